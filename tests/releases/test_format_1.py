@@ -13,7 +13,7 @@ import xarray as xr
 import xcolloc as xc
 from tests.support import G, N
 
-HERE = Path(__file__).parent
+HERE = Path(__file__).parent / "708ec1f"
 EXPECTED = pd.read_csv(HERE / "expected.csv")
 FIELD = xc.ReferenceField.builtin(20)
 MODEL = xc.TscherningRapp(200, 24, 0.998).residual_to(FIELD)
