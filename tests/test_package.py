@@ -1,6 +1,7 @@
 """The rules of docs/architecture.md, and the installation."""
 
 import ast
+import re
 import shutil
 
 import pytest
@@ -8,21 +9,27 @@ import pytest
 import xcolloc as xc
 from tests.support import ROOT, run_python
 
-# From the top down; a module imports from its own part, or from a later line.
+# From the top down. A module imports from its own part, or from a later line; parts on one line
+# know nothing of each other.
 LAYERS = [
     "__main__",
     "cli",
-    "commands",
     "__init__",
-    "api accessor",
-    "plot io summary sample simulation",
+    "api",
+    "accessor",
+    "analysis",
     "estimators",
+    "io plot",
+    "pipeline",
     "statistics tracks",
+    "solvers",
     "covariance reference",
     "data",
-    "quantities ellipsoids limits threads figures text",
-    "geometry files",
-    "errors compiled version",
+    "quantities",
+    "ellipsoids",
+    "geometry",
+    "support",
+    "errors moved version",
 ]
 
 
@@ -38,15 +45,32 @@ def imports():
         yield file.relative_to(ROOT / "xcolloc").with_suffix("").parts, found
 
 
+def own_imports():
+    return [(path, n) for path, names in imports() for n in names if n.startswith("xcolloc.")]
+
+
 def test_imports_run_one_way():
     rank = {part: k for k, layer in enumerate(LAYERS) for part in layer.split()}
-    upward = [
-        (path, name)
-        for path, names in imports()
-        for name in names
-        if name.startswith("xcolloc.") and rank[name.split(".")[1]] < rank[path[0]]
-    ]
-    assert not upward
+    parts = {(path[0], name.split(".")[1]) for path, name in own_imports()}
+    assert [(a, b) for a, b in parts if a != b and rank[b] <= rank[a]] == []
+    assert {path[0] for path, _ in imports()} == set(rank)
+
+
+def test_one_estimator_does_not_import_another():
+    """Stokes' kernel and cells are the exception: bases and the spectral solution use them."""
+    crossings = {
+        name.rpartition(".")[0]
+        for path, name in own_imports()
+        if path[0] == "estimators"
+        and name.split(".")[1] == "estimators"
+        and name.split(".")[2] != path[1]
+    }
+    assert crossings <= {"xcolloc.estimators.stokes.kernel", "xcolloc.estimators.stokes.sums"}
+
+
+def test_the_engine_does_not_import_the_models():
+    used = {name for path, name in own_imports() if path[:2] == ("covariance", "engine")}
+    assert not {name for name in used if re.match(r"xcolloc\.(data|covariance\.(?!engine))", name)}
 
 
 def test_the_gpl_library_is_behind_one_module():

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
+from xcolloc.moved import find_moved_modules
 from xcolloc.version import VERSION
 
 __version__ = VERSION
@@ -43,3 +44,4 @@ class _LazyAccessor:
 
 
 xr.register_dataset_accessor("colloc")(_LazyAccessor)
+find_moved_modules()

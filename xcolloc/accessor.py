@@ -6,24 +6,24 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import xarray as xr
 
+from xcolloc.analysis.arc_adjustment import adjust_arcs
+from xcolloc.analysis.fit_covariance import fit_covariance
+from xcolloc.analysis.height_correlation import height_correlation
+from xcolloc.analysis.validation import cross_validate, screen
 from xcolloc.covariance.model import Model
 from xcolloc.data.declaring import declare
 from xcolloc.data.metadata import MODEL, REFERENCE, carried
-from xcolloc.estimators.adjustment import adjust
-from xcolloc.estimators.arc_adjustment import adjust_arcs
-from xcolloc.estimators.choosing import fit_covariance
-from xcolloc.estimators.collocation import predict
-from xcolloc.estimators.fourier import filter_arcs, fourier
-from xcolloc.estimators.height_correlation import height_correlation
+from xcolloc.estimators.adjustment.adjust import adjust
+from xcolloc.estimators.collocation.predict import predict
+from xcolloc.estimators.collocation.solution import fit
+from xcolloc.estimators.fourier.filtering import filter_arcs, fourier
 from xcolloc.estimators.interpolation import interpolate
-from xcolloc.estimators.inverse_stokes import inverse_stokes
-from xcolloc.estimators.solution import fit
 from xcolloc.estimators.spectral import spectral
-from xcolloc.estimators.stokes import stokes
-from xcolloc.estimators.validation import cross_validate, screen
+from xcolloc.estimators.stokes.forward import stokes
+from xcolloc.estimators.stokes.inverse import inverse_stokes
 from xcolloc.io.netcdf import to_netcdf
 from xcolloc.io.writing import write
-from xcolloc.plot import plot
+from xcolloc.plot.maps import plot
 from xcolloc.reference.reduction import remove, restore
 from xcolloc.statistics.comparison import compare
 from xcolloc.statistics.empirical import degree_variances, empirical_covariance

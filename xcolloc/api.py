@@ -1,22 +1,22 @@
 """The public names. Everything else in the package is private."""
 
-from xcolloc.covariance.kernels import DegreeVariances, Dirichlet, Kaula, Tscherning1970
+from xcolloc.analysis.simulation import simulate
 from xcolloc.covariance.model import CovarianceModel
-from xcolloc.covariance.simple import Gauss, Hirvonen, Markov
+from xcolloc.covariance.potential_models import DegreeVariances, Dirichlet, Kaula, Tscherning1970
+from xcolloc.covariance.single_quantity import Gauss, Hirvonen, Markov
 from xcolloc.covariance.tscherning_rapp import TscherningRapp
-from xcolloc.data.points import combine
-from xcolloc.data.targets import block_list, blocks, equal_area_blocks, grid, points
+from xcolloc.data.combining import combine
+from xcolloc.data.target_builders import block_list, blocks, equal_area_blocks, grid, points
 from xcolloc.errors import CollocError, CollocWarning
-from xcolloc.estimators.bases import AnomalyBlocks, Harmonics, PointMasses
-from xcolloc.estimators.parameters import ArcBias, ArcTilt, Bias, DatumShift, Design, HeightTrend
-from xcolloc.estimators.solution import Solution, open_solution
+from xcolloc.estimators.adjustment.bases import AnomalyBlocks, Harmonics, PointMasses
+from xcolloc.estimators.collocation.solution import Solution, open_solution
 from xcolloc.io.altimetry import open_tracks
 from xcolloc.io.gmt import read_gmt_grid
 from xcolloc.io.gravsoft import read_gravsoft
+from xcolloc.io.sample import open_sample
 from xcolloc.io.table import read_table
+from xcolloc.pipeline.parameters import ArcBias, ArcTilt, Bias, DatumShift, Design, HeightTrend
 from xcolloc.reference.field import ReferenceField
-from xcolloc.sample import open_sample
-from xcolloc.simulation import simulate
 from xcolloc.tracks.orbit import Orbit
 
 __all__ = [

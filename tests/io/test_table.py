@@ -36,7 +36,7 @@ SAVED = {
     "decimal commas": text(delimiter=";").replace(".", ","),
     "decimal commas and tabs": text(delimiter="\t").replace(".", ","),
     "Excel's hint": "sep=;\n" + text(delimiter=";"),
-    "title": "Survey 12, of 1998\nExported by hand,,,\n\n" + text(),
+    "title": "Density 12, of 1998\nExported by hand,,,\n\n" + text(),
     "comments": "# 1 2 3\n" + text().replace("\n1,", "\n# moved\n1,"),
     "commented header": "# " + text(delimiter=" "),
     "empty rows": text(end="\n,,,\n\n"),

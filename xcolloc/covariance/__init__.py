@@ -1,1 +1,1 @@
-"""Covariance models, their propagation to any pair of quantities, and the systems they give."""
+"""Covariance models."""

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from xcolloc.errors import CollocError, one_of
-from xcolloc.figures import axes_or_new
 from xcolloc.quantities import Quantity
+from xcolloc.support.figures import axes_or_new
 
 
 def squared(unit: str) -> str:

@@ -10,16 +10,15 @@ import numpy as np
 import xarray as xr
 from scipy.optimize import brentq
 
-from xcolloc.covariance import blocks
-from xcolloc.covariance.closed import Rational
 from xcolloc.covariance.curves import plot_model
-from xcolloc.covariance.propagation import Expansion, covariance_matrix
-from xcolloc.covariance.terms import Term, add_term_pair, point_terms
+from xcolloc.covariance.engine import blocks
+from xcolloc.covariance.engine.closed_sums import Rational
+from xcolloc.covariance.engine.propagation import Expansion, covariance_matrix
+from xcolloc.covariance.engine.terms import Term, add_term_pair, point_terms
 from xcolloc.data.metadata import carrier
 from xcolloc.data.target import functionals_at
 from xcolloc.errors import CollocError, finite, positive, warn, whole_number
 from xcolloc.geometry import METRES_PER_DEGREE, RADIUS, Array, Sites
-from xcolloc.limits import MAX_SERIES_DEGREE, require_memory
 from xcolloc.quantities import (
     ANOMALY,
     MEAN_SITE,
@@ -28,6 +27,7 @@ from xcolloc.quantities import (
     Quantity,
     quantity_named,
 )
+from xcolloc.support.limits import MAX_SERIES_DEGREE, require_memory
 
 # Potential in m²/s² per gravity anomaly in mGal, times (n − 1).
 POTENTIAL_PER_MGAL = RADIUS * 1e-5

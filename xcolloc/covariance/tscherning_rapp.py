@@ -7,12 +7,12 @@ from typing import Any, Self
 import numpy as np
 from scipy.optimize import brentq
 
-from xcolloc.covariance.closed import Rational
+from xcolloc.covariance.engine.closed_sums import Rational
 from xcolloc.covariance.model import POTENTIAL_PER_MGAL, CovarianceModel, checked_variances
 from xcolloc.errors import CollocError, positive, whole_number
 from xcolloc.geometry import RADIUS, Array
-from xcolloc.limits import MAX_FIELD_DEGREE
 from xcolloc.quantities import ANOMALY
+from xcolloc.support.limits import MAX_FIELD_DEGREE
 
 
 def checked_ratio(s: Any) -> float:

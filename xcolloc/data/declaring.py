@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xcolloc.data.layout import Layout, float_array, numeric, spanning
 from xcolloc.data.metadata import error_attrs, error_name
 from xcolloc.data.observations import missing_arcs
-from xcolloc.data.sources import (
+from xcolloc.data.positions import Positions, float_array, numeric, spanning
+from xcolloc.data.units import unit_factor
+from xcolloc.data.variables import (
     CORRELATED_BY,
     CORRELATION_LENGTH,
     NOISE_COLUMNS,
@@ -17,7 +18,6 @@ from xcolloc.data.sources import (
     noise_part,
     quantity_of,
 )
-from xcolloc.data.units import unit_factor
 from xcolloc.ellipsoids import ellipsoid_name, tide_system_name
 from xcolloc.errors import CollocError, positive
 from xcolloc.geometry import Array
@@ -162,7 +162,7 @@ def _checked_matrix(matrix: Array) -> Array:
 
 
 def _correlated_along_arcs(ds: xr.Dataset, name: str, length: float) -> xr.Dataset:
-    if Layout.of(ds).arc is None:
+    if Positions.of(ds).arc is None:
         raise missing_arcs("Noise that is correlated along an arc")
     has_other = any(noise_part(name, part) in ds.variables for part in NOISE_COLUMNS)
     if error_name(name) not in ds.variables or has_other:

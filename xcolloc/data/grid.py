@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import xarray as xr
 
-from xcolloc.data.layout import Layout, own_target
+from xcolloc.data.positions import Positions, own_target
 from xcolloc.data.target import Target
 from xcolloc.errors import CollocError
 from xcolloc.geometry import Array, Sites, lon_span
@@ -72,7 +72,7 @@ class Grid:
             lat_sides = np.abs(column.boxes[:, 2:] - column.lat[:, None])
         lon = _unwrapped(lon)
         axes = Axis.of(lon, np.argsort(lon), lon_sides), Axis.of(lat, np.argsort(lat), lat_sides)
-        lon_first = variable.dims[0] in ds.variables[Layout.of(ds).lon].dims
+        lon_first = variable.dims[0] in ds.variables[Positions.of(ds).lon].dims
         return cls(*axes, target.has_blocks, variable.shape, lon_first)
 
     @classmethod

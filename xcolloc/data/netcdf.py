@@ -8,7 +8,7 @@ from typing import Any
 import xarray as xr
 
 from xcolloc.errors import CollocError
-from xcolloc.files import PathLike, existing_file
+from xcolloc.support.files import PathLike, existing_file
 
 _CLASSIC, _HDF5 = b"CDF", b"\x89HDF"
 

@@ -8,15 +8,22 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xcolloc.data.layout import Layout, check_positions, flattened, labels, seconds, sites_from
 from xcolloc.data.metadata import REFERENCE, carried, error_name
 from xcolloc.data.observations import Observations, Source, missing_arcs
-from xcolloc.data.runner import LazyRunner, Ref, Runner, fingerprint
-from xcolloc.data.sources import NOISE_COLUMNS, position_columns, sources_of, value_columns
+from xcolloc.data.positions import (
+    Positions,
+    check_positions,
+    flattened,
+    labels,
+    seconds,
+    sites_from,
+)
 from xcolloc.data.target import chunk_ranges
+from xcolloc.data.variables import NOISE_COLUMNS, position_columns, sources_of, value_columns
 from xcolloc.errors import CollocError
 from xcolloc.geometry import Array, Sites
 from xcolloc.quantities import Functionals, Quantity
+from xcolloc.support.runner import LazyRunner, Ref, Runner, fingerprint
 
 _LARGEST_PIECE = 2**20
 
@@ -28,7 +35,7 @@ class Input:
     """
 
     def __init__(self, ds: xr.Dataset, only: Collection[str | Quantity] | None = None) -> None:
-        self.dataset, self.layout = ds, Layout.of(ds)
+        self.dataset, self.layout = ds, Positions.of(ds)
         self.sources = sources_of(ds)
         if only is not None:
             self.sources = _chosen(self.sources, only)

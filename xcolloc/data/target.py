@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xcolloc.data.layout import POSITION_ATTRS, Layout, check_positions, flattened, sites_from
 from xcolloc.data.metadata import MODEL, REFERENCE
+from xcolloc.data.positions import POSITION_ATTRS, Positions, check_positions, flattened, sites_from
 from xcolloc.errors import CollocError
 from xcolloc.geometry import Array, Sites
-from xcolloc.limits import MAX_TARGET_NODES
 from xcolloc.quantities import Functionals, Quantity, quantity_named
+from xcolloc.support.limits import MAX_TARGET_NODES
 
 Chunks = str | int | Mapping[Hashable, Any] | None
 
@@ -22,7 +22,7 @@ _AUTO_CHUNK = 2**18
 
 
 @dataclass(frozen=True, eq=False)
-class Patch:
+class TargetPatch:
     """Part of a target: rising indices along each axis, and columns that broadcast to them."""
 
     index: tuple[Array | range, ...]
@@ -43,7 +43,7 @@ class Target:
     def __init__(self, at: Any) -> None:
         if isinstance(at, xr.DataArray):
             at = at.coords.to_dataset()
-        self._dataset, self.layout = at, Layout.of(at)
+        self._dataset, self.layout = at, Positions.of(at)
         self.dims = self.layout.dims(at)
         self.shape = tuple(at.sizes[dim] for dim in self.dims)
         self.size = math.prod(self.shape)
@@ -74,16 +74,16 @@ class Target:
         axis = self.lon_axis if role == "lon" or not self.is_grid else 1 - self.lon_axis
         return np.broadcast_to(self.columns[role].ravel(), self.axes[axis])
 
-    def patch(self, *index: Array | range) -> Patch:
+    def patch(self, *index: Array | range) -> TargetPatch:
         columns = {}
         for name, column in self.columns.items():
             kept = [i if n > 1 else range(1) for i, n in zip(index, column.shape, strict=True)]
             columns[name] = column[np.ix_(*map(as_indices, kept))]
-        return Patch(index, columns)
+        return TargetPatch(index, columns)
 
     @property
     def sites(self) -> Sites:
-        return Patch(tuple(map(range, self.axes)), self.columns).sites
+        return TargetPatch(tuple(map(range, self.axes)), self.columns).sites
 
     def require_inputs_of(self, quantities: tuple[Quantity, ...]) -> None:
         if any(q.needs_azimuth for q in quantities) and "azimuth" not in self.columns:

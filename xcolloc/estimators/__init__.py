@@ -1,1 +1,1 @@
-"""The estimators, over one remove–solve–restore frame."""
+"""One module or folder for each method. All run through xcolloc.pipeline."""

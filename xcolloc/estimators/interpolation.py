@@ -9,19 +9,19 @@ import xarray as xr
 from scipy import sparse
 from scipy.spatial import ConvexHull, KDTree, QhullError
 
-from xcolloc.compiled import compiled
 from xcolloc.covariance.model import Model
+from xcolloc.data.assembly import Columns, Output
 from xcolloc.data.observations import Observations
 from xcolloc.data.reading import Input
-from xcolloc.data.results import Columns, Output
-from xcolloc.data.runner import Progress
 from xcolloc.data.target import Chunks
 from xcolloc.errors import CollocError, one_of
-from xcolloc.estimators.frame import USED, Job
-from xcolloc.estimators.weighted import WeightedSum
 from xcolloc.geometry import Array, Sites, heading_vectors, lon_lat, normalised
+from xcolloc.pipeline.job import USED, Job
+from xcolloc.pipeline.weighted_sum import WeightedSum
 from xcolloc.quantities import Quantity, quantities_named
 from xcolloc.reference.field import ReferenceField
+from xcolloc.support.compiled import compiled
+from xcolloc.support.runner import Progress
 
 OUTSIDE = Output.count(
     "extrapolated", "1 where no triangle holds the target and the nearest value stands in"

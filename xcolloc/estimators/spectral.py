@@ -9,24 +9,24 @@ import scipy.fft
 import xarray as xr
 from scipy.special import roots_legendre
 
-from xcolloc.covariance.legendre import cap_mean_factors, legendre_moments, legendre_sum
+from xcolloc.covariance.engine.legendre import cap_mean_factors, legendre_moments, legendre_sum
+from xcolloc.covariance.engine.series import DegreeFilter, Series, damped
 from xcolloc.covariance.model import CovarianceModel, Model
-from xcolloc.covariance.noise import is_correlated
-from xcolloc.covariance.series import DegreeFilter, Series, damped
+from xcolloc.data.assembly import Columns
 from xcolloc.data.grid import Grid
 from xcolloc.data.metadata import error_name
 from xcolloc.data.observations import Observations, groups_of
-from xcolloc.data.results import Columns
-from xcolloc.data.runner import Progress
 from xcolloc.data.target import Chunks
 from xcolloc.errors import CollocError, positive, whole_number
-from xcolloc.estimators.frame import Job
-from xcolloc.estimators.stokes_sums import cell_bounds
+from xcolloc.estimators.stokes.sums import cell_bounds
 from xcolloc.geometry import RADIUS, Array, Sites, block_areas
+from xcolloc.pipeline.job import Job
 from xcolloc.quantities import BY_CODE, POTENTIAL, Functionals, Quantity
 from xcolloc.reference.field import ReferenceField
 from xcolloc.reference.synthesis import Potential
 from xcolloc.reference.transforms import SurfaceHarmonics
+from xcolloc.solvers.noise import is_correlated
+from xcolloc.support.runner import Progress
 
 # G of (7), the mean of normal gravity over the ellipsoid, in m/s².
 MEAN_GRAVITY = 9.7976432

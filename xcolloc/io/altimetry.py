@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xcolloc.data.layout import POSITION_ATTRS, Layout, numeric
+from xcolloc.data.combining import POINT, as_dates
 from xcolloc.data.metadata import (
     GEOID_STANDARD_NAME,
     REMOVED,
@@ -18,15 +18,15 @@ from xcolloc.data.metadata import (
     global_attrs,
 )
 from xcolloc.data.netcdf import open_netcdf
-from xcolloc.data.points import POINT, as_dates
-from xcolloc.data.rows import changed_by
-from xcolloc.data.sources import observed
+from xcolloc.data.positions import POSITION_ATTRS, Positions, numeric
 from xcolloc.data.units import unit_factor
+from xcolloc.data.variables import observed
+from xcolloc.data.write_back import changed_by
 from xcolloc.ellipsoids import DEFAULT_ELLIPSOID, ELLIPSOIDS, ellipsoid_name, ellipsoid_shift
 from xcolloc.errors import CollocError
-from xcolloc.files import PathLike, expand
 from xcolloc.io.products import GROUPS, PRODUCTS, Product
 from xcolloc.io.trajectories import from_trajectories
+from xcolloc.support.files import PathLike, expand
 from xcolloc.tracks.arcs import chunk_by_arc, row_dimension, split_arcs
 
 # The mean sea surface of an anomaly whose attributes name none.
@@ -213,7 +213,7 @@ def _stated_ellipsoid(attrs: dict[Any, Any]) -> str | None:
 
 def _from_cf(ds: xr.Dataset, apply_flags: bool, ellipsoid: str | None) -> xr.Dataset:
     ds = from_trajectories(ds)
-    layout, dim = Layout.of(ds), row_dimension(ds)
+    layout, dim = Positions.of(ds), row_dimension(ds)
     ds = ds.drop_indexes(dim, errors="ignore").rename_dims({dim: POINT}) if dim != POINT else ds
     names = layout.roles | {
         role: name for role in ("time", "arc") if (name := getattr(layout, role))

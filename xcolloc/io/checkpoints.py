@@ -13,11 +13,11 @@ from dask.core import flatten
 from dask.delayed import Delayed
 from dask.task_spec import List, Task, TaskRef
 
-from xcolloc.data.results import Piece
-from xcolloc.data.runner import TILE_STAGE, Progress, fingerprint, progress_bar
+from xcolloc.data.assembly import PatchResult
 from xcolloc.data.target import as_indices
 from xcolloc.errors import CollocError
-from xcolloc.files import atomic
+from xcolloc.support.files import atomic
+from xcolloc.support.runner import TILE_STAGE, Progress, fingerprint, progress_bar
 from xcolloc.version import VERSION
 
 _MANIFEST = "manifest.json"
@@ -147,7 +147,7 @@ def _load_block(file: str) -> Any:
         return data["block"]
 
 
-def _save_piece(file: str, piece: Piece) -> Piece:
+def _save_piece(file: str, piece: PatchResult) -> PatchResult:
     arrays = {f"index/{k}": as_indices(index) for k, index in enumerate(piece.index)}
     _save(
         file,
@@ -156,7 +156,7 @@ def _save_piece(file: str, piece: Piece) -> Piece:
     return piece
 
 
-def _load_piece(file: str) -> Piece:
+def _load_piece(file: str) -> PatchResult:
     with np.load(file) as data:
         index = tuple(data[f"index/{k}"] for k in range(data["weights"].ndim))
         columns = {
@@ -164,4 +164,4 @@ def _load_piece(file: str) -> Piece:
             for name in data.files
             if name.startswith("column/")
         }
-        return Piece(index, data["weights"], columns)
+        return PatchResult(index, data["weights"], columns)

@@ -10,7 +10,7 @@ import pandas as pd
 
 from xcolloc.errors import CollocError, warn
 from xcolloc.geometry import Array
-from xcolloc.io.cells import Table
+from xcolloc.io.text_table import TextTable
 
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
 _MISSING = {
@@ -43,7 +43,7 @@ def _number_pattern(decimal: str) -> str:
 
 @dataclass(frozen=True, eq=False)
 class ColumnReader:
-    table: Table
+    table: TextTable
     decimal: str | None = None
     missing: tuple[Any, ...] = ()
     dayfirst: bool | None = None

@@ -2,11 +2,11 @@
 
 import xarray as xr
 
-from xcolloc.data.layout import POSITION_ATTRS
 from xcolloc.data.netcdf import load_netcdf
+from xcolloc.data.positions import POSITION_ATTRS
 from xcolloc.data.target import Target
 from xcolloc.errors import CollocError
-from xcolloc.files import PathLike
+from xcolloc.support.files import PathLike
 
 
 def read_gmt_grid(path: PathLike) -> xr.Dataset:

@@ -7,16 +7,16 @@ import numpy as np
 import xarray as xr
 
 from xcolloc.data.grid import Grid
-from xcolloc.data.layout import own_target
+from xcolloc.data.positions import own_target
 from xcolloc.data.target import Target
-from xcolloc.data.targets import grid as make_grid
+from xcolloc.data.target_builders import grid as make_grid
 from xcolloc.errors import CollocError, one_of
-from xcolloc.files import PathLike
 from xcolloc.geometry import Array
-from xcolloc.io.cells import read_cells
 from xcolloc.io.columns import ColumnReader
 from xcolloc.io.table import name_and_unit, table_dataset
-from xcolloc.text import TextFile, is_number, read_text
+from xcolloc.io.text_table import read_cells
+from xcolloc.support.files import PathLike
+from xcolloc.support.text import TextFile, is_number, read_text
 
 UNKNOWN = 9999.0
 _POSITION = ("station", "lat", "lon", "height")

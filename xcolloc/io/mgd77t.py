@@ -4,14 +4,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xcolloc.data.layout import POSITION_ATTRS
+from xcolloc.data.combining import POINT
 from xcolloc.data.metadata import value_attrs
-from xcolloc.data.points import POINT
+from xcolloc.data.positions import POSITION_ATTRS
 from xcolloc.geometry import Array
-from xcolloc.io.cells import read_cells
 from xcolloc.io.columns import ColumnReader
+from xcolloc.io.text_table import read_cells
 from xcolloc.quantities import ANOMALY
-from xcolloc.text import TextFile
+from xcolloc.support.text import TextFile
 
 _FIELDS = [
     "survey_id",

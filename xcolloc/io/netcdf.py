@@ -7,9 +7,9 @@ import dask.config
 import numpy as np
 import xarray as xr
 
-from xcolloc.data.runner import Progress
-from xcolloc.files import PathLike, atomic, writable_file
 from xcolloc.io.checkpoints import Checkpoints
+from xcolloc.support.files import PathLike, atomic, writable_file
+from xcolloc.support.runner import Progress
 
 _LARGEST_STORED_CHUNK = 2**24
 

@@ -4,14 +4,14 @@ import re
 
 import xarray as xr
 
-from xcolloc.data.layout import Layout
 from xcolloc.data.netcdf import is_netcdf, open_netcdf
+from xcolloc.data.positions import Positions
 from xcolloc.errors import CollocError
-from xcolloc.files import expand
 from xcolloc.io.altimetry import open_tracks
 from xcolloc.io.gmt import read_gmt_grid
 from xcolloc.io.gravsoft import read_gravsoft
 from xcolloc.io.table import read_table
+from xcolloc.support.files import expand
 
 
 def open_files(
@@ -40,7 +40,7 @@ def open_files(
 def _is_stations(ds: xr.Dataset) -> bool:
     """Points or blocks, with nothing that makes them tracks."""
     try:
-        layout = Layout.of(ds)
+        layout = Positions.of(ds)
     except CollocError:
         return False
     is_timed = any(re.match("time|jday", str(name)) for name in ds.variables)

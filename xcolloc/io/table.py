@@ -7,19 +7,19 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xcolloc.data.layout import POSITION_ATTRS
+from xcolloc.data.combining import POINT
 from xcolloc.data.metadata import error_name
-from xcolloc.data.points import POINT
+from xcolloc.data.positions import POSITION_ATTRS
 from xcolloc.data.target import Target
 from xcolloc.data.units import is_unit
 from xcolloc.errors import CollocError, one_of
-from xcolloc.files import PathLike
 from xcolloc.geometry import Array
-from xcolloc.io.cells import Table, read_cells
 from xcolloc.io.columns import ColumnReader
 from xcolloc.io.mgd77t import is_mgd77t, read_mgd77t
+from xcolloc.io.text_table import TextTable, read_cells
 from xcolloc.quantities import QUANTITIES
-from xcolloc.text import read_text
+from xcolloc.support.files import PathLike
+from xcolloc.support.text import read_text
 
 EDGES = ("west", "east", "south", "north")
 _ALIASES = {"longitude": "lon", "long": "lon", "lng": "lon", "latitude": "lat"}
@@ -91,7 +91,7 @@ def name_and_unit(cell: str) -> tuple[str, str | None]:
     return _ALIASES.get(name, name).replace("/", "_"), unit or None
 
 
-def _names(table: Table, columns: Any, renames: dict[str, str]) -> list[tuple[str, str | None]]:
+def _names(table: TextTable, columns: Any, renames: dict[str, str]) -> list[tuple[str, str | None]]:
     width = table.cells.shape[1]
     stated = [name_and_unit(cell) for cell in table.header or [""] * width]
     units = [*(table.units or []), *[""] * width]

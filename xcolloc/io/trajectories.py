@@ -3,8 +3,8 @@
 import numpy as np
 import xarray as xr
 
-from xcolloc.data.layout import POSITION_ATTRS, Layout
 from xcolloc.data.observations import groups_of
+from xcolloc.data.positions import POSITION_ATTRS, Positions
 from xcolloc.errors import CollocError
 from xcolloc.tracks.arcs import arc_codes, row_dimension
 
@@ -20,7 +20,7 @@ def from_trajectories(ds: xr.Dataset) -> xr.Dataset:
     label, counts, index = (
         _with(ds, key) for key in ("cf_role", "sample_dimension", "instance_dimension")
     )
-    lon = ds.variables[Layout.of(ds).lon]
+    lon = ds.variables[Positions.of(ds).lon]
     if counts:
         feature, rows = ds[counts].dims[0], ds[counts].attrs["sample_dimension"]
         sizes = ds[counts].fillna(0).values.astype(int)
@@ -40,7 +40,7 @@ def from_trajectories(ds: xr.Dataset) -> xr.Dataset:
             [label] if label != "arc" else []
         )
         ds = ds.stack(point=(ds["arc"].dims[0], ...), create_index=False)
-        ds = ds.isel(point=ds[Layout.of(ds).lon].notnull().values)
+        ds = ds.isel(point=ds[Positions.of(ds).lon].notnull().values)
         return _unlabelled(ds, "arc")
     elif label and ds[label].size == 1:
         arc = np.full(lon.size, ds[label].values.item())
@@ -75,7 +75,7 @@ def as_trajectories(ds: xr.Dataset) -> xr.Dataset:
     """Tracks with arcs and dates as a contiguous ragged array; anything else as it is."""
     if _with(ds, "cf_role"):
         return ds
-    layout = Layout.of(ds)
+    layout = Positions.of(ds)
     if not (
         layout.arc
         and layout.time

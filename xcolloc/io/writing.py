@@ -5,17 +5,17 @@ import xarray as xr
 
 from xcolloc.data.declaring import require_variable
 from xcolloc.data.grid import Grid
-from xcolloc.data.layout import Layout, numeric
 from xcolloc.data.metadata import REMOVED, error_name
-from xcolloc.data.sources import noise_factor, observed, value_factor
+from xcolloc.data.positions import Positions, numeric
+from xcolloc.data.variables import noise_factor, observed, value_factor
 from xcolloc.errors import CollocError, one_of
-from xcolloc.files import PathLike, atomic, writable_file
 from xcolloc.geometry import Array
 from xcolloc.io import gravsoft
 from xcolloc.io.csv import write_csv
 from xcolloc.io.geoid_grids import write_gtx, write_isg
 from xcolloc.io.netcdf import to_netcdf
 from xcolloc.io.trajectories import as_trajectories
+from xcolloc.support.files import PathLike, atomic, writable_file
 
 SUFFIXES = (".nc", ".csv", ".tsv", ".dat", ".gri", ".gtx", ".isg")
 
@@ -48,7 +48,7 @@ def write(ds: xr.Dataset, path: PathLike, *, variable: str | None = None) -> Non
         elif suffix == ".dat":
             names = [variable] if variable else _candidates(ds)
             listed = [each for name in names for each in (name, error_name(name)) if each in ds]
-            order = Layout.of(ds).dims(ds)
+            order = Positions.of(ds).dims(ds)
             gravsoft.write_points(
                 ds,
                 {name: _values(ds.transpose(*order, ...), name).ravel() for name in listed},
@@ -71,7 +71,7 @@ def write(ds: xr.Dataset, path: PathLike, *, variable: str | None = None) -> Non
 
 
 def _candidates(ds: xr.Dataset) -> list[str]:
-    dims = set(Layout.of(ds).dims(ds))
+    dims = set(Positions.of(ds).dims(ds))
     numbers = [
         str(k)
         for k, v in ds.data_vars.items()

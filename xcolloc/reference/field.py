@@ -9,19 +9,19 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xcolloc.data.assembly import Output, assemble, labelled
 from xcolloc.data.metadata import REFERENCE, carrier, global_attrs
-from xcolloc.data.results import Output, assemble, labelled
-from xcolloc.data.runner import LazyRunner, Runner, fingerprint
 from xcolloc.data.target import Chunks, Target
 from xcolloc.ellipsoids import ELLIPSOIDS, TIDE_C20, ellipsoid_name, normal_zonals, tide_system_name
 from xcolloc.errors import CollocError, positive, whole_number
-from xcolloc.files import PathLike
 from xcolloc.geometry import RADIUS, Array
-from xcolloc.limits import MAX_FIELD_DEGREE
 from xcolloc.quantities import quantities_named
 from xcolloc.reference.icgem import Coefficients, read_icgem
 from xcolloc.reference.synthesis import Potential
 from xcolloc.reference.transforms import SurfaceHarmonics, degrees_and_orders
+from xcolloc.support.files import PathLike
+from xcolloc.support.limits import MAX_FIELD_DEGREE
+from xcolloc.support.runner import LazyRunner, Runner, fingerprint
 
 
 @dataclass(frozen=True, eq=False, repr=False)

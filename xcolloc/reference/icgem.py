@@ -10,10 +10,10 @@ import numpy as np
 from scipy.special import gammaln
 
 from xcolloc.errors import CollocError, finite, warn
-from xcolloc.files import PathLike
 from xcolloc.geometry import Array
-from xcolloc.limits import MAX_FIELD_DEGREE
-from xcolloc.text import TextFile, read_text
+from xcolloc.support.files import PathLike
+from xcolloc.support.limits import MAX_FIELD_DEGREE
+from xcolloc.support.text import TextFile, read_text
 
 _KEYS = ("gfc", "gfct", "trnd", "dot", "acos", "asin")
 _SIGMA_COLUMNS = {"no": 0, "formal": 2, "calibrated": 2, "calibrated_and_formal": 4}

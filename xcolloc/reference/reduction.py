@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xcolloc.data.layout import Layout, own_target
 from xcolloc.data.metadata import REFERENCE, REMOVED, carried, storable
 from xcolloc.data.observations import Observations, Source
-from xcolloc.data.rows import changed_by
-from xcolloc.data.sources import position_columns, sources_of, value_factor
+from xcolloc.data.positions import Positions, own_target
+from xcolloc.data.variables import position_columns, sources_of, value_factor
+from xcolloc.data.write_back import changed_by
 from xcolloc.ellipsoids import DEFAULT_ELLIPSOID, ellipsoid_shift, tide_shift
 from xcolloc.errors import CollocError
 from xcolloc.geometry import METRES_PER_DEGREE
@@ -117,7 +117,7 @@ def remove(ds: xr.Dataset, field: ReferenceField) -> xr.Dataset:
     sources, datum = _sources_and_datum(ds, field)
     changed = {}
     for source in (source for source in sources if source.removed is None):
-        places = position_columns(ds, Layout.of(ds), source)
+        places = position_columns(ds, Positions.of(ds), source)
         lat, azimuth = (
             places[role].squeeze() if role in places else None for role in ("lat", "azimuth")
         )

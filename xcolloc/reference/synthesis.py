@@ -16,7 +16,7 @@ from xcolloc.ellipsoids import DEFAULT_ELLIPSOID, geocentric
 from xcolloc.geometry import RADIUS, Array, Sites, block_sides
 from xcolloc.quantities import GEOID, Functionals, Part, Quantity
 from xcolloc.reference.transforms import SurfaceHarmonics
-from xcolloc.threads import batches
+from xcolloc.support.threads import batches
 
 _ACCURACY = 1e-12
 _NODES_AT_ONCE = 4_000_000

@@ -7,7 +7,7 @@ import ducc0
 import numpy as np
 
 from xcolloc.geometry import Array
-from xcolloc.threads import thread_count
+from xcolloc.support.threads import thread_count
 
 _ACCURACY = 1e-12
 

@@ -6,13 +6,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xcolloc.covariance.legendre import legendre_moments
+from xcolloc.covariance.engine.legendre import legendre_moments
 from xcolloc.data.observations import Observations
 from xcolloc.data.reading import Input
-from xcolloc.data.sources import observed
+from xcolloc.data.variables import observed
 from xcolloc.errors import CollocError, positive, whole_number
 from xcolloc.geometry import Array, block_areas, gauss_rule
-from xcolloc.limits import MAX_FIELD_DEGREE
 from xcolloc.quantities import (
     EAST_DEFLECTION,
     NORTH_DEFLECTION,
@@ -21,7 +20,8 @@ from xcolloc.quantities import (
     quantity_named,
 )
 from xcolloc.reference.reduction import Datum, residuals
-from xcolloc.statistics.pairs import Binned, Field, binned_products, natural_bins
+from xcolloc.statistics.pairs import Binned, PlacedValues, binned_products, natural_bins
+from xcolloc.support.limits import MAX_FIELD_DEGREE
 
 _COMPONENTS = ("longitudinal", "transverse")
 
@@ -91,7 +91,9 @@ def empirical_covariance(
     return table_dataset(table, width).assign(covariance=("distance", table.covariances, attrs))
 
 
-def bins_for(field: Field, width: float | None, farthest: float | None) -> tuple[float, float]:
+def bins_for(
+    field: PlacedValues, width: float | None, farthest: float | None
+) -> tuple[float, float]:
     if width is None or farthest is None:
         natural = natural_bins(field)
         width, farthest = (
@@ -128,7 +130,9 @@ def area_weights(data: Input, observations: Observations) -> Array:
     return np.maximum(np.cos(np.radians(sites.lat)), 1e-9) if is_grid else np.ones(len(sites))
 
 
-def _field(ds: xr.Dataset, name: str, centred: bool, seed: int) -> tuple[Field, Observations]:
+def _field(
+    ds: xr.Dataset, name: str, centred: bool, seed: int
+) -> tuple[PlacedValues, Observations]:
     def read(which: str | Quantity) -> tuple[Input, Observations]:
         data = Input(ds, [which])
         return data, residuals(data.load(), Datum.common(data.sources, None), None)
@@ -137,7 +141,7 @@ def _field(ds: xr.Dataset, name: str, centred: bool, seed: int) -> tuple[Field, 
         data, observations = read(
             name if name in observed(ds) and name not in QUANTITIES else quantity_named(name)
         )
-        return Field.of(
+        return PlacedValues.of(
             observations, area_weights(data, observations), centred=centred, seed=seed
         ), observations
     (data, north), (_, east) = read(NORTH_DEFLECTION), read(EAST_DEFLECTION)
@@ -148,7 +152,7 @@ def _field(ds: xr.Dataset, name: str, centred: bool, seed: int) -> tuple[Field, 
         raise CollocError(f"The {name} part needs both deflections in the same rows.")
     north, east = north[in_north], east[in_east]
     first, second = (
-        Field.of(each, area_weights(data, north), centred=centred, seed=seed)
+        PlacedValues.of(each, area_weights(data, north), centred=centred, seed=seed)
         for each in (north, east)
     )
     return first.with_east(second, north, name == "transverse"), north

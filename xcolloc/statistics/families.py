@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from xcolloc.covariance.kernels import Dirichlet, Kaula, Tscherning1970
+from xcolloc.covariance.engine.series import sampled_spectrum
 from xcolloc.covariance.model import CovarianceModel, Model
-from xcolloc.covariance.series import sampled_spectrum
-from xcolloc.covariance.simple import Markov, SimpleModel
+from xcolloc.covariance.potential_models import Dirichlet, Kaula, Tscherning1970
+from xcolloc.covariance.single_quantity import Markov, SingleQuantityModel
 from xcolloc.covariance.tscherning_rapp import TscherningRapp, ratio_at
 from xcolloc.data.observations import Observations
 from xcolloc.errors import CollocError
@@ -51,7 +51,7 @@ class Family:
             raise CollocError(
                 f"{unknown} cannot be given to the fit of this model; it takes {list(allowed)}."
             )
-        if isinstance(kind, type) and issubclass(kind, SimpleModel):
+        if isinstance(kind, type) and issubclass(kind, SingleQuantityModel):
             quantities = sample.functionals.quantities
             if len(quantities) > 1 or sample.sites.is_block.any():
                 raise CollocError(
@@ -134,7 +134,7 @@ class Family:
 
     def model(self, logarithms: Array) -> Model:
         variance, length, *more = np.exp(logarithms).tolist()
-        if issubclass(self._kind, SimpleModel):
+        if issubclass(self._kind, SingleQuantityModel):
             model: Model = self._kind(variance, length, **self._fixed)
             return model
         cut = more[1] if self._has_cut else 1.0 if self._errors is None else len(self._errors) - 1.0

@@ -8,17 +8,17 @@ import numpy as np
 from scipy.optimize import least_squares
 from scipy.sparse.linalg import lsqr
 
-from xcolloc.covariance.design import DesignMatrix
 from xcolloc.covariance.model import Model
 from xcolloc.covariance.tscherning_rapp import TscherningRapp
 from xcolloc.data.observations import Observations
-from xcolloc.data.runner import Ref, Runner
 from xcolloc.errors import CollocError, one_of
 from xcolloc.geometry import Array
+from xcolloc.solvers.design_matrix import DesignMatrix
 from xcolloc.statistics.families import Family
 from xcolloc.statistics.likelihood import fit_likelihood
-from xcolloc.statistics.pairs import Field, binned_products, natural_bins
+from xcolloc.statistics.pairs import PlacedValues, binned_products, natural_bins
 from xcolloc.statistics.patches import patches_of, sample_of
+from xcolloc.support.runner import Ref, Runner
 
 # In −2 log likelihood; more than the added unknowns gain by chance.
 _WORTH_A_CUT = 4.0
@@ -98,7 +98,7 @@ def _fit_to_empirical(family: Family, sample: Observations, fit_noise: bool) -> 
         raise CollocError(
             'Block means are smoother than the field; fit them with method="likelihood".'
         )
-    field = Field.of(some)
+    field = PlacedValues.of(some)
     table = binned_products(field, field, *natural_bins(field))
     distances, covariances = table.mean_distances, table.covariances
     zero = np.flatnonzero(covariances < 0)

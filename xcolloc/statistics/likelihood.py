@@ -5,18 +5,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xcolloc.covariance import lapack
-from xcolloc.covariance.design import DesignMatrix
-from xcolloc.covariance.noise import add_noise
-from xcolloc.covariance.propagation import Expansion
-from xcolloc.covariance.tables import IrregularModelError
+from xcolloc.covariance.engine.propagation import Expansion
+from xcolloc.covariance.engine.tables import IrregularModelError
 from xcolloc.data.observations import Observations
 from xcolloc.errors import CollocError
 from xcolloc.geometry import Array
 from xcolloc.quantities import GEOID, Functionals
+from xcolloc.solvers import lapack
+from xcolloc.solvers.design_matrix import DesignMatrix
+from xcolloc.solvers.noise import add_noise
 from xcolloc.statistics.families import Family
 from xcolloc.statistics.patches import nuisance
-from xcolloc.threads import map_threads
+from xcolloc.support.threads import map_threads
 
 _STEP = 0.02
 _ITERATIONS = 30
@@ -28,7 +28,7 @@ _MOST_UNSEEN = 20.0
 
 
 @dataclass(frozen=True, eq=False)
-class _Patch:
+class _FitPatch:
     functionals: Functionals
     values: Array
     nuisance: Array
@@ -41,7 +41,7 @@ class _Patch:
         observations: Observations,
         design_of: Callable[[Observations], DesignMatrix],
         sees_mean: bool,
-    ) -> "_Patch":
+    ) -> "_FitPatch":
         is_difference = observations.sites.is_difference
         observations = observations[
             np.argsort(observations.functionals.codes * 2 + is_difference, kind="stable")
@@ -86,7 +86,7 @@ class _Patch:
 class _Likelihood:
     """−2 log of the posterior, as a function of the family's logarithms and those of the noise."""
 
-    def __init__(self, family: Family, patches: list[_Patch], fit_noise: bool) -> None:
+    def __init__(self, family: Family, patches: list[_FitPatch], fit_noise: bool) -> None:
         self.family, self.patches = family, patches
         self._sources = len(patches[0].noises)
         self._own, more = len(family.unknowns), self._sources * fit_noise
@@ -101,7 +101,7 @@ class _Likelihood:
     def noise_factors(self, point: Array) -> Array:
         return np.exp(point[self._own :]) if len(point) > self._own else np.ones(self._sources)
 
-    def _covariances(self, point: Array, patches: Sequence[_Patch]) -> list[Array]:
+    def _covariances(self, point: Array, patches: Sequence[_FitPatch]) -> list[Array]:
         model, factors = self.family.model(point[: self._own]), self.noise_factors(point)
         together = Expansion(
             model, Functionals.join([patch.functionals for patch in patches]), as_caps=True
@@ -109,7 +109,7 @@ class _Likelihood:
         signals = together.lower_blocks([len(patch.values) for patch in patches])
         return [patch.with_noise(s, factors) for patch, s in zip(patches, signals, strict=True)]
 
-    def cost(self, point: Array, patches: Sequence[_Patch]) -> tuple[float, float]:
+    def cost(self, point: Array, patches: Sequence[_FitPatch]) -> tuple[float, float]:
         """Also the quadratic form per degree of freedom, which says how the amplitude is off."""
         total, forms = float(np.sum(((point - self._mean) / self._spread) ** 2)), 0.0
         try:
@@ -167,7 +167,7 @@ class _Likelihood:
         return slope + 2 * excess * growth, curvature
 
 
-def _excess(patches: Sequence[_Patch], covariances: Sequence[Array]) -> float:
+def _excess(patches: Sequence[_FitPatch], covariances: Sequence[Array]) -> float:
     """A penalty on a variance far above the data's mean square, which patches hardly see.
 
     Without it, gravity that follows the terrain is fitted by an enormous field of long waves.
@@ -189,7 +189,7 @@ def fit_likelihood(
 ) -> tuple[Array, Array, float]:
     """The family's logarithms, the factor on each variable's noise variance, and the cost."""
     # The widest patch, the last, keeps its mean: the model must answer for that too.
-    patches = [_Patch.of(each, design_of, each is observations[-1]) for each in observations]
+    patches = [_FitPatch.of(each, design_of, each is observations[-1]) for each in observations]
     patches = [patch for patch in patches if patch.freedom > 0]
     if not patches or not any(np.ptp(each.values) > 1e-12 for each in observations):
         raise CollocError(

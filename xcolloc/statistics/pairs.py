@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from xcolloc.compiled import compiled
 from xcolloc.data.observations import Observations
 from xcolloc.errors import CollocError
 from xcolloc.geometry import Array, Index, chord, chord_to_degrees, heading_vectors, position_hash
 from xcolloc.quantities import EAST_DEFLECTION, NORTH_DEFLECTION, Quantity
-from xcolloc.threads import map_threads, thread_count
+from xcolloc.support.compiled import compiled
+from xcolloc.support.threads import map_threads, thread_count
 
 # Beyond this many distances to try, only a share of the rows is paired with all the others.
 MOST_PAIRS = 1e9
@@ -20,7 +20,7 @@ _MOST_BINS = 100_000
 
 
 @dataclass(frozen=True, eq=False)
-class Field:
+class PlacedValues:
     """Values at places. Deflections come as `arrows`, and `transverse` picks their component."""
 
     vectors: Array
@@ -40,7 +40,7 @@ class Field:
         *,
         centred: bool = True,
         seed: int = 0,
-    ) -> "Field":
+    ) -> "PlacedValues":
         sites = observations.sites
         weights = np.ones(len(sites)) if weights is None else weights
         mean = np.average(observations.values, weights=weights) if centred else 0.0
@@ -51,7 +51,9 @@ class Field:
         quantity = observations.functionals.quantities[0]
         return cls(sites.vectors, observations.values - mean, weights, draws, groups, quantity)
 
-    def with_east(self, east: "Field", observations: Observations, transverse: bool) -> "Field":
+    def with_east(
+        self, east: "PlacedValues", observations: Observations, transverse: bool
+    ) -> "PlacedValues":
         """This field of north components, and the east ones at the same places, as arrows."""
         lon, lat = observations.sites.lon, observations.sites.lat
         arrows = self.values[:, None] * heading_vectors(lon, lat, 0.0)
@@ -97,7 +99,7 @@ class Binned:
     share: float  # of the rows that were paired
 
 
-def natural_bins(field: Field) -> tuple[float, float]:
+def natural_bins(field: PlacedValues) -> tuple[float, float]:
     """A bin width near the spacing of the data, and a greatest distance that suits their extent."""
     places = np.unique(field.vectors, axis=0)
     if len(places) < 3:
@@ -109,7 +111,9 @@ def natural_bins(field: Field) -> tuple[float, float]:
     return width, max(0.7 * extent, 6 * width)
 
 
-def binned_products(first: Field, second: Field, width: float, farthest: float) -> Binned:
+def binned_products(
+    first: PlacedValues, second: PlacedValues, width: float, farthest: float
+) -> Binned:
     """Bin k is centred on k · width. Within one field, pairs and single rows count once each."""
     bins = int(np.floor(min(farthest, 180) / width + 0.5 + 1e-9)) + 1
     if bins > _MOST_BINS:

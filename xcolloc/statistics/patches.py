@@ -6,11 +6,11 @@ import numpy as np
 import scipy.linalg
 from scipy.spatial import KDTree
 
-from xcolloc.covariance.design import DesignMatrix
 from xcolloc.data.observations import Observations
-from xcolloc.data.runner import Ref, Runner
 from xcolloc.errors import CollocError
 from xcolloc.geometry import Array, position_hash
+from xcolloc.solvers.design_matrix import DesignMatrix
+from xcolloc.support.runner import Ref, Runner
 
 _PATCH = 240
 _SAMPLE = 100_000

@@ -10,13 +10,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import j0, j1
 
+from xcolloc.covariance.engine.series import DegreeFilter, Series
 from xcolloc.covariance.model import CovarianceModel
-from xcolloc.covariance.series import DegreeFilter, Series
 from xcolloc.geometry import RADIUS, Array, Sites, block_sides, normalised
 from xcolloc.quantities import ANOMALY, Functionals, Quantity
 from xcolloc.reference.synthesis import Potential, sampled
 from xcolloc.reference.transforms import SurfaceHarmonics, degrees_and_orders
-from xcolloc.threads import batches, map_threads
+from xcolloc.support.threads import batches, map_threads
 
 _LAST_HARMONIC = 1440
 _WAVES = 1024

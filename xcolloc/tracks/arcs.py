@@ -7,15 +7,13 @@ import numpy as np
 import xarray as xr
 from scipy.ndimage import median_filter
 
-from xcolloc.compiled import compiled
-from xcolloc.covariance.noise import is_correlated
-from xcolloc.data.layout import Layout, labels, seconds
+from xcolloc.data.combining import point_dataset
 from xcolloc.data.metadata import REFERENCE, global_attrs
 from xcolloc.data.observations import Observations, groups_of, label_codes, missing_arcs
-from xcolloc.data.points import point_dataset
+from xcolloc.data.positions import Positions, labels, seconds
 from xcolloc.data.reading import Input
-from xcolloc.data.rows import one_variable
 from xcolloc.data.target import Target
+from xcolloc.data.write_back import one_variable
 from xcolloc.errors import CollocError, positive, whole_number
 from xcolloc.geometry import (
     METRES_PER_DEGREE,
@@ -27,7 +25,9 @@ from xcolloc.geometry import (
     wrap,
 )
 from xcolloc.quantities import GEOID, SLOPE, Functionals
-from xcolloc.tracks.along import steps_along_arcs, typical_step
+from xcolloc.solvers.noise import is_correlated
+from xcolloc.support.compiled import compiled
+from xcolloc.tracks.along_track import steps_along_arcs, typical_step
 
 # In median steps.
 _GAP = 15.0
@@ -35,7 +35,7 @@ _TURN = 3.0
 
 
 def row_dimension(ds: xr.Dataset) -> Hashable:
-    dims = Layout.of(ds).dims(ds)
+    dims = Positions.of(ds).dims(ds)
     if len(dims) != 1:
         raise CollocError(
             f"Tracks have their rows along one dimension, and these positions span {dims}."
@@ -44,7 +44,7 @@ def row_dimension(ds: xr.Dataset) -> Hashable:
 
 
 def arc_codes(ds: xr.Dataset, needed_by: str) -> Array:
-    name, dim = Layout.of(ds).arc, row_dimension(ds)
+    name, dim = Positions.of(ds).arc, row_dimension(ds)
     if name is None or not set(ds.variables[name].dims) <= {dim}:
         raise missing_arcs(needed_by)
     return label_codes(labels(ds.variables[name].set_dims({dim: ds.sizes[dim]}).values))[1]
@@ -68,7 +68,7 @@ def split_arcs(
         Where a track is sampled more sparsely, the median of the nearby steps counts.
     at_turns : also split where the latitude turns
     """
-    layout, dim, sites = Layout.of(ds), row_dimension(ds), Target(ds).sites
+    layout, dim, sites = Positions.of(ds), row_dimension(ds), Target(ds).sites
     count = len(sites)
     before = arc_codes(ds, "split_arcs") if layout.arc else np.zeros(count, dtype=int)
     has_time = layout.time is not None and ds.variables[layout.time].dims == (dim,)

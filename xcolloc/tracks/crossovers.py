@@ -7,17 +7,17 @@ import xarray as xr
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from xcolloc.compiled import compiled
+from xcolloc.data.combining import as_dates, has_dates
 from xcolloc.data.metadata import global_attrs
 from xcolloc.data.observations import Observations
-from xcolloc.data.points import as_dates, has_dates
 from xcolloc.data.reading import Input
-from xcolloc.data.rows import one_variable
-from xcolloc.data.runner import Runner
-from xcolloc.data.targets import position_variable
+from xcolloc.data.target_builders import position_variable
+from xcolloc.data.write_back import one_variable
 from xcolloc.errors import CollocError, positive
 from xcolloc.geometry import Array, lon_lat, wrap
-from xcolloc.tracks.along import steps_along_arcs
+from xcolloc.support.compiled import compiled
+from xcolloc.support.runner import Runner
+from xcolloc.tracks.along_track import steps_along_arcs
 
 _STEPS_A_BAND = 30_000
 # Of a step. A crossing at a sample is found from both its steps, and kept once.

@@ -7,7 +7,7 @@ from scipy import sparse
 
 from xcolloc.data.observations import Observations
 from xcolloc.geometry import Array, normalised, separation
-from xcolloc.tracks.along import ordered_arcs, typical_step
+from xcolloc.tracks.along_track import ordered_arcs, typical_step
 
 # In median steps: shorter gaps are bridged, and longer ones end a segment.
 _BRIDGED = 4.5

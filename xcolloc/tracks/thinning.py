@@ -6,10 +6,9 @@ import numpy as np
 import xarray as xr
 from scipy import sparse
 
-from xcolloc.covariance.noise import is_correlated, noise_covariance
+from xcolloc.data.combining import point_dataset
 from xcolloc.data.metadata import REFERENCE, global_attrs
 from xcolloc.data.observations import Observations, nothing_usable
-from xcolloc.data.points import point_dataset
 from xcolloc.data.reading import Input
 from xcolloc.errors import CollocError, positive
 from xcolloc.geometry import (
@@ -24,6 +23,7 @@ from xcolloc.geometry import (
     wrap,
 )
 from xcolloc.quantities import Functionals
+from xcolloc.solvers.noise import is_correlated, noise_covariance
 
 _OUTLIER = 4.0
 _SECTOR = 10.0

@@ -1,0 +1,1 @@
+"""Questions about data: which model, how good, which rows are wrong."""

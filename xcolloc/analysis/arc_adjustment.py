@@ -1,0 +1,186 @@
+"""A bias and a tilt for each arc, from the differences at crossovers."""
+
+import numpy as np
+import scipy.linalg
+import xarray as xr
+from scipy import sparse
+from scipy.sparse.linalg import cg
+
+from xcolloc.covariance.tscherning_rapp import TscherningRapp
+from xcolloc.data.observations import Observations, groups_of
+from xcolloc.data.write_back import changed_by, on_rows, one_variable
+from xcolloc.errors import CollocError, warn
+from xcolloc.geometry import Array, cell_numbers
+from xcolloc.pipeline.problem import Problem
+from xcolloc.quantities import GEOID
+from xcolloc.reference.field import ReferenceField
+from xcolloc.tracks.along_track import along_arc
+from xcolloc.tracks.crossovers import Crossings
+
+_ROUNDS = 12
+# Tukey's biweight gives no weight beyond this many standard deviations.
+_REJECT = 4.685
+_DIRECT = 3_000
+
+
+def adjust_arcs(
+    ds: xr.Dataset,
+    *,
+    reference: ReferenceField | None = None,
+    variable: str | None = None,
+    tilt: bool = True,
+    max_gap: float | None = None,
+    min_angle: float = 5.0,
+) -> xr.Dataset:
+    """Remove orbit errors: a bias and a tilt per arc, by robust least squares on the crossovers.
+
+    Crossovers cannot see an error that all arcs share, such as a plane. With a reference field,
+    given or already removed, each arc is tied loosely to it. Without, the corrections are the
+    smallest that fit. `max_gap` and `min_angle` are those of `crossovers`.
+
+    Returns
+    -------
+    The Dataset with the variable adjusted, and what was subtracted in ``<variable>_correction``.
+    That has the attributes `crossovers`, `rejected`, `arcs_without_crossovers`, `rms_before` and
+    `rms_after`, the last two over all crossovers.
+    """
+    name = one_variable(ds, variable)
+    problem = Problem(ds, reference, "adjust_arcs", max_gap, min_angle, only=[name])
+    problem.data.require_arcs("adjust_arcs")
+    residuals = problem.load()
+    crossings = Crossings.of(residuals, problem.runner, max_gap, min_angle)
+    is_tied = problem.field_errors is not None
+    differences, errors = crossings.difference @ residuals.values, crossings.errors(residuals.noise)
+    if not len(differences):
+        if not is_tied:
+            raise CollocError(
+                "No arcs cross, so there is nothing to adjust. Give reference= to fit each arc to "
+                "it."
+            )
+        warn(
+            "No arcs cross, so each is only fitted to the reference field, which takes signal away."
+        )
+    arcs = residuals.arcs("adjust_arcs")[1]
+    design = _bias_and_tilt(residuals, arcs, tilt)
+    prior, pull = _datum(design, residuals, arcs, differences, problem.field_errors)
+    equations = crossings.difference @ design
+    estimates, weights = _robust_solution(equations, differences, errors, prior, pull)
+    source, rows = problem.data.sources[0], residuals.columns["row"]
+    correction = on_rows(
+        ds, source, rows, design @ estimates, f"orbit error subtracted from {name}"
+    )
+    crossed = np.union1d(arcs[crossings.first_rows], arcs[crossings.second_rows])
+    correction.attrs |= {
+        "crossovers": len(differences),
+        "rejected": int(np.sum(weights == 0)),
+        "arcs_without_crossovers": int(arcs.max() + 1 - len(crossed)),
+        "rms_before": _rms(differences),
+        "rms_after": _rms(differences - equations @ estimates),
+    }
+    return ds.assign(
+        {name: changed_by(ds, name, -correction.fillna(0), {}), f"{name}_correction": correction}
+    )
+
+
+def _rms(values: Array) -> float:
+    return float(np.sqrt(np.mean(values**2))) if len(values) else float("nan")
+
+
+def _spread(values: Array) -> float:
+    return 1.4826 * float(np.median(np.abs(values))) if len(values) else 0.0
+
+
+def _bias_and_tilt(observations: Observations, arcs: Array, tilt: bool) -> sparse.csr_array:
+    """Tilts are per 1000 km, so that one prior suits both."""
+    rows, count = np.flatnonzero(arcs >= 0), arcs.max() + 1
+    bias = sparse.csr_array((np.ones(len(rows)), (rows, arcs[rows])), shape=(len(arcs), count))
+    if not tilt:
+        return bias
+    along = np.zeros(len(arcs))
+    for arc in groups_of(arcs):
+        along[arc] = along_arc(observations[arc]) / 1e6
+    return sparse.hstack([bias, sparse.diags_array(along) @ bias], format="csr")
+
+
+def _datum(
+    design: sparse.csr_array,
+    residuals: Observations,
+    arcs: Array,
+    differences: Array,
+    field_errors: Array | None,
+) -> tuple[sparse.csr_array, Array]:
+    """Normal equations that hold what the crossovers leave free.
+
+    The corrections should be no larger than the crossovers suggest, and the residuals no larger
+    than what the reference field lacks. The latter weighs little for a field of low degree.
+    """
+    size = _spread(differences) or _rms(residuals.values) or 1.0
+    prior = sparse.eye_array(design.shape[1], format="csr") / size**2
+    if field_errors is None:
+        return prior, np.zeros(design.shape[1])
+    signal = np.sqrt(TscherningRapp()._given_reference(field_errors).variance(GEOID.name))
+    signal *= np.sqrt(
+        residuals.functionals.quantities[0].power(np.array(float(len(field_errors))))
+        / GEOID.power(np.array(1.0))
+    )
+    # The missing signal is shared by all arcs within half its longest wavelength.
+    cells = len(
+        np.unique(
+            cell_numbers(residuals.sites.lon, residuals.sites.lat, min(180 / len(field_errors), 90))
+        )
+    )
+    independent = min(max(cells / 2, 1), arcs.max() + 1)
+    share = np.where(
+        arcs >= 0, independent / (arcs.max() + 1) / np.bincount(arcs + 1)[arcs + 1], 0.0
+    )
+    centre = float(np.median(residuals.values))
+    bound = 4 * max(_spread(residuals.values - centre), signal)
+    values = residuals.values.copy()
+    for arc in groups_of(arcs):
+        usual = np.median(values[arc])
+        values[arc[np.abs(values[arc] - usual) > bound]] = usual
+    values = np.clip(values, centre - bound, centre + bound)
+    # An offset that all arcs share is taken out as far as that signal cannot explain it.
+    centre *= max(1 - 4 * signal**2 / independent / max(centre**2, 1e-30), 0.0)
+    middle = np.where(np.arange(design.shape[1]) <= arcs.max(), centre, 0.0)
+    weighted = design.T @ sparse.diags_array(share / signal**2)
+    return prior + weighted @ design, prior @ middle + weighted @ values
+
+
+def _robust_solution(
+    equations: sparse.csr_array,
+    differences: Array,
+    errors: Array,
+    prior: sparse.csr_array,
+    pull: Array,
+) -> tuple[Array, Array]:
+    """Huber's weights find the way and Tukey's finish, so that blunders end with none."""
+    relative = np.maximum(errors / np.median(errors), 0.1) if errors.any() else np.ones(len(errors))
+    weights, estimates = np.ones(len(errors)), np.zeros(len(pull))
+    scale = _spread(differences / relative) or 1.0
+    floor = max(float(np.median(errors)) if len(errors) else 0.0, 1e-4 * scale)
+    for step in range(_ROUNDS):
+        weighted = equations.T @ sparse.diags_array(weights / (scale * relative) ** 2)
+        normal, right = (
+            sparse.csc_array(weighted @ equations + prior),
+            weighted @ differences + pull,
+        )
+        if len(right) <= _DIRECT:
+            estimates = scipy.linalg.solve(normal.toarray(), right, assume_a="pos")
+        else:
+            scaling = sparse.diags_array(1 / normal.diagonal())
+            estimates, unfinished = cg(normal, right, estimates, rtol=1e-10, M=scaling)
+            if unfinished:
+                warn(
+                    "The adjustment of the arcs did not converge. Adjust fewer arcs at a time, or "
+                    "pass tilt=False."
+                )
+        left = (differences - equations @ estimates) / relative
+        scale = max(_spread(left), floor)
+        sizes = np.abs(left) / scale
+        huber, tukey = (
+            1 / np.maximum(sizes / 1.345, 1),
+            np.maximum(1 - (sizes / _REJECT) ** 2, 0) ** 2,
+        )
+        weights = huber if step < _ROUNDS // 2 else tukey
+    return estimates, weights

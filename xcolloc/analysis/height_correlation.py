@@ -1,0 +1,109 @@
+"""The correlation of gravity with height, and Nettleton's density (section 9.7)."""
+
+from dataclasses import replace
+
+import numpy as np
+import xarray as xr
+
+from xcolloc.covariance.model import Model
+from xcolloc.data.declaring import declare
+from xcolloc.data.observations import Observations
+from xcolloc.data.reading import Input
+from xcolloc.data.variables import value_factor
+from xcolloc.errors import CollocError
+from xcolloc.geometry import GRAVITATIONAL_CONSTANT, Array
+from xcolloc.pipeline.parameters import Bias, HeightTrend
+from xcolloc.pipeline.problem import Problem
+from xcolloc.quantities import ANOMALY, DISTURBANCE
+from xcolloc.reference.field import ReferenceField
+from xcolloc.solvers.linear_errors import nearby_batches
+from xcolloc.solvers.system import System
+from xcolloc.statistics.empirical import area_weights, bins_for, table_dataset
+from xcolloc.statistics.pairs import PlacedValues, binned_products
+from xcolloc.support.threads import map_threads
+
+# 2πG in mGal per metre for each kg/m³ (9-80).
+_PLATE = 2 * np.pi * GRAVITATIONAL_CONSTANT * 1e5
+_GROUP = 3_000
+_GRAVITY = (ANOMALY, DISTURBANCE)
+
+
+def height_correlation(
+    ds: xr.Dataset,
+    *,
+    bin_width: float | None = None,
+    max_distance: float | None = None,
+    covariance: Model | None = None,
+    reference: ReferenceField | None = None,
+) -> xr.Dataset:
+    """How free-air gravity follows the height of the stations.
+
+    The factor b of Δg = z + b·h is estimated with the Bouguer anomaly z as correlated signal, so
+    its error is true although neighbouring stations are not independent.
+
+    Parameters
+    ----------
+    bin_width, max_distance : as for `empirical_covariance`
+    covariance : a model of z; None fits one. Noise that is not declared is fitted too.
+
+    Returns
+    -------
+    On "distance": `height_covariance` (A, 9-77), `cross_covariance` (B, 9-76), their `ratio`
+    (9-84) and `count`. As scalars: `b` in mGal/m and `density` in kg/m³, each with its ``_error``,
+    and the `correlation` coefficient.
+    """
+    data = Input(ds, _GRAVITY)
+    if np.ptp(data.load().sites.height) == 0:
+        raise CollocError(
+            "All stations have one height. Give their heights in a variable 'height'."
+        )
+    parameters = [Bias(), HeightTrend()]
+    if not data.has_noise:
+        unknown = Problem(ds, reference, only=_GRAVITY, parameters=parameters)
+        noise = unknown.fit(fit_noise=True)[1]
+        for source in (source for source in data.sources if not source.has_noise):
+            level = noise[source.name] / value_factor(ds, source.name, source.quantity)
+            ds = declare(ds, source.name, noise=level)
+    problem = Problem(ds, reference, only=_GRAVITY, parameters=parameters)
+    observations = problem.load()
+    weights = area_weights(problem.data, observations)
+    gravity = PlacedValues.of(observations, weights)
+    heights = PlacedValues.of(observations.with_values(observations.sites.height), weights)
+    width, farthest = bins_for(gravity, bin_width, max_distance)
+    own = binned_products(heights, heights, width, farthest)
+    # From the products of a sum, so that A and B are means over the same pairs.
+    plus, minus = (
+        replace(heights, values=heights.values + sign * gravity.values) for sign in (1, -1)
+    )
+    cross = (
+        np.subtract(*(binned_products(f, f, width, farthest).covariances for f in (plus, minus)))
+        / 4
+    )
+    b, error = _trend(problem, problem.use_model(covariance), observations)
+    spreads = [np.sqrt(weights @ f.values**2) for f in (gravity, heights)]
+    return table_dataset(own, width).assign(
+        height_covariance=("distance", own.covariances, {"long_name": "A", "units": "m2"}),
+        cross_covariance=("distance", cross, {"long_name": "B", "units": "mGal m"}),
+        ratio=("distance", cross / own.covariances, {"long_name": "B / A", "units": "mGal m-1"}),
+        b=((), b, {"units": "mGal m-1"}),
+        b_error=((), error, {"units": "mGal m-1"}),
+        density=((), b / _PLATE, {"units": "kg m-3"}),
+        density_error=((), error / _PLATE, {"units": "kg m-3"}),
+        correlation=(weights * gravity.values) @ heights.values / np.prod(spreads),
+    )
+
+
+def _trend(problem: Problem, model: Model, observations: Observations) -> tuple[float, float]:
+    """The weighted mean over compact groups of stations, which are all but independent."""
+
+    def of_group(rows: Array) -> tuple[float, float]:
+        group = observations[np.sort(rows)]
+        if np.ptp(group.sites.height) == 0:
+            return 0.0, 0.0
+        system = System(model, group, problem.parameters, strict=False)
+        return float(system.parameters[-1]), float(1 / system.parameter_covariance[-1, -1])
+
+    estimates, weights = np.array(
+        map_threads(of_group, nearby_batches(observations.sites.vectors, _GROUP))
+    ).T
+    return float(np.average(estimates, weights=weights)), float(weights.sum() ** -0.5)

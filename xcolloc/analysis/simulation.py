@@ -1,0 +1,110 @@
+"""Simulated observations of a random field, to plan a survey or to test a method."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xcolloc.covariance.model import CovarianceModel
+from xcolloc.data.assembly import Output, assemble, labelled
+from xcolloc.data.metadata import MODEL, error_attrs, error_name, global_attrs, value_attrs
+from xcolloc.data.reading import Input
+from xcolloc.data.target import Target
+from xcolloc.errors import CollocError, positive, whole_number
+from xcolloc.pipeline.parameters import ArcBias, ArcTilt, Parameters
+from xcolloc.quantities import quantities_named
+from xcolloc.statistics.random_field import RandomField
+from xcolloc.support.runner import Runner, fingerprint
+
+
+def simulate(
+    covariance: CovarianceModel,
+    at: xr.Dataset,
+    quantity: str | list[str] = "geoid_height",
+    *,
+    seed: int = 0,
+    noise_seed: int | None = None,
+    noise: float | dict[str, float] = 0.0,
+    arc_bias: float = 0.0,
+    arc_tilt: float = 0.0,
+) -> xr.Dataset:
+    """Simulated observations of a random field with the model's covariance.
+
+    The field depends on the model and the seed alone. So the truth of any quantity at any target
+    is another call with the same two and no noise.
+
+    Parameters
+    ----------
+    at : any target, such as ``xc.Orbit().tracks(...)``
+    noise : standard deviation of white noise in each quantity's unit; a number or a mapping
+    noise_seed : of the noise and the orbit errors; by default it follows from the target
+    arc_bias, arc_tilt : standard deviations of orbit errors, in the unit and per 1000 km
+
+    Returns
+    -------
+    For each quantity its simulated observations, ``_error`` (the white noise) and ``_true``.
+    """
+    if not isinstance(covariance, CovarianceModel):
+        raise CollocError(
+            f"covariance is {covariance!r}; give a model of the potential, such as "
+            "xc.TscherningRapp()."
+        )
+    quantities, target = quantities_named(quantity), Target(at)
+    target.require_inputs_of(quantities)
+    seed = whole_number("seed", seed)
+    field = RandomField.drawn(covariance, np.random.default_rng([seed, 0]))
+    outputs = [Output.value(each, target, {}) for each in quantities]
+    truths = assemble(Runner(), target, None, outputs, [], field)
+    attrs = global_attrs("simulation", {}, comment="Simulated data", seed=seed)
+    result = labelled(target, outputs, truths, {MODEL: covariance._carrier()}, attrs)
+    if isinstance(noise, dict) and (unknown := set(noise) - {each.name for each in quantities}):
+        raise CollocError(
+            f"noise names {sorted(unknown)}, which are not simulated. Use the quantities' names."
+        )
+    # Seeded by the target too, so that two surveys of one field have independent noise.
+    layout = target.layout
+    described = [at[name].values for name in (layout.time, layout.arc) if name]
+    # In single precision, which is the same on every platform.
+    places = {role: column.astype(np.float32) for role, column in target.columns.items()}
+    survey = (
+        int(fingerprint(target.axes, places, described), 16)
+        if noise_seed is None
+        else whole_number("noise_seed", noise_seed)
+    )
+    for each in quantities:
+        level = positive(
+            "noise", noise.get(each.name, 0) if isinstance(noise, dict) else noise, or_zero=True
+        )
+        random = np.random.default_rng([seed, 1 + each.code, survey])
+        errors = level * random.standard_normal(target.shape)
+        errors += _orbit_errors(result[[*result.coords, each.name]], arc_bias, arc_tilt, random)
+        long_name = f"simulated {each.long_name}"
+        result[f"{each.name}_true"] = (
+            target.dims,
+            truths[each.name],
+            {"long_name": f"{long_name}, no errors", "units": each.unit},
+        )
+        result[each.name] = (
+            target.dims,
+            truths[each.name] + errors,
+            value_attrs(each, target.has_blocks) | {"long_name": long_name},
+        )
+        result[error_name(each.name)] = target.dims, np.full(target.shape, level), error_attrs(each)
+    return result
+
+
+def _orbit_errors(ds: xr.Dataset, bias: float, tilt: float, random: np.random.Generator) -> Any:
+    sizes = {
+        ArcBias: positive("arc_bias", bias, or_zero=True),
+        ArcTilt: positive("arc_tilt", tilt, or_zero=True),
+    }
+    if not any(sizes.values()):
+        return 0.0
+    data = Input(ds)
+    observations = data.load()
+    design = Parameters.of([kind(sigma=size) for kind, size in sizes.items() if size], data)(
+        observations
+    )
+    errors = np.zeros(data.shapes[0])
+    errors.flat[observations.columns["row"]] = design.matrix @ random.normal(0, design.sigmas)
+    return errors

@@ -1,0 +1,5 @@
+"""The command line."""
+
+from xcolloc.cli.arguments import main
+
+__all__ = ["main"]

@@ -1,0 +1,174 @@
+"""The command line's arguments, and errors as one line. The work is in commands.py."""
+
+import argparse
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from xcolloc.errors import CollocError
+from xcolloc.version import VERSION
+
+METHODS = ("collocation", "fourier", "inverse-stokes", "stokes", "spectral", "triangles", "nearest")
+_AS_OPTION = (
+    'columns=["lon", "lat", "gravity_anomaly"]',
+    "--columns lon,lat,gravity_anomaly; or pass --gravsoft",
+)
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> Any:
+        self.exit(2, f"xcolloc: error: {message} (see {self.prog} --help)\n")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="xcolloc", description="The Earth's gravity field by least-squares collocation."
+    )
+    parser.add_argument("--version", action="version", version=f"xcolloc {VERSION}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    about = "gravity from the simulated sample tracks, beside terrestrial values"
+    demo = commands.add_parser("demo", help=about, description=f"Compute {about}.")
+    demo.add_argument(
+        "-o",
+        "--output",
+        default="xcolloc-demo.nc",
+        metavar="FILE",
+        help="a PNG goes beside it (default: %(default)s)",
+    )
+    about = "what files hold, and how a result was made"
+    info = commands.add_parser("info", help=about, description=f"Show {about}.")
+    _add_reading(info)
+    info.add_argument(
+        "--epoch", metavar="DATE", help="for a coefficient file that varies with time"
+    )
+    about = "estimate gravity or the geoid from files of observations"
+    example = "example: xcolloc predict 'passes/*.nc' --noise 0.06 --spacing 0.1 -o gravity.nc"
+    predict = commands.add_parser(
+        "predict", help=about, description=f"{about.capitalize()}.", epilog=example
+    )
+    _add_reading(predict)
+    _add_prediction(predict)
+    return parser
+
+
+def _add_reading(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "files",
+        nargs="+",
+        metavar="FILE",
+        help="netCDF tracks or grids, tables, MGD77T or GRAVSOFT; patterns are expanded",
+    )
+    add = parser.add_argument_group("reading text").add_argument
+    add(
+        "--columns",
+        metavar="A,B,...",
+        help="names for a table's columns, or for a GRAVSOFT file's values",
+    )
+    add("--gravsoft", action="store_true", help="text files are GRAVSOFT's (so are all .gri files)")
+
+
+def _add_prediction(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("observations").add_argument
+    add("--variable", help="the one variable to use (default: all that are observations)")
+    add("--observed", metavar="QUANTITY", help="what that variable holds, if its name does not say")
+    add("--units", help="its unit, if the file does not say")
+    add("--ellipsoid", help="of geoid heights, if the file does not say: WGS84, GRS80 or TOPEX")
+    add("--noise", type=float, help="one standard deviation (default: the file's, or else fitted)")
+    add("--thin", type=float, metavar="DEG", help="first take robust means over cells of this size")
+    add = parser.add_argument_group("target").add_argument
+    add(
+        "-q",
+        "--quantity",
+        action="append",
+        help="may be repeated (default: gravity_anomaly; geoid_height for stokes)",
+    )
+    add(
+        "--region",
+        nargs="+",
+        metavar="EDGE",
+        help="W E S N, or W/E/S/N, in degrees (default: that of the data)",
+    )
+    add(
+        "--spacing", type=float, metavar="DEG", help="of the grid (default: about 100 nodes across)"
+    )
+    add("--height", type=float, default=0.0, metavar="M", help="of the grid (default: 0)")
+    add("--blocks", action="store_true", help="block means, not nodes")
+    add("--at", metavar="FILE", help="the positions in this file, not a grid")
+    add = parser.add_argument_group("method").add_argument
+    add(
+        "--method",
+        choices=METHODS,
+        default=METHODS[0],
+        metavar="METHOD",
+        help=f"{', '.join(METHODS)} (default: the first)",
+    )
+    add(
+        "--reference",
+        default="builtin",
+        metavar="FIELD",
+        help="builtin (EGM96, the default), none, or an ICGEM file",
+    )
+    add("--max-degree", type=int, metavar="N", help="of the reference field (default: all)")
+    add("--epoch", metavar="DATE", help="for a reference field that varies with time")
+    add(
+        "--covariance",
+        nargs="+",
+        metavar="WORD",
+        help="a model and its arguments: TscherningRapp amplitude=100 s=0.998 (default: fitted)",
+    )
+    add("--cap", type=float, metavar="DEG", help="for collocation and stokes (default: automatic)")
+    add(
+        "--bias",
+        choices=("none", "constant", "arc", "arc-tilt"),
+        help="for collocation (default: constant for sea surface heights, else none)",
+    )
+    add("--local-scale", action="store_true", help="let the model's amplitude follow the data")
+    add("--no-errors", action="store_true", help="skip the errors")
+    add = parser.add_argument_group("output").add_argument
+    add(
+        "-o",
+        "--output",
+        required=True,
+        metavar="FILE",
+        help=".nc, .csv, .tsv, .dat, .gri, .gtx or .isg",
+    )
+    add(
+        "--plot",
+        metavar="FILE",
+        help="the map (default: a PNG beside the output, if matplotlib is there)",
+    )
+    add("--no-plot", action="store_true", help="draw no map")
+    add("--scheduler", metavar="ADDRESS", help="of a dask scheduler, such as tcp://host:8786")
+    add(
+        "--resume", action="store_true", help="go on with an interrupted run into the same .nc file"
+    )
+
+
+def _one_line(kind: str, message: Any) -> None:
+    print(f"xcolloc: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    words = list(sys.argv[1:] if arguments is None else arguments)
+    # argparse would take a region such as -30/-10/5/20 for an option.
+    words = [
+        f" {w}"
+        if k and words[k - 1] == "--region" and w.startswith("-") and set(w) & set("/,")
+        else w
+        for k, w in enumerate(words)
+    ]
+    options = _parser().parse_args(words)
+    from xcolloc.cli import commands
+
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: _one_line("warning", message)
+        try:
+            getattr(commands, options.command)(options)
+        except (CollocError, OSError, MemoryError) as error:
+            _one_line("error", str(error).replace(*_AS_OPTION))
+            return 1
+        except KeyboardInterrupt:
+            _one_line("error", "interrupted")
+            return 130
+    return 0

@@ -1,0 +1,72 @@
+"""A Dataset in a few lines of text."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xcolloc.data.metadata import MODEL, REFERENCE, REMOVED, carried, error_name
+from xcolloc.data.positions import Positions
+from xcolloc.data.target import Target
+from xcolloc.data.variables import observed
+from xcolloc.errors import CollocError
+from xcolloc.geometry import Box, lon_span, wrap
+
+
+def extent(ds: xr.Dataset) -> Box:
+    target = Target(ds)
+    lon, lat = (values[np.isfinite(values)] for values in map(target.along_axis, ("lon", "lat")))
+    if not len(lon) or not len(lat):
+        raise CollocError("No row has a position. Check the file.")
+    west, east = lon_span(lon)
+    shift = wrap(west) - west if lon.min() < 0 else 0.0
+    return Box(west + shift, east + shift, float(lat.min()), float(lat.max()))
+
+
+def summary(ds: xr.Dataset) -> str:
+    layout, quantities = Positions.of(ds), observed(ds)
+    sizes = " × ".join(f"{ds.sizes[dim]:,} ({dim})" for dim in layout.dims(ds))
+    rows = {"positions": sizes + (", block means" if layout.has_bounds(ds) else "")}
+    rows["region"] = "{:g} to {:g} east, {:g} to {:g} north".format(*extent(ds))
+    if layout.arc:
+        rows["arcs"] = f"{len(np.unique(ds[layout.arc].values)):,}"
+    if layout.time and ds[layout.time].dtype.kind == "M":
+        rows["time"] = " to ".join(
+            str(t.values)[:19] for t in (ds[layout.time].min(), ds[layout.time].max())
+        )
+    for name, variable in ds.data_vars.items():
+        if name in layout.roles.values() or variable.dtype.kind not in "fiu" or not variable.size:
+            continue
+        low, high, unit = float(variable.min()), float(variable.max()), variable.attrs.get("units")
+        span = f"{low:.6g} to {high:.6g} {unit or ''}"
+        notes = [span.removesuffix(" 1").strip(), f"{int(variable.count()):,} values"]
+        if name in quantities:
+            notes += [
+                quantities[str(name)].name,
+                *(variable.attrs[k] for k in ("ellipsoid", "tide_system") if k in variable.attrs),
+            ]
+            notes += ["residual"] * (REMOVED in variable.attrs) + ["no noise given"] * (
+                error_name(name) not in ds
+            )
+        rows[str(name)] = ", ".join(notes)
+    for name in MODEL, REFERENCE:
+        if (attrs := carried(ds, name)) is not None:
+            rows[name] = _listed(attrs)
+    if "method" in ds.attrs:
+        rows["made by"] = _listed(
+            {k: v for k, v in ds.attrs.items() if k not in ("Conventions", "title", "history")}
+        )
+    width = max(map(len, rows))
+    return "\n".join(f"{key:<{width}}  {text}" for key, text in rows.items())
+
+
+def _listed(attrs: dict[str, Any]) -> str:
+    shown = {
+        k: f"{len(v)} values"
+        if isinstance(v, np.ndarray)
+        else f"{v:.10g}"
+        if isinstance(v, float)
+        else v
+        for k, v in attrs.items()
+    }
+    return ", ".join(f"{key}={value}" for key, value in shown.items())

@@ -1,0 +1,159 @@
+"""The compiled loops that turn a table into covariances.
+
+Nodes are the columns of an array whose rows are: position (3), lift, weight, heading (3), and the
+tangent to the right of the heading (3). With unit vectors nothing is special about zero distance,
+the poles or 180°.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from xcolloc.covariance.engine.cell import cell_value
+from xcolloc.covariance.engine.tables import CELL_TERMS, STRETCH, Packed
+from xcolloc.geometry import Array
+from xcolloc.support.compiled import compiled
+
+LIFT, WEIGHT, ALONG, ACROSS, NODE_ROWS = 3, 4, 5, 8, 11
+
+_U = np.uint64
+_MANTISSA = _U(2**52 - 1)
+_ONE = _U(1023 << 52)
+_BYTE = _U(255)
+
+
+@compiled
+def add_covariances(
+    out: Array,
+    jobs: Array,
+    a: Array,
+    b: Array,
+    shape: tuple[int, int, int, int],
+    table: Packed,
+    window: tuple[float, float],
+) -> None:
+    """Add to the flat array `out`.
+
+    A job is a functional of a, the first functional of b and their number, and where the results
+    start in `out`. `shape` is the spins of a and b and their nodes per functional.
+    """
+    spin_a, spin_b, per_a, per_b = shape
+    functions = min(spin_a, spin_b) + 1
+    longest = jobs[:, 2].max() * per_b
+    squared, lifts, values = np.empty(longest), np.empty(longest), np.zeros((3, longest))
+    cells = np.empty(longest, dtype=np.uint64)
+    is_windowed = np.isfinite(window[0]) or np.isfinite(window[1])
+    for job in range(len(jobs)):
+        row, first, count, start = jobs[job, 0], jobs[job, 1], jobs[job, 2], jobs[job, 3]
+        j0, nodes = first * per_b, count * per_b
+        x, y, z = b[0, j0:], b[1, j0:], b[2, j0:]
+        lift, weight, result, total = b[LIFT, j0:], b[WEIGHT, j0:], out[start:], values[0]
+        for i in range(row * per_a, (row + 1) * per_a):
+            px, py, pz, own_lift, own_weight = a[0, i], a[1, i], a[2, i], a[LIFT, i], a[WEIGHT, i]
+            for j in range(nodes):
+                squared[j] = (x[j] - px) ** 2 + (y[j] - py) ** 2 + (z[j] - pz) ** 2
+                lifts[j] = lift[j] + own_lift
+            _locate(squared, cells, nodes, functions, table)
+            for function in range(functions):
+                _evaluate(values[function], function, nodes, squared, cells, lifts, table)
+            if spin_a + spin_b:
+                _turn(values, nodes, a, i, b, j0, spin_a, spin_b)
+            if is_windowed:
+                for j in range(nodes):
+                    total[j] = total[j] if window[0] <= lifts[j] < window[1] else 0.0
+            if per_b == 1:
+                for j in range(nodes):
+                    result[j] += own_weight * weight[j] * total[j]
+                continue
+            for column in range(count):
+                part = 0.0
+                for j in range(_U(column * per_b), _U((column + 1) * per_b)):
+                    part += weight[j] * total[j]
+                result[column] += own_weight * part
+
+
+@compiled
+def _locate(places: Array, cells: Array, count: int, functions: int, table: Packed) -> None:
+    """From squared chords in `places` to places within cells, and each cell's start and rows.
+
+    Apart from the evaluation, so that this loop has no branch and is vectorised.
+    """
+    octaves, offset = table.octaves, table.offset
+    lowest = np.float64(offset).view(np.uint64) >> _U(52)
+    far_side, size = _U(len(octaves) // 2), _U(functions * CELL_TERMS)
+    for j in range(count):
+        x = places[j]
+        side = far_side if x > 2.0 else _U(0)
+        bits = np.float64(STRETCH * min(x, abs(4.0 - x)) + offset).view(np.uint64)
+        octave = octaves[(bits >> _U(52)) - lowest + side]
+        split, rows = octave & _BYTE, (octave >> _U(8)) & _BYTE
+        cell = (bits & _MANTISSA) >> (_U(52) - split)
+        places[j] = 2.0 * _U(((bits << split) & _MANTISSA) | _ONE).view(np.float64) - 3.0
+        cells[j] = (((octave >> _U(16)) + cell * size * rows) << _U(8)) | rows
+
+
+@compiled
+def _evaluate(
+    values: Array,
+    function: int,
+    count: int,
+    places: Array,
+    cells: Array,
+    lifts: Array,
+    table: Packed,
+) -> None:
+    coefficients, centre, scale = table.coefficients, table.lift_centre, table.lift_scale
+    skip = _U(function * CELL_TERMS)
+    if scale == 0:
+        for j in range(count):
+            values[j] = cell_value(coefficients, (cells[j] >> _U(8)) + skip, _U(1), places[j], 0.0)
+        return
+    for j in range(count):
+        rows = cells[j] & _BYTE
+        start, v = (cells[j] >> _U(8)) + skip * rows, (lifts[j] - centre) * scale
+        values[j] = cell_value(coefficients, start, rows, places[j], v)
+
+
+@compiled
+def _dot(a: Array, row_a: int, i: Any, b: Array, row_b: int, j: Any) -> float:
+    total = a[row_a, i] * b[row_b, j] + a[row_a + 1, i] * b[row_b + 1, j]
+    return float(total + a[row_a + 2, i] * b[row_b + 2, j])
+
+
+@compiled
+def _turn(
+    values: Array, count: int, a: Array, first: int, b: Array, j0: int, spin_a: int, spin_b: int
+) -> None:
+    """Apply the horizontal derivatives to f(t), t = p·q, by the chain rule; into values[0].
+
+    A spin-2 functional is the trace-free form A = (along along − across across) / 2.
+    """
+    top, middle, low, i = values[0], values[1], values[2], _U(first)
+    if spin_a == 0 or spin_b == 0:
+        for k in range(count):
+            j = _U(j0 + k)
+            along = _dot(a, ALONG, i, b, 0, j) if spin_a else _dot(a, 0, i, b, ALONG, j)
+            if spin_a + spin_b == 2:
+                across = _dot(a, ACROSS, i, b, 0, j) if spin_a else _dot(a, 0, i, b, ACROSS, j)
+                along = (along * along - across * across) / 2
+            top[k] *= along
+        return
+    for k in range(count):
+        j = _U(j0 + k)
+        a1, b1 = _dot(a, ALONG, i, b, 0, j), _dot(a, 0, i, b, ALONG, j)
+        d11 = _dot(a, ALONG, i, b, ALONG, j)
+        if spin_a + spin_b == 2:
+            top[k] = top[k] * a1 * b1 + middle[k] * d11
+            continue
+        a2, b2 = _dot(a, ACROSS, i, b, 0, j), _dot(a, 0, i, b, ACROSS, j)
+        d12, d21 = _dot(a, ALONG, i, b, ACROSS, j), _dot(a, ACROSS, i, b, ALONG, j)
+        form_a, form_b = (a1 * a1 - a2 * a2) / 2, (b1 * b1 - b2 * b2) / 2
+        if spin_b == 1:
+            top[k] = top[k] * form_a * b1 + middle[k] * (a1 * d11 - a2 * d21)
+        elif spin_a == 1:
+            top[k] = top[k] * form_b * a1 + middle[k] * (b1 * d11 - b2 * d12)
+        else:
+            d22 = _dot(a, ACROSS, i, b, ACROSS, j)
+            mixed = a1 * (b1 * d11 - b2 * d12) - a2 * (b1 * d21 - b2 * d22)
+            trace = (d11 * d11 - d12 * d12 - d21 * d21 + d22 * d22) / 2
+            top[k] = top[k] * form_a * form_b + middle[k] * mixed + low[k] * trace

@@ -1,0 +1,166 @@
+"""The Legendre series behind a covariance, summed by whichever route keeps its digits.
+
+Height enters as a *lift*, ln(r / R) + ln(r′ / R): degree n is damped by exp(−(n + 1) · lift).
+"""
+
+import functools
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+from scipy.special import j1
+
+from xcolloc.covariance.engine.closed_sums import Rational, closed_sum
+from xcolloc.covariance.engine.legendre import derivative_at_one, legendre_sum
+from xcolloc.errors import CollocError
+from xcolloc.geometry import RADIUS, Array
+from xcolloc.support.limits import MAX_SERIES_DEGREE
+
+_NEGLIGIBLE_TAIL = 1e-13
+# How much larger than the result the pieces of a closed expression may be.
+_WORST_CANCELLATION = 5e3
+_LONGEST_RECURRENCE = 64
+
+
+class Spectrum(Protocol):
+    """Degree variances of the potential on the sphere R. Hashable."""
+
+    def __hash__(self) -> int: ...
+
+    def _variances(self, degrees: Array) -> Array: ...
+
+    def _listed_degrees(self) -> int:
+        """How many low degrees are given one by one and follow no smooth rule."""
+
+    def _rational(self) -> Rational | None:
+        """The rule above the listed degrees, if it has a closed sum."""
+
+
+@dataclass(frozen=True)
+class DegreeFilter:
+    """Π(n − zero) / Π(n − pole) for first ≤ n ≤ last, and zero elsewhere.
+
+    Each of `caps` is a radius in radians over which the field is also averaged.
+    """
+
+    zeros: tuple[int, ...] = ()
+    poles: tuple[int, ...] = ()
+    first: int = 0
+    last: int = MAX_SERIES_DEGREE
+    caps: tuple[float, ...] = ()
+
+    def __mul__(self, other: "DegreeFilter") -> "DegreeFilter":
+        zeros, poles = list(self.zeros + other.zeros), []
+        for pole in self.poles + other.poles:
+            if pole in zeros:
+                zeros.remove(pole)
+            else:
+                poles.append(pole)
+        window = max(self.first, other.first), min(self.last, other.last)
+        return DegreeFilter(
+            tuple(sorted(zeros)), tuple(sorted(poles)), *window, self.caps + other.caps
+        )
+
+    def __call__(self, degrees: Array) -> Array:
+        factors = ((degrees >= self.first) & (degrees <= self.last)).astype(float)
+        for zero in self.zeros:
+            factors *= degrees - zero
+        for pole in self.poles:
+            factors /= np.where(degrees == pole, 1, degrees - pole)
+        for radius in self.caps:
+            factors *= 2 * j1((degrees + 0.5) * radius) / ((degrees + 0.5) * radius)
+        return factors
+
+
+@functools.lru_cache(maxsize=64)
+def sampled_spectrum(spectrum: Spectrum) -> tuple[Array, Array, Array]:
+    """Degrees, how many degrees each stands for, and their variances: enough to size things by."""
+    dense = max(spectrum._listed_degrees() + 1, 256)
+    sparse = np.unique(np.round(np.geomspace(dense, MAX_SERIES_DEGREE, 400)))
+    degrees = np.concatenate([np.arange(dense, dtype=float), sparse])
+    return degrees, np.gradient(degrees), spectrum._variances(degrees)
+
+
+def damped(values: Array, degrees: Array, lift: float) -> Array:
+    # In logarithms, since below R a huge factor meets a tiny variance.
+    with np.errstate(divide="ignore", over="ignore"):
+        return np.asarray(np.sign(values) * np.exp(np.log(np.abs(values)) - (degrees + 1) * lift))
+
+
+@dataclass(frozen=True)
+class Series:
+    """Σ variance(n) · filter(n) · exp(−(n + 1) lift) · dᵏPn/dtᵏ, with k = `order`."""
+
+    spectrum: Spectrum
+    filter: DegreeFilter
+    order: int = 0
+
+    @functools.cached_property
+    def _sampled(self) -> tuple[Array, Array]:
+        degrees, widths, variances = sampled_spectrum(self.spectrum)
+        # The window is widened to whole samples, so that a narrow one is not missed.
+        last = degrees[min(int(np.searchsorted(degrees, self.filter.last)), len(degrees) - 1)]
+        factors = np.abs(replace(self.filter, last=int(last))(degrees))
+        return degrees, widths * variances * factors
+
+    def size(self, lift: float, spins: int) -> float:
+        """About the product of the standard deviations of two functionals with these spins."""
+        degrees, terms = self._sampled
+        per_degree = np.maximum(degrees, 1) ** spins / 2.0**spins
+        return float(np.sum(damped(terms * per_degree, degrees, lift)))
+
+    def length(self, lift: float) -> int:
+        """How many degrees matter."""
+        degrees, terms = self._sampled
+        terms = damped(terms * derivative_at_one(degrees, self.order), degrees, lift)
+        tails = np.cumsum(terms[::-1])[::-1]
+        if tails[0] == 0:
+            return 0
+        last = int(np.flatnonzero(~(tails < _NEGLIGIBLE_TAIL * tails[0]))[-1])
+        underflowed = sampled_spectrum(self.spectrum)[2][last] < 1e-250
+        if not np.isfinite(tails[0]) or last == len(degrees) - 1 or underflowed:
+            raise CollocError(
+                f"The covariance model has no finite variance at a height of "
+                f"{RADIUS * np.expm1(lift / 2):,.0f} m: the point is inside the Bjerhammar sphere "
+                "or too close to it. Use a model with a greater depth (a smaller s), or check "
+                "the heights."
+            )
+        return min(int(degrees[last + 1]), self.filter.last + 1)
+
+    def __call__(self, lifts: Array, squared_chord: Array) -> Array:
+        """Shape (lift, distance)."""
+        rational = self._usable_rational(float(lifts.max()), self.length(float(lifts.min())))
+        # The closed sum covers all degrees; a short series then mends the ones that differ.
+        lengths = [self._irregular_degrees() if rational else self.length(lift) for lift in lifts]
+        degrees = np.arange(max(lengths), dtype=float)
+        coefficients = self.spectrum._variances(degrees) * self.filter(degrees)
+        sums = np.zeros((len(lifts), len(squared_chord)))
+        if rational is not None:
+            coefficients -= damped(rational.pieces(degrees).sum(axis=0), degrees, rational.decay)
+            sums += closed_sum(rational, lifts, squared_chord, self.order)
+        for row, lift, length in zip(sums, lifts, lengths, strict=True):
+            terms = damped(coefficients[:length], degrees[:length], lift)
+            row += legendre_sum(terms, squared_chord, self.order)
+        return sums
+
+    def _irregular_degrees(self) -> int:
+        return max(self.spectrum._listed_degrees(), self.filter.first, 3)
+
+    def _usable_rational(self, lift: float, length: int) -> Rational | None:
+        rational = self.spectrum._rational()
+        if rational is None or self.filter.poles or self.filter.caps:
+            return None
+        if self.filter.last < MAX_SERIES_DEGREE:
+            return None
+        if length < 2 * self._irregular_degrees() + 1000:
+            return None
+        steps = max(-min(rational.poles), 1)
+        if steps > _LONGEST_RECURRENCE or steps * (rational.decay + lift) > 1:
+            return None
+        rational = replace(rational, zeros=rational.zeros + self.filter.zeros)
+        degrees, widths, _ = sampled_spectrum(self.spectrum)
+        at_one = derivative_at_one(degrees, self.order)
+        pieces = np.abs(rational.pieces(degrees)).sum(axis=0) * widths * at_one
+        gross = damped(pieces, degrees, rational.decay + lift).sum()
+        net = damped(self._sampled[1] * at_one, degrees, lift).sum()
+        return rational if gross < _WORST_CANCELLATION * net else None

@@ -1,0 +1,200 @@
+"""Covariance series as piecewise polynomials in the squared chord, and polynomials in the lift.
+
+The squared chord x (or 4 − x on the far half of the sphere) is mapped to y = STRETCH · x + offset.
+Each octave of y is cut into 2ᵏ equal cells, so the bits of y are the address of its cell, and
+cells are finest near zero distance, where the kernel is sharpest. An octave is refined by itself
+and only when a matrix reaches it, so no value depends on what else has been asked for.
+"""
+
+import functools
+import math
+import threading
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from xcolloc.covariance.engine.series import DegreeFilter, Series, Spectrum
+from xcolloc.errors import CollocError
+from xcolloc.geometry import Array
+
+STRETCH = 0.75
+CELL_TERMS = 8
+# As a share of the variance. A table's error acts as noise of either sign.
+_TOLERANCE = 2e-11
+_CELL_NODES = CELL_TERMS + 2
+_MOST_LIFT_TERMS = 24
+_FINEST_SPLIT = 18
+
+
+class IrregularModelError(CollocError):
+    """A fit steps back from such a model; a user who gave it is told."""
+
+
+class Packed(NamedTuple):
+    """A table as the compiled loops read it."""
+
+    coefficients: Array  # by octave: (cell, function, lift power, distance power), highest first
+    octaves: Array  # bit fields: start in `coefficients` (48), lift terms (8), log2 of cells (8)
+    offset: float
+    lift_centre: float
+    lift_scale: float
+
+
+@functools.cache
+def _chebyshev(count: int) -> tuple[Array, Array, Array]:
+    """Nodes on [−1, 1], values to Chebyshev coefficients, and those to falling powers."""
+    nodes = chebyshev.chebpts1(count)
+    to_powers = np.zeros((count, count))
+    for k in range(count):
+        to_powers[: k + 1, k] = chebyshev.cheb2poly(np.eye(count)[k])
+    return nodes, np.linalg.inv(chebyshev.chebvander(nodes, count - 1)), to_powers[::-1]
+
+
+def _lift_nodes(low: float, high: float, count: int) -> Array:
+    return np.asarray((low + high) / 2 + (high - low) / 2 * _chebyshev(count)[0])
+
+
+class CovarianceTable:
+    """The derivatives in t that two spins need, highest order first, over one band of lifts."""
+
+    def __init__(
+        self, series: Series, spins: tuple[int, int], low: float, high: float, lift_terms: int
+    ) -> None:
+        self._spin_sum = sum(spins)
+        self._series = [
+            Series(series.spectrum, series.filter, order)
+            for order in range(sum(spins), max(spins) - 1, -1)
+        ]
+        self._lifts = _lift_nodes(low, high, lift_terms)
+        self._band = (low + high) / 2, 2 / (high - low) if high > low else 0.0
+        self._tolerance = _TOLERANCE * series.size(high, self._spin_sum)
+        length = max(self._series[-1].length(low), 64)
+        self._per_side = math.ceil(2 * math.log2(length / 16))
+        self._offset = 2.0 ** (1 - self._per_side)
+        self._cells: dict[int, Array] = {}
+        self._packed: Packed | None = None
+        self._lock = threading.Lock()
+
+    def reaching(self, squared_chord: float) -> Packed:
+        if squared_chord >= 2:
+            needed = 2 * self._per_side
+        else:
+            needed = int(math.log2(1 + STRETCH * squared_chord / self._offset) + 1e-9) + 1
+        with self._lock:
+            if self._packed is None or needed > len(self._cells):
+                self._cells |= self._fit(range(len(self._cells), needed))
+                self._packed = self._pack()
+            return self._packed
+
+    def _fit(self, octaves: range) -> dict[int, Array]:
+        splits, done = dict.fromkeys(octaves, 2), {}
+        while splits:
+            chords = [self._nodes(octave, split) for octave, split in splits.items()]
+            flat = np.concatenate([nodes.ravel() for nodes in chords])
+            values = np.stack([series(self._lifts, flat) for series in self._series])
+            pieces = np.split(values, np.cumsum([nodes.size for nodes in chords])[:-1], axis=2)
+            for octave, nodes, piece in zip(list(splits), chords, pieces, strict=True):
+                cells, excess = self._cell_polynomials(nodes, piece)
+                if excess <= 1:
+                    done[octave] = cells
+                    del splits[octave]
+                    continue
+                splits[octave] += math.ceil(math.log2(excess) / CELL_TERMS)
+                if splits[octave] > _FINEST_SPLIT:
+                    raise IrregularModelError(
+                        "The covariance model is too irregular to tabulate. Lower its maximum "
+                        "degree, or smooth its degree variances."
+                    )
+        return done
+
+    def _nodes(self, octave: int, split: int) -> Array:
+        far, level = divmod(octave, self._per_side)
+        within = (np.arange(2**split)[:, None] + (_chebyshev(_CELL_NODES)[0] + 1) / 2) / 2**split
+        x = self._offset * (2.0**level * (1 + within) - 1) / STRETCH
+        return np.asarray(4 - x if far else x)
+
+    def _cell_polynomials(self, nodes: Array, values: Array) -> tuple[Array, float]:
+        """The coefficients, and how many times the tolerance their error is."""
+        values = values.reshape(len(self._series), len(self._lifts), *nodes.shape)
+        series = _chebyshev(len(self._lifts))[1] @ values.transpose(2, 0, 1, 3)
+        series = series @ _chebyshev(_CELL_NODES)[1].T
+        # Higher derivatives reach the covariance through powers of sin ψ.
+        sine = np.sqrt(np.max(nodes * (1 - nodes / 4)))
+        reach = np.array([sine ** (2 * each.order - self._spin_sum) for each in self._series])
+        sizes = np.abs(series).max(axis=0) * reach[:, None, None] / self._tolerance
+        matters = np.flatnonzero(sizes.max(axis=(0, 2)) > 1)
+        terms = int(matters[-1]) + 1 if len(matters) else 1
+        powers = _chebyshev(terms)[2] @ series[:, :, :terms, :CELL_TERMS]
+        return powers @ _chebyshev(CELL_TERMS)[2].T, float(sizes[..., CELL_TERMS:].max())
+
+    def _pack(self) -> Packed:
+        cells = [self._cells[octave] for octave in range(len(self._cells))]
+        octaves = np.zeros(2 * self._per_side, dtype=np.uint64)
+        start = 0
+        for octave, block in enumerate(cells):
+            octaves[octave] = start << 16 | block.shape[2] << 8 | int(math.log2(len(block)))
+            start += block.size
+        flat = np.concatenate([block.ravel() for block in cells])
+        return Packed(flat, octaves, self._offset, *self._band)
+
+
+@functools.lru_cache(maxsize=256)
+def _table(
+    spectrum: Spectrum, filter: DegreeFilter, spins: tuple[int, int], low: float, high: float
+) -> CovarianceTable | int:
+    """The table; or 0 if the series vanishes, and −1 if the band is too wide for one table."""
+    series = Series(spectrum, filter, max(spins))
+    if series.length(low) == 0 or series.size(low, sum(spins)) < 1e-200:
+        return 0
+    if high == low:
+        return CovarianceTable(series, spins, low, high, 1)
+    # At zero distance all terms add up, so the dependence on the lift is hardest there.
+    probe = np.array(
+        [series.size(lift, sum(spins)) for lift in _lift_nodes(low, high, _MOST_LIFT_TERMS + 4)]
+    )
+    coefficients = _chebyshev(len(probe))[1] @ probe
+    terms = int(np.flatnonzero(np.abs(coefficients) > _TOLERANCE * probe.min())[-1]) + 2
+    if terms > _MOST_LIFT_TERMS or probe.max() > 300 * probe.min():
+        return -1
+    return CovarianceTable(series, spins, low, high, terms)
+
+
+def _rounded_down(lift: float, bits: int) -> float:
+    """Few distinct bands means that tiles share their tables."""
+    step = 2.0 ** (max(math.frexp(lift)[1], -12) - bits)
+    return math.floor(lift / step) * step
+
+
+def tables_for(
+    spectrum: Spectrum,
+    filter: DegreeFilter,
+    spins: tuple[int, int],
+    lifts_a: Array,
+    lifts_b: Array,
+    window: tuple[float, float] = (-math.inf, math.inf),
+    bits: int = 2,
+) -> Iterator[tuple[CovarianceTable, tuple[float, float]]]:
+    """Tables for every sum of two lifts, each with the half-open window of sums that it serves.
+
+    `lifts_b` is sorted.
+    """
+    first, stop = (np.searchsorted(lifts_b, edge - lifts_a) for edge in window)
+    used = stop > first
+    if not used.any():
+        return
+    low = float(np.min(lifts_a[used] + lifts_b[first[used]]))
+    high = float(np.max(lifts_a[used] + lifts_b[stop[used] - 1]))
+    band = low, high
+    if high > low:
+        # Below R the Bjerhammar sphere may be near, so the band is hardly widened there.
+        band = _rounded_down(low, bits + 6 * (low < 0)), -_rounded_down(-high, bits)
+    table = _table(spectrum, filter, (max(spins), min(spins)), *band)
+    if isinstance(table, CovarianceTable):
+        yield table, window
+    elif table:
+        # Not the middle: sums of two repeated heights would land on it, to within round-off.
+        cut = low + (high - low) / math.pi
+        for half in (window[0], cut), (cut, window[1]):
+            yield from tables_for(spectrum, filter, spins, lifts_a, lifts_b, half, bits + 1)

@@ -1,0 +1,128 @@
+"""Other models of the potential: listed degree variances, and the kernels of the papers."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from xcolloc.covariance.engine.closed_sums import Rational
+from xcolloc.covariance.model import POTENTIAL_PER_MGAL, CovarianceModel, checked_variances
+from xcolloc.covariance.tscherning_rapp import checked_ratio
+from xcolloc.errors import CollocError, positive
+from xcolloc.geometry import RADIUS, Array
+from xcolloc.quantities import quantity_named
+
+_GM = 3.986004418e14
+
+
+def _listed(values: tuple[float, ...], degrees: Array) -> Array:
+    return np.asarray(np.append(values, 0.0)[np.minimum(degrees, len(values)).astype(int)])
+
+
+@dataclass(frozen=True)
+class DegreeVariances(CovarianceModel):
+    """Degree variances as a list, and none beyond its end.
+
+    Parameters
+    ----------
+    values : indexed by degree from 0, on the sphere R, in the square of the quantity's unit
+    quantity : what they are the variances of
+    """
+
+    values: Any = field(repr=False)
+    quantity: str = "gravity_anomaly"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        values = np.array(checked_variances("values", self.values))
+        if not values.any():
+            raise CollocError("The degree variances are all zero. Give at least one positive.")
+        blind = quantity_named(self.quantity).power(np.arange(len(values), dtype=float)) == 0
+        if not values[~blind].any():
+            raise CollocError(f"{self.quantity} has no such degrees. The list starts at degree 0.")
+        self._set(values=tuple(values.tolist()))
+
+    def potential_degree_variances(self, degrees: Array) -> Array:
+        power = quantity_named(self.quantity).power(degrees)
+        return _listed(self.values, degrees) / np.where(power > 0, power, np.inf)
+
+    def _listed_degrees(self) -> int:
+        return max(len(self.values), len(self.low_degrees))
+
+
+@dataclass(frozen=True)
+class Kaula(CovarianceModel):
+    """Kaula's rule: a normalised coefficient of degree n ≥ 2 has the rms `coefficient` / n².
+
+    The rule alone gives gravity an infinite variance, so it holds on a Bjerhammar sphere, and
+    degree n is damped by s^(n+1) (Argentiero and Lowrey, eq. 20 and 21).
+    """
+
+    coefficient: float = 1e-5
+    s: float = 0.999617
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set(coefficient=positive("coefficient", self.coefficient), s=checked_ratio(self.s))
+
+    def potential_degree_variances(self, degrees: Array) -> Array:
+        n = np.maximum(degrees, 2)
+        rule = (_GM / RADIUS * self.coefficient / n**2) ** 2 * (2 * n + 1) * self.s ** (n + 1)
+        return np.where(degrees >= 2, rule, 0.0)
+
+
+@dataclass(frozen=True)
+class Tscherning1970(CovarianceModel):
+    """Potential degree variances c · s^(n+1) / (n (n − 1)), after Tscherning (1970).
+
+    Parameters
+    ----------
+    c : m⁴/s⁴. The default gives Kaula's 1,201 mGal² with the default s.
+    s : the square of the Bjerhammar radius over R
+    empirical : gravity degree variances in mGal² on the sphere R, indexed by degree
+        They stand in for the rule as far as they reach.
+    """
+
+    c: float = 20_150.0
+    s: float = 0.996
+    empirical: Any = field(default=(), repr=False)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        empirical = checked_variances("empirical", self.empirical)
+        self._set(c=positive("c", self.c), s=checked_ratio(self.s), empirical=empirical)
+
+    def potential_degree_variances(self, degrees: Array) -> Array:
+        n = np.maximum(degrees, 2)
+        listed = _listed(self.empirical, degrees) * (POTENTIAL_PER_MGAL / (n - 1)) ** 2
+        rule = self.c * self.s ** (n + 1) / (n * (n - 1))
+        return np.where(degrees < 2, 0.0, np.where(degrees < len(self.empirical), listed, rule))
+
+    def _listed_degrees(self) -> int:
+        return max(len(self.empirical), len(self.low_degrees))
+
+    def _rational(self) -> Rational | None:
+        return Rational(self.c, -math.log(self.s), (), (0, 1))
+
+
+@dataclass(frozen=True)
+class Dirichlet(CovarianceModel):
+    """The reproducing kernel of the Dirichlet norm outside a Bjerhammar sphere (Tscherning 1970).
+
+    Potential degree variances are c · s^(n+1) (2n + 1) / (n + 1) from degree 0 on; use `above`
+    to drop the lowest. The norm fixes the shape only: c, in m⁴/s⁴, weighs it against the noise.
+    """
+
+    c: float = 1.0
+    s: float = 0.98
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set(c=positive("c", self.c), s=checked_ratio(self.s))
+
+    def potential_degree_variances(self, degrees: Array) -> Array:
+        return np.asarray(self.c * self.s ** (degrees + 1) * (2 * degrees + 1) / (degrees + 1))
+
+    def _rational(self) -> Rational | None:
+        return Rational(2 * self.c, -math.log(self.s), (-0.5,), (-1,))

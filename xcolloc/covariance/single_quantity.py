@@ -1,0 +1,148 @@
+"""Covariance functions of one quantity, which know no physics and no height.
+
+Their distance is the chord. A function that is valid in space is then valid on the sphere, which
+it would not be with the distance along the surface.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any, NoReturn
+
+import numpy as np
+
+from xcolloc.covariance.engine.fill import WEIGHT
+from xcolloc.covariance.engine.terms import ALL_DEGREES, Term, term
+from xcolloc.covariance.model import Model
+from xcolloc.errors import CollocError, positive, whole_number
+from xcolloc.geometry import METRES_PER_DEGREE, RADIUS, Array, Sites, block_sides
+from xcolloc.quantities import Quantity, quantity_named
+from xcolloc.support.threads import batches
+
+_ENTRIES_AT_ONCE = 200_000
+
+
+@dataclass(frozen=True, init=False)
+class SingleQuantityModel(Model):
+    # Not called `variance`, which is the method that all models have.
+    c0: float
+    distance: float
+    quantity: str = field(default="gravity_anomaly")
+
+    def __init__(
+        self, variance: float, distance: float, *, quantity: str = "gravity_anomaly"
+    ) -> None:
+        if quantity_named(quantity).needs_azimuth:
+            raise CollocError("Slopes depend on direction; use a model of the potential for them.")
+        self._set(
+            c0=positive("variance", variance),
+            distance=positive("distance", distance),
+            quantity=quantity,
+        )
+
+    def _correlation(self, ratio: Array) -> Array:
+        raise NotImplementedError
+
+    def _parameters(self) -> dict[str, Any]:
+        parameters = super()._parameters()
+        return {"variance": parameters.pop("c0")} | parameters
+
+    @classmethod
+    def _parameter_names(cls) -> list[str]:
+        return ["variance", *super()._parameter_names()]
+
+    def function(
+        self, quantity: str, distance: object, *, other: str | None = None, height: float = 0
+    ) -> Array:
+        """The covariance at distances in degrees."""
+        self._require(quantity_named(quantity), quantity_named(other or quantity))
+        chord = 2 * RADIUS * np.sin(np.radians(np.asarray(distance, dtype=float)) / 2)
+        return np.asarray(self.c0 * self._correlation(np.abs(chord) / self.distance))
+
+    @property
+    def gradient_variance(self) -> float:
+        """G0 = −C″(0) in E², for a model of gravity."""
+        if self._own_quantity.unit != "mGal":
+            raise CollocError(f"gradient_variance is that of gravity, not of {self.quantity}.")
+        return self.c0 * self._curvature() / self.distance**2 * 1e8
+
+    def above(self, *_: Any, **__: Any) -> NoReturn:
+        """Not for this kind of model, which has no degrees."""
+        raise CollocError(
+            f"{type(self).__name__} has no degrees to cut. Give it the residuals' own variance."
+        )
+
+    residual_to = above
+
+    def _curvature(self) -> float:
+        return 2.0
+
+    @property
+    def _own_quantity(self) -> Quantity:
+        return quantity_named(self.quantity)
+
+    def _require(self, *quantities: Quantity) -> None:
+        for quantity in quantities:
+            if quantity.code != self._own_quantity.code:
+                raise CollocError(
+                    f"This {type(self).__name__} model describes {self.quantity} only, not "
+                    f"{quantity.name}. To relate two quantities use a model of the potential, "
+                    "such as xc.TscherningRapp; for one other quantity pass quantity=."
+                )
+
+    def _point_terms(self, quantity: Quantity, sites: Sites) -> list[Term]:
+        self._require(quantity)
+        return [term(0, ALL_DEGREES, sites, np.ones((len(sites), 1)))]
+
+    def _block_terms(
+        self, quantity: Quantity, sites: Sites
+    ) -> Iterator[tuple[Array, list[Term], list[Term] | None]]:
+        self._require(quantity)
+        sides = np.maximum(*block_sides(sites.boxes)) * METRES_PER_DEGREE
+        counts = np.clip(np.ceil(3 + 2.5 * sides / self.distance), 3, 64).astype(int)
+        for count in np.unique(counts):
+            rows = np.flatnonzero(counts == count)
+            yield rows, [term(0, ALL_DEGREES, *sites[rows].area_nodes(count, count))], None
+
+    def _add(self, out: Array, jobs: Array, a: Term, b: Term) -> None:
+        per_a, per_b = a.per_functional, b.per_functional
+        for row, first, count, start in jobs.tolist():
+            own = a.nodes[:, row * per_a : (row + 1) * per_a]
+            for part in batches(count, _ENTRIES_AT_ONCE / (per_a * per_b)):
+                others = b.nodes[:, (first + part.start) * per_b : (first + part.stop) * per_b]
+                chords = np.sqrt(sum((own[k][:, None] - others[k]) ** 2 for k in range(3)))
+                sums = own[WEIGHT] @ self._correlation(chords * (RADIUS / self.distance))
+                sums = (sums * others[WEIGHT]).reshape(-1, per_b).sum(axis=1)
+                out[start + part.start : start + part.stop] += self.c0 * sums
+
+
+class Hirvonen(SingleQuantityModel):
+    """variance / (1 + (d / distance)²), with `distance` in metres (9-10)."""
+
+    def _correlation(self, ratio: Array) -> Array:
+        return np.asarray(1 / (1 + ratio**2))
+
+
+class Gauss(SingleQuantityModel):
+    """variance · exp(−(d / distance)²), with `distance` in metres."""
+
+    def _correlation(self, ratio: Array) -> Array:
+        return np.asarray(np.exp(-(ratio**2)))
+
+
+@dataclass(frozen=True, init=False)
+class Markov(SingleQuantityModel):
+    """variance · (1 + x) e^−x, or for order 3 variance · (1 + x + x²/3) e^−x; x = d / distance."""
+
+    order: int = 2
+
+    def __init__(
+        self, variance: float, distance: float, *, order: int = 2, quantity: str = "gravity_anomaly"
+    ) -> None:
+        super().__init__(variance, distance, quantity=quantity)
+        self._set(order=whole_number("order", order, 2, 3))
+
+    def _correlation(self, ratio: Array) -> Array:
+        return np.asarray((1 + ratio + (self.order - 2) * ratio**2 / 3) * np.exp(-ratio))
+
+    def _curvature(self) -> float:
+        return 1.0 if self.order == 2 else 1 / 3

@@ -1,0 +1,224 @@
+"""Observations as a point Dataset again, and several Datasets as one."""
+
+from collections.abc import Hashable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xcolloc.data.metadata import (
+    REFERENCE,
+    REMOVED,
+    error_attrs,
+    error_name,
+    global_attrs,
+    storable,
+    value_attrs,
+)
+from xcolloc.data.observations import Observations, Source
+from xcolloc.data.positions import TIME_EPOCH, Positions
+from xcolloc.data.reading import Input
+from xcolloc.data.target_builders import position_variable
+from xcolloc.data.variables import (
+    CORRELATED_BY,
+    CORRELATION_LENGTH,
+    NOISE_COLUMNS,
+    NOISE_MATRIX,
+    noise_part,
+)
+from xcolloc.errors import CollocError
+from xcolloc.geometry import Array, Sites
+
+POINT = "point"
+
+
+def site_coordinates(sites: Sites, dim: str = POINT) -> dict[Hashable, xr.Variable]:
+    columns = {"lon": sites.lon, "lat": sites.lat, "height": sites.height}
+    optional = {"azimuth": sites.azimuth, "baseline": sites.baseline}
+    coords: dict[Hashable, xr.Variable] = {
+        role: position_variable(role, dim, column)
+        for role, column in (columns | optional).items()
+        if column is not None
+    }
+    if sites.is_block.any():
+        for role, edges in ("lon", sites.boxes[:, :2]), ("lat", sites.boxes[:, 2:]):
+            coords[role].attrs["bounds"] = f"{role}_bounds"
+            coords[f"{role}_bounds"] = xr.Variable(
+                (dim, "bounds"), edges, encoding={"_FillValue": None}
+            )
+    return coords
+
+
+def as_dates(seconds: Array) -> Array:
+    known = np.isfinite(seconds)
+    steps = np.round(np.where(known, seconds, 0) * 1e6).astype("timedelta64[us]")
+    return np.where(known, TIME_EPOCH + steps, np.datetime64("NaT", "us")).astype("datetime64[ns]")
+
+
+def has_dates(*datasets: xr.Dataset) -> bool:
+    times = [(ds, Positions.of(ds).time) for ds in datasets]
+    return all(ds.variables[name].dtype.kind == "M" for ds, name in times if name)
+
+
+def source_attrs(source: Source, block_mean: bool = False) -> dict[str, Any]:
+    marks = {
+        "ellipsoid": source.ellipsoid,
+        "tide_system": source.tide_system,
+        REMOVED: source.removed,
+    }
+    return value_attrs(source.quantity, block_mean) | storable(marks)
+
+
+def point_dataset(
+    observations: Observations, *like: xr.Dataset, places: Array | None = None
+) -> xr.Dataset:
+    """A variable for each name among the sources, in the unit of its quantity.
+
+    `places` gives each observation's row; by default each has its own. Times are dates if they
+    are in the Datasets `like`.
+    """
+    places = np.arange(len(observations)) if places is None else places
+    firsts = np.unique(places, return_index=True)[1]
+    sites, columns = observations.sites[firsts], observations.columns
+    for role in "azimuth", "baseline":
+        if (column := getattr(observations.sites, role)) is not None:
+            getattr(sites, role)[places[np.isfinite(column)]] = column[np.isfinite(column)]
+    coords = site_coordinates(sites)
+    if "arc" in columns:
+        coords["arc"] = xr.Variable(POINT, columns["arc"][firsts], {"long_name": "arc"})
+    if "time" in columns:
+        time = as_dates(columns["time"][firsts]) if has_dates(*like) else columns["time"][firsts]
+        coords["time"] = xr.Variable(POINT, time, {"long_name": "time"})
+    variables: dict[str, xr.Variable] = {}
+
+    def put(name: str, rows: Array, values: Array, attrs: dict[str, Any]) -> None:
+        variable = variables.setdefault(
+            name, xr.Variable(POINT, np.full(len(firsts), np.nan), attrs)
+        )
+        variable.values[places[rows]] = values[rows]
+
+    for source, rows in observations.by_source():
+        is_block = bool(observations.sites.is_block[rows].any())
+        put(source.name, rows, observations.values, source_attrs(source, is_block))
+        if not source.has_noise:
+            continue
+        length = source.correlation_length if "arc" in columns else None
+        attrs = error_attrs(source.quantity) | storable({CORRELATION_LENGTH: length})
+        put(error_name(source.name), rows, observations.noise, attrs)
+        for part in NOISE_COLUMNS:
+            if part in columns and np.isfinite(columns[part][rows]).any():
+                attrs[CORRELATED_BY] = NOISE_MATRIX if part == "column" else part
+                variables[error_name(source.name)].attrs = attrs
+                put(
+                    noise_part(source.name, part),
+                    rows,
+                    columns[part],
+                    {"long_name": f"noise {part}"},
+                )
+        if source.noise_matrix is not None and "column" in columns:
+            matrix = np.zeros((len(firsts), len(source.noise_matrix)))
+            matrix[places[rows]] = source.noise_matrix[columns["column"][rows].astype(int)]
+            variables[noise_part(source.name, NOISE_MATRIX)] = xr.Variable(
+                (POINT, f"{source.name}_column"), matrix
+            )
+    return xr.Dataset(variables, coords)
+
+
+def _traits(source: Source) -> tuple[Any, ...]:
+    return (
+        source.quantity.code,
+        source.has_noise,
+        source.ellipsoid,
+        source.tide_system,
+        source.removed,
+        source.correlation_length,
+    )
+
+
+def named_apart(observations: Observations) -> Observations:
+    """Sources keep one name only if one variable can describe them all."""
+    taken: dict[str, tuple[Any, ...]] = {}
+    sources = []
+    for number, source in enumerate(observations.sources):
+        rows = observations.columns["source"] == number
+        is_sequence = (
+            "sequence" in observations.columns
+            and np.isfinite(observations.columns["sequence"][rows]).any()
+        )
+        own = number if source.noise_matrix is not None or is_sequence else None
+        traits = (*_traits(source), bool(observations.sites.is_block[rows].any()), own)
+        names = [source.name, source.quantity.name]
+        names += [f"{source.name}_{k}" for k in range(2, len(observations.sources) + 2)]
+        name = next(name for name in names if taken.setdefault(name, traits) == traits)
+        sources.append(replace(source, name=name))
+    return replace(observations, sources=tuple(sources))
+
+
+def combine(*datasets: xr.Dataset) -> xr.Dataset:
+    """One point Dataset of mixed observations, with NaN where a variable was not observed.
+
+    The rows of the Datasets follow one another, grids flattened. Observed variables keep their
+    names and take the unit of their quantity; two of one name that differ in kind, ellipsoid or
+    noise model get different names. Arcs with the same label are one arc. Other variables that
+    lie along the rows ride along.
+    """
+    if len(datasets) == 1 and isinstance(datasets[0], list | tuple):
+        datasets = tuple(datasets[0])
+    datasets = tuple(
+        ds for ds in datasets if 0 not in [ds.sizes[dim] for dim in Positions.of(ds).dims(ds)]
+    )
+    if not datasets:
+        raise CollocError("Give at least one Dataset with rows to combine.")
+    whole, places, riders, start = None, [], [], 0
+    for ds in datasets:
+        data = Input(ds.transpose(*Positions.of(ds).dims(ds), ...))
+        if len(set(data.shapes)) > 1:
+            raise CollocError(
+                "The observed variables of a Dataset have different dimensions; split it first."
+            )
+        observations = data.load(keep_all=True)
+        whole = observations if whole is None else whole.followed_by(observations)
+        places.append(observations.columns["row"] + start)
+        riders.append((start, _riders(data)))
+        start += data.row_count
+    assert whole is not None
+    result = point_dataset(named_apart(whole), *datasets, places=np.concatenate(places))
+    for name in dict.fromkeys(
+        name for _, each in riders for name in each if name not in result.variables
+    ):
+        parts = [
+            xr.DataArray(each[name], coords={POINT: first + np.arange(each[name].size)})
+            for first, each in riders
+            if name in each
+        ]
+        if len({(part.attrs.get("units"), part.dtype.kind in "Mm") for part in parts}) > 1:
+            raise CollocError(
+                f"{name!r} differs in unit or type between the Datasets. Convert, rename or drop "
+                "it."
+            )
+        is_text = any(part.dtype.kind in "OSUT" for part in parts)
+        joined = xr.concat([part.astype(str) if is_text else part for part in parts], POINT)
+        fill: Any = {"fill_value": ""} if is_text else {}
+        result[name] = joined.reindex({POINT: np.arange(start)}, **fill).variable
+    fields = [ds.variables[REFERENCE] for ds in datasets if Input(ds).removed_field]
+    return result.assign_coords({REFERENCE: fields[0]} if fields else {}).assign_attrs(
+        global_attrs("combine", {})
+    )
+
+
+def _riders(data: Input) -> dict[Hashable, xr.Variable]:
+    ds, layout = data.dataset, data.layout
+    dims = ds.variables[data.sources[0].name].dims
+    used = {*layout.roles.values(), layout.arc, layout.time, POINT}
+    for source in data.sources:
+        used |= {
+            source.name,
+            error_name(source.name),
+            *(noise_part(source.name, p) for p in NOISE_COLUMNS),
+        }
+    return {
+        name: xr.Variable(POINT, variable.values.ravel(), variable.attrs)
+        for name, variable in ds.variables.items()
+        if name not in used and variable.dims == dims
+    }

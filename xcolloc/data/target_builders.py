@@ -1,0 +1,156 @@
+"""Makers of target Datasets."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xcolloc.data.positions import POSITION_ATTRS, check_positions, float_array
+from xcolloc.errors import CollocError, finite, positive
+from xcolloc.geometry import Array, Box
+from xcolloc.support.limits import MAX_TARGET_NODES
+
+Region = Sequence[float]
+
+
+def position_variable(role: str, dims: Any, values: Any, **attrs: str) -> xr.Variable:
+    return xr.Variable(dims, values, POSITION_ATTRS[role] | attrs, {"_FillValue": None})
+
+
+def region_box(region: Any) -> Box:
+    """A checked region whose east is greater than its west, also across 180° or 0°."""
+    if float_array("The region", region).shape != (4,):
+        raise CollocError(f"The region is {region!r}; give (west, east, south, north).")
+    west, east, south, north = (finite("An edge of the region", edge) for edge in region)
+    if not -90 <= south <= north <= 90:
+        raise CollocError(
+            f"The region {west, east, south, north} needs −90 ≤ south ≤ north ≤ 90 in latitude. "
+            "The order is (west, east, south, north)."
+        )
+    east += 360 if east < west else 0
+    if not 0 <= east - west <= 360:
+        raise CollocError(f"The region {tuple(region)} is wider than 360°. Narrow it.")
+    return Box(west, east, south, north)
+
+
+def _edges(region: Region, spacing: Any) -> tuple[Array, Array]:
+    box = region_box(region)
+    steps = [positive("spacing", s) for s in (spacing if np.ndim(spacing) else (spacing, spacing))]
+    if len(steps) != 2:
+        raise CollocError("spacing is one number, or a pair for longitude and latitude.")
+    spans = np.array([box.east - box.west, box.north - box.south]) / steps
+    if np.prod(spans + 1) > MAX_TARGET_NODES:
+        raise CollocError(
+            f"That is {np.prod(spans + 1):.3g} nodes, over the limit of {MAX_TARGET_NODES:,}. "
+            "The spacing is in degrees; raise it, or split the region."
+        )
+    # A spacing typed as 0.0833 for 5′ is stretched to fit.
+    counts = np.round(spans).astype(int)
+    fits = np.abs(spans - counts) <= np.minimum(1e-3 * counts, 0.25) + 1e-9
+    counts = np.where(fits, counts, np.floor(spans)).astype(int)
+    east, north = np.where(
+        fits, (box.east, box.north), np.array([box.west, box.south]) + counts * steps
+    )
+    return np.linspace(box.west, east, counts[0] + 1), np.linspace(box.south, north, counts[1] + 1)
+
+
+def _dataset(coords: dict[str, xr.Variable], height: Any) -> xr.Dataset:
+    dims = tuple(dict.fromkeys(coords["lat"].dims + coords["lon"].dims))
+    sizes = dict(coords["lat"].sizes) | dict(coords["lon"].sizes)
+    heights = float_array("height", height)
+    if heights.shape not in ((), tuple(sizes[dim] for dim in dims)):
+        raise CollocError(f"height has the shape {heights.shape}; give one number or {sizes}.")
+    coords["height"] = position_variable("height", dims if heights.ndim else (), heights)
+    check_positions({role: coords[role].values for role in ("lon", "lat", "height")})
+    return xr.Dataset(coords=coords)
+
+
+def points(lon: Any, lat: Any, height: Any = 0, *, azimuth: Any = None) -> xr.Dataset:
+    """Scattered points along the dimension "point".
+
+    Parameters
+    ----------
+    lon, lat : numbers, degrees
+    height : numbers, metres
+    azimuth : numbers, degrees from north; needed for ``along_track_slope``
+    """
+    given = {"lon": lon, "lat": lat, "height": height, "azimuth": azimuth}
+    arrays = {name: float_array(name, value) for name, value in given.items() if value is not None}
+    try:
+        columns = dict(zip(arrays, np.broadcast_arrays(*arrays.values()), strict=True))
+    except ValueError as error:
+        shapes = {name: array.shape for name, array in arrays.items()}
+        raise CollocError(f"The shapes {shapes} differ; give one value for each point.") from error
+    coords = {name: position_variable(name, "point", c.flatten()) for name, c in columns.items()}
+    return _dataset(coords, coords["height"].values)
+
+
+def grid(region: Region, spacing: Any, height: Any = 0) -> xr.Dataset:
+    """Nodes from edge to edge of a region, on the dimensions "lat" and "lon".
+
+    Parameters
+    ----------
+    region : (west, east, south, north), degrees
+        If the spacing does not divide it, the grid stops short of its east or north edge.
+    spacing : degrees; one number, or (longitude, latitude)
+    height : metres; one number, or an array (lat, lon)
+    """
+    axes = dict(zip(("lon", "lat"), _edges(region, spacing), strict=True))
+    return _dataset({n: position_variable(n, n, axes[n]) for n in ("lat", "lon")}, height)
+
+
+def bounded_positions(role: str, dim: str, edges: Array) -> dict[str, xr.Variable]:
+    name = f"{role}_bounds"
+    return {
+        role: position_variable(role, dim, edges.mean(axis=1), bounds=name),
+        name: xr.Variable((dim, "bounds"), edges, encoding={"_FillValue": None}),
+    }
+
+
+def blocks(region: Region, spacing: Any, *, height: Any = 0) -> xr.Dataset:
+    """Area means over a grid of blocks. The arguments are those of `grid`."""
+    lon, lat = _edges(region, spacing)
+    if min(len(lon), len(lat)) < 2:
+        raise CollocError(f"No block of {spacing}° fits in {tuple(region)}. Lower the spacing.")
+    coords: dict[str, xr.Variable] = {}
+    for role, edges in ("lat", lat), ("lon", lon):
+        coords |= bounded_positions(role, role, np.column_stack([edges[:-1], edges[1:]]))
+    return _dataset(coords, height)
+
+
+def block_list(regions: Sequence[Region], *, height: Any = 0) -> xr.Dataset:
+    """Area means over any blocks (west, east, south, north), along the dimension "block"."""
+    bounds = np.array(
+        [region_box(region) for region in np.atleast_2d(float_array("The blocks", regions))]
+    ).reshape(-1, 4)
+    if not len(bounds) or np.any(bounds[:, ::2] == bounds[:, 1::2]):
+        raise CollocError("Give at least one block, each with a width and a height.")
+    coords = bounded_positions("lon", "block", bounds[:, :2])
+    return _dataset(coords | bounded_positions("lat", "block", bounds[:, 2:]), height)
+
+
+def equal_area_blocks(region: Region, size: float = 5, *, height: Any = 0) -> xr.Dataset:
+    """The blocks of the global equal-area scheme whose centres lie in the region.
+
+    Bands are `size` degrees high and hold about 360 cos φ / size blocks, counted from Greenwich.
+    As in Rummel, Sjöberg and Rapp (1978), the edges of blocks of 2° or more are whole degrees.
+    """
+    box, size = region_box(region), positive("size", size)
+    if abs(90 / size - round(90 / size)) > 1e-6:
+        raise CollocError(f"size is {size}; give a size that divides 90°.")
+    found = []
+    for north in np.linspace(90, size - 90, round(180 / size)):
+        middle = north - size / 2
+        if not box.south <= middle <= box.north:
+            continue
+        edges = np.linspace(0, 360, max(round(360 * np.cos(np.radians(middle)) / size), 1) + 1)
+        edges = np.floor(edges + 0.5) if size >= 2 else edges
+        centres = (edges[:-1] + edges[1:]) / 2
+        shifts = -360 * np.floor((centres - box.west) / 360)
+        for k in np.argsort(centres + shifts):
+            if centres[k] + shifts[k] <= box.east:
+                found.append((edges[k] + shifts[k], edges[k + 1] + shifts[k], north - size, north))
+    if not found:
+        raise CollocError(f"No {size}° block has its centre in {tuple(region)}. Widen the region.")
+    return block_list(found, height=height)

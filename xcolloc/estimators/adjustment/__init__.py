@@ -1,0 +1,1 @@
+"""Least-squares adjustment in a finite basis."""

@@ -1,0 +1,268 @@
+"""Least-squares adjustment in a finite basis."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xcolloc.covariance.model import Model
+from xcolloc.data.assembly import Columns
+from xcolloc.data.metadata import error_name
+from xcolloc.data.target import Chunks
+from xcolloc.data.variables import noise_part
+from xcolloc.errors import CollocError, one_of, positive, warn
+from xcolloc.estimators.adjustment.bases import Basis
+from xcolloc.estimators.adjustment.normal_equations import (
+    ENTRIES_AT_ONCE,
+    Estimate,
+    Normals,
+    in_data_space,
+    in_parameter_space,
+)
+from xcolloc.geometry import Array, Sites
+from xcolloc.pipeline.job import Job, in_patches
+from xcolloc.pipeline.parameters import Parameters
+from xcolloc.quantities import Functionals, Quantity
+from xcolloc.reference.field import ReferenceField
+from xcolloc.support.limits import require_memory
+from xcolloc.support.runner import Progress, Ref
+from xcolloc.support.threads import batches
+
+_SUMMED_AT_ONCE = 4
+_BASIS = "basis_function"
+
+
+def adjust(
+    ds: xr.Dataset,
+    quantity: str | list[str],
+    at: xr.Dataset,
+    *,
+    basis: Basis,
+    prior: Any = None,
+    parameters: Any = (),
+    alpha: float = 1.0,
+    space: str = "auto",
+    full_covariance: bool = False,
+    reference: ReferenceField | None = None,
+    errors: bool = True,
+    chunks: Chunks = None,
+    progress: Progress = "auto",
+) -> xr.Dataset:
+    """Estimate the coefficients of a basis by least squares, and the quantities from them.
+
+    The stated errors are those of the coefficients. They leave out whatever the basis cannot hold.
+
+    Parameters
+    ----------
+    basis : `xc.AnomalyBlocks`, `xc.PointMasses` or `xc.Harmonics`
+    prior : None, a covariance model, or weights
+        Weights are inverse variances of the coefficients: one, one for each, or a matrix
+        (Tscherning 1978, eq. 3.6). None is the plain adjustment (3.4).
+    space : "auto", "parameter" or "data"; "auto" solves in the smaller, which gives the same result
+    full_covariance : also return ``coefficient_covariance``
+
+    Other arguments are those of `predict`.
+
+    Returns
+    -------
+    The quantities and their errors; ``coefficient`` and ``coefficient_error`` along
+    "basis_function"; and with parameters, unless the observations are dask-backed,
+    ``parameter_estimate`` and its error.
+    """
+    if not isinstance(basis, Basis):
+        raise CollocError(
+            f"basis is {basis!r}; give xc.AnomalyBlocks, xc.PointMasses or xc.Harmonics."
+        )
+    require_memory(
+        8 * len(basis) ** 2,
+        f"A basis of {len(basis):,} functions",
+        "Use a smaller one, or predict.",
+    )
+    alpha, weights = (
+        positive("alpha", alpha),
+        None if prior is None or isinstance(prior, Model) else _weights(prior, len(basis)),
+    )
+    settings = (
+        "adjust",
+        basis,
+        weights,
+        alpha,
+        one_of("space", space, ("auto", "parameter", "data")),
+    )
+    job = Job(
+        ds, quantity, at, reference, errors, chunks, progress, *settings, parameters=parameters
+    )
+    job.data.require_noise()
+    model = job.use_model(prior, job.quantities) if isinstance(prior, Model) else None
+    if space == "auto":
+        space = (
+            "data"
+            if prior is not None and sum(map(np.prod, job.data.shapes)) < len(basis)
+            else "parameter"
+        )
+    if space == "data" and prior is None:
+        raise CollocError('space="data" needs a prior; give prior=, or leave space out.')
+    runner = job.runner
+    shared, own = runner.share("basis", basis), runner.share("parameters", job.parameters)
+    root = runner.call("prior", _prior_root, shared, model, weights)
+    if space == "data":
+        estimate = runner.call("solve", in_data_space, job.joined(), shared, own, root, alpha)
+    else:
+        estimate = runner.call("solve", in_parameter_space, _normals(job, shared, own), root, alpha)
+    state = runner.call("method", _Fitted, estimate, shared, own, job.quantities, job.errors)
+    kind = "none" if prior is None else "covariance model" if model else "weights"
+    about = {
+        "basis": repr(basis),
+        "prior": kind,
+        "alpha": alpha,
+        "space": space,
+        "parameters": str(job.parameters),
+    }
+    result = job.result(
+        "least-squares adjustment", in_patches(runner, job.target, state, 5_000), **about
+    )
+    return _with_coefficients(
+        result,
+        job,
+        basis,
+        runner.call("coefficients", _tables, estimate, len(basis)),
+        full_covariance,
+    )
+
+
+def _weights(prior: Any, count: int) -> Array:
+    try:
+        weights = np.array(prior, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise CollocError(
+            f"prior is {prior!r}; give a covariance model, weights or None."
+        ) from error
+    if weights.shape not in ((), (count,), (count, count)):
+        raise CollocError(
+            f"prior has the shape {weights.shape}; give one weight, {count}, or a square matrix."
+        )
+    is_sound = np.isfinite(weights).all() and np.allclose(
+        weights, weights.T, atol=1e-12 * np.abs(weights).max()
+    )
+    if not is_sound or np.min(np.linalg.eigvalsh(weights) if weights.ndim == 2 else weights) <= 0:
+        raise CollocError(
+            "The prior's weights must be positive, and a matrix symmetric and positive definite."
+        )
+    return weights
+
+
+def _prior_root(basis: Basis, model: Model | None, weights: Array | None) -> Array | None:
+    if weights is not None:
+        if weights.ndim == 2:
+            return np.linalg.inv(np.linalg.cholesky(weights)).T
+        return np.diag(np.broadcast_to(weights**-0.5, len(basis)))
+    if model is None:
+        return None
+    covariance = basis._covariance(model)
+    sizes = np.sqrt(np.diag(covariance))
+    divisors = np.where(sizes > 0, sizes, 1.0)
+    values, vectors = np.linalg.eigh(covariance / np.outer(divisors, divisors))
+    return np.asarray(sizes[:, None] * vectors * np.sqrt(np.maximum(values, 0)))
+
+
+def _normals(job: Job, basis: Ref, parameters: Ref) -> Ref:
+    """Piece by piece, unless arcs or correlated noise tie the pieces together."""
+    is_tied = job.parameters.needs_whole_arcs or any(
+        s.correlation_length
+        or s.noise_matrix is not None
+        or noise_part(s.name, "sequence") in job.data.dataset
+        for s in job.data.sources
+    )
+    pieces = [job.joined()] if is_tied else job.pieces
+    sums = job.runner.map(
+        "normals", Normals.of, [(piece, basis, parameters) for piece in pieces], long=True
+    )
+    while len(sums) > 1:
+        sums = job.runner.map(
+            "sum", Normals.total, [(sums[some],) for some in batches(len(sums), _SUMMED_AT_ONCE)]
+        )
+    return sums[0]
+
+
+@dataclass(frozen=True, eq=False)
+class _Fitted:
+    estimate: Estimate
+    basis: Basis
+    parameters: Parameters
+    quantities: tuple[Quantity, ...]
+    errors: bool
+
+    def __call__(self, sites: Sites) -> Columns:
+        columns: Columns = {}
+        for quantity in self.quantities:
+            values, variances = np.zeros((2, len(sites)))
+            for rows in batches(len(sites), ENTRIES_AT_ONCE / len(self.basis)):
+                wanted = Functionals.of(quantity, sites[rows])
+                design = np.hstack(
+                    [self.basis._design(wanted), self.parameters.trend(wanted, self.estimate.names)]
+                )
+                if not design.any(axis=1).all():
+                    warn(
+                        "The basis has no effect at some targets, which get 0 ± 0. Widen the "
+                        "basis, or use predict."
+                    )
+                values[rows] = design @ self.estimate.values
+                if self.errors:
+                    variances[rows] = np.einsum(
+                        "ij,ij->i", design @ self.estimate.covariance, design
+                    )
+            columns |= {
+                quantity.name: values,
+                error_name(quantity.name): np.sqrt(np.maximum(variances, 0)),
+            }
+        return columns
+
+
+def _tables(estimate: Estimate, count: int) -> dict[str, Array]:
+    """Parameters are sorted by name, since the order in which pieces met them depends on chunks."""
+    errors, order = np.sqrt(np.maximum(np.diag(estimate.covariance), 0)), np.argsort(estimate.names)
+    return {
+        "coefficient": estimate.values[:count],
+        "coefficient_error": errors[:count],
+        "coefficient_covariance": estimate.covariance[:count, :count],
+        "parameter_estimate": estimate.values[count:][order],
+        "parameter_estimate_error": errors[count:][order],
+    }
+
+
+def _with_coefficients(
+    result: xr.Dataset, job: Job, basis: Basis, tables: Ref, full_covariance: bool
+) -> xr.Dataset:
+    sizes = dict.fromkeys((_BASIS, f"other_{_BASIS}"), len(basis))
+    wanted: dict[str, tuple[tuple[str, ...], str]] = {
+        "coefficient": ((_BASIS,), basis._unit),
+        "coefficient_error": ((_BASIS,), basis._unit),
+    }
+    coords = {f"basis_{name}": (_BASIS, *label) for name, label in basis._labels().items()}
+    if full_covariance:
+        wanted["coefficient_covariance"] = tuple(sizes), basis._unit + "2" * (basis._unit != "1")
+    if job.parameters.items and not job.data.is_lazy:
+        design = job.parameters(job.data.load())
+        order, sizes["parameter"] = np.argsort(design.names), len(design.names)
+        coords["parameter_name"] = (
+            "parameter",
+            np.array(design.names)[order],
+            {"long_name": "parameter"},
+        )
+        coords["parameter_unit"] = (
+            "parameter",
+            np.array(design.units)[order],
+            {"long_name": "unit of the parameter"},
+        )
+        wanted |= dict.fromkeys(
+            ("parameter_estimate", "parameter_estimate_error"), (("parameter",), "")
+        )
+    for name, (dims, unit) in wanted.items():
+        array = job.runner.array(name, [tables], tuple((sizes[dim],) for dim in dims), float)
+        result[name] = (
+            dims,
+            array,
+            {"long_name": name.replace("_", " ")} | ({"units": unit} if unit else {}),
+        )
+    return result.assign_coords(coords)

@@ -1,0 +1,1 @@
+"""Sjöberg's filters along arcs."""

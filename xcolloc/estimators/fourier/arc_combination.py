@@ -1,0 +1,185 @@
+"""The estimates of many filtered arcs, combined at a target (Sjöberg 1978, section 6)."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+from scipy import sparse
+from scipy.spatial import KDTree
+
+from xcolloc.covariance.engine.propagation import Expansion
+from xcolloc.covariance.model import Model
+from xcolloc.data.assembly import Columns, Output
+from xcolloc.data.metadata import error_name
+from xcolloc.data.observations import Observations, groups_of
+from xcolloc.errors import CollocError
+from xcolloc.estimators.fourier.arc_filter import ArcFilter
+from xcolloc.geometry import Array, Sites, block_sides, chord
+from xcolloc.quantities import GEOID, Functionals, Quantity
+from xcolloc.solvers.linear_errors import LinearEstimates, nearby_batches
+from xcolloc.solvers.system import not_negative
+from xcolloc.support.threads import map_threads, run_alone, single_threaded
+from xcolloc.tracks.segments import segments_of
+
+ARCS = Output.count("arc_count", "arc segments used")
+NO_SEGMENTS = "No arc has eight samples in a row. Check the arcs, or use predict."
+_MARGIN = 0.5
+_LARGEST_PART = 2.0
+
+
+@dataclass(frozen=True, eq=False)
+class Filtering:
+    model: Model
+    quantities: tuple[Quantity, ...]
+    lags: int
+    is_spectral: bool
+
+    # On matrices this small, the BLAS library's threads cost more than they give.
+    @single_threaded()
+    def filters(self, observations: Observations) -> list[ArcFilter]:
+        return [
+            ArcFilter(
+                self.model, segment, observations.noise[segment.rows], self.lags, self.is_spectral
+            )
+            for segment in segments_of(observations)[0]
+        ]
+
+
+class CombinedArcs:
+    """All filters, as a function of the target's sites."""
+
+    def __init__(
+        self, observations: Observations, method: Filtering, combine: str, reach: float | None
+    ) -> None:
+        self._observations, self._method, self._combine, self._reach = (
+            observations,
+            method,
+            combine,
+            reach,
+        )
+        self._filters = method.filters(observations)
+        if not self._filters:
+            raise CollocError(NO_SEGMENTS)
+        nodes = [arc.segment.nodes for arc in self._filters]
+        self._tree = KDTree(np.vstack(nodes))
+        self._owners = np.repeat(np.arange(len(nodes)), [len(each) for each in nodes])
+
+    def __call__(self, sites: Sites) -> Columns:
+        groups = nearby_batches(sites.vectors, 50 if self._combine == "optimal" else 400)
+        parts = map_threads(lambda rows: run_alone(self._batch, sites[rows]), groups)
+        back = np.argsort(np.concatenate(groups))
+        return {name: np.concatenate([part[name] for part in parts])[back] for name in parts[0]}
+
+    def _batch(self, sites: Sites) -> Columns:
+        reach = self._reach or automatic_reach(sites)
+        arcs, targets = self._pairs(sites, reach)
+        counts = np.bincount(targets, minlength=len(sites))
+        columns = {ARCS.name: counts}
+        for quantity in self._method.quantities:
+            wanted = Expansion(self._method.model, Functionals.of(quantity, sites))
+            priors = wanted.variances()
+            weights, variances = self._estimates(quantity, sites, arcs, targets, priors)
+            estimates = weights @ self._observations.values
+            mean = np.bincount(targets, estimates, len(sites)) / np.maximum(counts, 1)
+            squares = np.bincount(targets, (estimates - mean[targets]) ** 2, len(sites))
+            if self._combine == "optimal":
+                values, errors = self._optimal(quantity, sites, arcs, targets, wanted, priors)
+            else:
+                shares = (
+                    1 / variances if self._combine == "weighted" else np.ones(len(targets))
+                )  # (6.1)
+                shares /= np.bincount(targets, shares)[targets]
+                values = np.bincount(targets, shares * estimates, len(sites))
+                errors = np.where(
+                    counts > 0, np.bincount(targets, shares**2 * variances, len(sites)), priors
+                )  # (6.2)
+            columns |= {
+                quantity.name: values,
+                error_name(quantity.name): np.sqrt(errors),
+                f"{quantity.name}_arc_mean": mean,
+                f"{quantity.name}_spread": np.sqrt(squares / np.maximum(counts, 1)),
+            }
+        return columns
+
+    def _estimates(
+        self, quantity: Quantity, sites: Sites, arcs: Array, targets: Array, priors: Array
+    ) -> tuple[Any, Array]:
+        """Each pair's weights on the observations, and its error variance."""
+        variances, entries = (
+            np.empty(len(arcs)),
+            [(np.zeros(0), np.zeros(0, dtype=int), np.zeros(0, dtype=int))],
+        )
+        for pairs in groups_of(arcs):
+            arc = self._filters[arcs[pairs[0]]]
+            own = targets[pairs]
+            on_samples, variances[pairs] = arc.apply(quantity, sites[own], priors[own])
+            i, j = np.nonzero(on_samples)
+            entries.append((on_samples[i, j], pairs[i], arc.segment.rows[j]))
+        values, i, j = (np.concatenate(part) for part in zip(*entries, strict=True))
+        return sparse.csr_array(
+            (values, (i, j)), shape=(len(arcs), len(self._observations))
+        ), variances
+
+    def _pairs(self, sites: Sites, reach: Any) -> tuple[Array, Array]:
+        """Each arc and site that are within reach of one another."""
+        near = [
+            np.unique(self._owners[nodes])
+            for nodes in self._tree.query_ball_point(sites.vectors, chord(reach))
+        ]
+        return np.concatenate(near), np.repeat(np.arange(len(sites)), [len(each) for each in near])
+
+    def _optimal(
+        self,
+        quantity: Quantity,
+        sites: Sites,
+        arcs: Array,
+        targets: Array,
+        wanted: Expansion,
+        priors: Array,
+    ) -> tuple[Array, Array]:
+        """An arc's gravity has lost the long waves, which the arcs' geoids show across the tracks.
+        And one number says too little of an arc in a large block, so that is taken in parts."""
+        parts, owners = _in_parts(sites)
+        if len(parts) > len(sites):
+            allowed = arcs * len(sites) + targets
+            arcs, targets = self._pairs(parts, self._reach or automatic_reach(parts))
+            kept = np.isin(arcs * len(sites) + owners[targets], allowed)
+            arcs, targets = arcs[kept], targets[kept]
+        kinds = [quantity] if quantity.is_geoid else [quantity, GEOID]
+        rows = [self._estimates(kind, parts, arcs, targets, priors[owners])[0] for kind in kinds]
+        weights, targets = sparse.vstack(rows, format="csr"), np.tile(owners[targets], len(kinds))
+        estimates = LinearEstimates(self._method.model, self._observations, weights)
+        among, cross = estimates.covariance(), estimates.covariance_with(wanted)
+        shares, variances = np.zeros(len(targets)), priors.copy()
+        for pairs in groups_of(targets):
+            target, own = targets[pairs[0]], among[np.ix_(pairs, pairs)]
+            sizes = np.sqrt(np.diag(own))
+            inverse = scipy.linalg.pinvh(own / np.outer(sizes, sizes), rtol=1e-9)
+            shares[pairs] = inverse @ (cross[pairs, target] / sizes) / sizes
+            variances[target] -= shares[pairs] @ cross[pairs, target]
+        values = np.bincount(targets, shares * (weights @ self._observations.values), len(priors))
+        return values, not_negative(variances, priors)
+
+
+def automatic_reach(sites: Sites) -> Array:
+    return np.asarray(np.maximum(*block_sides(sites.boxes)) / 2 + _MARGIN)
+
+
+def _in_parts(sites: Sites) -> tuple[Sites, Array]:
+    """Large blocks cut into equal smaller ones, and the site that each belongs to."""
+    cuts = np.clip(
+        np.ceil(np.maximum(*block_sides(sites.boxes)) / _LARGEST_PART - 1e-9), 1, 4
+    ).astype(int)
+    owners = np.repeat(np.arange(len(sites)), cuts**2)
+    if len(owners) == len(sites):
+        return sites, owners
+    n = cuts[owners]
+    up, across = np.divmod(np.arange(len(owners)) - np.searchsorted(owners, owners), n)
+    west, east, south, north = sites.boxes[owners].T
+    lons = west + (east - west) * np.array([across, across + 1]) / n
+    lats = south + (north - south) * np.array([up, up + 1]) / n
+    bounds = np.where(sites.is_block[owners], np.vstack([lons, lats]), np.nan).T
+    return replace(
+        sites[owners], lon=lons.mean(axis=0), lat=lats.mean(axis=0), bounds=bounds
+    ), owners

@@ -1,0 +1,253 @@
+"""Gravity from each arc by itself, and the arcs' estimates combined (Sjöberg 1978)."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xcolloc.covariance.engine.propagation import Expansion
+from xcolloc.covariance.model import Model
+from xcolloc.data.assembly import Output, PatchResult
+from xcolloc.data.metadata import MODEL, REFERENCE, carried, error_name
+from xcolloc.data.observations import Observations
+from xcolloc.data.target import Chunks, TargetPatch
+from xcolloc.data.write_back import one_variable
+from xcolloc.errors import CollocError, one_of, positive, whole_number
+from xcolloc.estimators.fourier.arc_combination import ARCS, NO_SEGMENTS, CombinedArcs, Filtering
+from xcolloc.pipeline.job import Job
+from xcolloc.quantities import GEOID, Functionals, Quantity
+from xcolloc.reference.field import ReferenceField
+from xcolloc.support.runner import TILE_STAGE, Progress
+from xcolloc.support.threads import batches
+from xcolloc.tracks.arcs import arc_codes, runs_of_arcs
+from xcolloc.tracks.segments import segments_of
+
+_INDEPENDENT = "the arcs are treated as independent, which they are not; the true error is larger"
+_RUN = 20_000
+
+
+def fourier(
+    ds: xr.Dataset,
+    quantity: str | list[str],
+    at: xr.Dataset,
+    *,
+    covariance: Model | None = None,
+    lags: int = 75,
+    max_distance: float | str = "auto",
+    combine: str = "optimal",
+    weights: str = "exact",
+    previous: xr.Dataset | None = None,
+    variable: str | None = None,
+    reference: ReferenceField | None = None,
+    errors: bool = True,
+    chunks: Chunks = None,
+    progress: Progress = "auto",
+) -> xr.Dataset:
+    """Estimate from the geoid heights of each arc by a Wiener filter, and combine the arcs.
+
+    Parameters
+    ----------
+    lags : the filter's half-length in samples, the paper's m
+    max_distance : degrees from an arc to the target's centre
+        "auto" is half a block's side plus 0.5°: the paper's 3° for 5° blocks.
+    combine : "optimal", "weighted" or "mean"
+        The last two are the paper's; they lose signal and state too small an error. "optimal" is
+        a small collocation among the arcs' estimates of the quantity and of the geoid, and states
+        the true error.
+    weights : "exact" or "spectral"
+        "spectral" is the paper's (3.5) to (3.9), and needs a reference field whose longest missing
+        wave is well inside the filter. "exact" solves the same equations without a lag window.
+    previous : an earlier "weighted" result on the same target, to which these arcs are added
+
+    Other arguments are those of `predict`.
+
+    Returns
+    -------
+    The quantities and their errors, ``arc_count``, and for each quantity the plain mean of the
+    arcs' estimates, ``_arc_mean``, with their ``_spread`` about it.
+    """
+    one_of("combine", combine, ("optimal", "weighted", "mean"))
+    reach = None if max_distance == "auto" else positive("max_distance", max_distance)
+    if previous is not None:
+        if combine != "weighted" or previous.attrs.get("combine") != "weighted" or not errors:
+            raise CollocError(
+                'previous= needs combine="weighted" and errors, in both the earlier call and this '
+                "one."
+            )
+        covariance = (
+            Model._rebuilt(carried(previous, MODEL) or {}) if covariance is None else covariance
+        )
+    settings = {"lags": lags, "max_distance": max_distance, "combine": combine, "weights": weights}
+    job, method, counts = _job(
+        ds, quantity, at, variable, covariance, reference, errors, chunks, progress, settings
+    )
+    pieces = job.whole(CombinedArcs, job.runner.share("method", method), combine, reach, size=400)
+    more = [ARCS]
+    for each in job.quantities:
+        about = {
+            "units": each.unit,
+            "long_name": f"mean of the arcs' estimates of {each.long_name}",
+        }
+        more.append(Output(f"{each.name}_arc_mean", about, each))
+        more.append(
+            Output(
+                f"{each.name}_spread",
+                about | {"long_name": f"spread of the arcs' estimates of {each.long_name}"},
+            )
+        )
+    result = job.result("Fourier method", pieces, more, **settings, **counts)
+    if combine != "optimal" and errors:
+        result.attrs["error_comment"] = _INDEPENDENT
+        for each in job.quantities:
+            result[error_name(each.name)].attrs["comment"] = _INDEPENDENT
+    return result if previous is None else _added(result, previous, job.quantities)
+
+
+def filter_arcs(
+    ds: xr.Dataset,
+    quantity: str | list[str],
+    *,
+    covariance: Model | None = None,
+    lags: int = 75,
+    weights: str = "exact",
+    variable: str | None = None,
+    reference: ReferenceField | None = None,
+    errors: bool = True,
+    chunks: Chunks = None,
+    progress: Progress = "auto",
+) -> xr.Dataset:
+    """The estimate from each arc alone, at its own samples (3.1).
+
+    The arguments are those of `fourier`. Rows with no height, and segments of under eight samples,
+    get NaN and an ``arc_count`` of 0.
+    """
+    settings = {"lags": lags, "weights": weights}
+    job, method, counts = _job(
+        ds, quantity, ds, variable, covariance, reference, errors, chunks, progress, settings
+    )
+    shared, edges = job.runner.share("method", method), job.data.piece_edges()
+    runs = [np.sort(rows) for rows in runs_of_arcs(arc_codes(ds, "filter_arcs"), _RUN)]
+    patches = [job.target.patch(rows) for rows in runs]
+    sources = [
+        [job.pieces[k] for k in np.unique(np.searchsorted(edges, rows, side="right"))]
+        for rows in runs
+    ]
+    calls = [(pieces, shared, patch) for pieces, patch in zip(sources, patches, strict=True)]
+    refs = job.runner.map(TILE_STAGE, _filter_run, calls, long=True)
+    return job.result(
+        "Fourier filter", list(zip(patches, refs, strict=True)), [ARCS], **settings, **counts
+    )
+
+
+def _job(
+    ds: xr.Dataset,
+    quantity: Any,
+    at: xr.Dataset,
+    variable: str | None,
+    covariance: Model | None,
+    reference: ReferenceField | None,
+    errors: bool,
+    chunks: Chunks,
+    progress: Progress,
+    settings: dict[str, Any],
+) -> tuple[Job, Filtering, dict[str, int]]:
+    lags = whole_number("lags", settings["lags"], 2, 5_000)
+    is_spectral = one_of("weights", settings["weights"], ("exact", "spectral")) == "spectral"
+    job = Job(
+        ds,
+        quantity,
+        at,
+        reference,
+        errors,
+        chunks,
+        progress,
+        "fourier",
+        settings,
+        only=[one_variable(ds, variable, GEOID)],
+    )
+    job.data.require_arcs("The Fourier method")
+    if not job.data.sources[0].quantity.is_geoid:
+        raise CollocError(
+            "The Fourier method needs geoid heights. For other quantities use predict."
+        )
+    counts = {} if job.data.is_lazy else segments_of(job.data.load())[1]
+    if counts and not counts["segments_used"]:
+        raise CollocError(NO_SEGMENTS)
+    return (
+        job,
+        Filtering(job.use_model(covariance, job.quantities), job.quantities, lags, is_spectral),
+        counts,
+    )
+
+
+def _filter_run(pieces: list[Observations], method: Filtering, patch: TargetPatch) -> PatchResult:
+    observations, rows, sites = Observations.join(pieces), np.asarray(patch.index[0]), patch.sites
+    observations = observations[np.isin(observations.columns["row"], rows)]
+    names = [name for each in method.quantities for name in (each.name, error_name(each.name))]
+    columns = {name: np.full(len(rows), np.nan) for name in names} | {
+        ARCS.name: np.zeros(len(rows))
+    }
+    for arc in method.filters(observations):
+        places = np.searchsorted(rows, observations.columns["row"][arc.segment.rows])
+        series = observations.values[arc.segment.rows]
+        columns[ARCS.name][places] = 1
+        for quantity in method.quantities:
+            priors = Expansion(method.model, Functionals.of(quantity, sites[places])).variances()
+            for some in batches(len(places), 128):
+                weights, variances = arc.apply(quantity, sites[places[some]], priors[some])
+                columns[quantity.name][places[some]] = weights @ series
+                columns[error_name(quantity.name)][places[some]] = np.sqrt(variances)
+    return PatchResult(patch.index, np.ones(len(rows)), columns)
+
+
+def _added(new: xr.Dataset, old: xr.Dataset, quantities: tuple[Quantity, ...]) -> xr.Dataset:
+    """Weighted means, plain means and spreads all merge from their own summaries."""
+    fits = (
+        all(name in old for name in new.data_vars)
+        and all(
+            name in old.coords and new[name].variable.equals(old[name].variable)
+            for name in new.coords
+        )
+        and new[REFERENCE].attrs.get("checksum") == old[REFERENCE].attrs.get("checksum")
+        and Model._rebuilt(carried(new, MODEL) or {}) == Model._rebuilt(carried(old, MODEL) or {})
+    )
+    if not fits:
+        raise CollocError(
+            "previous= was made with other quantities, targets, model or reference field. Use the "
+            "same."
+        )
+    counts = [ds[ARCS.name].variable for ds in (new, old)]
+    total = counts[0] + counts[1]
+    merged: dict[str, Any] = {ARCS.name: total}
+    for quantity in quantities:
+        names = (
+            quantity.name,
+            error_name(quantity.name),
+            f"{quantity.name}_arc_mean",
+            f"{quantity.name}_spread",
+        )
+        values, errors, means, spreads = (
+            [ds[name].variable for ds in (new, old)] for name in names
+        )
+        # Where no arc reaches, the new result's reference value and prior error stand.
+        present = [(counts[0] > 0) | (total == 0), counts[1] > 0]
+        weights = [flag / error**2 for flag, error in zip(present, errors, strict=True)]
+        shares = [counts[0] + (total == 0), counts[1]]
+        mean = (shares[0] * means[0] + shares[1] * means[1]) / (shares[0] + shares[1])
+        squares = sum(
+            n * (s**2 + (m - mean) ** 2) for n, s, m in zip(shares, spreads, means, strict=True)
+        )
+        weight = weights[0] + weights[1]
+        value = (weights[0] * values[0] + weights[1] * values[1]) / weight
+        merged |= dict(
+            zip(
+                names,
+                (value, weight**-0.5, mean, (squares / (shares[0] + shares[1])) ** 0.5),
+                strict=True,
+            )
+        )
+    tallies = ("rows_", "observations_", "segments_", "gaps_")
+    attrs = {k: v + old.attrs.get(k, 0) for k, v in new.attrs.items() if k.startswith(tallies)}
+    return new.copy(data={name: variable.data for name, variable in merged.items()}).assign_attrs(
+        attrs
+    )

@@ -1,0 +1,1 @@
+"""Stokes' formula and its inverse."""

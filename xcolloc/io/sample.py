@@ -1,0 +1,38 @@
+"""The sample that ships with the package."""
+
+from pathlib import Path
+
+import pandas as pd
+import xarray as xr
+
+from xcolloc.data.netcdf import load_netcdf
+from xcolloc.data.target_builders import block_list
+from xcolloc.errors import one_of
+
+
+def _folder() -> Path:
+    """Inside the package when installed from a wheel, beside it in a checkout."""
+    here = Path(__file__).parent.parent
+    return here / "sample_data" if (here / "sample_data").is_dir() else here.parent / "sample_data"
+
+
+def open_sample(name: str = "tracks") -> xr.Dataset:
+    """Data over the GEOS-3 calibration area off the east coast of the United States.
+
+    Parameters
+    ----------
+    name : "tracks", "table_6_1" or "table_two"
+        The tracks are simulated: 85 arcs sampled from EGM2008, with 0.7 m of noise in `ssh`, and
+        also a bias and tilt per arc in `ssh_biased`. The tables hold the terrestrial mean
+        anomalies of Rummel, Sjöberg and Rapp (1978).
+    """
+    if one_of("sample", name, ("tracks", "table_6_1", "table_two")) == "tracks":
+        return load_netcdf(_folder() / "geos3_simulated.nc")
+    table = pd.read_csv(_folder() / f"{name}.csv", dtype={"label": str})
+    blocks = block_list(table[["west", "east", "south", "north"]].to_numpy())
+    attrs = {"units": "mGal", "cell_methods": "area: mean", "long_name": "terrestrial mean anomaly"}
+    blocks["gravity_anomaly"] = "block", table["gravity_anomaly"].to_numpy(float), attrs
+    blocks["gravity_anomaly_error"] = "block", table["error"].to_numpy(float), {"units": "mGal"}
+    return blocks.assign_coords(
+        label=("block", table["label"].to_numpy(str), {"long_name": "name in the report"})
+    )

@@ -1,0 +1,1 @@
+"""What every estimator does around its own method: remove, solve, restore."""

@@ -1,0 +1,77 @@
+"""What planning may know of the observations: where they are, and nothing of their values."""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from xcolloc.data.reading import Input
+from xcolloc.geometry import Array, Box, Sites, chord, chord_to_degrees, position_hash
+from xcolloc.support.runner import Runner
+
+CELL = 0.25
+CELLS_EAST, CELLS_NORTH = 1440, 720
+
+_SAMPLE = 200_000
+_LEAST_RATE = 1 / 64
+
+
+def cells_of(lon: Array, lat: Array) -> tuple[Array, Array]:
+    north = np.clip(np.floor((lat + 90) / CELL).astype(np.int64), 0, CELLS_NORTH - 1)
+    return north, np.floor(lon / CELL).astype(np.int64) % CELLS_EAST
+
+
+def sampling_rate(rows: int) -> float:
+    return min(max(_SAMPLE / rows, _LEAST_RATE), 1.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Density:
+    """A sample of the positions, whatever the chunks, and the cells that each piece touches."""
+
+    sample: Sites
+    rate: float
+    cells: list[Array]
+
+    @classmethod
+    def of(cls, data: Input, runner: Runner) -> "Density":
+        rate = sampling_rate(data.row_count)
+        runner, pieces, firsts = data.positions(runner)
+        calls = [(piece, rate * first) for piece, first in zip(pieces, firsts, strict=True)]
+        samples, cells = zip(*runner.compute(runner.map("density", _summary, calls)), strict=True)
+        return cls(Sites.join(samples), rate, list(cells))
+
+    @functools.cached_property
+    def _tree(self) -> KDTree:
+        return KDTree(self.sample.vectors)
+
+    def exceeds(self, count: float, box: Box, distance: float = 0.0) -> bool:
+        """Whether more than about `count` rows lie within `distance` of the box."""
+        count *= self.rate
+        if len(self.sample) <= count:
+            return False
+        lon, lat = (box.west + box.east) / 2, (box.south + box.north) / 2
+        centre = Sites.at(lon, lat).vectors[0]
+        half_width = (box.east - box.west) / 2 * np.cos(np.radians(np.clip(0, *box[2:])))
+        radius = chord(half_width + (box.north - box.south) / 2 + distance)
+        if self._tree.query_ball_point(centre, radius, return_length=True) <= count:
+            return False
+        near = self.sample[np.array(self._tree.query_ball_point(centre, radius))]
+        return bool(np.sum(box.distance(near.lon, near.lat) <= distance + 1e-9) > count)
+
+    def radius_holding(self, count: int) -> float:
+        """Degrees around a typical row within which `count` rows lie."""
+        sample = self.sample
+        if not len(sample):
+            return 180.0
+        centres = sample[np.argsort(position_hash(sample.lon, sample.lat))[:200]].vectors
+        rank = int(np.clip(count * self.rate, 1, len(sample)))
+        return float(chord_to_degrees(np.median(self._tree.query(centres, [rank])[0])))
+
+
+def _summary(sites: Sites, rate: float) -> tuple[Sites, Array]:
+    north, east = cells_of(sites.lon, sites.lat)
+    drawn = position_hash(sites.lon, sites.lat) < rate
+    cells = np.unique(north * CELLS_EAST + east).astype(np.int32)
+    return Sites(sites.lon[drawn], sites.lat[drawn], sites.height[drawn]), cells

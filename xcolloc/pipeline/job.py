@@ -1,0 +1,138 @@
+"""A problem with a target: run a method on each part of it, restore, and label."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xcolloc.covariance.model import Model
+from xcolloc.data.assembly import Columns, Output, PatchResult, assemble, evaluate_patch, labelled
+from xcolloc.data.metadata import REMOVED
+from xcolloc.data.observations import Observations
+from xcolloc.data.target import Chunks, Target, TargetPatch, chunk_ranges
+from xcolloc.errors import warn
+from xcolloc.geometry import Sites
+from xcolloc.pipeline.problem import Problem
+from xcolloc.pipeline.tiling import Tile, Tiling
+from xcolloc.quantities import Quantity, quantities_named
+from xcolloc.reference.field import ReferenceField
+from xcolloc.reference.reduction import Datum
+from xcolloc.support.runner import TILE_STAGE, Progress, Ref, Runner
+
+THINNED = Output.count("thinned_count", "observations within the cap that a crowded tile dropped")
+USED = Output.count("observation_count", "observations used")
+
+
+def value_outputs(
+    quantities: Sequence[Quantity], target: Target, datum: Datum, errors: bool, is_residual: bool
+) -> list[Output]:
+    outputs = []
+    for quantity in quantities:
+        outputs.append(Output.value(quantity, target, datum.attrs))
+        if is_residual:
+            outputs[-1].attrs[REMOVED] = datum.checksum
+        if errors:
+            outputs.append(Output.error(quantity))
+    return outputs
+
+
+def in_patches(
+    runner: Runner, target: Target, state: Ref, size: int, whole_parallels: bool = False
+) -> list[tuple[TargetPatch, Ref]]:
+    """Call `state`, a function of sites, on patches of the target with about `size` sites."""
+    sides = [max(round(size ** (1 / len(target.axes))), 1)] * len(target.axes)
+    if whole_parallels and target.is_grid:
+        width = target.axes[target.lon_axis]
+        sides[target.lon_axis], sides[1 - target.lon_axis] = width, max(size // width, 16)
+    edges = [
+        np.linspace(0, n, -(-n // side) + 1) for n, side in zip(target.axes, sides, strict=True)
+    ]
+    lengths = [np.diff(each.round().astype(int)) for each in edges]
+    patches = [target.patch(*r) for r in chunk_ranges(tuple(tuple(each) for each in lengths))]
+    refs = runner.map(TILE_STAGE, evaluate_patch, [(patch, state) for patch in patches], long=True)
+    return list(zip(patches, refs, strict=True))
+
+
+class Job(Problem):
+    """A problem with a target."""
+
+    def __init__(
+        self,
+        ds: xr.Dataset,
+        quantity: Any,
+        at: Any,
+        reference: ReferenceField | None,
+        errors: bool,
+        chunks: Chunks,
+        progress: Progress,
+        *settings: Any,
+        **options: Any,
+    ) -> None:
+        self.quantities, self.target = quantities_named(quantity), Target(at)
+        self.target.require_inputs_of(self.quantities)
+        self.errors, self._chunks = bool(errors), chunks
+        shape = self.target.chunks(chunks), self.target.columns
+        lazy = chunks is not None or self.target.is_lazy
+        settings = (*settings, self.quantities, shape, self.errors)
+        super().__init__(ds, reference, *settings, lazy=lazy, progress=progress, **options)
+        self.parameters.check_wanted(self.quantities, self.target.columns.get("height", 0.0))
+
+    def model_for_errors(self, covariance: Any) -> Model | None:
+        """For methods whose values need neither a model nor the noise."""
+        if self.errors and covariance is None and not self.data.has_noise:
+            warn(
+                "The result has no errors, since the observations have no noise. Give it with "
+                "ds.colloc.declare(name, noise=...), or pass errors=False."
+            )
+            self.errors = False
+        return self.use_model(covariance, self.quantities) if self.errors else None
+
+    def whole(
+        self, prepare: Callable[..., Any], *arguments: Any, size: int, whole_parallels: bool = False
+    ) -> list[tuple[TargetPatch, Ref]]:
+        """prepare(all observations, *arguments) gives the function of sites for every patch."""
+        state = self.runner.call("solve", prepare, self.joined(), *arguments)
+        return in_patches(self.runner, self.target, state, size, whole_parallels)
+
+    def tiled(self, tiling: Tiling, prepare: Callable[..., Any]) -> list[tuple[TargetPatch, Ref]]:
+        """prepare(observations in reach or None, tile) gives the function of sites for a tile."""
+        tiles = list(tiling.over(self.target))
+        blocks = self.target.has_blocks
+        cores = [tile.core(patch.sites) if blocks else tile.extent for tile, patch in tiles]
+        shared = self.runner.share("method", prepare)
+        refs = self.per_tile(tiling, cores, _tile_piece, [(shared, *each) for each in tiles])
+        return [(patch, ref) for (_, patch), ref in zip(tiles, refs, strict=True)]
+
+    def result(
+        self,
+        method: str,
+        pieces: Sequence[tuple[TargetPatch, Ref]],
+        more: Sequence[Output] = (),
+        /,
+        **settings: Any,
+    ) -> xr.Dataset:
+        is_residual = self.field is None and self.datum.checksum is not None
+        outputs = value_outputs(self.quantities, self.target, self.datum, self.errors, is_residual)
+        outputs += more
+        arrays = assemble(self.runner, self.target, self._chunks, outputs, pieces, self.potential)
+        return labelled(
+            self.target, outputs, arrays, self.carriers(), self.attrs(method, **settings)
+        )
+
+
+def _tile_piece(
+    observations: Observations | None,
+    dropped: int,
+    prepare: Callable[[Observations | None, Tile], Callable[[Sites], Columns]],
+    tile: Tile,
+    patch: TargetPatch,
+) -> PatchResult:
+    estimate = prepare(observations, tile)
+
+    def with_count(sites: Sites) -> Columns:
+        return estimate(sites) | {THINNED.name: np.full(len(sites), dropped)}
+
+    return evaluate_patch(
+        patch, with_count, lambda s: tile.lon_weights(s.lon) * tile.lat_weights(s.lat)
+    )

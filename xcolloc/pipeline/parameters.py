@@ -1,0 +1,348 @@
+"""Parameters that are estimated together with the signal (Tscherning 1978, eq. 4.8 and 4.9)."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import KW_ONLY, dataclass, field, replace
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy import sparse
+
+from xcolloc.data.observations import Observations, groups_of
+from xcolloc.data.positions import float_array
+from xcolloc.data.reading import Input
+from xcolloc.errors import CollocError, finite, positive, warn
+from xcolloc.geometry import HIGHEST_TERRAIN, Array, as_text, heading_vectors
+from xcolloc.quantities import (
+    ANOMALY,
+    DISTURBANCE,
+    EAST_DEFLECTION,
+    GEOID,
+    NORTH_DEFLECTION,
+    QUANTITIES,
+    SLOPE,
+    Functionals,
+    Quantity,
+    quantity_named,
+)
+from xcolloc.solvers.design_matrix import DesignMatrix
+from xcolloc.tracks.along_track import along_arc
+
+# A parameter's name and unit, the rows that it acts on, and its coefficients there.
+Column = tuple[str, str, Array, Any]
+
+_BOUGUER_GRADIENT = 0.112
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """`quantity` limits it to those observations; `sigma` is the prior standard deviation."""
+
+    quantity: str | None = None
+    _: KW_ONLY
+    sigma: float | None = None
+
+    _acts_on: ClassVar[tuple[Quantity, ...]] = tuple(QUANTITIES.values())
+    _needs_arcs: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        if self.quantity is not None:
+            quantity_named(self.quantity)
+        if self.sigma is not None:
+            positive("sigma", self.sigma)
+
+    def _applies(self, quantity: Quantity) -> bool:
+        chosen = self._acts_on if self.quantity is None else (quantity_named(self.quantity),)
+        return quantity.code in [each.code for each in chosen]
+
+    def _rows(self, functionals: Functionals) -> Iterator[tuple[Quantity, Array]]:
+        for quantity in filter(self._applies, functionals.quantities):
+            yield quantity, np.flatnonzero(functionals.codes == quantity.code)
+
+    def _check(self, data: Input) -> None:
+        if not any(map(self._applies, data.quantities)):
+            raise CollocError(
+                f"The data cannot determine {self!r}: they hold only "
+                f"{', '.join(each.name for each in data.quantities)}. Change its quantity=, or "
+                "drop it."
+            )
+        if self._needs_arcs:
+            data.require_arcs(type(self).__name__)
+
+    def _columns(self, observations: Observations) -> Iterable[Column]:
+        raise NotImplementedError
+
+    def _signal_columns(self, wanted: Functionals) -> Iterable[Column]:
+        """Parameters that belong to the observations have none."""
+        return ()
+
+
+@dataclass(frozen=True)
+class Bias(Parameter):
+    """A constant in the observations of a quantity; by default one for each observed quantity."""
+
+    def _columns(self, observations: Observations) -> Iterable[Column]:
+        for quantity, rows in self._rows(observations.functionals):
+            yield f"bias of {quantity.name}", quantity.unit, rows, 1.0
+
+
+@dataclass(frozen=True)
+class _OfEachArc(Parameter):
+    _needs_arcs: ClassVar[bool] = True
+
+    def _arcs(self, observations: Observations) -> Iterator[tuple[str, Quantity, Array]]:
+        if "arc" not in observations.columns:
+            return
+        names, codes = observations.arcs(type(self).__name__)
+        labels = as_text(names)
+        for quantity, rows in self._rows(observations.functionals):
+            for arc in (rows[group] for group in groups_of(codes[rows])):
+                yield f"{quantity.name} on arc {labels[codes[arc[0]]]}", quantity, arc
+
+
+@dataclass(frozen=True)
+class ArcBias(_OfEachArc):
+    """A constant for each arc."""
+
+    def _columns(self, observations: Observations) -> Iterable[Column]:
+        for name, quantity, rows in self._arcs(observations):
+            yield f"bias of {name}", quantity.unit, rows, 1.0
+
+
+@dataclass(frozen=True)
+class ArcTilt(_OfEachArc):
+    """A slope for each arc, per 1000 km from the arc's middle.
+
+    It rises with time, or without times toward the north.
+    """
+
+    def _columns(self, observations: Observations) -> Iterable[Column]:
+        for name, quantity, rows in self._arcs(observations):
+            yield (
+                f"tilt of {name}",
+                f"{quantity.unit} Mm-1",
+                rows,
+                along_arc(observations[rows]) / 1e6,
+            )
+
+
+@dataclass(frozen=True)
+class HeightTrend(Parameter):
+    """b · (height − reference_height) in gravity (9-79). It is signal, so predictions include it.
+
+    The covariance model then describes what is left. `sigma` is in the quantity's unit per metre.
+    """
+
+    reference_height: float = field(default=0.0, kw_only=True)
+
+    _acts_on: ClassVar[tuple[Quantity, ...]] = (ANOMALY, DISTURBANCE)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        finite("reference_height", self.reference_height)
+
+    def _columns(self, observations: Observations) -> Iterable[Column]:
+        return self._signal_columns(observations.functionals)
+
+    def _signal_columns(self, wanted: Functionals) -> Iterable[Column]:
+        quantity = quantity_named(self.quantity or ANOMALY.name)
+        name = f"height trend of {quantity.name if self.quantity else 'gravity'}"
+        rows = np.concatenate([np.zeros(0, dtype=int), *(rows for _, rows in self._rows(wanted))])
+        yield name, f"{quantity.unit} m-1", rows, wanted.sites.height[rows] - self.reference_height
+
+
+@dataclass(frozen=True)
+class DatumShift(Parameter):
+    """A shift (x, y, z) of the ellipsoid, in metres, seen in heights, deflections and slopes.
+
+    Observed heights are too large by the shift's component along the vertical.
+    """
+
+    _acts_on: ClassVar[tuple[Quantity, ...]] = (GEOID, NORTH_DEFLECTION, EAST_DEFLECTION, SLOPE)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.quantity and quantity_named(self.quantity).code not in [
+            q.code for q in self._acts_on
+        ]:
+            raise CollocError(f"A datum shift does not act on {self.quantity}; leave quantity out.")
+
+    def _columns(self, observations: Observations) -> Iterable[Column]:
+        effect = np.zeros((len(observations), 3))
+        for quantity, rows in self._rows(observations.functionals):
+            sites, part = observations.sites[rows], quantity.parts[0]
+            if quantity.is_geoid:
+                effect[rows] = sites.vectors
+                continue
+            # The slope of that height, so the scale is the quantity's own without γ.
+            scale = replace(quantity, over_gravity=False).scale(sites) * part.factor
+            effect[rows] = scale[:, None] * heading_vectors(
+                sites.lon, sites.lat, part.azimuths(sites)
+            )
+        for axis, column in zip("xyz", effect.T, strict=True):
+            yield f"datum shift {axis}", "m", np.arange(len(column)), column
+
+
+@dataclass(frozen=True, init=False, eq=False)
+class Design(Parameter):
+    """Parameters of your own.
+
+    Parameters
+    ----------
+    matrix : a row for each row of the Dataset and a column for each parameter
+        In the unit of the table of quantities. It acts on every observed variable, or on
+        `quantity`.
+    names : one for each column
+    """
+
+    matrix: Array = field(default_factory=lambda: np.zeros((0, 0)), repr=False)
+    names: tuple[str, ...] = ()
+
+    def __init__(
+        self,
+        matrix: Any,
+        *,
+        quantity: str | None = None,
+        sigma: float | None = None,
+        names: Sequence[str] | None = None,
+    ) -> None:
+        array = float_array("The design matrix", matrix)
+        array = array[:, None] if array.ndim == 1 else array
+        if array.ndim != 2 or not array.size:
+            raise CollocError(
+                "A design matrix has a row for each observation and a column for each parameter."
+            )
+        labels = tuple(map(str, _default_names(0, array.shape[1]) if names is None else names))
+        if len(labels) != array.shape[1]:
+            raise CollocError(
+                f"There are {len(labels)} names for {array.shape[1]} columns; give one each."
+            )
+        for name, value in {
+            "quantity": quantity,
+            "sigma": sigma,
+            "matrix": array,
+            "names": labels,
+        }.items():
+            object.__setattr__(self, name, value)
+        self.__post_init__()
+
+    __eq__ = object.__eq__
+    __hash__ = object.__hash__
+
+    def _check(self, data: Input) -> None:
+        super()._check(data)
+        for source, shape in zip(data.sources, data.shapes, strict=True):
+            if self._applies(source.quantity) and np.prod(shape) != len(self.matrix):
+                raise CollocError(
+                    f"The design matrix has {len(self.matrix):,} rows and {source.name!r} has "
+                    f"{np.prod(shape):,}. Give one for each row of the Dataset."
+                )
+
+    def _columns(self, observations: Observations) -> Iterable[Column]:
+        groups = [rows for _, rows in self._rows(observations.functionals)]
+        rows = np.concatenate([np.zeros(0, dtype=int), *groups])
+        # After Solution.update the rows of later Datasets follow those of earlier ones.
+        numbers = observations.columns["row"] + observations.columns.get("rows_before", 0)
+        block = self.matrix[numbers[rows].astype(int)]
+        if not np.isfinite(block).all():
+            raise CollocError(
+                "The design matrix has NaN in a row that is observed. Use 0 for no effect."
+            )
+        for name, column in zip(self.names, block.T, strict=True):
+            yield name, "1", rows, column
+
+
+@dataclass(frozen=True, eq=False)
+class Parameters:
+    """All the parameters of one problem."""
+
+    items: tuple[Parameter, ...] = ()
+
+    @classmethod
+    def of(cls, given: Any, data: Input) -> "Parameters":
+        items = tuple(given) if isinstance(given, list | tuple) else (given,)
+        for item in items:
+            if not isinstance(item, Parameter):
+                raise CollocError(f"parameters holds {item!r}; give a list such as [xc.Bias()].")
+            item._check(data)
+        renamed, columns = list(items), 0
+        for k, item in enumerate(items):
+            if isinstance(item, Design) and item.names == _default_names(0, len(item.names)):
+                names, columns = _default_names(columns, len(item.names)), columns + len(item.names)
+                renamed[k] = Design(
+                    item.matrix, quantity=item.quantity, sigma=item.sigma, names=names
+                )
+        return cls(tuple(renamed))
+
+    @property
+    def needs_whole_arcs(self) -> bool:
+        return any(item._needs_arcs for item in self.items)
+
+    def check_wanted(self, wanted: Sequence[Quantity], heights: Any) -> None:
+        for item in (item for item in self.items if isinstance(item, HeightTrend)):
+            if lacking := [each.name for each in wanted if not item._applies(each)]:
+                warn(
+                    "HeightTrend takes the terrain's attraction out of the signal, and cannot put "
+                    "it "
+                    f"back into {', '.join(lacking)}. Add the terrain's effect yourself, or drop "
+                    "the parameter."
+                )
+            if np.any(heights > HIGHEST_TERRAIN):
+                warn(
+                    "HeightTrend holds on the terrain, and some targets are far above it. Drop the "
+                    "parameter for those."
+                )
+
+    def for_tiles(self) -> "Parameters":
+        """A flat tile cannot determine a trend that its targets need, so that gets a wide prior."""
+        wide = 10 * _BOUGUER_GRADIENT
+        return Parameters(
+            tuple(
+                replace(item, sigma=wide)
+                if isinstance(item, HeightTrend) and not item.sigma
+                else item
+                for item in self.items
+            )
+        )
+
+    def __call__(self, observations: Observations) -> DesignMatrix:
+        count = len(observations)
+        parts = [
+            _matrix(list(item._columns(observations)), count, item.sigma) for item in self.items
+        ]
+        return DesignMatrix.join(parts, count)
+
+    def trend(self, wanted: Functionals, names: Sequence[str]) -> Array:
+        """The design matrix of predictions, for the parameters with these names."""
+        matrix = np.zeros((len(wanted), len(names)))
+        for item in self.items:
+            for name, _, rows, values in item._signal_columns(wanted):
+                if name in names:
+                    matrix[rows, names.index(name)] = values
+        return matrix
+
+    def prior_variances(self, wanted: Functionals) -> Array:
+        """What the parameters add to the error of a prediction from no data."""
+        variances = np.zeros(len(wanted))
+        for item in self.items:
+            for _, _, rows, values in item._signal_columns(wanted):
+                variances[rows] += ((item.sigma or 0.0) * values) ** 2
+        return variances
+
+    def __str__(self) -> str:
+        return ", ".join(repr(item)[:200] for item in self.items) or "none"
+
+
+def _default_names(first: int, count: int) -> tuple[str, ...]:
+    return tuple(f"design {k}" for k in range(first, first + count))
+
+
+def _matrix(columns: list[Column], count: int, sigma: float | None) -> DesignMatrix:
+    rows = np.concatenate([np.zeros(0, dtype=int), *(column[2] for column in columns)])
+    values = np.concatenate([np.zeros(0), *(np.broadcast_to(c[3], len(c[2])) for c in columns)])
+    numbers = np.repeat(np.arange(len(columns)), [len(column[2]) for column in columns])
+    return DesignMatrix(
+        sparse.csr_array((values, (rows, numbers)), shape=(count, len(columns))),
+        tuple(column[0] for column in columns),
+        tuple(column[1] for column in columns),
+        np.full(len(columns), sigma or np.inf),
+    )

@@ -1,0 +1,165 @@
+"""Observations made ready for any method: checked, reduced, and given a covariance model."""
+
+import functools
+from collections.abc import Callable, Collection, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xcolloc.covariance.model import Model, checked_model
+from xcolloc.data.metadata import MODEL, REFERENCE, carrier, global_attrs
+from xcolloc.data.observations import Observations, nothing_usable
+from xcolloc.data.reading import Input
+from xcolloc.errors import warn
+from xcolloc.geometry import Box
+from xcolloc.pipeline.density import Density
+from xcolloc.pipeline.parameters import Parameters
+from xcolloc.pipeline.routing import route
+from xcolloc.pipeline.tiling import Tiling, gather
+from xcolloc.quantities import Quantity
+from xcolloc.reference.field import ReferenceField
+from xcolloc.reference.reduction import Datum, residuals
+from xcolloc.statistics.fitting import fit_model
+from xcolloc.support.runner import TILE_STAGE, LazyRunner, Progress, Ref
+
+
+class Problem:
+    """Observations less their reference field, and the model that describes what is left.
+
+    `settings` must hold everything else that the result depends on: dask keys are made from it.
+    """
+
+    def __init__(
+        self,
+        ds: xr.Dataset,
+        reference: ReferenceField | None,
+        *settings: Any,
+        only: Collection[str | Quantity] | None = None,
+        parameters: Any = (),
+        lazy: bool = False,
+        progress: Progress = False,
+    ) -> None:
+        self.data, self.field = Input(ds, only), reference
+        self.parameters = Parameters.of(parameters, self.data)
+        self.datum = Datum.common(self.data.sources, reference)
+        self.counts = self.data.counts()
+        settings = (*settings, self.datum, self.parameters)
+        self.runner = self.data.runner(*settings, lazy=lazy, progress=progress)
+        self.potential = self.runner.share("reference", reference._potential) if reference else None
+        self.model: Model | None = None
+        self.model_notes: dict[str, Any] = {}
+
+    @functools.cached_property
+    def pieces(self) -> list[Ref]:
+        calls = [(piece, self.datum, self.potential) for piece in self.data.pieces(self.runner)]
+        return self.runner.map("remove", residuals, calls)
+
+    @functools.cached_property
+    def density(self) -> Density:
+        return Density.of(self.data, self.runner)
+
+    def joined(self) -> Ref:
+        return self.runner.call("join", _joined, self.pieces)
+
+    def load(self) -> Observations:
+        observations: Observations = self.runner.compute([self.joined()])[0]
+        return observations
+
+    @property
+    def field_errors(self) -> Any:
+        """The error degree variances of the field that the residuals are left from, if known."""
+        if self.field is not None:
+            return self.field.error_degree_variances
+        errors = (self.data.removed_field or {}).get("error_degree_variances")
+        return None if errors is None else np.atleast_1d(errors)
+
+    def use_model(self, covariance: Any, wanted: Sequence[Quantity] = ()) -> Model:
+        quantities = (*self.data.quantities, *wanted)
+        self.data.require_noise()
+        if covariance is None:
+            self.model, _ = self.fit()
+            self.model_notes = {"origin": "fitted to the observations"}
+            if (
+                self.field_errors is None
+                and self.integrates(wanted)
+                and self.model._parameters().get("low_degrees")
+            ):
+                warn(
+                    "The fitted model has next to no long waves, as suits residuals, so the stated "
+                    "errors leave them out. If these are not residuals, the geoid may be off by "
+                    "many metres: give reference=."
+                )
+        else:
+            self.model = checked_model(covariance, *quantities)
+            if self.field_errors is not None:
+                self.model = covariance._given_reference(self.field_errors)
+            replaced = "given; low degrees replaced by the reference field's errors (residual_to)"
+            self.model_notes = {"origin": "given" if self.model is covariance else replaced}
+        if isinstance(self.runner, LazyRunner):
+            self.runner.retoken(self.model)
+        return self.model
+
+    def integrates(self, wanted: Sequence[Quantity]) -> bool:
+        """Whether something smoother is wanted than anything that is observed."""
+        return any(
+            each.radial_power < min(q.radial_power for q in self.data.quantities) for each in wanted
+        )
+
+    def fit(self, **options: Any) -> tuple[Model, dict[str, float]]:
+        rows = self.data.row_count
+        return fit_model(
+            self.runner, self.pieces, rows, self.field_errors, self.parameters, **options
+        )
+
+    def carriers(self) -> dict[str, xr.Variable]:
+        described = self.field._description if self.field else self.data.removed_field
+        nothing = {"name": "none", "ellipsoid": self.datum.ellipsoid}
+        carriers = {REFERENCE: carrier("reference field", described or nothing)}
+        if self.model is not None:
+            carriers[MODEL] = self.model._carrier(**self.model_notes)
+        return carriers
+
+    def attrs(self, method: str, **settings: Any) -> dict[str, Any]:
+        return global_attrs(
+            method,
+            self.data.dataset.attrs,
+            observed_variables=" ".join(source.name for source in self.data.sources),
+            height_datum=self.datum.describe(self.data.sources),
+            **self.counts,
+            **settings,
+        )
+
+    def per_tile(
+        self,
+        tiling: Tiling,
+        cores: Sequence[Box],
+        function: Callable[..., Any],
+        calls: Sequence[tuple[Any, ...]],
+    ) -> list[Ref]:
+        """One task a tile: function(observations in reach or None, rows dropped, *call)."""
+        boxes = [core.around(tiling.cap) for core in cores]
+        routed = route(self.runner, self.pieces, self.density, boxes, tiling.size)
+        tasks = [
+            (function, buckets, tuple(core), tiling.cap, tiling.limit, *call)
+            for buckets, core, call in zip(routed, cores, calls, strict=True)
+        ]
+        return self.runner.map(TILE_STAGE, _in_tile, tasks, long=True)
+
+
+def _joined(pieces: list[Observations]) -> Observations:
+    observations = Observations.join(pieces)
+    if not len(observations):
+        raise nothing_usable()
+    return observations.in_order()
+
+
+def _in_tile(
+    function: Callable[..., Any],
+    buckets: list[Observations],
+    core: tuple[float, float, float, float],
+    cap: float,
+    limit: int,
+    *call: Any,
+) -> Any:
+    return function(*gather(buckets, Box(*core), cap, limit), *call)

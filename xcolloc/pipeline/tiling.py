@@ -1,0 +1,195 @@
+"""Tiles: a fixed lattice on the sphere, split where the data crowd, and blended where they meet.
+
+The lattice depends on the cap and on the positions of the data, never on the target or on chunks.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from xcolloc.data.observations import Observations, groups_of
+from xcolloc.data.target import Target, TargetPatch
+from xcolloc.geometry import Array, Box, Sites, position_hash, wrap
+from xcolloc.pipeline.density import Density
+
+# A tile also predicts this share of its size beyond each edge, and fades out over twice that.
+OVERLAP = 0.1
+_LARGEST_TILE = 30.0
+_DEEPEST_SPLIT = 10
+
+
+@dataclass(frozen=True)
+class Tile:
+    box: Box
+
+    @property
+    def size(self) -> float:
+        return self.box.north - self.box.south
+
+    @property
+    def _lon_margin(self) -> float:
+        return 0.0 if self.box.is_full_circle else OVERLAP * (self.box.east - self.box.west)
+
+    @property
+    def extent(self) -> Box:
+        return self.box.widened(self._lon_margin, OVERLAP * self.size)
+
+    def lon_weights(self, lon: Array) -> Array:
+        if self.box.is_full_circle:
+            return np.ones(len(lon))
+        return _fade(self.box.lon_excess(lon) / self._lon_margin)
+
+    def lat_weights(self, lat: Array) -> Array:
+        excess = np.maximum(self.box.south - lat, lat - self.box.north)
+        return _fade(excess / (OVERLAP * self.size))
+
+    def owns(self, lon: Array, lat: Array) -> Array:
+        """Every place belongs to exactly one tile."""
+        west, east, south, north = self.box
+        lon = lon % 360 % 360
+        return np.asarray(
+            (lon >= west) & (lon < east) & (lat >= south) & ((lat < north) | (north == 90))
+        )
+
+    def children(self) -> list["Tile"]:
+        west, east, south, north = self.box
+        halves = (south, (south + north) / 2), ((south + north) / 2, north)
+        if self.box.is_full_circle:
+            return [tile for half in halves for tile in _band(*half)]
+        sides = (west, (west + east) / 2), ((west + east) / 2, east)
+        return [Tile(Box(*side, *half)) for half in halves for side in sides]
+
+    def core(self, sites: Sites) -> Box:
+        """The extent, widened so that blocks centred in it lie wholly inside."""
+        if sites.bounds is None or not sites.is_block.any():
+            return self.extent
+        west, east, south, north = sites.bounds[sites.is_block].T
+        lon, lat = sites.lon[sites.is_block], sites.lat[sites.is_block]
+        lon_reach = np.maximum(np.abs(wrap(lon - west)), np.abs(wrap(east - lon))).max()
+        return self.extent.widened(lon_reach, np.maximum(lat - south, north - lat).max())
+
+
+def _fade(excess: Array) -> Array:
+    """From 1 at −1 to 0 at +1, with no kink."""
+    x = np.clip((1 - excess) / 2, 0, 1)
+    return np.asarray(np.where(x > 1e-9, x * x * (3 - 2 * x), 0.0))
+
+
+def _tiles_in_band(south: float, north: float) -> int:
+    """A polar cap is one tile, so that the pole is an ordinary place inside it."""
+    if south <= -90 or north >= 90:
+        return 1
+    return max(round(360 * np.cos(np.radians((south + north) / 2)) / (north - south)), 3)
+
+
+def _band(south: float, north: float, columns: Array | None = None) -> list[Tile]:
+    count = _tiles_in_band(south, north)
+    chosen = range(count) if columns is None else columns.tolist()
+    return [Tile(Box(360 * k / count, 360 * (k + 1) / count, south, north)) for k in chosen]
+
+
+@dataclass(frozen=True, eq=False)
+class Tiling:
+    """`limit` bounds the observations of one tile."""
+
+    cap: float
+    limit: int
+    density: Density
+
+    @property
+    def size(self) -> float:
+        # A tile as large as the cap costs least for the area that it serves.
+        return min(self.cap, _LARGEST_TILE)
+
+    def over(self, target: Target) -> Iterator[tuple[Tile, TargetPatch]]:
+        lon, lat = target.along_axis("lon"), target.along_axis("lat")
+        for tile, across, up in self.cover(lon, lat, target.is_grid):
+            index = (across,) if not target.is_grid else (across, up)[:: 1 - 2 * target.lon_axis]
+            yield tile, target.patch(*index)
+
+    def holding(self, sites: Sites) -> list[Tile]:
+        lon, lat = sites.lon, sites.lat
+        return [
+            tile for tile, i, _ in self.cover(lon, lat, False) if tile.owns(lon[i], lat[i]).any()
+        ]
+
+    def cover(self, lon: Array, lat: Array, is_grid: bool) -> Iterator[tuple[Tile, Array, Array]]:
+        """Tiles, with rising indices of the longitudes and latitudes in each; the same for
+        points."""
+        bands = int(np.ceil(180 / self.size - 1e-9))
+        height, has_lon = 180 / bands, np.isfinite(lon)
+        placed = np.flatnonzero(np.isfinite(lat) & (is_grid or has_lon))
+        for band, up in _overlapping(placed, (lat[placed] + 90) / height, bands, cyclic=False):
+            south, north = (
+                band * height - 90,
+                90.0 if band == bands - 1 else (band + 1) * height - 90,
+            )
+            count = _tiles_in_band(south, north)
+            candidates = np.flatnonzero(has_lon) if is_grid else up
+            for column, across in _overlapping(
+                candidates, lon[candidates] * count / 360, count, True
+            ):
+                tile = _band(south, north, np.array([column]))[0]
+                yield from self._refined(tile, lon, lat, across, up if is_grid else None, 0)
+
+    def _refined(
+        self, tile: Tile, lon: Array, lat: Array, across: Array, up: Array | None, depth: int
+    ) -> Iterator[tuple[Tile, Array, Array]]:
+        across = across[tile.lon_weights(lon[across]) > 0]
+        rows = across if up is None else up
+        rows = rows[tile.lat_weights(lat[rows]) > 0]
+        across, up = (rows, None) if up is None else (across, rows)
+        if not len(across) or not len(rows):
+            return
+        if depth < _DEEPEST_SPLIT and self._is_crowded(tile):
+            for child in tile.children():
+                yield from self._refined(child, lon, lat, across, up, depth + 1)
+        else:
+            yield tile, across, rows
+
+    def _is_crowded(self, tile: Tile) -> bool:
+        """Splitting goes on until the tile's own data leave room for some from around it."""
+        exceeds = self.density.exceeds
+        return exceeds(self.limit / 3, tile.extent) and exceeds(self.limit, tile.extent, self.cap)
+
+
+def _overlapping(
+    rows: Array, place: Array, count: int, cyclic: bool
+) -> Iterator[tuple[int, Array]]:
+    """Each cell of a row of unit cells, with the rows that lie in it or in its overlap."""
+    low, high = (np.floor(place + shift).astype(np.int64) for shift in (-OVERLAP, OVERLAP))
+    low, high = ((c % count if cyclic else np.clip(c, 0, count - 1)) for c in (low, high))
+    cells, members = (
+        np.concatenate([low, high[high != low]]),
+        np.concatenate([rows, rows[high != low]]),
+    )
+    for group in groups_of(cells):
+        yield int(cells[group[0]]), np.sort(members[group])
+
+
+def gather(
+    buckets: list[Observations], core: Box, cap: float, limit: int
+) -> tuple[Observations | None, int]:
+    """The observations within `cap` of the core, at most `limit`; and how many were dropped.
+
+    Dropping rows, unlike averaging them, leaves the stated errors true. A row's chance to stay
+    falls with the cube of its distance, and neighbouring tiles drop the same rows.
+    """
+    around, parts = core.around(cap + 1e-9), []
+    for bucket in buckets:
+        parts.append(bucket[around.holds(bucket.sites.lon, bucket.sites.lat)])
+    if not parts:
+        return None, 0
+    near = Observations.join(parts)
+    distance = core.distance(near.sites.lon, near.sites.lat)
+    near = near[distance <= cap + 1e-9].in_order()
+    if len(near) <= limit:
+        return near if len(near) else None, 0
+    lon, lat = near.sites.lon, near.sites.lat
+    distance = core.distance(lon, lat)
+    rank = (distance + (core.north - core.south) / 4) * np.cbrt(position_hash(lon, lat, seed=1))
+    inside = distance < 1e-9
+    if inside.sum() <= 0.75 * limit:
+        rank[inside] = 0.0
+    return near[np.sort(np.argsort(rank, kind="stable")[:limit])], len(near) - limit

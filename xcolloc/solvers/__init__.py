@@ -1,0 +1,1 @@
+"""Linear systems on plain arrays, and the errors of their solutions."""

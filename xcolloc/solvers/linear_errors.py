@@ -1,0 +1,84 @@
+"""The true errors of any linear estimator, whatever its weights: (9-52) and (9-57)."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from xcolloc.covariance.engine.propagation import Expansion
+from xcolloc.covariance.model import Model
+from xcolloc.data.observations import Observations
+from xcolloc.geometry import Array
+from xcolloc.quantities import Functionals
+from xcolloc.solvers.noise import noise_covariance
+from xcolloc.solvers.system import not_negative
+from xcolloc.support.threads import batches
+
+_BLOCK = 2_000
+
+
+class LinearEstimates:
+    """Weighted sums of observations, a row of `weights` (sparse or dense) for each."""
+
+    def __init__(self, model: Model, observations: Observations, weights: Any) -> None:
+        weights = sparse.csc_array(weights)
+        used = np.flatnonzero(np.diff(weights.indptr))
+        self._model, self._observations, self._weights = model, observations[used], weights[:, used]
+        self._blocks = [
+            (
+                self._dense_if_full(self._weights[:, rows]),
+                Expansion(model, self._observations.functionals[rows]),
+            )
+            for rows in batches(len(used), _BLOCK)
+        ]
+
+    @staticmethod
+    def _dense_if_full(weights: Any) -> Any:
+        is_full = weights.nnz > 0.05 * weights.shape[0] * weights.shape[1]
+        return weights.toarray() if is_full else weights.tocsr()
+
+    def covariance(self) -> Array:
+        """Of the estimates with one another: Σ Σ α α C, noise included."""
+        noise = self._weights @ noise_covariance(self._observations) @ self._weights.T
+        half = np.asarray(noise.toarray()) / 2
+        for k, (weights, expansion) in enumerate(self._blocks):
+            own = expansion.lower_triangle()
+            own = np.tril(own)
+            own.reshape(-1)[:: len(own) + 1] /= 2
+            half += weights @ (weights @ own).T
+            for other_weights, other in self._blocks[:k]:
+                half += other_weights @ (weights @ expansion.against(other)).T
+        return np.asarray(half + half.T)
+
+    def covariance_with(self, wanted: Expansion) -> Array:
+        """Σ α C, of shape (estimate, wanted)."""
+        total = np.zeros((self._weights.shape[0], len(wanted)))
+        for weights, expansion in self._blocks:
+            total += weights @ wanted.against(expansion).T
+        return total
+
+    def error_covariance(self, wanted: Functionals) -> Array:
+        """(9-57), where estimate i stands for row i of `wanted`."""
+        expansion = Expansion(self._model, wanted)
+        cross = self.covariance_with(expansion)
+        return np.asarray(expansion.symmetric() - cross - cross.T + self.covariance())
+
+    def errors(self, wanted: Functionals) -> Array:
+        """(9-52)."""
+        expansion = Expansion(self._model, wanted)
+        prior, own = expansion.variances(), np.diag(self.covariance())
+        variances = prior - 2 * np.diag(self.covariance_with(expansion)) + own
+        return np.sqrt(not_negative(variances, prior + own))
+
+
+def nearby_batches(vectors: Array, size: int) -> list[Array]:
+    """Rows in compact groups of at most `size`, which therefore share most of their data."""
+    done, waiting = [], [np.arange(len(vectors))]
+    while waiting:
+        rows = waiting.pop()
+        if len(rows) <= size:
+            done.append(rows)
+            continue
+        along = vectors[rows, np.argmax(np.ptp(vectors[rows], axis=0))]
+        waiting += np.array_split(rows[np.argsort(along, kind="stable")], 2)
+    return done

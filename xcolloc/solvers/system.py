@@ -1,0 +1,258 @@
+"""One collocation system: factorised once, then asked for anything.
+
+With C the signal's covariance, D the noise's and A the design matrix (Tscherning 1978, 4.7–4.9):
+L Lᵀ = C + αD, W = L⁻¹A, parameters x = (WᵀW + prior)⁻¹ Wᵀ L⁻¹y, and the signal's coefficients
+are L⁻ᵀ (L⁻¹y − Wx).
+"""
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+
+from xcolloc.covariance.engine.propagation import Expansion
+from xcolloc.covariance.model import Model
+from xcolloc.data.observations import Observations, groups_of
+from xcolloc.errors import CollocError, warn
+from xcolloc.geometry import Array
+from xcolloc.quantities import BY_CODE, Functionals
+from xcolloc.solvers import lapack
+from xcolloc.solvers.design_matrix import UNDETERMINED, DesignMatrix, inverse_root
+from xcolloc.solvers.noise import add_noise, is_correlated, noise_covariance
+from xcolloc.support.limits import require_exact_system
+from xcolloc.support.threads import batches, map_threads
+
+# Large enough for BLAS to run at full speed, small enough to be reused by the allocator.
+_BATCH_ENTRIES = 3_000_000
+# Shares of a variance. Below the first, table error shows; below the second, nothing else is left.
+_DOUBTFUL_PIVOT = 1e-9
+_VANISHED_PIVOT = 1e-13
+_FAR_TOO_LARGE = 4.0
+_FAR_TOO_ROUGH = 10.0
+
+
+class System:
+    """`scale` multiplies the model. With `strict`, a parameter that is not determined is an error.
+
+    `design_of` makes the design matrix of some observations. `earlier` is a system whose
+    observations come first in these; its factor is extended and not computed again.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        observations: Observations,
+        design_of: Callable[[Observations], DesignMatrix],
+        *,
+        alpha: float = 1.0,
+        scale: float = 1.0,
+        strict: bool = True,
+        earlier: "System | None" = None,
+    ) -> None:
+        self.model, self.alpha, self.scale = model, alpha, scale
+        self.observations = _without_exact_repeats(observations, alpha)
+        require_exact_system(len(self))
+        self.design = design_of(self.observations)
+        columns = self.design.matrix.toarray().T.copy()
+        prior = np.diag(self.design.sigmas**-2.0)
+        if strict:
+            # Known before the long work: whitening does not change which columns are dependent.
+            weighted = np.where(
+                np.isfinite(self.design.sigmas), np.abs(columns).max(1, initial=1), 0
+            )
+            inverse_root(
+                columns @ columns.T + np.diag(weighted**2), self.design.names, UNDETERMINED
+            )
+        self._expansion = Expansion(model, self.observations.functionals)
+        self._factor, self._variances = self._factorise(earlier)
+        self._is_too_large = self._exceeds_model(columns)
+        self._white_design = lapack.solve_rows(self._factor, columns)
+        white = lapack.solve_rows(self._factor, self.observations.values.copy())
+        self._root = inverse_root(self._white_design @ self._white_design.T + prior)
+        self.parameters = self._root @ (self._root.T @ (self._white_design @ white))
+        white -= self.parameters @ self._white_design
+        self.misfit = float(white @ white)
+        self.coefficients = lapack.solve_rows(self._factor, white, transposed=True)
+
+    def __len__(self) -> int:
+        return len(self.observations)
+
+    def __sizeof__(self) -> int:
+        return self._factor.nbytes + self._white_design.nbytes
+
+    def _factorise(self, earlier: "System | None") -> tuple[Array, Array]:
+        old = 0 if earlier is None else len(earlier)
+        new = Expansion(self.model, self.observations.functionals[old:]) if old else self._expansion
+        corner = new.lower_triangle()
+        if self.scale != 1:
+            corner *= self.scale
+        add_noise(corner, self.observations, self.alpha, old)
+        variances = np.diag(corner).copy()
+        if earlier is not None:
+            side = self.scale * new.against(earlier._expansion)
+            if is_correlated(self.observations):
+                side += self.alpha * noise_covariance(self.observations)[old:, :old].toarray()
+            lapack.solve_rows(earlier._factor, side)
+            corner -= side @ side.T
+        failed = lapack.cholesky(corner)
+        pivots = np.diag(corner) ** 2 / np.where(variances > 0, variances, 1.0)
+        if failed or np.any(pivots < _VANISHED_PIVOT):
+            row = old + (failed - 1 if failed else int(np.argmin(pivots)))
+            raise CollocError(
+                "The covariance matrix is not positive definite: under this model, "
+                f"{self.observations.describe_rows(np.array([row]))} follows from the others. The "
+                "data are too dense for so little noise or so smooth a model. Declare a larger "
+                "noise, or thin the data with ds.colloc.thin."
+            )
+        if np.any(pivots < _DOUBTFUL_PIVOT):
+            warn(
+                "The system is close to singular, so values between the observations may be "
+                "wild. Declare a larger noise, thin the data, or use a less smooth model."
+            )
+        if earlier is None:
+            return corner, variances
+        factor = np.zeros((len(self), len(self)))
+        factor[:old, :old], factor[old:, :old], factor[old:, old:] = earlier._factor, side, corner
+        return factor, np.concatenate([earlier._variances, variances])
+
+    def _exceeds_model(self, columns: Array) -> bool:
+        spread = np.sqrt(self._variances)
+        ratios, columns = self.observations.values / spread, columns / spread
+        root = inverse_root(columns @ columns.T)
+        ratios = ratios - (root @ (root.T @ (columns @ ratios))) @ columns
+        return any(
+            np.mean(ratios[rows] ** 2) > _FAR_TOO_LARGE**2
+            for rows in groups_of(self.observations.functionals.codes)
+        )
+
+    def check(self) -> "System":
+        """Warn if the data do not look like the model, in fixed words so that it shows once."""
+        if self._is_too_large:
+            warn(
+                "The residuals are far larger than the covariance model allows, so the stated "
+                "errors are too small. The usual cause is a forgotten reference field "
+                "(reference=); others are a wrong unit, or an offset that needs xc.Bias."
+            )
+        elif self.misfit > _FAR_TOO_ROUGH**2 * max(len(self), 1):
+            warn(
+                "The residuals are far rougher than the covariance model and the noise allow, so "
+                "the values may be wild and the stated errors are too small. Check the noise and "
+                "the reference field, look for blunders, or fit the model (covariance=None)."
+            )
+        return self
+
+    @property
+    def parameter_covariance(self) -> Array:
+        return np.asarray(self._root @ self._root.T)
+
+    @property
+    def squared_norm(self) -> float:
+        """Of the estimated signal, in the norm whose reproducing kernel is the model."""
+        noise = self.alpha * noise_covariance(self.observations)
+        return max(self.misfit - float(self.coefficients @ noise @ self.coefficients), 0.0)
+
+    def predict(
+        self, wanted: Functionals, trend: Array, errors: bool = True
+    ) -> tuple[Array, Array | None]:
+        """Values and standard errors. `trend` is the design matrix of what is wanted."""
+        values = trend @ self.parameters
+        variances = np.empty(len(wanted)) if errors else None
+
+        def one_batch(rows: slice) -> None:
+            expansion = Expansion(self.model, wanted[rows])
+            cross = expansion.against(self._expansion)
+            values[rows] += self.scale * (cross @ self.coefficients)
+            if variances is not None:
+                prior = self.scale * expansion.variances()
+                gain, loss = self._gain_and_loss(cross, trend[rows])
+                reduced = prior - np.einsum("ij,ij->i", gain, gain) + (loss**2).sum(axis=1)
+                variances[rows] = not_negative(reduced, prior)
+
+        size = max(_BATCH_ENTRIES / max(len(self), 1), 256)
+        count = np.ceil(len(wanted) / min(size, 20_000))
+        map_threads(one_batch, batches(len(wanted), np.ceil(len(wanted) / max(count, 1))))
+        return values, None if variances is None else np.sqrt(variances)
+
+    def _gain_and_loss(self, cross: Array, trend: Array) -> tuple[Array, Array]:
+        """Rows whose products are what the data explain, and what the parameters take back."""
+        gain = lapack.solve_rows(self._factor, cross)
+        if self.scale != 1:
+            gain *= self.scale
+        return gain, (trend - gain @ self._white_design.T) @ self._root
+
+    def error_covariance(self, wanted: Functionals, trend: Array) -> Array:
+        """(9-74), with the parameters' share."""
+        expansion = Expansion(self.model, wanted)
+        gain, loss = self._gain_and_loss(expansion.against(self._expansion), trend)
+        return np.asarray(self.scale * expansion.symmetric() - gain @ gain.T + loss @ loss.T)
+
+    @functools.cached_property
+    def _taken(self) -> Array:
+        """Rows whose product is what the parameters take from the precision (C + αD)⁻¹."""
+        return lapack.solve_rows(self._factor, self._root.T @ self._white_design, transposed=True)
+
+    def precision_column(self, row: int) -> Array:
+        unit = lapack.solve_rows(self._factor, (np.arange(len(self)) == row).astype(float))
+        whole = lapack.solve_rows(self._factor, unit, transposed=True)
+        return np.asarray(whole - self._taken[:, row] @ self._taken)
+
+    def left_out(self, groups: Array | None = None) -> tuple[Array, Array]:
+        """Each observation less its prediction without itself, or without its group; and its error.
+
+        A row that alone determines a parameter, or whose group is −1, gets NaN.
+        """
+        taken = self._taken
+        if groups is None:
+            whole = lapack.inverse_diagonal(self._factor)
+            precision = whole - (taken**2).sum(axis=0)
+            precision = np.where(precision > 1e-9 * whole, precision, np.nan)
+            return self.coefficients / precision, precision**-0.5
+        inverse = lapack.inverse_from_factor(self._factor)
+        residuals, errors = np.full((2, len(self)), np.nan)
+        for rows in groups_of(groups):
+            whole = inverse[np.ix_(rows, rows)]
+            values, vectors = np.linalg.eigh(whole - taken[:, rows].T @ taken[:, rows])
+            # The group's own parameters, such as an arc's bias, are fitted to its residuals.
+            seen = values > 1e-11 * np.trace(whole)
+            root = vectors[:, seen] / np.sqrt(values[seen])
+            if seen.any():
+                residuals[rows] = root @ (root.T @ self.coefficients[rows])
+                errors[rows] = np.linalg.norm(root, axis=1)
+        return residuals, errors
+
+
+def not_negative(variances: Array, prior: Array) -> Array:
+    """Round-off below zero is cleared; anything more is reported."""
+    if np.any(variances < -1e-6 * prior):
+        warn(
+            "Some error variances came out negative and are stated as zero; do not trust them. "
+            "Declare a larger noise, thin the data, or use a less smooth model."
+        )
+    return np.maximum(variances, 0.0)
+
+
+def _without_exact_repeats(observations: Observations, alpha: float) -> Observations:
+    exact = np.flatnonzero(alpha * observations.noise == 0)
+    if len(exact) < 2:
+        return observations
+    some = observations[exact]
+    sites = some.sites
+    columns = [some.functionals.codes, np.round(sites.vectors, 11), sites.height]
+    columns += [np.nan_to_num(c) % 360 for c in (sites.azimuth, sites.bounds) if c is not None]
+    # At a pole, north depends on the meridian.
+    is_scalar = np.array([quantity.is_scalar for quantity in BY_CODE])[some.functionals.codes]
+    columns.append(np.where((np.abs(sites.lat) == 90) & ~is_scalar, sites.lon % 360, 0.0))
+    keys = np.column_stack(columns) + 0.0
+    _, first, inverse = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+    first = first[inverse.ravel()]
+    differs = np.abs(some.values - some.values[first]) > 1e-9 * np.abs(some.values).max() + 1e-9
+    if differs.any():
+        row = int(np.argmax(differs))
+        raise CollocError(
+            f"{some.describe_rows(np.array([first[row], row]))} are at one position with no noise, "
+            f"but their values differ ({differs.sum():,} such rows). Declare a noise above zero, "
+            "or drop one of each pair."
+        )
+    kept = np.ones(len(observations), dtype=bool)
+    kept[exact] = first == np.arange(len(exact))
+    return observations[kept]

@@ -1,0 +1,1 @@
+"""Tools that know no geodesy: tasks, threads, compiled loops, limits and files."""
