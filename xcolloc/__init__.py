@@ -35,13 +35,13 @@ def __dir__() -> list[str]:
 
 
 class _LazyAccessor:
-    """Gravity field estimation; see xcolloc.accessor.CollocAccessor."""
+    """What xr.register_dataset_accessor would set, but with the class imported on first use."""
 
-    def __new__(cls, ds: xr.Dataset) -> Any:
+    def __get__(self, ds: xr.Dataset | None, owner: type) -> Any:
         from xcolloc.accessor import CollocAccessor
 
-        return CollocAccessor(ds)
+        return CollocAccessor if ds is None else CollocAccessor(ds)
 
 
-xr.register_dataset_accessor("colloc")(_LazyAccessor)
+xr.Dataset.colloc = _LazyAccessor()  # type: ignore[attr-defined]
 find_moved_modules()

@@ -1,6 +1,7 @@
 """``ds.colloc``: each method is a function of the Dataset, defined where its work is done."""
 
 import functools
+import inspect
 from collections.abc import Callable
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
@@ -13,6 +14,7 @@ from xcolloc.analysis.validation import cross_validate, screen
 from xcolloc.covariance.model import Model
 from xcolloc.data.declaring import declare
 from xcolloc.data.metadata import MODEL, REFERENCE, carried
+from xcolloc.errors import one_call
 from xcolloc.estimators.adjustment.adjust import adjust
 from xcolloc.estimators.collocation.predict import predict
 from xcolloc.estimators.collocation.solution import fit
@@ -23,8 +25,8 @@ from xcolloc.estimators.stokes.forward import stokes
 from xcolloc.estimators.stokes.inverse import inverse_stokes
 from xcolloc.io.netcdf import to_netcdf
 from xcolloc.io.writing import write
+from xcolloc.pipeline.remove_restore import remove, restore
 from xcolloc.plot.maps import plot
-from xcolloc.reference.reduction import remove, restore
 from xcolloc.statistics.comparison import compare
 from xcolloc.statistics.empirical import degree_variances, empirical_covariance
 from xcolloc.tracks.arcs import chunk_by_arc, slopes, split_arcs
@@ -42,8 +44,15 @@ def _method(
     def method(
         self: "CollocAccessor", /, *args: Arguments.args, **kwargs: Arguments.kwargs
     ) -> Result:
-        return function(self._ds, *args, **kwargs)
+        with one_call():
+            return function(self._ds, *args, **kwargs)
 
+    # So that help and Sphinx show it as a method, with no argument for the Dataset.
+    signature = inspect.signature(function)
+    dataset, *others = signature.parameters.values()
+    instance = dataset.replace(name="self", annotation=dataset.empty)
+    vars(method)["__signature__"] = signature.replace(parameters=[instance, *others])
+    method.__module__, method.__qualname__ = __name__, f"CollocAccessor.{function.__name__}"
     return method
 
 

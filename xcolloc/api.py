@@ -1,5 +1,6 @@
 """The public names. Everything else in the package is private."""
 
+from xcolloc.accessor import CollocAccessor
 from xcolloc.analysis.simulation import simulate
 from xcolloc.covariance.model import CovarianceModel
 from xcolloc.covariance.potential_models import DegreeVariances, Dirichlet, Kaula, Tscherning1970
@@ -24,6 +25,7 @@ __all__ = [
     "ArcBias",
     "ArcTilt",
     "Bias",
+    "CollocAccessor",
     "CollocError",
     "CollocWarning",
     "CovarianceModel",

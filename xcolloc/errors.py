@@ -2,8 +2,12 @@
 
 import math
 import numbers
+import sys
+import threading
 import warnings
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 
@@ -15,8 +19,62 @@ class CollocWarning(UserWarning):
     """A result was computed, but there is a reason to doubt it."""
 
 
+class Caller:
+    """The user's line that started some work. Calling it warns there, once for each message."""
+
+    def __init__(self, filename: str, line: int, module: str, shown: Any = None) -> None:
+        """`shown` is the module's record of warnings, by which Python's filters skip repeats."""
+        self.place, self._shown = (filename, line, module), shown
+        self._messages: set[str] = set()
+        self._lock = threading.Lock()
+
+    @classmethod
+    def here(cls) -> "Caller":
+        frame = sys._getframe()
+        while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in _NOT_THE_USER:
+            frame = frame.f_back
+        module = frame.f_globals.get("__name__", "<string>")
+        shown = frame.f_globals.setdefault("__warningregistry__", {})
+        return cls(frame.f_code.co_filename, frame.f_lineno, module, shown)
+
+    def is_new(self, message: str) -> bool:
+        with self._lock:
+            is_new = message not in self._messages
+            self._messages.add(message)
+        return is_new
+
+    def __call__(self, message: str) -> None:
+        if self.is_new(message):
+            warnings.warn_explicit(message, CollocWarning, *self.place, registry=self._shown)
+
+
+_NOT_THE_USER = ("xcolloc", "contextlib", "functools")
+_listener: ContextVar[Callable[[str], None] | None] = ContextVar("listener", default=None)
+
+
 def warn(message: str) -> None:
-    warnings.warn(message, CollocWarning, stacklevel=2)
+    (_listener.get() or Caller.here())(message)
+
+
+def current_caller() -> Caller:
+    listener = _listener.get()
+    return listener if isinstance(listener, Caller) else Caller.here()
+
+
+@contextmanager
+def warnings_to(listener: Callable[[str], None]) -> Iterator[None]:
+    token = _listener.set(listener)
+    try:
+        yield
+    finally:
+        _listener.reset(token)
+
+
+@contextmanager
+def one_call() -> Iterator[None]:
+    """All work inside, on whatever thread it is handed to, warns at the user's present line."""
+    with warnings_to(_listener.get() or Caller.here()):
+        yield
 
 
 def finite(name: str, value: Any) -> float:

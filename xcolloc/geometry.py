@@ -125,6 +125,12 @@ def position_hash(lon: Array, lat: Array, seed: int = 0) -> Array:
     return np.asarray(((key >> np.uint64(12)) + 0.5) / 2.0**52)
 
 
+def rms(values: Array) -> float:
+    """Of the values that are finite; NaN if there are none."""
+    known = values[np.isfinite(values)]
+    return float(np.sqrt(np.mean(known**2))) if len(known) else float("nan")
+
+
 def join_columns(columns: Sequence[Array | None], lengths: Sequence[int]) -> Array | None:
     """Concatenate optional columns; where one is absent it is NaN, or "" beside text."""
     present = [column for column in columns if column is not None]

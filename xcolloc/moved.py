@@ -21,6 +21,7 @@ _MOVED = {
     "xcolloc.estimators.parameters": "xcolloc.pipeline.parameters",
     "xcolloc.estimators.solution": "xcolloc.estimators.collocation.solution",
     "xcolloc.estimators.solution_file": "xcolloc.estimators.collocation.solution_file",
+    "xcolloc.reference.reduction": "xcolloc.data.datum",
 }
 _RENAMED = {"Stored": "SolutionInputs"}
 

@@ -45,7 +45,7 @@ def adjust_arcs(
     `rms_after`, the last two over all crossovers.
     """
     name = one_variable(ds, variable)
-    problem = Problem(ds, reference, "adjust_arcs", max_gap, min_angle, only=[name])
+    problem = Problem(ds, reference, only=[name])
     problem.data.require_arcs("adjust_arcs")
     residuals = problem.load()
     crossings = Crossings.of(residuals, problem.runner, max_gap, min_angle)

@@ -43,7 +43,7 @@ def fit_covariance(
     The model. With `fit_noise`, the model and a mapping from each variable to its noise in its own
     unit, ready for `declare`.
     """
-    problem = Problem(ds, reference, "fit", parameters=parameters)
+    problem = Problem(ds, reference, parameters=parameters)
     if not fit_noise:
         problem.data.require_noise()
     fitted, noise = problem.fit(kind=model, method=method, fit_noise=fit_noise, **fixed)

@@ -1,20 +1,21 @@
 """Simulated observations of a random field, to plan a survey or to test a method."""
 
+import hashlib
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xcolloc.covariance.model import CovarianceModel
-from xcolloc.data.assembly import Output, assemble, labelled
 from xcolloc.data.metadata import MODEL, error_attrs, error_name, global_attrs, value_attrs
 from xcolloc.data.reading import Input
+from xcolloc.data.request import Labels, Request
 from xcolloc.data.target import Target
 from xcolloc.errors import CollocError, positive, whole_number
+from xcolloc.geometry import Array
 from xcolloc.pipeline.parameters import ArcBias, ArcTilt, Parameters
-from xcolloc.quantities import quantities_named
 from xcolloc.statistics.random_field import RandomField
-from xcolloc.support.runner import Runner, fingerprint
+from xcolloc.support.runner import Runner
 
 
 def simulate(
@@ -49,27 +50,19 @@ def simulate(
             f"covariance is {covariance!r}; give a model of the potential, such as "
             "xc.TscherningRapp()."
         )
-    quantities, target = quantities_named(quantity), Target(at)
-    target.require_inputs_of(quantities)
+    request = Request(quantity, at)
+    quantities, target = request.quantities, request.target
     seed = whole_number("seed", seed)
     field = RandomField.drawn(covariance, np.random.default_rng([seed, 0]))
-    outputs = [Output.value(each, target, {}) for each in quantities]
-    truths = assemble(Runner(), target, None, outputs, [], field)
     attrs = global_attrs("simulation", {}, comment="Simulated data", seed=seed)
-    result = labelled(target, outputs, truths, {MODEL: covariance._carrier()}, attrs)
+    result = request.result(Runner(), [], field, Labels(attrs, {MODEL: covariance._carrier()}))
+    truths = {each.name: result[each.name].values for each in quantities}
     if isinstance(noise, dict) and (unknown := set(noise) - {each.name for each in quantities}):
         raise CollocError(
             f"noise names {sorted(unknown)}, which are not simulated. Use the quantities' names."
         )
-    # Seeded by the target too, so that two surveys of one field have independent noise.
-    layout = target.layout
-    described = [at[name].values for name in (layout.time, layout.arc) if name]
-    # In single precision, which is the same on every platform.
-    places = {role: column.astype(np.float32) for role, column in target.columns.items()}
     survey = (
-        int(fingerprint(target.axes, places, described), 16)
-        if noise_seed is None
-        else whole_number("noise_seed", noise_seed)
+        _target_seed(at, target) if noise_seed is None else whole_number("noise_seed", noise_seed)
     )
     for each in quantities:
         level = positive(
@@ -91,6 +84,30 @@ def simulate(
         )
         result[error_name(each.name)] = target.dims, np.full(target.shape, level), error_attrs(each)
     return result
+
+
+def _target_seed(at: xr.Dataset, target: Target) -> int:
+    """So that two surveys of one field have independent noise.
+
+    The bytes that are hashed must stay as they are, or every user's simulated noise would change.
+    """
+    digest = hashlib.sha256(f"tuple3tuple{len(target.axes)}".encode())
+    digest.update("".join(f"int{length}" for length in target.axes).encode())
+
+    def add(array: Array) -> None:
+        digest.update(f"ndarray{(array.shape, array.dtype)!r}".encode())
+        digest.update((array.astype(str) if array.dtype.kind in "OT" else array).tobytes())
+
+    digest.update(f"dictlist{len(target.columns)}".encode())
+    for role in sorted(target.columns):
+        digest.update(f"tuple2str{role!r}".encode())
+        # In single precision, which is the same on every platform.
+        add(target.columns[role].astype(np.float32))
+    names = [name for name in (target.layout.time, target.layout.arc) if name]
+    digest.update(f"list{len(names)}".encode())
+    for name in names:
+        add(at[name].values)
+    return int(digest.hexdigest()[:32], 16)
 
 
 def _orbit_errors(ds: xr.Dataset, bias: float, tilt: float, random: np.random.Generator) -> Any:

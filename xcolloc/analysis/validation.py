@@ -54,17 +54,7 @@ def cross_validate(
     residual has its ``rms`` as an attribute.
     """
     one_of("by", by, ("blocks", "arcs", "points"))
-    problem = Problem(
-        ds,
-        reference,
-        "validate",
-        by,
-        block_size,
-        cap,
-        local_scale,
-        parameters=parameters,
-        progress=progress,
-    )
+    problem = Problem(ds, reference, parameters=parameters, progress=progress)
     if by == "arcs":
         problem.data.require_arcs('by="arcs"')
     if by == "blocks":
@@ -108,16 +98,7 @@ def screen(
     ``_residual_error`` and ``_ratio``.
     """
     check = functools.partial(_without_blunders, positive("threshold", threshold))
-    problem = Problem(
-        ds,
-        reference,
-        "screen",
-        threshold,
-        cap,
-        local_scale,
-        parameters=parameters,
-        progress=progress,
-    )
+    problem = Problem(ds, reference, parameters=parameters, progress=progress)
     names = [source.name for source in problem.data.sources]
     result = _checked(problem, covariance, cap, local_scale, check)
     for _ in range(2 if covariance is None else 0):
@@ -125,7 +106,7 @@ def screen(
         if not any(flag.any() for flag in flags.values()):
             break
         clean = ds.assign({n: ds[n].where(~flags[n]).assign_attrs(ds[n].attrs) for n in names})
-        refitted = Problem(clean, reference, "screen", parameters=parameters).use_model(None)
+        refitted = Problem(clean, reference, parameters=parameters).use_model(None)
         result = _checked(problem, refitted, cap, local_scale, check)
     for name in names:
         attrs = {"long_name": f"{name} is a blunder", "threshold": threshold}

@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xcolloc.data.metadata import MODEL, REFERENCE, REMOVED, carried, error_name
+from xcolloc.data.metadata import MODEL, carried, error_name
 from xcolloc.data.positions import Positions
+from xcolloc.data.reduction import KINDS, marks_in
 from xcolloc.data.target import Target
 from xcolloc.data.variables import observed
 from xcolloc.errors import CollocError
@@ -45,11 +46,11 @@ def summary(ds: xr.Dataset) -> str:
                 quantities[str(name)].name,
                 *(variable.attrs[k] for k in ("ellipsoid", "tide_system") if k in variable.attrs),
             ]
-            notes += ["residual"] * (REMOVED in variable.attrs) + ["no noise given"] * (
+            notes += ["residual"] * bool(marks_in(variable.attrs)) + ["no noise given"] * (
                 error_name(name) not in ds
             )
         rows[str(name)] = ", ".join(notes)
-    for name in MODEL, REFERENCE:
+    for name in MODEL, *(kind.coordinate for kind in KINDS):
         if (attrs := carried(ds, name)) is not None:
             rows[name] = _listed(attrs)
     if "method" in ds.attrs:

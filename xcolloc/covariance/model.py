@@ -27,7 +27,8 @@ from xcolloc.quantities import (
     Quantity,
     quantity_named,
 )
-from xcolloc.support.limits import MAX_SERIES_DEGREE, require_memory
+from xcolloc.support.limits import MAX_FIELD_DEGREE, MAX_SERIES_DEGREE, require_memory
+from xcolloc.support.tokens import fingerprint
 
 # Potential in m²/s² per gravity anomaly in mGal, times (n − 1).
 POTENTIAL_PER_MGAL = RADIUS * 1e-5
@@ -46,6 +47,30 @@ class Model:
 
     def __init_subclass__(cls) -> None:
         Model._kinds[cls.__name__] = cls
+        # @dataclass would write one of its own, which hides that low degrees were cut.
+        if "__repr__" not in vars(cls):
+            cls.__repr__ = cls.__repr__  # type: ignore[method-assign]
+
+    def __repr__(self) -> str:
+        return f"{type(self).__qualname__}({', '.join(self._shown())})"
+
+    def _shown(self) -> list[str]:
+        """The arguments, with a long list as its length."""
+        shown = []
+        for item in dataclasses.fields(self):
+            value = getattr(self, item.name)
+            if item.repr:
+                shown.append(f"{item.name}={value!r}")
+            elif isinstance(value, tuple) and value:
+                shown.append(f"{item.name}=<{len(value)} values, sum {sum(value):.4g}>")
+        return shown
+
+    def __dask_tokenize__(self) -> str:
+        """By what the model gives too, since a user's class may be redefined under its name."""
+        return fingerprint(type(self).__qualname__, self._parameters(), self._sample_of_rule())
+
+    def _sample_of_rule(self) -> Array:
+        raise NotImplementedError
 
     def _set(self, **checked: Any) -> None:
         for name, value in checked.items():
@@ -109,6 +134,11 @@ class Model:
 
     def _require(self, *quantities: Quantity) -> None:
         """Refuse quantities that the model does not describe."""
+
+    @property
+    def _is_whole(self) -> bool:
+        """Whether it describes a field from which no low degrees were removed."""
+        return False
 
     def _given_reference(self, error_degree_variances: Array) -> Self:
         """The model for what is left once a field with these errors is removed."""
@@ -176,6 +206,17 @@ class CovarianceModel(Model):
     def __post_init__(self) -> None:
         self._set(low_degrees=checked_variances("low_degrees", self.low_degrees))
 
+    def __repr__(self) -> str:
+        if self.low_degrees and not any(self.low_degrees):
+            shown = [each for each in self._shown() if not each.startswith("low_degrees=")]
+            last = len(self.low_degrees) - 1
+            return f"{type(self).__qualname__}({', '.join(shown)}).above({last})"
+        return super().__repr__()
+
+    def _sample_of_rule(self) -> Array:
+        high = np.round(np.geomspace(MAX_FIELD_DEGREE, MAX_SERIES_DEGREE, 1000))
+        return self._variances(np.append(np.arange(MAX_FIELD_DEGREE), high))
+
     def potential_degree_variances(self, degrees: Array) -> Array:
         """The model's own rule: variances of T on the sphere R in m⁴/s⁴, for float degrees ≥ 0."""
         raise NotImplementedError
@@ -206,9 +247,12 @@ class CovarianceModel(Model):
     def _with_low(self, values: Array) -> Self:
         return dataclasses.replace(self, low_degrees=(*values, *self.low_degrees[len(values) :]))
 
+    @property
+    def _is_whole(self) -> bool:
+        return not self.low_degrees and bool(self._variances(np.array([2.0, 3.0])).any())
+
     def _given_reference(self, error_degree_variances: Array) -> Self:
-        is_whole = not self.low_degrees and self._variances(np.array([2.0, 3.0])).any()
-        if is_whole:
+        if self._is_whole:
             return self._with_low(error_degree_variances)
         last = len(error_degree_variances) - 1
         if len(self.low_degrees) <= last and self._variances(np.array([float(last)])).any():

@@ -42,6 +42,9 @@ class SingleQuantityModel(Model):
     def _correlation(self, ratio: Array) -> Array:
         raise NotImplementedError
 
+    def _sample_of_rule(self) -> Array:
+        return self._correlation(np.geomspace(1e-3, 1e3, 200))
+
     def _parameters(self) -> dict[str, Any]:
         parameters = super()._parameters()
         return {"variance": parameters.pop("c0")} | parameters

@@ -79,9 +79,9 @@ def assemble(
     chunks: Chunks,
     outputs: Sequence[Output],
     pieces: Sequence[tuple[TargetPatch, Ref]],
-    potential: Ref = None,
+    restore: Ref = None,
 ) -> dict[str, Any]:
-    """Arrays in the target's shape: the pieces put together, with the reference field restored."""
+    """Arrays in the target's shape: the pieces put together, with the reductions restored."""
     if runner.is_lazy:
         axis_chunks = target.axis_chunks(chunks)
     else:
@@ -98,7 +98,7 @@ def assemble(
             members[place].append(ref)
     shared = runner.share("outputs", tuple(outputs))
     calls = [
-        (target.patch(*ranges), shared, refs, potential)
+        (target.patch(*ranges), shared, refs, restore)
         for ranges, refs in zip(chunk_ranges(axis_chunks), members.values(), strict=True)
     ]
     blocks = runner.map("assemble", _assemble_chunk, calls)
@@ -113,7 +113,7 @@ def _assemble_chunk(
     chunk: TargetPatch,
     outputs: tuple[Output, ...],
     pieces: list[PatchResult],
-    potential: Callable[[Functionals], Array] | None,
+    restore: Callable[[Functionals], Array] | None,
 ) -> Columns:
     total = np.zeros(chunk.shape)
     sums = {output.name: np.zeros(chunk.shape) for output in outputs}
@@ -140,8 +140,8 @@ def _assemble_chunk(
             continue
         flat /= np.where(total > 0, total, 1.0).ravel()
         flat[~placed] = np.nan
-        if output.restores is not None and potential is not None and placed.any():
-            flat[placed] += potential(Functionals.of(output.restores, sites[placed]))
+        if output.restores is not None and restore is not None and placed.any():
+            flat[placed] += restore(Functionals.of(output.restores, sites[placed]))
     return {output.name: sums[output.name].astype(output.dtype, copy=False) for output in outputs}
 
 

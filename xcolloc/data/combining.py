@@ -8,8 +8,6 @@ import numpy as np
 import xarray as xr
 
 from xcolloc.data.metadata import (
-    REFERENCE,
-    REMOVED,
     error_attrs,
     error_name,
     global_attrs,
@@ -19,6 +17,7 @@ from xcolloc.data.metadata import (
 from xcolloc.data.observations import Observations, Source
 from xcolloc.data.positions import TIME_EPOCH, Positions
 from xcolloc.data.reading import Input
+from xcolloc.data.reduction import carriers_of_marks, mark_attrs
 from xcolloc.data.target_builders import position_variable
 from xcolloc.data.variables import (
     CORRELATED_BY,
@@ -62,12 +61,8 @@ def has_dates(*datasets: xr.Dataset) -> bool:
 
 
 def source_attrs(source: Source, block_mean: bool = False) -> dict[str, Any]:
-    marks = {
-        "ellipsoid": source.ellipsoid,
-        "tide_system": source.tide_system,
-        REMOVED: source.removed,
-    }
-    return value_attrs(source.quantity, block_mean) | storable(marks)
+    datum = storable({"ellipsoid": source.ellipsoid, "tide_system": source.tide_system})
+    return value_attrs(source.quantity, block_mean) | datum | mark_attrs(source.removed)
 
 
 def point_dataset(
@@ -201,8 +196,7 @@ def combine(*datasets: xr.Dataset) -> xr.Dataset:
         joined = xr.concat([part.astype(str) if is_text else part for part in parts], POINT)
         fill: Any = {"fill_value": ""} if is_text else {}
         result[name] = joined.reindex({POINT: np.arange(start)}, **fill).variable
-    fields = [ds.variables[REFERENCE] for ds in datasets if Input(ds).removed_field]
-    return result.assign_coords({REFERENCE: fields[0]} if fields else {}).assign_attrs(
+    return result.assign_coords(carriers_of_marks(*datasets)).assign_attrs(
         global_attrs("combine", {})
     )
 

@@ -1,13 +1,15 @@
 """Observations as plain arrays, in the units of the table of quantities."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
+from xcolloc.data.reduction import FIELD, Marks, ReductionKind
 from xcolloc.errors import CollocError
 from xcolloc.geometry import Array, Index, Sites, join_columns
-from xcolloc.quantities import Functionals, Quantity
+from xcolloc.quantities import Functionals, Quantity, quantity_named
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,9 +21,16 @@ class Source:
     has_noise: bool = True
     ellipsoid: str | None = None
     tide_system: str | None = None
-    removed: str | None = None  # checksum of the reference field that is already removed
+    removed: Marks = field(default_factory=dict)
     correlation_length: float | None = None  # of the noise along an arc, in metres
     noise_matrix: Array | None = None
+    witnesses: Array | None = None  # see pipeline/stale_marks.py
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle of release 708ec1f has the reference field's checksum alone in `removed`."""
+        removed = state["removed"] or {}
+        marks = {FIELD: removed} if isinstance(removed, str) else removed
+        vars(self).update(state, removed=marks, quantity=quantity_named(state["quantity"].name))
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,6 +118,17 @@ class Observations:
             f"row {number} of {self.sources[source].name!r}"
             for source, number in zip(sources, numbers, strict=True)
         )
+
+
+def common_marks(sources: Sequence[Source], kinds: Sequence[ReductionKind]) -> Marks:
+    """Those of these kinds, which must be the same for all variables."""
+    for kind in kinds:
+        if len({source.removed.get(kind) for source in sources}) > 1:
+            raise CollocError(
+                f"A {kind.noun} is removed from some variables and not from others, or "
+                f"different ones are. Pass it as {kind.keyword}=, or restore it first."
+            )
+    return {kind: mark for kind, mark in sources[0].removed.items() if kind in kinds}
 
 
 def nothing_usable() -> CollocError:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xcolloc.data.metadata import REFERENCE, carried, error_name
+from xcolloc.data.metadata import error_name
 from xcolloc.data.observations import Observations, Source, missing_arcs
 from xcolloc.data.positions import (
     Positions,
@@ -23,7 +23,7 @@ from xcolloc.data.variables import NOISE_COLUMNS, position_columns, sources_of, 
 from xcolloc.errors import CollocError
 from xcolloc.geometry import Array, Sites
 from xcolloc.quantities import Functionals, Quantity
-from xcolloc.support.runner import LazyRunner, Ref, Runner, fingerprint
+from xcolloc.support.runner import LazyRunner, Ref, Runner, runner_for
 
 _LARGEST_PIECE = 2**20
 
@@ -70,11 +70,6 @@ class Input:
         dims = [frozenset(self.dataset.variables[source.name].dims) for source in self.sources]
         return [dims.index(each) for each in dict.fromkeys(dims)]
 
-    @property
-    def removed_field(self) -> dict[str, Any] | None:
-        """The description of the reference field that the observations are residuals of."""
-        return carried(self.dataset, REFERENCE) if any(s.removed for s in self.sources) else None
-
     def only_source(self, needed_by: str) -> Source:
         if len(self.sources) > 1:
             names = [source.name for source in self.sources]
@@ -95,11 +90,8 @@ class Input:
         if not all("arc" in columns for columns in self._columns):
             raise missing_arcs(needed_by)
 
-    def runner(self, *settings: Any, lazy: bool = False, progress: Any = False) -> Runner:
-        if not (lazy or self.is_lazy):
-            return Runner(progress)
-        data = [{name: column.data for name, column in each.items()} for each in self._columns]
-        return LazyRunner(fingerprint(data, self.sources, settings))
+    def runner(self) -> Runner:
+        return runner_for(self.is_lazy)
 
     def counts(self) -> dict[str, int]:
         """For the result's attributes. Dask-backed values are not read just to count them."""
@@ -158,7 +150,7 @@ class Input:
 
     def load(self, keep_all: bool = False) -> Observations:
         """With `keep_all`, also the rows that NaN makes unusable."""
-        runner = self.runner(keep_all)
+        runner = self.runner()
         if keep_all:
             pieces = runner.map("read", _read_all, self._calls(runner, self._columns))
             return Observations.join(runner.compute(pieces))

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xcolloc.data.metadata import MODEL, REFERENCE
+from xcolloc.data.metadata import MODEL
 from xcolloc.data.positions import POSITION_ATTRS, Positions, check_positions, flattened, sites_from
+from xcolloc.data.reduction import KINDS
 from xcolloc.errors import CollocError
 from xcolloc.geometry import Array, Sites
 from xcolloc.quantities import Functionals, Quantity, quantity_named
@@ -137,7 +138,7 @@ class Target:
             if name in bounds
             or (
                 (name in ds.coords or name in placed)
-                and name not in (MODEL, REFERENCE)
+                and name not in (MODEL, *(kind.coordinate for kind in KINDS))
                 and set(variable.dims) <= set(self.dims)
             )
         }

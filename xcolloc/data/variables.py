@@ -8,12 +8,12 @@ import xarray as xr
 
 from xcolloc.data.metadata import (
     GEOID_STANDARD_NAME,
-    REMOVED,
     SEA_SURFACE_STANDARD_NAME,
     error_name,
 )
 from xcolloc.data.observations import Source, missing_arcs
 from xcolloc.data.positions import Positions, is_block_mean, numeric, spanning
+from xcolloc.data.reduction import WITNESSES, marks_in
 from xcolloc.data.units import unit_factor
 from xcolloc.ellipsoids import ellipsoid_name, tide_system_name
 from xcolloc.errors import CollocError, positive
@@ -78,7 +78,8 @@ def _source(ds: xr.Dataset, name: str, quantity: Quantity) -> Source:
         has_noise=error is not None,
         ellipsoid=ellipsoid_name(ellipsoid) if quantity.has_datum and ellipsoid else None,
         tide_system=tide_system_name(tides) if quantity.has_datum and tides else None,
-        removed=attrs.get(REMOVED),
+        removed=marks_in(attrs),
+        witnesses=attrs.get(WITNESSES),
         correlation_length=None if length is None else positive(CORRELATION_LENGTH, length),
         noise_matrix=_noise_matrix(ds, name, quantity),
     )

@@ -8,13 +8,14 @@ import xarray as xr
 from xcolloc.data.observations import Source
 from xcolloc.data.positions import numeric
 from xcolloc.data.reading import Input
+from xcolloc.data.reduction import WITNESSES
 from xcolloc.data.variables import observed, value_factor
 from xcolloc.errors import CollocError
 from xcolloc.geometry import Array
 from xcolloc.quantities import Quantity
 
 # Attributes that stop being true when the values change.
-_RANGE_ATTRS = ("actual_range", "valid_range", "valid_min", "valid_max")
+_RANGE_ATTRS = ("actual_range", "valid_range", "valid_min", "valid_max", WITNESSES)
 
 
 def on_rows(

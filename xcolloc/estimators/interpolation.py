@@ -13,6 +13,7 @@ from xcolloc.covariance.model import Model
 from xcolloc.data.assembly import Columns, Output
 from xcolloc.data.observations import Observations
 from xcolloc.data.reading import Input
+from xcolloc.data.request import Request
 from xcolloc.data.target import Chunks
 from xcolloc.errors import CollocError, one_of
 from xcolloc.geometry import Array, Sites, heading_vectors, lon_lat, normalised
@@ -55,9 +56,7 @@ def interpolate(
     one_of("method", method, ("triangles", "nearest", "zero"))
     wanted = quantities_named(quantity)
     only = None if method == "zero" else wanted
-    job = Job(
-        ds, quantity, at, reference, errors, chunks, progress, "interpolation", method, only=only
-    )
+    job = Job(ds, Request(quantity, at, errors, chunks), reference, progress, only=only)
     for each in only or ():
         Input(ds, [each])
         if each.needs_azimuth:

@@ -16,6 +16,7 @@ from xcolloc.data.assembly import Columns
 from xcolloc.data.grid import Grid
 from xcolloc.data.metadata import error_name
 from xcolloc.data.observations import Observations, groups_of
+from xcolloc.data.request import Request
 from xcolloc.data.target import Chunks
 from xcolloc.errors import CollocError, positive, whole_number
 from xcolloc.estimators.stokes.sums import cell_bounds
@@ -65,15 +66,9 @@ def spectral(
     alpha = positive("alpha", alpha, or_zero=True)
     job = Job(
         ds,
-        quantity,
-        at,
+        Request(quantity, at, errors, chunks),
         reference,
-        errors,
-        chunks,
         progress,
-        "spectral",
-        max_degree,
-        alpha,
         only=[variable] if variable else _SCALARS,
     )
     if not all(each.is_scalar for each in job.quantities + job.data.quantities):

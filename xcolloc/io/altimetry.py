@@ -12,13 +12,13 @@ import xarray as xr
 from xcolloc.data.combining import POINT, as_dates
 from xcolloc.data.metadata import (
     GEOID_STANDARD_NAME,
-    REMOVED,
     SEA_SURFACE_STANDARD_NAME,
     error_name,
     global_attrs,
 )
 from xcolloc.data.netcdf import open_netcdf
 from xcolloc.data.positions import POSITION_ATTRS, Positions, numeric
+from xcolloc.data.reduction import marks_in
 from xcolloc.data.units import unit_factor
 from xcolloc.data.variables import observed
 from xcolloc.data.write_back import changed_by
@@ -259,7 +259,7 @@ def _joined(tracks: list[xr.Dataset]) -> xr.Dataset:
                 "xc.combine."
             )
         marks = [
-            {key: ds[name].attrs.get(key) for key in ("units", "tide_system", REMOVED)}
+            (*map(ds[name].attrs.get, ("units", "tide_system")), marks_in(ds[name].attrs))
             for ds in tracks
         ]
         ellipsoids = {ds[name].attrs.get("ellipsoid") for ds in tracks}

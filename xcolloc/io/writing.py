@@ -5,8 +5,9 @@ import xarray as xr
 
 from xcolloc.data.declaring import require_variable
 from xcolloc.data.grid import Grid
-from xcolloc.data.metadata import REMOVED, error_name
+from xcolloc.data.metadata import error_name
 from xcolloc.data.positions import Positions, numeric
+from xcolloc.data.reduction import marks_in
 from xcolloc.data.variables import noise_factor, observed, value_factor
 from xcolloc.errors import CollocError, one_of
 from xcolloc.geometry import Array
@@ -100,8 +101,8 @@ def _require_whole_geoid(ds: xr.Dataset, name: str, suffix: str) -> None:
             f"A {suffix} file holds geoid heights, and {name!r} is not declared as such. Use .gri "
             "or .nc."
         )
-    if ds[name].attrs.get(REMOVED):
-        raise CollocError(f"{name!r} is a residual. Restore its reference field first.")
+    for kind in marks_in(ds[name].attrs):
+        raise CollocError(f"{name!r} is a residual. Restore its {kind.noun} first.")
 
 
 def _values(ds: xr.Dataset, name: str) -> Array:

@@ -1,40 +1,26 @@
 """A problem with a target: run a method on each part of it, restore, and label."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xcolloc.covariance.model import Model
-from xcolloc.data.assembly import Columns, Output, PatchResult, assemble, evaluate_patch, labelled
-from xcolloc.data.metadata import REMOVED
+from xcolloc.data.assembly import Columns, Output, PatchResult, evaluate_patch
 from xcolloc.data.observations import Observations
-from xcolloc.data.target import Chunks, Target, TargetPatch, chunk_ranges
+from xcolloc.data.request import Request
+from xcolloc.data.target import Target, TargetPatch, chunk_ranges
 from xcolloc.errors import warn
 from xcolloc.geometry import Sites
 from xcolloc.pipeline.problem import Problem
 from xcolloc.pipeline.tiling import Tile, Tiling
-from xcolloc.quantities import Quantity, quantities_named
+from xcolloc.quantities import Quantity
 from xcolloc.reference.field import ReferenceField
-from xcolloc.reference.reduction import Datum
 from xcolloc.support.runner import TILE_STAGE, Progress, Ref, Runner
 
 THINNED = Output.count("thinned_count", "observations within the cap that a crowded tile dropped")
 USED = Output.count("observation_count", "observations used")
-
-
-def value_outputs(
-    quantities: Sequence[Quantity], target: Target, datum: Datum, errors: bool, is_residual: bool
-) -> list[Output]:
-    outputs = []
-    for quantity in quantities:
-        outputs.append(Output.value(quantity, target, datum.attrs))
-        if is_residual:
-            outputs[-1].attrs[REMOVED] = datum.checksum
-        if errors:
-            outputs.append(Output.error(quantity))
-    return outputs
 
 
 def in_patches(
@@ -60,23 +46,22 @@ class Job(Problem):
     def __init__(
         self,
         ds: xr.Dataset,
-        quantity: Any,
-        at: Any,
+        request: Request,
         reference: ReferenceField | None,
-        errors: bool,
-        chunks: Chunks,
         progress: Progress,
-        *settings: Any,
-        **options: Any,
+        *,
+        only: Collection[str | Quantity] | None = None,
+        parameters: Any = (),
     ) -> None:
-        self.quantities, self.target = quantities_named(quantity), Target(at)
-        self.target.require_inputs_of(self.quantities)
-        self.errors, self._chunks = bool(errors), chunks
-        shape = self.target.chunks(chunks), self.target.columns
-        lazy = chunks is not None or self.target.is_lazy
-        settings = (*settings, self.quantities, shape, self.errors)
-        super().__init__(ds, reference, *settings, lazy=lazy, progress=progress, **options)
+        self.request, self.quantities, self.target = request, request.quantities, request.target
+        super().__init__(
+            ds, reference, only=only, parameters=parameters, lazy=request.is_lazy, progress=progress
+        )
         self.parameters.check_wanted(self.quantities, self.target.columns.get("height", 0.0))
+
+    @property
+    def errors(self) -> bool:
+        return self.request.errors
 
     def model_for_errors(self, covariance: Any) -> Model | None:
         """For methods whose values need neither a model nor the noise."""
@@ -85,7 +70,7 @@ class Job(Problem):
                 "The result has no errors, since the observations have no noise. Give it with "
                 "ds.colloc.declare(name, noise=...), or pass errors=False."
             )
-            self.errors = False
+            self.request.errors = False
         return self.use_model(covariance, self.quantities) if self.errors else None
 
     def whole(
@@ -112,13 +97,8 @@ class Job(Problem):
         /,
         **settings: Any,
     ) -> xr.Dataset:
-        is_residual = self.field is None and self.datum.checksum is not None
-        outputs = value_outputs(self.quantities, self.target, self.datum, self.errors, is_residual)
-        outputs += more
-        arrays = assemble(self.runner, self.target, self._chunks, outputs, pieces, self.potential)
-        return labelled(
-            self.target, outputs, arrays, self.carriers(), self.attrs(method, **settings)
-        )
+        labels = self.labels(method, **settings)
+        return self.request.result(self.runner, pieces, self.shared_reductions, labels, more)
 
 
 def _tile_piece(

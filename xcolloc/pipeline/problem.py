@@ -2,58 +2,64 @@
 
 import functools
 from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from xcolloc.covariance.model import Model, checked_model
-from xcolloc.data.metadata import MODEL, REFERENCE, carrier, global_attrs
+from xcolloc.data.metadata import MODEL, global_attrs
 from xcolloc.data.observations import Observations, nothing_usable
 from xcolloc.data.reading import Input
-from xcolloc.errors import warn
+from xcolloc.data.reduction import FIELD
+from xcolloc.data.request import Labels
+from xcolloc.errors import CollocError, warn
 from xcolloc.geometry import Box
 from xcolloc.pipeline.density import Density
 from xcolloc.pipeline.parameters import Parameters
+from xcolloc.pipeline.reductions import Reductions
 from xcolloc.pipeline.routing import route
 from xcolloc.pipeline.tiling import Tiling, gather
 from xcolloc.quantities import Quantity
 from xcolloc.reference.field import ReferenceField
-from xcolloc.reference.reduction import Datum, residuals
 from xcolloc.statistics.fitting import fit_model
-from xcolloc.support.runner import TILE_STAGE, LazyRunner, Progress, Ref
+from xcolloc.support.runner import TILE_STAGE, Progress, Ref, runner_for
+
+
+@dataclass(frozen=True)
+class AlreadyFitted:
+    """Stands for covariance=None where the caller has just fitted a model to the same data."""
+
+    model: Model
 
 
 class Problem:
-    """Observations less their reference field, and the model that describes what is left.
-
-    `settings` must hold everything else that the result depends on: dask keys are made from it.
-    """
+    """Observations less their reductions, and the model that describes what is left."""
 
     def __init__(
         self,
         ds: xr.Dataset,
         reference: ReferenceField | None,
-        *settings: Any,
+        *,
         only: Collection[str | Quantity] | None = None,
         parameters: Any = (),
         lazy: bool = False,
         progress: Progress = False,
     ) -> None:
-        self.data, self.field = Input(ds, only), reference
+        self.data = Input(ds, only)
         self.parameters = Parameters.of(parameters, self.data)
-        self.datum = Datum.common(self.data.sources, reference)
+        self.reductions = Reductions.of(ds, self.data.sources, reference)
+        self.field_errors = self.reductions.field_errors
         self.counts = self.data.counts()
-        settings = (*settings, self.datum, self.parameters)
-        self.runner = self.data.runner(*settings, lazy=lazy, progress=progress)
-        self.potential = self.runner.share("reference", reference._potential) if reference else None
+        self.runner = runner_for(lazy or self.data.is_lazy, progress)
+        self.shared_reductions = self.runner.share("reductions", self.reductions)
         self.model: Model | None = None
         self.model_notes: dict[str, Any] = {}
 
     @functools.cached_property
     def pieces(self) -> list[Ref]:
-        calls = [(piece, self.datum, self.potential) for piece in self.data.pieces(self.runner)]
-        return self.runner.map("remove", residuals, calls)
+        calls = [(self.shared_reductions, piece) for piece in self.data.pieces(self.runner)]
+        return self.runner.map("remove", Reductions.residuals, calls)
 
     @functools.cached_property
     def density(self) -> Density:
@@ -66,19 +72,11 @@ class Problem:
         observations: Observations = self.runner.compute([self.joined()])[0]
         return observations
 
-    @property
-    def field_errors(self) -> Any:
-        """The error degree variances of the field that the residuals are left from, if known."""
-        if self.field is not None:
-            return self.field.error_degree_variances
-        errors = (self.data.removed_field or {}).get("error_degree_variances")
-        return None if errors is None else np.atleast_1d(errors)
-
     def use_model(self, covariance: Any, wanted: Sequence[Quantity] = ()) -> Model:
         quantities = (*self.data.quantities, *wanted)
         self.data.require_noise()
-        if covariance is None:
-            self.model, _ = self.fit()
+        if covariance is None or isinstance(covariance, AlreadyFitted):
+            self.model = self.fit()[0] if covariance is None else covariance.model
             self.model_notes = {"origin": "fitted to the observations"}
             if (
                 self.field_errors is None
@@ -94,10 +92,15 @@ class Problem:
             self.model = checked_model(covariance, *quantities)
             if self.field_errors is not None:
                 self.model = covariance._given_reference(self.field_errors)
+            elif FIELD in self.reductions.marks and self.model._is_whole:
+                raise CollocError(
+                    "The observations are marked as residuals, but the coordinate "
+                    f"{FIELD.coordinate!r} that describes their reference field is lost, so the "
+                    "model's low degrees cannot be replaced by its errors. Keep the coordinate, "
+                    "pass the field as reference=, or give covariance=model.residual_to(field)."
+                )
             replaced = "given; low degrees replaced by the reference field's errors (residual_to)"
             self.model_notes = {"origin": "given" if self.model is covariance else replaced}
-        if isinstance(self.runner, LazyRunner):
-            self.runner.retoken(self.model)
         return self.model
 
     def integrates(self, wanted: Sequence[Quantity]) -> bool:
@@ -113,9 +116,7 @@ class Problem:
         )
 
     def carriers(self) -> dict[str, xr.Variable]:
-        described = self.field._description if self.field else self.data.removed_field
-        nothing = {"name": "none", "ellipsoid": self.datum.ellipsoid}
-        carriers = {REFERENCE: carrier("reference field", described or nothing)}
+        carriers = self.reductions.carriers()
         if self.model is not None:
             carriers[MODEL] = self.model._carrier(**self.model_notes)
         return carriers
@@ -125,10 +126,14 @@ class Problem:
             method,
             self.data.dataset.attrs,
             observed_variables=" ".join(source.name for source in self.data.sources),
-            height_datum=self.datum.describe(self.data.sources),
+            height_datum=self.reductions.datum.describe(self.data.sources),
             **self.counts,
             **settings,
         )
+
+    def labels(self, method: str, **settings: Any) -> Labels:
+        datum, marks = self.reductions.datum, self.reductions.marks
+        return Labels(self.attrs(method, **settings), self.carriers(), datum.attrs, marks)
 
     def per_tile(
         self,

@@ -9,19 +9,20 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xcolloc.data.assembly import Output, assemble, labelled
-from xcolloc.data.metadata import REFERENCE, carrier, global_attrs
-from xcolloc.data.target import Chunks, Target
+from xcolloc.data.datum import Datum
+from xcolloc.data.metadata import global_attrs
+from xcolloc.data.reduction import FIELD, Reduction
+from xcolloc.data.request import Labels, Request
+from xcolloc.data.target import Chunks
 from xcolloc.ellipsoids import ELLIPSOIDS, TIDE_C20, ellipsoid_name, normal_zonals, tide_system_name
 from xcolloc.errors import CollocError, positive, whole_number
 from xcolloc.geometry import RADIUS, Array
-from xcolloc.quantities import quantities_named
+from xcolloc.quantities import Quantity
 from xcolloc.reference.icgem import Coefficients, read_icgem
 from xcolloc.reference.synthesis import Potential
 from xcolloc.reference.transforms import SurfaceHarmonics, degrees_and_orders
 from xcolloc.support.files import PathLike
 from xcolloc.support.limits import MAX_FIELD_DEGREE
-from xcolloc.support.runner import LazyRunner, Runner, fingerprint
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -173,24 +174,24 @@ class ReferenceField:
         self, quantity: str | list[str], at: xr.Dataset, *, chunks: Chunks = None
     ) -> xr.Dataset:
         """The field's values at a target: points, a grid or block means, at any height."""
-        quantities, target = quantities_named(quantity), Target(at)
-        target.require_inputs_of(quantities)
-        runner = Runner()
-        if chunks is not None or target.is_lazy:
-            runner = LazyRunner(fingerprint(self.checksum, quantities, target.columns, chunks))
-        outputs = [Output.value(each, target, self._datum) for each in quantities]
-        potential = runner.share("reference", self._potential)
-        arrays = assemble(runner, target, chunks, outputs, [], potential)
-        attrs = global_attrs("harmonic synthesis", {})
-        return labelled(target, outputs, arrays, {REFERENCE: self._carrier}, attrs)
+        attrs, reduction = global_attrs("harmonic synthesis", {}), self._reduction
+        labels = Labels(attrs, reduction.carriers, self._datum.attrs)
+        return Request(quantity, at, chunks=chunks).evaluated(reduction.effect, labels)
 
     @property
-    def _potential(self) -> Potential:
-        return Potential(self._harmonics, self.radius, self.ellipsoid)
+    def _reduction(self) -> Reduction:
+        return Reduction(
+            FIELD,
+            self.checksum,
+            self._description,
+            Potential(self._harmonics, self.radius, self.ellipsoid),
+            resolution=180 / max(self.max_degree, 1),
+            leftover=functools.partial(_largest_leftover, self.max_degree),
+        )
 
     @property
-    def _datum(self) -> dict[str, Any]:
-        return {"ellipsoid": self.ellipsoid, "tide_system": self.tide_system}
+    def _datum(self) -> Datum:
+        return Datum(self.ellipsoid, self.tide_system)
 
     @property
     def _description(self) -> dict[str, Any]:
@@ -207,10 +208,6 @@ class ReferenceField:
             "error_degree_variances": self.error_degree_variances,
         }
 
-    @property
-    def _carrier(self) -> xr.Variable:
-        return carrier("reference field", self._description)
-
     def __eq__(self, other: object) -> bool:
         return isinstance(other, ReferenceField) and self.checksum == other.checksum
 
@@ -222,6 +219,15 @@ class ReferenceField:
         return (
             f"<ReferenceField {self.name} to degree {self.max_degree}, {self.ellipsoid}, {tides}>"
         )
+
+
+def _largest_leftover(max_degree: int, quantity: Quantity) -> float:
+    """Ten times the rms that Kaula's rule gives the degrees beyond, and 3 m for a height datum."""
+    n = np.arange(max(max_degree + 1, 2), 4.0 * MAX_FIELD_DEGREE)
+    potential = (1e-5 * ELLIPSOIDS["WGS84"].geocentric_grav_const / RADIUS / n**2) ** 2 * (
+        2 * n + 1
+    )
+    return 10 * float(np.sqrt(potential @ quantity.power(n))) + 3.0 * quantity.is_geoid
 
 
 @functools.cache

@@ -21,6 +21,7 @@ from xcolloc.solvers.design_matrix import UNDETERMINED, DesignMatrix, inverse_ro
 from xcolloc.solvers.noise import add_noise, is_correlated, noise_covariance
 from xcolloc.support.limits import require_exact_system
 from xcolloc.support.threads import batches, map_threads
+from xcolloc.support.tokens import fingerprint
 
 # Large enough for BLAS to run at full speed, small enough to be reused by the allocator.
 _BATCH_ENTRIES = 3_000_000
@@ -79,6 +80,10 @@ class System:
 
     def __sizeof__(self) -> int:
         return self._factor.nbytes + self._white_design.nbytes
+
+    def __dask_tokenize__(self) -> str:
+        design = self.design.matrix.toarray(), self.design.names, self.design.sigmas
+        return fingerprint(self.model, self.observations, design, self.alpha, self.scale)
 
     def _factorise(self, earlier: "System | None") -> tuple[Array, Array]:
         old = 0 if earlier is None else len(earlier)

@@ -4,13 +4,13 @@ import numpy as np
 import xarray as xr
 from scipy import stats
 
+from xcolloc.data.datum import Datum
 from xcolloc.data.observations import Observations
 from xcolloc.data.reading import Input
 from xcolloc.ellipsoids import DEFAULT_ELLIPSOID
 from xcolloc.errors import CollocError, positive
 from xcolloc.geometry import separation, wrap
 from xcolloc.quantities import Quantity, quantity_named
-from xcolloc.reference.reduction import Datum, residuals
 
 # Degrees; single-precision coordinates are good to this.
 _SAME_PLACE = 1e-4
@@ -45,7 +45,7 @@ def compare(
         raise CollocError("The two have different reference fields removed. Restore them first.")
     if source.ellipsoid or source.tide_system:
         ellipsoid = source.ellipsoid or theirs.sources[0].ellipsoid or DEFAULT_ELLIPSOID
-        theirs = residuals(theirs, Datum(ellipsoid, source.tide_system, None), None)
+        theirs = Datum(ellipsoid, source.tide_system).converted(theirs)
     used = np.isfinite(mine.values + theirs.values + mine.noise + theirs.noise)
     if not used.any():
         raise CollocError("No row has a value in both Datasets. Check their masks.")

@@ -7,8 +7,10 @@ import numpy as np
 import xarray as xr
 
 from xcolloc.covariance.engine.legendre import legendre_moments
-from xcolloc.data.observations import Observations
+from xcolloc.data.datum import Datum
+from xcolloc.data.observations import Observations, common_marks
 from xcolloc.data.reading import Input
+from xcolloc.data.reduction import KINDS
 from xcolloc.data.variables import observed
 from xcolloc.errors import CollocError, positive, whole_number
 from xcolloc.geometry import Array, block_areas, gauss_rule
@@ -19,7 +21,6 @@ from xcolloc.quantities import (
     Quantity,
     quantity_named,
 )
-from xcolloc.reference.reduction import Datum, residuals
 from xcolloc.statistics.pairs import Binned, PlacedValues, binned_products, natural_bins
 from xcolloc.support.limits import MAX_FIELD_DEGREE
 
@@ -135,7 +136,8 @@ def _field(
 ) -> tuple[PlacedValues, Observations]:
     def read(which: str | Quantity) -> tuple[Input, Observations]:
         data = Input(ds, [which])
-        return data, residuals(data.load(), Datum.common(data.sources, None), None)
+        common_marks(data.sources, KINDS)
+        return data, Datum.common(data.sources).converted(data.load())
 
     if name not in _COMPONENTS:
         data, observations = read(

@@ -1,17 +1,21 @@
 """Work is written once, as stages of independent calls, and then run at once or as a dask graph."""
 
-import dataclasses
-import hashlib
 import math
-import pickle
+import operator
 import threading
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from dask.delayed import Delayed
+from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
+from dask.task_spec import DataNode, List, Task, TaskRef
 
-from xcolloc.errors import CollocError
+from xcolloc.errors import CollocError, warnings_to
+from xcolloc.support.task_warnings import TaskWarnings
 from xcolloc.support.threads import map_threads, run_alone
+from xcolloc.support.tokens import fingerprint
+from xcolloc.version import VERSION
 
 Progress = bool | str
 # A value if the runner computes at once, else a reference to a task's result.
@@ -34,35 +38,6 @@ def progress_bar(total: int, description: str, progress: Progress) -> Any:
         delay=2 if automatic else 0,
         leave=not automatic,
     )
-
-
-def fingerprint(*things: Any) -> str:
-    """A digest that is the same in every process for equal contents."""
-    digest = hashlib.sha256()
-
-    def add(thing: Any) -> None:
-        digest.update(type(thing).__name__.encode())
-        if isinstance(thing, np.ndarray):
-            digest.update(repr((thing.shape, thing.dtype)).encode())
-            plain = thing.astype(str) if thing.dtype.kind in "OT" else thing
-            digest.update(np.ascontiguousarray(plain).reshape(-1).view(np.uint8).data)
-        elif isinstance(thing, dict):
-            add(sorted(thing.items(), key=lambda item: str(item[0])))
-        elif isinstance(thing, list | tuple):
-            digest.update(str(len(thing)).encode())
-            for item in thing:
-                add(item)
-        elif hasattr(thing, "__dask_keys__"):
-            add(thing.name)
-        elif dataclasses.is_dataclass(thing):
-            add([getattr(thing, item.name) for item in dataclasses.fields(thing)])
-        elif thing is None or isinstance(thing, str | int | float | np.generic | range):
-            digest.update(repr(thing).encode())
-        else:
-            digest.update(pickle.dumps(thing))
-
-    add(things)
-    return digest.hexdigest()[:32]
 
 
 class Runner:
@@ -119,36 +94,39 @@ def _as_dict(keys: tuple[Any, ...], values: list[Any]) -> dict[Any, Any]:
     return dict(zip(keys, values, strict=True))
 
 
+def _task(warnings: TaskWarnings, function: Callable[..., Any], *arguments: Any) -> Any:
+    with warnings_to(warnings):
+        return run_alone(function, *arguments)
+
+
 class LazyRunner(Runner):
-    """Builds a dask graph whose keys follow from `token`, which must cover all inputs."""
+    """Builds a dask graph.
+
+    A stage's keys are a digest of its function and of all its arguments, references to earlier
+    stages included. So nothing that a task depends on can be left out of its key.
+    """
 
     is_lazy = True
 
-    def __init__(self, token: str) -> None:
+    def __init__(self) -> None:
         super().__init__()
-        self._token = token
         self._tasks: dict[Any, Any] = {}
         self._inputs: dict[str, Any] = {}
-        self._stages = 0
+        self._stages: list[str] = []
+        self._warnings = TaskWarnings.for_new_run()
 
-    def retoken(self, *more: Any) -> None:
-        """Later stages also depend on `more`."""
-        self._token = fingerprint(self._token, *more)
-
-    def _name(self, stage: str) -> str:
-        self._stages += 1
-        return f"xcolloc-{stage}-{fingerprint(self._token, self._stages)}"
+    def _name(self, stage: str, *contents: Any) -> str:
+        self._stages.append(f"xcolloc-{stage}-{fingerprint(VERSION, contents)}")
+        return self._stages[-1]
 
     def block_of(self, array: Any, index: tuple[int, ...]) -> Ref:
-        from dask.task_spec import TaskRef
 
         self._inputs[array.name] = array
         return TaskRef((array.name, *index))
 
     def share(self, name: str, value: Any) -> Ref:
-        from dask.task_spec import DataNode, TaskRef
 
-        key = self._name(name)
+        key = self._name(name, value)
         self._tasks[key] = DataNode(key, value)
         return TaskRef(key)
 
@@ -160,32 +138,28 @@ class LazyRunner(Runner):
         *,
         long: bool = False,
     ) -> list[Ref]:
-        from dask.task_spec import List, Task, TaskRef
 
         def nested(argument: Any) -> Any:
             if type(argument) is dict:
                 return Task(None, _as_dict, tuple(argument), List(*argument.values()))
             return List(*argument) if type(argument) is list else argument
 
-        name, refs = self._name(stage), []
+        name, refs = self._name(stage, function, calls), []
         for number, arguments in enumerate(calls):
             key = (name, number)
-            self._tasks[key] = Task(key, run_alone, function, *map(nested, arguments))
+            self._tasks[key] = Task(key, _task, self._warnings, function, *map(nested, arguments))
             refs.append(TaskRef(key))
         return refs
 
     def _graph(self, name: str, last: dict[Any, Any]) -> Any:
-        from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 
         inputs = list(self._inputs.values())
-        work = f"xcolloc-work-{fingerprint(self._token, self._stages)}"
+        work = f"xcolloc-work-{fingerprint(self._stages)}"
         below = HighLevelGraph.from_collections(work, dict(self._tasks), inputs)
         layers = {**below.layers, name: MaterializedLayer(last)}
         return HighLevelGraph(layers, {**below.dependencies, name: {work}})
 
     def compute(self, refs: list[Ref]) -> list[Any]:
-        from dask.delayed import Delayed
-        from dask.task_spec import List, Task
 
         key = f"xcolloc-plan-{fingerprint([ref.key for ref in refs])}"
         return list(Delayed(key, self._graph(key, {key: Task(key, list, List(*refs))})).compute())
@@ -193,15 +167,17 @@ class LazyRunner(Runner):
     def array(
         self, name: str, blocks: list[Ref], chunks: tuple[tuple[int, ...], ...], dtype: Any
     ) -> Any:
-        import operator
 
-        import dask.array
-        from dask.task_spec import Task
-
-        label = f"{name}-{fingerprint(name, blocks[0].key)}"
+        label = f"{name}-{fingerprint(name, blocks, chunks)}"
         places = np.ndindex(*(len(lengths) for lengths in chunks))
         keys = [(label, *place) for place in places]
         assert len(keys) == len(blocks) == math.prod(map(len, chunks))
         last = {k: Task(k, operator.getitem, b, name) for k, b in zip(keys, blocks, strict=True)}
         meta = np.empty((0,) * len(chunks), dtype)
-        return dask.array.Array(self._graph(label, last), label, chunks, meta=meta)
+        from dask.array import Array  # slow to import, and only lazy results need it
+
+        return Array(self._graph(label, last), label, chunks, meta=meta)
+
+
+def runner_for(is_lazy: bool, progress: Progress = False) -> Runner:
+    return LazyRunner() if is_lazy else Runner(progress)

@@ -1,5 +1,6 @@
 """One level of threads at a time: ours, the BLAS library's, or a scheduler's."""
 
+import contextvars
 import functools
 import threading
 from collections.abc import Callable, Iterable, Iterator
@@ -9,6 +10,8 @@ from typing import Any, TypeVar
 
 import scipy.linalg  # noqa: F401  (loads the BLAS library before the controller looks for it)
 from threadpoolctl import ThreadpoolController
+
+from xcolloc.errors import one_call
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -87,13 +90,16 @@ def run_alone(function: Callable[..., Result], *arguments: Any) -> Result:
         return function(*arguments)
 
 
+@one_call()
 def map_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
     work = list(items)
     count = min(thread_count(), len(work))
     if count <= 1:
         return [function(item) for item in work]
+    # The context tells the threads whom to warn.
+    context = contextvars.copy_context()
     with single_threaded(), ThreadPoolExecutor(count) as pool:
-        return list(pool.map(functools.partial(run_alone, function), work))
+        return list(pool.map(lambda item: context.copy().run(run_alone, function, item), work))
 
 
 def batches(count: int, size: float) -> list[slice]:

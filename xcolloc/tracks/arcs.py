@@ -8,10 +8,11 @@ import xarray as xr
 from scipy.ndimage import median_filter
 
 from xcolloc.data.combining import point_dataset
-from xcolloc.data.metadata import REFERENCE, global_attrs
+from xcolloc.data.metadata import global_attrs
 from xcolloc.data.observations import Observations, groups_of, label_codes, missing_arcs
 from xcolloc.data.positions import Positions, labels, seconds
 from xcolloc.data.reading import Input
+from xcolloc.data.reduction import carriers_of_marks
 from xcolloc.data.target import Target
 from xcolloc.data.write_back import one_variable
 from xcolloc.errors import CollocError, positive, whole_number
@@ -201,4 +202,4 @@ def slopes(
         sources,
     )
     result = point_dataset(differences, ds).assign_attrs(global_attrs("slopes", ds.attrs))
-    return result.assign_coords({REFERENCE: ds.variables[REFERENCE]}) if source.removed else result
+    return result.assign_coords(carriers_of_marks(ds) if source.removed else {})

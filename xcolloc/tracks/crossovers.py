@@ -152,9 +152,7 @@ def crossovers(
     data = Input(ds, [one_variable(ds, variable)])
     data.require_arcs("crossovers")
     observations, source = data.load(), data.sources[0]
-    found = Crossings.of(
-        observations, data.runner("crossovers", max_gap, min_angle), max_gap, min_angle
-    )
+    found = Crossings.of(observations, data.runner(), max_gap, min_angle)
     lon, lat = lon_lat(found.first @ observations.sites.vectors)
     lon = wrap(lon, observations.sites.lon[found.first_rows])
     dim, unit, columns = "crossover", {"units": source.quantity.unit}, observations.columns

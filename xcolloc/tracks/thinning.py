@@ -7,9 +7,10 @@ import xarray as xr
 from scipy import sparse
 
 from xcolloc.data.combining import point_dataset
-from xcolloc.data.metadata import REFERENCE, global_attrs
+from xcolloc.data.metadata import global_attrs
 from xcolloc.data.observations import Observations, nothing_usable
 from xcolloc.data.reading import Input
+from xcolloc.data.reduction import KINDS
 from xcolloc.errors import CollocError, positive
 from xcolloc.geometry import (
     METRES_PER_DEGREE,
@@ -54,7 +55,7 @@ def thin(ds: xr.Dataset, *, spacing: float, by_arc: bool = False) -> xr.Dataset:
     data = Input(ds)
     if by_arc:
         data.require_arcs("by_arc")
-    runner = data.runner("thin", spacing, by_arc)
+    runner = data.runner()
     # Cells never straddle a band, so the result does not depend on the chunks.
     bands = -(-data.row_count // _ROWS_A_BAND)
     splits = runner.map(
@@ -86,8 +87,8 @@ def thin(ds: xr.Dataset, *, spacing: float, by_arc: bool = False) -> xr.Dataset:
     result = point_dataset(thinned, ds, places=places.ravel())
     attrs = {"long_name": "rows in the mean", "units": "1"}
     result["count"] = "point", columns["count"][firsts].astype(np.int32), attrs
-    if REFERENCE in ds.variables:
-        result = result.assign_coords({REFERENCE: ds.variables[REFERENCE]})
+    carriers = [kind.coordinate for kind in KINDS if kind.coordinate in ds.variables]
+    result = result.assign_coords({name: ds.variables[name] for name in carriers})
     return result.assign_attrs(
         ds.attrs | global_attrs("thin", ds.attrs, spacing=spacing, **data.counts())
     )

@@ -9,6 +9,7 @@ import xarray as xr
 from xcolloc.covariance.model import Model
 from xcolloc.data.assembly import Columns
 from xcolloc.data.metadata import error_name
+from xcolloc.data.request import Request
 from xcolloc.data.target import Chunks
 from xcolloc.data.variables import noise_part
 from xcolloc.errors import CollocError, one_of, positive, warn
@@ -83,16 +84,8 @@ def adjust(
         positive("alpha", alpha),
         None if prior is None or isinstance(prior, Model) else _weights(prior, len(basis)),
     )
-    settings = (
-        "adjust",
-        basis,
-        weights,
-        alpha,
-        one_of("space", space, ("auto", "parameter", "data")),
-    )
-    job = Job(
-        ds, quantity, at, reference, errors, chunks, progress, *settings, parameters=parameters
-    )
+    one_of("space", space, ("auto", "parameter", "data"))
+    job = Job(ds, Request(quantity, at, errors, chunks), reference, progress, parameters=parameters)
     job.data.require_noise()
     model = job.use_model(prior, job.quantities) if isinstance(prior, Model) else None
     if space == "auto":

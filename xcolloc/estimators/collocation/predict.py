@@ -13,6 +13,7 @@ from xcolloc.covariance.model import CovarianceModel, Model
 from xcolloc.data.assembly import Columns, Output
 from xcolloc.data.metadata import error_name
 from xcolloc.data.observations import Observations
+from xcolloc.data.request import Request
 from xcolloc.data.target import Chunks
 from xcolloc.errors import CollocError, positive, warn, whole_number
 from xcolloc.geometry import Sites
@@ -85,10 +86,7 @@ def predict(
     The quantities, their errors and ``observation_count``; from tiles also ``thinned_count``.
     """
     alpha = positive("alpha", alpha, or_zero=True)
-    settings = "collocation", cap, alpha, local_scale, max_tile_observations
-    job = Job(
-        ds, quantity, at, reference, errors, chunks, progress, *settings, parameters=parameters
-    )
+    job = Job(ds, Request(quantity, at, errors, chunks), reference, progress, parameters=parameters)
     job.data.require_noise()
     is_exact = wants_exact(job, cap, local_scale)
     model = job.use_model(covariance, job.quantities)

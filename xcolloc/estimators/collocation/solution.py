@@ -8,13 +8,14 @@ import numpy as np
 import xarray as xr
 
 from xcolloc.covariance.model import Model
-from xcolloc.data.assembly import assemble, labelled
 from xcolloc.data.combining import POINT, site_coordinates
+from xcolloc.data.datum import Datum
 from xcolloc.data.metadata import error_name
 from xcolloc.data.observations import Observations
 from xcolloc.data.reading import Input
-from xcolloc.data.target import Chunks, Target, functionals_at
-from xcolloc.errors import CollocError, positive
+from xcolloc.data.request import Labels, Request
+from xcolloc.data.target import Chunks, functionals_at
+from xcolloc.errors import CollocError, one_call, positive, warnings_to
 from xcolloc.estimators.collocation.predict import PATCH_SIZE, Collocation, wants_exact
 from xcolloc.estimators.collocation.solution_file import (
     SolutionInputs,
@@ -22,16 +23,15 @@ from xcolloc.estimators.collocation.solution_file import (
     write_solution,
 )
 from xcolloc.geometry import Array
-from xcolloc.pipeline.job import USED, in_patches, value_outputs
+from xcolloc.pipeline.job import USED, in_patches
 from xcolloc.pipeline.parameters import Design, Parameters
 from xcolloc.pipeline.problem import Problem
 from xcolloc.quantities import BY_CODE, Functionals, quantities_named
 from xcolloc.reference.field import ReferenceField
-from xcolloc.reference.reduction import Datum, residuals
 from xcolloc.solvers.system import System
 from xcolloc.support.files import PathLike
 from xcolloc.support.limits import require_memory
-from xcolloc.support.runner import LazyRunner, Progress, Runner, fingerprint
+from xcolloc.support.runner import Progress, runner_for
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -52,6 +52,14 @@ class Solution:
         )
         return cls(system.check(), replace(stored, observations=system.observations))
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle's system may be that of an earlier release, so it is solved again."""
+        with warnings_to(lambda message: None):
+            vars(self).update(vars(Solution._solve(state["_stored"])))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"_stored": self._stored}
+
     @property
     def covariance(self) -> Model:
         return self._stored.model
@@ -60,6 +68,7 @@ class Solution:
     def reference(self) -> ReferenceField | None:
         return self._stored.field
 
+    @one_call()
     def predict(
         self,
         quantity: str | list[str],
@@ -70,30 +79,18 @@ class Solution:
         progress: Progress = "auto",
     ) -> xr.Dataset:
         """As ``ds.colloc.predict``, with no new factorisation."""
-        quantities, target, stored = quantities_named(quantity), Target(at), self._stored
-        target.require_inputs_of(quantities)
+        request, stored = Request(quantity, at, errors, chunks), self._stored
+        quantities, target, reductions = request.quantities, request.target, stored.reductions
         stored.model._require(*quantities)
         stored.parameters.check_wanted(quantities, target.columns.get("height", 0.0))
-        runner = Runner(progress)
-        if chunks is not None or target.is_lazy:
-            inputs = (
-                stored.observations,
-                stored.model,
-                stored.parameters,
-                stored.alpha,
-                stored.datum,
-            )
-            runner = LazyRunner(
-                fingerprint(inputs, quantities, target.columns, target.chunks(chunks), errors)
-            )
+        runner = runner_for(request.is_lazy, progress)
         method = Collocation(stored.model, stored.parameters, stored.alpha, quantities, errors)
         state = runner.share("solution", functools.partial(method.estimate, self._system))
-        is_residual = stored.field is None and stored.datum.checksum is not None
-        outputs = [*value_outputs(quantities, target, stored.datum, errors, is_residual), USED]
-        potential = runner.share("reference", stored.field._potential) if stored.field else None
         pieces = in_patches(runner, target, state, PATCH_SIZE)
-        arrays = assemble(runner, target, chunks, outputs, pieces, potential)
-        return labelled(target, outputs, arrays, stored.carriers, stored.attrs)
+        labels = Labels(stored.attrs, stored.carriers, reductions.datum.attrs, reductions.marks)
+        return request.result(
+            runner, pieces, runner.share("reductions", reductions), labels, [USED]
+        )
 
     def error_covariance(self, quantity: str | list[str], at: xr.Dataset) -> Array:
         """The full covariance of the predictions' errors (9-74), the parameters' share included.
@@ -160,6 +157,7 @@ class Solution:
         }
         return xr.Dataset({name: (POINT, column) for name, column in values.items()}, coords)
 
+    @one_call()
     def update(self, more: xr.Dataset, *, design: Any = None) -> "Solution":
         """Stepwise collocation: a new solution with more observations, by extending the factor.
 
@@ -169,16 +167,11 @@ class Solution:
         stored, data = self._stored, Input(more)
         data.require_noise()
         stored.model._require(*data.quantities)
-        stored.datum.require_fits(data.sources)
-        if stored.field is None and any(s.removed != stored.datum.checksum for s in data.sources):
-            raise CollocError(
-                "The solution is of residuals; remove the same field from the new data first."
-            )
-        potential = stored.field._potential if stored.field else None
+        stored.reductions.require_fits(data.sources)
         if stored.field is None and stored.datum.tide_system is None:
-            tides = Datum.common(data.sources, None).tide_system
+            tides = Datum.common(data.sources).tide_system
             stored = replace(stored, datum=replace(stored.datum, tide_system=tides))
-        new = residuals(data.load(), stored.datum, potential).in_order()
+        new = stored.reductions.residuals(data.load()).in_order()
         parameters, rows_before = _extended(stored.parameters, design, data)
         observations = _with_offset(stored.observations, 0).followed_by(
             _with_offset(new, rows_before)
@@ -261,12 +254,9 @@ def fit(
         "alpha": alpha,
         "parameters": str(problem.parameters),
     }
-    labels = problem.carriers(), problem.attrs("collocation", **settings)
-    return Solution._solve(
-        SolutionInputs(
-            problem.load(), model, problem.parameters, alpha, reference, problem.datum, *labels
-        )
-    )
+    labels = problem.labels("collocation", **settings)
+    inputs = problem.load(), model, problem.parameters, alpha, reference, problem.reductions.datum
+    return Solution._solve(SolutionInputs(*inputs, labels.carriers, labels.attrs))
 
 
 def open_solution(path: PathLike) -> Solution:

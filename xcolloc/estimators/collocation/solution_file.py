@@ -1,16 +1,19 @@
 """A solution as a netCDF file of plain data. docs/formats.md describes it."""
 
 import json
-from dataclasses import asdict, dataclass, fields
+from collections.abc import Iterable
+from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xcolloc.covariance.model import Model
+from xcolloc.data.datum import Datum
 from xcolloc.data.metadata import MODEL, REFERENCE, carried, require_known_format
 from xcolloc.data.netcdf import load_netcdf
 from xcolloc.data.observations import Observations, Source
+from xcolloc.data.reduction import FIELD
 from xcolloc.errors import CollocError
 from xcolloc.geometry import Sites
 from xcolloc.pipeline.parameters import (
@@ -22,15 +25,19 @@ from xcolloc.pipeline.parameters import (
     HeightTrend,
     Parameters,
 )
+from xcolloc.pipeline.reductions import Reductions, steps_for
 from xcolloc.quantities import Functionals, quantity_named
 from xcolloc.reference.field import ReferenceField
-from xcolloc.reference.reduction import Datum
 from xcolloc.reference.transforms import SurfaceHarmonics
 from xcolloc.support.files import PathLike, atomic
 
 _KINDS = {kind.__name__: kind for kind in (Bias, ArcBias, ArcTilt, HeightTrend, DatumShift, Design)}
 _ROW = "observation"
 _CONTENTS = "xcolloc_solution"
+# These names are part of the file format, whatever becomes of the classes.
+_SITE_KEYS = "lon", "lat", "height", "azimuth", "bounds", "baseline"
+_DATUM_KEYS = "ellipsoid", "tide_system"
+_SOURCE_KEYS = "name", "has_noise", *_DATUM_KEYS, "correlation_length", "noise_matrix"
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,10 +53,22 @@ class SolutionInputs:
     carriers: dict[str, xr.Variable]
     attrs: dict[str, Any]
 
+    @property
+    def reductions(self) -> Reductions:
+        steps = steps_for(self.field)
+        marks = dict(self.observations.sources[0].removed)
+        for step in steps:
+            marks.pop(step.kind, None)
+        return Reductions(self.datum, steps, marks, {})
+
+
+def _entries(item: Any, keys: Iterable[str]) -> dict[str, Any]:
+    return {key: getattr(item, key) for key in keys}
+
 
 def write_solution(stored: SolutionInputs, path: PathLike) -> None:
     observations, sites = stored.observations, stored.observations.sites
-    columns = {item.name: getattr(sites, item.name) for item in fields(sites)}
+    columns = _entries(sites, _SITE_KEYS)
     columns |= {"residual": observations.values, "noise": observations.noise}
     columns |= {f"index_{name}": column for name, column in observations.columns.items()}
     variables: dict[str, Any] = {
@@ -58,27 +77,27 @@ def write_solution(stored: SolutionInputs, path: PathLike) -> None:
         if column is not None
     }
 
-    def described(prefix: str, item: Any) -> dict[str, Any]:
-        """Small fields as they are, and matrices as the names of variables."""
-        entries = {each.name: getattr(item, each.name) for each in fields(item)}
+    def described(prefix: str, entries: dict[str, Any]) -> dict[str, Any]:
+        """Small entries as they are, and matrices as the names of variables."""
         for key, value in entries.items():
             if isinstance(value, np.ndarray):
                 name = f"{prefix}_{key}"
-                variables[name], entries[key] = (
-                    ((f"{name}_row", f"{name}_column"), value),
-                    {"variable": name},
-                )
+                variables[name] = (f"{name}_row", f"{name}_column"), value
+                entries[key] = {"variable": name}
         return entries
 
+    checksum = stored.field.checksum if stored.field else stored.reductions.marks.get(FIELD)
     contents = {
         "alpha": stored.alpha,
-        "datum": asdict(stored.datum),
+        "datum": _entries(stored.datum, _DATUM_KEYS) | {"checksum": checksum},
         "sources": [
-            described(f"source_{k}", source) | {"quantity": source.quantity.name}
+            described(f"source_{k}", _entries(source, _SOURCE_KEYS))
+            | {"quantity": source.quantity.name, "removed": source.removed.get(FIELD)}
             for k, source in enumerate(observations.sources)
         ],
         "parameters": [
-            described(f"parameter_{k}", item) | {"kind": type(item).__name__}
+            described(f"parameter_{k}", _entries(item, [each.name for each in fields(item)]))
+            | {"kind": type(item).__name__}
             for k, item in enumerate(stored.parameters.items)
         ],
     }
@@ -119,7 +138,11 @@ def _stored(ds: xr.Dataset) -> SolutionInputs:
         }
 
     sources = tuple(
-        Source(**filled(each) | {"quantity": quantity_named(each["quantity"])})
+        Source(
+            **filled({key: each[key] for key in _SOURCE_KEYS}),
+            quantity=quantity_named(each["quantity"]),
+            removed={FIELD: each["removed"]} if each["removed"] else {},
+        )
         for each in contents["sources"]
     )
     parameters = tuple(_KINDS[each.pop("kind")](**filled(each)) for each in contents["parameters"])
@@ -129,7 +152,7 @@ def _stored(ds: xr.Dataset) -> SolutionInputs:
         for name, array in arrays.items()
         if name.startswith("index_")
     }
-    sites = Sites(**{item.name: arrays[item.name] for item in fields(Sites) if item.name in arrays})
+    sites = Sites(**{key: arrays[key] for key in _SITE_KEYS if key in arrays})
     codes = np.array([source.quantity.code for source in sources], dtype=np.int8)[columns["source"]]
     observations = Observations(
         Functionals(codes, sites), arrays["residual"], arrays["noise"], columns, sources
@@ -139,7 +162,7 @@ def _stored(ds: xr.Dataset) -> SolutionInputs:
     carriers = {
         name: xr.Variable((), ds[name].values, ds[name].attrs) for name in (MODEL, REFERENCE)
     }
-    datum = Datum(**contents["datum"])
+    datum = Datum(**{key: contents["datum"][key] for key in _DATUM_KEYS})
     return SolutionInputs(
         observations,
         model,

@@ -10,6 +10,7 @@ from xcolloc.covariance.model import Model
 from xcolloc.data.assembly import Output, PatchResult
 from xcolloc.data.metadata import MODEL, REFERENCE, carried, error_name
 from xcolloc.data.observations import Observations
+from xcolloc.data.request import Request
 from xcolloc.data.target import Chunks, TargetPatch
 from xcolloc.data.write_back import one_variable
 from xcolloc.errors import CollocError, one_of, positive, whole_number
@@ -155,14 +156,9 @@ def _job(
     is_spectral = one_of("weights", settings["weights"], ("exact", "spectral")) == "spectral"
     job = Job(
         ds,
-        quantity,
-        at,
+        Request(quantity, at, errors, chunks),
         reference,
-        errors,
-        chunks,
         progress,
-        "fourier",
-        settings,
         only=[one_variable(ds, variable, GEOID)],
     )
     job.data.require_arcs("The Fourier method")

@@ -15,6 +15,7 @@ from xcolloc.data.grid import Grid
 from xcolloc.data.metadata import error_name
 from xcolloc.data.observations import Observations
 from xcolloc.data.positions import own_target
+from xcolloc.data.request import Request
 from xcolloc.data.target import Chunks, Target
 from xcolloc.errors import CollocError, one_of, positive, warn, whole_number
 from xcolloc.estimators.stokes.kernel import StokesKernel
@@ -64,21 +65,7 @@ def stokes(
     Other arguments are those of `predict`.
     """
     name = one_of("kernel", str(kernel).lower().replace("-", "_"), ("stokes", "wong_gore"))
-    job = Job(
-        ds,
-        GEOID.name,
-        at,
-        reference,
-        errors,
-        chunks,
-        progress,
-        "stokes",
-        cap,
-        name,
-        degree,
-        fft,
-        only=[ANOMALY],
-    )
+    job = Job(ds, Request(GEOID.name, at, errors, chunks), reference, progress, only=[ANOMALY])
     _require_ground(job.target.columns.get("height", 0.0))
     variable = job.data.only_source("stokes").name
     grid, bounds = _cells(ds, variable)

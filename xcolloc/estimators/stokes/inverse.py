@@ -9,6 +9,7 @@ from scipy.spatial import KDTree
 
 from xcolloc.covariance.model import Model
 from xcolloc.data.observations import Observations
+from xcolloc.data.request import Request
 from xcolloc.data.target import Chunks
 from xcolloc.ellipsoids import normal_gravity
 from xcolloc.errors import CollocError, one_of, positive
@@ -69,18 +70,7 @@ def inverse_stokes(
             f"Give inner_cap ≤ ring_width ≤ outer_cap ≤ 180, in degrees, and at most {_MOST_RINGS} "
             "rings."
         )
-    job = Job(
-        ds,
-        ANOMALY.name,
-        at,
-        reference,
-        errors,
-        chunks,
-        progress,
-        "inverse Stokes",
-        rings,
-        only=[GEOID],
-    )
+    job = Job(ds, Request(ANOMALY.name, at, errors, chunks), reference, progress, only=[GEOID])
     job.target.require_surface("inverse_stokes")
     model = job.runner.share("model", job.model_for_errors(covariance))
     pieces = job.whole(_prepare, rings, model, size=1_000)

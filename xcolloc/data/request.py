@@ -1,0 +1,61 @@
+"""What a call asks for, and the one way in which its result is put together."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import xarray as xr
+
+from xcolloc.data.assembly import Output, assemble, labelled
+from xcolloc.data.reduction import Marks, mark_attrs
+from xcolloc.data.target import Chunks, Target, TargetPatch
+from xcolloc.geometry import Array
+from xcolloc.quantities import Functionals, quantities_named
+from xcolloc.support.runner import Ref, Runner, runner_for
+
+
+@dataclass(frozen=True, eq=False)
+class Labels:
+    """What a result says of itself. `datum` goes on heights, and `marks` on all values."""
+
+    attrs: dict[str, Any] = field(default_factory=dict)
+    carriers: dict[str, xr.Variable] = field(default_factory=dict)
+    datum: dict[str, Any] = field(default_factory=dict)
+    marks: Marks = field(default_factory=dict)
+
+
+class Request:
+    """Quantities at a target, with errors or without, computed at once or lazily."""
+
+    def __init__(self, quantity: Any, at: Any, errors: bool = False, chunks: Chunks = None) -> None:
+        self.quantities, self.target = quantities_named(quantity), Target(at)
+        self.target.require_inputs_of(self.quantities)
+        self.target.chunks(chunks)  # a wrong value is refused before any work
+        self.errors, self._chunks = bool(errors), chunks
+        self.is_lazy = chunks is not None or self.target.is_lazy
+
+    def result(
+        self,
+        runner: Runner,
+        pieces: Sequence[tuple[TargetPatch, Ref]],
+        restore: Ref,
+        labels: Labels,
+        more: Sequence[Output] = (),
+    ) -> xr.Dataset:
+        """The pieces blended, plus what `restore`, a function of functionals, gives."""
+        outputs = []
+        for quantity in self.quantities:
+            outputs.append(Output.value(quantity, self.target, labels.datum))
+            outputs[-1].attrs.update(mark_attrs(labels.marks))
+            if self.errors:
+                outputs.append(Output.error(quantity))
+        outputs += more
+        arrays = assemble(runner, self.target, self._chunks, outputs, pieces, restore)
+        return labelled(self.target, outputs, arrays, labels.carriers, labels.attrs)
+
+    def evaluated(
+        self, function: Callable[[Functionals], Array], labels: Labels | None = None
+    ) -> xr.Dataset:
+        """The result for a field that is known, so that nothing has to be solved."""
+        runner = runner_for(self.is_lazy)
+        return self.result(runner, [], runner.share("field", function), labels or Labels())

@@ -1,0 +1,115 @@
+"""All that is removed from the observations of one problem, and restored to its results."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xcolloc.data.datum import Datum
+from xcolloc.data.observations import Observations, Source, common_marks
+from xcolloc.data.reduction import FIELD, KINDS, Marks, Reduction, ReductionKind
+from xcolloc.errors import CollocError
+from xcolloc.geometry import Array
+from xcolloc.pipeline.stale_marks import (
+    require_no_lost_mark,
+    require_true_mark,
+    rows_to_test,
+    warn_of_stale_mark,
+)
+from xcolloc.quantities import Functionals
+from xcolloc.reference.field import ReferenceField
+
+
+def steps_for(reference: ReferenceField | None) -> tuple[Reduction, ...]:
+    """From the estimators' keywords, in the order of removal."""
+    if reference is not None and not isinstance(reference, ReferenceField):
+        raise CollocError(
+            f"reference is {reference!r}; give an xc.ReferenceField, or None for the ellipsoid."
+        )
+    return () if reference is None else (reference._reduction,)
+
+
+def require_same_reductions(sources: Sequence[Source], checksums: Marks) -> None:
+    for source in sources:
+        for kind, checksum in checksums.items():
+            if source.removed.get(kind, checksum) != checksum:
+                raise CollocError(
+                    f"A different {kind.noun} was removed from {source.name!r} (see "
+                    f"ds.colloc.{kind.keyword}). Use that one, or restore it first."
+                )
+
+
+@dataclass(frozen=True, eq=False)
+class Reductions:
+    """`steps` are removed, unless a variable's mark says that it is done, and then restored.
+
+    `marks` are the reductions that the user removed and did not pass: results stay residuals of
+    those. `in_dataset` has the description of each of either sort that the Dataset carries.
+    """
+
+    datum: Datum
+    steps: tuple[Reduction, ...]
+    marks: Marks
+    in_dataset: dict[ReductionKind, dict[str, Any]]
+
+    @classmethod
+    def of(
+        cls, ds: xr.Dataset, sources: Sequence[Source], reference: ReferenceField | None
+    ) -> "Reductions":
+        steps = steps_for(reference)
+        given = {step.kind: step.checksum for step in steps}
+        require_same_reductions(sources, given)
+        marks = common_marks(sources, [kind for kind in KINDS if kind not in given])
+        found = {kind: kind.described_in(ds, mark) for kind, mark in (given | marks).items()}
+        datum = Datum.common(sources) if reference is None else reference._datum
+        return cls(datum, steps, marks, {kind: about for kind, about in found.items() if about})
+
+    @property
+    def descriptions(self) -> dict[ReductionKind, dict[str, Any]]:
+        return self.in_dataset | {step.kind: step.description for step in self.steps}
+
+    @property
+    def field_errors(self) -> Any:
+        """The error degree variances of the field that the residuals are left from, if known."""
+        errors = self.descriptions.get(FIELD, {}).get("error_degree_variances")
+        return None if errors is None else np.atleast_1d(errors)
+
+    def carriers(self) -> dict[str, xr.Variable]:
+        described = {FIELD: {"name": "none", "ellipsoid": self.datum.ellipsoid}} | self.descriptions
+        return {kind.coordinate: kind.carrier(about) for kind, about in described.items()}
+
+    def require_fits(self, sources: Sequence[Source]) -> None:
+        """For observations that join those which these reductions were made for."""
+        given = {step.kind: step.checksum for step in self.steps}
+        require_same_reductions(sources, dict.fromkeys(KINDS, "") | given | self.marks)
+        for kind in self.marks:
+            if any(kind not in source.removed for source in sources):
+                raise CollocError(
+                    f"The solution is of residuals; remove the same {kind.noun} from the new data "
+                    "first."
+                )
+
+    def residuals(self, observations: Observations) -> Observations:
+        values = self.datum.converted(observations).values
+        for source, rows in observations.by_source():
+            own = observations.functionals[rows]
+            lon, lat = own.sites.lon, own.sites.lat
+            for kind in self.marks:
+                warn_of_stale_mark(kind, source, lon, lat, observations.values[rows])
+            for step in self.steps:
+                if step.kind in source.removed:
+                    k = rows_to_test(lon, lat)
+                    given = observations.values[rows[k]]
+                    require_true_mark(step, source, lon[k], lat[k], given, step.effect(own[k]))
+                    continue
+                effect = step.effect(own)
+                if step.kind in self.in_dataset:
+                    require_no_lost_mark(step, source, lon, lat, values[rows], effect)
+                values[rows] -= effect
+        return observations.with_values(values)
+
+    def __call__(self, functionals: Functionals) -> Array:
+        """What is restored."""
+        return sum((step.effect(functionals) for step in self.steps), np.zeros(len(functionals)))

@@ -1,0 +1,128 @@
+"""Remove and restore as steps of their own, on a Dataset's variables."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xcolloc.data.metadata import carried
+from xcolloc.data.observations import Source
+from xcolloc.data.positions import Positions, numeric, own_target
+from xcolloc.data.reduction import FIELD, WITNESSES, Reduction
+from xcolloc.data.request import Request
+from xcolloc.data.variables import position_columns, sources_of, value_factor
+from xcolloc.data.write_back import changed_by
+from xcolloc.errors import CollocError
+from xcolloc.geometry import Array
+from xcolloc.pipeline.reductions import require_same_reductions, steps_for
+from xcolloc.pipeline.stale_marks import require_no_lost_mark, require_true_mark, witnesses_of
+from xcolloc.reference.field import ReferenceField
+
+
+def remove(ds: xr.Dataset, field: ReferenceField) -> xr.Dataset:
+    """Subtract a reference field from every observed variable, and mark that it is done.
+
+    Geoid heights are first converted to the field's ellipsoid and tide system. A variable that
+    the field is already removed from stays as it is.
+    """
+    for step in _steps(ds, field):
+        changed = {source.name: _removed(ds, source, step, field) for source in sources_of(ds)}
+        ds = ds.assign(changed).assign_coords(step.carriers)
+    return ds
+
+
+def restore(ds: xr.Dataset, field: ReferenceField) -> xr.Dataset:
+    """Add a reference field back to the variables that it was removed from.
+
+    Residuals that were made elsewhere carry no mark; the field is added to all of them.
+    """
+    for step in _steps(ds, field)[::-1]:
+        kind, sources = step.kind, sources_of(ds)
+        marked = [source for source in sources if kind in source.removed]
+        if not marked and (carried(ds, kind.coordinate) or {}).get("checksum"):
+            raise CollocError(
+                f"These values already contain their {kind.noun}, so there is nothing to restore. "
+                f"To add one all the same, drop the coordinate {kind.coordinate!r} first."
+            )
+        changed = {}
+        for source in marked or sources:
+            effect = _effect(ds, source, step, require_true_mark if marked else None)
+            attrs = field._datum.attrs if kind == FIELD and source.quantity.has_datum else {}
+            changed[source.name] = _changed(ds, source, effect, attrs)
+            changed[source.name].attrs.pop(kind.mark, None)
+        ds = ds.assign(changed).assign_coords(step.carriers)
+    return ds
+
+
+def _steps(ds: xr.Dataset, field: ReferenceField) -> tuple[Reduction, ...]:
+    if not (steps := steps_for(field)):
+        raise CollocError("The field is None; give an xc.ReferenceField.")
+    require_same_reductions(sources_of(ds), {step.kind: step.checksum for step in steps})
+    return steps
+
+
+def _removed(ds: xr.Dataset, source: Source, step: Reduction, field: ReferenceField) -> xr.Variable:
+    if step.kind in source.removed:
+        nothing = 0 * _effect(ds, source, step, require_true_mark).fillna(0)
+        return _changed(ds, source, nothing, ds[source.name].attrs)
+    is_described = step.kind.described_in(ds, step.checksum) is not None
+    effect = _effect(ds, source, step, require_no_lost_mark if is_described else None)
+    places, change, attrs = _places(ds, source), -effect, {step.kind.mark: step.checksum}
+    if step.kind == FIELD and source.quantity.has_datum:
+        change = change + field._datum.shift(source, places["lat"], places.get("azimuth"))
+        attrs |= field._datum.attrs
+        if source.tide_system is None:
+            attrs.pop("tide_system", None)
+    variable = _changed(ds, source, change, attrs)
+    if variable.chunks is None:
+        residuals = variable * value_factor(ds, source.name, source.quantity)
+        columns = places["lon"], places["lat"], residuals, effect
+        flat = [column.set_dims(dict(variable.sizes)).values.ravel() for column in columns]
+        if len(witnesses := witnesses_of(*flat)):
+            variable.attrs[WITNESSES] = witnesses
+    return variable
+
+
+def _places(ds: xr.Dataset, source: Source) -> dict[str, xr.Variable]:
+    columns = position_columns(ds, Positions.of(ds), source)
+    return {role: column.squeeze() for role, column in columns.items()}
+
+
+def _effect(
+    ds: xr.Dataset, source: Source, step: Reduction, check: Callable[..., None] | None
+) -> xr.Variable:
+    """At the variable's own sites. The check of its mark is as lazy as its values are."""
+    name = source.quantity.name
+    effect = Request(name, own_target(ds, source.name)).evaluated(step.effect).variables[name]
+    if check is None:
+        return effect
+    values = numeric(ds.variables[source.name], source.name)
+    values = values * value_factor(ds, source.name, source.quantity)
+    places = _places(ds, source)
+    # Each task would otherwise hold all the coefficients.
+    light = replace(step, effect=np.zeros_like, description={})
+    checked: xr.Variable = xr.apply_ufunc(
+        functools.partial(_checked, functools.partial(check, light, source)),
+        *(places["lon"], places["lat"], values, effect),
+        dask="parallelized",
+        output_dtypes=[float],
+        dask_gufunc_kwargs={"allow_rechunk": True},
+        keep_attrs=False,
+    )
+    return checked
+
+
+def _checked(check: Callable[..., None], *columns: Array) -> Array:
+    spread = np.broadcast_arrays(*columns)
+    check(*(column.ravel() for column in spread))
+    return np.array(spread[-1])
+
+
+def _changed(
+    ds: xr.Dataset, source: Source, change: xr.Variable, attrs: dict[Any, Any]
+) -> xr.Variable:
+    factor = value_factor(ds, source.name, source.quantity)
+    return changed_by(ds, source.name, change / factor, attrs)
