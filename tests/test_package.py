@@ -1,13 +1,16 @@
 """The rules of docs/architecture.md, and the installation."""
 
 import ast
+import pydoc
 import re
 import shutil
 
 import pytest
+import xarray as xr
 
 import xcolloc as xc
 from tests.support import ROOT, run_python
+from xcolloc.quantities import _TABLE
 
 # From the top down. A module imports from its own part, or from a later line; parts on one line
 # know nothing of each other.
@@ -76,6 +79,57 @@ def test_the_engine_does_not_import_the_models():
 def test_the_gpl_library_is_behind_one_module():
     users = [path for path, names in imports() if any(n.startswith("ducc0") for n in names)]
     assert users == [("reference", "transforms")]
+
+
+def names_in(nodes):
+    return {each.id for node in nodes for each in ast.walk(node) if isinstance(each, ast.Name)}
+
+
+def test_compiled_code_uses_nothing_from_another_file():
+    """numba would not notice a change there, and go on with its stale cache."""
+    checked = 0
+    for file in (ROOT / "xcolloc").rglob("*.py"):
+        body = ast.parse(file.read_text(encoding="utf-8")).body
+        functions = [node for node in body if isinstance(node, ast.FunctionDef)]
+        compiled = [f for f in functions if "compiled" in map(ast.unparse, f.decorator_list)]
+        generators = [f for f in functions if f.name.startswith("_generate")]
+        used = names_in(line for function in compiled + generators for line in function.body)
+        constants = [node for node in body if isinstance(node, ast.Assign)]
+        used |= names_in(node.value for node in constants if names_in(node.targets) & used)
+        imported = {
+            alias.name
+            for node in body
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("xcolloc")
+            for alias in node.names
+        }
+        assert not used & imported, file.name
+        checked += len(compiled)
+    assert checked > 10
+
+
+def test_nothing_depends_on_the_order_of_the_quantities(tmp_path):
+    shutil.copytree(ROOT / "xcolloc", tmp_path / "xcolloc")
+    table = tmp_path / "xcolloc" / "quantities.py"
+    text = table.read_text(encoding="utf-8")
+    assert "\nBY_CODE = " in text
+    table.write_text(text.replace("\nBY_CODE = ", "\n_TABLE = _TABLE[::-1]\nBY_CODE = "), "utf-8")
+    code = (
+        "import xcolloc as xc; m = xc.DegreeVariances([0, 0] + [1] * 60);"
+        "at, q = xc.grid((0, 9, 0, 9), 3), ['geoid_height', 'gradient_uu', 'deflection_east'];"
+        "ds, basis = xc.simulate(m, at, q, noise=1), xc.AnomalyBlocks(xc.blocks((0, 9, 0, 9), 9));"
+        "print(ds.colloc.adjust(q, at, basis=basis).sum(), ds.colloc.fit(m).leave_one_out())"
+    )
+    reordered = run_python("-c", code, cwd=tmp_path, PYTHONPATH=str(tmp_path))
+    assert reordered == run_python("-c", code)
+    assert len({quantity.code for quantity in _TABLE}) == len(_TABLE)
+
+
+def test_the_accessor_resolves_on_the_class():
+    assert xr.Dataset.colloc is xc.CollocAccessor
+    assert isinstance(xr.Dataset().colloc, xc.CollocAccessor)
+    page = pydoc.plain(pydoc.render_doc("xarray.Dataset.colloc.predict"))
+    assert "predict(self, quantity" in re.sub(r"\(\s+", "(", page).replace(",\n    ", ", ")
+    assert "least-squares collocation" in page
 
 
 def test_importing_loads_nothing_heavy():

@@ -237,6 +237,12 @@ class Sites:
         nodes = self.nodes(west + (east - west) * x, lat)
         return nodes, weights / weights.sum(axis=1, keepdims=True)
 
+    def area_nodes_by_count(self, counts: Array) -> list[tuple[Array, "Sites", Array]]:
+        """With `counts` nodes a side in each block and one at a point: rows, nodes and weights."""
+        counts = np.where(self.is_block, counts, 1).astype(int)
+        groups = [(np.flatnonzero(counts == count), count) for count in np.unique(counts)]
+        return [(rows, *self[rows].area_nodes(count, count)) for rows, count in groups]
+
     def baseline_ends(self) -> tuple["Sites", Array]:
         """Both ends of each slope's baseline, with weights that turn metres into microradians."""
         assert self.baseline is not None

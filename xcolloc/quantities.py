@@ -8,7 +8,7 @@ where D, on the unit sphere, is nothing (spin 0), the derivative toward an azimu
 the difference of the second derivatives along and across an azimuth (spin 2).
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -58,6 +58,9 @@ class Part:
 
 @dataclass(frozen=True)
 class Quantity:
+    """`code` stands for it in arrays, and seeds its simulated noise. Synonyms share one."""
+
+    code: int
     name: str
     unit: str
     long_name: str
@@ -65,10 +68,6 @@ class Quantity:
     radial_power: int
     parts: tuple[Part, ...]
     over_gravity: bool = False
-
-    @property
-    def code(self) -> int:
-        return _CODES[self.name]
 
     @property
     def is_scalar(self) -> bool:
@@ -110,30 +109,32 @@ _ARCSEC = 180 * 3600 / np.pi
 _HALF_TRACE = Part(0, (-1, -2), -0.5)
 
 
-def _gradient(axes: str, words: str, *parts: Part) -> Quantity:
-    return Quantity(f"gradient_{axes}", "1e-9 s-2", f"gravity gradient, {words}", 1e9, 2, parts)
+def _gradient(code: int, axes: str, words: str, *parts: Part) -> Quantity:
+    return Quantity(
+        code, f"gradient_{axes}", "1e-9 s-2", f"gravity gradient, {words}", 1e9, 2, parts
+    )
 
 
-def _deflection(toward: str, azimuth: float) -> Quantity:
+def _deflection(code: int, toward: str, azimuth: float) -> Quantity:
     long_name = f"deflection of the vertical, {toward} component"
     parts = (Part(1, (), -1.0, azimuth),)
-    return Quantity(f"deflection_{toward}", "arcsec", long_name, _ARCSEC, 1, parts, True)
+    return Quantity(code, f"deflection_{toward}", "arcsec", long_name, _ARCSEC, 1, parts, True)
 
 
-POTENTIAL = Quantity("potential", "m2 s-2", "disturbing potential", 1.0, 0, (Part(0),))
-GEOID = Quantity("geoid_height", "m", "geoid height", 1.0, 0, (Part(0),), True)
-ANOMALY = Quantity("gravity_anomaly", "mGal", "gravity anomaly", 1e5, 1, (Part(0, (1,)),))
+POTENTIAL = Quantity(0, "potential", "m2 s-2", "disturbing potential", 1.0, 0, (Part(0),))
+GEOID = Quantity(1, "geoid_height", "m", "geoid height", 1.0, 0, (Part(0),), True)
+ANOMALY = Quantity(2, "gravity_anomaly", "mGal", "gravity anomaly", 1e5, 1, (Part(0, (1,)),))
 DISTURBANCE = Quantity(
-    "gravity_disturbance", "mGal", "gravity disturbance", 1e5, 1, (Part(0, (-1,)),)
+    3, "gravity_disturbance", "mGal", "gravity disturbance", 1e5, 1, (Part(0, (-1,)),)
 )
-NORTH_DEFLECTION = _deflection("north", 0.0)
-EAST_DEFLECTION = _deflection("east", 90.0)
+NORTH_DEFLECTION = _deflection(4, "north", 0.0)
+EAST_DEFLECTION = _deflection(5, "east", 90.0)
 SLOPE = Quantity(
-    "along_track_slope", "microradian", "geoid slope", 1e6, 1, (Part(1, azimuth=None),), True
+    6, "along_track_slope", "microradian", "geoid slope", 1e6, 1, (Part(1, azimuth=None),), True
 )
-VERTICAL_GRADIENT = _gradient("uu", "up-up", Part(0, (-1, -2)))
+VERTICAL_GRADIENT = _gradient(12, "uu", "up-up", Part(0, (-1, -2)))
 
-BY_CODE = (
+_TABLE = (
     POTENTIAL,
     GEOID,
     ANOMALY,
@@ -141,17 +142,16 @@ BY_CODE = (
     NORTH_DEFLECTION,
     EAST_DEFLECTION,
     SLOPE,
-    _gradient("nn", "north-north", _HALF_TRACE, Part(2)),
-    _gradient("ne", "north-east", Part(2, azimuth=45.0)),
-    _gradient("nu", "north-up", Part(1, (-2,), -1.0)),
-    _gradient("ee", "east-east", _HALF_TRACE, Part(2, azimuth=90.0)),
-    _gradient("eu", "east-up", Part(1, (-2,), -1.0, 90.0)),
+    _gradient(7, "nn", "north-north", _HALF_TRACE, Part(2)),
+    _gradient(8, "ne", "north-east", Part(2, azimuth=45.0)),
+    _gradient(9, "nu", "north-up", Part(1, (-2,), -1.0)),
+    _gradient(10, "ee", "east-east", _HALF_TRACE, Part(2, azimuth=90.0)),
+    _gradient(11, "eu", "east-up", Part(1, (-2,), -1.0, 90.0)),
     VERTICAL_GRADIENT,
 )
-QUANTITIES = {quantity.name: quantity for quantity in BY_CODE}
+BY_CODE = {quantity.code: quantity for quantity in _TABLE}
+QUANTITIES = {quantity.name: quantity for quantity in _TABLE}
 QUANTITIES["height_anomaly"] = replace(GEOID, name="height_anomaly", long_name="height anomaly")
-_CODES = {quantity.name: code for code, quantity in enumerate(BY_CODE)}
-_CODES["height_anomaly"] = _CODES[GEOID.name]
 
 
 def quantity_named(name: Any) -> Quantity:
@@ -191,10 +191,15 @@ class Functionals:
     def quantities(self) -> list[Quantity]:
         return [BY_CODE[code] for code in np.unique(self.codes)]
 
+    def each(self, describe: Callable[[Quantity], Any]) -> Array:
+        """Something about each row's quantity."""
+        codes, rows = np.unique(self.codes, return_inverse=True)
+        return np.array([describe(BY_CODE[code]) for code in codes])[rows]
+
     def groups(self) -> Iterator[tuple[Quantity, str, Array]]:
         """Rows of one quantity and one form: "point", "block" or "difference"."""
         difference = self.sites.is_difference & (self.codes == SLOPE.code)
-        keys = self.codes * 3 + np.where(self.sites.is_block, 1, 2 * difference)
+        keys = self.codes.astype(int) * 3 + np.where(self.sites.is_block, 1, 2 * difference)
         for key in np.unique(keys):
             form = ("point", "block", "difference")[key % 3]
             yield BY_CODE[key // 3], form, np.flatnonzero(keys == key)

@@ -1,5 +1,6 @@
 import dataclasses
 import pickle
+from dataclasses import dataclass
 
 import numpy as np
 import pytest
@@ -174,3 +175,22 @@ def test_planar_models_are_positive_definite_on_the_sphere(kind):
 def test_bad_models(make):
     with pytest.raises(xc.CollocError):
         make()
+
+
+def test_repr_tells_a_cut_model_from_a_whole_one():
+    @dataclass(frozen=True)
+    class Mine(xc.CovarianceModel):
+        size: float = 2.0
+
+    field = xc.ReferenceField.builtin(20)
+    for whole in xc.TscherningRapp(), xc.DegreeVariances(np.ones(99)), Mine():
+        cut = (
+            whole.above(20),
+            whole.above(21),
+            whole.residual_to(field),
+            whole.residual_to(field, 2),
+        )
+        assert len({repr(model) for model in (whole, *cut)}) == 5
+        assert repr(cut[0]) == f"{whole!r}.above(20)"
+    assert eval(repr(xc.Kaula().above(9)), {"Kaula": xc.Kaula}) == xc.Kaula().above(9)
+    assert repr(Mine()).endswith("Mine(size=2.0)")

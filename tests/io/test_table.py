@@ -50,7 +50,7 @@ SAVED = {
     "minus sign": text().replace("-", "−"),
     "joined files": text(rows=[*ROWS[:2], HEADER, ROWS[2]]),
     "hemispheres": text().replace("-30.5,10.25", "30.5W,10.25N"),
-    "gzip": gzip.compress(text().encode()),
+    "gzip": gzip.compress(text().encode(), mtime=0),
 }
 
 
@@ -80,7 +80,7 @@ def test_a_file_saved_another_way_reads_the_same(tmp_path, way):
         (text(["lon", "lat", "latitude", "station"]), "twice"),
         ("", "no rows"),
         (text() + "\0\0\0", "line 5.*binary"),
-        (gzip.compress(text().encode())[:-9], "truncated"),
+        (gzip.compress(text().encode(), mtime=0)[:-9], "truncated"),
     ],
 )
 def test_faults_name_the_file_the_line_and_the_cause(tmp_path, content, message):

@@ -1,9 +1,11 @@
 """Lazy results: under the local schedulers, and on worker processes on loopback."""
 
+import linecache
 import os
 import pickle
 import signal
 import time
+import warnings
 
 import dask
 import numpy as np
@@ -227,3 +229,35 @@ def test_killing_a_worker_changes_nothing(client):
     assert not future.done()
     os.kill(victim, signal.SIGKILL)
     xr.testing.assert_equal(future.result(), lazy.compute(scheduler="threads"))
+
+
+def doubtful(**options):
+    """Every tile finds these residuals far too large."""
+    ds = stations(400)
+    return ds.assign({G: ds[G].copy(data=30 * ds[G].values)}).colloc.predict(
+        G, xc.grid((10, 14, 40, 44), 0.5), covariance=MODEL, **options
+    )
+
+
+def messages_of(work):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        work()
+    return [each for each in caught if each.category is xc.CollocWarning]
+
+
+@pytest.mark.parametrize("how", ["exact", "tiled", "threads", "synchronous", "distributed"])
+def test_a_warning_comes_once_and_names_the_users_line(how, client):
+    options = {"exact": {"cap": None}, "tiled": {"cap": 1}}.get(how, {"cap": 1, "chunks": 3})
+    scheduler = {"distributed": client, "synchronous": how}.get(how, "threads")
+    with dask.config.set(scheduler=scheduler):
+        (warning,) = messages_of(lambda: doubtful(**options).compute())
+    assert "far larger" in str(warning.message)
+    assert warning.filename == __file__
+    assert ".colloc.predict(" in linecache.getline(__file__, warning.lineno)
+
+
+def test_a_warning_reaches_a_client_that_was_not_there_for_the_planning(client):
+    lazy = doubtful(cap=1.1, chunks=3)
+    first, *_ = messages_of(lambda: lazy.compute(scheduler=client))
+    assert "far larger" in str(first.message) and __file__ in str(first.message)

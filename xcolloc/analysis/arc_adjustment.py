@@ -10,11 +10,11 @@ from xcolloc.covariance.tscherning_rapp import TscherningRapp
 from xcolloc.data.observations import Observations, groups_of
 from xcolloc.data.write_back import changed_by, on_rows, one_variable
 from xcolloc.errors import CollocError, warn
-from xcolloc.geometry import Array, cell_numbers
+from xcolloc.geometry import Array, cell_numbers, rms
+from xcolloc.pipeline.parameters import ArcBias, ArcTilt, Parameters
 from xcolloc.pipeline.problem import Problem
 from xcolloc.quantities import GEOID
 from xcolloc.reference.field import ReferenceField
-from xcolloc.tracks.along_track import along_arc
 from xcolloc.tracks.crossovers import Crossings
 
 _ROUNDS = 12
@@ -61,7 +61,8 @@ def adjust_arcs(
             "No arcs cross, so each is only fitted to the reference field, which takes signal away."
         )
     arcs = residuals.arcs("adjust_arcs")[1]
-    design = _bias_and_tilt(residuals, arcs, tilt)
+    # Tilts are per 1000 km, so that one prior suits both.
+    design = Parameters((ArcBias(), ArcTilt()) if tilt else (ArcBias(),))(residuals).matrix
     prior, pull = _datum(design, residuals, arcs, differences, problem.field_errors)
     equations = crossings.difference @ design
     estimates, weights = _robust_solution(equations, differences, errors, prior, pull)
@@ -74,32 +75,16 @@ def adjust_arcs(
         "crossovers": len(differences),
         "rejected": int(np.sum(weights == 0)),
         "arcs_without_crossovers": int(arcs.max() + 1 - len(crossed)),
-        "rms_before": _rms(differences),
-        "rms_after": _rms(differences - equations @ estimates),
+        "rms_before": rms(differences),
+        "rms_after": rms(differences - equations @ estimates),
     }
     return ds.assign(
         {name: changed_by(ds, name, -correction.fillna(0), {}), f"{name}_correction": correction}
     )
 
 
-def _rms(values: Array) -> float:
-    return float(np.sqrt(np.mean(values**2))) if len(values) else float("nan")
-
-
 def _spread(values: Array) -> float:
     return 1.4826 * float(np.median(np.abs(values))) if len(values) else 0.0
-
-
-def _bias_and_tilt(observations: Observations, arcs: Array, tilt: bool) -> sparse.csr_array:
-    """Tilts are per 1000 km, so that one prior suits both."""
-    rows, count = np.flatnonzero(arcs >= 0), arcs.max() + 1
-    bias = sparse.csr_array((np.ones(len(rows)), (rows, arcs[rows])), shape=(len(arcs), count))
-    if not tilt:
-        return bias
-    along = np.zeros(len(arcs))
-    for arc in groups_of(arcs):
-        along[arc] = along_arc(observations[arc]) / 1e6
-    return sparse.hstack([bias, sparse.diags_array(along) @ bias], format="csr")
 
 
 def _datum(
@@ -114,7 +99,7 @@ def _datum(
     The corrections should be no larger than the crossovers suggest, and the residuals no larger
     than what the reference field lacks. The latter weighs little for a field of low degree.
     """
-    size = _spread(differences) or _rms(residuals.values) or 1.0
+    size = _spread(differences) or rms(residuals.values) or 1.0
     prior = sparse.eye_array(design.shape[1], format="csr") / size**2
     if field_errors is None:
         return prior, np.zeros(design.shape[1])

@@ -12,7 +12,7 @@ from xcolloc.data.observations import Observations
 from xcolloc.data.write_back import on_rows
 from xcolloc.errors import one_of, positive
 from xcolloc.estimators.collocation.predict import Collocation, tiling_for, wants_exact
-from xcolloc.geometry import Array, Box, cell_numbers
+from xcolloc.geometry import Array, Box, cell_numbers, rms
 from xcolloc.pipeline.problem import Problem
 from xcolloc.pipeline.tiling import Tile, Tiling
 from xcolloc.reference.field import ReferenceField
@@ -65,7 +65,7 @@ def cross_validate(
     ratios = np.concatenate(
         [result[f"{s.name}_ratio"].values.ravel() for s in problem.data.sources]
     )
-    attrs = problem.attrs("cross-validation", by=by, block_size=block_size, rms_ratio=_rms(ratios))
+    attrs = problem.attrs("cross-validation", by=by, block_size=block_size, rms_ratio=rms(ratios))
     return result.assign_coords(problem.carriers()).assign_attrs(attrs)
 
 
@@ -118,11 +118,6 @@ def screen(
     return ds.assign({name: variable.variable for name, variable in result.data_vars.items()})
 
 
-def _rms(values: Array) -> float:
-    known = values[np.isfinite(values)]
-    return float(np.sqrt(np.mean(known**2))) if len(known) else float("nan")
-
-
 def _checked(
     problem: Problem, covariance: Any, cap: Any, local_scale: bool, check: Check
 ) -> xr.Dataset:
@@ -147,7 +142,7 @@ def _checked(
             ds, source, rows[own], residuals[own], f"{name} less its prediction from others"
         )
         error = on_rows(ds, source, rows[own], errors[own], "standard error of the residual")
-        residual.attrs["rms"] = _rms(residual.values)
+        residual.attrs["rms"] = rms(residual.values)
         ratio = xr.Variable(
             error.dims,
             residual.values / error.values,

@@ -22,6 +22,7 @@ from xcolloc.errors import CollocError, one_of, positive
 from xcolloc.estimators.collocation.solution_file import is_solution
 from xcolloc.io.opening import open_files
 from xcolloc.io.writing import SUFFIXES
+from xcolloc.pipeline.problem import AlreadyFitted
 from xcolloc.quantities import quantities_named
 from xcolloc.support.figures import pyplot
 from xcolloc.support.files import atomic, expand, writable_file
@@ -205,7 +206,8 @@ def _model(words: list[str] | None) -> Model | None:
 
 
 def _estimate(ds: xr.Dataset, field: api.ReferenceField | None, options: Namespace) -> xr.Dataset:
-    method, at, model = options.method, _target(ds, options), _model(options.covariance)
+    method, at = options.method, _target(ds, options)
+    model: Model | AlreadyFitted | None = _model(options.covariance)
     fixed = {"stokes": "geoid_height", "inverse-stokes": "gravity_anomaly"}.get(method)
     quantities = options.quantity or [fixed or "gravity_anomaly"]
     if fixed and quantities != [fixed]:
@@ -238,7 +240,10 @@ def _estimate(ds: xr.Dataset, field: api.ReferenceField | None, options: Namespa
     }[bias]
     needs_noise = method in ("collocation", "fourier") or not options.no_errors
     if needs_noise and (unknown := [name for name in observed(ds) if error_name(name) not in ds]):
-        noise = ds.colloc.fit_covariance(field, parameters=parameters, fit_noise=True)[1]
+        fitted, noise = ds.colloc.fit_covariance(field, parameters=parameters, fit_noise=True)
+        sees_the_same = method == "collocation" and unknown == list(observed(ds))
+        if model is None and sees_the_same and not options.thin:
+            model = AlreadyFitted(fitted)
         for name in unknown:
             print(f"fitted noise of {name}: {noise[name]:.3g} {ds[name].attrs['units']}")
             ds = ds.colloc.declare(name, noise=float(f"{noise[name]:.3g}"))

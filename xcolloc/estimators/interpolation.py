@@ -84,8 +84,7 @@ def _evaluate(sums: list[WeightedSum], sites: Sites) -> Columns:
     outside = np.zeros(len(sites), dtype=bool)
     for each in sums:
         columns |= each(sites)
-        assert isinstance(each.weights_at, _Network)
-        outside |= each.weights_at.is_outside(sites)
+        outside |= columns.get(OUTSIDE.name, False)
     return columns | {OUTSIDE.name: outside}
 
 
@@ -109,22 +108,19 @@ class _Network:
             self._starts = np.zeros(len(first), dtype=np.int64)
             self._starts[self._corners] = np.arange(len(self._corners))[:, None]
 
-    def __call__(self, sites: Sites) -> Any:
+    def __call__(self, sites: Sites) -> tuple[Any, Columns]:
         if self._method == "zero":
-            return sparse.csr_array((len(sites), self._count))
+            return sparse.csr_array((len(sites), self._count)), {}
         count = _BLOCK_NODES if sites.is_block.any() else 1
         nodes, weights = sites.area_nodes(count, count)
-        corners, shares, _ = self._locate(nodes.vectors)
+        corners, shares, outside = self._locate(nodes.vectors)
+        if count > 1:
+            # A block is flagged by its centre, which is none of its nodes.
+            outside = self._locate(sites.vectors)[2]
         rows = np.repeat(np.arange(len(sites)), count**2 * corners.shape[1])
         entries = (shares * weights.reshape(-1, 1)).ravel(), (rows, corners.ravel())
-        return sparse.csr_array(entries, shape=(len(sites), self._tree.n)) @ self._means
-
-    def is_outside(self, sites: Sites) -> Array:
-        return (
-            self._locate(sites.vectors)[2]
-            if self._method == "triangles"
-            else np.zeros(len(sites), dtype=bool)
-        )
+        matrix = sparse.csr_array(entries, shape=(len(sites), self._tree.n))
+        return matrix @ self._means, {OUTSIDE.name: outside}
 
     def _locate(self, vectors: Array) -> tuple[Array, Array, Array]:
         nearest = self._tree.query(vectors)[1]

@@ -31,7 +31,7 @@ from xcolloc.support.runner import Progress
 
 # G of (7), the mean of normal gravity over the ellipsoid, in m/s².
 MEAN_GRAVITY = 9.7976432
-_SCALARS = [quantity for quantity in BY_CODE if quantity.is_scalar]
+_SCALARS = [quantity for quantity in BY_CODE.values() if quantity.is_scalar]
 
 
 def spectral(

@@ -19,33 +19,35 @@ from xcolloc.support.threads import map_threads
 
 @dataclass(frozen=True, eq=False)
 class WeightedSum:
-    """`weights_at` gives a sparse or dense row of weights for each site; errors follow by (9-52).
+    """`weights_at` gives a sparse or dense row of weights for each site, and any more columns for
+    the result. Errors follow by (9-52).
 
     `batch` is how many nearby sites are treated at once.
     """
 
     observations: Observations
     quantity: Quantity
-    weights_at: Callable[[Sites], Any]
+    weights_at: Callable[[Sites], tuple[Any, Columns]]
     model: Model | None
     batch: int
 
     def __call__(self, sites: Sites) -> Columns:
-        values, errors, counts = np.zeros((3, len(sites)))
+        return in_nearby_batches(self._batch, sites, self.batch)
 
-        def one_batch(rows: Any) -> None:
-            weights = self.weights_at(sites[rows])
-            values[rows], counts[rows] = (
-                weights @ self.observations.values,
-                (weights != 0).sum(axis=1),
-            )
-            if self.model is not None:
-                estimates = LinearEstimates(self.model, self.observations, weights)
-                errors[rows] = estimates.errors(Functionals.of(self.quantity, sites[rows]))
+    def _batch(self, sites: Sites) -> Columns:
+        weights, columns = self.weights_at(sites)
+        columns[self.quantity.name] = weights @ self.observations.values
+        columns[USED.name] = (weights != 0).sum(axis=1)
+        if self.model is not None:
+            estimates = LinearEstimates(self.model, self.observations, weights)
+            wanted = Functionals.of(self.quantity, sites)
+            columns[error_name(self.quantity.name)] = estimates.errors(wanted)
+        return columns
 
-        map_threads(one_batch, nearby_batches(sites.vectors, self.batch))
-        return {
-            self.quantity.name: values,
-            error_name(self.quantity.name): errors,
-            USED.name: counts,
-        }
+
+def in_nearby_batches(function: Callable[[Sites], Columns], sites: Sites, size: int) -> Columns:
+    """The function of all sites, from compact groups of them on the threads that are free."""
+    groups = nearby_batches(sites.vectors, size)
+    parts = map_threads(lambda rows: function(sites[rows]), groups)
+    back = np.argsort(np.concatenate(groups))
+    return {name: np.concatenate([part[name] for part in parts])[back] for name in parts[0]}

@@ -15,7 +15,7 @@ from xcolloc.covariance.model import Model
 from xcolloc.data.observations import Observations, groups_of
 from xcolloc.errors import CollocError, warn
 from xcolloc.geometry import Array
-from xcolloc.quantities import BY_CODE, Functionals
+from xcolloc.quantities import Functionals
 from xcolloc.solvers import lapack
 from xcolloc.solvers.design_matrix import UNDETERMINED, DesignMatrix, inverse_root
 from xcolloc.solvers.noise import add_noise, is_correlated, noise_covariance
@@ -245,7 +245,7 @@ def _without_exact_repeats(observations: Observations, alpha: float) -> Observat
     columns = [some.functionals.codes, np.round(sites.vectors, 11), sites.height]
     columns += [np.nan_to_num(c) % 360 for c in (sites.azimuth, sites.bounds) if c is not None]
     # At a pole, north depends on the meridian.
-    is_scalar = np.array([quantity.is_scalar for quantity in BY_CODE])[some.functionals.codes]
+    is_scalar = some.functionals.each(lambda quantity: quantity.is_scalar)
     columns.append(np.where((np.abs(sites.lat) == 90) & ~is_scalar, sites.lon % 360, 0.0))
     keys = np.column_stack(columns) + 0.0
     _, first, inverse = np.unique(keys, axis=0, return_index=True, return_inverse=True)

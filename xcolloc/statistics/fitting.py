@@ -15,7 +15,7 @@ from xcolloc.errors import CollocError, one_of
 from xcolloc.geometry import Array
 from xcolloc.solvers.design_matrix import DesignMatrix
 from xcolloc.statistics.families import Family
-from xcolloc.statistics.likelihood import fit_likelihood
+from xcolloc.statistics.likelihood import fit_likelihood, prepared
 from xcolloc.statistics.pairs import PlacedValues, binned_products, natural_bins
 from xcolloc.statistics.patches import patches_of, sample_of
 from xcolloc.support.runner import Ref, Runner
@@ -58,13 +58,14 @@ def fit_model(
             family, sample.with_values(sample.values - effects), fit_noise
         )
     else:
-        logarithms, factors, cost = fit_likelihood(family, groups, design_of, fit_noise)
+        patches = prepared(groups, design_of)
+        logarithms, factors, cost = fit_likelihood(family, patches, fit_noise)
 
         # Cutting low degrees or tapering high ones takes away error, so each must earn its place.
         def try_instead(other: Family | None, handicap: float) -> None:
             nonlocal family, logarithms, factors, cost
             if other is not None:
-                found = fit_likelihood(other, groups, design_of, fit_noise)
+                found = fit_likelihood(other, patches, fit_noise)
                 if found[2] + handicap < cost:
                     family, (logarithms, factors, cost) = other, found
 

@@ -10,7 +10,7 @@ from xcolloc.covariance.engine.tables import IrregularModelError
 from xcolloc.data.observations import Observations
 from xcolloc.errors import CollocError
 from xcolloc.geometry import Array
-from xcolloc.quantities import GEOID, Functionals
+from xcolloc.quantities import Functionals
 from xcolloc.solvers import lapack
 from xcolloc.solvers.design_matrix import DesignMatrix
 from xcolloc.solvers.noise import add_noise
@@ -28,7 +28,7 @@ _MOST_UNSEEN = 20.0
 
 
 @dataclass(frozen=True, eq=False)
-class _FitPatch:
+class FitPatch:
     functionals: Functionals
     values: Array
     nuisance: Array
@@ -41,18 +41,16 @@ class _FitPatch:
         observations: Observations,
         design_of: Callable[[Observations], DesignMatrix],
         sees_mean: bool,
-    ) -> "_FitPatch":
+    ) -> "FitPatch":
         is_difference = observations.sites.is_difference
-        observations = observations[
-            np.argsort(observations.functionals.codes * 2 + is_difference, kind="stable")
-        ]
+        observations = observations[np.lexsort([is_difference, observations.functionals.codes])]
         noise = np.zeros((len(observations),) * 2)
         add_noise(noise, observations, 1.0)
         sources = observations.columns["source"]
         noises = [noise * (sources == k)[:, None] for k in range(len(observations.sources))]
         known = nuisance(observations, design_of, means=not sees_mean)
         values = observations.values - known @ (known.T @ observations.values)
-        is_gradient = observations.functionals.codes > GEOID.code
+        is_gradient = observations.functionals.each(lambda quantity: quantity.radial_power > 0)
         return cls(
             observations.functionals,
             values,
@@ -86,7 +84,7 @@ class _FitPatch:
 class _Likelihood:
     """−2 log of the posterior, as a function of the family's logarithms and those of the noise."""
 
-    def __init__(self, family: Family, patches: list[_FitPatch], fit_noise: bool) -> None:
+    def __init__(self, family: Family, patches: list[FitPatch], fit_noise: bool) -> None:
         self.family, self.patches = family, patches
         self._sources = len(patches[0].noises)
         self._own, more = len(family.unknowns), self._sources * fit_noise
@@ -101,7 +99,7 @@ class _Likelihood:
     def noise_factors(self, point: Array) -> Array:
         return np.exp(point[self._own :]) if len(point) > self._own else np.ones(self._sources)
 
-    def _covariances(self, point: Array, patches: Sequence[_FitPatch]) -> list[Array]:
+    def _covariances(self, point: Array, patches: Sequence[FitPatch]) -> list[Array]:
         model, factors = self.family.model(point[: self._own]), self.noise_factors(point)
         together = Expansion(
             model, Functionals.join([patch.functionals for patch in patches]), as_caps=True
@@ -109,7 +107,7 @@ class _Likelihood:
         signals = together.lower_blocks([len(patch.values) for patch in patches])
         return [patch.with_noise(s, factors) for patch, s in zip(patches, signals, strict=True)]
 
-    def cost(self, point: Array, patches: Sequence[_FitPatch]) -> tuple[float, float]:
+    def cost(self, point: Array, patches: Sequence[FitPatch]) -> tuple[float, float]:
         """Also the quadratic form per degree of freedom, which says how the amplitude is off."""
         total, forms = float(np.sum(((point - self._mean) / self._spread) ** 2)), 0.0
         try:
@@ -167,7 +165,7 @@ class _Likelihood:
         return slope + 2 * excess * growth, curvature
 
 
-def _excess(patches: Sequence[_FitPatch], covariances: Sequence[Array]) -> float:
+def _excess(patches: Sequence[FitPatch], covariances: Sequence[Array]) -> float:
     """A penalty on a variance far above the data's mean square, which patches hardly see.
 
     Without it, gravity that follows the terrain is fitted by an enormous field of long waves.
@@ -181,21 +179,24 @@ def _excess(patches: Sequence[_FitPatch], covariances: Sequence[Array]) -> float
     return 50 * max(float(np.log(variances[seen].sum() / squares[seen].sum() / _MOST_UNSEEN)), 0.0)
 
 
-def fit_likelihood(
-    family: Family,
-    observations: Sequence[Observations],
-    design_of: Callable[[Observations], DesignMatrix],
-    fit_noise: bool,
-) -> tuple[Array, Array, float]:
-    """The family's logarithms, the factor on each variable's noise variance, and the cost."""
+def prepared(
+    observations: Sequence[Observations], design_of: Callable[[Observations], DesignMatrix]
+) -> list[FitPatch]:
     # The widest patch, the last, keeps its mean: the model must answer for that too.
-    patches = [_FitPatch.of(each, design_of, each is observations[-1]) for each in observations]
+    patches = [FitPatch.of(each, design_of, each is observations[-1]) for each in observations]
     patches = [patch for patch in patches if patch.freedom > 0]
     if not patches or not any(np.ptp(each.values) > 1e-12 for each in observations):
         raise CollocError(
             "The residuals do not vary, so no covariance model can be fitted. Give one with "
             "covariance=."
         )
+    return patches
+
+
+def fit_likelihood(
+    family: Family, patches: list[FitPatch], fit_noise: bool
+) -> tuple[Array, Array, float]:
+    """The family's logarithms, the factor on each variable's noise variance, and the cost."""
     likelihood = _Likelihood(family, patches, fit_noise)
     point = likelihood.start()
     cost = likelihood.cost(point, patches)[0]

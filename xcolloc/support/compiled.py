@@ -1,4 +1,8 @@
-"""How loops are compiled: without the GIL, and cached where a folder can be written."""
+"""How loops are compiled: without the GIL, and cached where a folder can be written.
+
+numba renews a cached loop only when that loop's own file changes. So a compiled function may use no
+function or constant from another file of the package; tests/test_package.py sees to that.
+"""
 
 from collections.abc import Callable
 from typing import Any, TypeVar, cast

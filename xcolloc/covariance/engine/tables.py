@@ -10,17 +10,15 @@ import functools
 import math
 import threading
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import chebyshev
 
+from xcolloc.covariance.engine.fill import CELL_TERMS, STRETCH, Packed
 from xcolloc.covariance.engine.series import DegreeFilter, Series, Spectrum
 from xcolloc.errors import CollocError
 from xcolloc.geometry import Array
 
-STRETCH = 0.75
-CELL_TERMS = 8
 # As a share of the variance. A table's error acts as noise of either sign.
 _TOLERANCE = 2e-11
 _CELL_NODES = CELL_TERMS + 2
@@ -30,16 +28,6 @@ _FINEST_SPLIT = 18
 
 class IrregularModelError(CollocError):
     """A fit steps back from such a model; a user who gave it is told."""
-
-
-class Packed(NamedTuple):
-    """A table as the compiled loops read it."""
-
-    coefficients: Array  # by octave: (cell, function, lift power, distance power), highest first
-    octaves: Array  # bit fields: start in `coefficients` (48), lift terms (8), log2 of cells (8)
-    offset: float
-    lift_centre: float
-    lift_scale: float
 
 
 @functools.cache

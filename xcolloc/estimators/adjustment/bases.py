@@ -24,7 +24,7 @@ from xcolloc.geometry import (
     block_sides,
     wrap,
 )
-from xcolloc.quantities import ANOMALY, DISTURBANCE, GEOID, POTENTIAL, Functionals, Quantity
+from xcolloc.quantities import ANOMALY, GEOID, POTENTIAL, Functionals, Quantity
 from xcolloc.reference.synthesis import sampled
 
 
@@ -102,9 +102,8 @@ class AnomalyBlocks(_AtSites):
     def _design(self, functionals: Functionals) -> Array:
         lowest = max(self._stokes[0].resolution * METRES_PER_DEGREE / 100, 150.0)
         matrix = np.empty((len(functionals), len(self)))
-        on_surface = (functionals.sites.height < lowest / 2) & (
-            functionals.codes <= DISTURBANCE.code
-        )
+        is_finite_there = functionals.each(lambda q: q.is_scalar and q.radial_power < 2)
+        on_surface = (functionals.sites.height < lowest / 2) & is_finite_there
         for quantity, _, rows in functionals[on_surface].groups():
             rows = np.flatnonzero(on_surface)[rows]
             matrix[rows] = self._on_surface(quantity, functionals.sites[rows])

@@ -26,7 +26,7 @@ from xcolloc.geometry import Array
 from xcolloc.pipeline.job import USED, in_patches
 from xcolloc.pipeline.parameters import Design, Parameters
 from xcolloc.pipeline.problem import Problem
-from xcolloc.quantities import BY_CODE, Functionals, quantities_named
+from xcolloc.quantities import Functionals, quantities_named
 from xcolloc.reference.field import ReferenceField
 from xcolloc.solvers.system import System
 from xcolloc.support.files import PathLike
@@ -148,7 +148,7 @@ class Solution:
         names = np.array([source.name for source in observations.sources])
         labels = {
             "variable": names[observations.columns["source"]],
-            "quantity": np.array([each.name for each in BY_CODE])[observations.functionals.codes],
+            "quantity": observations.functionals.each(lambda quantity: quantity.name),
             "row": observations.columns["row"],
         }
         values = {"residual": residual, "residual_error": error, "ratio": residual / error}

@@ -1,5 +1,6 @@
 """The estimates of many filtered arcs, combined at a target (Sjöberg 1978, section 6)."""
 
+import functools
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,10 +17,11 @@ from xcolloc.data.observations import Observations, groups_of
 from xcolloc.errors import CollocError
 from xcolloc.estimators.fourier.arc_filter import ArcFilter
 from xcolloc.geometry import Array, Sites, block_sides, chord
+from xcolloc.pipeline.weighted_sum import in_nearby_batches
 from xcolloc.quantities import GEOID, Functionals, Quantity
-from xcolloc.solvers.linear_errors import LinearEstimates, nearby_batches
+from xcolloc.solvers.linear_errors import LinearEstimates
 from xcolloc.solvers.system import not_negative
-from xcolloc.support.threads import map_threads, run_alone, single_threaded
+from xcolloc.support.threads import run_alone, single_threaded
 from xcolloc.tracks.segments import segments_of
 
 ARCS = Output.count("arc_count", "arc segments used")
@@ -66,10 +68,8 @@ class CombinedArcs:
         self._owners = np.repeat(np.arange(len(nodes)), [len(each) for each in nodes])
 
     def __call__(self, sites: Sites) -> Columns:
-        groups = nearby_batches(sites.vectors, 50 if self._combine == "optimal" else 400)
-        parts = map_threads(lambda rows: run_alone(self._batch, sites[rows]), groups)
-        back = np.argsort(np.concatenate(groups))
-        return {name: np.concatenate([part[name] for part in parts])[back] for name in parts[0]}
+        size = 50 if self._combine == "optimal" else 400
+        return in_nearby_batches(functools.partial(run_alone, self._batch), sites, size)
 
     def _batch(self, sites: Sites) -> Columns:
         reach = self._reach or automatic_reach(sites)

@@ -99,11 +99,7 @@ class ArcFilter:
     def _points(self, sites: Sites) -> tuple[Sites, Array]:
         """Points that stand for the sites, and the matrix that averages them."""
         sizes = np.maximum(*block_sides(sites.boxes)) / self.segment.spacing
-        sides = np.where(sites.is_block, np.clip(np.ceil(2 + sizes / 4), 3, 16), 1).astype(int)
-        parts = [
-            (rows, *sites[rows].area_nodes(sides[rows[0]], sides[rows[0]]))
-            for rows in groups_of(sides)
-        ]
+        parts = sites.area_nodes_by_count(np.clip(np.ceil(2 + sizes / 4), 3, 16))
         owners = np.concatenate([np.repeat(rows, shares.shape[1]) for rows, _, shares in parts])
         shares = np.concatenate([part[2].ravel() for part in parts])
         means = np.zeros((len(sites), len(owners)))

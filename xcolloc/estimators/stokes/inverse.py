@@ -8,6 +8,7 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from xcolloc.covariance.model import Model
+from xcolloc.data.assembly import Columns
 from xcolloc.data.observations import Observations
 from xcolloc.data.request import Request
 from xcolloc.data.target import Chunks
@@ -110,7 +111,7 @@ class _Weights:
     trust: Array
     rings: _Rings
 
-    def __call__(self, sites: Sites) -> sparse.csr_array:
+    def __call__(self, sites: Sites) -> tuple[sparse.csr_array, Columns]:
         rings, vectors = self.rings, sites.vectors
         sizes = np.maximum(*block_sides(sites.boxes))
         middle = vectors[len(vectors) // 2]
@@ -140,7 +141,8 @@ class _Weights:
             columns.append(near[used])
             entries.append(row[used])
         pointers = np.cumsum([0, *map(len, columns)])
-        return sparse.csr_array(
+        weights = sparse.csr_array(
             (np.concatenate(entries), np.concatenate(columns), pointers),
             shape=(len(sites), self.tree.n),
         )
+        return weights, {}

@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from xcolloc.geometry import Array, gauss_rule
+from xcolloc.geometry import Array
 from xcolloc.support.compiled import compiled
 
-_NODES, _WEIGHTS = gauss_rule(10)
+# Gauss's rule on [0, 1], made here since compiled code may use nothing from another file.
+_NODES, _WEIGHTS = (np.array(np.polynomial.legendre.leggauss(10)) + np.array([[1], [0]])) / 2
 # Sectors start a little off north, so that the rows and columns of a grid lie on no boundary.
 SECTOR_START = 1e-3
 _BALANCED_RINGS = 8

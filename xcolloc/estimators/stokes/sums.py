@@ -51,11 +51,7 @@ class DirectSum:
     def nodes(self, sites: Sites) -> list[tuple[Array, Sites, Array]]:
         """Rows of the sites, points that stand for them, and the shares of those."""
         sizes = np.maximum(*block_sides(sites.boxes)) / self.kernel.resolution
-        counts = np.where(sites.is_block, np.clip(np.ceil(sizes - 1e-6) + 1, 2, 8), 1).astype(int)
-        return [
-            (rows, *sites[rows].area_nodes(counts[rows[0]], counts[rows[0]]))
-            for rows in groups_of(counts)
-        ]
+        return sites.area_nodes_by_count(np.clip(np.ceil(sizes - 1e-6) + 1, 2, 8))
 
     def sums(self, sites: Sites, wanted: list[int]) -> Array:
         """The wanted layers, as rows."""
