@@ -91,7 +91,7 @@ def test_compiled_code_uses_nothing_from_another_file():
     for file in (ROOT / "xcolloc").rglob("*.py"):
         body = ast.parse(file.read_text(encoding="utf-8")).body
         functions = [node for node in body if isinstance(node, ast.FunctionDef)]
-        compiled = [f for f in functions if "compiled" in map(ast.unparse, f.decorator_list)]
+        compiled = [f for f in functions if names_in(f.decorator_list) & {"compiled", "inlined"}]
         generators = [f for f in functions if f.name.startswith("_generate")]
         used = names_in(line for function in compiled + generators for line in function.body)
         constants = [node for node in body if isinstance(node, ast.Assign)]

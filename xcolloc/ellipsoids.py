@@ -1,5 +1,6 @@
 """Reference ellipsoids and tide systems, and heights converted between them."""
 
+import functools
 from typing import Any
 
 import boule
@@ -39,9 +40,21 @@ def tide_system_name(name: Any) -> str:
     return one_of("tide system", _TIDE_ALIASES.get(key, key), TIDE_C20)
 
 
+@functools.cache
+def _somigliana(ellipsoid: str) -> tuple[float, float, float, float]:
+    body = ELLIPSOIDS[ellipsoid]
+    return body.semimajor_axis, body.semiminor_axis, body.gravity_equator, body.gravity_pole
+
+
 def normal_gravity(lat: Array, height: Array, ellipsoid: str = DEFAULT_ELLIPSOID) -> Array:
     """In m/s²."""
     body = ELLIPSOIDS[ellipsoid]
+    if not np.any(height):
+        # Somigliana's formula; boule's, for any height, takes ten times as long.
+        a, b, equator, pole = _somigliana(ellipsoid)
+        sin2 = np.sin(np.radians(lat)) ** 2 + 0 * height
+        top = a * equator + (b * pole - a * equator) * sin2
+        return np.asarray(top / np.sqrt(a * a + (b * b - a * a) * sin2))
     gravity = np.asarray(body.normal_gravity((None, lat, np.abs(height)), si_units=True))
     below = height < 0
     if below.any():

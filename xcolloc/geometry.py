@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,13 +16,19 @@ RADIUS = 6_371_000.0
 GRAVITATIONAL_CONSTANT = 6.6743e-11
 HIGHEST_TERRAIN = 9_000.0
 METRES_PER_DEGREE = RADIUS * np.pi / 180
+BLUR_OF_A_DEGREE = 24
 
 
 def unit_vectors(lon: Any, lat: Any) -> Array:
     """Shape (..., 3)."""
-    lam, phi = np.broadcast_arrays(np.radians(np.mod(lon, 360.0)), np.radians(lat))
-    cos = np.cos(phi)
-    return np.stack([cos * np.cos(lam), cos * np.sin(lam), np.sin(phi)], axis=-1)
+    lam, phi = np.radians(np.mod(lon, 360.0)), np.radians(lat)
+    vectors, cos = np.empty((*np.broadcast_shapes(np.shape(lam), np.shape(phi)), 3)), np.cos(phi)
+    vectors[..., 0], vectors[..., 1], vectors[..., 2] = (
+        cos * np.cos(lam),
+        cos * np.sin(lam),
+        np.sin(phi),
+    )
+    return vectors
 
 
 def lon_lat(vectors: Array) -> tuple[Array, Array]:
@@ -115,6 +121,15 @@ def gauss_rule(count: int) -> tuple[Array, Array]:
     return (nodes + 1) / 2, weights / 2
 
 
+def blur_width(blur: Any) -> Any:
+    """The standard deviation in radians of the smoothing kernel with that number, from 1 to 31.
+
+    It is that of a square of 2**(blur − 24) degrees. There are few, since each pair of them needs a
+    covariance table of its own.
+    """
+    return np.where(blur > 0, np.radians(2.0 ** (blur - BLUR_OF_A_DEGREE)) / np.sqrt(12), 0.0)
+
+
 def position_hash(lon: Array, lat: Array, seed: int = 0) -> Array:
     """A number in (0, 1) fixed by the place, for samples that ignore row order and chunks."""
     east = np.round(lon * 1e6).astype(np.int64) % 360_000_000
@@ -136,6 +151,8 @@ def join_columns(columns: Sequence[Array | None], lengths: Sequence[int]) -> Arr
     present = [column for column in columns if column is not None]
     if not present:
         return None
+    if len(present) == len(columns) and len({column.dtype for column in present}) == 1:
+        return np.concatenate(present)
     if any(column.dtype.kind == "U" for column in present):
         columns = [None if column is None else as_text(column) for column in columns]
         blank: Any = ""
@@ -164,7 +181,8 @@ class Sites:
     """Points and blocks, one a row.
 
     `bounds` has rows of west, east, south, north, NaN for a point. `baseline` is the length in
-    metres over which a slope was differenced, NaN for the slope at a point.
+    metres over which a slope was differenced, NaN for the slope at a point. `blur` says how
+    widely the field is smoothed first, 0 or NaN for not at all; see `blur_width`.
     """
 
     lon: Array
@@ -173,6 +191,7 @@ class Sites:
     azimuth: Array | None = None
     bounds: Array | None = None
     baseline: Array | None = None
+    blur: Array | None = None
 
     @classmethod
     def at(cls, lon: Any, lat: Any, height: Any = 0.0, azimuth: Any = None) -> "Sites":
@@ -182,21 +201,29 @@ class Sites:
     @classmethod
     def join(cls, parts: Sequence["Sites"]) -> "Sites":
         lengths = [len(part) for part in parts]
-        columns: list[Any] = [
-            join_columns([getattr(part, item.name) for part in parts], lengths)
-            for item in fields(cls)
-        ]
-        return cls(*columns)
+        columns = zip(*(part._columns for part in parts), strict=True)
+        joined: list[Any] = [join_columns(each, lengths) for each in columns]
+        sites = cls(*joined)
+        if "vectors" in vars(parts[0]):
+            vars(sites)["vectors"] = np.concatenate([part.vectors for part in parts])
+        return sites
+
+    @property
+    def _columns(self) -> tuple[Any, ...]:
+        return self.lon, self.lat, self.height, self.azimuth, self.bounds, self.baseline, self.blur
 
     def __len__(self) -> int:
         return len(self.lon)
 
     def __getitem__(self, index: Index) -> "Sites":
-        columns: list[Any] = [getattr(self, item.name) for item in fields(self)]
-        taken: list[Any] = [None if column is None else column[index] for column in columns]
-        return Sites(*taken)
+        taken: list[Any] = [None if column is None else column[index] for column in self._columns]
+        sites = Sites(*taken)
+        if "vectors" in vars(self):
+            # take is several times faster than indexing, for an array with short rows.
+            vars(sites)["vectors"] = self.vectors.take(np.arange(len(self))[index], axis=0)
+        return sites
 
-    @property
+    @functools.cached_property
     def vectors(self) -> Array:
         return unit_vectors(self.lon, self.lat)
 
@@ -215,6 +242,10 @@ class Sites:
         if self.baseline is None:
             return np.zeros(len(self), dtype=bool)
         return np.asarray(self.baseline > 0)
+
+    @property
+    def blurs(self) -> Array:
+        return np.zeros(len(self)) if self.blur is None else np.fmax(self.blur, 0)
 
     @property
     def boxes(self) -> Array:

@@ -189,7 +189,7 @@ class Functionals:
 
     @property
     def quantities(self) -> list[Quantity]:
-        return [BY_CODE[code] for code in np.unique(self.codes)]
+        return [BY_CODE[code] for code in np.flatnonzero(np.bincount(self.codes)).tolist()]
 
     def each(self, describe: Callable[[Quantity], Any]) -> Array:
         """Something about each row's quantity."""
@@ -200,6 +200,6 @@ class Functionals:
         """Rows of one quantity and one form: "point", "block" or "difference"."""
         difference = self.sites.is_difference & (self.codes == SLOPE.code)
         keys = self.codes.astype(int) * 3 + np.where(self.sites.is_block, 1, 2 * difference)
-        for key in np.unique(keys):
+        for key in np.flatnonzero(np.bincount(keys)).tolist():
             form = ("point", "block", "difference")[key % 3]
             yield BY_CODE[key // 3], form, np.flatnonzero(keys == key)

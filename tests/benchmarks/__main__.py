@@ -6,7 +6,7 @@ import platform
 
 import numpy as np
 
-from tests.benchmarks import exact, methods, tiles
+from tests.benchmarks import averaging, exact, methods, tiles
 
 BENCHMARKS = {
     "peers": exact.peers,
@@ -17,6 +17,8 @@ BENCHMARKS = {
     "arcs": methods.arcs,
     "stokes": methods.stokes,
     "adjust": methods.adjust,
+    "sea": averaging.sea,
+    "land": averaging.land,
     "workers": tiles.workers,
     "million": tiles.million,
 }

@@ -13,15 +13,15 @@ from distributed import Client, LocalCluster
 import xcolloc as xc
 from tests.benchmarks.measuring import floor, peak_gigabytes, report, seconds
 from tests.support import G, N
-from xcolloc.estimators.collocation.predict import Collocation
+from xcolloc.estimators.collocation.method import Collocation
 
 SIDE, SPACING, CAP = 60, 0.06, 1.0
 FLOOR_SAMPLE = 400
 _sizes = []
 
 
-def write_tracks(folder, share):
-    """A million points for each `share` of 1, in track order, in files of 25,000."""
+def simulated_tracks(share):
+    """A million points for each `share` of 1, in track order, and a grid over them."""
     half = SIDE * share**0.5 / 2
     region = (180 - half, 180 + half, -half, half)
     passes = xc.Orbit(98.5, 790e3).tracks(region, arcs=round(1300 * share**0.5), spacing=0.06)
@@ -29,18 +29,24 @@ def write_tracks(folder, share):
     ds = xc.ReferenceField.builtin().evaluate(N, passes).drop_vars("reference_field")
     ds[N].values += np.random.default_rng(0).normal(0, 0.05, ds.sizes["point"])
     ds[N].attrs = {"units": "m"}
+    return ds.colloc.declare(N, noise=0.05), xc.grid(region, SPACING)
+
+
+def write_tracks(folder, share):
+    """In files of 25,000."""
+    ds, at = simulated_tracks(share)
     for start in range(0, ds.sizes["point"], 25_000):
         part = ds.isel(point=slice(start, start + 25_000))
-        part.colloc.declare(N, noise=0.05).to_netcdf(folder / f"tracks-{start:07}.nc")
-    return xc.grid(region, SPACING)
+        part.to_netcdf(folder / f"tracks-{start:07}.nc")
+    return at
 
 
 def _record_sizes():
     estimate = Collocation.estimate
 
-    def recording(self, system, sites):
+    def recording(self, system, sites, **more):
         _sizes.append((len(system), len(sites)))
-        return estimate(self, system, sites)
+        return estimate(self, system, sites, **more)
 
     Collocation.estimate = recording
 

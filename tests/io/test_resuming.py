@@ -6,7 +6,7 @@ import xarray as xr
 
 import xcolloc as xc
 from tests.support import MODEL, G, python_process, stations
-from xcolloc.estimators.collocation.predict import Collocation
+from xcolloc.estimators.collocation.method import Collocation
 
 SLOW_RUN = """
 import sys, time, dask

@@ -84,19 +84,22 @@ def test_crowded_tiles_are_split_bounded_and_honest():
         stations(4000, region=(11.5, 12.5, 41.5, 42.5)), stations(300, region=(6, 18, 36, 48))
     )
     at = xc.grid((8, 16, 38, 46), 0.25)
-    result = ds.colloc.predict(G, at, covariance=MODEL, cap=2, max_tile_observations=400)
+    options = {"covariance": MODEL, "cap": 2, "average_distant": False}
+    result = ds.colloc.predict(G, at, max_tile_observations=400, **options)
     assert result.observation_count.max() == 400
     assert result.thinned_count.sel(lon=12, lat=42) > 3000
     assert result.thinned_count.min() == 0
-    assert result.tiles > 2 * ds.colloc.predict(G, at, covariance=MODEL, cap=2, chunks="auto").tiles
+    assert result.tiles > 2 * ds.colloc.predict(G, at, chunks="auto", **options).tiles
     assert 0.8 < rms(normalised_errors(result, xc.simulate(MODEL, at, G), G)) < 1.2
     assert result[f"{G}_error"].sel(lon=12, lat=42) < 1
 
 
 def test_a_cap_that_is_not_kept_is_warned_of(monkeypatch):
-    monkeypatch.setattr("xcolloc.estimators.collocation.predict._TILE_LIMIT", 100)
+    monkeypatch.setattr("xcolloc.estimators.collocation.planning._TILE_LIMIT", 100)
     with pytest.warns(xc.CollocWarning, match="dropped"):
-        stations(300).colloc.predict(G, xc.points(12, 42), covariance=MODEL, cap=3)
+        stations(300).colloc.predict(
+            G, xc.points(12, 42), covariance=MODEL, cap=3, average_distant=False
+        )
 
 
 def test_local_scale_follows_the_data():

@@ -1,7 +1,6 @@
 """Observations checked against their own prediction: cross-validation and blunders."""
 
-import functools
-from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,18 +10,38 @@ from xcolloc.covariance.model import Model
 from xcolloc.data.observations import Observations
 from xcolloc.data.write_back import on_rows
 from xcolloc.errors import one_of, positive
-from xcolloc.estimators.collocation.predict import Collocation, tiling_for, wants_exact
-from xcolloc.geometry import Array, Box, cell_numbers, rms
+from xcolloc.estimators.collocation.method import Collocation
+from xcolloc.estimators.collocation.planning import tiling_for, wants_exact
+from xcolloc.geometry import Array, cell_numbers, rms
 from xcolloc.pipeline.problem import Problem
+from xcolloc.pipeline.tile_rows import InReach
 from xcolloc.pipeline.tiling import Tile, Tiling
 from xcolloc.reference.field import ReferenceField
 from xcolloc.solvers.system import System
 from xcolloc.support.runner import Progress
 
-# From a system: each of its rows' residual and error.
-Check = Callable[[System], tuple[Array, Array]]
 
-_WHOLE_SPHERE = Tile(Box(0, 360, -90, 90))
+@dataclass(frozen=True)
+class _Check:
+    """What is left out together: "points", "arcs" or "blocks". With a threshold, blunders too."""
+
+    by: str
+    block_size: Any = None
+    threshold: float | None = None
+
+    def groups(self, observations: Observations) -> Array | None:
+        if self.by == "blocks":
+            return cell_numbers(observations.sites.lon, observations.sites.lat, self.block_size)
+        return observations.arcs("cross_validate")[1] if self.by == "arcs" else None
+
+    def __call__(self, system: System, groups: Array | None) -> Array:
+        """Rows of source, row, residual and error."""
+        if self.threshold is None:
+            found = system.left_out(groups)
+        else:
+            found = _without_blunders(self.threshold, system)
+        columns = system.observations.columns
+        return np.array([columns["source"], columns["row"], *found])
 
 
 def cross_validate(
@@ -35,6 +54,7 @@ def cross_validate(
     parameters: Any = (),
     cap: float | str | None = "auto",
     local_scale: bool = False,
+    average_distant: bool = True,
     progress: Progress = "auto",
 ) -> xr.Dataset:
     """Predict each group of observations from all the others, with one factorisation a tile.
@@ -60,8 +80,8 @@ def cross_validate(
     if by == "blocks":
         block_size = 1.8 * problem.density.radius_holding(25) if block_size is None else block_size
         block_size = max(positive("block_size", block_size), 1e-6)
-    check = functools.partial(_left_out, by, block_size)
-    result = _checked(problem, covariance, cap, local_scale, check)
+    check = _Check(by, block_size)
+    result = _checked(problem, covariance, cap, local_scale, average_distant, check)
     ratios = np.concatenate(
         [result[f"{s.name}_ratio"].values.ravel() for s in problem.data.sources]
     )
@@ -78,6 +98,7 @@ def screen(
     parameters: Any = (),
     cap: float | str | None = "auto",
     local_scale: bool = False,
+    average_distant: bool = True,
     progress: Progress = "auto",
 ) -> xr.Dataset:
     """Flag blunders by their leave-one-out residuals. Nothing is deleted.
@@ -97,17 +118,17 @@ def screen(
     The Dataset with, for each observed variable, ``_blunder`` (boolean), ``_residual``,
     ``_residual_error`` and ``_ratio``.
     """
-    check = functools.partial(_without_blunders, positive("threshold", threshold))
+    check = _Check("points", threshold=positive("threshold", threshold))
     problem = Problem(ds, reference, parameters=parameters, progress=progress)
     names = [source.name for source in problem.data.sources]
-    result = _checked(problem, covariance, cap, local_scale, check)
+    result = _checked(problem, covariance, cap, local_scale, average_distant, check)
     for _ in range(2 if covariance is None else 0):
         flags = {name: abs(result[f"{name}_ratio"]) > threshold for name in names}
         if not any(flag.any() for flag in flags.values()):
             break
         clean = ds.assign({n: ds[n].where(~flags[n]).assign_attrs(ds[n].attrs) for n in names})
         refitted = Problem(clean, reference, parameters=parameters).use_model(None)
-        result = _checked(problem, refitted, cap, local_scale, check)
+        result = _checked(problem, refitted, cap, local_scale, average_distant, check)
     for name in names:
         attrs = {"long_name": f"{name} is a blunder", "threshold": threshold}
         result[f"{name}_blunder"] = (
@@ -119,17 +140,17 @@ def screen(
 
 
 def _checked(
-    problem: Problem, covariance: Any, cap: Any, local_scale: bool, check: Check
+    problem: Problem, covariance: Any, cap: Any, local_scale: bool, averages: bool, check: _Check
 ) -> xr.Dataset:
     is_exact = wants_exact(problem, cap, local_scale)
     model, runner = problem.use_model(covariance), problem.runner
     method = Collocation(model, problem.parameters.for_tiles(), 1.0, local_scale=local_scale)
     if is_exact:
-        refs = [runner.call("check", _in_tile, problem.joined(), 0, (method, check), _WHOLE_SPHERE)]
+        refs = [runner.call("check", _at_once, problem.joined(), method, check)]
     else:
-        tiling = tiling_for(problem, model, problem.data.quantities, cap, None)
+        tiling, plan = tiling_for(problem, model, (), cap, None, averages=averages)
         tiles = _tiles_with_data(problem, tiling)
-        shared = runner.share("method", (method, check))
+        shared = runner.share("method", (replace(method, plan=plan), check))
         refs = problem.per_tile(
             tiling, [t.box for t in tiles], _in_tile, [(shared, t) for t in tiles]
         )
@@ -168,25 +189,26 @@ def _tiles_with_data(problem: Problem, tiling: Tiling) -> list[Tile]:
     return sorted({tile for tiles in found for tile in tiles}, key=lambda tile: tile.box)
 
 
-def _in_tile(
-    observations: Observations | None, dropped: int, work: tuple[Collocation, Check], tile: Tile
-) -> Array:
-    """Rows of source, row, residual and error, for the observations that the tile owns."""
-    if observations is None:
+def _at_once(observations: Observations, method: Collocation, check: _Check) -> Array:
+    system = System(method.model, observations, method.parameters, strict=False)
+    return check(system, check.groups(system.observations))
+
+
+def _in_tile(near: InReach | None, work: tuple[Collocation, _Check], tile: Tile) -> Array:
+    """The check of the observations that the tile owns."""
+    if near is None:
         return np.zeros((4, 0))
-    system = work[0].tile_system(observations, tile)
+    (method, check), sites = work, near.observations.sites
+    groups = check.groups(near.observations)
+    if groups is not None:
+        # A group that is left out must leave the means too, so it has means of its own.
+        groups = np.where(np.isin(groups, groups[tile.owns(sites.lon, sites.lat)]), groups, -1)
+        columns = near.observations.columns | {"group": groups}
+        near = replace(near, observations=replace(near.observations, columns=columns))
+    system, _ = method.tile_system(near, tile, groups)
     used = system.observations
-    table = np.array([used.columns["source"], used.columns["row"], *work[1](system)])
-    return table[:, tile.owns(used.sites.lon, used.sites.lat)]
-
-
-def _left_out(by: str, block_size: Any, system: System) -> tuple[Array, Array]:
-    observations = system.observations
-    if by == "points":
-        return system.left_out()
-    if by == "arcs":
-        return system.left_out(observations.arcs("cross_validate")[1])
-    return system.left_out(cell_numbers(observations.sites.lon, observations.sites.lat, block_size))
+    is_own = tile.owns(used.sites.lon, used.sites.lat) & (used.columns.get("count", 1) == 1)
+    return check(system, used.columns.get("group"))[:, is_own]
 
 
 def _without_blunders(threshold: float, system: System) -> tuple[Array, Array]:

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,8 @@ from xcolloc.support.limits import require_memory
 from xcolloc.support.runner import Ref, Runner
 
 Columns = dict[str, Array]
+# A name that starts so holds no value for each site, but a note on the whole patch.
+NOTE = "note/"
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,11 +49,15 @@ class Output:
 
 @dataclass(frozen=True, eq=False)
 class PatchResult:
-    """Results on a patch. A weight of zero marks a site with no position."""
+    """Results on a patch. A weight of zero marks a site with no position.
+
+    `notes` are arrays about the patch as a whole, which are not blended.
+    """
 
     index: tuple[Array | range, ...]
     weights: Array
     columns: Columns
+    notes: Columns = field(default_factory=dict)
 
     def __sizeof__(self) -> int:
         return self.weights.nbytes * (1 + len(self.columns))
@@ -64,13 +70,15 @@ def evaluate_patch(
 ) -> PatchResult:
     sites = patch.sites
     placed, weights = sites.is_placed, 1.0 if weigh is None else weigh(sites)
+    found = function(sites[placed]) if placed.any() else {}
+    notes = {name: found.pop(name) for name in list(found) if name.startswith(NOTE)}
     columns = {}
-    if placed.any():
-        for name, values in function(sites[placed]).items():
-            column = np.zeros(len(sites))
-            column[placed] = values
-            columns[name] = column.reshape(patch.shape)
-    return PatchResult(patch.index, np.where(placed, weights, 0.0).reshape(patch.shape), columns)
+    for name, values in found.items():
+        column = np.zeros(len(sites))
+        column[placed] = values
+        columns[name] = column.reshape(patch.shape)
+    weights = np.where(placed, weights, 0.0).reshape(patch.shape)
+    return PatchResult(patch.index, weights, columns, notes)
 
 
 def assemble(

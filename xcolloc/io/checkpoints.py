@@ -13,7 +13,7 @@ from dask.core import flatten
 from dask.delayed import Delayed
 from dask.task_spec import List, Task, TaskRef
 
-from xcolloc.data.assembly import PatchResult
+from xcolloc.data.assembly import NOTE, PatchResult
 from xcolloc.data.target import as_indices
 from xcolloc.errors import CollocError
 from xcolloc.support.files import atomic
@@ -150,10 +150,8 @@ def _load_block(file: str) -> Any:
 
 def _save_piece(file: str, piece: PatchResult) -> PatchResult:
     arrays = {f"index/{k}": as_indices(index) for k, index in enumerate(piece.index)}
-    _save(
-        file,
-        arrays | {"weights": piece.weights} | {f"column/{k}": v for k, v in piece.columns.items()},
-    )
+    arrays |= {f"column/{name}": column for name, column in piece.columns.items()}
+    _save(file, arrays | {"weights": piece.weights} | piece.notes)
     return piece
 
 
@@ -165,4 +163,5 @@ def _load_piece(file: str) -> PatchResult:
             for name in data.files
             if name.startswith("column/")
         }
-        return PatchResult(index, data["weights"], columns)
+        notes = {name: data[name] for name in data.files if name.startswith(NOTE)}
+        return PatchResult(index, data["weights"], columns, notes)

@@ -42,6 +42,10 @@ class Density:
         samples, cells = zip(*runner.compute(runner.map("density", _summary, calls)), strict=True)
         return cls(Sites.join(samples), rate, list(cells))
 
+    @property
+    def row_count(self) -> float:
+        return len(self.sample) / self.rate
+
     @functools.cached_property
     def _tree(self) -> KDTree:
         return KDTree(self.sample.vectors)

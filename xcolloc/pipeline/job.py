@@ -8,12 +8,12 @@ import xarray as xr
 
 from xcolloc.covariance.model import Model
 from xcolloc.data.assembly import Columns, Output, PatchResult, evaluate_patch
-from xcolloc.data.observations import Observations
 from xcolloc.data.request import Request
 from xcolloc.data.target import Target, TargetPatch, chunk_ranges
 from xcolloc.errors import warn
 from xcolloc.geometry import Sites
 from xcolloc.pipeline.problem import Problem
+from xcolloc.pipeline.tile_rows import InReach
 from xcolloc.pipeline.tiling import Tile, Tiling
 from xcolloc.quantities import Quantity
 from xcolloc.reference.field import ReferenceField
@@ -81,7 +81,7 @@ class Job(Problem):
         return in_patches(self.runner, self.target, state, size, whole_parallels)
 
     def tiled(self, tiling: Tiling, prepare: Callable[..., Any]) -> list[tuple[TargetPatch, Ref]]:
-        """prepare(observations in reach or None, tile) gives the function of sites for a tile."""
+        """prepare(what is in reach or None, tile) gives the function of sites for a tile."""
         tiles = list(tiling.over(self.target))
         blocks = self.target.has_blocks
         cores = [tile.core(patch.sites) if blocks else tile.extent for tile, patch in tiles]
@@ -102,17 +102,11 @@ class Job(Problem):
 
 
 def _tile_piece(
-    observations: Observations | None,
-    dropped: int,
-    prepare: Callable[[Observations | None, Tile], Callable[[Sites], Columns]],
+    near: InReach | None,
+    prepare: Callable[[InReach | None, Tile], Callable[[Sites], Columns]],
     tile: Tile,
     patch: TargetPatch,
 ) -> PatchResult:
-    estimate = prepare(observations, tile)
-
-    def with_count(sites: Sites) -> Columns:
-        return estimate(sites) | {THINNED.name: np.full(len(sites), dropped)}
-
     return evaluate_patch(
-        patch, with_count, lambda s: tile.lon_weights(s.lon) * tile.lat_weights(s.lat)
+        patch, prepare(near, tile), lambda s: tile.lon_weights(s.lon) * tile.lat_weights(s.lat)
     )

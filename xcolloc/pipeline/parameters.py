@@ -12,6 +12,7 @@ from xcolloc.data.positions import float_array
 from xcolloc.data.reading import Input
 from xcolloc.errors import CollocError, finite, positive, warn
 from xcolloc.geometry import HIGHEST_TERRAIN, Array, as_text, heading_vectors
+from xcolloc.pipeline.whole_arcs import ALONG
 from xcolloc.quantities import (
     ANOMALY,
     DISTURBANCE,
@@ -117,12 +118,9 @@ class ArcTilt(_OfEachArc):
 
     def _columns(self, observations: Observations) -> Iterable[Column]:
         for name, quantity, rows in self._arcs(observations):
-            yield (
-                f"tilt of {name}",
-                f"{quantity.unit} Mm-1",
-                rows,
-                along_arc(observations[rows]) / 1e6,
-            )
+            measured = observations.columns.get(ALONG)
+            along = along_arc(observations[rows]) if measured is None else measured[rows]
+            yield f"tilt of {name}", f"{quantity.unit} Mm-1", rows, along / 1e6
 
 
 @dataclass(frozen=True)
@@ -276,6 +274,10 @@ class Parameters:
     @property
     def needs_whole_arcs(self) -> bool:
         return any(item._needs_arcs for item in self.items)
+
+    @property
+    def has_tilts(self) -> bool:
+        return any(isinstance(item, ArcTilt) for item in self.items)
 
     def check_wanted(self, wanted: Sequence[Quantity], heights: Any) -> None:
         for item in (item for item in self.items if isinstance(item, HeightTrend)):

@@ -19,7 +19,9 @@ from xcolloc.pipeline.density import Density
 from xcolloc.pipeline.parameters import Parameters
 from xcolloc.pipeline.reductions import Reductions
 from xcolloc.pipeline.routing import route
-from xcolloc.pipeline.tiling import Tiling, gather
+from xcolloc.pipeline.tile_rows import InReach
+from xcolloc.pipeline.tiling import Tiling
+from xcolloc.pipeline.whole_arcs import with_places_along_arcs
 from xcolloc.quantities import Quantity
 from xcolloc.reference.field import ReferenceField
 from xcolloc.statistics.fitting import fit_model
@@ -60,6 +62,13 @@ class Problem:
     def pieces(self) -> list[Ref]:
         calls = [(self.shared_reductions, piece) for piece in self.data.pieces(self.runner)]
         return self.runner.map("remove", Reductions.residuals, calls)
+
+    @functools.cached_property
+    def local_pieces(self) -> list[Ref]:
+        """For work that sees a small area at a time, and so only parts of the arcs."""
+        if not self.parameters.has_tilts:
+            return self.pieces
+        return with_places_along_arcs(self.runner, self.pieces, self.data.row_count)
 
     @functools.cached_property
     def density(self) -> Density:
@@ -112,7 +121,7 @@ class Problem:
     def fit(self, **options: Any) -> tuple[Model, dict[str, float]]:
         rows = self.data.row_count
         return fit_model(
-            self.runner, self.pieces, rows, self.field_errors, self.parameters, **options
+            self.runner, self.local_pieces, rows, self.field_errors, self.parameters, **options
         )
 
     def carriers(self) -> dict[str, xr.Variable]:
@@ -142,11 +151,11 @@ class Problem:
         function: Callable[..., Any],
         calls: Sequence[tuple[Any, ...]],
     ) -> list[Ref]:
-        """One task a tile: function(observations in reach or None, rows dropped, *call)."""
+        """One task a tile: function(what is in reach or None, *call)."""
         boxes = [core.around(tiling.cap) for core in cores]
-        routed = route(self.runner, self.pieces, self.density, boxes, tiling.size)
+        routed = route(self.runner, self.local_pieces, self.density, boxes, tiling.size)
         tasks = [
-            (function, buckets, tuple(core), tiling.cap, tiling.limit, *call)
+            (function, buckets, tuple(core), tiling.cap, *call)
             for buckets, core, call in zip(routed, cores, calls, strict=True)
         ]
         return self.runner.map(TILE_STAGE, _in_tile, tasks, long=True)
@@ -164,7 +173,6 @@ def _in_tile(
     buckets: list[Observations],
     core: tuple[float, float, float, float],
     cap: float,
-    limit: int,
     *call: Any,
 ) -> Any:
-    return function(*gather(buckets, Box(*core), cap, limit), *call)
+    return function(InReach.gathered(buckets, Box(*core), cap), *call)

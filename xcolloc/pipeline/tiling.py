@@ -3,25 +3,32 @@
 The lattice depends on the cap and on the positions of the data, never on the target or on chunks.
 """
 
+import functools
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from xcolloc.data.observations import Observations, groups_of
+from xcolloc.data.observations import groups_of
 from xcolloc.data.target import Target, TargetPatch
-from xcolloc.geometry import Array, Box, Sites, position_hash, wrap
+from xcolloc.geometry import Array, Box, Sites, wrap
 from xcolloc.pipeline.density import Density
 
 # A tile also predicts this share of its size beyond each edge, and fades out over twice that.
-OVERLAP = 0.1
+# Tiles that average are many and small, and agree closely, so they overlap less.
+_OVERLAP, _AVERAGED_OVERLAP = 0.1, 0.05
 _LARGEST_TILE = 30.0
 _DEEPEST_SPLIT = 10
+# With means, a tile of more rows spends its time in LAPACK, and a much smaller one in Python.
+_MOST_OWN_ROWS, _TYPICAL_SHARE = 700, 0.5
+# Data that fill no more tiles than this are not worth adjusting the size for.
+_FEW_TILES = 20
 
 
 @dataclass(frozen=True)
 class Tile:
     box: Box
+    overlap: float
 
     @property
     def size(self) -> float:
@@ -29,11 +36,11 @@ class Tile:
 
     @property
     def _lon_margin(self) -> float:
-        return 0.0 if self.box.is_full_circle else OVERLAP * (self.box.east - self.box.west)
+        return 0.0 if self.box.is_full_circle else self.overlap * (self.box.east - self.box.west)
 
     @property
     def extent(self) -> Box:
-        return self.box.widened(self._lon_margin, OVERLAP * self.size)
+        return self.box.widened(self._lon_margin, self.overlap * self.size)
 
     def lon_weights(self, lon: Array) -> Array:
         if self.box.is_full_circle:
@@ -42,7 +49,7 @@ class Tile:
 
     def lat_weights(self, lat: Array) -> Array:
         excess = np.maximum(self.box.south - lat, lat - self.box.north)
-        return _fade(excess / (OVERLAP * self.size))
+        return _fade(excess / (self.overlap * self.size))
 
     def owns(self, lon: Array, lat: Array) -> Array:
         """Every place belongs to exactly one tile."""
@@ -56,9 +63,9 @@ class Tile:
         west, east, south, north = self.box
         halves = (south, (south + north) / 2), ((south + north) / 2, north)
         if self.box.is_full_circle:
-            return [tile for half in halves for tile in _band(*half)]
+            return [tile for half in halves for tile in _band(*half, self.overlap)]
         sides = (west, (west + east) / 2), ((west + east) / 2, east)
-        return [Tile(Box(*side, *half)) for half in halves for side in sides]
+        return [Tile(Box(*side, *half), self.overlap) for half in halves for side in sides]
 
     def core(self, sites: Sites) -> Box:
         """The extent, widened so that blocks centred in it lie wholly inside."""
@@ -83,24 +90,46 @@ def _tiles_in_band(south: float, north: float) -> int:
     return max(round(360 * np.cos(np.radians((south + north) / 2)) / (north - south)), 3)
 
 
-def _band(south: float, north: float, columns: Array | None = None) -> list[Tile]:
+def _band(south: float, north: float, overlap: float, columns: Array | None = None) -> list[Tile]:
     count = _tiles_in_band(south, north)
     chosen = range(count) if columns is None else columns.tolist()
-    return [Tile(Box(360 * k / count, 360 * (k + 1) / count, south, north)) for k in chosen]
+    return [
+        Tile(Box(360 * k / count, 360 * (k + 1) / count, south, north), overlap) for k in chosen
+    ]
 
 
 @dataclass(frozen=True, eq=False)
 class Tiling:
-    """`limit` bounds the observations of one tile."""
+    """`limit` bounds the rows of one tile's system. With `averages`, distant ones are means."""
 
     cap: float
     limit: int
     density: Density
+    averages: bool
+
+    @functools.cached_property
+    def size(self) -> float:
+        """Of the tiles before any is split."""
+        # With every row kept, a tile as large as the cap costs least for the area that it serves.
+        size = min(self.cap, _LARGEST_TILE)
+        if not self.averages:
+            return size
+        # With means, the best tile has a certain number of rows of its own. The size is adjusted so
+        # that it is that, or halving leads to that, where the density of the data is typical.
+        rows = round(self._own_rows * _TYPICAL_SHARE)
+        best = self.density.radius_holding(rows) * np.sqrt(np.pi) / (1 + 2 * self.overlap)
+        if best <= 0 or self.density.row_count < _FEW_TILES * rows:
+            return size
+        doublings = max(round(np.log2(size / best)), 0)
+        return float(f"{min(best * 2.0**doublings, 2 * size, _LARGEST_TILE):.2g}")
 
     @property
-    def size(self) -> float:
-        # A tile as large as the cap costs least for the area that it serves.
-        return min(self.cap, _LARGEST_TILE)
+    def overlap(self) -> float:
+        return _AVERAGED_OVERLAP if self.averages else _OVERLAP
+
+    @property
+    def _own_rows(self) -> float:
+        return min(self.limit / 3, _MOST_OWN_ROWS) if self.averages else self.limit / 3
 
     def over(self, target: Target) -> Iterator[tuple[Tile, TargetPatch]]:
         lon, lat = target.along_axis("lon"), target.along_axis("lat")
@@ -130,7 +159,7 @@ class Tiling:
             for column, across in _overlapping(
                 candidates, lon[candidates] * count / 360, count, True
             ):
-                tile = _band(south, north, np.array([column]))[0]
+                tile = _band(south, north, self.overlap, np.array([column]))[0]
                 yield from self._refined(tile, lon, lat, across, up if is_grid else None, 0)
 
     def _refined(
@@ -151,14 +180,15 @@ class Tiling:
     def _is_crowded(self, tile: Tile) -> bool:
         """Splitting goes on until the tile's own data leave room for some from around it."""
         exceeds = self.density.exceeds
-        return exceeds(self.limit / 3, tile.extent) and exceeds(self.limit, tile.extent, self.cap)
+        enough = min(self.limit, 2 * _MOST_OWN_ROWS) if self.averages else self.limit
+        return exceeds(self._own_rows, tile.extent) and exceeds(enough, tile.extent, self.cap)
 
 
 def _overlapping(
     rows: Array, place: Array, count: int, cyclic: bool
 ) -> Iterator[tuple[int, Array]]:
     """Each cell of a row of unit cells, with the rows that lie in it or in its overlap."""
-    low, high = (np.floor(place + shift).astype(np.int64) for shift in (-OVERLAP, OVERLAP))
+    low, high = (np.floor(place + shift).astype(np.int64) for shift in (-_OVERLAP, _OVERLAP))
     low, high = ((c % count if cyclic else np.clip(c, 0, count - 1)) for c in (low, high))
     cells, members = (
         np.concatenate([low, high[high != low]]),
@@ -166,30 +196,3 @@ def _overlapping(
     )
     for group in groups_of(cells):
         yield int(cells[group[0]]), np.sort(members[group])
-
-
-def gather(
-    buckets: list[Observations], core: Box, cap: float, limit: int
-) -> tuple[Observations | None, int]:
-    """The observations within `cap` of the core, at most `limit`; and how many were dropped.
-
-    Dropping rows, unlike averaging them, leaves the stated errors true. A row's chance to stay
-    falls with the cube of its distance, and neighbouring tiles drop the same rows.
-    """
-    around, parts = core.around(cap + 1e-9), []
-    for bucket in buckets:
-        parts.append(bucket[around.holds(bucket.sites.lon, bucket.sites.lat)])
-    if not parts:
-        return None, 0
-    near = Observations.join(parts)
-    distance = core.distance(near.sites.lon, near.sites.lat)
-    near = near[distance <= cap + 1e-9].in_order()
-    if len(near) <= limit:
-        return near if len(near) else None, 0
-    lon, lat = near.sites.lon, near.sites.lat
-    distance = core.distance(lon, lat)
-    rank = (distance + (core.north - core.south) / 4) * np.cbrt(position_hash(lon, lat, seed=1))
-    inside = distance < 1e-9
-    if inside.sum() <= 0.75 * limit:
-        rank[inside] = 0.0
-    return near[np.sort(np.argsort(rank, kind="stable")[:limit])], len(near) - limit

@@ -25,11 +25,13 @@ class DesignMatrix:
 
     @classmethod
     def join(cls, parts: Sequence["DesignMatrix"], rows: int) -> "DesignMatrix":
-        blocks = [sparse.csr_array((rows, 0)), *(part.matrix for part in parts)]
         names = tuple(name for part in parts for name in part.names)
         if len(set(names)) < len(names):
             twice = next(name for name in names if names.count(name) > 1)
             raise CollocError(f"The parameter {twice!r} is there twice. Remove or rename one.")
+        if len(parts) == 1:
+            return parts[0]
+        blocks = [sparse.csr_array((rows, 0)), *(part.matrix for part in parts)]
         return cls(
             sparse.hstack(blocks, format="csr"),
             names,

@@ -7,6 +7,7 @@ are L⁻ᵀ (L⁻¹y − Wx).
 
 import functools
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from xcolloc.geometry import Array
 from xcolloc.quantities import Functionals
 from xcolloc.solvers import lapack
 from xcolloc.solvers.design_matrix import UNDETERMINED, DesignMatrix, inverse_root
+from xcolloc.solvers.means import Means
 from xcolloc.solvers.noise import add_noise, is_correlated, noise_covariance
 from xcolloc.support.limits import require_exact_system
 from xcolloc.support.threads import batches, map_threads
@@ -42,7 +44,7 @@ class System:
     def __init__(
         self,
         model: Model,
-        observations: Observations,
+        rows: Observations | Means,
         design_of: Callable[[Observations], DesignMatrix],
         *,
         alpha: float = 1.0,
@@ -51,9 +53,15 @@ class System:
         earlier: "System | None" = None,
     ) -> None:
         self.model, self.alpha, self.scale = model, alpha, scale
-        self.observations = _without_exact_repeats(observations, alpha)
+        if isinstance(rows, Means):
+            self._means: Means | None = rows
+            self.observations, design = rows.rows, design_of(rows.members)
+            self.design = replace(design, matrix=rows.matrix @ design.matrix)
+        else:
+            distinct = without_exact_repeats(rows, alpha)
+            self._means, self.observations = None, rows if distinct is None else rows[distinct]
+            self.design = design_of(self.observations)
         require_exact_system(len(self))
-        self.design = design_of(self.observations)
         columns = self.design.matrix.toarray().T.copy()
         prior = np.diag(self.design.sigmas**-2.0)
         if strict:
@@ -69,7 +77,8 @@ class System:
         self._is_too_large = self._exceeds_model(columns)
         self._white_design = lapack.solve_rows(self._factor, columns)
         white = lapack.solve_rows(self._factor, self.observations.values.copy())
-        self._root = inverse_root(self._white_design @ self._white_design.T + prior)
+        self._normal = self._white_design @ self._white_design.T + prior
+        self._root = inverse_root(self._normal)
         self.parameters = self._root @ (self._root.T @ (self._white_design @ white))
         white -= self.parameters @ self._white_design
         self.misfit = float(white @ white)
@@ -77,6 +86,11 @@ class System:
 
     def __len__(self) -> int:
         return len(self.observations)
+
+    @property
+    def observation_count(self) -> int:
+        """Each member of a mean counts."""
+        return len(self) if self._means is None else int(self.observations.columns["count"].sum())
 
     def __sizeof__(self) -> int:
         return self._factor.nbytes + self._white_design.nbytes
@@ -91,7 +105,10 @@ class System:
         corner = new.lower_triangle()
         if self.scale != 1:
             corner *= self.scale
-        add_noise(corner, self.observations, self.alpha, old)
+        if self._means is None:
+            add_noise(corner, self.observations, self.alpha, old)
+        else:
+            self._means.add_noise(corner, self.alpha, self.scale)
         variances = np.diag(corner).copy()
         if earlier is not None:
             side = self.scale * new.against(earlier._expansion)
@@ -149,6 +166,11 @@ class System:
     @property
     def parameter_covariance(self) -> Array:
         return np.asarray(self._root @ self._root.T)
+
+    @property
+    def is_determined(self) -> Array:
+        """For each parameter, whether it is no part of a combination that the data do not see."""
+        return np.asarray(np.einsum("ij,ji->i", self.parameter_covariance, self._normal) > 1 - 1e-4)
 
     @property
     def squared_norm(self) -> float:
@@ -236,10 +258,11 @@ def not_negative(variances: Array, prior: Array) -> Array:
     return np.maximum(variances, 0.0)
 
 
-def _without_exact_repeats(observations: Observations, alpha: float) -> Observations:
+def without_exact_repeats(observations: Observations, alpha: float) -> Array | None:
+    """The rows to keep; None if no exact observation can repeat another."""
     exact = np.flatnonzero(alpha * observations.noise == 0)
     if len(exact) < 2:
-        return observations
+        return None
     some = observations[exact]
     sites = some.sites
     columns = [some.functionals.codes, np.round(sites.vectors, 11), sites.height]
@@ -260,4 +283,4 @@ def _without_exact_repeats(observations: Observations, alpha: float) -> Observat
         )
     kept = np.ones(len(observations), dtype=bool)
     kept[exact] = first == np.arange(len(exact))
-    return observations[kept]
+    return kept

@@ -21,3 +21,8 @@ def compiled(function: Function) -> Function:
     except RuntimeError:
         # Neither the installation nor the user's cache folder is writable.
         return cast(Function, numba.njit(**_OPTIONS)(function))
+
+
+def inlined(function: Function) -> Function:
+    """For the body of a loop that must stay vectorised."""
+    return cast(Function, numba.njit(inline="always", **_OPTIONS)(function))

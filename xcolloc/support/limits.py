@@ -1,5 +1,6 @@
 """Sizes beyond which a request is refused at once. docs/conventions.md lists them."""
 
+import functools
 import os
 from pathlib import Path
 
@@ -13,6 +14,7 @@ MAX_EXACT_OBSERVATIONS = 200_000
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
+@functools.cache
 def memory_size() -> float:
     """Bytes of memory that this process may use, as far as the system tells."""
     try:

@@ -93,7 +93,7 @@ def run_alone(function: Callable[..., Result], *arguments: Any) -> Result:
 @one_call()
 def map_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
     work = list(items)
-    count = min(thread_count(), len(work))
+    count = min(thread_count(), len(work)) if len(work) > 1 else 1
     if count <= 1:
         return [function(item) for item in work]
     # The context tells the threads whom to warn.

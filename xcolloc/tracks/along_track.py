@@ -1,5 +1,8 @@
 """The order of an arc's rows, and their place along it, whatever order they are stored in."""
 
+from dataclasses import dataclass
+from typing import Any
+
 import numpy as np
 
 from xcolloc.data.observations import Observations, groups_of
@@ -7,22 +10,42 @@ from xcolloc.errors import positive
 from xcolloc.geometry import METRES_PER_DEGREE, RADIUS, Array, normalised, separation
 
 
+@dataclass(frozen=True, eq=False)
+class ArcAxis:
+    """Metres from the middle of one arc: time at the mean speed, or else along its great circle.
+
+    It is made from the whole arc, and then measures any of its rows.
+    """
+
+    middle: float
+    metres: float  # for each second or radian
+    frame: Array | None = None  # the great circle's middle and its heading there
+
+    @classmethod
+    def of(cls, vectors: Array, time: Array | None) -> "ArcAxis":
+        if time is not None and np.isfinite(time).all() and np.ptp(time) > 0:
+            path = vectors[np.lexsort([*vectors.T, time])]
+            speed = METRES_PER_DEGREE * separation(path[1:], path[:-1]).sum() / np.ptp(time)
+            return cls(time.mean(), speed)
+        if np.ptp(vectors, axis=0).max() < 1e-12:
+            return cls(0.0, 0.0, np.eye(2, 3))
+        middle = normalised(vectors.mean(axis=0))
+        offsets = vectors - np.outer(vectors @ middle, middle)
+        heading = np.linalg.eigh(offsets.T @ offsets)[1][:, -1]
+        eastward = middle[0] * heading[1] - middle[1] * heading[0]
+        heading *= np.sign(heading[2] if abs(heading[2]) > 1e-6 else eastward) or 1.0
+        angles = np.arctan2(vectors @ heading, vectors @ middle)
+        return cls(angles.mean(), RADIUS, np.array([middle, heading]))
+
+    def __call__(self, vectors: Array, time: Any) -> Array:
+        place = time if self.frame is None else np.arctan2(*(vectors @ self.frame.T).T[::-1])
+        return np.asarray((place - self.middle) * self.metres)
+
+
 def along_arc(arc: Observations) -> Array:
-    """Metres from the middle of one arc: time at the mean speed, or else along its great circle."""
+    """For all the rows of one arc."""
     vectors, time = arc.sites.vectors, arc.columns.get("time")
-    if time is not None and np.isfinite(time).all() and np.ptp(time) > 0:
-        path = vectors[np.argsort(time)]
-        speed = METRES_PER_DEGREE * separation(path[1:], path[:-1]).sum() / np.ptp(time)
-        return np.asarray((time - time.mean()) * speed)
-    if np.ptp(vectors, axis=0).max() < 1e-12:
-        return np.zeros(len(arc))
-    middle = normalised(vectors.mean(axis=0))
-    offsets = vectors - np.outer(vectors @ middle, middle)
-    heading = np.linalg.eigh(offsets.T @ offsets)[1][:, -1]
-    eastward = middle[0] * heading[1] - middle[1] * heading[0]
-    heading *= np.sign(heading[2] if abs(heading[2]) > 1e-6 else eastward) or 1.0
-    angles = np.arctan2(vectors @ heading, vectors @ middle)
-    return np.asarray(RADIUS * (angles - angles.mean()))
+    return ArcAxis.of(vectors, time)(vectors, time)
 
 
 def typical_step(steps: Array) -> float:

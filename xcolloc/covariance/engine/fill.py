@@ -1,8 +1,8 @@
 """The compiled loops that turn a table into covariances.
 
-Nodes are the columns of an array whose rows are: position (3), lift, weight, heading (3), and the
-tangent to the right of the heading (3). With unit vectors nothing is special about zero distance,
-the poles or 180°.
+Nodes are the columns of an array whose rows are: position (3), lift, weight, blur, heading (3), and
+the tangent to the right of the heading (3). With unit vectors nothing is special about zero
+distance, the poles or 180°.
 """
 
 from typing import Any, NamedTuple
@@ -14,12 +14,13 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from xcolloc.geometry import Array
-from xcolloc.support.compiled import compiled
+from xcolloc.support.compiled import compiled, inlined
 
 # How tables.py must lay out a table: see there.
 STRETCH = 0.75
 CELL_TERMS = 8
-LIFT, WEIGHT, ALONG, ACROSS, NODE_ROWS = 3, 4, 5, 8, 11
+LIFT, WEIGHT, BLUR, ALONG, ACROSS, NODE_ROWS = 3, 4, 5, 6, 9, 12
+BLURS = 32
 
 _U = np.uint64
 _MANTISSA = _U(2**52 - 1)
@@ -36,6 +37,10 @@ class Packed(NamedTuple):
     offset: float
     lift_centre: float
     lift_scale: float
+    # Empty, unless this is a table for each pair of blurs, laid end to end. Then by pair of blurs:
+    # that table's offset, and where its near and its far octaves start.
+    offsets: Array
+    starts: Array
 
 
 @compiled
@@ -69,7 +74,10 @@ def add_covariances(
             for j in range(nodes):
                 squared[j] = (x[j] - px) ** 2 + (y[j] - py) ** 2 + (z[j] - pz) ** 2
                 lifts[j] = lift[j] + own_lift
-            _locate(squared, cells, nodes, functions, table)
+            if len(table.offsets):
+                _locate_blurred(squared, cells, nodes, functions, table, a[BLUR, i], b[BLUR, j0:])
+            else:
+                _locate(squared, cells, nodes, functions, table)
             for function in range(functions):
                 _evaluate(values[function], function, nodes, squared, cells, lifts, table)
             if spin_a + spin_b:
@@ -95,17 +103,33 @@ def _locate(places: Array, cells: Array, count: int, functions: int, table: Pack
     Apart from the evaluation, so that this loop has no branch and is vectorised.
     """
     octaves, offset = table.octaves, table.offset
-    lowest = np.float64(offset).view(np.uint64) >> _U(52)
     far_side, size = _U(len(octaves) // 2), _U(functions * CELL_TERMS)
     for j in range(count):
-        x = places[j]
-        side = far_side if x > 2.0 else _U(0)
-        bits = np.float64(STRETCH * min(x, abs(4.0 - x)) + offset).view(np.uint64)
-        octave = octaves[(bits >> _U(52)) - lowest + side]
-        split, rows = octave & _BYTE, (octave >> _U(8)) & _BYTE
-        cell = (bits & _MANTISSA) >> (_U(52) - split)
-        places[j] = 2.0 * _U(((bits << split) & _MANTISSA) | _ONE).view(np.float64) - 3.0
-        cells[j] = (((octave >> _U(16)) + cell * size * rows) << _U(8)) | rows
+        first = far_side if places[j] > 2.0 else _U(0)
+        places[j], cells[j] = _cell(places[j], offset, octaves, first, size)
+
+
+@compiled
+def _locate_blurred(
+    places: Array, cells: Array, count: int, functions: int, table: Packed, own: float, blurs: Array
+) -> None:
+    octaves, offsets, starts = table.octaves, table.offsets, table.starts
+    size = _U(functions * CELL_TERMS)
+    for j in range(count):
+        pair = _U(own * BLURS + blurs[j])
+        first = starts[_U(2) * pair + _U(places[j] > 2.0)]
+        places[j], cells[j] = _cell(places[j], offsets[pair], octaves, first, size)
+
+
+@inlined
+def _cell(x: float, offset: float, octaves: Array, first: Any, size: Any) -> tuple[float, Any]:
+    lowest = np.float64(offset).view(np.uint64) >> _U(52)
+    bits = np.float64(STRETCH * min(x, abs(4.0 - x)) + offset).view(np.uint64)
+    octave = octaves[(bits >> _U(52)) - lowest + first]
+    split, rows = octave & _BYTE, (octave >> _U(8)) & _BYTE
+    cell = (bits & _MANTISSA) >> (_U(52) - split)
+    place = 2.0 * _U(((bits << split) & _MANTISSA) | _ONE).view(np.float64) - 3.0
+    return place, (((octave >> _U(16)) + cell * size * rows) << _U(8)) | rows
 
 
 @compiled

@@ -11,6 +11,7 @@ from xcolloc.covariance.engine.series import DegreeFilter
 from xcolloc.covariance.engine.terms import Term, point_terms
 from xcolloc.geometry import Array, Sites, block_areas, near_blocks, wrap
 from xcolloc.quantities import GEOID, Functionals, Quantity
+from xcolloc.support.compiled import compiled
 
 # In sides of the larger block; farther apart, the covariance is smooth over both.
 _NEAR = 3.3
@@ -52,7 +53,7 @@ class Expansion:
         self._model, self._count = model, len(functionals)
         self._groups: list[_Group] = []
         for quantity, form, rows in functionals.groups():
-            sites = functionals.sites[rows]
+            sites = functionals.sites if len(rows) == len(functionals) else functionals.sites[rows]
             if form == "block" and not as_caps:
                 self._groups += [
                     _Group(rows[some], sites[some], True, terms, distant)
@@ -90,21 +91,21 @@ class Expansion:
 
     def lower_blocks(self, sizes: list[int]) -> list[Array]:
         """The lower triangles of blocks along the diagonal, in each of which rows are grouped."""
-        lengths = np.array(sizes)
+        parts = np.split(self._flat_blocks(np.array(sizes)), np.cumsum(np.square(sizes))[:-1])
+        return [part.reshape(n, n) for part, n in zip(parts, sizes, strict=True)]
+
+    def variances_of_sums(self, sizes: Array, weights: Array) -> Array:
+        """Of the weighted sum of each such block of rows."""
+        return _quadratic_forms(self._flat_blocks(sizes), sizes, weights)
+
+    def _flat_blocks(self, lengths: Array) -> Array:
         edges, offsets = (np.cumsum(np.append(0, each)) for each in (lengths, lengths**2))
-        out = np.zeros(offsets[-1])
+        out, blocks = np.zeros(offsets[-1]), np.repeat(np.arange(len(lengths)), lengths)
         for a, b in itertools.product(self._groups, repeat=2):
-            block = np.searchsorted(edges, a.rows, side="right") - 1
-            first = np.searchsorted(b.rows, edges[block])
-            counts = np.searchsorted(b.rows, a.rows, side="right") - first
-            column = b.rows[np.minimum(first, len(b.rows) - 1)] - edges[block]
-            starts = offsets[block] + (a.rows - edges[block]) * lengths[block] + column
-            jobs = np.stack([np.arange(len(block)), first, counts, starts], axis=1)[counts > 0]
+            jobs = _jobs_in_blocks(a.rows, b.rows, blocks, edges, offsets)
             if len(jobs):
                 self._add(out, jobs, a.terms, b.terms)
-        return [
-            part.reshape(n, n) for part, n in zip(np.split(out, offsets[1:-1]), sizes, strict=True)
-        ]
+        return out
 
     def symmetric(self) -> Array:
         lower = np.tril(self.lower_triangle())
@@ -153,6 +154,39 @@ class Expansion:
     def _add(self, out: Array, jobs: Array, a: list[Term], b: list[Term]) -> None:
         for pair in itertools.product(a, b):
             self._model._add(out, jobs, *pair)
+
+
+@compiled
+def _jobs_in_blocks(a: Array, b: Array, blocks: Array, edges: Array, offsets: Array) -> Array:
+    """Each of the rows `a` with those of the rows `b` that come no later in its own block."""
+    jobs, count, first, stop = np.empty((len(a), 4), dtype=np.int64), 0, 0, 0
+    for k in range(len(a)):
+        block = blocks[a[k]]
+        while first < len(b) and b[first] < edges[block]:
+            first += 1
+        while stop < len(b) and b[stop] <= a[k]:
+            stop += 1
+        if stop > first:
+            length = edges[block + 1] - edges[block]
+            start = offsets[block] + (a[k] - edges[block]) * length + b[first] - edges[block]
+            jobs[count, 0], jobs[count, 1], jobs[count, 2] = k, first, stop - first
+            jobs[count, 3] = start
+            count += 1
+    return jobs[:count]
+
+
+@compiled
+def _quadratic_forms(flat: Array, sizes: Array, weights: Array) -> Array:
+    forms, entry, first = np.zeros(len(sizes)), 0, 0
+    for block in range(len(sizes)):
+        for i in range(sizes[block]):
+            row = flat[entry + i] * weights[first + i]
+            for j in range(i):
+                row += 2 * flat[entry + j] * weights[first + j]
+            forms[block] += weights[first + i] * row
+            entry += sizes[block]
+        first += sizes[block]
+    return forms
 
 
 def _shape(sites: Sites) -> Array:

@@ -40,7 +40,8 @@ class Spectrum(Protocol):
 class DegreeFilter:
     """Π(n − zero) / Π(n − pole) for first ≤ n ≤ last, and zero elsewhere.
 
-    Each of `caps` is a radius in radians over which the field is also averaged.
+    Each of `caps` is a radius in radians over which the field is also averaged. Each of `blurs`
+    is the standard deviation of a kernel that does nearly the same, but ends the series early.
     """
 
     zeros: tuple[int, ...] = ()
@@ -48,6 +49,7 @@ class DegreeFilter:
     first: int = 0
     last: int = MAX_SERIES_DEGREE
     caps: tuple[float, ...] = ()
+    blurs: tuple[float, ...] = ()
 
     def __mul__(self, other: "DegreeFilter") -> "DegreeFilter":
         zeros, poles = list(self.zeros + other.zeros), []
@@ -57,9 +59,8 @@ class DegreeFilter:
             else:
                 poles.append(pole)
         window = max(self.first, other.first), min(self.last, other.last)
-        return DegreeFilter(
-            tuple(sorted(zeros)), tuple(sorted(poles)), *window, self.caps + other.caps
-        )
+        smoothing = self.caps + other.caps, tuple(sorted(self.blurs + other.blurs))
+        return DegreeFilter(tuple(sorted(zeros)), tuple(sorted(poles)), *window, *smoothing)
 
     def __call__(self, degrees: Array) -> Array:
         factors = ((degrees >= self.first) & (degrees <= self.last)).astype(float)
@@ -69,6 +70,10 @@ class DegreeFilter:
             factors /= np.where(degrees == pole, 1, degrees - pole)
         for radius in self.caps:
             factors *= 2 * j1((degrees + 0.5) * radius) / ((degrees + 0.5) * radius)
+        for blur in self.blurs:
+            # The logarithm of a cap's factor to the fourth order, for the radius 2 · blur.
+            x = degrees * (degrees + 1) * blur**2 / 2
+            factors *= np.exp(-x - x * x / 6)
         return factors
 
 
@@ -148,7 +153,7 @@ class Series:
 
     def _usable_rational(self, lift: float, length: int) -> Rational | None:
         rational = self.spectrum._rational()
-        if rational is None or self.filter.poles or self.filter.caps:
+        if rational is None or self.filter.poles or self.filter.caps or self.filter.blurs:
             return None
         if self.filter.last < MAX_SERIES_DEGREE:
             return None

@@ -10,20 +10,22 @@ import functools
 import math
 import threading
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from xcolloc.covariance.engine.fill import CELL_TERMS, STRETCH, Packed
+from xcolloc.covariance.engine.fill import BLURS, CELL_TERMS, STRETCH, Packed
 from xcolloc.covariance.engine.series import DegreeFilter, Series, Spectrum
 from xcolloc.errors import CollocError
-from xcolloc.geometry import Array
+from xcolloc.geometry import Array, blur_width
 
 # As a share of the variance. A table's error acts as noise of either sign.
 _TOLERANCE = 2e-11
 _CELL_NODES = CELL_TERMS + 2
 _MOST_LIFT_TERMS = 24
 _FINEST_SPLIT = 18
+_HIGHEST_SHARED_LIFT = 2.0**-8
 
 
 class IrregularModelError(CollocError):
@@ -48,8 +50,15 @@ class CovarianceTable:
     """The derivatives in t that two spins need, highest order first, over one band of lifts."""
 
     def __init__(
-        self, series: Series, spins: tuple[int, int], low: float, high: float, lift_terms: int
+        self,
+        series: Series,
+        spins: tuple[int, int],
+        band: tuple[float, float],
+        lift_terms: int,
+        tolerance: float,
     ) -> None:
+        self._definition = series, spins, band
+        low, high = band
         self._spin_sum = sum(spins)
         self._series = [
             Series(series.spectrum, series.filter, order)
@@ -57,13 +66,15 @@ class CovarianceTable:
         ]
         self._lifts = _lift_nodes(low, high, lift_terms)
         self._band = (low + high) / 2, 2 / (high - low) if high > low else 0.0
-        self._tolerance = _TOLERANCE * series.size(high, self._spin_sum)
+        self._tolerance = tolerance
         length = max(self._series[-1].length(low), 64)
         self._per_side = math.ceil(2 * math.log2(length / 16))
         self._offset = 2.0 ** (1 - self._per_side)
         self._cells: dict[int, Array] = {}
         self._packed: Packed | None = None
-        self._lock = threading.Lock()
+        self._lock = threading.RLock()
+        self._blurred: dict[tuple[int, int], CovarianceTable] = {}
+        self._joined: tuple[frozenset[int], frozenset[int], float, Packed] | None = None
 
     def reaching(self, squared_chord: float) -> Packed:
         if squared_chord >= 2:
@@ -75,6 +86,32 @@ class CovarianceTable:
                 self._cells |= self._fit(range(len(self._cells), needed))
                 self._packed = self._pack()
             return self._packed
+
+    def blurred(self, a: frozenset[int], b: frozenset[int], squared_chord: float) -> Packed:
+        """Tables for each pair of these blurs, and for all that were asked for before."""
+        with self._lock:
+            if self._joined is not None:
+                old_a, old_b, reach, packed = self._joined
+                if a <= old_a and b <= old_b and squared_chord <= reach:
+                    return packed
+                a, b, squared_chord = a | old_a, b | old_b, max(squared_chord, reach)
+            # Rounded up, so that slightly larger tiles do not each have it packed again.
+            reach = 2.0 ** math.ceil(math.log2(squared_chord + 1e-30))
+            pairs = {(min(i, j), max(i, j)) for i in a for j in b}
+            packed = _end_to_end({pair: self._with_blurs(pair).reaching(reach) for pair in pairs})
+            self._joined = a, b, reach, packed
+            return packed
+
+    def _with_blurs(self, pair: tuple[int, int]) -> "CovarianceTable":
+        if not any(pair):
+            return self
+        if pair not in self._blurred:
+            series, spins, band = self._definition
+            smoothing = DegreeFilter(blurs=tuple(float(blur_width(k)) for k in pair if k))
+            series = replace(series, filter=series.filter * smoothing)
+            terms = min(_lift_terms(_probe(series, spins, band), self._tolerance), len(self._lifts))
+            self._blurred[pair] = CovarianceTable(series, spins, band, terms, self._tolerance)
+        return self._blurred[pair]
 
     def _fit(self, octaves: range) -> dict[int, Array]:
         splits, done = dict.fromkeys(octaves, 2), {}
@@ -125,7 +162,35 @@ class CovarianceTable:
             octaves[octave] = start << 16 | block.shape[2] << 8 | int(math.log2(len(block)))
             start += block.size
         flat = np.concatenate([block.ravel() for block in cells])
-        return Packed(flat, octaves, self._offset, *self._band)
+        return Packed(flat, octaves, self._offset, *self._band, np.zeros(0), np.zeros(0, np.uint64))
+
+
+def _end_to_end(tables: dict[tuple[int, int], Packed]) -> Packed:
+    offsets, starts = np.ones((BLURS, BLURS)), np.zeros((BLURS, BLURS, 2), dtype=np.uint64)
+    octaves, first_octave, first_coefficient = [], 0, 0
+    for (i, j), table in tables.items():
+        offsets[i, j] = offsets[j, i] = table.offset
+        starts[i, j] = starts[j, i] = first_octave, first_octave + len(table.octaves) // 2
+        octaves.append(table.octaves + np.uint64(first_coefficient << 16))
+        first_octave += len(table.octaves)
+        first_coefficient += len(table.coefficients)
+    return table._replace(
+        coefficients=np.concatenate([each.coefficients for each in tables.values()]),
+        octaves=np.concatenate(octaves),
+        offsets=offsets.ravel(),
+        starts=starts.ravel(),
+    )
+
+
+def _probe(series: Series, spins: tuple[int, int], band: tuple[float, float]) -> Array:
+    """At zero distance all terms add up, so the dependence on the lift is hardest there."""
+    lifts = _lift_nodes(*band, _MOST_LIFT_TERMS + 4 if band[1] > band[0] else 1)
+    return np.array([series.size(lift, sum(spins)) for lift in lifts])
+
+
+def _lift_terms(probe: Array, tolerance: float) -> int:
+    coefficients = _chebyshev(len(probe))[1] @ probe
+    return int(np.flatnonzero(np.abs(coefficients) > tolerance).max(initial=0)) + 2
 
 
 @functools.lru_cache(maxsize=256)
@@ -136,17 +201,12 @@ def _table(
     series = Series(spectrum, filter, max(spins))
     if series.length(low) == 0 or series.size(low, sum(spins)) < 1e-200:
         return 0
-    if high == low:
-        return CovarianceTable(series, spins, low, high, 1)
-    # At zero distance all terms add up, so the dependence on the lift is hardest there.
-    probe = np.array(
-        [series.size(lift, sum(spins)) for lift in _lift_nodes(low, high, _MOST_LIFT_TERMS + 4)]
-    )
-    coefficients = _chebyshev(len(probe))[1] @ probe
-    terms = int(np.flatnonzero(np.abs(coefficients) > _TOLERANCE * probe.min())[-1]) + 2
+    probe = _probe(series, spins, (low, high))
+    terms = _lift_terms(probe, _TOLERANCE * probe.min()) if high > low else 1
     if terms > _MOST_LIFT_TERMS or probe.max() > 300 * probe.min():
         return -1
-    return CovarianceTable(series, spins, low, high, terms)
+    tolerance = _TOLERANCE * series.size(high, sum(spins))
+    return CovarianceTable(series, spins, (low, high), terms, tolerance)
 
 
 def _rounded_down(lift: float, bits: int) -> float:
@@ -163,21 +223,30 @@ def tables_for(
     lifts_b: Array,
     window: tuple[float, float] = (-math.inf, math.inf),
     bits: int = 2,
+    *,
+    shared: bool = False,
 ) -> Iterator[tuple[CovarianceTable, tuple[float, float]]]:
     """Tables for every sum of two lifts, each with the half-open window of sums that it serves.
 
-    `lifts_b` is sorted.
+    The lifts are sorted. With `shared`, all heights of the ground get one of very few bands.
     """
-    first, stop = (np.searchsorted(lifts_b, edge - lifts_a) for edge in window)
-    used = stop > first
-    if not used.any():
-        return
-    low = float(np.min(lifts_a[used] + lifts_b[first[used]]))
-    high = float(np.max(lifts_a[used] + lifts_b[stop[used] - 1]))
+    low, high = float(lifts_a[0] + lifts_b[0]), float(lifts_a[-1] + lifts_b[-1])
+    if window != (-math.inf, math.inf):
+        first, stop = (np.searchsorted(lifts_b, edge - lifts_a) for edge in window)
+        used = stop > first
+        if not used.any():
+            return
+        low = float(np.min(lifts_a[used] + lifts_b[first[used]]))
+        high = float(np.max(lifts_a[used] + lifts_b[stop[used] - 1]))
+    elif shared and high < _HIGHEST_SHARED_LIFT:
+        bits = 0
     band = low, high
     if high > low:
         # Below R the Bjerhammar sphere may be near, so the band is hardly widened there.
-        band = _rounded_down(low, bits + 6 * (low < 0)), -_rounded_down(-high, bits)
+        band = (
+            _rounded_down(low, max(bits, 2) + 6 if low < 0 else bits),
+            -_rounded_down(-high, bits),
+        )
     table = _table(spectrum, filter, (max(spins), min(spins)), *band)
     if isinstance(table, CovarianceTable):
         yield table, window

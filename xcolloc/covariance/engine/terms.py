@@ -5,7 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xcolloc.covariance.engine.fill import ACROSS, ALONG, LIFT, NODE_ROWS, WEIGHT, add_covariances
+from xcolloc.covariance.engine.fill import (
+    ACROSS,
+    ALONG,
+    BLUR,
+    LIFT,
+    NODE_ROWS,
+    WEIGHT,
+    add_covariances,
+)
 from xcolloc.covariance.engine.series import DegreeFilter, Spectrum
 from xcolloc.covariance.engine.tables import tables_for
 from xcolloc.geometry import RADIUS, Array, Sites, heading_vectors
@@ -26,14 +34,21 @@ class Term:
     per_functional: int
 
     @functools.cached_property
+    def blurs(self) -> frozenset[int]:
+        present = np.bincount(self.nodes[BLUR].astype(int))
+        return frozenset(np.flatnonzero(present).tolist())
+
+    @functools.cached_property
     def lifts(self) -> Array:
-        return np.unique(self.nodes[LIFT])
+        lifts = self.nodes[LIFT]
+        return lifts[:1] if lifts.min() == lifts.max() else np.unique(lifts)
 
     @functools.cached_property
     def ball(self) -> tuple[Array, float]:
         """A centre and a radius that hold all nodes."""
         centre = self.nodes[:3].mean(axis=1)
-        return centre, float(np.sqrt(((self.nodes[:3].T - centre) ** 2).sum(axis=1).max()))
+        offsets = self.nodes[:3] - centre[:, None]
+        return centre, float(np.sqrt(np.einsum("ij,ij->j", offsets, offsets).max()))
 
 
 def term(
@@ -44,6 +59,7 @@ def term(
     packed[:3] = nodes.vectors.T
     packed[LIFT] = np.log1p(nodes.height / RADIUS)
     packed[WEIGHT] = weights.ravel()
+    packed[BLUR] = nodes.blurs
     if spin:
         packed[ALONG:ACROSS] = heading_vectors(nodes.lon, nodes.lat, azimuth).T
         packed[ACROSS:] = heading_vectors(nodes.lon, nodes.lat, azimuth + 90.0).T
@@ -77,8 +93,10 @@ def add_term_pair(spectrum: Spectrum, out: Array, jobs: Array, a: Term, b: Term)
     work = int(jobs[:, 2].sum()) * a.per_functional * b.per_functional
     threads = min(thread_count(), len(jobs)) if work > _WORTH_A_THREAD else 1
     shares = [np.ascontiguousarray(jobs[k::threads]) for k in range(threads)]
-    for table, window in tables_for(spectrum, filter, (a.spin, b.spin), a.lifts, b.lifts):
-        packed = table.reaching(farthest * (1 + 1e-9))
+    is_blurred, reach = a.blurs != {0} or b.blurs != {0}, farthest * (1 + 1e-9)
+    spins = a.spin, b.spin
+    for table, window in tables_for(spectrum, filter, spins, a.lifts, b.lifts, shared=is_blurred):
+        packed = table.blurred(a.blurs, b.blurs, reach) if is_blurred else table.reaching(reach)
         fill = functools.partial(
             add_covariances, out, a=a.nodes, b=b.nodes, shape=shape, table=packed, window=window
         )

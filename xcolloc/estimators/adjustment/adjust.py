@@ -23,6 +23,7 @@ from xcolloc.estimators.adjustment.normal_equations import (
 )
 from xcolloc.geometry import Array, Sites
 from xcolloc.pipeline.job import Job, in_patches
+from xcolloc.pipeline.parameter_results import ERROR, ESTIMATE, with_parameters
 from xcolloc.pipeline.parameters import Parameters
 from xcolloc.quantities import Functionals, Quantity
 from xcolloc.reference.field import ReferenceField
@@ -219,8 +220,8 @@ def _tables(estimate: Estimate, count: int) -> dict[str, Array]:
         "coefficient": estimate.values[:count],
         "coefficient_error": errors[:count],
         "coefficient_covariance": estimate.covariance[:count, :count],
-        "parameter_estimate": estimate.values[count:][order],
-        "parameter_estimate_error": errors[count:][order],
+        ESTIMATE: estimate.values[count:][order],
+        ERROR: errors[count:][order],
     }
 
 
@@ -235,22 +236,6 @@ def _with_coefficients(
     coords = {f"basis_{name}": (_BASIS, *label) for name, label in basis._labels().items()}
     if full_covariance:
         wanted["coefficient_covariance"] = tuple(sizes), basis._unit + "2" * (basis._unit != "1")
-    if job.parameters.items and not job.data.is_lazy:
-        design = job.parameters(job.data.load())
-        order, sizes["parameter"] = np.argsort(design.names), len(design.names)
-        coords["parameter_name"] = (
-            "parameter",
-            np.array(design.names)[order],
-            {"long_name": "parameter"},
-        )
-        coords["parameter_unit"] = (
-            "parameter",
-            np.array(design.units)[order],
-            {"long_name": "unit of the parameter"},
-        )
-        wanted |= dict.fromkeys(
-            ("parameter_estimate", "parameter_estimate_error"), (("parameter",), "")
-        )
     for name, (dims, unit) in wanted.items():
         array = job.runner.array(name, [tables], tuple((sizes[dim],) for dim in dims), float)
         result[name] = (
@@ -258,4 +243,8 @@ def _with_coefficients(
             array,
             {"long_name": name.replace("_", " ")} | ({"units": unit} if unit else {}),
         )
+    if job.parameters.items and not job.data.is_lazy:
+        design = job.parameters(job.data.load())
+        units = dict(zip(design.names, design.units, strict=True))
+        result = with_parameters(result, job, units, tables)
     return result.assign_coords(coords)

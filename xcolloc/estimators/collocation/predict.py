@@ -1,45 +1,23 @@
 """Least-squares collocation, in one exact system or tile by tile."""
 
-import functools
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
-from xcolloc.covariance.engine.propagation import Expansion
-from xcolloc.covariance.model import CovarianceModel, Model
-from xcolloc.data.assembly import Columns, Output
-from xcolloc.data.metadata import error_name
-from xcolloc.data.observations import Observations
+from xcolloc.covariance.model import Model
+from xcolloc.data.assembly import Output
 from xcolloc.data.request import Request
-from xcolloc.data.target import Chunks
-from xcolloc.errors import CollocError, positive, warn, whole_number
-from xcolloc.geometry import Sites
+from xcolloc.data.target import Chunks, TargetPatch
+from xcolloc.errors import CollocError, positive, warn
+from xcolloc.estimators.collocation.method import SCALE, Collocation
+from xcolloc.estimators.collocation.planning import tiling_for, wants_exact
 from xcolloc.pipeline.job import THINNED, USED, Job
-from xcolloc.pipeline.parameters import Parameters
-from xcolloc.pipeline.problem import Problem
-from xcolloc.pipeline.tiling import Tile, Tiling
-from xcolloc.quantities import GEOID, Functionals, Quantity
+from xcolloc.pipeline.parameter_results import combined, with_parameters
 from xcolloc.reference.field import ReferenceField
-from xcolloc.solvers.system import System
-from xcolloc.statistics.local_scale import local_scale_of
-from xcolloc.support.limits import MAX_EXACT_OBSERVATIONS, require_exact_system, require_memory
-from xcolloc.support.runner import Progress
+from xcolloc.support.runner import Progress, Ref
 
-SCALE = Output(
-    "covariance_scale", {"long_name": "local factor on the covariance model", "units": "1"}
-)
 PATCH_SIZE = 2_500
-
-_CHEAP_ROWS = 8_000
-_CHEAP_OBSERVATIONS = 24_000
-_TILE_LIMIT = 8_000
-_AUTOMATIC_TILE_LIMIT = 4_000
-_WIDEST_AUTOMATIC_CAP = 30.0
-# Block means have small errors, beside which distant data count for more.
-_BLOCK_ALLOWANCE = 1.75
 
 
 def predict(
@@ -54,7 +32,9 @@ def predict(
     reference: ReferenceField | None = None,
     errors: bool = True,
     local_scale: bool = False,
+    average_distant: bool = True,
     max_tile_observations: int | None = None,
+    return_parameters: bool = False,
     chunks: Chunks = None,
     progress: Progress = "auto",
 ) -> xr.Dataset:
@@ -76,8 +56,14 @@ def predict(
     reference : a field to remove and restore; None is the ellipsoid alone
     errors : False skips the errors, which are most of the work on a large target
     local_scale : let the model's amplitude follow the data from tile to tile
-    max_tile_observations : a tile with more drops its most distant data first, and counts them
-        The default is 8,000, or with an automatic cap 4,000 (7,000 for block means).
+    average_distant : a tile takes distant observations as means over cells that grow with distance
+        This is several times faster, and the errors stay true. False keeps each as a row.
+    max_tile_observations : the most rows in a tile's system
+        A tile with more averages more coarsely. As a last resort it drops distant rows, and counts
+        them. The default is 8,000, or with an automatic cap 4,000 (7,000 for block means).
+    return_parameters : add ``parameter_estimate`` and its error, along "parameter"
+        From tiles it is the weighted mean of their estimates, with an error that errs on the large
+        side. It is NaN for a parameter that no tile determines.
     chunks : "auto" or a mapping over the target's dimensions, for a lazy result
     progress : True, False or "auto"
 
@@ -90,136 +76,39 @@ def predict(
     job.data.require_noise()
     is_exact = wants_exact(job, cap, local_scale)
     model = job.use_model(covariance, job.quantities)
+    if return_parameters and not job.parameters.items:
+        raise CollocError("return_parameters needs some, such as parameters=[xc.Bias()].")
     attrs: dict[str, Any] = {"alpha": alpha, "parameters": str(job.parameters)}
-    if is_exact:
-        method = Collocation(model, job.parameters, alpha, job.quantities, job.errors)
-        pieces = job.whole(Collocation.exact, job.runner.share("method", method), size=PATCH_SIZE)
-        return job.result("collocation", pieces, [USED], solver="exact", cap="none", **attrs)
-    tiling = tiling_for(
-        job, model, job.quantities, cap, max_tile_observations, job.target.has_blocks
-    )
     method = Collocation(
-        model, job.parameters.for_tiles(), alpha, job.quantities, job.errors, local_scale
+        model, job.parameters, alpha, job.quantities, job.errors, notes_parameters=return_parameters
+    )
+
+    def result_of(pieces: list[tuple[TargetPatch, Ref]], more: list[Output]) -> xr.Dataset:
+        result = job.result("collocation", pieces, more, **attrs)
+        if not return_parameters:
+            return result
+        return with_parameters(result, job, *combined(job, [ref for _, ref in pieces]))
+
+    if is_exact:
+        attrs |= {"solver": "exact", "cap": "none"}
+        shared = job.runner.share("method", method)
+        return result_of(job.whole(Collocation.exact, shared, size=PATCH_SIZE), [USED])
+    limit, blocks = max_tile_observations, job.target.has_blocks
+    tiling, plan = tiling_for(
+        job, model, job.quantities, cap, limit, blocks, averages=average_distant
+    )
+    method = replace(
+        method, parameters=job.parameters.for_tiles(), local_scale=local_scale, plan=plan
     )
     pieces = job.tiled(tiling, method.in_tile)
+    attrs |= {"solver": "tiled", "local_scale": local_scale, "average_distant": average_distant}
     attrs |= {"cap": tiling.cap, "tiles": len(pieces), "max_tile_observations": tiling.limit}
-    more = [USED, THINNED, SCALE] if local_scale else [USED, THINNED]
-    result = job.result(
-        "collocation", pieces, more, solver="tiled", local_scale=local_scale, **attrs
-    )
+    result = result_of(pieces, [USED, THINNED, SCALE] if local_scale else [USED, THINNED])
     is_promised = cap != "auto" and max_tile_observations is None and not job.runner.is_lazy
     if is_promised and result[THINNED.name].any():
         warn(
-            f"Some tiles had over {tiling.limit:,} observations within the cap and dropped distant "
+            f"Some tiles had over {tiling.limit:,} rows within the cap and dropped distant "
             "ones; thinned_count says how many. Lower the cap, thin the data, or set "
             "max_tile_observations."
         )
     return result
-
-
-def wants_exact(problem: Problem, cap: Any, local_scale: bool = False) -> bool:
-    """Decided from the Dataset's shape, so that it is the same for lazy and loaded values."""
-    rows = problem.data.row_count
-    if cap is None:
-        if local_scale:
-            raise CollocError('local_scale works tile by tile; give a cap, or cap="auto".')
-        require_exact_system(problem.counts.get("observations_used", rows))
-        return True
-    if isinstance(cap, str) and cap == "auto":
-        most = sum(int(np.prod(shape)) for shape in problem.data.shapes)
-        return rows <= _CHEAP_ROWS and most <= _CHEAP_OBSERVATIONS and not local_scale
-    if isinstance(cap, str) or not 1e-4 <= positive("cap", cap) <= 180:
-        raise CollocError(f'cap is {cap!r}; give degrees from 0.0001 to 180, None or "auto".')
-    return False
-
-
-def tiling_for(
-    problem: Problem,
-    model: Model,
-    wanted: Sequence[Quantity],
-    cap: Any,
-    limit: int | None,
-    blocks: bool = False,
-) -> Tiling:
-    allowance = _BLOCK_ALLOWANCE if blocks else 1.0
-    if limit is None:
-        limit = round(_AUTOMATIC_TILE_LIMIT * allowance) if cap == "auto" else _TILE_LIMIT
-    limit = whole_number("max_tile_observations", limit, 50, MAX_EXACT_OBSERVATIONS)
-    require_memory(limit**2, f"A tile of {limit:,} observations", "Lower max_tile_observations.")
-    if cap == "auto":
-        cap = _automatic_cap(problem, model, wanted, limit, allowance)
-    return Tiling(float(cap), limit, problem.density)
-
-
-def _automatic_cap(
-    problem: Problem, model: Model, wanted: Sequence[Quantity], limit: int, allowance: float
-) -> float:
-    """A few correlation lengths of the smoothest quantity, and more where data are few."""
-    if isinstance(model, CovarianceModel):
-        # Going to a smoother quantity integrates, and that reaches far.
-        integrates = problem.integrates(wanted)
-        reach = (8 if integrates else 3) * _geoid_reach(model)
-    else:
-        reach = 8 * model._falls_to(model._own_quantity, 0.5)
-    affordable = problem.density.radius_holding(limit // 6)
-    return float(
-        f"{min(max(min(reach * allowance, _WIDEST_AUTOMATIC_CAP), affordable, 1e-3), 180):.2g}"
-    )
-
-
-def _geoid_reach(model: CovarianceModel) -> float:
-    """Where the geoid's covariance is halved, without a reference field's long-wave errors."""
-    signal = model.above(len(model.low_degrees) - 1) if model.low_degrees else model
-    return (signal if signal.variance(GEOID.name) > 0 else model)._falls_to(GEOID, 0.5)
-
-
-@dataclass(frozen=True, eq=False)
-class Collocation:
-    model: Model
-    parameters: Parameters
-    alpha: float
-    quantities: tuple[Quantity, ...] = ()
-    errors: bool = True
-    local_scale: bool = False
-
-    @staticmethod
-    def exact(observations: Observations, method: "Collocation") -> Any:
-        system = System(method.model, observations, method.parameters, alpha=method.alpha)
-        return functools.partial(method.estimate, system.check())
-
-    def tile_system(self, observations: Observations, tile: Tile) -> System:
-        scale = 1.0
-        if self.local_scale:
-            distance = tile.box.distance(observations.sites.lon, observations.sites.lat)
-            scale = local_scale_of(self.model, observations, distance, self.parameters, self.alpha)
-        return System(
-            self.model, observations, self.parameters, alpha=self.alpha, scale=scale, strict=False
-        )
-
-    def in_tile(self, observations: Observations | None, tile: Tile) -> Any:
-        if observations is None:
-            return self._prior
-        return functools.partial(self.estimate, self.tile_system(observations, tile).check())
-
-    def estimate(self, system: System, sites: Sites) -> Columns:
-        columns = {
-            USED.name: np.full(len(sites), len(system)),
-            SCALE.name: np.full(len(sites), system.scale),
-        }
-        for quantity in self.quantities:
-            wanted = Functionals.of(quantity, sites)
-            trend = self.parameters.trend(wanted, system.design.names)
-            columns[quantity.name], spread = system.predict(wanted, trend, self.errors)
-            if spread is not None:
-                columns[error_name(quantity.name)] = spread
-        return columns
-
-    def _prior(self, sites: Sites) -> Columns:
-        columns = {SCALE.name: np.ones(len(sites))}
-        for quantity in self.quantities if self.errors else ():
-            wanted = Functionals.of(quantity, sites)
-            variances = Expansion(self.model, wanted).variances() + self.parameters.prior_variances(
-                wanted
-            )
-            columns[error_name(quantity.name)] = np.sqrt(variances)
-        return columns

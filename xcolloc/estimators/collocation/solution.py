@@ -16,7 +16,9 @@ from xcolloc.data.reading import Input
 from xcolloc.data.request import Labels, Request
 from xcolloc.data.target import Chunks, functionals_at
 from xcolloc.errors import CollocError, one_call, positive, warnings_to
-from xcolloc.estimators.collocation.predict import PATCH_SIZE, Collocation, wants_exact
+from xcolloc.estimators.collocation.method import Collocation
+from xcolloc.estimators.collocation.planning import wants_exact
+from xcolloc.estimators.collocation.predict import PATCH_SIZE
 from xcolloc.estimators.collocation.solution_file import (
     SolutionInputs,
     read_solution,
