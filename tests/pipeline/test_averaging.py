@@ -23,9 +23,9 @@ def land(count=3600, quantity=G, noise=1.0, **where):
 
 
 def mixed():
-    flight = land(1200, "gravity_disturbance", 1.5, height=(5900, 6100), seed=1)
-    others = land(400, DEFLECTIONS, 0.3, seed=2), land(20, N, 0.02, seed=3)
-    return xc.combine(land(2000, height=(0, 2000)), flight, *others)
+    flight = land(700, "gravity_disturbance", 1.5, height=(5900, 6100), seed=1)
+    others = land(250, DEFLECTIONS, 0.3, seed=2), land(20, N, 0.02, seed=3)
+    return xc.combine(land(1200, height=(0, 2000)), flight, *others)
 
 
 def with_noise_matrix():
@@ -49,7 +49,6 @@ CASES = {
     "slopes": (lambda: passes().colloc.slopes(), G, [], 0.015),
     "geoid from gravity": (land, N, [], 0.01),
     "mixed, at heights": (mixed, N, [xc.Bias(N), xc.DatumShift(sigma=1)], 0.02),
-    "block means": (lambda: xc.simulate(ROUGH, xc.blocks(REGION, 0.12), G, noise=1), G, [], 0.01),
     "noise matrix": (with_noise_matrix, N, [], 0.02),
     "exact values": (lambda: land(noise=0.0), "gradient_ne", [], 0.002),
 }
@@ -71,6 +70,13 @@ def test_stated_errors_are_true(errors):
         G, AT, covariance=ROUGH, cap=1, parameters=ARCS * bool(errors)
     )
     assert rms(normalised_errors(result, xc.simulate(ROUGH, AT, G), G)) == pytest.approx(1, abs=0.1)
+
+
+def test_observed_block_means():
+    model = xc.DegreeVariances(MODEL.degree_variances(400))
+    ds = xc.simulate(model, xc.blocks((0, 3.6, 0, 3.6), 0.08), G, noise=3)
+    tiled, exact = (ds.colloc.predict(G, AT, covariance=model, cap=cap) for cap in (5, None))
+    assert 1e-4 < rms(normalised_errors(tiled, exact, G)) < 0.2
 
 
 def test_a_model_of_one_quantity():

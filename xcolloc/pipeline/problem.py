@@ -153,7 +153,7 @@ class Problem:
     ) -> list[Ref]:
         """One task a tile: function(what is in reach or None, *call)."""
         boxes = [core.around(tiling.cap) for core in cores]
-        routed = route(self.runner, self.local_pieces, self.density, boxes, tiling.size)
+        routed = route(self.runner, self.local_pieces, self.density, boxes, tiling.bucket_size)
         tasks = [
             (function, buckets, tuple(core), tiling.cap, *call)
             for buckets, core, call in zip(routed, cores, calls, strict=True)

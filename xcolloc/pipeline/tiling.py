@@ -124,6 +124,11 @@ class Tiling:
         return float(f"{min(best * 2.0**doublings, 2 * size, _LARGEST_TILE):.2g}")
 
     @property
+    def bucket_size(self) -> float:
+        """Of the parts in which rows are routed. Each costs tasks, so it holds many rows."""
+        return float(np.clip(self.density.radius_holding(2_000), self.size / 4, 2 * self.size))
+
+    @property
     def overlap(self) -> float:
         return _AVERAGED_OVERLAP if self.averages else _OVERLAP
 

@@ -24,6 +24,10 @@ def _blas() -> Any:
     return ThreadpoolController().select(user_api="blas")
 
 
+def _blas_threads() -> int:
+    return max((int(library.num_threads) for library in _blas().lib_controllers), default=1)
+
+
 class _BlasLimit:
     """The limit may be process-wide, so the first task sets it and the last one lifts it.
 
@@ -47,7 +51,8 @@ class _BlasLimit:
 
     def __enter__(self) -> None:
         with self._lock:
-            if self._holders == 0:
+            # Workers of dask.distributed start with one thread, and need no keeper.
+            if self._holders == 0 and _blas_threads() > 1:
                 is_set, self._idle = threading.Event(), threading.Event()
                 self._keeper = threading.Thread(target=self._keep, args=(is_set,), daemon=True)
                 self._keeper.start()
@@ -57,7 +62,7 @@ class _BlasLimit:
     def __exit__(self, *error: object) -> None:
         with self._lock:
             self._holders -= 1
-            if self._holders == 0:
+            if self._holders == 0 and self._keeper.is_alive():
                 self._idle.set()
                 self._keeper.join()
 
@@ -82,7 +87,7 @@ def thread_count() -> int:
     """Threads that the caller may use. Follows the BLAS setting, such as OMP_NUM_THREADS."""
     if getattr(_this_thread, "in_task", False):
         return 1
-    return max((int(library.num_threads) for library in _blas().lib_controllers), default=1)
+    return _blas_threads()
 
 
 def run_alone(function: Callable[..., Result], *arguments: Any) -> Result:

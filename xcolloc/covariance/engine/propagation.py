@@ -11,6 +11,7 @@ from xcolloc.covariance.engine.series import DegreeFilter
 from xcolloc.covariance.engine.terms import Term, point_terms
 from xcolloc.geometry import Array, Sites, block_areas, near_blocks, wrap
 from xcolloc.quantities import GEOID, Functionals, Quantity
+from xcolloc.support import scratch
 from xcolloc.support.compiled import compiled
 
 # In sides of the larger block; farther apart, the covariance is smooth over both.
@@ -76,14 +77,14 @@ class Expansion:
         return self._count
 
     def against(self, other: "Expansion") -> Array:
-        out = np.zeros((len(self), len(other)))
+        out = scratch.zeros(len(self), len(other))
         for a, b in itertools.product(self._groups, other._groups):
             self._fill(out, a, b, lower=False)
         return out
 
     def lower_triangle(self) -> Array:
         """The matrix with itself. What lies above the diagonal is not to be read."""
-        out = np.zeros((len(self), len(self)))
+        out = scratch.zeros(len(self), len(self))
         for a, b in itertools.product(self._groups, repeat=2):
             if a.rows[-1] >= b.rows[0]:
                 self._fill(out, a, b, lower=a is b)
@@ -100,7 +101,7 @@ class Expansion:
 
     def _flat_blocks(self, lengths: Array) -> Array:
         edges, offsets = (np.cumsum(np.append(0, each)) for each in (lengths, lengths**2))
-        out, blocks = np.zeros(offsets[-1]), np.repeat(np.arange(len(lengths)), lengths)
+        out, blocks = scratch.zeros(offsets[-1]), np.repeat(np.arange(len(lengths)), lengths)
         for a, b in itertools.product(self._groups, repeat=2):
             jobs = _jobs_in_blocks(a.rows, b.rows, blocks, edges, offsets)
             if len(jobs):
