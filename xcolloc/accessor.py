@@ -10,7 +10,7 @@ import xarray as xr
 from xcolloc.analysis.arc_adjustment import adjust_arcs
 from xcolloc.analysis.fit_covariance import fit_covariance
 from xcolloc.analysis.height_correlation import height_correlation
-from xcolloc.analysis.validation import cross_validate, screen
+from xcolloc.analysis.validation import cross_validate, screen, weights
 from xcolloc.covariance.model import Model
 from xcolloc.data.declaring import declare
 from xcolloc.data.metadata import MODEL, REFERENCE, carried
@@ -29,8 +29,9 @@ from xcolloc.pipeline.remove_restore import remove, restore
 from xcolloc.plot.maps import plot
 from xcolloc.statistics.comparison import compare
 from xcolloc.statistics.empirical import degree_variances, empirical_covariance
-from xcolloc.tracks.arcs import chunk_by_arc, slopes, split_arcs
+from xcolloc.tracks.arcs import chunk_by_arc, split_arcs
 from xcolloc.tracks.crossovers import crossovers
+from xcolloc.tracks.slopes import slopes
 from xcolloc.tracks.thinning import thin
 
 Arguments = ParamSpec("Arguments")
@@ -76,6 +77,7 @@ class CollocAccessor:
     height_correlation = _method(height_correlation)
     cross_validate = _method(cross_validate)
     screen = _method(screen)
+    weights = _method(weights)
     compare = _method(compare)
     split_arcs = _method(split_arcs)
     chunk_by_arc = _method(chunk_by_arc)

@@ -7,6 +7,7 @@ from xcolloc.covariance.potential_models import DegreeVariances, Dirichlet, Kaul
 from xcolloc.covariance.single_quantity import Gauss, Hirvonen, Markov
 from xcolloc.covariance.tscherning_rapp import TscherningRapp
 from xcolloc.data.combining import combine
+from xcolloc.data.noise import Noise
 from xcolloc.data.target_builders import block_list, blocks, equal_area_blocks, grid, points
 from xcolloc.errors import CollocError, CollocWarning
 from xcolloc.estimators.adjustment.bases import AnomalyBlocks, Harmonics, PointMasses
@@ -39,6 +40,7 @@ __all__ = [
     "Hirvonen",
     "Kaula",
     "Markov",
+    "Noise",
     "Orbit",
     "PointMasses",
     "ReferenceField",

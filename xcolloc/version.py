@@ -1,4 +1,5 @@
 """The version of the package and of the files that it writes."""
 
 VERSION = "0.1.0"
-FILE_FORMAT = 1
+# A file gets the lowest format whose readers would not misread it.
+NEWEST_FORMAT = 2

@@ -1,5 +1,7 @@
 """A bias and a tilt for each arc, from the differences at crossovers."""
 
+from dataclasses import replace
+
 import numpy as np
 import scipy.linalg
 import xarray as xr
@@ -50,7 +52,10 @@ def adjust_arcs(
     residuals = problem.load()
     crossings = Crossings.of(residuals, problem.runner, max_gap, min_angle)
     is_tied = problem.field_errors is not None
-    differences, errors = crossings.difference @ residuals.values, crossings.errors(residuals.noise)
+    differences, errors = (
+        crossings.difference @ residuals.values,
+        crossings.errors(_without_offsets(residuals)),
+    )
     if not len(differences):
         if not is_tied:
             raise CollocError(
@@ -81,6 +86,13 @@ def adjust_arcs(
     return ds.assign(
         {name: changed_by(ds, name, -correction.fillna(0), {}), f"{name}_correction": correction}
     )
+
+
+def _without_offsets(observations: Observations) -> Observations:
+    """The offsets are what is estimated here, and no noise of a crossover."""
+    source = observations.sources[0]
+    shared = source.shared_noise and replace(source.shared_noise, offset=0.0)
+    return replace(observations, sources=(replace(source, shared_noise=shared),))
 
 
 def _spread(values: Array) -> float:

@@ -1,14 +1,23 @@
 """Fitting a covariance model on request."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import xarray as xr
 
 from xcolloc.covariance.model import Model
 from xcolloc.covariance.tscherning_rapp import TscherningRapp
-from xcolloc.data.variables import value_factor
+from xcolloc.data.declaring import declare
+from xcolloc.data.metadata import error_name
+from xcolloc.data.noise import CORRELATED_BY, Noise
+from xcolloc.data.observations import Source
+from xcolloc.data.reading import Input
+from xcolloc.errors import CollocError, one_of
 from xcolloc.pipeline.problem import Problem
 from xcolloc.reference.field import ReferenceField
+from xcolloc.statistics.fitting import FitOptions
+from xcolloc.statistics.noise_family import NoiseToFit
+from xcolloc.support.progress import Progress
 
 
 def fit_covariance(
@@ -19,7 +28,9 @@ def fit_covariance(
     *,
     method: str = "likelihood",
     parameters: Any = (),
-    fit_noise: bool = False,
+    fit_noise: bool | str = False,
+    robust: bool = False,
+    progress: Progress = "auto",
     **fixed: Any,
 ) -> Any:
     """A covariance model for the observations, with no starting values.
@@ -36,18 +47,45 @@ def fit_covariance(
         squares on the empirical function of the most numerous variable.
     parameters : effects that the fit must ignore, such as ``[xc.ArcBias()]``
     fit_noise : also fit each variable's noise
+        True fits what is declared: white noise, or the parts of an `xc.Noise`. "parts" fits an
+        `xc.Noise` for every variable that has arcs.
+    robust : weigh blunders down, so that they do not move the fit
     fixed : what is given and not fitted: ``b`` or ``taper``, and ``order`` for `Markov`
 
     Returns
     -------
     The model. With `fit_noise`, the model and a mapping from each variable to its noise in its own
-    unit, ready for `declare`.
+    unit, ready for `declare`: a number, or an `xc.Noise` where the parts were fitted.
     """
-    problem = Problem(ds, reference, parameters=parameters)
-    if not fit_noise:
+    if isinstance(fit_noise, str) and one_of("fit_noise", fit_noise, ["parts"]):
+        Input(ds).require_arcs('fit_noise="parts"')
+        ds = with_parts_to_fit(ds, [s.name for s in Input(ds).sources if may_have_parts(ds, s)])
+    problem = Problem(ds, reference, parameters=parameters, progress=progress)
+    sources, wanted = problem.data.sources, NoiseToFit()
+    if fit_noise:
+        shared = {k: s.shared_noise.by for k, s in enumerate(sources) if s.shared_noise}
+        wanted = NoiseToFit(tuple(range(len(sources))), shared)
+    else:
         problem.data.require_noise()
-    fitted, noise = problem.fit(kind=model, method=method, fit_noise=fit_noise, **fixed)
+    if isinstance(model, Model):
+        raise CollocError(
+            f"model is {model!r}; give the class of a model, such as xc.TscherningRapp."
+        )
+    fitted, noise = problem.fit(FitOptions(model, method, wanted, robust, fixed=fixed))
     if not fit_noise:
         return fitted
-    sources = [source for source in problem.data.sources if source.name in noise]
-    return fitted, {s.name: noise[s.name] / value_factor(ds, s.name, s.quantity) for s in sources}
+    return fitted, {name: each if each._is_shared else each.white for name, each in noise.items()}
+
+
+def may_have_parts(ds: xr.Dataset, source: Source) -> bool:
+    """Not if its noise is already declared as correlated in some way."""
+    attrs = ds[error_name(source.name)].attrs if source.has_noise else {}
+    return not (source.correlation_length or CORRELATED_BY in attrs)
+
+
+def with_parts_to_fit(ds: xr.Dataset, names: Iterable[str]) -> xr.Dataset:
+    """Declared with shared parts of any size, so that the rows are read with their groups."""
+    for name in names:
+        white = error_name(name) if error_name(name) in ds.variables else 0.0
+        ds = declare(ds, name, noise=Noise(white, offset=1.0))
+    return ds

@@ -9,7 +9,6 @@ from xcolloc.covariance.model import Model
 from xcolloc.data.declaring import declare
 from xcolloc.data.observations import Observations
 from xcolloc.data.reading import Input
-from xcolloc.data.variables import value_factor
 from xcolloc.errors import CollocError
 from xcolloc.geometry import GRAVITATIONAL_CONSTANT, Array
 from xcolloc.pipeline.parameters import Bias, HeightTrend
@@ -19,6 +18,8 @@ from xcolloc.reference.field import ReferenceField
 from xcolloc.solvers.linear_errors import nearby_batches
 from xcolloc.solvers.system import System
 from xcolloc.statistics.empirical import area_weights, bins_for, table_dataset
+from xcolloc.statistics.fitting import FitOptions
+from xcolloc.statistics.noise_family import NoiseToFit
 from xcolloc.statistics.pairs import PlacedValues, binned_products
 from xcolloc.support.threads import map_threads
 
@@ -60,10 +61,9 @@ def height_correlation(
     parameters = [Bias(), HeightTrend()]
     if not data.has_noise:
         unknown = Problem(ds, reference, only=_GRAVITY, parameters=parameters)
-        noise = unknown.fit(fit_noise=True)[1]
+        noise = unknown.fit(FitOptions(noise=NoiseToFit(tuple(range(len(data.sources))))))[1]
         for source in (source for source in data.sources if not source.has_noise):
-            level = noise[source.name] / value_factor(ds, source.name, source.quantity)
-            ds = declare(ds, source.name, noise=level)
+            ds = declare(ds, source.name, noise=noise[source.name].white)
     problem = Problem(ds, reference, only=_GRAVITY, parameters=parameters)
     observations = problem.load()
     weights = area_weights(problem.data, observations)

@@ -7,13 +7,16 @@ import numpy as np
 import xarray as xr
 
 from xcolloc.covariance.model import CovarianceModel
+from xcolloc.data.declaring import declare
 from xcolloc.data.metadata import MODEL, error_attrs, error_name, global_attrs, value_attrs
+from xcolloc.data.noise import Noise
 from xcolloc.data.reading import Input
 from xcolloc.data.request import Labels, Request
 from xcolloc.data.target import Target
 from xcolloc.errors import CollocError, positive, whole_number
 from xcolloc.geometry import Array
 from xcolloc.pipeline.parameters import ArcBias, ArcTilt, Parameters
+from xcolloc.solvers.shared_noise import SharedNoise
 from xcolloc.statistics.random_field import RandomField
 from xcolloc.support.runner import Runner
 
@@ -25,7 +28,7 @@ def simulate(
     *,
     seed: int = 0,
     noise_seed: int | None = None,
-    noise: float | dict[str, float] = 0.0,
+    noise: float | Noise | dict[str, float | Noise] = 0.0,
     arc_bias: float = 0.0,
     arc_tilt: float = 0.0,
 ) -> xr.Dataset:
@@ -37,7 +40,8 @@ def simulate(
     Parameters
     ----------
     at : any target, such as ``xc.Orbit().tracks(...)``
-    noise : standard deviation of white noise in each quantity's unit; a number or a mapping
+    noise : a standard deviation of white noise or an `xc.Noise`, in each quantity's unit
+        A mapping gives each quantity its own.
     noise_seed : of the noise and the orbit errors; by default it follows from the target
     arc_bias, arc_tilt : standard deviations of orbit errors, in the unit and per 1000 km
 
@@ -65,9 +69,8 @@ def simulate(
         _target_seed(at, target) if noise_seed is None else whole_number("noise_seed", noise_seed)
     )
     for each in quantities:
-        level = positive(
-            "noise", noise.get(each.name, 0) if isinstance(noise, dict) else noise, or_zero=True
-        )
+        given = noise.get(each.name, 0) if isinstance(noise, dict) else noise
+        level = positive("noise", given.white if isinstance(given, Noise) else given, or_zero=True)
         random = np.random.default_rng([seed, 1 + each.code, survey])
         errors = level * random.standard_normal(target.shape)
         errors += _orbit_errors(result[[*result.coords, each.name]], arc_bias, arc_tilt, random)
@@ -83,7 +86,20 @@ def simulate(
             value_attrs(each, target.has_blocks) | {"long_name": long_name},
         )
         result[error_name(each.name)] = target.dims, np.full(target.shape, level), error_attrs(each)
+        if isinstance(given, Noise):
+            if given.by in at.variables and given.by not in result.variables:
+                result = result.assign_coords({given.by: at.variables[given.by]})
+            result = declare(result, each.name, noise=given)
+            shared = _shared_noise(Input(result, [each.name]), random)
+            result[each.name] = result[each.name].copy(data=result[each.name].values + shared)
     return result
+
+
+def _shared_noise(data: Input, random: np.random.Generator) -> Array:
+    observations, errors = data.load(), np.zeros(data.shapes[0])
+    for shared in SharedNoise.each_of(observations):
+        errors.flat[observations.columns["row"][shared.owners]] = shared.drawn(random)
+    return errors
 
 
 def _target_seed(at: xr.Dataset, target: Target) -> int:

@@ -7,26 +7,29 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xcolloc.data.arc_labels import with_own_arcs
 from xcolloc.data.metadata import (
+    SEA_SURFACE_STANDARD_NAME,
     error_attrs,
     error_name,
     global_attrs,
     storable,
     value_attrs,
+    with_format,
 )
+from xcolloc.data.noise import CORRELATED_BY, OF_HEIGHTS, parts_attrs
 from xcolloc.data.observations import Observations, Source
 from xcolloc.data.positions import TIME_EPOCH, Positions
 from xcolloc.data.reading import Input
 from xcolloc.data.reduction import carriers_of_marks, mark_attrs
 from xcolloc.data.target_builders import position_variable
 from xcolloc.data.variables import (
-    CORRELATED_BY,
     CORRELATION_LENGTH,
     NOISE_COLUMNS,
     NOISE_MATRIX,
     noise_part,
 )
-from xcolloc.errors import CollocError
+from xcolloc.errors import CollocError, one_of
 from xcolloc.geometry import Array, Sites
 
 POINT = "point"
@@ -62,7 +65,8 @@ def has_dates(*datasets: xr.Dataset) -> bool:
 
 def source_attrs(source: Source, block_mean: bool = False) -> dict[str, Any]:
     datum = storable({"ellipsoid": source.ellipsoid, "tide_system": source.tide_system})
-    return value_attrs(source.quantity, block_mean) | datum | mark_attrs(source.removed)
+    sea = {"standard_name": SEA_SURFACE_STANDARD_NAME} if source.is_sea_surface else {}
+    return value_attrs(source.quantity, block_mean) | sea | datum | mark_attrs(source.removed)
 
 
 def point_dataset(
@@ -100,6 +104,16 @@ def point_dataset(
             continue
         length = source.correlation_length if "arc" in columns else None
         attrs = error_attrs(source.quantity) | storable({CORRELATION_LENGTH: length})
+        if (shared := source.shared_noise) is not None:
+            attrs |= parts_attrs(shared) | (
+                {OF_HEIGHTS: 1} if source.shared_noise_is_of_heights else {}
+            )
+            if shared.by not in (None, "arc"):
+                labels = columns["group"]
+                is_text = labels.dtype.kind == "U"
+                blank = np.zeros_like(labels[firsts]) if is_text else np.full(len(firsts), np.nan)
+                groups = xr.Variable(POINT, blank, {"long_name": shared.by})
+                coords.setdefault(shared.by, groups).values[places[rows]] = labels[rows]
         put(error_name(source.name), rows, observations.noise, attrs)
         for part in NOISE_COLUMNS:
             if part in columns and np.isfinite(columns[part][rows]).any():
@@ -128,6 +142,9 @@ def _traits(source: Source) -> tuple[Any, ...]:
         source.tide_system,
         source.removed,
         source.correlation_length,
+        source.shared_noise,
+        source.shared_noise_is_of_heights,
+        source.is_sea_surface,
     )
 
 
@@ -141,7 +158,8 @@ def named_apart(observations: Observations) -> Observations:
             "sequence" in observations.columns
             and np.isfinite(observations.columns["sequence"][rows]).any()
         )
-        own = number if source.noise_matrix is not None or is_sequence else None
+        is_one_group = source.shared_noise is not None and source.shared_noise.by is None
+        own = number if source.noise_matrix is not None or is_sequence or is_one_group else None
         traits = (*_traits(source), bool(observations.sites.is_block[rows].any()), own)
         names = [source.name, source.quantity.name]
         names += [f"{source.name}_{k}" for k in range(2, len(observations.sources) + 2)]
@@ -150,14 +168,21 @@ def named_apart(observations: Observations) -> Observations:
     return replace(observations, sources=tuple(sources))
 
 
-def combine(*datasets: xr.Dataset) -> xr.Dataset:
+def combine(*datasets: xr.Dataset, arcs: str = "auto") -> xr.Dataset:
     """One point Dataset of mixed observations, with NaN where a variable was not observed.
 
     The rows of the Datasets follow one another, grids flattened. Observed variables keep their
     names and take the unit of their quantity; two of one name that differ in kind, ellipsoid or
-    noise model get different names. Arcs with the same label are one arc. Other variables that
-    lie along the rows ride along.
+    noise model get different names. Other variables that lie along the rows ride along.
+
+    Parameters
+    ----------
+    arcs : "auto", "apart" or "shared"
+        What an arc label means that two Datasets have. "apart" gives the later arcs new labels, and
+        "shared" makes them one arc. "auto" keeps them apart unless, by place and time, they are
+        parts of the same tracks or no tracks at all.
     """
+    one_of("arcs", arcs, ("auto", "apart", "shared"))
     if len(datasets) == 1 and isinstance(datasets[0], list | tuple):
         datasets = tuple(datasets[0])
     datasets = tuple(
@@ -173,12 +198,17 @@ def combine(*datasets: xr.Dataset) -> xr.Dataset:
                 "The observed variables of a Dataset have different dimensions; split it first."
             )
         observations = data.load(keep_all=True)
+        if whole is not None and arcs != "shared":
+            observations = with_own_arcs(observations, whole, always=arcs == "apart")
         whole = observations if whole is None else whole.followed_by(observations)
         places.append(observations.columns["row"] + start)
         riders.append((start, _riders(data)))
         start += data.row_count
     assert whole is not None
     result = point_dataset(named_apart(whole), *datasets, places=np.concatenate(places))
+    # Labels of groups that are riders come from there, for all rows.
+    groups = {s.shared_noise.by for s in whole.sources if s.shared_noise} - {None, "arc"}
+    result = result.drop_vars([by for by in groups if any(by in each for _, each in riders)])
     for name in dict.fromkeys(
         name for _, each in riders for name in each if name not in result.variables
     ):
@@ -196,9 +226,8 @@ def combine(*datasets: xr.Dataset) -> xr.Dataset:
         joined = xr.concat([part.astype(str) if is_text else part for part in parts], POINT)
         fill: Any = {"fill_value": ""} if is_text else {}
         result[name] = joined.reindex({POINT: np.arange(start)}, **fill).variable
-    return result.assign_coords(carriers_of_marks(*datasets)).assign_attrs(
-        global_attrs("combine", {})
-    )
+    result = result.assign_coords(carriers_of_marks(*datasets))
+    return with_format(result.assign_attrs(global_attrs("combine", {})))
 
 
 def _riders(data: Input) -> dict[Hashable, xr.Variable]:

@@ -1,22 +1,27 @@
 """Saying what a variable holds."""
 
 import re
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xcolloc.data.metadata import error_attrs, error_name
+from xcolloc.data.metadata import error_attrs, error_name, with_format
+from xcolloc.data.noise import CORRELATED_BY, Noise, parts_attrs, parts_in
 from xcolloc.data.observations import missing_arcs
 from xcolloc.data.positions import Positions, float_array, numeric, spanning
 from xcolloc.data.units import unit_factor
 from xcolloc.data.variables import (
-    CORRELATED_BY,
     CORRELATION_LENGTH,
     NOISE_COLUMNS,
     NOISE_MATRIX,
+    group_labels,
+    noise_factor,
     noise_part,
+    observed,
     quantity_of,
+    value_factor,
 )
 from xcolloc.ellipsoids import ellipsoid_name, tide_system_name
 from xcolloc.errors import CollocError, positive
@@ -44,7 +49,7 @@ def declare(
         Needed unless the variable's name or attributes tell.
     units : str
         Replaces the variable's own. With none at all, the quantity's unit is meant.
-    noise : number, array, square matrix, or a variable's name
+    noise : number, array, square matrix, a variable's name, or `xc.Noise`
         One standard deviation in the variable's unit; a matrix is a full covariance. Zero means
         exact values.
     ellipsoid : "WGS84", "GRS80" or "TOPEX"
@@ -74,6 +79,8 @@ def declare(
         marked.attrs["tide_system"] = tide_system_name(tide_system)
     out = ds.drop_vars(variable) if variable in ds.coords else ds
     out = out.assign({variable: marked})
+    parts = noise if isinstance(noise, Noise) else None
+    noise = noise if parts is None else parts.white
     if isinstance(noise, str) and noise != variable and noise in out.data_vars:
         # Made by arithmetic from the variable, it may have inherited what marks an observation.
         plain = out[noise].copy(deep=False)
@@ -84,6 +91,8 @@ def declare(
     if noise is not None:
         stale = [noise_part(variable, part) for part in (*NOISE_COLUMNS, NOISE_MATRIX)]
         out = out.drop_vars(stale, errors="ignore").assign(_noise(out, variable, kind, noise))
+    if parts is not None:
+        out = _in_parts(out, variable, kind, parts)
     if noise_correlation_length is not None:
         out = _correlated_along_arcs(out, variable, noise_correlation_length)
     return out
@@ -161,11 +170,32 @@ def _checked_matrix(matrix: Array) -> Array:
     return np.asarray((matrix + matrix.T) / 2)
 
 
+def _in_parts(ds: xr.Dataset, name: str, kind: Quantity, noise: Noise) -> xr.Dataset:
+    if noise._is_shared and noise.by:
+        group_labels(ds, name, noise.by)
+    # The parts are stored in the unit of the white one, which may have come with another.
+    factor = value_factor(ds, name, kind) / noise_factor(ds, name, kind)
+    error = ds[error_name(name)].assign_attrs(parts_attrs(noise._scaled(factor)))
+    return with_format(ds.assign({error_name(name): error.variable}))
+
+
+def declared_noise(ds: xr.Dataset) -> dict[str, Noise]:
+    """In each variable's own unit. The white part is a variable's name unless it is one number."""
+    found = {}
+    for name, kind in observed(ds).items():
+        if (error := ds.variables.get(error_name(name))) is not None:
+            low, high = float(error.min()), float(error.max())
+            parts = parts_in(error.attrs) or Noise(0.0)
+            noise = replace(parts, white=low if low == high else error_name(name))
+            found[name] = noise._scaled(noise_factor(ds, name, kind) / value_factor(ds, name, kind))
+    return found
+
+
 def _correlated_along_arcs(ds: xr.Dataset, name: str, length: float) -> xr.Dataset:
     if Positions.of(ds).arc is None:
         raise missing_arcs("Noise that is correlated along an arc")
     has_other = any(noise_part(name, part) in ds.variables for part in NOISE_COLUMNS)
-    if error_name(name) not in ds.variables or has_other:
+    if error_name(name) not in ds.variables or has_other or parts_in(ds[error_name(name)].attrs):
         raise CollocError(
             "noise_correlation_length needs noise= as standard deviations; give both."
         )

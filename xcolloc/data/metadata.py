@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xcolloc.data.noise import parts_in
 from xcolloc.errors import CollocError
 from xcolloc.quantities import GEOID, Quantity
-from xcolloc.version import FILE_FORMAT, VERSION
+from xcolloc.version import NEWEST_FORMAT, VERSION
 
+FORMAT = "xcolloc_format"
 MODEL = "covariance_model"
 REFERENCE = "reference_field"
 REMOVED = "reference_removed"
@@ -46,12 +48,19 @@ def carried(ds: xr.Dataset, name: str) -> dict[str, Any] | None:
 
 
 def require_known_format(ds: xr.Dataset) -> None:
-    found = ds.attrs.get("xcolloc_format", FILE_FORMAT)
-    if not isinstance(found, int | np.integer) or found > FILE_FORMAT:
+    found = ds.attrs.get(FORMAT, 1)
+    if not isinstance(found, int | np.integer) or found > NEWEST_FORMAT:
         raise CollocError(
-            f"This Dataset has xcolloc_format {found} and this version reads up to {FILE_FORMAT}. "
-            "Upgrade xcolloc."
+            f"This Dataset has xcolloc_format {found} and this version reads up to "
+            f"{NEWEST_FORMAT}. Upgrade xcolloc."
         )
+
+
+def with_format(ds: xr.Dataset) -> xr.Dataset:
+    """Marked as format 2 if it holds what a reader of format 1 would misread."""
+    found = (parts_in(variable.attrs) for variable in ds.variables.values())
+    is_new = any(parts and parts._is_shared for parts in found)
+    return ds.assign_attrs({FORMAT: 2}) if is_new else ds
 
 
 def error_name(name: Any) -> str:
@@ -82,6 +91,6 @@ def global_attrs(method: str, source: Mapping[Any, Any], **settings: Any) -> dic
             "history": f"{earlier}xcolloc {VERSION}: {method}",
             "method": method,
             **settings,
-            "xcolloc_format": FILE_FORMAT,
+            FORMAT: 1,
         }
     )

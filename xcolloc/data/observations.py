@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from xcolloc.data.noise import Noise
 from xcolloc.data.reduction import FIELD, Marks, ReductionKind
 from xcolloc.errors import CollocError
 from xcolloc.geometry import Array, Index, Sites, join_columns
@@ -25,6 +26,9 @@ class Source:
     correlation_length: float | None = None  # of the noise along an arc, in metres
     noise_matrix: Array | None = None
     witnesses: Array | None = None  # see pipeline/stale_marks.py
+    shared_noise: Noise | None = None  # the parts beside the white one, if there are any
+    shared_noise_is_of_heights: bool = False  # for slopes; it is then in metres
+    is_sea_surface: bool = False
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A pickle of release 708ec1f has the reference field's checksum alone in `removed`."""
@@ -38,6 +42,7 @@ class Observations:
     """Rows of observations, with more `columns` as far as the data have them.
 
     source, row: the variable, and the flat index in it. arc, time: as given; time in seconds.
+    group: the label of the rows that share noise with it.
     column: the row's place in its source's noise matrix.
     sequence, correlation: the noise is correlated with that of the row whose sequence is one more.
     """
@@ -82,6 +87,17 @@ class Observations:
         )
 
     @property
+    def total_noise(self) -> Array:
+        """Each row's standard deviation with the shared parts, which `noise` leaves out."""
+        shared = [
+            s.shared_noise._shared_variance
+            if s.shared_noise and not s.shared_noise_is_of_heights
+            else 0
+            for s in self.sources
+        ]
+        return np.asarray(np.sqrt(self.noise**2 + np.array(shared)[self.columns["source"]]))
+
+    @property
     def sites(self) -> Sites:
         return self.functionals.sites
 
@@ -105,6 +121,18 @@ class Observations:
             rows = np.flatnonzero(self.columns["source"] == number)
             if len(rows):
                 yield source, rows
+
+    def by_variable(self) -> Iterator[tuple[Source, Array]]:
+        """As `by_source`, but a variable that came to a solution in several steps is still one."""
+        kinds = [
+            (s.name, s.quantity, s.correlation_length, s.shared_noise)
+            if s.noise_matrix is None and (s.correlation_length or s.shared_noise)
+            else number
+            for number, s in enumerate(self.sources)
+        ]
+        firsts = np.array([kinds.index(kind) for kind in kinds])[self.columns["source"]]
+        for rows in groups_of(firsts):
+            yield self.sources[firsts[rows[0]]], rows
 
     def arcs(self, needed_by: str) -> tuple[Array, Array]:
         """The distinct arc labels, and each row's place among them, −1 for a row with no label."""

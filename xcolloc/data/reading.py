@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xcolloc.data.azimuths import with_azimuths
 from xcolloc.data.metadata import error_name
 from xcolloc.data.observations import Observations, Source, missing_arcs
 from xcolloc.data.positions import (
@@ -35,6 +36,8 @@ class Input:
     """
 
     def __init__(self, ds: xr.Dataset, only: Collection[str | Quantity] | None = None) -> None:
+        Positions.of(ds)  # refuses what is no Dataset
+        ds = with_azimuths(ds)
         self.dataset, self.layout = ds, Positions.of(ds)
         self.sources = sources_of(ds)
         if only is not None:
@@ -271,7 +274,7 @@ def _read_all(
             )
     columns: dict[str, Array] = {"source": np.full(len(rows), number, dtype=np.int16), "row": rows}
     columns |= {part: flat[part] for part in NOISE_COLUMNS if part in flat}
-    for name, convert in ("arc", labels), ("time", seconds):
+    for name, convert in ("arc", labels), ("group", labels), ("time", seconds):
         if name in flat:
             columns[name] = convert(flat[name])
     return Observations(Functionals.of(source.quantity, sites), values, noise, columns, sources)

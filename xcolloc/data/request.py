@@ -7,6 +7,7 @@ from typing import Any
 import xarray as xr
 
 from xcolloc.data.assembly import Output, assemble, labelled
+from xcolloc.data.azimuths import with_azimuths
 from xcolloc.data.reduction import Marks, mark_attrs
 from xcolloc.data.target import Chunks, Target, TargetPatch
 from xcolloc.geometry import Array
@@ -28,7 +29,10 @@ class Request:
     """Quantities at a target, with errors or without, computed at once or lazily."""
 
     def __init__(self, quantity: Any, at: Any, errors: bool = False, chunks: Chunks = None) -> None:
-        self.quantities, self.target = quantities_named(quantity), Target(at)
+        self.quantities, self.target = (
+            quantities_named(quantity),
+            Target(with_azimuths(at) if isinstance(at, xr.Dataset) else at),
+        )
         self.target.require_inputs_of(self.quantities)
         self.target.chunks(chunks)  # a wrong value is refused before any work
         self.errors, self._chunks = bool(errors), chunks

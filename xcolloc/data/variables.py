@@ -11,6 +11,7 @@ from xcolloc.data.metadata import (
     SEA_SURFACE_STANDARD_NAME,
     error_name,
 )
+from xcolloc.data.noise import CORRELATED_BY, IN_PARTS, OF_HEIGHTS, parts_in
 from xcolloc.data.observations import Source, missing_arcs
 from xcolloc.data.positions import Positions, is_block_mean, numeric, spanning
 from xcolloc.data.reduction import WITNESSES, marks_in
@@ -23,7 +24,6 @@ from xcolloc.quantities import GEOID, QUANTITIES, Quantity, quantity_named
 NOISE_COLUMNS = ("column", "sequence", "correlation")
 NOISE_MATRIX = "covariance"
 CORRELATION_LENGTH = "correlation_length"
-CORRELATED_BY = "correlated_by"
 
 
 def noise_part(name: Any, part: str) -> str:
@@ -66,11 +66,15 @@ def _source(ds: xr.Dataset, name: str, quantity: Quantity) -> Source:
     error = ds.variables.get(error_name(name))
     length = None if error is None else error.attrs.get(CORRELATION_LENGTH)
     part = None if error is None else error.attrs.get(CORRELATED_BY)
-    if part is not None and noise_part(name, part) not in ds.variables:
+    if part not in (None, IN_PARTS) and noise_part(name, part) not in ds.variables:
         raise CollocError(
             f"The noise of {name!r} is correlated, but {noise_part(name, part)!r} is missing; "
             "selecting or renaming variables drops it. Keep it, or declare the noise again."
         )
+    shared = None if error is None else parts_in(error.attrs)
+    is_of_heights = error is not None and bool(error.attrs.get(OF_HEIGHTS))
+    if shared is not None and not is_of_heights:
+        shared = shared._scaled(noise_factor(ds, name, quantity))
     ellipsoid, tides = attrs.get("ellipsoid"), attrs.get("tide_system")
     return Source(
         name,
@@ -82,6 +86,9 @@ def _source(ds: xr.Dataset, name: str, quantity: Quantity) -> Source:
         witnesses=attrs.get(WITNESSES),
         correlation_length=None if length is None else positive(CORRELATION_LENGTH, length),
         noise_matrix=_noise_matrix(ds, name, quantity),
+        shared_noise=shared if shared is not None and shared._is_shared else None,
+        shared_noise_is_of_heights=is_of_heights,
+        is_sea_surface=attrs.get("standard_name") == SEA_SURFACE_STANDARD_NAME,
     )
 
 
@@ -130,9 +137,22 @@ def position_columns(ds: xr.Dataset, layout: Positions, source: Source) -> dict[
     if "azimuth" not in columns:
         raise CollocError(
             f"The slopes {source.name!r} have no direction. Add a variable 'azimuth', in degrees "
-            "from north."
+            "from north, or put the rows in the order of their tracks."
         )
     return columns
+
+
+def group_labels(ds: xr.Dataset, name: str, by: str) -> xr.Variable:
+    """Of the groups that share noise. "arc" stands for the arcs, whatever their variable's name."""
+    label = Positions.of(ds).arc if by == "arc" else by
+    if label is None:
+        raise missing_arcs('Noise that is shared by="arc"')
+    if label not in ds.variables:
+        raise CollocError(
+            f"The noise of {name!r} is shared by={by!r}, and there is no such variable; selecting "
+            "variables drops it. Add it with a label for each row, or declare the noise again."
+        )
+    return spanning(ds.variables[label], ds.variables[name].dims, label)
 
 
 def value_columns(ds: xr.Dataset, layout: Positions, source: Source) -> dict[str, xr.Variable]:
@@ -140,6 +160,8 @@ def value_columns(ds: xr.Dataset, layout: Positions, source: Source) -> dict[str
     columns = layout.track_columns(ds, dims)
     if source.correlation_length and "arc" not in columns:
         raise missing_arcs("Noise that is correlated along an arc")
+    if source.shared_noise and source.shared_noise.by:
+        columns["group"] = group_labels(ds, name, source.shared_noise.by)
     columns["value"] = numeric(ds.variables[name], name) * value_factor(ds, name, source.quantity)
     if source.has_noise:
         noise = numeric(ds.variables[error_name(name)], error_name(name))

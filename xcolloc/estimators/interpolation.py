@@ -22,7 +22,7 @@ from xcolloc.pipeline.weighted_sum import WeightedSum
 from xcolloc.quantities import Quantity, quantities_named
 from xcolloc.reference.field import ReferenceField
 from xcolloc.support.compiled import compiled
-from xcolloc.support.runner import Progress
+from xcolloc.support.progress import Progress
 
 OUTSIDE = Output.count(
     "extrapolated", "1 where no triangle holds the target and the nearest value stands in"

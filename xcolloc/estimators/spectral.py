@@ -27,7 +27,7 @@ from xcolloc.reference.field import ReferenceField
 from xcolloc.reference.synthesis import Potential
 from xcolloc.reference.transforms import SurfaceHarmonics
 from xcolloc.solvers.noise import is_correlated
-from xcolloc.support.runner import Progress
+from xcolloc.support.progress import Progress
 
 # G of (7), the mean of normal gravity over the ellipsoid, in m/s².
 MEAN_GRAVITY = 9.7976432

@@ -17,7 +17,8 @@ from xcolloc.data.assembly import NOTE, PatchResult
 from xcolloc.data.target import as_indices
 from xcolloc.errors import CollocError
 from xcolloc.support.files import atomic
-from xcolloc.support.runner import TILE_STAGE, Progress, progress_bar
+from xcolloc.support.progress import Progress, progress_bar
+from xcolloc.support.runner import TILE_STAGE
 from xcolloc.support.tokens import fingerprint
 from xcolloc.version import VERSION
 

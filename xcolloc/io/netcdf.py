@@ -9,7 +9,7 @@ import xarray as xr
 
 from xcolloc.io.checkpoints import Checkpoints
 from xcolloc.support.files import PathLike, atomic, writable_file
-from xcolloc.support.runner import Progress
+from xcolloc.support.progress import Progress
 
 _LARGEST_STORED_CHUNK = 2**24
 

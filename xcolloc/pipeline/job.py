@@ -17,7 +17,8 @@ from xcolloc.pipeline.tile_rows import InReach
 from xcolloc.pipeline.tiling import Tile, Tiling
 from xcolloc.quantities import Quantity
 from xcolloc.reference.field import ReferenceField
-from xcolloc.support.runner import TILE_STAGE, Progress, Ref, Runner
+from xcolloc.support.progress import Progress
+from xcolloc.support.runner import TILE_STAGE, Ref, Runner
 
 THINNED = Output.count("thinned_count", "observations within the cap that a crowded tile dropped")
 USED = Output.count("observation_count", "observations used")

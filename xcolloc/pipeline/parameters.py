@@ -15,6 +15,7 @@ from xcolloc.geometry import HIGHEST_TERRAIN, Array, as_text, heading_vectors
 from xcolloc.pipeline.whole_arcs import ALONG
 from xcolloc.quantities import (
     ANOMALY,
+    BY_CODE,
     DISTURBANCE,
     EAST_DEFLECTION,
     GEOID,
@@ -274,6 +275,12 @@ class Parameters:
     @property
     def needs_whole_arcs(self) -> bool:
         return any(item._needs_arcs for item in self.items)
+
+    @property
+    def of_each_arc(self) -> tuple[int, ...]:
+        """The codes of the quantities whose arcs have parameters."""
+        own = [item for item in self.items if item._needs_arcs]
+        return tuple(code for code, each in BY_CODE.items() if any(p._applies(each) for p in own))
 
     @property
     def has_tilts(self) -> bool:

@@ -9,10 +9,12 @@ import xarray as xr
 
 from xcolloc.covariance.model import Model, checked_model
 from xcolloc.data.metadata import MODEL, global_attrs
+from xcolloc.data.noise import Noise
 from xcolloc.data.observations import Observations, nothing_usable
 from xcolloc.data.reading import Input
 from xcolloc.data.reduction import FIELD
 from xcolloc.data.request import Labels
+from xcolloc.data.variables import value_factor
 from xcolloc.errors import CollocError, warn
 from xcolloc.geometry import Box
 from xcolloc.pipeline.density import Density
@@ -24,8 +26,9 @@ from xcolloc.pipeline.tiling import Tiling
 from xcolloc.pipeline.whole_arcs import with_places_along_arcs
 from xcolloc.quantities import Quantity
 from xcolloc.reference.field import ReferenceField
-from xcolloc.statistics.fitting import fit_model
-from xcolloc.support.runner import TILE_STAGE, Progress, Ref, runner_for
+from xcolloc.statistics.fitting import FitOptions, fit_model
+from xcolloc.support.progress import Progress
+from xcolloc.support.runner import TILE_STAGE, Ref, runner_for
 
 
 @dataclass(frozen=True)
@@ -81,11 +84,15 @@ class Problem:
         observations: Observations = self.runner.compute([self.joined()])[0]
         return observations
 
-    def use_model(self, covariance: Any, wanted: Sequence[Quantity] = ()) -> Model:
+    def use_model(
+        self, covariance: Any, wanted: Sequence[Quantity] = (), robust: bool = False
+    ) -> Model:
         quantities = (*self.data.quantities, *wanted)
         self.data.require_noise()
         if covariance is None or isinstance(covariance, AlreadyFitted):
-            self.model = self.fit()[0] if covariance is None else covariance.model
+            self.model = (
+                self.fit(FitOptions(robust=robust))[0] if covariance is None else covariance.model
+            )
             self.model_notes = {"origin": "fitted to the observations"}
             if (
                 self.field_errors is None
@@ -118,11 +125,15 @@ class Problem:
             each.radial_power < min(q.radial_power for q in self.data.quantities) for each in wanted
         )
 
-    def fit(self, **options: Any) -> tuple[Model, dict[str, float]]:
-        rows = self.data.row_count
-        return fit_model(
-            self.runner, self.local_pieces, rows, self.field_errors, self.parameters, **options
+    def fit(self, options: FitOptions) -> tuple[Model, dict[str, Noise]]:
+        """The noise is in each variable's own unit."""
+        data = self.data
+        sizes = data.row_count, len(data.sources)
+        model, noise = fit_model(
+            self.runner, self.local_pieces, *sizes, self.field_errors, self.parameters, options
         )
+        factors = {s.name: value_factor(data.dataset, s.name, s.quantity) for s in data.sources}
+        return model, {name: each._scaled(1 / factors[name]) for name, each in noise.items()}
 
     def carriers(self) -> dict[str, xr.Variable]:
         carriers = self.reductions.carriers()

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xcolloc.data.azimuths import with_azimuths
 from xcolloc.data.metadata import carried
 from xcolloc.data.observations import Source
 from xcolloc.data.positions import Positions, numeric, own_target
@@ -28,6 +29,7 @@ def remove(ds: xr.Dataset, field: ReferenceField) -> xr.Dataset:
     Geoid heights are first converted to the field's ellipsoid and tide system. A variable that
     the field is already removed from stays as it is.
     """
+    ds = with_azimuths(ds)
     for step in _steps(ds, field):
         changed = {source.name: _removed(ds, source, step, field) for source in sources_of(ds)}
         ds = ds.assign(changed).assign_coords(step.carriers)
@@ -39,6 +41,7 @@ def restore(ds: xr.Dataset, field: ReferenceField) -> xr.Dataset:
 
     Residuals that were made elsewhere carry no mark; the field is added to all of them.
     """
+    ds = with_azimuths(ds)
     for step in _steps(ds, field)[::-1]:
         kind, sources = step.kind, sources_of(ds)
         marked = [source for source in sources if kind in source.removed]

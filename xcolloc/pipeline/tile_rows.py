@@ -16,6 +16,8 @@ FEW_ROWS = 800
 # Slopes are averaged within so many degrees of azimuth.
 _SECTOR = 10.0
 _COARSEST = 2.0
+# As a share of the tile's size.
+_GROUPS_APART = 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,12 +44,12 @@ class RowPlan:
     """How a tile keeps its system small.
 
     `coarseness` is the greatest side of a cell over its distance, or None for no means. A system
-    has at most `limit` rows. With `by_arc`, no mean takes in two arcs.
+    has at most `limit` rows. No mean of the quantities with the codes `by_arc` takes in two arcs.
     """
 
     coarseness: float | None
     limit: int
-    by_arc: bool = False
+    by_arc: tuple[int, ...] = ()
 
     def rows(
         self, model: Model, near: InReach, alpha: float, apart: Array | None = None
@@ -58,7 +60,7 @@ class RowPlan:
             observations = observations.in_order()
             kept = _kept(observations, near.core, self.limit)
             return observations[kept], len(observations) - len(kept)
-        labels, distance = self._labels(observations, apart), near.distance
+        labels, distance = self._labels(near, apart), near.distance
         if (distinct := without_exact_repeats(observations, alpha)) is not None:
             observations, labels, distance = (
                 observations[distinct],
@@ -72,7 +74,8 @@ class RowPlan:
         means = means[_kept(means.rows, near.core, self.limit)]
         return means, len(observations) - int(means.rows.columns["count"].sum())
 
-    def _labels(self, observations: Observations, apart: Array | None) -> Array:
+    def _labels(self, near: InReach, apart: Array | None) -> Array:
+        observations = near.observations
         labels, azimuth = (
             observations.columns["source"].astype(np.int64),
             observations.sites.azimuth,
@@ -81,7 +84,12 @@ class RowPlan:
         if azimuth is not None:
             more.append(np.nan_to_num(azimuth + 0.1 * np.pi) % 360 // _SECTOR)
         if self.by_arc and "arc" in observations.columns:
-            more.append(label_codes(observations.columns["arc"])[1])
+            arcs = label_codes(observations.columns["arc"])[1]
+            more.append(np.where(np.isin(observations.functionals.codes, self.by_arc), arcs, -1))
+        if "group" in observations.columns:
+            # Close to the tile, a pass's own rows tell its offset. Farther out passes may mix.
+            is_close = near.distance < _GROUPS_APART * (near.core.north - near.core.south)
+            more.append(np.where(is_close, label_codes(observations.columns["group"])[1], -1))
         for each in more:
             kinds, codes = np.unique(each, return_inverse=True)
             labels = labels * len(kinds) + codes

@@ -15,7 +15,7 @@ from xcolloc.data.reduction import FIELD, Reduction
 from xcolloc.data.request import Labels, Request
 from xcolloc.data.target import Chunks
 from xcolloc.ellipsoids import ELLIPSOIDS, TIDE_C20, ellipsoid_name, normal_zonals, tide_system_name
-from xcolloc.errors import CollocError, positive, whole_number
+from xcolloc.errors import CollocError, one_of, positive, whole_number
 from xcolloc.geometry import RADIUS, Array
 from xcolloc.quantities import Quantity
 from xcolloc.reference.icgem import Coefficients, read_icgem
@@ -23,6 +23,8 @@ from xcolloc.reference.synthesis import Potential
 from xcolloc.reference.transforms import SurfaceHarmonics, degrees_and_orders
 from xcolloc.support.files import PathLike
 from xcolloc.support.limits import MAX_FIELD_DEGREE
+
+BUILTIN_FIELDS = ("EGM96", "EGM2008")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -94,10 +96,21 @@ class ReferenceField:
 
     @classmethod
     def builtin(
-        cls, max_degree: int = 360, *, ellipsoid: str = "WGS84", zero_degree: bool = False
+        cls,
+        max_degree: int = 360,
+        *,
+        name: str = "EGM96",
+        ellipsoid: str = "WGS84",
+        zero_degree: bool = False,
     ) -> "ReferenceField":
-        """EGM96 (Lemoine et al. 1998), tide-free, with its error degree variances."""
-        return cls._of(_egm96(), ellipsoid_name(ellipsoid), zero_degree).truncate(max_degree)
+        """A model that ships with the package, to degree 360, tide-free, with its errors.
+
+        Parameters
+        ----------
+        name : "EGM96" (Lemoine et al. 1998) or "EGM2008" (Pavlis et al. 2012)
+        """
+        model = _builtin(one_of("built-in field", str(name).upper(), BUILTIN_FIELDS))
+        return cls._of(model, ellipsoid_name(ellipsoid), zero_degree).truncate(max_degree)
 
     @classmethod
     def _of(cls, model: Coefficients, ellipsoid: str, zero_degree: bool) -> "ReferenceField":
@@ -231,10 +244,10 @@ def _largest_leftover(max_degree: int, quantity: Quantity) -> float:
 
 
 @functools.cache
-def _egm96() -> Coefficients:
+def _builtin(name: str) -> Coefficients:
     """sample_data/make.py writes the file: C below the diagonal, S transposed above it."""
     with (
-        resources.files(__package__).joinpath("egm96.npz").open("rb") as file,
+        resources.files(__package__).joinpath(f"{name.lower()}.npz").open("rb") as file,
         np.load(file) as data,
     ):
         both = data["coefficients"].astype(float)
@@ -243,5 +256,5 @@ def _egm96() -> Coefficients:
         sine[:, 1:] = np.triu(both, 1).T[:, :-1]
         errors = data["error_variances"]
     return Coefficients(
-        "EGM96", 3.986004415e14, 6378136.3, "tide_free", np.tril(both), sine, errors, None
+        name, 3.986004415e14, 6378136.3, "tide_free", np.tril(both), sine, errors, None
     )

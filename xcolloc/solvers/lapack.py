@@ -12,6 +12,8 @@ import numpy as np
 from numba.extending import get_cython_function_address
 
 from xcolloc.geometry import Array
+from xcolloc.support import scratch
+from xcolloc.support.compiled import compiled
 
 
 @functools.cache
@@ -49,10 +51,20 @@ def cholesky(matrix: Array) -> int:
 
 def inverse_from_factor(factor: Array) -> Array:
     """(L Lᵀ)⁻¹, whole."""
-    inverse = np.tril(factor)
+    inverse = scratch.zeros(*factor.shape)
+    inverse[:] = factor
     _on_triangle("dpotri", inverse)
-    inverse += np.tril(inverse, -1).T
-    return inverse
+    return mirrored(inverse)
+
+
+@compiled
+def mirrored(matrix: Array) -> Array:
+    """The matrix, with its lower triangle copied onto the upper one in place."""
+    for first in range(0, len(matrix), 16):
+        for j in range(min(first + 16, len(matrix))):
+            for i in range(max(first, j + 1), min(first + 16, len(matrix))):
+                matrix[j, i] = matrix[i, j]
+    return matrix
 
 
 def inverse_diagonal(factor: Array) -> Array:
@@ -78,3 +90,10 @@ def add_gram(lower: Array, rows: Array) -> None:
     size = len(lower)
     if rows.size:
         _call("blas", "dsyrk", "U", "N", size, len(rows), 1.0, rows, size, 1.0, lower, size)
+
+
+def add_outer(matrix: Array, factor: float, left: Array, right: Array) -> None:
+    """Add factor · left rightᵀ."""
+    rows, columns = matrix.shape
+    if matrix.size:
+        _call("blas", "dger", columns, rows, float(factor), right, 1, left, 1, matrix, columns)

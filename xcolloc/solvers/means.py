@@ -29,7 +29,11 @@ from xcolloc.geometry import (
     lon_lat,
 )
 from xcolloc.quantities import BY_CODE, Functionals
-from xcolloc.solvers.noise import is_correlated, noise_covariance
+from xcolloc.solvers.noise import (
+    has_paired_noise,
+    paired_noise_covariance,
+)
+from xcolloc.solvers.shared_noise import SharedNoise
 
 # The mismatch takes all pairs of members, so where those are many, a large mean is taken in steps.
 _MOST_PAIRS, _MOST_MEMBERS = 300_000, 32
@@ -80,14 +84,22 @@ class Means:
     def __getitem__(self, kept: Array) -> "Means":
         return Means(self.members, self.matrix[kept], self.rows[kept], self.mismatch[kept])
 
-    def add_noise(self, matrix: Array, alpha: float, scale: float) -> None:
-        diagonal = scale * self.mismatch
-        if is_correlated(self.members):
-            noise = (self.matrix @ noise_covariance(self.members) @ self.matrix.T).tocoo()
+    @functools.cached_property
+    def shared_noise(self) -> list[SharedNoise]:
+        entries, count = self.matrix.tocoo(), len(self.members)
+        owners, weights = np.zeros(count, dtype=np.int64), np.zeros(count)
+        owners[entries.col], weights[entries.col] = entries.row, entries.data
+        return [each.of_means(owners, weights) for each in SharedNoise.each_of(self.members)]
+
+    def add_noise(self, matrix: Array, alpha: float) -> None:
+        if has_paired_noise(self.members):
+            noise = (self.matrix @ paired_noise_covariance(self.members) @ self.matrix.T).tocoo()
             matrix[noise.row, noise.col] += alpha * noise.data
         else:
-            diagonal = diagonal + alpha * self.rows.noise**2
-        matrix.reshape(-1)[:: len(matrix) + 1] += diagonal
+            matrix.reshape(-1)[:: len(matrix) + 1] += alpha * self.rows.noise**2
+        if any(source.shared_noise for source in self.members.sources):
+            for shared in self.shared_noise:
+                shared.add_to(matrix, alpha)
 
 
 def _kind_keys(functionals: Functionals) -> list[Array]:

@@ -1,41 +1,65 @@
 """The covariance of the observations' noise."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import sparse
 from scipy.spatial.distance import cdist
 
-from xcolloc.data.observations import Observations, Source, groups_of
+from xcolloc.data.observations import Observations, groups_of
 from xcolloc.errors import CollocError
 from xcolloc.geometry import RADIUS, Array, chord_to_degrees
+from xcolloc.solvers.shared_noise import SharedNoise
+from xcolloc.support.limits import require_memory
+from xcolloc.support.threads import batches
+
+_SMALLER_GROUPS = "Use predict, which works tile by tile, or share the noise by= smaller groups."
 
 
 def is_correlated(observations: Observations) -> bool:
+    return any(s.shared_noise for s in observations.sources) or has_paired_noise(observations)
+
+
+def has_paired_noise(observations: Observations) -> bool:
+    """Whether it is correlated in another way than by the parts of an `xc.Noise`."""
     described = (s.correlation_length or s.noise_matrix is not None for s in observations.sources)
     return any(described) or "sequence" in observations.columns
 
 
 def noise_covariance(observations: Observations) -> sparse.csr_array:
+    matrix = paired_noise_covariance(observations)
+    for shared in SharedNoise.each_of(observations):
+        entries = []
+        for nodes in np.split(np.arange(len(shared.groups)), np.cumsum(shared.sizes)[:-1]):
+            group = shared[nodes]
+            rows, places = np.unique(group.owners, return_inverse=True)
+            require_memory(8 * len(rows) ** 2, "The noise of one group", _SMALLER_GROUPS)
+            block = np.zeros((len(rows),) * 2)
+            replace(group, owners=places).add_to(block)
+            entries.append((rows.repeat(len(rows)), np.tile(rows, len(rows)), block.ravel()))
+        i, j, values = (np.concatenate(part) for part in zip(*entries, strict=True))
+        matrix += sparse.csr_array((values, (i, j)), shape=matrix.shape)
+    return matrix
+
+
+def paired_noise_covariance(observations: Observations) -> sparse.csr_array:
+    """Without the shared parts of an `xc.Noise`."""
     count, noise, columns = len(observations), observations.noise, observations.columns
     own = np.arange(count)
     entries = [(own, own, noise**2)]
-    for source, rows in observations.by_source() if is_correlated(observations) else ():
+    for source, rows in observations.by_variable() if has_paired_noise(observations) else ():
         if source.noise_matrix is not None:
             places = columns["column"][rows].astype(int)
             entries.append(_off_diagonal(rows, source.noise_matrix[np.ix_(places, places)]))
         elif source.correlation_length:
-            # A variable that came in two steps is still one, and its first part takes in the rest.
-            same = [k for k, s in enumerate(observations.sources) if _is_continued(source, s)]
-            rows = np.flatnonzero(np.isin(columns["source"], same))
-            if observations.sources[columns["source"][rows].min()] is not source:
-                continue
             for arc in groups_of(observations[rows].arcs("Correlated noise")[1]):
                 vectors, spread = observations.sites[rows[arc]].vectors, noise[rows[arc]]
                 metres = RADIUS * np.radians(chord_to_degrees(cdist(vectors, vectors)))
                 block = np.exp(-metres / source.correlation_length) * np.outer(spread, spread)
                 entries.append(_off_diagonal(rows[arc], block))
         elif "sequence" in columns:
-            rows = rows[np.argsort(columns["sequence"][rows])]
-            steps = np.diff(columns["sequence"][rows])
+            rows = rows[np.lexsort([columns["sequence"][rows], columns["source"][rows]])]
+            steps = np.diff(columns["sequence"][rows] + 1e12 * columns["source"][rows])
             if np.any(steps == 0):
                 raise CollocError(
                     f"{source.name!r} holds slopes from several calls of slopes(), whose noise "
@@ -48,10 +72,6 @@ def noise_covariance(observations: Observations) -> sparse.csr_array:
     return sparse.csr_array((values, (i, j)), shape=(count, count))
 
 
-def _is_continued(a: Source, b: Source) -> bool:
-    return (a.name, a.quantity, a.correlation_length) == (b.name, b.quantity, b.correlation_length)
-
-
 def _off_diagonal(rows: Array, block: Array) -> tuple[Array, Array, Array]:
     i, j = np.nonzero(block)
     i, j = i[i != j], j[i != j]
@@ -61,8 +81,22 @@ def _off_diagonal(rows: Array, block: Array) -> tuple[Array, Array, Array]:
 def add_noise(matrix: Array, observations: Observations, alpha: float, first: int = 0) -> None:
     """Add α times the noise covariance of the rows from `first` on with one another."""
     some = observations[first:]
-    if is_correlated(some):
-        noise = noise_covariance(some).tocoo()
+    if has_paired_noise(some):
+        noise = paired_noise_covariance(some).tocoo()
         matrix[noise.row, noise.col] += alpha * noise.data
     else:
         matrix.reshape(-1)[:: len(matrix) + 1] += alpha * some.noise**2
+    for shared in SharedNoise.each_of(some):
+        shared.add_to(matrix, alpha)
+
+
+def variances_of_sums(sums: sparse.csr_array, observations: Observations) -> Array:
+    """Of the noise of each row of weights, without the matrix of all observations."""
+    if not is_correlated(observations):
+        return np.asarray(sums**2 @ observations.noise**2)
+    variances = np.empty(sums.shape[0])
+    for some in batches(len(variances), 500):
+        used = np.unique(sums[some].indices)
+        weights = sums[some][:, used]
+        variances[some] = (weights @ noise_covariance(observations[used]) * weights).sum(axis=1)
+    return np.maximum(variances, 0)

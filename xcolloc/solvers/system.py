@@ -8,6 +8,7 @@ are L⁻ᵀ (L⁻¹y − Wx).
 import functools
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -18,7 +19,10 @@ from xcolloc.errors import CollocError, warn
 from xcolloc.geometry import Array
 from xcolloc.quantities import Functionals
 from xcolloc.solvers import lapack
+from xcolloc.solvers.adaptation import Adaptation, adapted
 from xcolloc.solvers.design_matrix import UNDETERMINED, DesignMatrix, inverse_root
+from xcolloc.solvers.heavy_tails import HeavyTails, Precision
+from xcolloc.solvers.local_signal import LocalExpansion, LocalSignal
 from xcolloc.solvers.means import Means
 from xcolloc.solvers.noise import add_noise, is_correlated, noise_covariance
 from xcolloc.support.limits import require_exact_system
@@ -30,15 +34,14 @@ _BATCH_ENTRIES = 3_000_000
 # Shares of a variance. Below the first, table error shows; below the second, nothing else is left.
 _DOUBTFUL_PIVOT = 1e-9
 _VANISHED_PIVOT = 1e-13
-_FAR_TOO_LARGE = 4.0
-_FAR_TOO_ROUGH = 10.0
 
 
 class System:
-    """`scale` multiplies the model. With `strict`, a parameter that is not determined is an error.
+    """With `strict`, a parameter that is not determined is an error.
 
     `design_of` makes the design matrix of some observations. `earlier` is a system whose
-    observations come first in these; its factor is extended and not computed again.
+    observations come first in these; its factor is extended and not computed again. With
+    an `adaptation`, the noise and the signal are first fitted to these rows.
     """
 
     def __init__(
@@ -48,11 +51,11 @@ class System:
         design_of: Callable[[Observations], DesignMatrix],
         *,
         alpha: float = 1.0,
-        scale: float = 1.0,
+        adaptation: Adaptation | None = None,
         strict: bool = True,
         earlier: "System | None" = None,
     ) -> None:
-        self.model, self.alpha, self.scale = model, alpha, scale
+        self.model, self.alpha, self._adaptation = model, alpha, adaptation
         if isinstance(rows, Means):
             self._means: Means | None = rows
             self.observations, design = rows.rows, design_of(rows.members)
@@ -72,16 +75,32 @@ class System:
             inverse_root(
                 columns @ columns.T + np.diag(weighted**2), self.design.names, UNDETERMINED
             )
-        self._expansion = Expansion(model, self.observations.functionals)
-        self._factor, self._variances = self._factorise(earlier)
-        self._is_too_large = self._exceeds_model(columns)
+        self.signal: LocalSignal | None = None
+        self._tails: HeavyTails | None = None
+        if adaptation is None:
+            self._expansion: Any = Expansion(model, self.observations.functionals)
+            self._factor, self.variances = self._factorise(earlier)
+        else:
+            found = adapted(
+                model,
+                self._means or self.observations,
+                alpha,
+                adaptation,
+                lambda matrix: Precision(
+                    self._in_place(matrix), self.observations.values, columns, prior
+                ),
+            )
+            self.signal, self._tails, self._expansion = found.signal, found.tails, found.expansion
+            self.variances = np.diag(found.matrix).copy()
+            self._factor = self._in_place(found.matrix)
         self._white_design = lapack.solve_rows(self._factor, columns)
         white = lapack.solve_rows(self._factor, self.observations.values.copy())
         self._normal = self._white_design @ self._white_design.T + prior
         self._root = inverse_root(self._normal)
         self.parameters = self._root @ (self._root.T @ (self._white_design @ white))
         white -= self.parameters @ self._white_design
-        self.misfit = float(white @ white)
+        # Each row less its prediction from the rows before it, over the error of that.
+        self.innovations, self.misfit = white.copy(), float(white @ white)
         self.coefficients = lapack.solve_rows(self._factor, white, transposed=True)
 
     def __len__(self) -> int:
@@ -97,25 +116,34 @@ class System:
 
     def __dask_tokenize__(self) -> str:
         design = self.design.matrix.toarray(), self.design.names, self.design.sigmas
-        return fingerprint(self.model, self.observations, design, self.alpha, self.scale)
+        return fingerprint(self.model, self.observations, design, self.alpha, self._adaptation)
 
     def _factorise(self, earlier: "System | None") -> tuple[Array, Array]:
         old = 0 if earlier is None else len(earlier)
         new = Expansion(self.model, self.observations.functionals[old:]) if old else self._expansion
         corner = new.lower_triangle()
-        if self.scale != 1:
-            corner *= self.scale
         if self._means is None:
             add_noise(corner, self.observations, self.alpha, old)
         else:
-            self._means.add_noise(corner, self.alpha, self.scale)
+            self._means.add_noise(corner, self.alpha)
+            corner.reshape(-1)[:: len(corner) + 1] += self._means.mismatch
         variances = np.diag(corner).copy()
-        if earlier is not None:
-            side = self.scale * new.against(earlier._expansion)
-            if is_correlated(self.observations):
-                side += self.alpha * noise_covariance(self.observations)[old:, :old].toarray()
-            lapack.solve_rows(earlier._factor, side)
-            corner -= side @ side.T
+        if earlier is None:
+            return self._in_place(corner), variances
+        side = new.against(earlier._expansion)
+        if is_correlated(self.observations):
+            side += self.alpha * noise_covariance(self.observations)[old:, :old].toarray()
+        lapack.solve_rows(earlier._factor, side)
+        corner -= side @ side.T
+        factor = np.zeros((len(self), len(self)))
+        factor[:old, :old], factor[old:, :old] = earlier._factor, side
+        factor[old:, old:] = self._in_place(corner, variances)
+        return factor, np.concatenate([earlier.variances, variances])
+
+    def _in_place(self, corner: Array, variances: Array | None = None) -> Array:
+        """The Cholesky factor of the matrix of the last rows."""
+        old = len(self) - len(corner)
+        variances = np.diag(corner).copy() if variances is None else variances
         failed = lapack.cholesky(corner)
         pivots = np.diag(corner) ** 2 / np.where(variances > 0, variances, 1.0)
         if failed or np.any(pivots < _VANISHED_PIVOT):
@@ -131,37 +159,20 @@ class System:
                 "The system is close to singular, so values between the observations may be "
                 "wild. Declare a larger noise, thin the data, or use a less smooth model."
             )
-        if earlier is None:
-            return corner, variances
-        factor = np.zeros((len(self), len(self)))
-        factor[:old, :old], factor[old:, :old], factor[old:, old:] = earlier._factor, side, corner
-        return factor, np.concatenate([earlier._variances, variances])
+        return corner
 
-    def _exceeds_model(self, columns: Array) -> bool:
-        spread = np.sqrt(self._variances)
-        ratios, columns = self.observations.values / spread, columns / spread
-        root = inverse_root(columns @ columns.T)
-        ratios = ratios - (root @ (root.T @ (columns @ ratios))) @ columns
-        return any(
-            np.mean(ratios[rows] ** 2) > _FAR_TOO_LARGE**2
-            for rows in groups_of(self.observations.functionals.codes)
-        )
+    def offset_of(self, is_chosen: Array) -> tuple[float, float]:
+        """A constant in these rows and its error, had it been a parameter."""
+        white = lapack.solve_rows(self._factor, is_chosen.astype(float))
+        taken = self._root.T @ (self._white_design @ white)
+        weight = white @ white - taken @ taken
+        if weight <= 1e-6 * (white @ white):
+            return 0.0, np.inf
+        return float(self.coefficients[is_chosen].sum() / weight), float(weight**-0.5)
 
-    def check(self) -> "System":
-        """Warn if the data do not look like the model, in fixed words so that it shows once."""
-        if self._is_too_large:
-            warn(
-                "The residuals are far larger than the covariance model allows, so the stated "
-                "errors are too small. The usual cause is a forgotten reference field "
-                "(reference=); others are a wrong unit, or an offset that needs xc.Bias."
-            )
-        elif self.misfit > _FAR_TOO_ROUGH**2 * max(len(self), 1):
-            warn(
-                "The residuals are far rougher than the covariance model and the noise allow, so "
-                "the values may be wild and the stated errors are too small. Check the noise and "
-                "the reference field, look for blunders, or fit the model (covariance=None)."
-            )
-        return self
+    @property
+    def is_robust(self) -> bool:
+        return self._adaptation is not None and self._adaptation.robust
 
     @property
     def parameter_covariance(self) -> Array:
@@ -175,8 +186,15 @@ class System:
     @property
     def squared_norm(self) -> float:
         """Of the estimated signal, in the norm whose reproducing kernel is the model."""
+        if self._tails is not None:
+            return float(self.coefficients @ self._expansion.symmetric() @ self.coefficients)
         noise = self.alpha * noise_covariance(self.observations)
         return max(self.misfit - float(self.coefficients @ noise @ self.coefficients), 0.0)
+
+    @property
+    def weights(self) -> Array:
+        """Each row's declared variance over that which heavy tails have given it."""
+        return np.ones(len(self)) if self._tails is None else self._tails.weights
 
     def predict(
         self, wanted: Functionals, trend: Array, errors: bool = True
@@ -186,32 +204,38 @@ class System:
         variances = np.empty(len(wanted)) if errors else None
 
         def one_batch(rows: slice) -> None:
-            expansion = Expansion(self.model, wanted[rows])
-            cross = expansion.against(self._expansion)
-            values[rows] += self.scale * (cross @ self.coefficients)
-            if variances is not None:
-                prior = self.scale * expansion.variances()
-                gain, loss = self._gain_and_loss(cross, trend[rows])
-                reduced = prior - np.einsum("ij,ij->i", gain, gain) + (loss**2).sum(axis=1)
-                variances[rows] = not_negative(reduced, prior)
+            cross, priors = self._covariances(wanted[rows])
+            values[rows] += cross @ self.coefficients
+            if variances is None:
+                return
+            prior = priors()
+            gain, loss = self._gain_and_loss(cross, trend[rows])
+            reduced = prior - np.einsum("ij,ij->i", gain, gain) + (loss**2).sum(axis=1)
+            variances[rows] = not_negative(reduced, prior)
 
         size = max(_BATCH_ENTRIES / max(len(self), 1), 256)
         count = np.ceil(len(wanted) / min(size, 20_000))
         map_threads(one_batch, batches(len(wanted), np.ceil(len(wanted) / max(count, 1))))
         return values, None if variances is None else np.sqrt(variances)
 
+    def _covariances(self, wanted: Functionals) -> tuple[Array, Callable[[], Array]]:
+        """With the rows; and a function that gives the variances."""
+        if (signal := self.signal) is None:
+            plain = Expansion(self.model, wanted)
+            return plain.against(self._expansion), plain.variances
+        local = LocalExpansion(signal.model, signal.bumps, wanted)
+        return local.against(self._expansion, signal), lambda: local.variances(signal)
+
     def _gain_and_loss(self, cross: Array, trend: Array) -> tuple[Array, Array]:
         """Rows whose products are what the data explain, and what the parameters take back."""
         gain = lapack.solve_rows(self._factor, cross)
-        if self.scale != 1:
-            gain *= self.scale
         return gain, (trend - gain @ self._white_design.T) @ self._root
 
     def error_covariance(self, wanted: Functionals, trend: Array) -> Array:
         """(9-74), with the parameters' share."""
         expansion = Expansion(self.model, wanted)
         gain, loss = self._gain_and_loss(expansion.against(self._expansion), trend)
-        return np.asarray(self.scale * expansion.symmetric() - gain @ gain.T + loss @ loss.T)
+        return np.asarray(expansion.symmetric() - gain @ gain.T + loss @ loss.T)
 
     @functools.cached_property
     def _taken(self) -> Array:
@@ -233,7 +257,7 @@ class System:
             whole = lapack.inverse_diagonal(self._factor)
             precision = whole - (taken**2).sum(axis=0)
             precision = np.where(precision > 1e-9 * whole, precision, np.nan)
-            return self.coefficients / precision, precision**-0.5
+            return self.coefficients / precision, self._as_declared(precision**-0.5)
         inverse = lapack.inverse_from_factor(self._factor)
         residuals, errors = np.full((2, len(self)), np.nan)
         for rows in groups_of(groups):
@@ -245,7 +269,13 @@ class System:
             if seen.any():
                 residuals[rows] = root @ (root.T @ self.coefficients[rows])
                 errors[rows] = np.linalg.norm(root, axis=1)
-        return residuals, errors
+        return residuals, self._as_declared(errors)
+
+    def _as_declared(self, errors: Array) -> Array:
+        """Without the row's own added noise, which would excuse any residual."""
+        if self._tails is None:
+            return errors
+        return np.asarray(np.sqrt(np.maximum(errors**2 - self._tails.of_rows, self._tails.own)))
 
 
 def not_negative(variances: Array, prior: Array) -> Array:

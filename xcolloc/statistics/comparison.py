@@ -51,8 +51,8 @@ def compare(
         raise CollocError("No row has a value in both Datasets. Check their masks.")
     differences, first, second = (
         (mine.values - theirs.values)[used],
-        mine.noise[used],
-        theirs.noise[used],
+        mine.total_noise[used],
+        theirs.total_noise[used],
     )
     count, squared, stated = (
         len(differences),

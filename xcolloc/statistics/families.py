@@ -42,8 +42,16 @@ class Family:
     """The first unknown multiplies the whole model."""
 
     def __init__(
-        self, kind: Any, field_errors: Array | None, sample: Observations, **fixed: Any
+        self,
+        kind: Any,
+        field_errors: Array | None,
+        sample: Observations,
+        long_waves: Array | None = None,
+        /,
+        **fixed: Any,
     ) -> None:
+        """`long_waves` are gravity degree variances that are added to the field's errors."""
+        self._long_waves = long_waves
         self._kind, self._errors, self._fixed = kind, field_errors, fixed
         self._has_taper, self._has_cut, self._steepness = False, False, 2
         allowed = _FIXED.get(kind, ()) if isinstance(kind, type) else ()
@@ -146,7 +154,8 @@ class Family:
             variance / np.sum(kept * widths * variances * ANOMALY.power(degrees)), s, fixed
         )
         if self._errors is not None:
-            return whole._with_low(self._errors * (more[0] if more else 0.0))
+            known = 0.0 if self._long_waves is None else self._long_waves
+            return whole._with_low(self._errors * (more[0] if more else 0.0) + known)
         if not self._has_cut:
             return whole
         low = whole.degree_variances(math.ceil(cut))
@@ -165,3 +174,19 @@ class Family:
             math.sqrt(amplitude) if self._kind is Kaula else amplitude, s
         )
         return model
+
+
+class GivenModel(Family):
+    """No unknowns, for fitting the noise alone."""
+
+    def __init__(self, model: Model) -> None:
+        self._model, self._kind, self._has_cut, self.unknowns = model, type(model), False, []
+
+    def tapered(self, logarithms: Array) -> None:
+        return None
+
+    def scaled(self, logarithms: Array, factor: float) -> Array:
+        return logarithms
+
+    def model(self, logarithms: Array) -> Model:
+        return self._model

@@ -1,7 +1,7 @@
 """A covariance model from the observations, with no starting values."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -10,14 +10,17 @@ from scipy.sparse.linalg import lsqr
 
 from xcolloc.covariance.model import Model
 from xcolloc.covariance.tscherning_rapp import TscherningRapp
+from xcolloc.data.noise import Noise
 from xcolloc.data.observations import Observations
 from xcolloc.errors import CollocError, one_of
 from xcolloc.geometry import Array
 from xcolloc.solvers.design_matrix import DesignMatrix
-from xcolloc.statistics.families import Family
-from xcolloc.statistics.likelihood import fit_likelihood, prepared
+from xcolloc.statistics.families import Family, GivenModel
+from xcolloc.statistics.likelihood import FitPatch, fit_likelihood, prepared
+from xcolloc.statistics.noise_family import NoiseFamily, NoiseToFit, noise_guess
 from xcolloc.statistics.pairs import PlacedValues, binned_products, natural_bins
-from xcolloc.statistics.patches import patches_of, sample_of
+from xcolloc.statistics.patches import patches_by_variable, patches_of, sample_of
+from xcolloc.support.progress import progress_bar
 from xcolloc.support.runner import Ref, Runner
 
 # In −2 log likelihood; more than the added unknowns gain by chance.
@@ -26,69 +29,110 @@ _WORTH_A_SHARP_CUT = 2.0
 _WORTH_A_TAPER = 20.0
 
 
+@dataclass(frozen=True, eq=False)
+class FitOptions:
+    """`kind` is the class to fit, or a model if only the noise is fitted.
+
+    `fixed` are the arguments of the class that are given. `long_waves` are as for `Family`.
+    """
+
+    kind: Any = TscherningRapp
+    method: str = "likelihood"
+    noise: NoiseToFit = field(default_factory=NoiseToFit)
+    robust: bool = False
+    long_waves: Array | None = None
+    fixed: dict[str, Any] = field(default_factory=dict)
+
+
 def fit_model(
     runner: Runner,
     pieces: Sequence[Ref],
     rows: int,
+    variables: int,
     field_errors: Array | None,
     design_of: Callable[[Observations], DesignMatrix],
-    *,
-    kind: Any = TscherningRapp,
-    method: str = "likelihood",
-    fit_noise: bool = False,
-    **fixed: Any,
-) -> tuple[Model, dict[str, float]]:
-    """The model, and the rms noise of each variable in the unit of its quantity."""
-    is_empirical = one_of("method", method, ("likelihood", "empirical")) == "empirical"
-    groups = (
-        [sample_of(runner, pieces, rows)[0]] if is_empirical else patches_of(runner, pieces, rows)
-    )
-    if fit_noise:
-        groups = _with_some_noise(groups)
-    sample = Observations.join(groups)
-    family = Family(kind, field_errors, sample, **fixed)
+    options: FitOptions,
+) -> tuple[Model, dict[str, Noise]]:
+    """The model, and the noise of each variable in the unit of its quantity."""
+    is_empirical = one_of("method", options.method, ("likelihood", "empirical")) == "empirical"
+    is_plain = not (options.robust or options.noise.shared)
     if is_empirical:
-        design = design_of(sample).matrix
-        effects = (
-            design @ lsqr(design, sample.values, atol=1e-10, btol=1e-10)[0]
-            if design.shape[1]
-            else 0
-        )
-        logarithms, factors = _fit_to_empirical(
-            family, sample.with_values(sample.values - effects), fit_noise
-        )
+        groups = [[sample_of(runner, pieces, rows)[0]]]
+    elif is_plain or variables == 1:
+        groups = [patches_of(runner, pieces, rows)]
     else:
-        patches = prepared(groups, design_of)
-        logarithms, factors, cost = fit_likelihood(family, patches, fit_noise)
-
-        # Cutting low degrees or tapering high ones takes away error, so each must earn its place.
-        def try_instead(other: Family | None, handicap: float) -> None:
-            nonlocal family, logarithms, factors, cost
-            if other is not None:
-                found = fit_likelihood(other, patches, fit_noise)
-                if found[2] + handicap < cost:
-                    family, (logarithms, factors, cost) = other, found
-
-        try_instead(family.sharply_cut(), _WORTH_A_SHARP_CUT)
-        try_instead(family.uncut(), -_WORTH_A_CUT)
-        try_instead(family.tapered(logarithms), _WORTH_A_TAPER)
-    noise = {
-        source.name: float(np.sqrt(factors[number] * np.mean(sample.noise[rows] ** 2)))
-        for number, source in enumerate(sample.sources)
-        if (rows := sample.columns["source"] == number).any()
-    }
+        groups = patches_by_variable(runner, pieces, rows, variables)
+    groups = _with_some_noise(groups, options.noise.white, is_plain)
+    sample = Observations.join([patch for each in groups for patch in each])
+    noise = NoiseFamily(options.noise, sample)
+    if isinstance(options.kind, Model):
+        family: Family = GivenModel(options.kind)
+    else:
+        family = Family(options.kind, field_errors, sample, options.long_waves, **options.fixed)
+    if is_empirical:
+        logarithms, of_noise = _by_empirical_function(family, sample, design_of, options)
+    else:
+        with progress_bar(None, "fitting", runner.progress) as bar:
+            patches = prepared(groups, design_of)
+            family, logarithms, of_noise = _by_likelihood(
+                family, noise, patches, bar.update, options.robust
+            )
     # Rounded, so that round-off in the data, which chunks can change, does not change the model.
-    return family.model(np.round(logarithms, 3)), noise
+    return family.model(np.round(logarithms, 3)), noise.noises(of_noise)
 
 
-def _with_some_noise(groups: list[Observations]) -> list[Observations]:
+def _by_likelihood(
+    family: Family, noise: NoiseFamily, patches: list[FitPatch], step_done: Any, robust: bool
+) -> tuple[Family, Array, Array]:
+    logarithms, of_noise, cost = fit_likelihood(family, noise, patches, step_done, robust)
+
+    # Cutting low degrees or tapering high ones takes away error, so each must earn its place.
+    def try_instead(other: Family | None, handicap: float) -> None:
+        nonlocal family, logarithms, of_noise, cost
+        if other is not None:
+            found = fit_likelihood(other, noise, patches, step_done)
+            if found[2] + handicap < cost:
+                family, (logarithms, of_noise, cost) = other, found
+
+    try_instead(family.sharply_cut(), _WORTH_A_SHARP_CUT)
+    try_instead(family.uncut(), -_WORTH_A_CUT)
+    try_instead(family.tapered(logarithms), _WORTH_A_TAPER)
+    return family, logarithms, of_noise
+
+
+def _with_some_noise(
+    groups: list[list[Observations]], fitted: Sequence[int], is_plain: bool
+) -> list[list[Observations]]:
     """A factor on zero finds nothing, so variables with no noise start from a guess."""
-    sample = Observations.join(groups)
+    sample = Observations.join([patch for each in groups for patch in each])
     guesses = np.zeros(len(sample.sources))
     for source, rows in sample.by_source():
-        if not sample.noise[rows].any():
-            guesses[sample.sources.index(source)] = 0.05 * np.std(sample.values[rows])
-    return [replace(each, noise=each.noise + guesses[each.columns["source"]]) for each in groups]
+        number = sample.sources.index(source)
+        if number in fitted and not sample.noise[rows].any():
+            plain = 0.05 * np.std(sample.values[rows])
+            guesses[number] = plain if is_plain else noise_guess(sample[rows])
+    return [
+        [replace(p, noise=p.noise + guesses[p.columns["source"]]) for p in each] for each in groups
+    ]
+
+
+def _by_empirical_function(
+    family: Family,
+    sample: Observations,
+    design_of: Callable[[Observations], DesignMatrix],
+    options: FitOptions,
+) -> tuple[Array, Array]:
+    if options.robust or any(source.shared_noise for source in sample.sources):
+        raise CollocError(
+            'method="empirical" can allow neither for blunders nor for noise in parts. Use '
+            'method="likelihood".'
+        )
+    design, effects = design_of(sample).matrix, 0.0
+    if design.shape[1]:
+        effects = design @ lsqr(design, sample.values, atol=1e-10, btol=1e-10)[0]
+    without = sample.with_values(sample.values - effects)
+    logarithms, factors = _fit_to_empirical(family, without, bool(options.noise))
+    return logarithms, np.log(factors[list(options.noise.white)])
 
 
 def _fit_to_empirical(family: Family, sample: Observations, fit_noise: bool) -> tuple[Array, Array]:
@@ -99,8 +143,8 @@ def _fit_to_empirical(family: Family, sample: Observations, fit_noise: bool) -> 
         raise CollocError(
             'Block means are smoother than the field; fit them with method="likelihood".'
         )
-    field = PlacedValues.of(some)
-    table = binned_products(field, field, *natural_bins(field))
+    placed = PlacedValues.of(some)
+    table = binned_products(placed, placed, *natural_bins(placed))
     distances, covariances = table.mean_distances, table.covariances
     zero = np.flatnonzero(covariances < 0)
     used = (np.arange(len(distances)) < max(3 * zero[0] if len(zero) else len(distances), 6)) & (
@@ -118,7 +162,7 @@ def _fit_to_empirical(family: Family, sample: Observations, fit_noise: bool) -> 
 
     def curve(point: Array) -> Array:
         model = family.model(point[: len(mean)])
-        return field.expected(model, distances[used], height)
+        return placed.expected(model, distances[used], height)
 
     def misfits(point: Array) -> Array:
         extra = noise * np.exp(point[-1] if fit_noise else 0.0) * noise_share[used]

@@ -1,20 +1,24 @@
 """A model by restricted maximum likelihood, summed over small patches of the data."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from xcolloc.covariance.engine.propagation import Expansion
 from xcolloc.covariance.engine.tables import IrregularModelError
+from xcolloc.data.noise import Noise
 from xcolloc.data.observations import Observations
 from xcolloc.errors import CollocError
 from xcolloc.geometry import Array
 from xcolloc.quantities import Functionals
 from xcolloc.solvers import lapack
 from xcolloc.solvers.design_matrix import DesignMatrix
-from xcolloc.solvers.noise import add_noise
+from xcolloc.solvers.heavy_tails import HeavyTails, Precision
+from xcolloc.solvers.noise import paired_noise_covariance
+from xcolloc.solvers.shared_noise import SharedNoise, group_offsets
 from xcolloc.statistics.families import Family
+from xcolloc.statistics.noise_family import NoiseFamily
 from xcolloc.statistics.patches import nuisance
 from xcolloc.support.threads import map_threads
 
@@ -23,7 +27,9 @@ _ITERATIONS = 30
 _GOOD_ENOUGH = 0.1
 # Keeps exact data from asking for a model so smooth that nothing can be solved with it.
 _NUGGET = 1e-7
-_NOISE_SPREAD = 4.0
+# Wider than in a prediction, since cutting into a normal tail makes the noise come out too small.
+_BLUNDER_LIMIT = 3.0
+_ROBUST_ROUNDS = 3
 _MOST_UNSEEN = 20.0
 
 
@@ -32,8 +38,11 @@ class FitPatch:
     functionals: Functionals
     values: Array
     nuisance: Array
-    noises: list[Array]  # one matrix for each variable
+    noises: list[Array]  # one matrix for each variable, without the shared parts
+    shared: dict[int, SharedNoise]  # by variable
+    sources: Array
     squares: Array  # of the values, NaN for heights and potentials
+    tails: HeavyTails
 
     @classmethod
     def of(
@@ -44,34 +53,50 @@ class FitPatch:
     ) -> "FitPatch":
         is_difference = observations.sites.is_difference
         observations = observations[np.lexsort([is_difference, observations.functionals.codes])]
-        noise = np.zeros((len(observations),) * 2)
-        add_noise(noise, observations, 1.0)
-        sources = observations.columns["source"]
+        noise, sources = (
+            paired_noise_covariance(observations).toarray(),
+            observations.columns["source"],
+        )
         noises = [noise * (sources == k)[:, None] for k in range(len(observations.sources))]
+        shared = {int(sources[each.owners[0]]): each for each in SharedNoise.each_of(observations)}
         known = nuisance(observations, design_of, means=not sees_mean)
         values = observations.values - known @ (known.T @ observations.values)
         is_gradient = observations.functionals.each(lambda quantity: quantity.radial_power > 0)
-        return cls(
-            observations.functionals,
-            values,
-            known,
-            noises,
-            np.where(is_gradient, observations.values**2, np.nan),
+        squares = np.where(is_gradient, observations.values**2, np.nan)
+        tails = HeavyTails(
+            np.diag(noise), *group_offsets(shared.values(), len(values)), _BLUNDER_LIMIT
         )
+        return cls(observations.functionals, values, known, noises, shared, sources, squares, tails)
 
     @property
     def freedom(self) -> int:
         return len(self.values) - len(self.nuisance.T)
 
-    def with_noise(self, matrix: Array, noise_factors: Array) -> Array:
+    def with_noise(self, matrix: Array, factors: Array, shared: dict[int, Noise]) -> Array:
         matrix.reshape(-1)[:: len(matrix) + 1] *= 1 + _NUGGET
-        for factor, noise in zip(noise_factors, self.noises, strict=True):
+        for factor, noise in zip(factors, self.noises, strict=True):
             matrix += factor * noise
+        for number, each in self.shared.items():
+            replace(each, noise=shared[number]).add_to(matrix)
         return matrix
+
+    def weigh(self, covariance: Array, factors: Array, shared: dict[int, Noise]) -> None:
+        """Find the blunders under this covariance."""
+        tails = self.tails
+        tails.own = factors @ np.array([np.diag(noise) for noise in self.noises])
+        now = [replace(each, noise=shared[number]) for number, each in self.shared.items()]
+        tails.offset_variances = group_offsets(now, len(self.values))[1]
+        if not tails.of_rows.any():
+            tails.doubt_absurd(self.values, np.diag(covariance), self.sources)
+        if (terms := self.terms(covariance)) is not None:
+            no_prior = np.zeros((len(self.nuisance.T),) * 2)
+            tails.settle(Precision(terms[2], self.values, self.nuisance.T, no_prior))
+            self.squares[tails.weights < 0.1] = np.nan
 
     def terms(self, covariance: Array) -> tuple[float, float, Array, Array] | None:
         """The log-determinant, the quadratic form, L, and whitened orthonormal nuisance rows."""
         factor = covariance.copy()
+        self.tails.add_to(factor)
         if lapack.cholesky(factor):
             return None
         white = lapack.solve_rows(factor, np.vstack([self.values, self.nuisance.T]).copy())
@@ -84,28 +109,33 @@ class FitPatch:
 class _Likelihood:
     """−2 log of the posterior, as a function of the family's logarithms and those of the noise."""
 
-    def __init__(self, family: Family, patches: list[FitPatch], fit_noise: bool) -> None:
-        self.family, self.patches = family, patches
-        self._sources = len(patches[0].noises)
-        self._own, more = len(family.unknowns), self._sources * fit_noise
-        mean, spread = family.prior
-        self._mean, self._spread = (
-            np.append(mean, [0.0] * more),
-            np.append(spread, [_NOISE_SPREAD] * more),
-        )
-        low, high = family.bounds
-        self.low, self.high = np.append(low, [-25.0] * more), np.append(high, [25.0] * more)
+    def __init__(self, family: Family, noise: NoiseFamily, patches: list[FitPatch]) -> None:
+        self.family, self._noise, self.patches = family, noise, patches
+        self._own, unknowns = len(family.unknowns), [*family.unknowns, *noise.unknowns]
+        self._mean, self.low, self.high = np.log([[u.typical, u.low, u.high] for u in unknowns]).T
+        self._spread = np.array([unknown.spread for unknown in unknowns])
 
-    def noise_factors(self, point: Array) -> Array:
-        return np.exp(point[self._own :]) if len(point) > self._own else np.ones(self._sources)
+    def _signals(self, point: Array, patches: Sequence[FitPatch]) -> list[Array]:
+        functionals = Functionals.join([patch.functionals for patch in patches])
+        together = Expansion(self.family.model(point[: self._own]), functionals, as_caps=True)
+        return together.lower_blocks([len(patch.values) for patch in patches])
+
+    def _noise_at(self, point: Array) -> tuple[Array, dict[int, Noise]]:
+        return self._noise.white_factors(point[self._own :]), self._noise.shared(point[self._own :])
 
     def _covariances(self, point: Array, patches: Sequence[FitPatch]) -> list[Array]:
-        model, factors = self.family.model(point[: self._own]), self.noise_factors(point)
-        together = Expansion(
-            model, Functionals.join([patch.functionals for patch in patches]), as_caps=True
-        )
-        signals = together.lower_blocks([len(patch.values) for patch in patches])
-        return [patch.with_noise(s, factors) for patch, s in zip(patches, signals, strict=True)]
+        signals, noise = self._signals(point, patches), self._noise_at(point)
+        return [patch.with_noise(s, *noise) for patch, s in zip(patches, signals, strict=True)]
+
+    def weigh(self, point: Array) -> None:
+        for patch, covariance in zip(
+            self.patches, self._covariances(point, self.patches), strict=True
+        ):
+            patch.weigh(covariance, *self._noise_at(point))
+
+    @property
+    def typical(self) -> Array:
+        return np.asarray(np.clip(self._mean, self.low, self.high))
 
     def cost(self, point: Array, patches: Sequence[FitPatch]) -> tuple[float, float]:
         """Also the quadratic form per degree of freedom, which says how the amplitude is off."""
@@ -180,11 +210,13 @@ def _excess(patches: Sequence[FitPatch], covariances: Sequence[Array]) -> float:
 
 
 def prepared(
-    observations: Sequence[Observations], design_of: Callable[[Observations], DesignMatrix]
+    variables: Sequence[Sequence[Observations]], design_of: Callable[[Observations], DesignMatrix]
 ) -> list[FitPatch]:
-    # The widest patch, the last, keeps its mean: the model must answer for that too.
-    patches = [FitPatch.of(each, design_of, each is observations[-1]) for each in observations]
+    """From lists of patches that each end with the widest."""
+    # That one keeps its mean: the model must answer for that too.
+    patches = [FitPatch.of(p, design_of, p is each[-1]) for each in variables for p in each]
     patches = [patch for patch in patches if patch.freedom > 0]
+    observations = [patch for each in variables for patch in each]
     if not patches or not any(np.ptp(each.values) > 1e-12 for each in observations):
         raise CollocError(
             "The residuals do not vary, so no covariance model can be fitted. Give one with "
@@ -194,17 +226,39 @@ def prepared(
 
 
 def fit_likelihood(
-    family: Family, patches: list[FitPatch], fit_noise: bool
+    family: Family,
+    noise: NoiseFamily,
+    patches: list[FitPatch],
+    step_done: Callable[[], object],
+    robust: bool = False,
 ) -> tuple[Array, Array, float]:
-    """The family's logarithms, the factor on each variable's noise variance, and the cost."""
-    likelihood = _Likelihood(family, patches, fit_noise)
-    point = likelihood.start()
+    """The logarithms of the model and of the noise, and the cost.
+
+    With `robust`, the patches' blunders are found along the way, and stay weighted down afterwards.
+    """
+    likelihood = _Likelihood(family, noise, patches)
+    if robust:
+        likelihood.weigh(likelihood.typical)
+    point, cost = _descended(likelihood, likelihood.start(), step_done)
+    for _ in range(_ROBUST_ROUNDS if robust else 0):
+        likelihood.weigh(point)
+        before, (point, cost) = point, _descended(likelihood, point, step_done)
+        if np.abs(point - before).max() < 0.1:
+            break
+    return point[: len(family.unknowns)], point[len(family.unknowns) :], cost
+
+
+def _descended(
+    likelihood: _Likelihood, point: Array, step_done: Callable[[], object]
+) -> tuple[Array, float]:
+    patches = likelihood.patches
     cost = likelihood.cost(point, patches)[0]
     if not np.isfinite(cost):
         raise CollocError(
             "No covariance model fits these data. Declare a larger noise, or thin them."
         )
     for _ in range(_ITERATIONS):
+        step_done()
         try:
             slope, curvature = likelihood.slope_and_curvature(point)
         except IrregularModelError:
@@ -227,4 +281,4 @@ def fit_likelihood(
             damping = max(6 * damping, np.linalg.norm(slope[free]) / np.linalg.norm(step) / 2, 1.0)
         if gain < _GOOD_ENOUGH:
             break
-    return point[: len(family.unknowns)], likelihood.noise_factors(point), cost
+    return point, cost

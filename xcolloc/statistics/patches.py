@@ -18,6 +18,8 @@ _SAMPLE = 100_000
 _PATCHES_BY_LEVEL = (20, 8, 4, 2)
 _SPARSER = 8
 _FEWEST = 12
+# Radians. Rows this close see the same signal under any model.
+_NEAR = 2e-3
 
 
 def _draws(observations: Observations) -> Array:
@@ -35,7 +37,9 @@ def _in_balls(piece: Observations, balls: tuple[Array, Array, Array]) -> Observa
     return piece[kept]
 
 
-def sample_of(runner: Runner, pieces: Sequence[Ref], rows: int) -> tuple[Observations, float]:
+def sample_of(
+    runner: Runner, pieces: Sequence[Ref], rows: int, fewest: int = _FEWEST
+) -> tuple[Observations, float]:
     """A share of the observations that depends on their places alone, and that share."""
     rate = min(_SAMPLE / rows, 1.0)
     while True:
@@ -44,16 +48,62 @@ def sample_of(runner: Runner, pieces: Sequence[Ref], rows: int) -> tuple[Observa
         if rate == 1 or len(sample) >= _SAMPLE / 20:
             break
         rate = min(rate * 20, 1.0)
-    if len(sample) < _FEWEST:
-        raise CollocError(
-            f"{len(sample)} observations are too few to fit a covariance model. Give one, such "
-            "as covariance=xc.TscherningRapp()."
-        )
+    _require_enough(len(sample), fewest)
     return sample, rate
 
 
+def _require_enough(count: int, fewest: int = _FEWEST) -> None:
+    if count < fewest:
+        raise CollocError(
+            f"{count} observations are too few to fit a covariance model. Give one, such "
+            "as covariance=xc.TscherningRapp()."
+        )
+
+
+def _of_source(piece: Observations, number: int) -> Observations:
+    return piece[piece.columns["source"] == number]
+
+
+def patches_by_variable(
+    runner: Runner, pieces: Sequence[Ref], rows: int, variables: int
+) -> list[list[Observations]]:
+    """Patches around each variable's own rows, so that a small one is seen as well as a large one.
+
+    Each also has the nearest rows of the other variables, which tell its noise from the signal.
+    """
+    own = [runner.map("variable", _of_source, [(p, k) for p in pieces]) for k in range(variables)]
+    samples = [sample_of(runner, each, rows, fewest=0) for each in own]
+    _require_enough(sum(len(sample) for sample, _ in samples))
+    if all(rate == 1 for _, rate in samples) and sum(len(s) for s, _ in samples) <= 2 * _PATCH:
+        return [[Observations.join([sample for sample, _ in samples])]]
+    others = [(sample, KDTree(sample.sites.vectors)) for sample, _ in samples if len(sample)]
+
+    def with_others(patch: Observations, own: Observations) -> Observations:
+        vectors, parts = patch.sites.vectors, [patch]
+        radius = np.linalg.norm(vectors - vectors.mean(axis=0), axis=1).max()
+        for sample, tree in (each for each in others if each[0] is not own):
+            count = _PATCH // 2 // (len(others) - 1)
+            distances, near = tree.query(vectors, 8, distance_upper_bound=radius + _NEAR)
+            # The first neighbours of all rows come before their second ones.
+            near = near.T[np.isfinite(distances.T)]
+            near = near[np.sort(np.unique(near, return_index=True)[1])][:count]
+            parts.append(sample[np.sort(near)])
+        return Observations.join(parts)
+
+    return [
+        [with_others(patch, sample) for patch in _patches(runner, each, sample, rate)]
+        for each, (sample, rate) in zip(own, samples, strict=True)
+        if len(sample) > 1
+    ]
+
+
 def patches_of(runner: Runner, pieces: Sequence[Ref], rows: int) -> list[Observations]:
-    sample, rate = sample_of(runner, pieces, rows)
+    return _patches(runner, pieces, *sample_of(runner, pieces, rows))
+
+
+def _patches(
+    runner: Runner, pieces: Sequence[Ref], sample: Observations, rate: float
+) -> list[Observations]:
     if rate == 1 and len(sample) <= 2 * _PATCH:
         return [sample]
     plans, tree = [], KDTree(sample.sites.vectors)
@@ -94,11 +144,3 @@ def nuisance(
     columns = np.hstack([design_of(observations).matrix.toarray(), constants])
     lengths = np.linalg.norm(columns, axis=0)
     return np.asarray(scipy.linalg.orth(columns[:, lengths > 0] / lengths[lengths > 0], rcond=1e-7))
-
-
-def contrasts(
-    observations: Observations, design_of: Callable[[Observations], DesignMatrix]
-) -> Array:
-    """Orthonormal columns for everything else."""
-    known = nuisance(observations, design_of)
-    return np.asarray(np.linalg.qr(known, mode="complete")[0][:, known.shape[1] :])

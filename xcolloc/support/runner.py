@@ -11,33 +11,17 @@ from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.task_spec import DataNode, List, Task, TaskRef
 
-from xcolloc.errors import CollocError, warnings_to
+from xcolloc.errors import warnings_to
+from xcolloc.support.progress import Progress, dask_progress, progress_bar
 from xcolloc.support.task_warnings import TaskWarnings
 from xcolloc.support.threads import map_threads, run_alone
 from xcolloc.support.tokens import fingerprint
 from xcolloc.version import VERSION
 
-Progress = bool | str
 # A value if the runner computes at once, else a reference to a task's result.
 Ref = Any
 
 TILE_STAGE = "tile"
-
-
-def progress_bar(total: int, description: str, progress: Progress) -> Any:
-    """With "auto" the bar shows on a terminal or in a notebook, once two seconds have passed."""
-    from tqdm.auto import tqdm
-
-    if progress not in (True, False, "auto"):
-        raise CollocError(f'progress is {progress!r}; give True, False or "auto".')
-    automatic = progress == "auto"
-    return tqdm(
-        total=total,
-        desc=description,
-        disable=None if automatic else not progress,
-        delay=2 if automatic else 0,
-        leave=not automatic,
-    )
 
 
 class Runner:
@@ -46,7 +30,7 @@ class Runner:
     is_lazy = False
 
     def __init__(self, progress: Progress = False) -> None:
-        self._progress = progress
+        self.progress = progress
 
     def share(self, name: str, value: Any) -> Ref:
         """A value that many calls need."""
@@ -64,7 +48,7 @@ class Runner:
         if not long:
             return map_threads(lambda arguments: function(*arguments), calls)
         lock = threading.Lock()
-        with progress_bar(len(calls), stage, self._progress) as bar:
+        with progress_bar(len(calls), stage, self.progress) as bar:
 
             def call(arguments: tuple[Any, ...]) -> Any:
                 result = function(*arguments)
@@ -77,7 +61,7 @@ class Runner:
     def call(self, stage: str, function: Callable[..., Any], *arguments: Any) -> Ref:
         return self.map(stage, function, [arguments])[0]
 
-    def compute(self, refs: list[Ref]) -> list[Any]:
+    def compute(self, refs: list[Ref], description: str = "reading") -> list[Any]:
         return refs
 
     def array(
@@ -108,8 +92,8 @@ class LazyRunner(Runner):
 
     is_lazy = True
 
-    def __init__(self) -> None:
-        super().__init__()
+    def __init__(self, progress: Progress = False) -> None:
+        super().__init__(progress)
         self._tasks: dict[Any, Any] = {}
         self._inputs: dict[str, Any] = {}
         self._stages: list[str] = []
@@ -159,10 +143,12 @@ class LazyRunner(Runner):
         layers = {**below.layers, name: MaterializedLayer(last)}
         return HighLevelGraph(layers, {**below.dependencies, name: {work}})
 
-    def compute(self, refs: list[Ref]) -> list[Any]:
+    def compute(self, refs: list[Ref], description: str = "reading") -> list[Any]:
 
         key = f"xcolloc-plan-{fingerprint([ref.key for ref in refs])}"
-        return list(Delayed(key, self._graph(key, {key: Task(key, list, List(*refs))})).compute())
+        graph = self._graph(key, {key: Task(key, list, List(*refs))})
+        with dask_progress(description, self.progress):
+            return list(Delayed(key, graph).compute())
 
     def array(
         self, name: str, blocks: list[Ref], chunks: tuple[tuple[int, ...], ...], dtype: Any
@@ -180,4 +166,4 @@ class LazyRunner(Runner):
 
 
 def runner_for(is_lazy: bool, progress: Progress = False) -> Runner:
-    return LazyRunner() if is_lazy else Runner(progress)
+    return LazyRunner(progress) if is_lazy else Runner(progress)

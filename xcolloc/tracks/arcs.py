@@ -1,38 +1,30 @@
-"""Rows into arcs, arcs into chunks, and heights into slopes."""
+"""Rows into arcs, and arcs into chunks."""
 
+import itertools
 from collections.abc import Hashable
-from dataclasses import replace
 
 import numpy as np
 import xarray as xr
 from scipy.ndimage import median_filter
 
-from xcolloc.data.combining import point_dataset
-from xcolloc.data.metadata import global_attrs
-from xcolloc.data.observations import Observations, groups_of, label_codes, missing_arcs
+from xcolloc.data.declaring import require_variable
+from xcolloc.data.observations import groups_of, label_codes, missing_arcs
 from xcolloc.data.positions import Positions, labels, seconds
-from xcolloc.data.reading import Input
-from xcolloc.data.reduction import carriers_of_marks
 from xcolloc.data.target import Target
-from xcolloc.data.write_back import one_variable
 from xcolloc.errors import CollocError, positive, whole_number
 from xcolloc.geometry import (
-    METRES_PER_DEGREE,
     Array,
-    Sites,
-    azimuth_of,
-    lon_lat,
+    dot,
+    normalised,
     separation,
-    wrap,
 )
-from xcolloc.quantities import GEOID, SLOPE, Functionals
-from xcolloc.solvers.noise import is_correlated
 from xcolloc.support.compiled import compiled
-from xcolloc.tracks.along_track import steps_along_arcs, typical_step
+from xcolloc.tracks.along_track import typical_step
 
 # In median steps.
 _GAP = 15.0
 _TURN = 3.0
+_CORNER = 25.0  # degrees
 
 
 def row_dimension(ds: xr.Dataset) -> Hashable:
@@ -57,6 +49,7 @@ def split_arcs(
     max_gap: float | None = None,
     max_time_gap: float | None = None,
     at_turns: bool = True,
+    variable: str | None = None,
 ) -> xr.Dataset:
     """Number the arcs from 0, in a coordinate ``arc``. The rows stay as they are.
 
@@ -67,7 +60,9 @@ def split_arcs(
     ----------
     max_gap, max_time_gap : degrees, seconds; by default 15 times the median step
         Where a track is sampled more sparsely, the median of the nearby steps counts.
-    at_turns : also split where the latitude turns
+    at_turns : also split where the latitude turns, and where the course changes by over 25°
+    variable : split only the rows where this one has a value, as in a combined Dataset
+        Other rows keep their arcs, under new numbers.
     """
     layout, dim, sites = Positions.of(ds), row_dimension(ds), Target(ds).sites
     count = len(sites)
@@ -75,33 +70,86 @@ def split_arcs(
     has_time = layout.time is not None and ds.variables[layout.time].dims == (dim,)
     time = seconds(ds.variables[layout.time].values) if has_time else np.zeros(count)
     order = np.lexsort([time, before])
-    placed = sites.is_placed[order]
+    is_chosen = np.ones(count, dtype=bool)
+    if variable is not None:
+        require_variable(ds, variable)
+        is_chosen = ds.variables[variable].notnull().set_dims({dim: count}).values
+    placed = (sites.is_placed & is_chosen)[order]
     rows = order[placed]
     starts = np.zeros(len(rows), dtype=bool)
     # Each arc by its own steps, since missions differ in their spacing.
     for own in groups_of(before[rows] + 1):
         vectors = sites[rows[own]].vectors
         steps, waits = separation(vectors[1:], vectors[:-1]), np.diff(time[rows[own]])
-        if not has_time and len(own) > 10:
+        if not (has_time and np.isfinite(waits).any()) and len(own) > 10:
             _require_track(vectors, typical_step(steps))
         found = np.arange(len(own)) == 0
         for name, gaps, limit in ("max_gap", steps, max_gap), ("max_time_gap", waits, max_time_gap):
             found[1:] |= gaps > (_GAP * _usual(gaps) if limit is None else positive(name, limit))
         if at_turns:
             _mark_turns(found, sites.lat[rows[own]], _TURN * typical_step(steps))
+            found[_changes_of_course(vectors, found, typical_step(steps))] = True
         starts[own] = found
     # A row with no position stays with the one before it.
     is_start, arcs = np.zeros(count, dtype=bool), np.empty(count, dtype=np.int32)
     is_start[placed] = starts
     arcs[order] = np.maximum(np.cumsum(is_start) - 1, 0)
+    numbers: Array = arcs
+    if variable is not None:
+        others = np.where((before >= 0) & bool(layout.arc), before + arcs.max() + 1, -1)
+        numbers = np.where(is_chosen, arcs, others)
+        numbers = np.where(numbers < 0, np.nan, numbers) if np.any(numbers < 0) else numbers
     kept = ds.drop_vars(layout.arc) if layout.arc else ds
-    return kept.assign_coords(arc=(dim, arcs, {"long_name": "arc"}))
+    return kept.assign_coords(arc=(dim, numbers, {"long_name": "arc"}))
 
 
 def _usual(steps: Array) -> Array:
     """The median step, or that of the neighbours where the track is sampled more sparsely."""
     local = median_filter(np.nan_to_num(steps), 11, mode="mirror") if len(steps) > 11 else 0.0
     return np.asarray(np.maximum(typical_step(steps), local))
+
+
+def _changes_of_course(vectors: Array, starts: Array, step: float) -> Array:
+    """Each arc is simplified to its corners, so that neither jitter nor a slow turn misleads."""
+    corners, edges = [], np.append(np.flatnonzero(starts), len(starts))
+    for first, stop in itertools.pairwise(edges):
+        path = vectors[first:stop]
+        tolerance = max(np.radians(2 * step), 2e-3 * float(np.ptp(path, axis=0).max()))
+        kept = np.flatnonzero(_simplified(path, tolerance))
+        # Both legs are seen from the corner, where a great circle runs straight on.
+        ahead, behind = (
+            normalised(np.cross(path[kept[1:-1]], path[k])) for k in (kept[2:], kept[:-2])
+        )
+        corners.append(first + kept[1:-1][-dot(ahead, behind) < np.cos(np.radians(_CORNER))])
+    return np.concatenate(corners)
+
+
+@compiled
+def _simplified(path: Array, tolerance: float) -> Array:
+    """Douglas and Peucker's points, with distances from the great circle of each leg."""
+    kept = np.zeros(len(path), dtype=np.bool_)
+    kept[0] = kept[-1] = True
+    waiting = [(0, len(path) - 1)]
+    while waiting:
+        first, last = waiting.pop()
+        leg = path[last] - path[first]
+        length, normal = np.sqrt(np.sum(leg**2)), np.cross(path[first], leg)
+        normal /= max(np.sqrt(np.sum(normal**2)), 1e-300)
+        farthest, worst = tolerance, -1
+        for row in range(first + 1, last):
+            aside = from_first = from_last = 0.0
+            for k in range(3):
+                aside += normal[k] * path[row, k]
+                from_first += (path[row, k] - path[first, k]) ** 2
+                from_last += (path[row, k] - path[last, k]) ** 2
+            # A track that doubles back on itself is not beside its leg, but beyond it.
+            distance = max(abs(aside), np.sqrt(max(from_first, from_last)) - length)
+            if distance > farthest:
+                farthest, worst = distance, row
+        if worst >= 0:
+            kept[worst] = True
+            waiting += [(first, worst), (worst, last)]
+    return kept
 
 
 def _require_track(vectors: Array, step: float) -> None:
@@ -150,56 +198,3 @@ def chunk_by_arc(ds: xr.Dataset, rows: int = 100_000) -> xr.Dataset:
     order = np.concatenate(runs)
     together = ds if np.all(np.diff(order) == 1) else ds.isel({dim: order})
     return together.chunk({dim: tuple(map(len, runs))})
-
-
-def slopes(
-    ds: xr.Dataset, *, variable: str | None = None, max_gap: float | None = None
-) -> xr.Dataset:
-    """Differences of neighbouring heights of each arc, as ``along_track_slope`` at their midpoints.
-
-    The result is input for `predict`, which takes each slope as the difference over its
-    ``baseline``, and honours the correlation of two slopes that share a height. Slopes keep the
-    ellipsoid and the tide system of the heights.
-
-    Parameters
-    ----------
-    max_gap : degrees; no slope spans a longer step. By default 2.5 times the arc's median step.
-    """
-    data = Input(ds, [one_variable(ds, variable, GEOID)])
-    data.require_arcs("slopes")
-    heights, source = data.load(), data.sources[0]
-    if not source.quantity.is_geoid or is_correlated(heights):
-        raise CollocError(
-            "slopes needs geoid heights with uncorrelated noise. Use others as they are."
-        )
-    i, j = steps_along_arcs(heights, max_gap, "slopes")
-    if not len(i):
-        raise CollocError("No arc has two neighbouring heights. Check the arcs, or raise max_gap.")
-    values, vectors, noise = heights.values, heights.sites.vectors, heights.noise
-    lon, lat = lon_lat(vectors[i] + vectors[j])
-    lon = wrap(lon, heights.sites.lon[i])
-    baseline = METRES_PER_DEGREE * separation(vectors[i], vectors[j])
-    height = (heights.sites.height[i] + heights.sites.height[j]) / 2
-    sites = Sites(lon, lat, height, azimuth_of(lon, lat, vectors[j] - vectors[i]), None, baseline)
-    spread = np.hypot(noise[i], noise[j])
-    follows = np.append(i[1:] == j[:-1], False)
-    both = spread * np.roll(spread, -1)
-    columns = {
-        "source": np.zeros(len(i), dtype=int),
-        "arc": heights.columns["arc"][i],
-        "sequence": np.cumsum(np.append(0.0, 2.0 - follows[:-1])),
-        "correlation": np.where(follows, -(noise[j] ** 2) / np.where(both > 0, both, 1.0), 0.0),
-    }
-    if "time" in heights.columns:
-        columns["time"] = (heights.columns["time"][i] + heights.columns["time"][j]) / 2
-    sources = (replace(source, name=SLOPE.name, quantity=SLOPE),)
-    per_metre = 1e6 / baseline
-    differences = Observations(
-        Functionals.of(SLOPE, sites),
-        (values[j] - values[i]) * per_metre,
-        spread * per_metre,
-        columns,
-        sources,
-    )
-    result = point_dataset(differences, ds).assign_attrs(global_attrs("slopes", ds.attrs))
-    return result.assign_coords(carriers_of_marks(ds) if source.removed else {})

@@ -1,6 +1,6 @@
 """Where arcs cross, and by how much their values differ there."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
@@ -8,13 +8,17 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from xcolloc.data.combining import as_dates, has_dates
+from xcolloc.data.datum import Datum
 from xcolloc.data.metadata import global_attrs
-from xcolloc.data.observations import Observations
+from xcolloc.data.observations import Observations, label_codes
 from xcolloc.data.reading import Input
 from xcolloc.data.target_builders import position_variable
+from xcolloc.data.variables import observed
 from xcolloc.data.write_back import one_variable
+from xcolloc.ellipsoids import DEFAULT_ELLIPSOID
 from xcolloc.errors import CollocError, positive
 from xcolloc.geometry import Array, lon_lat, wrap
+from xcolloc.solvers.noise import variances_of_sums
 from xcolloc.support.compiled import compiled
 from xcolloc.support.runner import Runner
 from xcolloc.tracks.along_track import steps_along_arcs
@@ -22,6 +26,8 @@ from xcolloc.tracks.along_track import steps_along_arcs
 _STEPS_A_BAND = 30_000
 # Of a step. A crossing at a sample is found from both its steps, and kept once.
 _SLACK = 1e-7
+# In steps.
+_SMALLEST_LOOP = 5.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,14 +42,22 @@ class Crossings:
 
     @classmethod
     def of(
-        cls, observations: Observations, runner: Runner, max_gap: float | None, min_angle: float
+        cls,
+        observations: Observations,
+        runner: Runner,
+        max_gap: float | None,
+        min_angle: float,
+        with_itself: bool = False,
     ) -> "Crossings":
         if not positive("min_angle", min_angle) < 90:
             raise CollocError(f"min_angle is {min_angle}; give degrees below 90.")
         i, j = steps_along_arcs(observations, max_gap, "crossovers")
         vectors, arcs = observations.sites.vectors, observations.arcs("crossovers")[1][i]
         starts, ends = vectors[i], vectors[j]
-        reach = np.linalg.norm(ends - starts, axis=1).max(initial=0.0) * 1.001
+        lengths = np.linalg.norm(ends - starts, axis=1)
+        reach = lengths.max(initial=0.0) * 1.001
+        # Steps are in the order of their arcs, so numbers can tell them apart as well.
+        kinds = np.arange(len(arcs)) if with_itself else arcs
         # Bands of latitude, each with the steps above it that its own can meet.
         height = (starts[:, 2] + ends[:, 2]) / 2
         order, calls = np.argsort(height, kind="stable"), []
@@ -53,11 +67,17 @@ class Crossings:
                 height[order], height[order[low + own - 1]] + reach, side="right"
             )
             steps = order[low:high]
-            calls.append((steps, starts[steps], ends[steps], arcs[steps], own, reach, min_angle))
+            calls.append((steps, starts[steps], ends[steps], kinds[steps], own, reach, min_angle))
         found = np.vstack(
             [np.zeros((0, 5)), *runner.compute(runner.map("crossovers", _in_band, calls))]
         )
         a, b = found[:, :2].astype(np.int64).T
+        # A ship that lies still crosses its own jitter all the time.
+        is_real = arcs[a] != arcs[b]
+        usual = float(np.median(lengths)) if len(lengths) else 0.0
+        for k in np.flatnonzero(~is_real & (b - a > 2)):
+            is_real[k] = np.ptp(starts[a[k] : b[k]], axis=0).max() > _SMALLEST_LOOP * usual
+        found, a, b = found[is_real], a[is_real], b[is_real]
         order = np.lexsort([b + found[:, 3], a + found[:, 2], arcs[b], arcs[a]])
         a, b, (s, t, angles) = a[order], b[order], found[order, 2:].T
         is_new = np.ones(len(a), dtype=bool)
@@ -73,12 +93,16 @@ class Crossings:
 
         return cls(interpolation(a, s), interpolation(b, t), i[a], i[b], angles)
 
+    def __getitem__(self, kept: Array) -> "Crossings":
+        rows = self.first_rows, self.second_rows, self.angles
+        return Crossings(self.first[kept], self.second[kept], *(each[kept] for each in rows))
+
     @property
     def difference(self) -> sparse.csr_array:
         return self.first - self.second
 
-    def errors(self, noise: Array) -> Array:
-        return np.asarray(np.sqrt(self.difference**2 @ noise**2))
+    def errors(self, observations: Observations) -> Array:
+        return np.sqrt(variances_of_sums(self.difference, observations))
 
 
 def _in_band(
@@ -131,15 +155,19 @@ def _intersect(
 
 def crossovers(
     ds: xr.Dataset,
+    other: xr.Dataset | None = None,
     *,
     variable: str | None = None,
     max_gap: float | None = None,
     min_angle: float = 5.0,
 ) -> xr.Dataset:
-    """The crossings of different arcs, with values interpolated linearly along each.
+    """The crossings of arcs with one another and with themselves, values interpolated linearly.
 
     Parameters
     ----------
+    other : another Dataset of the same quantity
+        Only crossings between the two are found. Side 1 is this Dataset, and side 2 the other, in
+        this one's ellipsoid and tide system. A Dataset with no arcs counts as one arc.
     max_gap : degrees; nothing crosses a longer step. By default 2.5 times the arc's median step.
     min_angle : degrees; repeat passes weave through each other at smaller angles, and are left out
 
@@ -150,9 +178,15 @@ def crossovers(
     `time_2`.
     """
     data = Input(ds, [one_variable(ds, variable)])
-    data.require_arcs("crossovers")
     observations, source = data.load(), data.sources[0]
-    found = Crossings.of(observations, data.runner(), max_gap, min_angle)
+    if other is None:
+        data.require_arcs("crossovers")
+        labels = [observations.columns["arc"]] * 2
+        found = Crossings.of(observations, data.runner(), max_gap, min_angle, with_itself=True)
+    else:
+        observations, labels, count = _side_by_side(observations, other)
+        found = Crossings.of(observations, data.runner(), max_gap, min_angle)
+        found = found[(found.first_rows < count) & (found.second_rows >= count)]
     lon, lat = lon_lat(found.first @ observations.sites.vectors)
     lon = wrap(lon, observations.sites.lon[found.first_rows])
     dim, unit, columns = "crossover", {"units": source.quantity.unit}, observations.columns
@@ -164,17 +198,17 @@ def crossovers(
         ),
         "angle": (dim, found.angles, {"units": "degree", "long_name": "angle between the arcs"}),
     }
-    if source.has_noise:
+    if all(each.has_noise for each in observations.sources):
         variables["difference_error"] = (
             dim,
-            found.errors(observations.noise),
+            found.errors(observations),
             unit | {"long_name": "noise of the difference"},
         )
     for side, interpolation, rows in (
         (1, found.first, found.first_rows),
         (2, found.second, found.second_rows),
     ):
-        variables[f"arc_{side}"] = dim, columns["arc"][rows], {"long_name": f"arc {side}"}
+        variables[f"arc_{side}"] = dim, labels[side - 1][rows], {"long_name": f"arc {side}"}
         variables[f"value_{side}"] = (
             dim,
             interpolation @ observations.values,
@@ -184,7 +218,7 @@ def crossovers(
             time = interpolation @ columns["time"]
             variables[f"time_{side}"] = (
                 dim,
-                as_dates(time) if has_dates(ds) else time,
+                as_dates(time) if has_dates(ds, ds if other is None else other) else time,
                 {"long_name": f"time on arc {side}"},
             )
     coords = {"lon": position_variable("lon", dim, lon), "lat": position_variable("lat", dim, lat)}
@@ -193,3 +227,22 @@ def crossovers(
         coords,
         global_attrs("crossovers", ds.attrs, variable=source.name, min_angle=min_angle),
     )
+
+
+def _side_by_side(first: Observations, other: xr.Dataset) -> tuple[Observations, list[Array], int]:
+    """Both as one set with their arcs apart; each side's own labels by row; the first's length."""
+    source = first.sources[0]
+    name = source.name if source.name in observed(other) else None
+    second = Input(other, [one_variable(other, name, source.quantity)]).load()
+    if source.removed != second.sources[0].removed:
+        raise CollocError("The two have different reference fields removed. Restore them first.")
+    if source.ellipsoid or source.tide_system:
+        ellipsoid = source.ellipsoid or second.sources[0].ellipsoid or DEFAULT_ELLIPSOID
+        second = Datum(ellipsoid, source.tide_system).converted(second)
+    own = [each.columns.get("arc", np.zeros(len(each), dtype=int)) for each in (first, second)]
+    a, b = (label_codes(each)[1] for each in own)
+    arcs = np.where(np.append(a, b) < 0, np.nan, np.append(a, b + a.max() + 1))
+    # Under another name, its noise is independent of the first's.
+    both = first.followed_by(replace(second, sources=(replace(second.sources[0], name=""),)))
+    labels = [own[0], np.append(np.zeros(len(first), own[1].dtype), own[1])]
+    return replace(both, columns=both.columns | {"arc": arcs}), labels, len(first)

@@ -1,5 +1,6 @@
 """One robust mean for each cell."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -7,8 +8,8 @@ import xarray as xr
 from scipy import sparse
 
 from xcolloc.data.combining import point_dataset
-from xcolloc.data.metadata import global_attrs
-from xcolloc.data.observations import Observations, nothing_usable
+from xcolloc.data.metadata import global_attrs, with_format
+from xcolloc.data.observations import Observations, label_codes, nothing_usable
 from xcolloc.data.reading import Input
 from xcolloc.data.reduction import KINDS
 from xcolloc.errors import CollocError, positive
@@ -24,7 +25,8 @@ from xcolloc.geometry import (
     wrap,
 )
 from xcolloc.quantities import Functionals
-from xcolloc.solvers.noise import is_correlated, noise_covariance
+from xcolloc.solvers.noise import variances_of_sums
+from xcolloc.tracks.spikes import lone_spikes
 
 _OUTLIER = 4.0
 _SECTOR = 10.0
@@ -36,9 +38,12 @@ _ROWS_A_BAND = 1_000_000
 def thin(ds: xr.Dataset, *, spacing: float, by_arc: bool = False) -> xr.Dataset:
     """Replace the observations in each cell by their robust mean, at their mean position.
 
-    Values more than four robust standard deviations from their cell's median are left out; the
-    others are weighted by their noise, which is propagated. Dask-backed data are read chunk by
-    chunk and regrouped through dask, and only the thinned result is loaded.
+    Values more than four robust standard deviations from their cell's median are left out. A cell
+    of one or two rows has no such median, so it is left out if it is a lone spike among the cells
+    around it. The others are weighted by their noise, which is propagated. Rows that share noise
+    (an `xc.Noise`, or a correlation length) are averaged only with rows of their own group, so that
+    the result can say which noise it shares. Dask-backed data are read chunk by chunk and regrouped
+    through dask, and only the thinned result is loaded.
 
     Parameters
     ----------
@@ -49,12 +54,17 @@ def thin(ds: xr.Dataset, *, spacing: float, by_arc: bool = False) -> xr.Dataset:
     Returns
     -------
     A point Dataset with the observed variables, their noise, and ``count``, the rows in each mean.
+    The attribute ``observations_rejected`` counts those that were left out as outliers.
     """
     if not 1e-6 <= positive("spacing", spacing) <= 90:
         raise CollocError(f"spacing is {spacing}; give degrees of arc, from 1e-6 to 90.")
     data = Input(ds)
     if by_arc:
         data.require_arcs("by_arc")
+    by_arc = by_arc or any(
+        s.correlation_length or (s.shared_noise and s.shared_noise.by == "arc")
+        for s in data.sources
+    )
     runner = data.runner()
     # Cells never straddle a band, so the result does not depend on the chunks.
     bands = -(-data.row_count // _ROWS_A_BAND)
@@ -71,6 +81,9 @@ def thin(ds: xr.Dataset, *, spacing: float, by_arc: bool = False) -> xr.Dataset:
     if not len(thinned):
         raise nothing_usable()
     thinned = thinned[np.lexsort([thinned.columns["row"], thinned.columns["source"]])]
+    given = int(thinned.columns["given"].sum())
+    thinned = thinned[~lone_spikes(thinned, thinned.columns["is_confirmed"], spacing)]
+    rejected = given - int(thinned.columns["count"].sum())
     # Variables that were observed together, as the two deflections are, share their rows again.
     sites, columns = thinned.sites, thinned.columns
     keys = [
@@ -89,9 +102,10 @@ def thin(ds: xr.Dataset, *, spacing: float, by_arc: bool = False) -> xr.Dataset:
     result["count"] = "point", columns["count"][firsts].astype(np.int32), attrs
     carriers = [kind.coordinate for kind in KINDS if kind.coordinate in ds.variables]
     result = result.assign_coords({name: ds.variables[name] for name in carriers})
-    return result.assign_attrs(
-        ds.attrs | global_attrs("thin", ds.attrs, spacing=spacing, **data.counts())
+    about = global_attrs(
+        "thin", ds.attrs, spacing=spacing, observations_rejected=rejected, **data.counts()
     )
+    return with_format(result.assign_attrs(ds.attrs | about))
 
 
 def _rank_in_cell(thinned: Observations) -> Array:
@@ -118,6 +132,8 @@ def _cell_keys(
         keys.insert(0, np.nan_to_num(sites.azimuth) % 360 // _SECTOR)
     if by_arc:
         keys.insert(0, observations.arcs("by_arc")[1])
+    if "group" in observations.columns:
+        keys.insert(0, label_codes(observations.columns["group"])[1])
     return cell, keys
 
 
@@ -152,14 +168,20 @@ def _cell_means(parts: list[Observations], spacing: float, by_arc: bool) -> Obse
     mean = sparse.csr_array(
         (weights, (group, np.arange(len(order)))), shape=(len(starts), len(order))
     )
-    variances = mean**2 @ noise**2
-    if is_correlated(observations):
-        variances = (mean @ noise_covariance(observations) * mean).sum(axis=1)
+    # The shared parts of an xc.Noise stay in the source, as they are.
+    plain = tuple(replace(source, shared_noise=None) for source in observations.sources)
+    variances = variances_of_sums(mean, replace(observations, sources=plain))
+    counts = np.bincount(group, weights > 0, len(starts))
+    in_doubt = np.bincount(group, offsets > _OUTLIER * noise, len(starts)) > 0
     columns: dict[str, Any] = {
         "source": observations.columns["source"][starts],
         "row": cell[order][starts],
-        "count": np.bincount(group, weights > 0, len(starts)),
+        "count": counts,
+        "given": sizes - np.bincount(group, kept & (weights == 0), len(starts)),
+        "is_confirmed": (counts > 2) | ((counts == 2) & ~in_doubt),
     }
+    if "group" in observations.columns:
+        columns["group"] = observations.columns["group"][starts]
     if by_arc:
         columns["arc"] = observations.columns["arc"][starts]
         if "time" in observations.columns:

@@ -28,7 +28,8 @@ from xcolloc.pipeline.parameters import Parameters
 from xcolloc.quantities import Functionals, Quantity
 from xcolloc.reference.field import ReferenceField
 from xcolloc.support.limits import require_memory
-from xcolloc.support.runner import Progress, Ref
+from xcolloc.support.progress import Progress
+from xcolloc.support.runner import Ref
 from xcolloc.support.threads import batches
 
 _SUMMED_AT_ONCE = 4
@@ -164,6 +165,7 @@ def _normals(job: Job, basis: Ref, parameters: Ref) -> Ref:
     """Piece by piece, unless arcs or correlated noise tie the pieces together."""
     is_tied = job.parameters.needs_whole_arcs or any(
         s.correlation_length
+        or s.shared_noise
         or s.noise_matrix is not None
         or noise_part(s.name, "sequence") in job.data.dataset
         for s in job.data.sources

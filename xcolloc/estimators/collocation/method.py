@@ -11,15 +11,18 @@ from xcolloc.covariance.model import Model
 from xcolloc.data.assembly import Columns, Output
 from xcolloc.data.metadata import error_name
 from xcolloc.data.observations import Observations
-from xcolloc.geometry import Array, Sites
+from xcolloc.geometry import Array, Box, Sites
 from xcolloc.pipeline.job import THINNED, USED
 from xcolloc.pipeline.parameter_results import parameter_notes
 from xcolloc.pipeline.parameters import Parameters
 from xcolloc.pipeline.tile_rows import InReach, RowPlan
 from xcolloc.pipeline.tiling import Tile
 from xcolloc.quantities import Functionals, Quantity
+from xcolloc.solvers.adaptation import Adaptation
+from xcolloc.solvers.local_signal import SplitModel
+from xcolloc.solvers.means import Means
+from xcolloc.solvers.plausibility import with_warnings
 from xcolloc.solvers.system import System
-from xcolloc.statistics.local_scale import local_scale_of
 
 SCALE = Output(
     "covariance_scale", {"long_name": "local factor on the covariance model", "units": "1"}
@@ -33,43 +36,47 @@ class Collocation:
     alpha: float
     quantities: tuple[Quantity, ...] = ()
     errors: bool = True
-    local_scale: bool = False
+    robust: bool = False
+    split: SplitModel | None = None  # for a local scale
     plan: RowPlan | None = None
     notes_parameters: bool = False
 
+    def system(
+        self, rows: Observations | Means, area: Box | None = None, strict: bool = False
+    ) -> System:
+        is_adapted = self.robust or self.split is not None
+        how = Adaptation(self.robust, self.split, area) if is_adapted else None
+        return System(
+            self.model, rows, self.parameters, alpha=self.alpha, adaptation=how, strict=strict
+        )
+
     @staticmethod
     def exact(observations: Observations, method: "Collocation") -> Any:
-        system = System(method.model, observations, method.parameters, alpha=method.alpha)
-        return functools.partial(method.estimate, system.check())
+        return functools.partial(
+            method.estimate, with_warnings(method.system(observations, strict=True))
+        )
 
     def tile_system(
         self, near: InReach, tile: Tile, apart: Array | None = None
     ) -> tuple[System, int]:
         """Also how many observations were dropped. No mean mixes different labels in `apart`."""
         assert self.plan is not None
-        scale, observations = 1.0, near.observations
-        if self.local_scale:
-            observations = observations.in_order()
-            distance = tile.box.distance(observations.sites.lon, observations.sites.lat)
-            scale = local_scale_of(self.model, observations, distance, self.parameters, self.alpha)
         rows, dropped = self.plan.rows(self.model, near, self.alpha, apart)
-        system = System(
-            self.model, rows, self.parameters, alpha=self.alpha, scale=scale, strict=False
-        )
-        return system, dropped
+        return self.system(rows, tile.extent), dropped
 
     def in_tile(self, near: InReach | None, tile: Tile) -> Any:
         if near is None:
             return self._prior
         system, dropped = self.tile_system(near, tile)
-        return functools.partial(self.estimate, system.check(), dropped=dropped)
+        return functools.partial(self.estimate, with_warnings(system), dropped=dropped)
 
     def estimate(self, system: System, sites: Sites, dropped: int = 0) -> Columns:
         columns = {
             USED.name: np.full(len(sites), system.observation_count),
             THINNED.name: np.full(len(sites), dropped),
-            SCALE.name: np.full(len(sites), system.scale),
         }
+        if system.signal is not None:
+            columns[SCALE.name] = system.signal.scale_at(sites)
         for quantity in self.quantities:
             wanted = Functionals.of(quantity, sites)
             trend = self.parameters.trend(wanted, system.design.names)

@@ -1,16 +1,18 @@
 """One exact system or tiles; and for tiles, how far they reach and how they average."""
 
-from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from xcolloc.covariance.model import CovarianceModel, Model
 from xcolloc.errors import CollocError, positive, whole_number
+from xcolloc.estimators.collocation.method import Collocation
 from xcolloc.pipeline.problem import Problem
 from xcolloc.pipeline.tile_rows import RowPlan
 from xcolloc.pipeline.tiling import Tiling
-from xcolloc.quantities import GEOID, Quantity
+from xcolloc.quantities import GEOID
+from xcolloc.solvers.local_signal import SplitModel
 from xcolloc.support.limits import MAX_EXACT_OBSERVATIONS, require_exact_system, require_memory
 
 _CHEAP_ROWS = 8_000
@@ -42,16 +44,18 @@ def wants_exact(problem: Problem, cap: Any, local_scale: bool = False) -> bool:
     return False
 
 
-def tiling_for(
+def in_tiles(
     problem: Problem,
-    model: Model,
-    wanted: Sequence[Quantity],
+    method: Collocation,
     cap: Any,
-    limit: int | None,
-    blocks: bool = False,
+    limit: int | None = None,
     *,
+    blocks: bool = False,
     averages: bool,
-) -> tuple[Tiling, RowPlan]:
+    local_scale: bool,
+) -> tuple[Tiling, Collocation]:
+    """The tiles, and the method as each of them applies it."""
+    model, wanted = method.model, method.quantities
     integrates = problem.integrates(wanted)
     allowance = _BLOCK_ALLOWANCE if blocks else 1.0
     if limit is None:
@@ -62,8 +66,13 @@ def tiling_for(
         far = _AVERAGED_INTEGRAL_REACH if averages else _INTEGRAL_REACH
         cap = _automatic_cap(problem, model, far if integrates else _REACH, limit, allowance)
     coarseness = _INTEGRAL_COARSENESS if integrates else _COARSENESS / allowance
-    plan = RowPlan(coarseness if averages else None, limit, problem.parameters.needs_whole_arcs)
-    return Tiling(float(cap), limit, problem.density, averages), plan
+    tiling = Tiling(float(cap), limit, problem.density, averages)
+    return tiling, replace(
+        method,
+        parameters=problem.parameters.for_tiles(),
+        plan=RowPlan(coarseness if averages else None, limit, problem.parameters.of_each_arc),
+        split=SplitModel.of(model, tiling.size + 2 * tiling.cap) if local_scale else None,
+    )
 
 
 def _automatic_cap(

@@ -1,6 +1,5 @@
 """Least-squares collocation, in one exact system or tile by tile."""
 
-from dataclasses import replace
 from typing import Any
 
 import xarray as xr
@@ -11,11 +10,12 @@ from xcolloc.data.request import Request
 from xcolloc.data.target import Chunks, TargetPatch
 from xcolloc.errors import CollocError, positive, warn
 from xcolloc.estimators.collocation.method import SCALE, Collocation
-from xcolloc.estimators.collocation.planning import tiling_for, wants_exact
+from xcolloc.estimators.collocation.planning import in_tiles, wants_exact
 from xcolloc.pipeline.job import THINNED, USED, Job
 from xcolloc.pipeline.parameter_results import combined, with_parameters
 from xcolloc.reference.field import ReferenceField
-from xcolloc.support.runner import Progress, Ref
+from xcolloc.support.progress import Progress
+from xcolloc.support.runner import Ref
 
 PATCH_SIZE = 2_500
 
@@ -31,6 +31,7 @@ def predict(
     alpha: float = 1.0,
     reference: ReferenceField | None = None,
     errors: bool = True,
+    robust: bool = False,
     local_scale: bool = False,
     average_distant: bool = True,
     max_tile_observations: int | None = None,
@@ -55,7 +56,10 @@ def predict(
     alpha : multiplies the noise covariance
     reference : a field to remove and restore; None is the ellipsoid alone
     errors : False skips the errors, which are most of the work on a large target
-    local_scale : let the model's amplitude follow the data from tile to tile
+    robust : give the noise heavy tails, so that blunders get next to no weight
+        ``ds.colloc.weights`` shows which rows are weighted down.
+    local_scale : let the strength of the signal above the reference field follow the data
+        Errors then grow over seamounts and shrink over plains. ``covariance_scale`` is the factor.
     average_distant : a tile takes distant observations as means over cells that grow with distance
         This is several times faster, and the errors stay true. False keeps each as a row.
     max_tile_observations : the most rows in a tile's system
@@ -75,12 +79,19 @@ def predict(
     job = Job(ds, Request(quantity, at, errors, chunks), reference, progress, parameters=parameters)
     job.data.require_noise()
     is_exact = wants_exact(job, cap, local_scale)
-    model = job.use_model(covariance, job.quantities)
+    model = job.use_model(covariance, job.quantities, robust)
     if return_parameters and not job.parameters.items:
         raise CollocError("return_parameters needs some, such as parameters=[xc.Bias()].")
     attrs: dict[str, Any] = {"alpha": alpha, "parameters": str(job.parameters)}
+    attrs["robust"] = True if robust else None
     method = Collocation(
-        model, job.parameters, alpha, job.quantities, job.errors, notes_parameters=return_parameters
+        model,
+        job.parameters,
+        alpha,
+        job.quantities,
+        job.errors,
+        robust,
+        notes_parameters=return_parameters,
     )
 
     def result_of(pieces: list[tuple[TargetPatch, Ref]], more: list[Output]) -> xr.Dataset:
@@ -93,13 +104,12 @@ def predict(
         attrs |= {"solver": "exact", "cap": "none"}
         shared = job.runner.share("method", method)
         return result_of(job.whole(Collocation.exact, shared, size=PATCH_SIZE), [USED])
-    limit, blocks = max_tile_observations, job.target.has_blocks
-    tiling, plan = tiling_for(
-        job, model, job.quantities, cap, limit, blocks, averages=average_distant
-    )
-    method = replace(
-        method, parameters=job.parameters.for_tiles(), local_scale=local_scale, plan=plan
-    )
+    options = {
+        "blocks": job.target.has_blocks,
+        "averages": average_distant,
+        "local_scale": local_scale,
+    }
+    tiling, method = in_tiles(job, method, cap, max_tile_observations, **options)
     pieces = job.tiled(tiling, method.in_tile)
     attrs |= {"solver": "tiled", "local_scale": local_scale, "average_distant": average_distant}
     attrs |= {"cap": tiling.cap, "tiles": len(pieces), "max_tile_observations": tiling.limit}

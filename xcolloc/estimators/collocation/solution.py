@@ -30,10 +30,13 @@ from xcolloc.pipeline.parameters import Design, Parameters
 from xcolloc.pipeline.problem import Problem
 from xcolloc.quantities import Functionals, quantities_named
 from xcolloc.reference.field import ReferenceField
+from xcolloc.solvers.adaptation import Adaptation
+from xcolloc.solvers.plausibility import with_warnings
 from xcolloc.solvers.system import System
 from xcolloc.support.files import PathLike
 from xcolloc.support.limits import require_memory
-from xcolloc.support.runner import Progress, runner_for
+from xcolloc.support.progress import Progress
+from xcolloc.support.runner import runner_for
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -50,9 +53,11 @@ class Solution:
             stored.observations,
             stored.parameters,
             alpha=stored.alpha,
-            earlier=earlier,
+            adaptation=Adaptation(robust=True) if stored.robust else None,
+            # New observations may change the weights of the old ones.
+            earlier=None if stored.robust else earlier,
         )
-        return cls(system.check(), replace(stored, observations=system.observations))
+        return cls(with_warnings(system), replace(stored, observations=system.observations))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A pickle's system may be that of an earlier release, so it is solved again."""
@@ -142,6 +147,7 @@ class Solution:
 
         Returns `residual`, `residual_error` and `ratio`, in the unit of each row's quantity, by
         variable and row of the input. An observation that alone determines a parameter gets NaN.
+        A robust solution also gives each row's `weight`.
         """
         observations = self._system.observations
         order = np.lexsort([observations.columns["row"], observations.columns["source"]])
@@ -154,6 +160,8 @@ class Solution:
             "row": observations.columns["row"],
         }
         values = {"residual": residual, "residual_error": error, "ratio": residual / error}
+        if self._stored.robust:
+            values["weight"] = self._system.weights[order]
         coords = site_coordinates(observations.sites) | {
             k: xr.Variable(POINT, v) for k, v in labels.items()
         }
@@ -244,21 +252,24 @@ def fit(
     reference: ReferenceField | None = None,
     parameters: Any = (),
     alpha: float = 1.0,
+    *,
+    robust: bool = False,
 ) -> Solution:
     """Solve one exact system and keep it. The arguments are those of `predict`."""
     alpha = positive("alpha", alpha, or_zero=True)
     problem = Problem(ds, reference, parameters=parameters)
     wants_exact(problem, None)
-    model = problem.use_model(covariance)
+    model = problem.use_model(covariance, robust=robust)
     settings = {
         "solver": "exact",
         "cap": "none",
         "alpha": alpha,
         "parameters": str(problem.parameters),
+        "robust": True if robust else None,
     }
     labels = problem.labels("collocation", **settings)
     inputs = problem.load(), model, problem.parameters, alpha, reference, problem.reductions.datum
-    return Solution._solve(SolutionInputs(*inputs, labels.carriers, labels.attrs))
+    return Solution._solve(SolutionInputs(*inputs, labels.carriers, labels.attrs, bool(robust)))
 
 
 def open_solution(path: PathLike) -> Solution:

@@ -10,8 +10,9 @@ import xarray as xr
 
 from xcolloc.covariance.model import Model
 from xcolloc.data.datum import Datum
-from xcolloc.data.metadata import MODEL, REFERENCE, carried, require_known_format
+from xcolloc.data.metadata import FORMAT, MODEL, REFERENCE, carried, require_known_format
 from xcolloc.data.netcdf import load_netcdf
+from xcolloc.data.noise import OF_HEIGHTS, parts_attrs, parts_in
 from xcolloc.data.observations import Observations, Source
 from xcolloc.data.reduction import FIELD
 from xcolloc.errors import CollocError
@@ -52,6 +53,7 @@ class SolutionInputs:
     datum: Datum
     carriers: dict[str, xr.Variable]
     attrs: dict[str, Any]
+    robust: bool = False
 
     @property
     def reductions(self) -> Reductions:
@@ -64,6 +66,14 @@ class SolutionInputs:
 
 def _entries(item: Any, keys: Iterable[str]) -> dict[str, Any]:
     return {key: getattr(item, key) for key in keys}
+
+
+def _shared_noise_entries(source: Source) -> dict[str, Any]:
+    """None where there is no such noise, since a reader of format 1 refuses keys that are new."""
+    if source.shared_noise is None:
+        return {}
+    parts = parts_attrs(source.shared_noise)
+    return {"shared_noise": parts | {OF_HEIGHTS: source.shared_noise_is_of_heights}}
 
 
 def write_solution(stored: SolutionInputs, path: PathLike) -> None:
@@ -93,6 +103,7 @@ def write_solution(stored: SolutionInputs, path: PathLike) -> None:
         "sources": [
             described(f"source_{k}", _entries(source, _SOURCE_KEYS))
             | {"quantity": source.quantity.name, "removed": source.removed.get(FIELD)}
+            | _shared_noise_entries(source)
             for k, source in enumerate(observations.sources)
         ],
         "parameters": [
@@ -108,7 +119,11 @@ def write_solution(stored: SolutionInputs, path: PathLike) -> None:
             ("harmonic", packed.imag),
         )
         variables["reference_error_variance"] = "degree", stored.field._error_variances
+    if stored.robust:
+        contents["robust"] = True
     attrs = stored.attrs | {_CONTENTS: json.dumps(contents, default=float)}
+    if stored.robust or any(source.shared_noise for source in observations.sources):
+        attrs[FORMAT] = 2
     with atomic(path) as temporary:
         xr.Dataset(variables, stored.carriers, attrs).to_netcdf(temporary, engine="netcdf4")
 
@@ -142,6 +157,8 @@ def _stored(ds: xr.Dataset) -> SolutionInputs:
             **filled({key: each[key] for key in _SOURCE_KEYS}),
             quantity=quantity_named(each["quantity"]),
             removed={FIELD: each["removed"]} if each["removed"] else {},
+            shared_noise=parts_in(each.get("shared_noise", {})),
+            shared_noise_is_of_heights=each.get("shared_noise", {}).get(OF_HEIGHTS, False),
         )
         for each in contents["sources"]
     )
@@ -171,7 +188,8 @@ def _stored(ds: xr.Dataset) -> SolutionInputs:
         field,
         datum,
         carriers,
-        attrs,
+        attrs | {FORMAT: 1},
+        contents.get("robust", False),
     )
 
 

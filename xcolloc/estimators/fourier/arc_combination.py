@@ -20,6 +20,7 @@ from xcolloc.geometry import Array, Sites, block_sides, chord
 from xcolloc.pipeline.weighted_sum import in_nearby_batches
 from xcolloc.quantities import GEOID, Functionals, Quantity
 from xcolloc.solvers.linear_errors import LinearEstimates
+from xcolloc.solvers.noise import noise_covariance
 from xcolloc.solvers.system import not_negative
 from xcolloc.support.threads import run_alone, single_threaded
 from xcolloc.tracks.segments import segments_of
@@ -42,7 +43,11 @@ class Filtering:
     def filters(self, observations: Observations) -> list[ArcFilter]:
         return [
             ArcFilter(
-                self.model, segment, observations.noise[segment.rows], self.lags, self.is_spectral
+                self.model,
+                segment,
+                noise_covariance(observations[segment.rows]),
+                self.lags,
+                self.is_spectral,
             )
             for segment in segments_of(observations)[0]
         ]

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg
+from scipy import sparse
 
 from xcolloc.covariance.engine.propagation import Expansion
 from xcolloc.covariance.model import Model
@@ -47,7 +48,7 @@ def weight_function(system_function: Array) -> Array:
 class ArcFilter:
     model: Model
     segment: Segment
-    noise: Array  # of the segment's samples
+    noise: sparse.csr_array  # the covariance of the segment's samples
     lags: int
     is_spectral: bool
 
@@ -68,7 +69,7 @@ class ArcFilter:
         nodes = self._expansion(self.segment.nodes[span])
         cross, among = wanted.against(nodes), nodes.symmetric()
         resampling = self.segment.resampling[span]
-        noise = (resampling * self.noise**2 @ resampling.T).tocoo()
+        noise = (resampling @ self.noise @ resampling.T).tocoo()
         among[noise.row, noise.col] += noise.data
         if self.is_spectral:
             weights = means @ self._spectral_weights(wanted, feet)[:, span]
@@ -110,7 +111,7 @@ class ArcFilter:
         """(3.4) to (3.9). Beyond an end of the segment zeros would be a step that the filter
         amplifies, so the series is continued there by its own least-squares prediction."""
         m, count = self._half_length, len(self.segment.nodes)
-        nodes, noise = self.segment.extended(m + 1), np.mean(self.noise**2)
+        nodes, noise = self.segment.extended(m + 1), np.mean(self.noise.diagonal())
         covariances = self.model.function(GEOID.name, self.segment.spacing * np.arange(2 * m + 2))
         covariances[0] += noise + _FLOOR * covariances[0]
         spectrum = spectra(covariances[np.abs(np.arange(-m, m + 1))]).real

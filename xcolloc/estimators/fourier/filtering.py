@@ -18,7 +18,8 @@ from xcolloc.estimators.fourier.arc_combination import ARCS, NO_SEGMENTS, Combin
 from xcolloc.pipeline.job import Job
 from xcolloc.quantities import GEOID, Functionals, Quantity
 from xcolloc.reference.field import ReferenceField
-from xcolloc.support.runner import TILE_STAGE, Progress
+from xcolloc.support.progress import Progress
+from xcolloc.support.runner import TILE_STAGE
 from xcolloc.support.threads import batches
 from xcolloc.tracks.arcs import arc_codes, runs_of_arcs
 from xcolloc.tracks.segments import segments_of

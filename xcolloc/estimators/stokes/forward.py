@@ -26,7 +26,7 @@ from xcolloc.quantities import ANOMALY, GEOID, Functionals
 from xcolloc.reference.field import ReferenceField
 from xcolloc.solvers.noise import is_correlated
 from xcolloc.support.limits import MAX_FIELD_DEGREE
-from xcolloc.support.runner import Progress
+from xcolloc.support.progress import Progress
 
 _FEWEST_ANCHORS, _MOST_ANCHORS = 8, 25
 

@@ -20,7 +20,7 @@ from xcolloc.pipeline.job import USED, Job
 from xcolloc.pipeline.weighted_sum import WeightedSum
 from xcolloc.quantities import ANOMALY, GEOID
 from xcolloc.reference.field import ReferenceField
-from xcolloc.support.runner import Progress
+from xcolloc.support.progress import Progress
 
 _MOST_RINGS = 500
 _FAR_NOISIER = 10.0

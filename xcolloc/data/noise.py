@@ -1,0 +1,90 @@
+"""Noise in parts, and the attributes that hold it."""
+
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any
+
+from xcolloc.errors import CollocError, positive
+
+# Attributes of <variable>_error, whose values are the independent part.
+_PREFIX = "noise_"
+# A release that knows no parts looks for a variable of this name, and so refuses the Dataset.
+CORRELATED_BY, IN_PARTS = "correlated_by", "noise_parts"
+# On slopes whose shared noise is that of the heights that they were differenced from, in metres.
+OF_HEIGHTS = "noise_of_heights"
+
+
+@dataclass(frozen=True)
+class Noise:
+    """Noise as a sum of three parts, for ``ds.colloc.declare(noise=...)``.
+
+    Two rows of one group, d metres apart, have the covariance
+    ``correlated² (1 + d / length) exp(−d / length) + offset²``, and each row has ``white²`` more
+    with itself. Rows of different groups or variables are independent.
+
+    Parameters
+    ----------
+    white : float or str
+        The standard deviation of the independent part, in the variable's unit, or the name of a
+        variable that holds one for each row.
+    correlated : float
+        That of a part that varies smoothly within a group, such as sea level along a pass.
+    length : float, optional
+        Its correlation length in metres. The correlation is halved at 1.68 times this.
+    offset : float
+        That of a part that is constant within a group.
+    by : str or None
+        The variable whose labels make the groups: passes, cruises or surveys. With None all rows
+        are one group. A row with no label is a group of its own.
+
+    Examples
+    --------
+    >>> Noise(0.02, correlated=0.04, length=40e3, offset=0.05).by
+    'arc'
+    """
+
+    white: float | str
+    _: KW_ONLY
+    correlated: float = 0
+    length: float | None = None
+    offset: float = 0
+    by: str | None = "arc"
+
+    def __post_init__(self) -> None:
+        sizes = ["correlated", "offset"] + ["white"] * (not isinstance(self.white, str))
+        for name in sizes:
+            object.__setattr__(self, name, positive(name, getattr(self, name), or_zero=True))
+        if self.length is not None:
+            object.__setattr__(self, "length", positive("length", self.length))
+        elif self.correlated:
+            raise CollocError("Correlated noise needs length=, its correlation length in metres.")
+        if self.by is not None and not (isinstance(self.by, str) and self.by):
+            raise CollocError(f"by is {self.by!r}; give the name of a variable of labels, or None.")
+
+    @property
+    def _is_shared(self) -> bool:
+        return bool(self.correlated or self.offset)
+
+    @property
+    def _shared_variance(self) -> float:
+        return self.correlated**2 + self.offset**2
+
+    def _scaled(self, factor: float) -> "Noise":
+        white = self.white if isinstance(self.white, str) else self.white * factor
+        sizes = {"correlated": self.correlated * factor, "offset": self.offset * factor}
+        return replace(self, white=white, **sizes)  # type: ignore[arg-type]
+
+
+def parts_attrs(noise: Noise) -> dict[str, Any]:
+    parts = {name: getattr(noise, name) for name in ("correlated", "length", "offset", "by")}
+    attrs = {_PREFIX + name: value for name, value in parts.items() if value is not None}
+    return attrs | ({CORRELATED_BY: IN_PARTS} if noise._is_shared else {})
+
+
+def parts_in(attrs: Mapping[Any, Any]) -> Noise | None:
+    """With a white part of 0. None if the noise was not declared in parts."""
+    if _PREFIX + "correlated" not in attrs:
+        return None
+    correlated, offset = (attrs.get(_PREFIX + name, 0.0) for name in ("correlated", "offset"))
+    length, by = (attrs.get(_PREFIX + name) for name in ("length", "by"))
+    return Noise(0.0, correlated=correlated, length=length, offset=offset, by=by)

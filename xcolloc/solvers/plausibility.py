@@ -1,0 +1,86 @@
+"""Whether the data of a system look like its model. Fixed words make a warning show once."""
+
+import numpy as np
+
+from xcolloc.data.observations import groups_of
+from xcolloc.errors import warn
+from xcolloc.solvers.design_matrix import inverse_root
+from xcolloc.solvers.system import System
+
+# In standard deviations.
+_FAR_TOO_LARGE = 4.0
+_FAR_TOO_ROUGH = 10.0
+_SUSPECT, _GROSS = 6.0, 12.0
+_CLEAR_OFFSET = 2.5
+# Metres. A model that leaves the mean level more open than this takes up any real offset itself.
+_OPEN_LEVEL, _LEAST_OFFSET = 1.0, 0.25
+
+
+def with_warnings(system: System) -> System:
+    if not system.is_robust and _has_gross_outlier(system):
+        warn(
+            "Some observations are gross outliers, over ten standard errors from what their "
+            "neighbours say, and make spikes in the result. Pass robust=True, or find them with "
+            "ds.colloc.screen."
+        )
+    elif _exceeds_model(system):
+        warn(
+            "The residuals are far larger than the covariance model allows, so the stated "
+            "errors are too small. The usual cause is a forgotten reference field "
+            "(reference=); others are a wrong unit, or an offset that needs xc.Bias."
+        )
+    elif system.misfit > _FAR_TOO_ROUGH**2 * max(len(system), 1):
+        warn(
+            "The residuals are far rougher than the covariance model and the noise allow, so "
+            "the values may be wild and the stated errors are too small. Check the noise and "
+            "the reference field, look for blunders, or fit the model (covariance=None)."
+        )
+    if _has_sea_level_offset(system):
+        warn(
+            "The sea surface heights lie above or below the reference field as a whole, as they do "
+            "through dynamic topography, and that makes false gravity. Pass "
+            "parameters=[xc.Bias()], or use ds.colloc.estimate."
+        )
+    return system
+
+
+def _exceeds_model(system: System) -> bool:
+    spread = np.sqrt(system.variances)
+    ratios, columns = system.observations.values / spread, system.design.matrix.toarray().T / spread
+    root = inverse_root(columns @ columns.T)
+    ratios = ratios - (root @ (root.T @ (columns @ ratios))) @ columns
+    return any(
+        np.mean(ratios[rows] ** 2) > _FAR_TOO_LARGE**2
+        for rows in groups_of(system.observations.functionals.codes)
+    )
+
+
+def _has_gross_outlier(system: System) -> bool:
+    """A lone one: without it its neighbours are at ease, which on a seamount they are not."""
+    sizes = np.abs(system.innovations)
+    usual = max(1.4826 * float(np.median(sizes)), 1.0)
+    # The innovations are at hand, and spare most systems the inverse.
+    if sizes.max() < _SUSPECT * usual:
+        return False
+    residuals, errors = system.left_out()
+    ratios = np.nan_to_num(np.abs(residuals / errors))
+    for row in np.argsort(-ratios)[:10]:
+        if ratios[row] < _GROSS * usual:
+            break
+        column = system.precision_column(row)
+        without = np.abs(system.coefficients - column * system.coefficients[row] / column[row])
+        neighbours = np.argsort(-np.nan_to_num(np.abs(column) * errors))[1:7]
+        if np.all(np.nan_to_num(without * errors)[neighbours] < ratios[row] / 5):
+            return True
+    return False
+
+
+def _has_sea_level_offset(system: System) -> bool:
+    observations = system.observations
+    is_sea = np.array([s.is_sea_surface for s in observations.sources])[
+        observations.columns["source"]
+    ]
+    if not is_sea.any():
+        return False
+    offset, error = system.offset_of(is_sea)
+    return error < _OPEN_LEVEL and abs(offset) > max(_CLEAR_OFFSET * error, _LEAST_OFFSET)
