@@ -20,6 +20,7 @@ LAYERS = [
     "__init__",
     "api",
     "accessor",
+    "unaided",
     "analysis",
     "estimators",
     "io plot",

@@ -12,8 +12,9 @@ from xcolloc.analysis.fit_covariance import fit_covariance
 from xcolloc.analysis.height_correlation import height_correlation
 from xcolloc.analysis.validation import cross_validate, screen, weights
 from xcolloc.covariance.model import Model
-from xcolloc.data.declaring import declare
+from xcolloc.data.declaring import declare, declared_noise
 from xcolloc.data.metadata import MODEL, REFERENCE, carried
+from xcolloc.data.noise import Noise
 from xcolloc.errors import one_call
 from xcolloc.estimators.adjustment.adjust import adjust
 from xcolloc.estimators.collocation.predict import predict
@@ -33,6 +34,7 @@ from xcolloc.tracks.arcs import chunk_by_arc, split_arcs
 from xcolloc.tracks.crossovers import crossovers
 from xcolloc.tracks.slopes import slopes
 from xcolloc.tracks.thinning import thin
+from xcolloc.unaided.estimate import estimate
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -68,6 +70,7 @@ class CollocAccessor:
     restore = _method(restore)
     thin = _method(thin)
 
+    estimate = _method(estimate)
     predict = _method(predict)
     fit = _method(fit)
     interpolate = _method(interpolate)
@@ -107,3 +110,8 @@ class CollocAccessor:
         attrs = carried(self._ds, REFERENCE) or {}
         attrs.pop("error_degree_variances", None)
         return attrs if "checksum" in attrs else None
+
+    @property
+    def noise(self) -> dict[str, Noise]:
+        """What is declared for each observed variable, in the variable's unit."""
+        return declared_noise(self._ds)

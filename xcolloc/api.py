@@ -12,11 +12,11 @@ from xcolloc.data.target_builders import block_list, blocks, equal_area_blocks, 
 from xcolloc.errors import CollocError, CollocWarning
 from xcolloc.estimators.adjustment.bases import AnomalyBlocks, Harmonics, PointMasses
 from xcolloc.estimators.collocation.solution import Solution, open_solution
-from xcolloc.io.altimetry import open_tracks
 from xcolloc.io.gmt import read_gmt_grid
 from xcolloc.io.gravsoft import read_gravsoft
 from xcolloc.io.sample import open_sample
 from xcolloc.io.table import read_table
+from xcolloc.io.track_files import open_tracks
 from xcolloc.pipeline.parameters import ArcBias, ArcTilt, Bias, DatumShift, Design, HeightTrend
 from xcolloc.reference.field import ReferenceField
 from xcolloc.tracks.orbit import Orbit

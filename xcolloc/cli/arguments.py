@@ -3,7 +3,7 @@
 import argparse
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from xcolloc.errors import CollocError
@@ -14,6 +14,7 @@ _AS_OPTION = (
     'columns=["lon", "lat", "gravity_anomaly"]',
     "--columns lon,lat,gravity_anomaly; or pass --gravsoft",
 )
+_FIRST_COMMAND = "xcolloc estimate 'passes/*.nc' -o gravity.nc"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -23,10 +24,21 @@ class _Parser(argparse.ArgumentParser):
 
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(
-        prog="xcolloc", description="The Earth's gravity field by least-squares collocation."
+        prog="xcolloc",
+        description="The Earth's gravity field by least-squares collocation.",
+        epilog=f"Start with: {_FIRST_COMMAND}",
     )
     parser.add_argument("--version", action="version", version=f"xcolloc {VERSION}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    about = "the best map from raw files, with nothing to set"
+    estimate = commands.add_parser(
+        "estimate", help=about, description=f"Make {about}.", epilog=f"example: {_FIRST_COMMAND}"
+    )
+    _add_reading(estimate)
+    _add_observations_and_target(estimate, "what the data support")
+    add = estimate.add_argument_group("method").add_argument
+    _add_reference(add, "auto", "auto (EGM2008, the default), EGM96, none, or an ICGEM file")
+    _add_output(estimate)
     about = "gravity from the simulated sample tracks, beside terrestrial values"
     demo = commands.add_parser("demo", help=about, description=f"Compute {about}.")
     demo.add_argument(
@@ -42,13 +54,17 @@ def _parser() -> argparse.ArgumentParser:
     info.add_argument(
         "--epoch", metavar="DATE", help="for a coefficient file that varies with time"
     )
-    about = "estimate gravity or the geoid from files of observations"
+    about = "gravity or the geoid by the method and settings that you choose"
     example = "example: xcolloc predict 'passes/*.nc' --noise 0.06 --spacing 0.1 -o gravity.nc"
     predict = commands.add_parser(
         "predict", help=about, description=f"{about.capitalize()}.", epilog=example
     )
     _add_reading(predict)
-    _add_prediction(predict)
+    _add_observations_and_target(predict, "about 100 nodes across")
+    add = predict.add_argument_group("method").add_argument
+    _add_reference(add, "builtin", "builtin (EGM96, the default), EGM2008, none, or an ICGEM file")
+    _add_method(add)
+    _add_output(predict)
     return parser
 
 
@@ -68,14 +84,13 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
     add("--gravsoft", action="store_true", help="text files are GRAVSOFT's (so are all .gri files)")
 
 
-def _add_prediction(parser: argparse.ArgumentParser) -> None:
+def _add_observations_and_target(parser: argparse.ArgumentParser, spacing: str) -> None:
     add = parser.add_argument_group("observations").add_argument
     add("--variable", help="the one variable to use (default: all that are observations)")
     add("--observed", metavar="QUANTITY", help="what that variable holds, if its name does not say")
     add("--units", help="its unit, if the file does not say")
     add("--ellipsoid", help="of geoid heights, if the file does not say: WGS84, GRS80 or TOPEX")
     add("--noise", type=float, help="one standard deviation (default: the file's, or else fitted)")
-    add("--thin", type=float, metavar="DEG", help="first take robust means over cells of this size")
     add = parser.add_argument_group("target").add_argument
     add(
         "-q",
@@ -89,13 +104,19 @@ def _add_prediction(parser: argparse.ArgumentParser) -> None:
         metavar="EDGE",
         help="W E S N, or W/E/S/N, in degrees (default: that of the data)",
     )
-    add(
-        "--spacing", type=float, metavar="DEG", help="of the grid (default: about 100 nodes across)"
-    )
+    add("--spacing", type=float, metavar="DEG", help=f"of the grid (default: {spacing})")
     add("--height", type=float, default=0.0, metavar="M", help="of the grid (default: 0)")
     add("--blocks", action="store_true", help="block means, not nodes")
     add("--at", metavar="FILE", help="the positions in this file, not a grid")
-    add = parser.add_argument_group("method").add_argument
+
+
+def _add_reference(add: Callable[..., Any], default: str, choices: str) -> None:
+    add("--reference", default=default, metavar="FIELD", help=choices)
+    add("--max-degree", type=int, metavar="N", help="of the reference field (default: all)")
+    add("--epoch", metavar="DATE", help="for a reference field that varies with time")
+
+
+def _add_method(add: Callable[..., Any]) -> None:
     add(
         "--method",
         choices=METHODS,
@@ -103,14 +124,7 @@ def _add_prediction(parser: argparse.ArgumentParser) -> None:
         metavar="METHOD",
         help=f"{', '.join(METHODS)} (default: the first)",
     )
-    add(
-        "--reference",
-        default="builtin",
-        metavar="FIELD",
-        help="builtin (EGM96, the default), none, or an ICGEM file",
-    )
-    add("--max-degree", type=int, metavar="N", help="of the reference field (default: all)")
-    add("--epoch", metavar="DATE", help="for a reference field that varies with time")
+    add("--thin", type=float, metavar="DEG", help="first take robust means over cells of this size")
     add(
         "--covariance",
         nargs="+",
@@ -124,8 +138,12 @@ def _add_prediction(parser: argparse.ArgumentParser) -> None:
         help="for collocation (default: constant for sea surface heights, else none)",
     )
     add("--local-scale", action="store_true", help="let the model's amplitude follow the data")
-    add("--no-errors", action="store_true", help="skip the errors")
+    add("--robust", action="store_true", help="give blunders next to no weight")
+
+
+def _add_output(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("output").add_argument
+    add("--no-errors", action="store_true", help="skip the errors")
     add(
         "-o",
         "--output",

@@ -10,18 +10,15 @@ from xcolloc.data.positions import Positions
 from xcolloc.data.reduction import KINDS, marks_in
 from xcolloc.data.target import Target
 from xcolloc.data.variables import observed
-from xcolloc.errors import CollocError
-from xcolloc.geometry import Box, lon_span, wrap
+from xcolloc.geometry import Box
+from xcolloc.unaided.default_target import region_of
+
+_TOO_LONG = ("Conventions", "title", "history", "choices", "same_as")
 
 
 def extent(ds: xr.Dataset) -> Box:
     target = Target(ds)
-    lon, lat = (values[np.isfinite(values)] for values in map(target.along_axis, ("lon", "lat")))
-    if not len(lon) or not len(lat):
-        raise CollocError("No row has a position. Check the file.")
-    west, east = lon_span(lon)
-    shift = wrap(west) - west if lon.min() < 0 else 0.0
-    return Box(west + shift, east + shift, float(lat.min()), float(lat.max()))
+    return region_of(target.along_axis("lon"), target.along_axis("lat"))
 
 
 def summary(ds: xr.Dataset) -> str:
@@ -54,9 +51,9 @@ def summary(ds: xr.Dataset) -> str:
         if (attrs := carried(ds, name)) is not None:
             rows[name] = _listed(attrs)
     if "method" in ds.attrs:
-        rows["made by"] = _listed(
-            {k: v for k, v in ds.attrs.items() if k not in ("Conventions", "title", "history")}
-        )
+        rows["made by"] = _listed({k: v for k, v in ds.attrs.items() if k not in _TOO_LONG})
+    if "choices" in ds.attrs:
+        rows["chosen"] = ds.attrs["choices"].replace("\n", "; ")
     width = max(map(len, rows))
     return "\n".join(f"{key:<{width}}  {text}" for key, text in rows.items())
 

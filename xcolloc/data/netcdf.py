@@ -1,6 +1,6 @@
 """Opening netCDF files with errors that name the file."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -10,7 +10,7 @@ import xarray as xr
 from xcolloc.errors import CollocError
 from xcolloc.support.files import PathLike, existing_file
 
-_CLASSIC, _HDF5 = b"CDF", b"\x89HDF"
+_HDF5 = b"\x89HDF"
 
 
 def _signature(path: Path) -> bytes:
@@ -39,24 +39,47 @@ def reading_netcdf(path: PathLike) -> Iterator[None]:
         ) from error
 
 
-def open_netcdf(path: PathLike, **options: Any) -> xr.Dataset:
+def open_netcdf(path: PathLike) -> xr.Dataset:
     """Backed by dask."""
+    return open_groups(path, chunks=-1)[""]
+
+
+def open_groups(
+    path: PathLike, groups: Iterable[str] = (), chunks: int | None = None
+) -> dict[str, xr.Dataset]:
+    """The root, as "", and those of the groups that are there. Closing the root closes the file.
+
+    Without `chunks` all come from one opening of the file, and values are read when they are used.
+    """
     file = existing_file(path)
+    options: Any = {"chunks": chunks, "decode_timedelta": False}
     with reading_netcdf(file):
-        if _signature(file).startswith(_CLASSIC):
+        store = xr.backends.NetCDF4DataStore.open(file)
+        if store.ds.data_model in ("NETCDF3_CLASSIC", "NETCDF3_64BIT_OFFSET"):
             _require_whole(file)
-        return xr.open_dataset(file, engine="netcdf4", chunks=-1, decode_timedelta=False, **options)
+        present = ["", *(group for group in groups if _has_group(store.ds, group))]
+        if chunks is None:
+            stores = {g: xr.backends.NetCDF4DataStore(store.ds[g]) if g else store for g in present}
+            return {group: xr.open_dataset(each, **options) for group, each in stores.items()}
+        store.close()
+        return {
+            g: xr.open_dataset(file, engine="netcdf4", group=g or None, **options) for g in present
+        }
+
+
+def _has_group(node: Any, path: str) -> bool:
+    name, _, rest = path.partition("/")
+    return name in node.groups and (not rest or _has_group(node.groups[name], rest))
 
 
 def _require_whole(file: Path) -> None:
     """The netCDF library reads zeros past the end of a classic file. SciPy's reader does not."""
     from scipy.io import netcdf_file
 
-    if _signature(file)[3:] in (b"\x01", b"\x02"):
-        try:
-            netcdf_file(file, mmap=False).close()
-        except (TypeError, IndexError) as error:
-            raise ValueError("it ends early") from error
+    try:
+        netcdf_file(file, mmap=False).close()
+    except (TypeError, IndexError) as error:
+        raise ValueError("it ends early") from error
 
 
 def load_netcdf(path: PathLike) -> xr.Dataset:

@@ -13,6 +13,7 @@ from xcolloc.data.metadata import error_name
 from xcolloc.data.observations import Observations, Source, missing_arcs
 from xcolloc.data.positions import (
     Positions,
+    bounds_name,
     check_positions,
     flattened,
     labels,
@@ -58,6 +59,17 @@ class Input:
     @property
     def quantities(self) -> tuple[Quantity, ...]:
         return tuple({source.quantity.code: source.quantity for source in self.sources}.values())
+
+    @property
+    def unused_variables(self) -> list[str]:
+        """Data variables that are neither observed, nor their noise, positions or groups."""
+        layout, ds = self.layout, self.dataset
+        used = {*layout.roles.values(), layout.arc, layout.time}
+        used |= {bounds_name(variable) for variable in ds.variables.values()}
+        used |= {s.shared_noise.by for s in self.sources if s.shared_noise}
+        used |= {source.name for source in self.sources}
+        noises = tuple(error_name(source.name) for source in self.sources)
+        return [n for n in map(str, ds.data_vars) if n not in used and not n.startswith(noises)]
 
     @property
     def has_noise(self) -> bool:

@@ -54,8 +54,17 @@ class Request:
             if self.errors:
                 outputs.append(Output.error(quantity))
         outputs += more
-        arrays = assemble(runner, self.target, self._chunks, outputs, pieces, restore)
+        arrays = self.assembled(runner, outputs, pieces, restore)
         return labelled(self.target, outputs, arrays, labels.carriers, labels.attrs)
+
+    def assembled(
+        self,
+        runner: Runner,
+        outputs: Sequence[Output],
+        pieces: Sequence[tuple[TargetPatch, Ref]],
+        restore: Ref = None,
+    ) -> dict[str, Any]:
+        return assemble(runner, self.target, self._chunks, outputs, pieces, restore)
 
     def evaluated(
         self, function: Callable[[Functionals], Array], labels: Labels | None = None

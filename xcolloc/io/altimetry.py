@@ -1,9 +1,7 @@
-"""Altimeter passes and CF trajectory files, as one Dataset of tracks."""
+"""One file of an altimeter product, or of CF trajectories, as a Dataset of tracks."""
 
 import re
-from collections.abc import Iterable
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,70 +11,26 @@ from xcolloc.data.combining import POINT, as_dates
 from xcolloc.data.metadata import (
     GEOID_STANDARD_NAME,
     SEA_SURFACE_STANDARD_NAME,
-    error_name,
     global_attrs,
 )
-from xcolloc.data.netcdf import open_netcdf
 from xcolloc.data.positions import POSITION_ATTRS, Positions, numeric
-from xcolloc.data.reduction import marks_in
 from xcolloc.data.units import unit_factor
 from xcolloc.data.variables import observed
-from xcolloc.data.write_back import changed_by
-from xcolloc.ellipsoids import DEFAULT_ELLIPSOID, ELLIPSOIDS, ellipsoid_name, ellipsoid_shift
+from xcolloc.ellipsoids import ELLIPSOIDS, ellipsoid_name
 from xcolloc.errors import CollocError
-from xcolloc.io.products import GROUPS, PRODUCTS, Product
+from xcolloc.io.products import PRODUCTS, Product
 from xcolloc.io.trajectories import from_trajectories
-from xcolloc.support.files import PathLike, expand
-from xcolloc.tracks.arcs import chunk_by_arc, row_dimension, split_arcs
+from xcolloc.tracks.arcs import row_dimension, split_arcs
 
 # The mean sea surface of an anomaly whose attributes name none.
 _USUAL_SURFACE = r"mean_sea_surf(ace)?_(sol1|cnescls)"
 
 
-def open_tracks(
-    paths: PathLike | Iterable[PathLike],
-    *,
-    apply_flags: bool = True,
-    ellipsoid: str | None = None,
-    prefer: str | Iterable[str] = (),
+def tracks_in(
+    groups: dict[str, xr.Dataset], apply_flags: bool, ellipsoid: str | None, prefer: list[str]
 ) -> xr.Dataset:
-    """Open altimeter passes or CF trajectory files as one lazy Dataset, chunked by whole arcs.
-
-    From a product the result has the full sea surface height ``ssh``, with its ellipsoid and tide
-    system, and ``time``, ``arc``, ``cycle``, ``pass_number`` and ``flag`` (0 is good). It has no
-    noise: declare that.
-
-    Parameters
-    ----------
-    paths : a file, a glob pattern, or a list of either
-    apply_flags : set ``ssh`` to NaN where the product's own flags are raised
-    ellipsoid : of the heights, for files that do not say; files that differ are converted to WGS84
-    prefer : variables to take where a file has several that fit, such as "mss_dtu18" in RADS
-    """
-    files, preferred = expand(paths), [prefer] if isinstance(prefer, str) else list(prefer)
-    given = None if ellipsoid is None else ellipsoid_name(ellipsoid)
-    tracks = []
-    for file in files:
-        try:
-            tracks.append(_open(file, apply_flags, given, preferred))
-        except CollocError as error:
-            raise error if str(file) in str(error) else CollocError(f"{file}: {error}") from None
-    whole = tracks[0] if len(tracks) == 1 else _joined(tracks)
-    return chunk_by_arc(whole)
-
-
-def _group(file: Path, group: str) -> xr.Dataset | None:
-    try:
-        return xr.open_dataset(
-            file, engine="netcdf4", group=group, chunks=-1, decode_timedelta=False
-        )
-    except OSError:
-        return None
-
-
-def _open(file: Path, apply_flags: bool, ellipsoid: str | None, prefer: list[str]) -> xr.Dataset:
-    root = open_netcdf(file)
-    groups = {"": root} | {group: ds for group in GROUPS if (ds := _group(file, group)) is not None}
+    """From a file's root and its `GROUPS`. It is backed by dask if they are."""
+    root = groups[""]
     variables = {
         f"{group}/{name}".lstrip("/"): v
         for group, ds in groups.items()
@@ -119,7 +73,8 @@ class _Pass:
         variable = self.variables[path]
         if variable.ndim != 1:
             raise CollocError(f"{path!r} is not along one track. Swaths are not read.")
-        return xr.Variable(POINT, variable.data, variable.attrs).chunk(-1)
+        read = xr.Variable(POINT, variable.data, variable.attrs)
+        return read.chunk(-1) if any(v.chunks for v in self.variables.values()) else read
 
     def one(self, pattern: str, hints: str = "") -> xr.Variable:
         """`hints` is a text that may name the one that is meant."""
@@ -152,8 +107,9 @@ def _from_product(
     if time.dtype.kind != "M":
         if not product.counts_days:
             raise CollocError("its times have no units that make them dates. It is corrupt.")
-        time = xr.Variable(
-            POINT, ((time + 0.5) * 86400).data.map_blocks(as_dates, dtype="datetime64[ns]")
+        since = (time + 0.5) * 86400
+        time = xr.apply_ufunc(
+            as_dates, since, dask="parallelized", output_dtypes=["datetime64[ns]"]
         )
     attrs = {
         "standard_name": SEA_SURFACE_STANDARD_NAME,
@@ -243,53 +199,3 @@ def _from_cf(ds: xr.Dataset, apply_flags: bool, ellipsoid: str | None) -> xr.Dat
             variable = variable.where(flag == 0)
         ds[name] = variable.dims, variable.data, attrs
     return ds if layout.arc else split_arcs(ds)
-
-
-def _joined(tracks: list[xr.Dataset]) -> xr.Dataset:
-    """Arcs of different files are different arcs, so they are numbered afresh."""
-    first = observed(tracks[0])
-    for name in first:
-        if any(
-            observed(ds) != first or (error_name(name) in ds) != (error_name(name) in tracks[0])
-            for ds in tracks
-        ):
-            raise CollocError(
-                "The files hold different observed variables, or only some hold noise. Open each "
-                "kind by itself, and use "
-                "xc.combine."
-            )
-        marks = [
-            (*map(ds[name].attrs.get, ("units", "tide_system")), marks_in(ds[name].attrs))
-            for ds in tracks
-        ]
-        ellipsoids = {ds[name].attrs.get("ellipsoid") for ds in tracks}
-        if any(mark != marks[0] for mark in marks) or (len(ellipsoids) > 1 and None in ellipsoids):
-            raise CollocError(
-                f"The files differ in the unit or the datum of {name!r}. Open each kind by itself, "
-                "and use xc.combine."
-            )
-        if len(ellipsoids) > 1:
-            tracks = [ds.assign({name: _on_default_ellipsoid(ds, name)}) for ds in tracks]
-    shared, renumbered, count = set.intersection(*(set(ds.variables) for ds in tracks)), [], 0
-    for ds in tracks:
-        names, codes = np.unique(ds["arc"].values, return_inverse=True)
-        ds = ds.drop_vars(set(ds.variables) - shared)
-        renumbered.append(
-            ds.assign_coords(arc=(POINT, (codes + count).astype(np.int32), {"long_name": "arc"}))
-        )
-        count += len(names)
-    whole = xr.concat(renumbered, POINT, data_vars="minimal", coords="minimal", compat="override")
-    products = sorted({ds.attrs["product"] for ds in tracks if "product" in ds.attrs})
-    return whole.assign_attrs(product=", ".join(products)) if products else whole
-
-
-def _on_default_ellipsoid(ds: xr.Dataset, name: str) -> xr.Variable:
-    shift = ellipsoid_shift(
-        ds.variables["lat"], ellipsoid_name(ds[name].attrs["ellipsoid"]), DEFAULT_ELLIPSOID
-    )
-    return changed_by(
-        ds,
-        name,
-        shift / unit_factor(ds[name].attrs.get("units"), "m", name),
-        {"ellipsoid": DEFAULT_ELLIPSOID},
-    )

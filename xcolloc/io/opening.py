@@ -1,40 +1,52 @@
 """Files of any supported kind, told apart by their contents."""
 
 import re
+from collections.abc import Callable
+from pathlib import Path
 
 import xarray as xr
 
 from xcolloc.data.netcdf import is_netcdf, open_netcdf
 from xcolloc.data.positions import Positions
 from xcolloc.errors import CollocError
-from xcolloc.io.altimetry import open_tracks
+from xcolloc.geometry import Box
 from xcolloc.io.gmt import read_gmt_grid
 from xcolloc.io.gravsoft import read_gravsoft
 from xcolloc.io.table import read_table
+from xcolloc.io.track_files import TrackFiles, opened
 from xcolloc.support.files import expand
+from xcolloc.support.progress import progress_bar
 
 
 def open_files(
-    paths: list[str], columns: list[str] | None = None, gravsoft: bool = False
+    paths: list[str],
+    columns: list[str] | None = None,
+    gravsoft: bool = False,
+    region: Box | None = None,
 ) -> list[xr.Dataset]:
-    """All track files as one Dataset, and each other file as its own."""
-    tracks, others = [], []
-    for file in expand(paths):
-        if not is_netcdf(file):
-            is_gravsoft = gravsoft or file.suffix.lower() == ".gri"
-            others.append((read_gravsoft if is_gravsoft else read_table)(file, columns=columns))
-            continue
-        ds = open_netcdf(file)
-        if "featureType" not in ds.attrs and ("xcolloc_format" in ds.attrs or _is_stations(ds)):
-            others.append(ds)
-        elif any(
-            {x, y} <= {str(dim).lower() for dim in ds.dims}
-            for x, y in (("x", "y"), ("lon", "lat"), ("longitude", "latitude"))
-        ):
-            others.append(read_gmt_grid(file))
-        else:
-            tracks.append(file)
-    return [open_tracks(tracks), *others] if tracks else others
+    """All track files that reach the region as one Dataset, and each other file as its own."""
+    files, tracks, others = expand(paths), TrackFiles(region), []
+    with progress_bar(len(files), "opening", "auto") as bar:
+        for file in files:
+            bar.update()
+            if not is_netcdf(file):
+                is_gravsoft = gravsoft or file.suffix.lower() == ".gri"
+                others.append((read_gravsoft if is_gravsoft else read_table)(file, columns=columns))
+                continue
+            with opened(file) as groups:
+                if (reader := _reader_unless_tracks(groups[""])) is None:
+                    tracks.add(file, groups)
+                    continue
+            others.append(reader(file))
+    return [tracks.joined(), *others] if tracks.offered else others
+
+
+def _reader_unless_tracks(ds: xr.Dataset) -> Callable[[Path], xr.Dataset] | None:
+    if "featureType" not in ds.attrs and ("xcolloc_format" in ds.attrs or _is_stations(ds)):
+        return open_netcdf
+    dims = {str(dim).lower() for dim in ds.dims}
+    axes = ("x", "y"), ("lon", "lat"), ("longitude", "latitude")
+    return read_gmt_grid if any(set(pair) <= dims for pair in axes) else None
 
 
 def _is_stations(ds: xr.Dataset) -> bool:

@@ -125,12 +125,21 @@ class Problem:
             each.radial_power < min(q.radial_power for q in self.data.quantities) for each in wanted
         )
 
-    def fit(self, options: FitOptions) -> tuple[Model, dict[str, Noise]]:
-        """The noise is in each variable's own unit."""
-        data = self.data
-        sizes = data.row_count, len(data.sources)
+    def fit(self, options: FitOptions, area: Box | None = None) -> tuple[Model, dict[str, Noise]]:
+        """To all the data, or to those in an area. The noise is in each variable's own unit."""
+        data, pieces, rows = self.data, self.local_pieces, self.data.row_count
+        if area is not None:
+            pieces = self.runner.map("area", _within, [(piece, tuple(area)) for piece in pieces])
+            sample = self.density.sample
+            rows = max(round(area.holds(sample.lon, sample.lat).sum() / self.density.rate), 1)
         model, noise = fit_model(
-            self.runner, self.local_pieces, *sizes, self.field_errors, self.parameters, options
+            self.runner,
+            pieces,
+            rows,
+            len(data.sources),
+            self.field_errors,
+            self.parameters,
+            options,
         )
         factors = {s.name: value_factor(data.dataset, s.name, s.quantity) for s in data.sources}
         return model, {name: each._scaled(1 / factors[name]) for name, each in noise.items()}
@@ -170,6 +179,10 @@ class Problem:
             for buckets, core, call in zip(routed, cores, calls, strict=True)
         ]
         return self.runner.map(TILE_STAGE, _in_tile, tasks, long=True)
+
+
+def _within(piece: Observations, area: tuple[float, float, float, float]) -> Observations:
+    return piece[Box(*area).holds(piece.sites.lon, piece.sites.lat)]
 
 
 def _joined(pieces: list[Observations]) -> Observations:

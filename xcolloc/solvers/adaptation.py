@@ -78,10 +78,14 @@ def adapted(
     _add_noise(fixed, rows, alpha)
     noise, signal = tails.own, LocalSignal(how.split, bumps, np.ones(len(bumps.probes)))
 
+    by_bump = expanded.bumps.T.copy()
+
     def total() -> Array:
         matrix = scratch.zeros(*middle.shape)
-        if np.any(excess := signal.of_bumps - signal.of_rest):
-            np.matmul(expanded.bumps * excess, expanded.bumps.T, out=matrix)
+        for sign in 1.0, -1.0:
+            excess = np.maximum(sign * (signal.of_bumps - signal.of_rest), 0)
+            some = np.flatnonzero(excess)
+            lapack.add_gram(matrix, by_bump[some] * np.sqrt(excess[some, None]), sign)
         _add_bands(matrix, fixed, middle, signal.of_rest, short, signal.amplitudes(expanded.shares))
         return _with_tails(matrix, tails)
 

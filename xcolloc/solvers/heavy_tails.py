@@ -32,7 +32,8 @@ class Precision:
         if len(columns):
             weighted = columns @ self.matrix
             taken = inverse_root(weighted @ columns.T + prior).T @ weighted
-            self.matrix -= taken.T @ taken
+            lapack.add_gram(self.matrix, np.ascontiguousarray(taken), -1.0)
+            lapack.mirrored(self.matrix)
         self.weighted = self.matrix @ values
 
 

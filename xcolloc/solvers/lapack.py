@@ -85,11 +85,11 @@ def solve_rows(factor: Array, rows: Array, *, transposed: bool = False) -> Array
     return rows
 
 
-def add_gram(lower: Array, rows: Array) -> None:
-    """Add rowsᵀ · rows to the lower triangle."""
+def add_gram(lower: Array, rows: Array, factor: float = 1.0) -> None:
+    """Add factor · rowsᵀ · rows to the lower triangle."""
     size = len(lower)
     if rows.size:
-        _call("blas", "dsyrk", "U", "N", size, len(rows), 1.0, rows, size, 1.0, lower, size)
+        _call("blas", "dsyrk", "U", "N", size, len(rows), factor, rows, size, 1.0, lower, size)
 
 
 def add_outer(matrix: Array, factor: float, left: Array, right: Array) -> None:

@@ -7,7 +7,6 @@ freedom that the data give it. For the bumps it is taken in a moving window.
 from dataclasses import replace
 
 import numpy as np
-import scipy.linalg
 from scipy.special import betaln
 
 from xcolloc.geometry import Array
@@ -25,7 +24,7 @@ _WINDOW_FREEDOM = 6.0
 _ALIKENESS = np.array([3.0, 5.0, 10.0, 1000.0])
 _PREFERENCE = np.array([0.0, 0.0, 0.0, 1.0])
 _LEVELS = np.exp(np.linspace(-4, 4, 65))
-_ROUNDS = 3
+_ROUNDS = 2
 
 
 def updated(
@@ -44,9 +43,7 @@ def updated(
         if step:
             # Woodbury's identity gives both under the new variances, without the rows.
             system = np.eye(len(pull)) + information * (variances - signal.of_bumps)
-            solved = scipy.linalg.solve(
-                system, np.column_stack([pull, information]), assume_a="gen"
-            )
+            solved = np.linalg.solve(system, np.column_stack([pull, information]))
             pulled, now = solved[:, 0], solved[:, 1:]
         variances = _in_windows(
             variances * pulled, now * np.sqrt(np.outer(variances, variances)), of_rest

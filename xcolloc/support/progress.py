@@ -9,13 +9,17 @@ from xcolloc.errors import CollocError
 Progress = bool | str
 
 
+def checked_progress(progress: Any) -> Progress:
+    if progress not in (True, False, "auto"):
+        raise CollocError(f'progress is {progress!r}; give True, False or "auto".')
+    return "auto" if progress == "auto" else bool(progress)
+
+
 def progress_bar(total: int | None, description: str, progress: Progress) -> Any:
     """With "auto" the bar shows on a terminal or in a notebook, once two seconds have passed."""
     from tqdm.auto import tqdm
 
-    if progress not in (True, False, "auto"):
-        raise CollocError(f'progress is {progress!r}; give True, False or "auto".')
-    automatic = progress == "auto"
+    automatic = checked_progress(progress) == "auto"
     return tqdm(
         total=total,
         desc=description,

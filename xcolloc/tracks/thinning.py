@@ -12,7 +12,7 @@ from xcolloc.data.metadata import global_attrs, with_format
 from xcolloc.data.observations import Observations, label_codes, nothing_usable
 from xcolloc.data.reading import Input
 from xcolloc.data.reduction import KINDS
-from xcolloc.errors import CollocError, positive
+from xcolloc.errors import CollocError, positive, warn
 from xcolloc.geometry import (
     METRES_PER_DEGREE,
     Array,
@@ -168,6 +168,8 @@ def _cell_means(parts: list[Observations], spacing: float, by_arc: bool) -> Obse
     mean = sparse.csr_array(
         (weights, (group, np.arange(len(order)))), shape=(len(starts), len(order))
     )
+    if "arc" in observations.columns and not by_arc:
+        _check_levels_of_arcs(observations, group, kept, values - (mean @ values)[group])
     # The shared parts of an xc.Noise stay in the source, as they are.
     plain = tuple(replace(source, shared_noise=None) for source in observations.sources)
     variances = variances_of_sums(mean, replace(observations, sources=plain))
@@ -192,6 +194,23 @@ def _cell_means(parts: list[Observations], spacing: float, by_arc: bool) -> Obse
     return Observations(
         functionals, mean @ values, np.sqrt(variances), columns, observations.sources
     )
+
+
+def _check_levels_of_arcs(
+    observations: Observations, cells: Array, kept: Array, left: Array
+) -> None:
+    """`left` is each row less its cell's mean. Noise alone would average out along an arc."""
+    arcs, noise = observations.arcs("thin")[1], observations.noise
+    is_mixed = np.bincount(cells, arcs != arcs[np.searchsorted(cells, cells)])[cells] > 0
+    rows = np.flatnonzero(kept & is_mixed & (arcs >= 0) & (noise > 0))
+    counts = np.bincount(arcs[rows])
+    levels = np.bincount(arcs[rows], left[rows] / noise[rows])[counts >= 10] / counts[counts >= 10]
+    if len(levels) >= 4 and np.median(np.abs(levels)) > 0.8:
+        warn(
+            "The arcs lie at levels that differ by more than the noise, as sea level does between "
+            "cycles, and means across them draw the tracks on a map. Thin with by_arc=True and "
+            "declare noise=xc.Noise(..., offset=...), or leave it all to ds.colloc.estimate."
+        )
 
 
 def _mean_sites(sites: Sites, mean: Any, starts: Array) -> Sites:

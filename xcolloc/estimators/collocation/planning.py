@@ -89,6 +89,13 @@ def _automatic_cap(
     )
 
 
+def signal_reach(model: Model) -> float:
+    """Degrees beyond which an observation says next to nothing about the signal."""
+    if isinstance(model, CovarianceModel):
+        return float(f"{_REACH * _geoid_reach(model):.2g}")
+    return float(f"{8 * model._falls_to(model._own_quantity, 0.5):.2g}")
+
+
 def _geoid_reach(model: CovarianceModel) -> float:
     """Where the geoid's covariance is halved, without a reference field's long-wave errors."""
     signal = model.above(len(model.low_degrees) - 1) if model.low_degrees else model

@@ -1,0 +1,88 @@
+"""The files that a command writes."""
+
+import importlib.util
+from argparse import Namespace
+from pathlib import Path
+
+import xarray as xr
+
+from xcolloc.cli.summary import summary
+from xcolloc.data.netcdf import open_netcdf
+from xcolloc.data.positions import Positions
+from xcolloc.data.target import Target
+from xcolloc.errors import CollocError, one_of
+from xcolloc.io.writing import SUFFIXES
+from xcolloc.quantities import quantities_named
+from xcolloc.support.figures import pyplot
+from xcolloc.support.files import atomic, expand, writable_file
+from xcolloc.support.progress import dask_progress
+
+
+def checked_output(options: Namespace) -> Path:
+    """Refuses at once what would fail only after the work."""
+    output = writable_file(options.output)
+    is_netcdf_output = one_of("suffix", output.suffix.lower(), SUFFIXES) == ".nc"
+    inputs = [*expand(options.files), Path(options.at or "."), Path(options.reference)]
+    if output.resolve() in [file.resolve() for file in inputs]:
+        raise CollocError(f"{output} is one of the inputs. Choose another output.")
+    if options.resume and not is_netcdf_output:
+        raise CollocError("--resume works with a .nc output.")
+    if options.plot:
+        pyplot()
+        one_of(
+            "picture format", writable_file(options.plot).suffix, (".png", ".pdf", ".svg", ".jpg")
+        )
+    return output
+
+
+def require_fits_format(options: Namespace, quantities: list[str], at: xr.Dataset | None) -> None:
+    """None stands for a grid that is yet to be made."""
+    suffix = Path(options.output).suffix.lower()
+    if suffix in (".gri", ".gtx", ".isg"):
+        names = [q.name for q in quantities_named(quantities) if q.is_geoid or suffix == ".gri"]
+        if len(names) != 1 or not (at is None or Target(at).is_grid):
+            raise CollocError(
+                f"A {suffix} file holds one grid, of the geoid unless it is .gri. Change "
+                "--quantity, or write .nc."
+            )
+
+
+def chunks_for(options: Namespace) -> str | None:
+    """Lazy wherever it goes to netCDF, so that any run can be resumed."""
+    return "auto" if options.scheduler or Path(options.output).suffix.lower() == ".nc" else None
+
+
+def deliver(result: xr.Dataset, output: Path, options: Namespace) -> None:
+    if output.suffix.lower() == ".nc" and result.chunks:
+        result.colloc.to_netcdf(output, resume=options.resume)
+        result = open_netcdf(output)
+    else:
+        with dask_progress("tiles", "auto"):
+            result = result.compute()
+        result.colloc.write(output)
+    # estimate has just printed its choices.
+    shown = result.drop_attrs(deep=False) if "choices" in result.attrs else result
+    print(f"{summary(shown)}\nwrote {output}")
+    if not options.no_plot:
+        draw(result, options.plot, output)
+
+
+def draw(result: xr.Dataset, path: str | None, beside: Path) -> None:
+    if path is None and importlib.util.find_spec("matplotlib") is None:
+        print("no map was drawn; for one, install xcolloc with the extra [plot]")
+        return
+    pyplot().switch_backend("agg")
+    picture = writable_file(path or beside.with_suffix(".png"))
+    # A screen shows no more, and a large grid need not fit in memory.
+    shown = result.isel(
+        {
+            dim: slice(None, None, -(-n // 2_000))
+            for dim, n in result.sizes.items()
+            if len(Positions.of(result).dims(result)) > 1
+        }
+    )
+    figure = shown.colloc.plot()
+    with atomic(picture) as temporary:
+        figure.savefig(temporary, format=picture.suffix[1:], dpi=130)
+    pyplot().close(figure)
+    print(f"wrote {picture}")

@@ -1,0 +1,102 @@
+"""The method that `xcolloc predict` is told to use."""
+
+from argparse import Namespace
+
+import xarray as xr
+
+from xcolloc import api
+from xcolloc.cli.inputs import target
+from xcolloc.cli.outputs import chunks_for, require_fits_format
+from xcolloc.covariance.model import Model
+from xcolloc.data.metadata import SEA_SURFACE_STANDARD_NAME, error_name
+from xcolloc.data.variables import observed
+from xcolloc.errors import CollocError, one_of
+from xcolloc.pipeline.problem import AlreadyFitted
+
+
+def _model(words: list[str] | None) -> Model | None:
+    if words is None:
+        return None
+    known = {
+        name: kind
+        for name, kind in Model._kinds.items()
+        if name in api.__all__ and name not in ("CovarianceModel", "DegreeVariances")
+    }
+    kind = known[one_of("covariance model", words[0], known)]
+    try:
+        return kind(**{key: float(value) for key, value in (word.split("=") for word in words[1:])})
+    except (TypeError, ValueError) as error:
+        raise CollocError(
+            f"--covariance {' '.join(words)}: {error}. Give the arguments as name=number."
+        ) from error
+
+
+def predicted(ds: xr.Dataset, field: api.ReferenceField | None, options: Namespace) -> xr.Dataset:
+    method, at = options.method, target(ds, options)
+    model: Model | AlreadyFitted | None = _model(options.covariance)
+    fixed = {"stokes": "geoid_height", "inverse-stokes": "gravity_anomaly"}.get(method)
+    quantities = options.quantity or [fixed or "gravity_anomaly"]
+    if fixed and quantities != [fixed]:
+        raise CollocError(f"--method {method} gives {fixed} only. Leave --quantity out.")
+    if method != "collocation" and (
+        options.bias
+        or options.local_scale
+        or options.robust
+        or (options.cap and method != "stokes")
+    ):
+        raise CollocError(
+            f"--bias, --robust, --local-scale and --cap do not apply to --method {method}. Leave "
+            "them out."
+        )
+    require_fits_format(options, quantities, at)
+    is_sea = any(
+        v.attrs.get("standard_name") == SEA_SURFACE_STANDARD_NAME for v in ds.data_vars.values()
+    )
+    bias = options.bias or ("constant" if is_sea else "none")
+    parameters = {
+        "none": [],
+        "constant": [api.Bias()],
+        "arc": [api.ArcBias()],
+        "arc-tilt": [api.ArcBias(), api.ArcTilt()],
+    }[bias]
+    needs_noise = method in ("collocation", "fourier") or not options.no_errors
+    if needs_noise and (unknown := [name for name in observed(ds) if error_name(name) not in ds]):
+        fitted, noise = ds.colloc.fit_covariance(
+            field, parameters=parameters, fit_noise=True, robust=options.robust
+        )
+        sees_the_same = method == "collocation" and unknown == list(observed(ds))
+        if model is None and sees_the_same and not options.thin:
+            model = AlreadyFitted(fitted)
+        for name in unknown:
+            print(f"fitted noise of {name}: {noise[name]:.3g} {ds[name].attrs['units']}")
+            ds = ds.colloc.declare(name, noise=float(f"{noise[name]:.3g}"))
+    if options.thin:
+        ds = ds.colloc.thin(
+            spacing=options.thin, by_arc=method == "fourier" or bias.startswith("arc")
+        )
+    common = {
+        "covariance": model,
+        "reference": field,
+        "errors": not options.no_errors,
+        "chunks": chunks_for(options),
+    }
+    if method == "collocation":
+        cap = "auto" if options.cap is None else options.cap
+        result = ds.colloc.predict(
+            quantities,
+            at,
+            parameters=parameters,
+            cap=cap,
+            robust=options.robust,
+            local_scale=options.local_scale,
+            **common,
+        )
+    elif method in ("triangles", "nearest"):
+        result = ds.colloc.interpolate(quantities, at, method=method, **common)
+    elif method == "stokes":
+        result = ds.colloc.stokes(at, cap=options.cap, **common)
+    else:
+        estimator = getattr(ds.colloc, method.replace("-", "_"))
+        result = estimator(*([] if fixed else [quantities]), at, **common)
+    assert isinstance(result, xr.Dataset)
+    return result

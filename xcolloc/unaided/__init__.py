@@ -1,0 +1,1 @@
+"""What `estimate` chooses when it is told nothing."""

@@ -1,0 +1,53 @@
+"""The grid that `estimate` makes when it is given no target."""
+
+import numpy as np
+import xarray as xr
+
+from xcolloc.data.target_builders import grid
+from xcolloc.errors import CollocError, positive
+from xcolloc.geometry import Array, Box, Sites, lon_span, wrap
+from xcolloc.pipeline.density import Density
+
+_ROUND_SPACINGS = np.outer(10.0 ** np.arange(-6, 2), [1, 2, 2.5, 5]).ravel()
+# A grid has no more nodes than this many, or than this many for each observation.
+_MOST_NODES, _MOST_NODES_A_ROW = 250_000, 4
+_FEWEST_ACROSS = 20
+
+
+def region_of(lon: Array, lat: Array) -> Box:
+    """Of the positions that are not NaN, with longitudes in their own convention."""
+    lon, lat = lon[np.isfinite(lon)], lat[np.isfinite(lat)]
+    if not len(lon) or not len(lat):
+        raise CollocError("No row has a position. Check the file.")
+    west, east = lon_span(lon)
+    shift = wrap(west) - west if lon.min() < 0 else 0.0
+    return Box(west + shift, east + shift, float(lat.min()), float(lat.max()))
+
+
+def on_whole_steps(box: Box, spacing: float) -> list[float]:
+    """The smallest region around the box whose edges are multiples of the spacing."""
+    west, east, south, north = np.round(np.array(box) / spacing, 9)
+    edges = np.array([np.floor(west), np.ceil(east), np.floor(south), np.ceil(north)]) * spacing
+    return [edges[0], min(edges[1], edges[0] + 360), *np.clip(edges[2:], -90, 90)]
+
+
+def supported_spacing(box: Box, density: Density) -> float:
+    """About the side of the square that holds one observation, where the data are.
+
+    It is measured over thirty rows, so that it lies between the spacings along and across tracks.
+    """
+    spacing = density.radius_holding(30) * np.sqrt(np.pi / 30)
+    sides = box.east - box.west, box.north - box.south
+    most = max(_MOST_NODES, _MOST_NODES_A_ROW * density.row_count)
+    spacing = max(min(spacing, max(sides) / _FEWEST_ACROSS), np.sqrt(np.prod(sides) / most), 1e-6)
+    return float(f"{_ROUND_SPACINGS[np.argmin(np.abs(np.log(_ROUND_SPACINGS / spacing)))]:.3g}")
+
+
+def grid_over(
+    places: Sites, density: Density, spacing: float | None = None
+) -> tuple[xr.Dataset, str]:
+    """The grid, and the call that makes it."""
+    box = region_of(places.lon, places.lat)
+    spacing = supported_spacing(box, density) if spacing is None else positive("spacing", spacing)
+    region = tuple(round(float(edge), 9) for edge in on_whole_steps(box, spacing))
+    return grid(region, spacing), f"xc.grid({region}, {spacing})"
