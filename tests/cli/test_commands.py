@@ -59,9 +59,11 @@ def test_other_methods_meet_the_terrestrial_blocks(sample, method):
     assert ((xr.load_dataset("a.nc")[G] - known[G]) ** 2).mean() < 5**2
 
 
-def test_openadb_files_to_a_grid_in_one_line(data):
+@pytest.mark.filterwarnings("default::xcolloc.errors.CollocWarning")
+def test_openadb_files_to_a_grid_in_one_line(data, capsys):
     files = str(data / "south_atlantic" / "openadb" / "*")
     assert main(["predict", files, "--spacing", "1", "-o", "a.nc"]) == 0
+    assert "gross outliers" in capsys.readouterr().err
     result = xr.load_dataset("a.nc")
     field = xc.ReferenceField.builtin().evaluate(G, result)
     assert 0.3 < (result[G] - field[G]).std() < 10

@@ -199,7 +199,7 @@ def test_no_thread_pool_runs_inside_a_task(scheduler, monkeypatch):
 def test_other_lazy_work_on_workers(client):
     ds = tracks(arc_bias=1.0)
     calls = (
-        lambda d: d.colloc.thin(spacing=0.4),
+        lambda d: d.colloc.thin(spacing=0.4, by_arc=True),
         lambda d: d.colloc.crossovers(),
         lambda d: d.colloc.adjust_arcs(),
         lambda d: d.colloc.screen(covariance=MODEL, parameters=[xc.ArcBias()], cap=3),

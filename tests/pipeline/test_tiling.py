@@ -106,9 +106,10 @@ def test_local_scale_follows_the_data():
     ds, at = stations(2500, noise=0.3, region=(0, 16, 40, 44)), xc.points([2, 14], 42)
     ds[G] += ds[f"{G}_true"] * (np.where(ds.lon < 8, 0.4, 2.5) - 1)
     ds[G][int(np.argmin(chords(at, ds)[0]))] += 15
-    result = ds.colloc.predict(G, at, covariance=MODEL, cap=1.5, local_scale=True)
+    with pytest.warns(xc.CollocWarning, match="gross outliers"):
+        result = ds.colloc.predict(G, at, covariance=MODEL, cap=1.5, local_scale=True)
     assert result.covariance_scale.values == pytest.approx([0.16, 6.25], rel=0.3)
-    plain = ds.isel(point=ds.lon < 4).colloc.predict(G, at, covariance=MODEL)
+    plain = ds.isel(point=ds.lon < 4).colloc.predict(G, at, covariance=MODEL, robust=True)
     assert result[f"{G}_error"][0] < 0.8 * plain[f"{G}_error"][0]
 
 

@@ -31,6 +31,8 @@ class SharedNoise:
 
     @classmethod
     def each_of(cls, observations: Observations) -> Iterator["SharedNoise"]:
+        if not any(source.shared_noise for source in observations.sources):
+            return
         for source, rows in observations.by_variable():
             if (noise := source.shared_noise) is None:
                 continue

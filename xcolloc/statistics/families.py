@@ -38,6 +38,21 @@ _BELOW_THE_CRUST = 12_000.0
 _DEEPEST_DAMPING = 60.0
 
 
+@dataclass(frozen=True, eq=False)
+class RealField:
+    """What is known of residuals that are surely the Earth's, and matters where data say little.
+
+    `long_waves` are gravity degree variances that are added to the reference field's errors.
+    """
+
+    long_waves: Array | None = None
+
+    def variance_above(self, degree: int) -> Unknown:
+        """The global model's variance is a mean, which mountains raise far above the usual."""
+        usual = TscherningRapp().above(degree).variance(ANOMALY.name) / 2
+        return replace(_VARIANCE, typical=usual, spread=1.0)
+
+
 class Family:
     """The first unknown multiplies the whole model."""
 
@@ -46,12 +61,11 @@ class Family:
         kind: Any,
         field_errors: Array | None,
         sample: Observations,
-        long_waves: Array | None = None,
+        real: RealField | None = None,
         /,
         **fixed: Any,
     ) -> None:
-        """`long_waves` are gravity degree variances that are added to the field's errors."""
-        self._long_waves = long_waves
+        self._long_waves = real.long_waves if real else None
         self._kind, self._errors, self._fixed = kind, field_errors, fixed
         self._has_taper, self._has_cut, self._steepness = False, False, 2
         allowed = _FIXED.get(kind, ()) if isinstance(kind, type) else ()
@@ -77,6 +91,8 @@ class Family:
         shallowest = 150.0 - min(float(sample.sites.height.min()), 0.0)
         depth = Unknown(2500.0 + shallowest, 1.0, shallowest, 1e6, (1.5e3, 6e3, 25e3, 100e3))
         self.unknowns = [_VARIANCE, depth]
+        if real and field_errors is not None:
+            self.unknowns[0] = real.variance_above(len(field_errors) - 1)
         if field_errors is None:
             # Residuals of an unknown field: the degrees up to a cut keep a share of their variance.
             # White noise in the field's gravity data would make that share grow as n².

@@ -15,7 +15,7 @@ from xcolloc.data.observations import Observations
 from xcolloc.errors import CollocError, one_of
 from xcolloc.geometry import Array
 from xcolloc.solvers.design_matrix import DesignMatrix
-from xcolloc.statistics.families import Family, GivenModel
+from xcolloc.statistics.families import Family, GivenModel, RealField
 from xcolloc.statistics.likelihood import FitPatch, fit_likelihood, prepared
 from xcolloc.statistics.noise_family import NoiseFamily, NoiseToFit, noise_guess
 from xcolloc.statistics.pairs import PlacedValues, binned_products, natural_bins
@@ -33,14 +33,14 @@ _WORTH_A_TAPER = 20.0
 class FitOptions:
     """`kind` is the class to fit, or a model if only the noise is fitted.
 
-    `fixed` are the arguments of the class that are given. `long_waves` are as for `Family`.
+    `fixed` are the arguments of the class that are given.
     """
 
     kind: Any = TscherningRapp
     method: str = "likelihood"
     noise: NoiseToFit = field(default_factory=NoiseToFit)
     robust: bool = False
-    long_waves: Array | None = None
+    real: RealField | None = None
     fixed: dict[str, Any] = field(default_factory=dict)
 
 
@@ -68,7 +68,7 @@ def fit_model(
     if isinstance(options.kind, Model):
         family: Family = GivenModel(options.kind)
     else:
-        family = Family(options.kind, field_errors, sample, options.long_waves, **options.fixed)
+        family = Family(options.kind, field_errors, sample, options.real, **options.fixed)
     if is_empirical:
         logarithms, of_noise = _by_empirical_function(family, sample, design_of, options)
     else:

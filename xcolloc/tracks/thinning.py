@@ -32,6 +32,8 @@ _OUTLIER = 4.0
 _SECTOR = 10.0
 # Metres. Heights are kept apart in layers about as thick as a cell is wide, within these bounds.
 _LAYER = 200.0, 2_000.0
+# In units of the noise. Noise alone gives ten rows or more a level of 0.32 at most.
+_LEVELS_MATTER = 0.8
 _ROWS_A_BAND = 1_000_000
 
 
@@ -205,9 +207,9 @@ def _check_levels_of_arcs(
     rows = np.flatnonzero(kept & is_mixed & (arcs >= 0) & (noise > 0))
     counts = np.bincount(arcs[rows])
     levels = np.bincount(arcs[rows], left[rows] / noise[rows])[counts >= 10] / counts[counts >= 10]
-    if len(levels) >= 4 and np.median(np.abs(levels)) > 0.8:
+    if len(levels) >= 4 and np.mean(levels**2) > _LEVELS_MATTER**2:
         warn(
-            "The arcs lie at levels that differ by more than the noise, as sea level does between "
+            "The arcs lie at levels that differ by as much as the noise, as sea level does between "
             "cycles, and means across them draw the tracks on a map. Thin with by_arc=True and "
             "declare noise=xc.Noise(..., offset=...), or leave it all to ds.colloc.estimate."
         )

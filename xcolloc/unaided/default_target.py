@@ -49,5 +49,5 @@ def grid_over(
     """The grid, and the call that makes it."""
     box = region_of(places.lon, places.lat)
     spacing = supported_spacing(box, density) if spacing is None else positive("spacing", spacing)
-    region = tuple(round(float(edge), 9) for edge in on_whole_steps(box, spacing))
+    region = tuple(round(float(edge), 9) + 0.0 for edge in on_whole_steps(box, spacing))
     return grid(region, spacing), f"xc.grid({region}, {spacing})"

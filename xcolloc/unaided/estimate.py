@@ -22,6 +22,7 @@ from xcolloc.geometry import Box
 from xcolloc.pipeline.problem import Problem
 from xcolloc.quantities import ANOMALY, quantities_named
 from xcolloc.reference.field import BUILTIN_FIELDS, ReferenceField
+from xcolloc.statistics.families import RealField
 from xcolloc.statistics.fitting import FitOptions
 from xcolloc.statistics.noise_family import NoiseToFit
 from xcolloc.support.limits import memory_size
@@ -200,7 +201,7 @@ def _fit(
         long_waves = (
             sea.dynamic_topography(len(errors) - 1) if at_sea and errors is not None else None
         )
-        options = FitOptions(noise=wanted, robust=True, long_waves=long_waves)
+        options = FitOptions(noise=wanted, robust=True, real=RealField(long_waves))
         options = options if model is None else dataclasses.replace(options, kind=model)
         model, noises = problem.fit(options, _around(request, problem))
     choices.say("signal", _described(model) + (" (fitted)" if given is None else " (given)"))

@@ -50,7 +50,7 @@ def test_the_report_on_the_sample(sample):
     [
         ({"covariance": xc.TscherningRapp(amplitude=100, s=0.998117)}, 6.0),
         ({}, 5.7),
-        ({"local_scale": True}, 5.2),
+        ({"local_scale": True}, 3.4),
     ],
     ids=["given", "fitted", "local scale"],
 )
@@ -63,11 +63,10 @@ def test_saral_against_the_ship(data, saral, ggm05s, options, bound):
     differences = result[G].values - ship[:, 2]
     assert differences.std() <= bound
     if "covariance" not in options:
-        assert (
-            0.93
-            < np.mean(np.abs(differences) < 2 * np.hypot(result[f"{G}_error"].values, 2))
-            < 0.995
-        )
+        ratios = differences / np.hypot(result[f"{G}_error"].values, 2)
+        assert np.mean(np.abs(ratios) < 2) > 0.93
+        # The declared 6 cm is more than this altimeter's white noise, so the errors are cautious.
+        assert 0.55 < rms(ratios) < 0.9
 
 
 @pytest.mark.parametrize(
@@ -170,10 +169,11 @@ def test_a_smooth_model_never_gives_wild_values_in_silence():
 
 
 def test_a_forgotten_reference_field_is_warned_of(sample):
-    with pytest.warns(xc.CollocWarning, match="forgotten reference field"):
+    with pytest.warns(xc.CollocWarning) as caught:
         sample.isel(point=slice(0, None, 30)).colloc.predict(
             G, xc.points(290, 33), covariance=xc.TscherningRapp().above(120)
         )
+    assert "forgotten reference field" in str(caught[0].message)
 
 
 def test_a_system_too_large_is_refused_at_once():
