@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from itertools import pairwise
 from pathlib import Path
 
 import boule
@@ -184,3 +185,39 @@ def run_python(*arguments, **options):
         printed, complaints = process.communicate()
     assert process.returncode == 0, complaints
     return printed
+
+
+def repeat_passes(region, arcs, cycles, spacing=0.06):
+    """Each pass is flown again in every cycle, about a kilometre to one side."""
+    once = xc.Orbit(98.5, 790e3).tracks(region, arcs=arcs, spacing=spacing)
+    arc = once.arc.values + arcs * np.arange(cycles)[:, None]
+    lon = once.lon.values + np.random.default_rng(0).normal(0, 0.01, arcs * cycles)[arc]
+    return xc.points(lon, once.lat.values + 0 * lon).assign_coords(arc=("point", arc.ravel()))
+
+
+def with_added(ds, name, values):
+    return ds.assign({name: ds[name].copy(data=ds[name].values + values)})
+
+
+def blunders(count, share, largest, seed=0):
+    rng = np.random.default_rng(seed)
+    return np.where(rng.random(count) < share, rng.uniform(-largest, largest, count), 0.0)
+
+
+def seamount():
+    """Crossing tracks over a plain with a point mass 6.7 km down, whose peak is 176 mGal."""
+    along, across = np.arange(-2, 2, 0.06), np.arange(-1.5, 1.6, 0.75)
+    x = np.append(across.repeat(len(along)), np.tile(along, len(across)))
+    y = np.roll(x, len(x) // 2)
+    heights = 1.2 / np.sqrt(1 + (x**2 + y**2) / 0.06**2)
+    heights += np.random.default_rng(0).normal(0, 0.02, len(x))
+    return xc.points(x + 10, y).assign({N: ("point", heights)}).colloc.declare(N, noise=0.02)
+
+
+def ship_track(corners):
+    """Fifty rows a leg, five minutes apart. Gravity grows by 0.1 mGal a row."""
+    lon, lat = np.vstack([np.linspace(*leg, 50, endpoint=False) for leg in pairwise(corners)]).T
+    rows = np.arange(len(lon))
+    time = np.datetime64("2020-01-01", "ns") + rows * np.timedelta64(5, "m")
+    ds = xc.points(lon, lat).assign_coords(time=("point", time))
+    return ds.assign({G: ("point", 0.1 * rows)}).colloc.declare(G, noise=1.0)

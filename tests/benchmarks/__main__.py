@@ -1,4 +1,7 @@
-"""Run the benchmarks: python -m tests.benchmarks [NAME ...]. All data in them are simulated."""
+"""Run the benchmarks: python -m tests.benchmarks [NAME ...].
+
+The data are simulated, except those of "passes", which needs XCOLLOC_TEST_DATA.
+"""
 
 import argparse
 import os
@@ -6,7 +9,7 @@ import platform
 
 import numpy as np
 
-from tests.benchmarks import averaging, exact, methods, tiles
+from tests.benchmarks import averaging, exact, methods, tiles, unaided
 
 BENCHMARKS = {
     "peers": exact.peers,
@@ -19,6 +22,7 @@ BENCHMARKS = {
     "adjust": methods.adjust,
     "sea": averaging.sea,
     "land": averaging.land,
+    "passes": unaided.passes,
     "workers": tiles.workers,
     "million": tiles.million,
 }

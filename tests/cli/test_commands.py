@@ -93,3 +93,16 @@ def test_a_wrong_option_exits_2(capsys):
     with pytest.raises(SystemExit, match="2"):
         main(["predict", "g.csv"])
     assert len(capsys.readouterr().err.splitlines()) == 1
+
+
+def test_one_noise_does_not_replace_that_of_a_file_in_another_unit(capsys):
+    heights = stations(100, N, 0.05, seed=1)
+    heights[[N]].colloc.write("n.csv")
+    assert (
+        main(f"predict g.csv n.csv {GIVEN} --region 10 14 40 44 --noise 0.05 -o a.nc".split()) == 0
+    )
+    assert f"--noise is taken for {N} only" in capsys.readouterr().out
+    model = xc.TscherningRapp(amplitude=200, s=0.994)
+    both = xc.combine(stations(100), heights)
+    errors = both.colloc.predict(G, xc.grid((10, 14, 40, 44), 1), covariance=model)[f"{G}_error"]
+    np.testing.assert_allclose(xr.load_dataset("a.nc")[f"{G}_error"], errors, rtol=1e-3)

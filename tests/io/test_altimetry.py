@@ -4,6 +4,7 @@ import pytest
 import xarray as xr
 
 import xcolloc as xc
+from xcolloc.io import track_files
 
 LAT, LON = np.linspace(0, 0.3, 6), np.linspace(10, 10.1, 6)
 TIMES = np.datetime64("2020-01-01", "ns") + np.arange(6) * np.timedelta64(1, "s")
@@ -123,3 +124,20 @@ def test_real_passes(data, pattern, parts, ellipsoid):
 def test_a_product_of_anomalies_is_refused(data):
     with pytest.raises(xc.CollocError, match="anomalies only"):
         xc.open_tracks(data / "formats" / "dt_med_*")
+
+
+@pytest.mark.parametrize(("in_memory", "opens"), [(100, 1), (0, 2)])
+def test_files_are_opened_at_most_twice(tmp_path, monkeypatch, in_memory, opens):
+    inside = simulated_pass(tmp_path / "inside.nc", LAYOUTS["RADS"][0])
+    ds = xr.load_dataset(inside)
+    ds.assign(lon=ds.lon + 40).to_netcdf(tmp_path / "outside.nc")
+    opened, open_groups = [], track_files.open_groups
+    monkeypatch.setattr(track_files, "_ROWS_IN_MEMORY", in_memory)
+    monkeypatch.setattr(
+        track_files, "open_groups", lambda *args: opened.append(args[0].stem) or open_groups(*args)
+    )
+    tracks = xc.open_tracks(tmp_path / "*.nc", region=(9, 11, -1, 1)).compute()
+    np.testing.assert_allclose(tracks.ssh, [20, 20.1, np.nan, 20.3, 20.4, 20.5])
+    assert (opened.count("inside"), opened.count("outside")) == (opens, 1)
+    with pytest.raises(xc.CollocError, match="None of the 2 files"):
+        xc.open_tracks(tmp_path / "*.nc", region=(100, 101, 0, 1))

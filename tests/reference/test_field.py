@@ -180,3 +180,15 @@ def test_tide_systems_differ_by_ekmans_formulas():
     }
     assert heights["mean_tide"] - heights["zero_tide"] == pytest.approx([0.099, -0.197], abs=3e-3)
     assert heights["zero_tide"] - heights["tide_free"] == pytest.approx([0.030, -0.059], abs=1.5e-3)
+
+
+def test_egm2008_is_the_field_of_the_sample(sample):
+    """The sample is NGA's own geoid grid, with its −0.41 m, and 0.7 m of noise."""
+    field = xc.ReferenceField.builtin(name="EGM2008")
+    residuals = sample.colloc.remove(field).ssh
+    assert float(residuals.mean()) == pytest.approx(-0.41, abs=0.02)
+    assert float(residuals.std()) == pytest.approx(0.715, abs=0.01)
+    assert float(sample.colloc.remove(xc.ReferenceField.builtin()).ssh.std()) > residuals.std()
+    # Pavlis and others (2012) state 8.2 cm of commission error in the geoid, most of it by here.
+    errors = xc.DegreeVariances(field.error_degree_variances).variance(N) ** 0.5
+    assert 0.06 < errors < 0.082

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import xcolloc as xc
-from tests.support import MODEL, G, N, R, scatter, tracks
+from tests.support import MODEL, G, N, R, scatter, ship_track, tracks
 
 
 @pytest.mark.parametrize("dropped", [["arc"], ["arc", "time"]])
@@ -67,3 +67,41 @@ def test_slopes_with_their_correlation_are_heights_with_a_bias_per_arc(cap, rng)
     from_heights = ds.colloc.predict(G, at, parameters=[xc.ArcBias()], **options)
     for name in G, f"{G}_error":
         assert from_slopes[name].values == pytest.approx(from_heights[name].values, abs=1e-4)
+
+
+def test_passes_that_follow_closely_and_have_no_times_are_split_at_the_jump():
+    lat = np.arange(30) * 0.06
+    passes = xc.points(np.repeat([0, 0.5], 30), np.append(lat, lat[::-1]))
+    assert passes.colloc.split_arcs().arc.values.tolist() == [0] * 30 + [1] * 30
+
+
+def test_a_ship_survey_is_split_at_its_corners():
+    survey = ship_track(
+        [(0, 0), (1, 0), (1, 0.1), (0, 0.1), (0, 0.2), (1, 0.2), (1, 0.3), (0, 0.3)]
+    )
+    assert np.bincount(survey.colloc.split_arcs().arc) == pytest.approx([50] * 7, abs=1)
+
+
+def test_azimuths_of_ordered_slopes_are_derived():
+    slopes = tracks(arcs=6).colloc.slopes()[["along_track_slope", "along_track_slope_error"]]
+    at = scatter(10, (12, 18, 37, 43))
+    slopes = xc.points(slopes.lon, slopes.lat, azimuth=slopes.azimuth).assign(
+        along_track_slope=("point", slopes.along_track_slope.values),
+        arc=("point", slopes.arc.values),
+    )
+    slopes = slopes.colloc.declare("along_track_slope", noise=10)
+    given, derived = (
+        ds.colloc.predict(G, at, covariance=MODEL)[G].values
+        for ds in (slopes, slopes.drop_vars("azimuth"))
+    )
+    assert derived == pytest.approx(given, abs=0.02)
+
+
+def test_combine_keeps_the_arcs_of_two_cruises_apart_and_the_halves_of_one_together():
+    first, second = (
+        ship_track(ends).colloc.split_arcs() for ends in ([(9, 0), (11, 1)], [(10, 1), (10.3, -1)])
+    )
+    assert np.unique(xc.combine(first, second).arc).size == 2
+    assert np.unique(xc.combine(first, second, arcs="shared").arc).size == 1
+    halves = first.isel(point=slice(25)), first.isel(point=slice(25, None))
+    assert np.unique(xc.combine(*halves).arc).size == 1

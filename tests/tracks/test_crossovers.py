@@ -3,7 +3,7 @@ import pytest
 import xarray as xr
 
 import xcolloc as xc
-from tests.support import N, rms, tracks
+from tests.support import N, rms, ship_track, tracks
 
 
 def lines(*ends, count=11):
@@ -101,3 +101,18 @@ def test_saral(saral, ggm05s):
     assert rms(
         saral.colloc.adjust_arcs(reference=ggm05s).colloc.crossovers().difference
     ) < 0.95 * rms(whole.difference)
+
+
+def test_a_ship_crosses_its_own_track():
+    loop = ship_track([(0, 0), (1, 0), (1, 0.5), (0.51, 0.5), (0.51, -0.5)])
+    one_arc = loop.assign_coords(arc=("point", np.zeros(200, int)))
+    for ds in one_arc, loop.colloc.split_arcs():
+        # At row 25.5 and again at row 175.
+        assert np.abs(ds.colloc.crossovers().difference.values) == pytest.approx([14.95], abs=1e-3)
+
+
+def test_crossings_of_two_datasets_are_only_those_between_them():
+    loop = ship_track([(0, 0), (1, 0), (1, 0.5), (0.51, 0.5), (0.51, -0.5)])
+    found = loop.colloc.crossovers(ship_track([(0.21, -0.5), (0.21, 0.5)]))
+    assert found.value_1.values == pytest.approx([1.05], abs=1e-3)
+    assert found.value_2.values == pytest.approx([2.5], abs=1e-3)

@@ -3,7 +3,18 @@ import pytest
 import xarray as xr
 
 import xcolloc as xc
-from tests.support import MODEL, G, N, normalised_errors, rms, stations, tracks
+from tests.support import (
+    MODEL,
+    G,
+    N,
+    normalised_errors,
+    repeat_passes,
+    rms,
+    seamount,
+    stations,
+    tracks,
+    with_added,
+)
 
 
 def test_a_weighted_mean_without_the_blunder():
@@ -42,3 +53,18 @@ def test_arcs_and_the_datum_are_kept():
     assert np.bincount(thinned.arc, thinned["count"]) == pytest.approx(np.bincount(ds.arc), abs=3)
     assert thinned[N].ellipsoid == "TOPEX"
     assert ds.time.min() < thinned.time.min() < thinned.time.max() <= ds.time.max()
+
+
+def test_a_lone_spike_goes_and_a_seamount_stays():
+    ds = seamount()
+    ds[N].values[40] -= 2.5
+    thinned = ds.colloc.thin(spacing=0.05)
+    assert thinned.observations_rejected == 1
+    assert thinned[N].min() > -0.1 and thinned[N].max() > 1.1
+
+
+def test_means_across_cycles_of_different_sea_level_are_warned_of(rng):
+    ds = xc.simulate(MODEL, repeat_passes((10, 13, 40, 43), 3, 8), noise=0.05)
+    ds.colloc.thin(spacing=0.06)
+    with pytest.warns(xc.CollocWarning, match="by_arc=True"):
+        with_added(ds, N, rng.normal(0, 0.1, 24)[ds.arc.values]).colloc.thin(spacing=0.06)

@@ -4,6 +4,7 @@ import numpy as np
 
 from xcolloc.data.observations import groups_of
 from xcolloc.errors import warn
+from xcolloc.geometry import Array
 from xcolloc.solvers.design_matrix import inverse_root
 from xcolloc.solvers.system import System
 
@@ -17,13 +18,14 @@ _OPEN_LEVEL, _LEAST_OFFSET = 1.0, 0.25
 
 
 def with_warnings(system: System) -> System:
-    if not system.is_robust and _has_gross_outlier(system):
+    sizes = _sizes_by_quantity(system)
+    if not system.is_robust and (any(map(_few_are_huge, sizes)) or _has_gross_outlier(system)):
         warn(
             "Some observations are gross outliers, over ten standard errors from what their "
             "neighbours say, and make spikes in the result. Pass robust=True, or find them with "
             "ds.colloc.screen."
         )
-    elif _exceeds_model(system):
+    elif any(np.mean(each**2) > _FAR_TOO_LARGE**2 for each in sizes):
         warn(
             "The residuals are far larger than the covariance model allows, so the stated "
             "errors are too small. The usual cause is a forgotten reference field "
@@ -44,15 +46,18 @@ def with_warnings(system: System) -> System:
     return system
 
 
-def _exceeds_model(system: System) -> bool:
+def _sizes_by_quantity(system: System) -> list[Array]:
+    """Of the residuals less the parameters, in standard deviations of signal and noise."""
     spread = np.sqrt(system.variances)
     ratios, columns = system.observations.values / spread, system.design.matrix.toarray().T / spread
     root = inverse_root(columns @ columns.T)
     ratios = ratios - (root @ (root.T @ (columns @ ratios))) @ columns
-    return any(
-        np.mean(ratios[rows] ** 2) > _FAR_TOO_LARGE**2
-        for rows in groups_of(system.observations.functionals.codes)
-    )
+    return [np.abs(ratios[rows]) for rows in groups_of(system.observations.functionals.codes)]
+
+
+def _few_are_huge(sizes: Array) -> bool:
+    """Many blunders disturb all neighbours, so that none stands alone."""
+    return bool(np.mean(sizes**2) > _FAR_TOO_LARGE**2 and np.quantile(sizes, 0.9) < _FAR_TOO_LARGE)
 
 
 def _has_gross_outlier(system: System) -> bool:

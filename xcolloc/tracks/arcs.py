@@ -24,6 +24,7 @@ from xcolloc.tracks.along_track import typical_step
 # In median steps.
 _GAP = 15.0
 _TURN = 3.0
+_JUMP = 2.5
 _CORNER = 25.0  # degrees
 
 
@@ -87,8 +88,10 @@ def split_arcs(
         for name, gaps, limit in ("max_gap", steps, max_gap), ("max_time_gap", waits, max_time_gap):
             found[1:] |= gaps > (_GAP * _usual(gaps) if limit is None else positive(name, limit))
         if at_turns:
-            _mark_turns(found, sites.lat[rows[own]], _TURN * typical_step(steps))
-            found[_changes_of_course(vectors, found, typical_step(steps))] = True
+            turns = found.copy()
+            _mark_turns(turns, sites.lat[rows[own]], _TURN * typical_step(steps))
+            turns[_changes_of_course(vectors, turns, typical_step(steps))] = True
+            found[_at_jumps(np.flatnonzero(turns & ~found), steps)] = True
         starts[own] = found
     # A row with no position stays with the one before it.
     is_start, arcs = np.zeros(count, dtype=bool), np.empty(count, dtype=np.int32)
@@ -107,6 +110,15 @@ def _usual(steps: Array) -> Array:
     """The median step, or that of the neighbours where the track is sampled more sparsely."""
     local = median_filter(np.nan_to_num(steps), 11, mode="mirror") if len(steps) > 11 else 0.0
     return np.asarray(np.maximum(typical_step(steps), local))
+
+
+def _at_jumps(starts: Array, steps: Array) -> Array:
+    """A turn beside a long step is the jump from one pass to the next, and belongs at that step."""
+    if not len(starts):
+        return starts
+    near = np.clip(starts[:, None] + np.arange(-1, 2), 1, len(steps))
+    longest = near[np.arange(len(near)), np.argmax(steps[near - 1], axis=1)]
+    return np.where((steps > _JUMP * _usual(steps))[longest - 1], longest, starts)
 
 
 def _changes_of_course(vectors: Array, starts: Array, step: float) -> Array:

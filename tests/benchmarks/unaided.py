@@ -1,0 +1,46 @@
+"""`estimate` with nothing set, from files to a grid with errors."""
+
+import contextlib
+import io
+import os
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from tests.benchmarks.measuring import apart, report, seconds
+from xcolloc.cli import main
+
+
+def _command(files, output):
+    words = ["estimate", files, "--spacing", "0.1", "--no-plot", "-o", output]
+    with contextlib.redirect_stdout(io.StringIO()):
+        return seconds(lambda: main(words))
+
+
+def _write_passes(ds, folder):
+    """In the layout of OpenADB, from which the heights come."""
+    for number, each in ds.groupby("arc"):
+        days = (each.time.values - np.datetime64("2000-01-01T12")) / np.timedelta64(1, "D")
+        columns = {"glon.00": each.lon, "glat.00": each.lat, "jday.00": days, "ssh.40": each.ssh}
+        file = xr.Dataset({name: ("time", np.asarray(values)) for name, values in columns.items()})
+        file["ssh.40"].attrs["units"] = "m"
+        file.attrs = {name: str(each[name].values[0]) for name in ("cycle", "pass_number")}
+        file.to_netcdf(folder / f"pass-{number:04}.nc")
+
+
+def passes():
+    """a year of real SARAL heights onto a 0.1° grid, from one file and from a file for each pass"""
+    if "XCOLLOC_TEST_DATA" not in os.environ:
+        print("  skipped: XCOLLOC_TEST_DATA does not name the folder of real data")
+        return
+    file = Path(os.environ["XCOLLOC_TEST_DATA"]) / "south_atlantic" / "saral_2015.nc"
+    ds = xr.load_dataset(file)
+    with tempfile.TemporaryDirectory() as name:
+        _write_passes(ds.isel(obs=ds.flag.values == 0), Path(name))
+        one, peak = apart(_command, str(file), f"{name}/one.nc")
+        report(f"{ds.sizes['obs']:,} heights in one file", one, "s", f"{peak:.2f} GB")
+        many, peak = apart(_command, f"{name}/pass-*.nc", f"{name}/many.nc")
+        label = f"in {len(np.unique(ds.arc)):,} files"
+        report(label, many, "s", f"{peak:.2f} GB, {many / one:.2f} × one file")
