@@ -186,6 +186,7 @@ def test_a_system_too_large_is_refused_at_once():
         ds.colloc.predict(G, xc.points(0, 0), cap=None)
 
 
+@pytest.mark.filterwarnings("ignore:The sea surface heights lie above or below")
 def test_a_whole_model_becomes_residual_to_the_reference_and_the_file_says_so(sample, tmp_path):
     field, some = xc.ReferenceField.builtin(20), sample.isel(point=slice(0, None, 30))
     result = some.colloc.predict(
