@@ -27,7 +27,7 @@ LAYERS = [
     "pipeline",
     "statistics tracks",
     "solvers",
-    "covariance reference",
+    "covariance reference terrain",
     "data",
     "quantities",
     "ellipsoids",

@@ -9,11 +9,15 @@ import xarray as xr
 
 from xcolloc.analysis.arc_adjustment import adjust_arcs
 from xcolloc.analysis.fit_covariance import fit_covariance
+from xcolloc.analysis.geoid import to_geoid
+from xcolloc.analysis.gravity_reduction import reduce_gravity
 from xcolloc.analysis.height_correlation import height_correlation
+from xcolloc.analysis.levelling import fit_levelling
 from xcolloc.analysis.validation import cross_validate, screen, weights
 from xcolloc.covariance.model import Model
 from xcolloc.data.declaring import declare, declared_noise
-from xcolloc.data.metadata import MODEL, REFERENCE, carried
+from xcolloc.data.map_coordinates import with_lon_lat
+from xcolloc.data.metadata import MODEL, REFERENCE, TERRAIN_MODEL, carried
 from xcolloc.data.noise import Noise
 from xcolloc.errors import one_call
 from xcolloc.estimators.adjustment.adjust import adjust
@@ -48,7 +52,7 @@ def _method(
         self: "CollocAccessor", /, *args: Arguments.args, **kwargs: Arguments.kwargs
     ) -> Result:
         with one_call():
-            return function(self._ds, *args, **kwargs)
+            return function(with_lon_lat(self._ds), *args, **kwargs)
 
     # So that help and Sphinx show it as a method, with no argument for the Dataset.
     signature = inspect.signature(function)
@@ -66,6 +70,7 @@ class CollocAccessor:
         self._ds = ds
 
     declare = _method(declare)
+    reduce_gravity = _method(reduce_gravity)
     remove = _method(remove)
     restore = _method(restore)
     thin = _method(thin)
@@ -82,6 +87,8 @@ class CollocAccessor:
     screen = _method(screen)
     weights = _method(weights)
     compare = _method(compare)
+    to_geoid = _method(to_geoid)
+    fit_levelling = _method(fit_levelling)
     split_arcs = _method(split_arcs)
     chunk_by_arc = _method(chunk_by_arc)
     slopes = _method(slopes)
@@ -110,6 +117,11 @@ class CollocAccessor:
         attrs = carried(self._ds, REFERENCE) or {}
         attrs.pop("error_degree_variances", None)
         return attrs if "checksum" in attrs else None
+
+    @property
+    def terrain(self) -> dict[str, Any] | None:
+        """Densities, radius, smooth surface, grids and checksum; None if no terrain was used."""
+        return carried(self._ds, TERRAIN_MODEL)
 
     @property
     def noise(self) -> dict[str, Noise]:

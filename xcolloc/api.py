@@ -19,6 +19,7 @@ from xcolloc.io.table import read_table
 from xcolloc.io.track_files import open_tracks
 from xcolloc.pipeline.parameters import ArcBias, ArcTilt, Bias, DatumShift, Design, HeightTrend
 from xcolloc.reference.field import ReferenceField
+from xcolloc.terrain.model import Terrain
 from xcolloc.tracks.orbit import Orbit
 
 __all__ = [
@@ -45,6 +46,7 @@ __all__ = [
     "PointMasses",
     "ReferenceField",
     "Solution",
+    "Terrain",
     "Tscherning1970",
     "TscherningRapp",
     "block_list",

@@ -3,21 +3,25 @@
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from xcolloc.covariance.model import Model
 from xcolloc.covariance.tscherning_rapp import TscherningRapp
 from xcolloc.data.declaring import declare
+from xcolloc.data.first_rows import first_rows
 from xcolloc.data.metadata import error_name
 from xcolloc.data.noise import CORRELATED_BY, Noise
 from xcolloc.data.observations import Source
 from xcolloc.data.reading import Input
-from xcolloc.errors import CollocError, one_of
+from xcolloc.errors import CollocError, one_of, warn
 from xcolloc.pipeline.problem import Problem
 from xcolloc.reference.field import ReferenceField
 from xcolloc.statistics.fitting import FitOptions
 from xcolloc.statistics.noise_family import NoiseToFit
 from xcolloc.support.progress import Progress
+from xcolloc.terrain.model import Terrain
+from xcolloc.tracks.oversampling import independent_step
 
 
 def fit_covariance(
@@ -26,6 +30,7 @@ def fit_covariance(
     reference: ReferenceField | None = None,
     model: type[Model] = TscherningRapp,
     *,
+    terrain: Terrain | None = None,
     method: str = "likelihood",
     parameters: Any = (),
     fit_noise: bool | str = False,
@@ -57,10 +62,12 @@ def fit_covariance(
     The model. With `fit_noise`, the model and a mapping from each variable to its noise in its own
     unit, ready for `declare`: a number, or an `xc.Noise` where the parts were fitted.
     """
+    if fit_noise and Input(ds).layout.arc:
+        ds = _without_oversampling(ds)
     if isinstance(fit_noise, str) and one_of("fit_noise", fit_noise, ["parts"]):
         Input(ds).require_arcs('fit_noise="parts"')
         ds = with_parts_to_fit(ds, [s.name for s in Input(ds).sources if may_have_parts(ds, s)])
-    problem = Problem(ds, reference, parameters=parameters, progress=progress)
+    problem = Problem(ds, reference, terrain=terrain, parameters=parameters, progress=progress)
     sources, wanted = problem.data.sources, NoiseToFit()
     if fit_noise:
         shared = {k: s.shared_noise.by for k, s in enumerate(sources) if s.shared_noise}
@@ -75,6 +82,25 @@ def fit_covariance(
     if not fit_noise:
         return fitted
     return fitted, {name: each if each._is_shared else each.white for name, each in noise.items()}
+
+
+def _without_oversampling(ds: xr.Dataset) -> xr.Dataset:
+    for source in Input(ds).sources:
+        rows = first_rows(ds, source) if source.quantity.radial_power else None
+        if rows is not None and (step := independent_step(rows)) > 1:
+            ds = every_nth(ds, source.name, step)
+            warn(
+                f"{source.name!r} is filtered along its lines, so its noise is as smooth as a "
+                f"signal. It was fitted to one row in {step}, and holds for rows so far apart: "
+                "keep only those, or the errors will be too small. ds.colloc.estimate does so."
+            )
+    return ds
+
+
+def every_nth(ds: xr.Dataset, name: str, step: int) -> xr.Dataset:
+    """Rows where the variable has no value belong to others, and stay."""
+    is_kept = ds[name].isnull().values | (np.arange(ds[name].size) % step == 0)
+    return ds.isel({ds[name].dims[0]: is_kept})
 
 
 def may_have_parts(ds: xr.Dataset, source: Source) -> bool:

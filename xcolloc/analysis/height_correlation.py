@@ -5,12 +5,13 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
+from xcolloc.analysis.gravity_reduction import plate
 from xcolloc.covariance.model import Model
 from xcolloc.data.declaring import declare
 from xcolloc.data.observations import Observations
 from xcolloc.data.reading import Input
 from xcolloc.errors import CollocError
-from xcolloc.geometry import GRAVITATIONAL_CONSTANT, Array
+from xcolloc.geometry import Array
 from xcolloc.pipeline.parameters import Bias, HeightTrend
 from xcolloc.pipeline.problem import Problem
 from xcolloc.quantities import ANOMALY, DISTURBANCE
@@ -23,8 +24,6 @@ from xcolloc.statistics.noise_family import NoiseToFit
 from xcolloc.statistics.pairs import PlacedValues, binned_products
 from xcolloc.support.threads import map_threads
 
-# 2πG in mGal per metre for each kg/m³ (9-80).
-_PLATE = 2 * np.pi * GRAVITATIONAL_CONSTANT * 1e5
 _GROUP = 3_000
 _GRAVITY = (ANOMALY, DISTURBANCE)
 
@@ -87,8 +86,8 @@ def height_correlation(
         ratio=("distance", cross / own.covariances, {"long_name": "B / A", "units": "mGal m-1"}),
         b=((), b, {"units": "mGal m-1"}),
         b_error=((), error, {"units": "mGal m-1"}),
-        density=((), b / _PLATE, {"units": "kg m-3"}),
-        density_error=((), error / _PLATE, {"units": "kg m-3"}),
+        density=((), b / plate(1.0), {"units": "kg m-3"}),
+        density_error=((), error / plate(1.0), {"units": "kg m-3"}),
         correlation=(weights * gravity.values) @ heights.values / np.prod(spreads),
     )
 

@@ -1,5 +1,6 @@
 """Simulated observations of a random field, to plan a survey or to test a method."""
 
+import functools
 import hashlib
 from typing import Any
 
@@ -16,9 +17,9 @@ from xcolloc.data.target import Target
 from xcolloc.errors import CollocError, positive, whole_number
 from xcolloc.geometry import Array
 from xcolloc.pipeline.parameters import ArcBias, ArcTilt, Parameters
+from xcolloc.quantities import Functionals
 from xcolloc.solvers.shared_noise import SharedNoise
 from xcolloc.statistics.random_field import RandomField
-from xcolloc.support.runner import Runner
 
 
 def simulate(
@@ -59,7 +60,10 @@ def simulate(
     seed = whole_number("seed", seed)
     field = RandomField.drawn(covariance, np.random.default_rng([seed, 0]))
     attrs = global_attrs("simulation", {}, comment="Simulated data", seed=seed)
-    result = request.result(Runner(), [], field, Labels(attrs, {MODEL: covariance._carrier()}))
+    result = request.evaluated(
+        functools.partial(_above_base, covariance, field),
+        Labels(attrs, {MODEL: covariance._carrier()}),
+    ).compute()
     truths = {each.name: result[each.name].values for each in quantities}
     if isinstance(noise, dict) and (unknown := set(noise) - {each.name for each in quantities}):
         raise CollocError(
@@ -93,6 +97,10 @@ def simulate(
             shared = _shared_noise(Input(result, [each.name]), random)
             result[each.name] = result[each.name].copy(data=result[each.name].values + shared)
     return result
+
+
+def _above_base(model: CovarianceModel, field: RandomField, functionals: Functionals) -> Array:
+    return field(Functionals(functionals.codes, model._as_seen(functionals.sites)))
 
 
 def _shared_noise(data: Input, random: np.random.Generator) -> Array:

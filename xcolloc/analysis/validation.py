@@ -17,6 +17,7 @@ from xcolloc.pipeline.problem import Problem
 from xcolloc.reference.field import ReferenceField
 from xcolloc.solvers.system import System
 from xcolloc.support.progress import Progress
+from xcolloc.terrain.model import Terrain
 
 
 def cross_validate(
@@ -26,6 +27,7 @@ def cross_validate(
     block_size: float | None = None,
     covariance: Model | None = None,
     reference: ReferenceField | None = None,
+    terrain: Terrain | None = None,
     parameters: Any = (),
     cap: float | str | None = "auto",
     robust: bool = False,
@@ -50,7 +52,7 @@ def cross_validate(
     residual has its ``rms`` as an attribute.
     """
     one_of("by", by, ("blocks", "arcs", "points"))
-    problem = Problem(ds, reference, parameters=parameters, progress=progress)
+    problem = Problem(ds, reference, terrain=terrain, parameters=parameters, progress=progress)
     groups: Any = None
     if by == "arcs":
         problem.data.require_arcs('by="arcs"')
@@ -74,6 +76,7 @@ def screen(
     threshold: float = 4.0,
     covariance: Model | None = None,
     reference: ReferenceField | None = None,
+    terrain: Terrain | None = None,
     parameters: Any = (),
     cap: float | str | None = "auto",
     local_scale: bool = False,
@@ -102,7 +105,7 @@ def screen(
         positive("threshold", threshold),
         Solving(cap, False, local_scale, average_distant),
     )
-    problem = Problem(ds, reference, parameters=parameters, progress=progress)
+    problem = Problem(ds, reference, terrain=terrain, parameters=parameters, progress=progress)
     check = RowCheck(functools.partial(screened, threshold, problem.parameters.for_tiles()), 2)
     names = [source.name for source in problem.data.sources]
     result = _residuals(problem, covariance, how, check)
@@ -111,7 +114,7 @@ def screen(
         if not any(flag.any() for flag in flags.values()):
             break
         clean = ds.assign({n: ds[n].where(~flags[n]).assign_attrs(ds[n].attrs) for n in names})
-        refitted = Problem(clean, reference, parameters=parameters).use_model(None)
+        refitted = Problem(clean, reference, terrain=terrain, parameters=parameters).use_model(None)
         result = _residuals(problem, refitted, how, check)
     for name in names:
         attrs = {"long_name": f"{name} is a blunder", "threshold": threshold}
@@ -128,6 +131,7 @@ def weights(
     *,
     covariance: Model | None = None,
     reference: ReferenceField | None = None,
+    terrain: Terrain | None = None,
     parameters: Any = (),
     cap: float | str | None = "auto",
     local_scale: bool = False,
@@ -141,7 +145,7 @@ def weights(
     For each observed variable ``_weight``: the row's declared independent noise variance over that
     which it is given. That is 1 for nearly all rows, and close to 0 for a blunder.
     """
-    problem = Problem(ds, reference, parameters=parameters, progress=progress)
+    problem = Problem(ds, reference, terrain=terrain, parameters=parameters, progress=progress)
     how = Solving(cap, True, local_scale, average_distant)
     variables = {
         f"{name}_weight": xr.Variable(

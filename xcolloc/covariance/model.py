@@ -144,6 +144,10 @@ class Model:
         """The model for what is left once a field with these errors is removed."""
         return self
 
+    def _as_seen(self, sites: Sites) -> Sites:
+        """With the heights that the model's rule takes."""
+        return sites
+
     def _point_terms(self, quantity: Quantity, sites: Sites) -> list[Term]:
         raise NotImplementedError
 
@@ -199,12 +203,30 @@ class CovarianceModel(Model):
     ----------
     low_degrees : gravity degree variances in mGal², indexed by degree
         They take the place of the model's own; `above` and `residual_to` set them.
+    base_height : float, default 0
+        The height in metres at which the degree variances hold, so that the Bjerhammar sphere may
+        lie above sea level. The model then says nothing below it: lower sites are taken to be at
+        it.
     """
 
     low_degrees: tuple[float, ...] = field(default=(), kw_only=True, repr=False)
+    base_height: float = field(default=0.0, kw_only=True, repr=False)
 
     def __post_init__(self) -> None:
         self._set(low_degrees=checked_variances("low_degrees", self.low_degrees))
+        self._set(base_height=positive("base_height", self.base_height, or_zero=True))
+
+    def _shown(self) -> list[str]:
+        return super()._shown() + [f"base_height={self.base_height!r}"] * bool(self.base_height)
+
+    def _parameters(self) -> dict[str, Any]:
+        """Without a base at sea level, which a reader of format 1 takes for granted."""
+        return {k: v for k, v in super()._parameters().items() if k != "base_height" or v}
+
+    def _as_seen(self, sites: Sites) -> Sites:
+        if not self.base_height:
+            return sites
+        return dataclasses.replace(sites, height=np.maximum(sites.height - self.base_height, 0))
 
     def __repr__(self) -> str:
         if self.low_degrees and not any(self.low_degrees):
@@ -319,3 +341,12 @@ def checked_model(covariance: Any, *quantities: Quantity) -> Model:
         )
     covariance._require(*quantities)
     return covariance
+
+
+def warn_below_base(model: Model, sites: Sites) -> None:
+    base = getattr(model, "base_height", 0.0)
+    if base and np.any(sites.height < base - 1):
+        warn(
+            f"The covariance model holds from {base:g} m up, and lower sites are taken to be at "
+            "that height. Leave covariance= out to have one fitted that suits them, or raise them."
+        )

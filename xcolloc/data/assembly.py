@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xcolloc.data.metadata import error_attrs, error_name, storable, value_attrs
+from xcolloc.data.metadata import error_attrs, error_name, storable, value_attrs, with_format
 from xcolloc.data.target import Chunks, Target, TargetPatch, as_indices, chunk_ranges
 from xcolloc.geometry import Array, Sites
 from xcolloc.quantities import Functionals, Quantity
@@ -165,7 +165,7 @@ def labelled(
         has_error = error_name(output.name) in arrays
         linked = {"ancillary_variables": error_name(output.name)} if has_error else {}
         variables[output.name] = xr.Variable(
-            target.dims, arrays[output.name], output.attrs | linked
+            target.dims, arrays[output.name], output.attrs | linked | target.grid_mapping
         )
     inherited = {k: v for k, v in target.coordinates().items() if k not in variables}
-    return xr.Dataset(variables, {**inherited, **carriers}, attrs)
+    return with_format(xr.Dataset(variables, {**inherited, **carriers}, attrs))

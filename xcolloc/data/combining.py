@@ -1,5 +1,6 @@
 """Observations as a point Dataset again, and several Datasets as one."""
 
+import itertools
 from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any
@@ -8,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xcolloc.data.arc_labels import with_own_arcs
+from xcolloc.data.map_coordinates import with_lon_lat
 from xcolloc.data.metadata import (
     SEA_SURFACE_STANDARD_NAME,
     error_attrs,
@@ -24,13 +26,19 @@ from xcolloc.data.reading import Input
 from xcolloc.data.reduction import carriers_of_marks, mark_attrs
 from xcolloc.data.target_builders import position_variable
 from xcolloc.data.variables import (
+    BOUGUER,
     CORRELATION_LENGTH,
+    GRAVITY,
     NOISE_COLUMNS,
     NOISE_MATRIX,
+    gravity_variables,
     noise_part,
+    observed,
+    unreduced,
 )
 from xcolloc.errors import CollocError, one_of
 from xcolloc.geometry import Array, Sites
+from xcolloc.quantities import ANOMALY
 
 POINT = "point"
 
@@ -186,10 +194,13 @@ def combine(*datasets: xr.Dataset, arcs: str = "auto") -> xr.Dataset:
     if len(datasets) == 1 and isinstance(datasets[0], list | tuple):
         datasets = tuple(datasets[0])
     datasets = tuple(
-        ds for ds in datasets if 0 not in [ds.sizes[dim] for dim in Positions.of(ds).dims(ds)]
+        ds
+        for ds in map(with_lon_lat, datasets)
+        if 0 not in [ds.sizes[dim] for dim in Positions.of(ds).dims(ds)]
     )
     if not datasets:
         raise CollocError("Give at least one Dataset with rows to combine.")
+    datasets, kinds = _unreduced_as_observed(datasets)
     whole, places, riders, start = None, [], [], 0
     for ds in datasets:
         data = Input(ds.transpose(*Positions.of(ds).dims(ds), ...))
@@ -226,8 +237,41 @@ def combine(*datasets: xr.Dataset, arcs: str = "auto") -> xr.Dataset:
         joined = xr.concat([part.astype(str) if is_text else part for part in parts], POINT)
         fill: Any = {"fill_value": ""} if is_text else {}
         result[name] = joined.reindex({POINT: np.arange(start)}, **fill).variable
+    for name, kind in kinds.items():
+        result[name].attrs |= {"quantity": kind, "long_name": kind.replace("_", " ")}
     result = result.assign_coords(carriers_of_marks(*datasets))
     return with_format(result.assign_attrs(global_attrs("combine", {})))
+
+
+def _unreduced_as_observed(
+    datasets: tuple[xr.Dataset, ...],
+) -> tuple[tuple[xr.Dataset, ...], dict[str, str]]:
+    """Observed gravity goes through as an anomaly would, under a name that nothing else has.
+
+    So do Bouguer anomalies, where a Dataset has no other observations.
+    """
+    kinds: dict[str, str] = {}
+    disguised, taken = [], {name for ds in datasets for name in observed(ds)}
+    for ds in datasets:
+        pending = dict.fromkeys(gravity_variables(ds), GRAVITY)
+        pending = {
+            k: v for k, v in pending.items() if "quantity" in ds[k].attrs or not observed(ds)
+        }
+        if not pending and not observed(ds):
+            pending = dict.fromkeys(unreduced(ds, BOUGUER), BOUGUER)
+        for name, kind in pending.items():
+            new = next(
+                n for k in itertools.count(1) if (n := name + f"_{k}" * (k > 1)) not in taken
+            )
+            parts = [
+                n for n in map(str, ds.data_vars) if n == name or n.startswith(error_name(name))
+            ]
+            ds = ds.rename({part: new + part.removeprefix(name) for part in parts})
+            ds = ds.assign({new: ds[new].assign_attrs(quantity=ANOMALY.name)})
+            kinds[new] = kind
+            taken.add(new)
+        disguised.append(ds)
+    return tuple(disguised), kinds
 
 
 def _riders(data: Input) -> dict[Hashable, xr.Variable]:

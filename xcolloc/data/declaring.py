@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xcolloc.data.map_coordinates import with_crs
 from xcolloc.data.metadata import error_attrs, error_name, with_format
 from xcolloc.data.noise import CORRELATED_BY, Noise, parts_attrs, parts_in
 from xcolloc.data.observations import missing_arcs
@@ -16,6 +17,7 @@ from xcolloc.data.variables import (
     CORRELATION_LENGTH,
     NOISE_COLUMNS,
     NOISE_MATRIX,
+    UNREDUCED,
     group_labels,
     noise_factor,
     noise_part,
@@ -26,7 +28,7 @@ from xcolloc.data.variables import (
 from xcolloc.ellipsoids import ellipsoid_name, tide_system_name
 from xcolloc.errors import CollocError, positive
 from xcolloc.geometry import Array
-from xcolloc.quantities import QUANTITIES, Quantity
+from xcolloc.quantities import ANOMALY, QUANTITIES, Quantity
 
 
 def declare(
@@ -39,6 +41,7 @@ def declare(
     ellipsoid: str | None = None,
     tide_system: str | None = None,
     noise_correlation_length: float | None = None,
+    crs: Any = None,
 ) -> xr.Dataset:
     """Mark a variable as observations, in a new Dataset. Its values are not changed.
 
@@ -60,11 +63,14 @@ def declare(
         The noise of two rows of one arc, d apart, has the correlation exp(−d / length).
     """
     require_variable(ds, variable)
+    ds = ds if crs is None else with_crs(ds, crs)
     numeric(ds.variables[variable], variable)
     marked = ds.variables[variable].copy(deep=False)
     given = {"quantity": quantity, "units": units}
     marked.attrs = marked.attrs | {key: value for key, value in given.items() if value is not None}
     kind = quantity_of(variable, marked.attrs)
+    if (stated := marked.attrs.get("quantity", variable)) in UNREDUCED:
+        kind = replace(ANOMALY, name=stated, long_name=stated.replace("_", " "))
     if kind is None:
         raise CollocError(f"Say what {variable!r} holds: quantity= one of {', '.join(QUANTITIES)}.")
     unit_factor(marked.attrs.get("units"), kind.unit, variable)

@@ -15,8 +15,12 @@ FORMAT = "xcolloc_format"
 MODEL = "covariance_model"
 REFERENCE = "reference_field"
 REMOVED = "reference_removed"
+TERRAIN_MODEL = "terrain_model"
+# "geoid", "quasigeoid", or either after "hybrid ", where a variable's quantity does not tell.
+SURFACE = "surface"
 GEOID_STANDARD_NAME = "geoid_height_above_reference_ellipsoid"
 SEA_SURFACE_STANDARD_NAME = "sea_surface_height_above_reference_ellipsoid"
+_NEW_ATTRS = (MODEL, "base_height"), (REFERENCE, "w0")
 
 
 def storable(attrs: Mapping[str, Any]) -> dict[str, Any]:
@@ -60,6 +64,8 @@ def with_format(ds: xr.Dataset) -> xr.Dataset:
     """Marked as format 2 if it holds what a reader of format 1 would misread."""
     found = (parts_in(variable.attrs) for variable in ds.variables.values())
     is_new = any(parts and parts._is_shared for parts in found)
+    is_new |= TERRAIN_MODEL in ds.variables
+    is_new |= any(key in ds[name].attrs for name, key in _NEW_ATTRS if name in ds.variables)
     return ds.assign_attrs({FORMAT: 2}) if is_new else ds
 
 
@@ -74,6 +80,16 @@ def value_attrs(quantity: Quantity, block_mean: bool = False) -> dict[str, Any]:
     if block_mean:
         attrs["cell_methods"] = "area: mean"
     return attrs
+
+
+def as_quasigeoid(attrs: Mapping[str, Any]) -> dict[str, Any]:
+    """For ``geoid_height`` on land, which is T/γ and so not the geoid inside the rock."""
+    comment = (
+        "On land this is the height anomaly, which differs from the geoid by the Bouguer anomaly "
+        "times height over gravity. result.colloc.to_geoid gives the geoid."
+    )
+    label = {"long_name": "height anomaly (quasigeoid)", SURFACE: "quasigeoid", "comment": comment}
+    return {key: value for key, value in attrs.items() if key != "standard_name"} | label
 
 
 def error_attrs(quantity: Quantity, unit: str | None = None) -> dict[str, Any]:

@@ -51,7 +51,7 @@ def bounds_name(variable: xr.Variable) -> str | None:
     return None if name is None else str(name)
 
 
-def _position(ds: xr.Dataset, role: str) -> str:
+def _candidates(ds: xr.Dataset, role: str) -> list[Hashable]:
     word = POSITION_ATTRS[role]["standard_name"]
     bounds = {bounds_name(variable) for variable in ds.variables.values()}
     by_attributes = [
@@ -63,7 +63,33 @@ def _position(ds: xr.Dataset, role: str) -> str:
             or re.fullmatch(_CF_UNITS[role], str(variable.attrs.get("units")).lower())
         )
     ]
-    name = _only(word, by_attributes or _named(ds, role, word))
+    return by_attributes or _named(ds, role, word)
+
+
+def has_lon_and_lat(ds: xr.Dataset) -> bool:
+    return all(_candidates(ds, role) for role in ("lon", "lat"))
+
+
+def map_axes(ds: xr.Dataset) -> tuple[str, str] | None:
+    """The variables that are the easting and the northing, if there are such."""
+    found = [
+        _with_attr(ds, "standard_name", f"projection_{letter}_coordinate")
+        or _named(ds, word)
+        or _named(ds, letter)
+        for letter, word in (("x", "easting"), ("y", "northing"))
+    ]
+    return (str(found[0][0]), str(found[1][0])) if all(found) else None
+
+
+def _position(ds: xr.Dataset, role: str) -> str:
+    word = POSITION_ATTRS[role]["standard_name"]
+    name = _only(word, _candidates(ds, role))
+    if name is None and (axes := map_axes(ds)):
+        raise CollocError(
+            f"No position found: there is no {word}, and {axes[0]!r} and {axes[1]!r} have no "
+            'coordinate system. Give it with ds.colloc.declare(..., crs="EPSG:32719"), or if they '
+            "are degrees, rename them to 'lon' and 'lat'."
+        )
     if name is None:
         raise CollocError(
             f"No position found: there is no {word} among {list(map(str, ds.variables))}. "

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xcolloc.data.azimuths import with_azimuths
+from xcolloc.data.map_coordinates import with_lon_lat
 from xcolloc.data.metadata import error_name
 from xcolloc.data.observations import Observations, Source, missing_arcs
 from xcolloc.data.positions import (
@@ -37,6 +38,7 @@ class Input:
     """
 
     def __init__(self, ds: xr.Dataset, only: Collection[str | Quantity] | None = None) -> None:
+        ds = with_lon_lat(ds)
         Positions.of(ds)  # refuses what is no Dataset
         ds = with_azimuths(ds)
         self.dataset, self.layout = ds, Positions.of(ds)
@@ -70,6 +72,11 @@ class Input:
         used |= {source.name for source in self.sources}
         noises = tuple(error_name(source.name) for source in self.sources)
         return [n for n in map(str, ds.data_vars) if n not in used and not n.startswith(noises)]
+
+    @property
+    def heights(self) -> xr.Variable | None:
+        """In metres, as lazy as they are stored."""
+        return self._places[0].get("height")
 
     @property
     def has_noise(self) -> bool:

@@ -10,7 +10,7 @@ from typing import Any
 
 import xarray as xr
 
-from xcolloc.data.metadata import REFERENCE, REMOVED, carried, carrier
+from xcolloc.data.metadata import REFERENCE, REMOVED, TERRAIN_MODEL, carried, carrier
 from xcolloc.geometry import Array
 from xcolloc.quantities import Functionals, Quantity
 
@@ -32,8 +32,9 @@ class ReductionKind:
 
 
 FIELD = ReductionKind("reference field", "reference", REMOVED, REFERENCE)
+TERRAIN = ReductionKind("terrain model", "terrain", "terrain_removed", TERRAIN_MODEL)
 # In the order in which they are removed.
-KINDS = (FIELD,)
+KINDS = (FIELD, TERRAIN)
 
 # The checksum of each reduction that is removed from a variable.
 Marks = dict[ReductionKind, str]

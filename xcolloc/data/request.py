@@ -1,17 +1,18 @@
 """What a call asks for, and the one way in which its result is put together."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import xarray as xr
 
 from xcolloc.data.assembly import Output, assemble, labelled
 from xcolloc.data.azimuths import with_azimuths
+from xcolloc.data.metadata import as_quasigeoid
 from xcolloc.data.reduction import Marks, mark_attrs
 from xcolloc.data.target import Chunks, Target, TargetPatch
-from xcolloc.geometry import Array
-from xcolloc.quantities import Functionals, quantities_named
+from xcolloc.geometry import HIGHEST_TERRAIN, Array
+from xcolloc.quantities import GEOID, Functionals, quantities_named
 from xcolloc.support.runner import Ref, Runner, runner_for
 
 
@@ -23,6 +24,12 @@ class Labels:
     carriers: dict[str, xr.Variable] = field(default_factory=dict)
     datum: dict[str, Any] = field(default_factory=dict)
     marks: Marks = field(default_factory=dict)
+    on_land: bool = False
+
+
+def is_on_land(heights: Any) -> bool:
+    """Whether some are so high that the geoid and the quasigeoid part by a millimetre."""
+    return heights is not None and bool(((heights > 100) & (heights < HIGHEST_TERRAIN)).any())
 
 
 class Request:
@@ -50,6 +57,10 @@ class Request:
         outputs = []
         for quantity in self.quantities:
             outputs.append(Output.value(quantity, self.target, labels.datum))
+            if quantity == GEOID and (
+                labels.on_land or is_on_land(self.target.columns.get("height"))
+            ):
+                outputs[-1] = replace(outputs[-1], attrs=as_quasigeoid(outputs[-1].attrs))
             outputs[-1].attrs.update(mark_attrs(labels.marks))
             if self.errors:
                 outputs.append(Output.error(quantity))

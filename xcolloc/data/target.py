@@ -9,8 +9,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xcolloc.data.map_coordinates import mapping_name, with_lon_lat
 from xcolloc.data.metadata import MODEL
-from xcolloc.data.positions import POSITION_ATTRS, Positions, check_positions, flattened, sites_from
+from xcolloc.data.positions import (
+    POSITION_ATTRS,
+    Positions,
+    check_positions,
+    flattened,
+    map_axes,
+    sites_from,
+)
 from xcolloc.data.reduction import KINDS
 from xcolloc.errors import CollocError
 from xcolloc.geometry import Array, Sites
@@ -44,6 +52,7 @@ class Target:
     def __init__(self, at: Any) -> None:
         if isinstance(at, xr.DataArray):
             at = at.coords.to_dataset()
+        at = with_lon_lat(at)
         self._dataset, self.layout = at, Positions.of(at)
         self.dims = self.layout.dims(at)
         self.shape = tuple(at.sizes[dim] for dim in self.dims)
@@ -85,6 +94,24 @@ class Target:
     @property
     def sites(self) -> Sites:
         return TargetPatch(tuple(map(range, self.axes)), self.columns).sites
+
+    @property
+    def lowest(self) -> float:
+        return float(
+            np.fmin.reduce(self.columns.get("height", np.zeros(1)), axis=None, initial=np.inf)
+        )
+
+    def with_heights(self, heights: Array, attrs: dict[str, str]) -> xr.Dataset:
+        """The Dataset with other heights, which are in metres and in the order of `sites`."""
+        ds: xr.Dataset = self._dataset.drop_vars(self.layout.height or [])
+        values = xr.Variable(self.dims, heights.reshape(self.shape), attrs)
+        return ds.assign_coords({self.layout.height or "height": values})
+
+    @property
+    def grid_mapping(self) -> dict[str, str]:
+        """The attribute by which a variable of the result names its coordinate system."""
+        name = mapping_name(self._dataset)
+        return {} if name is None else {"grid_mapping": name}
 
     def require_inputs_of(self, quantities: tuple[Quantity, ...]) -> None:
         if any(q.needs_azimuth for q in quantities) and "azimuth" not in self.columns:
@@ -132,6 +159,7 @@ class Target:
         ds = self._dataset
         bounds = list(self.layout.bounds_names(ds).values()) if self.has_blocks else []
         placed = [*self.layout.roles.values(), self.layout.arc, self.layout.time]
+        placed += [*(map_axes(ds) or ()), mapping_name(ds)] if mapping_name(ds) else []
         kept = {
             name: variable.copy(deep=False)
             for name, variable in ds.variables.items()

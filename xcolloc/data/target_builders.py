@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xcolloc.data.map_coordinates import AXIS_ATTRS, axis_unit, with_crs
 from xcolloc.data.positions import POSITION_ATTRS, check_positions, float_array
 from xcolloc.errors import CollocError, finite, positive
 from xcolloc.geometry import Array, Box
@@ -34,8 +35,15 @@ def region_box(region: Any) -> Box:
     return Box(west, east, south, north)
 
 
-def _edges(region: Region, spacing: Any) -> tuple[Array, Array]:
-    box = region_box(region)
+def _map_box(region: Any) -> Box:
+    edges = float_array("The region", region)
+    if edges.shape != (4,) or not (edges[0] <= edges[1] and edges[2] <= edges[3]):
+        raise CollocError(f"The region is {region!r}; give (west, east, south, north).")
+    return Box(*edges)
+
+
+def _edges(region: Region, spacing: Any, on_a_map: bool = False) -> tuple[Array, Array]:
+    box = _map_box(region) if on_a_map else region_box(region)
     steps = [positive("spacing", s) for s in (spacing if np.ndim(spacing) else (spacing, spacing))]
     if len(steps) != 2:
         raise CollocError("spacing is one number, or a pair for longitude and latitude.")
@@ -43,7 +51,7 @@ def _edges(region: Region, spacing: Any) -> tuple[Array, Array]:
     if np.prod(spans + 1) > MAX_TARGET_NODES:
         raise CollocError(
             f"That is {np.prod(spans + 1):.3g} nodes, over the limit of {MAX_TARGET_NODES:,}. "
-            "The spacing is in degrees; raise it, or split the region."
+            "The spacing is in the unit of the region; raise it, or split the region."
         )
     # A spacing typed as 0.0833 for 5′ is stretched to fit.
     counts = np.round(spans).astype(int)
@@ -66,7 +74,9 @@ def _dataset(coords: dict[str, xr.Variable], height: Any) -> xr.Dataset:
     return xr.Dataset(coords=coords)
 
 
-def points(lon: Any, lat: Any, height: Any = 0, *, azimuth: Any = None) -> xr.Dataset:
+def points(
+    lon: Any, lat: Any, height: Any = 0, *, azimuth: Any = None, crs: Any = None
+) -> xr.Dataset:
     """Scattered points along the dimension "point".
 
     Parameters
@@ -83,10 +93,23 @@ def points(lon: Any, lat: Any, height: Any = 0, *, azimuth: Any = None) -> xr.Da
         shapes = {name: array.shape for name, array in arrays.items()}
         raise CollocError(f"The shapes {shapes} differ; give one value for each point.") from error
     coords = {name: position_variable(name, "point", c.flatten()) for name, c in columns.items()}
-    return _dataset(coords, coords["height"].values)
+    heights = coords["height"].values
+    return _dataset(coords if crs is None else _projected(coords, crs), heights)
 
 
-def grid(region: Region, spacing: Any, height: Any = 0) -> xr.Dataset:
+def _projected(coords: dict[str, xr.Variable], crs: Any) -> dict[str, xr.Variable]:
+    """What was given as longitude and latitude are the easting and the northing."""
+    for role, name in ("lon", "easting"), ("lat", "northing"):
+        given = coords.pop(role)
+        dims = (name,) if given.dims == (role,) else given.dims
+        coords[name] = xr.Variable(dims, given.values, AXIS_ATTRS[name], given.encoding)
+    ds = with_crs(xr.Dataset(coords=coords), crs)
+    for name in AXIS_ATTRS:
+        ds[name].attrs["units"] = axis_unit(crs)
+    return {str(name): variable for name, variable in ds.variables.items()}
+
+
+def grid(region: Region, spacing: Any, height: Any = 0, *, crs: Any = None) -> xr.Dataset:
     """Nodes from edge to edge of a region, on the dimensions "lat" and "lon".
 
     Parameters
@@ -96,8 +119,9 @@ def grid(region: Region, spacing: Any, height: Any = 0) -> xr.Dataset:
     spacing : degrees; one number, or (longitude, latitude)
     height : metres; one number, or an array (lat, lon)
     """
-    axes = dict(zip(("lon", "lat"), _edges(region, spacing), strict=True))
-    return _dataset({n: position_variable(n, n, axes[n]) for n in ("lat", "lon")}, height)
+    axes = dict(zip(("lon", "lat"), _edges(region, spacing, crs is not None), strict=True))
+    coords = {name: position_variable(name, name, axes[name]) for name in ("lat", "lon")}
+    return _dataset(coords if crs is None else _projected(coords, crs), height)
 
 
 def bounded_positions(role: str, dim: str, edges: Array) -> dict[str, xr.Variable]:

@@ -24,6 +24,8 @@ from xcolloc.quantities import GEOID, QUANTITIES, Quantity, quantity_named
 NOISE_COLUMNS = ("column", "sequence", "correlation")
 NOISE_MATRIX = "covariance"
 CORRELATION_LENGTH = "correlation_length"
+# These can be declared, and are in mGal, but are no functionals of the disturbing potential.
+GRAVITY, BOUGUER = UNREDUCED = "gravity", "bouguer_anomaly"
 
 
 def noise_part(name: Any, part: str) -> str:
@@ -31,6 +33,8 @@ def noise_part(name: Any, part: str) -> str:
 
 
 def quantity_of(name: Hashable, attrs: dict[Any, Any]) -> Quantity | None:
+    if attrs.get("quantity") in UNREDUCED:
+        return None
     if "quantity" in attrs:
         return quantity_named(attrs["quantity"])
     if name in QUANTITIES:
@@ -50,8 +54,33 @@ def observed(ds: xr.Dataset) -> dict[str, Quantity]:
     return {name: quantity for name, quantity in found.items() if quantity is not None}
 
 
+def unreduced(ds: xr.Dataset, kind: str) -> list[str]:
+    """The variables of observed gravity, or of Bouguer anomalies, by attribute or else by name."""
+    errors = {error_name(name) for name in ds.data_vars}
+    stated = {
+        str(k): v.attrs.get("quantity", k) for k, v in ds.data_vars.items() if k not in errors
+    }
+    return [name for name, each in stated.items() if each == kind]
+
+
+def gravity_variables(ds: xr.Dataset) -> list[str]:
+    """Of observed gravity that has not been reduced yet."""
+    names = unreduced(ds, GRAVITY)
+    return [name for name in names if ds[name].attrs.get("reduced_to") not in ds.variables]
+
+
 def sources_of(ds: xr.Dataset) -> tuple[Source, ...]:
     found = observed(ds)
+    if declared := [name for name in unreduced(ds, GRAVITY) if "quantity" in ds[name].attrs]:
+        raise CollocError(
+            f"{declared[0]!r} is observed gravity, which holds the normal field. Make anomalies of "
+            "it with ds.colloc.reduce_gravity(), or use ds.colloc.estimate."
+        )
+    if not found and unreduced(ds, BOUGUER):
+        raise CollocError(
+            "A Bouguer anomaly lacks the terrain's attraction, and so is no observation of the "
+            'Earth\'s field. To grid it, use ds.colloc.estimate("bouguer_anomaly").'
+        )
     if not found:
         raise CollocError(
             f"No observations among {list(map(str, ds.data_vars))}. Say what a variable holds "

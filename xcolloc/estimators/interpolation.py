@@ -23,6 +23,7 @@ from xcolloc.quantities import Quantity, quantities_named
 from xcolloc.reference.field import ReferenceField
 from xcolloc.support.compiled import compiled
 from xcolloc.support.progress import Progress
+from xcolloc.terrain.model import Terrain
 
 OUTSIDE = Output.count(
     "extrapolated", "1 where no triangle holds the target and the nearest value stands in"
@@ -38,6 +39,7 @@ def interpolate(
     method: str,
     covariance: Model | None = None,
     reference: ReferenceField | None = None,
+    terrain: Terrain | None = None,
     errors: bool = True,
     chunks: Chunks = None,
     progress: Progress = "auto",
@@ -56,7 +58,9 @@ def interpolate(
     one_of("method", method, ("triangles", "nearest", "zero"))
     wanted = quantities_named(quantity)
     only = None if method == "zero" else wanted
-    job = Job(ds, Request(quantity, at, errors, chunks), reference, progress, only=only)
+    job = Job(
+        ds, Request(quantity, at, errors, chunks), reference, progress, terrain=terrain, only=only
+    )
     for each in only or ():
         Input(ds, [each])
         if each.needs_azimuth:

@@ -28,6 +28,7 @@ from xcolloc.reference.synthesis import Potential
 from xcolloc.reference.transforms import SurfaceHarmonics
 from xcolloc.solvers.noise import is_correlated
 from xcolloc.support.progress import Progress
+from xcolloc.terrain.model import Terrain
 
 # G of (7), the mean of normal gravity over the ellipsoid, in m/s².
 MEAN_GRAVITY = 9.7976432
@@ -44,6 +45,7 @@ def spectral(
     alpha: float = 1.0,
     variable: str | None = None,
     reference: ReferenceField | None = None,
+    terrain: Terrain | None = None,
     errors: bool = True,
     chunks: Chunks = None,
     progress: Progress = "auto",
@@ -69,6 +71,7 @@ def spectral(
         Request(quantity, at, errors, chunks),
         reference,
         progress,
+        terrain=terrain,
         only=[variable] if variable else _SCALARS,
     )
     if not all(each.is_scalar for each in job.quantities + job.data.quantities):

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from xcolloc.data.grid import Grid
+from xcolloc.data.metadata import SURFACE
 from xcolloc.geometry import Array, wrap
 
 _GTX_UNKNOWN, _ISG_UNKNOWN = -88.8888, -9999.0
@@ -24,11 +25,13 @@ def write_gtx(grid: Grid, heights: Array, path: Path) -> None:
 def write_isg(grid: Grid, heights: Array, attrs: dict[Any, Any], name: str, path: Path) -> None:
     """The limits are those of the nodes."""
     today, lon, lat = datetime.date.today(), grid.lon.centres, grid.lat.centres
+    usual = "quasigeoid" if attrs.get("quantity") == "height_anomaly" else "geoid"
+    surface = str(attrs.get(SURFACE, usual))
     words = {
         "model name": name.encode("ascii", "replace").decode(),
         "model year": today.year,
-        "model type": "gravimetric",
-        "data type": "quasi-geoid" if attrs.get("quantity") == "height_anomaly" else "geoid",
+        "model type": "hybrid" if "hybrid" in surface else "gravimetric",
+        "data type": "quasi-geoid" if "quasigeoid" in surface else "geoid",
         "data units": "meters",
         "data format": "grid",
         "data ordering": "N-to-S, W-to-E",

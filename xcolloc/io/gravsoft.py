@@ -10,15 +10,15 @@ from xcolloc.data.grid import Grid
 from xcolloc.data.positions import own_target
 from xcolloc.data.target import Target
 from xcolloc.data.target_builders import grid as make_grid
-from xcolloc.errors import CollocError, one_of
+from xcolloc.errors import CollocError, one_of, warn, whole_number
 from xcolloc.geometry import Array
 from xcolloc.io.columns import ColumnReader
 from xcolloc.io.table import name_and_unit, table_dataset
 from xcolloc.io.text_table import read_cells
 from xcolloc.support.files import PathLike
-from xcolloc.support.text import TextFile, is_number, read_text
+from xcolloc.support.gravsoft_grid import UNKNOWN, grids_in, is_unknown, looks_like_grid
+from xcolloc.support.text import TextFile, read_text
 
-UNKNOWN = 9999.0
 _POSITION = ("station", "lat", "lon", "height")
 
 
@@ -27,6 +27,7 @@ def read_gravsoft(
     *,
     columns: str | Sequence[str | None] | None = None,
     kind: str = "auto",
+    grid: int | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
 ) -> xr.Dataset:
@@ -42,15 +43,13 @@ def read_gravsoft(
     """
     one_of("kind", kind, ("auto", "points", "grid"))
     file, names = read_text(path, encoding), [columns] if isinstance(columns, str) else columns
-    if kind == "grid" or (kind == "auto" and _looks_like_grid(file)):
-        if names is not None and len(names) != 1:
-            raise file.error(None, "a grid holds one variable; give one name in columns.")
-        return _read_grid(file, (names[0] if names else None) or "value")
+    if kind == "grid" or (kind == "auto" and looks_like_grid(file)):
+        return _read_grids(file, names, grid)
     table = read_cells(
         file, lambda cells: [name_and_unit(cell)[0] for cell in cells[1:3]] == ["lat", "lon"]
     )
     count = table.cells.shape[1] - len(_POSITION)
-    default = ["value"] if count == 1 else [f"value_{k + 1}" for k in range(count)]
+    default = _default_names(count)
     if count < 0 or len(names or default) != count:
         raise table.file.error(
             int(table.lines[0]),
@@ -69,74 +68,39 @@ def read_gravsoft(
         if name not in _POSITION[:3] and variable.dtype.kind == "f"
     ]
     for name in measured:
-        ds[name].values[_is_unknown(ds[name].values)] = np.nan
+        ds[name].values[is_unknown(ds[name].values)] = np.nan
     return ds
 
 
-def _is_unknown(values: Array) -> Array:
-    return np.asarray(np.trunc(np.abs(values)) == UNKNOWN)
-
-
-def _words(file: TextFile) -> list[tuple[int, list[str]]]:
-    lines = ((k, line.replace(";", " ").split()) for k, line in enumerate(file.lines))
-    return [(k, words) for k, words in lines if words and not words[0].startswith("#")]
-
-
-def _shape(header: Sequence[float]) -> tuple[int, int] | None:
-    south, north, west, east, lat_step, lon_step = header
-    if not (
-        -90 <= south < north <= 90
-        and west < east <= west + 360.5
-        and min(lat_step, lon_step) > 1e-7
-    ):
-        return None
-    counts = np.array([(north - south) / lat_step, (east - west) / lon_step])
-    fits = np.all((np.abs(counts - np.round(counts)) <= 0.05 + 1e-4 * counts) & (counts > 0.5))
-    return (round(counts[0]) + 1, round(counts[1]) + 1) if fits else None
-
-
-def _looks_like_grid(file: TextFile) -> bool:
-    """Six numbers that describe a lattice; if they could be a station too, the count decides."""
-    lines = _words(file)
-    head = [word for _, words in lines[:6] for word in words][:6]
-    if len(head) < 6 or not all(map(is_number, head)):
-        return False
-    shape = _shape([file.number(lines[0][0], word) for word in head])
-    if shape is None:
-        return False
-    is_whole = sum(len(words) for _, words in lines) == 6 + shape[0] * shape[1]
-    return is_whole or not head[0].isdigit() or len({len(words) for _, words in lines[:-1]}) > 1
-
-
-def _read_grid(file: TextFile, name: str) -> xr.Dataset:
-    lines = _words(file)
-    numbers = np.array([file.number(k, word) for k, words in lines for word in words])
-    shape = _shape(numbers[:6].tolist()) if len(numbers) >= 6 else None
-    if shape is None:
+def _read_grids(
+    file: TextFile, names: Sequence[str | None] | None, number: int | None
+) -> xr.Dataset:
+    grids = grids_in(file)
+    if number is not None:
+        grids = [grids[whole_number("grid", number, 1, len(grids)) - 1]]
+    alike = [g for g in grids if (g.region, g.steps) == (grids[0].region, grids[0].steps)]
+    if names is not None and len(names) not in (1, len(alike)):
         raise file.error(
-            lines[0][0] if lines else 0,
-            "the header is not south, north, west, east and two steps in degrees. UTM grids are "
-            "not read.",
+            None, f"{len(alike)} grids lie on its lattice; give as many names in columns."
         )
-    if len(numbers) != 6 + shape[0] * shape[1]:
-        raise file.error(
-            lines[-1][0],
-            f"the file ends after {len(numbers) - 6:,} values, and its header asks for {shape[0]} "
-            f"× {shape[1]}. It is truncated or corrupt.",
+    labels = names or _default_names(len(alike))
+    if len(labels) < len(grids):
+        warn(
+            f"{file.path} holds {len(grids)} grids, one after another, and {len(labels)} of them "
+            "were read, from the first. Choose one with grid=, counting from 1."
         )
-    south, north, west, east = numbers[:4]
-    values = numbers[6:].reshape(shape)[::-1]
-    nodes = make_grid(
-        (west, east, south, north),
-        ((east - west) / (shape[1] - 1), (north - south) / (shape[0] - 1)),
-    )
-    return nodes.drop_vars("height").assign(
-        {name: (("lat", "lon"), np.where(_is_unknown(values), np.nan, values))}
-    )
+    nodes = make_grid(grids[0].region, grids[0].steps).drop_vars("height")
+    labels = ["value"] if list(labels) == [None] else labels
+    pairs = zip(labels, alike, strict=False)
+    return nodes.assign({name: (("lat", "lon"), grid.values) for name, grid in pairs if name})
+
+
+def _default_names(count: int) -> list[str]:
+    return ["value"] if count == 1 else [f"value_{k + 1}" for k in range(count)]
 
 
 def _marked(values: Array, name: str) -> Array:
-    if np.any(_is_unknown(values)):
+    if np.any(is_unknown(values)):
         raise CollocError(
             f"{name!r} has a value of 9999, which GRAVSOFT takes for no data. Write netCDF or CSV."
         )

@@ -8,10 +8,12 @@ import numpy as np
 import xarray as xr
 
 from xcolloc.data.combining import POINT
+from xcolloc.data.map_coordinates import with_crs
 from xcolloc.data.metadata import error_name
 from xcolloc.data.positions import POSITION_ATTRS
 from xcolloc.data.target import Target
 from xcolloc.data.units import is_unit
+from xcolloc.data.variables import UNREDUCED
 from xcolloc.errors import CollocError, one_of
 from xcolloc.geometry import Array
 from xcolloc.io.columns import ColumnReader
@@ -24,6 +26,7 @@ from xcolloc.support.text import read_text
 EDGES = ("west", "east", "south", "north")
 _ALIASES = {"longitude": "lon", "long": "lon", "lng": "lon", "latitude": "lat"}
 _NUMBERS = {*POSITION_ATTRS, *EDGES, *QUANTITIES, *map(error_name, QUANTITIES)}
+_NUMBERS |= {"easting", "northing", *UNREDUCED}
 _LABELS = re.compile(r"(.*_)?(arc|station|id|name|label|line|site|point|survey|cruise)")
 
 
@@ -36,6 +39,7 @@ def read_table(
     encoding: str | None = None,
     missing: Iterable[float | str] = (),
     dayfirst: bool | None = None,
+    crs: Any = None,
 ) -> xr.Dataset:
     """Read CSV, TSV, blank-separated text or an MGD77T cruise as a point Dataset.
 
@@ -69,13 +73,18 @@ def read_table(
 
     def is_header(cells: list[str]) -> bool:
         names = [name_and_unit(cell)[0] for cell in cells]
-        return {"lon", "lat"} <= {name_and_unit(renames.get(name, name))[0] for name in names}
+        return _has_positions({name_and_unit(renames.get(name, name))[0] for name in names}, crs)
 
     table = read_cells(file, is_header, delimiter)
     marks = (missing,) if isinstance(missing, str | int | float) else tuple(missing)
     return table_dataset(
-        ColumnReader(table, decimal, marks, dayfirst), _names(table, columns, renames)
+        ColumnReader(table, decimal, marks, dayfirst), _names(table, columns, renames), crs=crs
     )
+
+
+def _has_positions(names: set[str], crs: Any) -> bool:
+    pairs = [{"lon", "lat"}, {"easting", "northing"}, *[{"x", "y"}] * (crs is not None)]
+    return any(pair <= names for pair in pairs)
 
 
 def name_and_unit(cell: str) -> tuple[str, str | None]:
@@ -126,11 +135,14 @@ def _names(table: TextTable, columns: Any, renames: dict[str, str]) -> list[tupl
 
 
 def table_dataset(
-    reader: ColumnReader, names: list[tuple[str, str | None]], warn_of_fills: bool = True
+    reader: ColumnReader,
+    names: list[tuple[str, str | None]],
+    warn_of_fills: bool = True,
+    crs: Any = None,
 ) -> xr.Dataset:
     """A column with no name is skipped."""
     table, listed = reader.table, [name for name, _ in names if name]
-    if len(set(listed)) < len(listed) or not {"lon", "lat"} <= set(listed):
+    if len(set(listed)) < len(listed) or not _has_positions(set(listed), crs):
         raise table.file.error(
             None,
             f"the columns {listed} must include lon and lat, and no name twice. Rename them with "
@@ -165,7 +177,8 @@ def table_dataset(
         [name for name in variables if name in (*POSITION_ATTRS, "time", "arc")]
     )
     try:
-        return _with_positions(ds)
+        ds = ds if crs is None else with_crs(ds, crs)
+        return _with_positions(ds) if "lon" in ds and "lat" in ds else ds
     except CollocError as error:
         raise table.file.error(None, str(error)) from error
 

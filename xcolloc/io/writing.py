@@ -5,11 +5,11 @@ import xarray as xr
 
 from xcolloc.data.declaring import require_variable
 from xcolloc.data.grid import Grid
-from xcolloc.data.metadata import error_name
+from xcolloc.data.metadata import SURFACE, error_name
 from xcolloc.data.positions import Positions, numeric
 from xcolloc.data.reduction import marks_in
 from xcolloc.data.variables import noise_factor, observed, value_factor
-from xcolloc.errors import CollocError, one_of
+from xcolloc.errors import CollocError, one_of, warn
 from xcolloc.geometry import Array
 from xcolloc.io import gravsoft
 from xcolloc.io.csv import write_csv
@@ -103,6 +103,12 @@ def _require_whole_geoid(ds: xr.Dataset, name: str, suffix: str) -> None:
         )
     for kind in marks_in(ds[name].attrs):
         raise CollocError(f"{name!r} is a residual. Restore its {kind.noun} first.")
+    if ds[name].attrs.get(SURFACE) == "quasigeoid":
+        warn(
+            f"On land {name!r} is the height anomaly, so the file holds a quasigeoid and suits "
+            "normal heights. For the geoid, write result.colloc.to_geoid(); for a quasigeoid with "
+            'no warning, ask for "height_anomaly".'
+        )
 
 
 def _values(ds: xr.Dataset, name: str) -> Array:

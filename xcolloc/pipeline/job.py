@@ -1,6 +1,7 @@
 """A problem with a target: run a method on each part of it, restore, and label."""
 
 from collections.abc import Callable, Collection, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,17 +9,18 @@ import xarray as xr
 
 from xcolloc.covariance.model import Model
 from xcolloc.data.assembly import Columns, Output, PatchResult, evaluate_patch
-from xcolloc.data.request import Request
+from xcolloc.data.request import Request, is_on_land
 from xcolloc.data.target import Target, TargetPatch, chunk_ranges
 from xcolloc.errors import warn
 from xcolloc.geometry import Sites
 from xcolloc.pipeline.problem import Problem
 from xcolloc.pipeline.tile_rows import InReach
 from xcolloc.pipeline.tiling import Tile, Tiling
-from xcolloc.quantities import Quantity
+from xcolloc.quantities import GEOID, Quantity
 from xcolloc.reference.field import ReferenceField
 from xcolloc.support.progress import Progress
 from xcolloc.support.runner import TILE_STAGE, Ref, Runner
+from xcolloc.terrain.model import Terrain
 
 THINNED = Output.count("thinned_count", "observations within the cap that a crowded tile dropped")
 USED = Output.count("observation_count", "observations used")
@@ -51,13 +53,21 @@ class Job(Problem):
         reference: ReferenceField | None,
         progress: Progress,
         *,
+        terrain: Terrain | None = None,
         only: Collection[str | Quantity] | None = None,
         parameters: Any = (),
     ) -> None:
         self.request, self.quantities, self.target = request, request.quantities, request.target
         super().__init__(
-            ds, reference, only=only, parameters=parameters, lazy=request.is_lazy, progress=progress
+            ds,
+            reference,
+            terrain=terrain,
+            only=only,
+            parameters=parameters,
+            lazy=request.is_lazy,
+            progress=progress,
         )
+        self.lowest_target = self.target.lowest
         self.parameters.check_wanted(self.quantities, self.target.columns.get("height", 0.0))
 
     @property
@@ -99,6 +109,8 @@ class Job(Problem):
         **settings: Any,
     ) -> xr.Dataset:
         labels = self.labels(method, **settings)
+        if GEOID in self.quantities:
+            labels = replace(labels, on_land=is_on_land(self.data.heights))
         return self.request.result(self.runner, pieces, self.shared_reductions, labels, more)
 
 

@@ -18,10 +18,10 @@ _NAMES, _VALUES = f"{NOTE}parameter names", f"{NOTE}parameter values"
 ESTIMATE, ERROR = "parameter_estimate", "parameter_estimate_error"
 
 
-def parameter_notes(system: System) -> Columns:
-    """Those that the system determines."""
+def parameter_notes(system: System, shifts: Any) -> Columns:
+    """Those that the system determines, plus what was removed of each beforehand."""
     known = system.is_determined
-    table = np.array([system.parameters, np.sqrt(np.diag(system.parameter_covariance))])
+    table = np.array([system.parameters + shifts, np.sqrt(np.diag(system.parameter_covariance))])
     return {_NAMES: np.array(system.design.names, dtype=str)[known], _VALUES: table[:, known]}
 
 

@@ -82,6 +82,16 @@ class Parameter:
 class Bias(Parameter):
     """A constant in the observations of a quantity; by default one for each observed quantity."""
 
+    in_result: bool | None = field(default=None, kw_only=True)
+
+    def __repr__(self) -> str:
+        option = "" if self.in_result is None else f", in_result={self.in_result}"
+        return f"Bias(quantity={self.quantity!r}, sigma={self.sigma!r}{option})"
+
+    @property
+    def _name_of_quantity(self) -> str:
+        return BY_CODE[quantity_named(self.quantity).code].name
+
     def _columns(self, observations: Observations) -> Iterable[Column]:
         for quantity, rows in self._rows(observations.functionals):
             yield f"bias of {quantity.name}", quantity.unit, rows, 1.0
@@ -320,6 +330,13 @@ class Parameters:
         ]
         return DesignMatrix.join(parts, count)
 
+    @property
+    def enter_results(self) -> bool:
+        return any(
+            isinstance(item, HeightTrend) or (isinstance(item, Bias) and item.in_result)
+            for item in self.items
+        )
+
     def trend(self, wanted: Functionals, names: Sequence[str]) -> Array:
         """The design matrix of predictions, for the parameters with these names."""
         matrix = np.zeros((len(wanted), len(names)))
@@ -327,15 +344,26 @@ class Parameters:
             for name, _, rows, values in item._signal_columns(wanted):
                 if name in names:
                     matrix[rows, names.index(name)] = values
+        for quantity in wanted.quantities if self.enter_results else ():
+            for name in [each for each in self._offsets_of(quantity) if each in names][:1]:
+                matrix[wanted.codes == quantity.code, names.index(name)] = 1.0
         return matrix
 
-    def prior_variances(self, wanted: Functionals) -> Array:
-        """What the parameters add to the error of a prediction from no data."""
-        variances = np.zeros(len(wanted))
-        for item in self.items:
-            for _, _, rows, values in item._signal_columns(wanted):
-                variances[rows] += ((item.sigma or 0.0) * values) ** 2
-        return variances
+    def _offsets_of(self, wanted: Quantity) -> Iterator[str]:
+        """The biases that may enter its predictions, the best first.
+
+        Beside a height trend, a bias of gravity is the intercept of the regression.
+        """
+        trends = [t for t in self.items if isinstance(t, HeightTrend) and t._applies(wanted)]
+        for quantity in (
+            wanted,
+            *(q for q in HeightTrend._acts_on if any(t._applies(q) for t in trends)),
+        ):
+            for item in (each for each in self.items if isinstance(each, Bias)):
+                if item._applies(quantity) and (
+                    bool(trends) if item.in_result is None else item.in_result
+                ):
+                    yield f"bias of {quantity.name}"
 
     def __str__(self) -> str:
         return ", ".join(repr(item)[:200] for item in self.items) or "none"

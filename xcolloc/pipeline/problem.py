@@ -29,6 +29,7 @@ from xcolloc.reference.field import ReferenceField
 from xcolloc.statistics.fitting import FitOptions, fit_model
 from xcolloc.support.progress import Progress
 from xcolloc.support.runner import TILE_STAGE, Ref, runner_for
+from xcolloc.terrain.model import Terrain
 
 
 @dataclass(frozen=True)
@@ -41,11 +42,14 @@ class AlreadyFitted:
 class Problem:
     """Observations less their reductions, and the model that describes what is left."""
 
+    lowest_target: float | None = None
+
     def __init__(
         self,
         ds: xr.Dataset,
         reference: ReferenceField | None,
         *,
+        terrain: Terrain | None = None,
         only: Collection[str | Quantity] | None = None,
         parameters: Any = (),
         lazy: bool = False,
@@ -53,7 +57,7 @@ class Problem:
     ) -> None:
         self.data = Input(ds, only)
         self.parameters = Parameters.of(parameters, self.data)
-        self.reductions = Reductions.of(ds, self.data.sources, reference)
+        self.reductions = Reductions.of(ds, self.data.sources, reference, terrain)
         self.field_errors = self.reductions.field_errors
         self.counts = self.data.counts()
         self.runner = runner_for(lazy or self.data.is_lazy, progress)
@@ -91,7 +95,9 @@ class Problem:
         self.data.require_noise()
         if covariance is None or isinstance(covariance, AlreadyFitted):
             self.model = (
-                self.fit(FitOptions(robust=robust))[0] if covariance is None else covariance.model
+                self.fit(FitOptions(robust=robust, lowest_target=self.lowest_target))[0]
+                if covariance is None
+                else covariance.model
             )
             self.model_notes = {"origin": "fitted to the observations"}
             if (
@@ -124,6 +130,13 @@ class Problem:
         return any(
             each.radial_power < min(q.radial_power for q in self.data.quantities) for each in wanted
         )
+
+    def reaches_far(self, wanted: Sequence[Quantity]) -> bool:
+        """As `integrates`, but a few benchmarks among gravity stations do not change that."""
+        if any(source.is_sea_surface for source in self.data.sources):
+            return self.integrates(wanted)
+        roughest = max(each.radial_power for each in self.data.quantities)
+        return any(each.radial_power < roughest for each in wanted)
 
     def fit(self, options: FitOptions, area: Box | None = None) -> tuple[Model, dict[str, Noise]]:
         """To all the data, or to those in an area. The noise is in each variable's own unit."""

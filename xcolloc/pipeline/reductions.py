@@ -9,7 +9,15 @@ import xarray as xr
 
 from xcolloc.data.datum import Datum
 from xcolloc.data.observations import Observations, Source, common_marks
-from xcolloc.data.reduction import FIELD, KINDS, Marks, Reduction, ReductionKind
+from xcolloc.data.reduction import (
+    FIELD,
+    KINDS,
+    TERRAIN,
+    Marks,
+    Reduction,
+    ReductionKind,
+    carriers_of_marks,
+)
 from xcolloc.errors import CollocError
 from xcolloc.geometry import Array
 from xcolloc.pipeline.stale_marks import (
@@ -20,15 +28,35 @@ from xcolloc.pipeline.stale_marks import (
 )
 from xcolloc.quantities import Functionals
 from xcolloc.reference.field import ReferenceField
+from xcolloc.terrain.model import Terrain, checked_terrain
 
 
-def steps_for(reference: ReferenceField | None) -> tuple[Reduction, ...]:
-    """From the estimators' keywords, in the order of removal."""
+def steps_for(
+    reference: ReferenceField | None, terrain: Terrain | None = None, ds: xr.Dataset | None = None
+) -> tuple[Reduction, ...]:
+    """From the estimators' keywords, in the order of removal. `ds` may have had some removed."""
     if reference is not None and not isinstance(reference, ReferenceField):
+        hint = " Pass a terrain as terrain=." * isinstance(reference, Terrain)
         raise CollocError(
             f"reference is {reference!r}; give an xc.ReferenceField, or None for the ellipsoid."
+            + hint
         )
-    return () if reference is None else (reference._reduction,)
+    steps = () if reference is None else (reference._reduction,)
+    if checked_terrain(terrain) is None:
+        return steps
+    assert terrain is not None
+    return (*steps, terrain._reduction(_resolution_beside(reference, ds)))
+
+
+def _resolution_beside(reference: ReferenceField | None, ds: xr.Dataset | None) -> float | None:
+    """For an automatic smooth surface: that which is removed already, or the reference field's."""
+    carriers = {} if ds is None else carriers_of_marks(ds)
+    if TERRAIN.coordinate in carriers:
+        used = carriers[TERRAIN.coordinate].attrs.get("smooth")
+        return None if isinstance(used, str | None) else float(used)
+    removed = carriers[FIELD.coordinate].attrs if FIELD.coordinate in carriers else {}
+    degree = removed.get("max_degree") if reference is None else reference.max_degree
+    return None if degree is None else 180 / max(int(degree), 1)
 
 
 def require_same_reductions(sources: Sequence[Source], checksums: Marks) -> None:
@@ -56,9 +84,13 @@ class Reductions:
 
     @classmethod
     def of(
-        cls, ds: xr.Dataset, sources: Sequence[Source], reference: ReferenceField | None
+        cls,
+        ds: xr.Dataset,
+        sources: Sequence[Source],
+        reference: ReferenceField | None,
+        terrain: Terrain | None = None,
     ) -> "Reductions":
-        steps = steps_for(reference)
+        steps = steps_for(reference, terrain, ds)
         given = {step.kind: step.checksum for step in steps}
         require_same_reductions(sources, given)
         marks = common_marks(sources, [kind for kind in KINDS if kind not in given])

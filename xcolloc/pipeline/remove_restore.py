@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xcolloc.data.azimuths import with_azimuths
-from xcolloc.data.metadata import carried
+from xcolloc.data.metadata import carried, with_format
 from xcolloc.data.observations import Source
 from xcolloc.data.positions import Positions, numeric, own_target
 from xcolloc.data.reduction import FIELD, WITNESSES, Reduction
@@ -21,28 +21,35 @@ from xcolloc.geometry import Array
 from xcolloc.pipeline.reductions import require_same_reductions, steps_for
 from xcolloc.pipeline.stale_marks import require_no_lost_mark, require_true_mark, witnesses_of
 from xcolloc.reference.field import ReferenceField
+from xcolloc.terrain.model import Terrain
 
 
-def remove(ds: xr.Dataset, field: ReferenceField) -> xr.Dataset:
+def remove(
+    ds: xr.Dataset, field: ReferenceField | None = None, *, terrain: Terrain | None = None
+) -> xr.Dataset:
     """Subtract a reference field from every observed variable, and mark that it is done.
 
     Geoid heights are first converted to the field's ellipsoid and tide system. A variable that
     the field is already removed from stays as it is.
     """
     ds = with_azimuths(ds)
-    for step in _steps(ds, field):
+    field, terrain = (None, field) if isinstance(field, Terrain) else (field, terrain)
+    for step in _steps(ds, field, terrain):
         changed = {source.name: _removed(ds, source, step, field) for source in sources_of(ds)}
         ds = ds.assign(changed).assign_coords(step.carriers)
-    return ds
+    return with_format(ds)
 
 
-def restore(ds: xr.Dataset, field: ReferenceField) -> xr.Dataset:
+def restore(
+    ds: xr.Dataset, field: ReferenceField | None = None, *, terrain: Terrain | None = None
+) -> xr.Dataset:
     """Add a reference field back to the variables that it was removed from.
 
     Residuals that were made elsewhere carry no mark; the field is added to all of them.
     """
     ds = with_azimuths(ds)
-    for step in _steps(ds, field)[::-1]:
+    field, terrain = (None, field) if isinstance(field, Terrain) else (field, terrain)
+    for step in _steps(ds, field, terrain)[::-1]:
         kind, sources = step.kind, sources_of(ds)
         marked = [source for source in sources if kind in source.removed]
         if not marked and (carried(ds, kind.coordinate) or {}).get("checksum"):
@@ -53,34 +60,41 @@ def restore(ds: xr.Dataset, field: ReferenceField) -> xr.Dataset:
         changed = {}
         for source in marked or sources:
             effect = _effect(ds, source, step, require_true_mark if marked else None)
-            attrs = field._datum.attrs if kind == FIELD and source.quantity.has_datum else {}
+            attrs = (
+                field._datum.attrs if field and kind == FIELD and source.quantity.has_datum else {}
+            )
             changed[source.name] = _changed(ds, source, effect, attrs)
             changed[source.name].attrs.pop(kind.mark, None)
         ds = ds.assign(changed).assign_coords(step.carriers)
-    return ds
+    return with_format(ds)
 
 
-def _steps(ds: xr.Dataset, field: ReferenceField) -> tuple[Reduction, ...]:
-    if not (steps := steps_for(field)):
-        raise CollocError("The field is None; give an xc.ReferenceField.")
+def _steps(
+    ds: xr.Dataset, field: ReferenceField | None, terrain: Terrain | None
+) -> tuple[Reduction, ...]:
+    if not (steps := steps_for(field, terrain, ds)):
+        raise CollocError("The field is None; give an xc.ReferenceField, or terrain=.")
     require_same_reductions(sources_of(ds), {step.kind: step.checksum for step in steps})
     return steps
 
 
-def _removed(ds: xr.Dataset, source: Source, step: Reduction, field: ReferenceField) -> xr.Variable:
+def _removed(
+    ds: xr.Dataset, source: Source, step: Reduction, field: ReferenceField | None
+) -> xr.Variable:
     if step.kind in source.removed:
         nothing = 0 * _effect(ds, source, step, require_true_mark).fillna(0)
         return _changed(ds, source, nothing, ds[source.name].attrs)
     is_described = step.kind.described_in(ds, step.checksum) is not None
     effect = _effect(ds, source, step, require_no_lost_mark if is_described else None)
     places, change, attrs = _places(ds, source), -effect, {step.kind.mark: step.checksum}
-    if step.kind == FIELD and source.quantity.has_datum:
+    if field and step.kind == FIELD and source.quantity.has_datum:
         change = change + field._datum.shift(source, places["lat"], places.get("azimuth"))
         attrs |= field._datum.attrs
         if source.tide_system is None:
             attrs.pop("tide_system", None)
     variable = _changed(ds, source, change, attrs)
-    if variable.chunks is None:
+    # Witnesses tell of one reduction only.
+    if variable.chunks is None and not source.removed:
         residuals = variable * value_factor(ds, source.name, source.quantity)
         columns = places["lon"], places["lat"], residuals, effect
         flat = [column.set_dims(dict(variable.sizes)).values.ravel() for column in columns]

@@ -10,7 +10,7 @@ from xcolloc.data.declaring import require_variable
 from xcolloc.data.metadata import error_name
 from xcolloc.data.positions import Positions, own_target
 from xcolloc.data.target import Target
-from xcolloc.data.variables import observed
+from xcolloc.data.variables import BOUGUER, observed, unreduced
 from xcolloc.errors import CollocError
 from xcolloc.geometry import Array, Sites, lon_span, wrap
 from xcolloc.support.figures import axes_or_new, pyplot
@@ -31,7 +31,7 @@ def plot(ds: xr.Dataset, variable: str | None = None, *, model: Any = None, ax: 
         return _plot_empirical(ds, model, axes_or_new(ax))
     if variable is not None:
         require_variable(ds, variable)
-    names = [variable] if variable else list(observed(ds))
+    names = [variable] if variable else list(observed(ds)) or unreduced(ds, BOUGUER)
     if not names:
         Positions.of(ds)
         raise CollocError("Nothing to plot: no variable is declared. Name one with plot(variable).")

@@ -17,7 +17,7 @@ from xcolloc.data.target import Chunks
 from xcolloc.ellipsoids import ELLIPSOIDS, TIDE_C20, ellipsoid_name, normal_zonals, tide_system_name
 from xcolloc.errors import CollocError, one_of, positive, whole_number
 from xcolloc.geometry import RADIUS, Array
-from xcolloc.quantities import Quantity
+from xcolloc.quantities import ANOMALY, GEOID, Functionals, Quantity
 from xcolloc.reference.icgem import Coefficients, read_icgem
 from xcolloc.reference.synthesis import Potential
 from xcolloc.reference.transforms import SurfaceHarmonics, degrees_and_orders
@@ -25,6 +25,8 @@ from xcolloc.support.files import PathLike
 from xcolloc.support.limits import MAX_FIELD_DEGREE
 
 BUILTIN_FIELDS = ("EGM96", "EGM2008")
+# m²/s², of the International Height Reference System.
+_CONVENTIONAL_W0 = 62_636_853.4
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -44,6 +46,7 @@ class ReferenceField:
     epoch: float | None
     _harmonics: SurfaceHarmonics  # of T in m²/s²
     _error_variances: Array  # of the dimensionless coefficients
+    w0: float | None = None
 
     @classmethod
     def from_icgem(
@@ -54,6 +57,7 @@ class ReferenceField:
         epoch: Any = None,
         ellipsoid: str = "WGS84",
         zero_degree: bool = False,
+        w0: float | None = None,
     ) -> "ReferenceField":
         """Read an ICGEM coefficient file, plain or gzipped.
 
@@ -68,7 +72,7 @@ class ReferenceField:
         """
         ellipsoid = ellipsoid_name(ellipsoid)
         degree = None if max_degree is None else whole_number("max_degree", max_degree)
-        return cls._of(read_icgem(path, degree, epoch), ellipsoid, zero_degree)
+        return cls._of(read_icgem(path, degree, epoch), ellipsoid, zero_degree, w0)
 
     @classmethod
     def from_coefficients(
@@ -82,6 +86,7 @@ class ReferenceField:
         tide_system: str | None = None,
         ellipsoid: str = "WGS84",
         zero_degree: bool = False,
+        w0: float | None = None,
     ) -> "ReferenceField":
         """From fully normalised coefficients of the whole potential, indexed [degree, order]."""
         c, s = np.array(cosine, dtype=float), np.array(sine, dtype=float)
@@ -92,7 +97,7 @@ class ReferenceField:
         size = positive("gm", gm), positive("radius", radius)
         tides = None if tide_system is None else tide_system_name(tide_system)
         coefficients = Coefficients(name, *size, tides, c, s, np.zeros(len(c)), None)
-        return cls._of(coefficients, ellipsoid_name(ellipsoid), zero_degree)
+        return cls._of(coefficients, ellipsoid_name(ellipsoid), zero_degree, w0)
 
     @classmethod
     def builtin(
@@ -102,6 +107,7 @@ class ReferenceField:
         name: str = "EGM96",
         ellipsoid: str = "WGS84",
         zero_degree: bool = False,
+        w0: float | None = None,
     ) -> "ReferenceField":
         """A model that ships with the package, to degree 360, tide-free, with its errors.
 
@@ -110,10 +116,14 @@ class ReferenceField:
         name : "EGM96" (Lemoine et al. 1998) or "EGM2008" (Pavlis et al. 2012)
         """
         model = _builtin(one_of("built-in field", str(name).upper(), BUILTIN_FIELDS))
-        return cls._of(model, ellipsoid_name(ellipsoid), zero_degree).truncate(max_degree)
+        return cls._of(model, ellipsoid_name(ellipsoid), zero_degree, w0).truncate(max_degree)
 
     @classmethod
-    def _of(cls, model: Coefficients, ellipsoid: str, zero_degree: bool) -> "ReferenceField":
+    def _of(
+        cls, model: Coefficients, ellipsoid: str, zero_degree: bool, w0: float | None = None
+    ) -> "ReferenceField":
+        w0 = None if w0 is None else _checked_w0(w0)
+        zero_degree = zero_degree or w0 is not None
         last, body = len(model.cosine) - 1, ELLIPSOIDS[ellipsoid]
         degrees, orders = degrees_and_orders(last)
         cosine, sine = model.cosine[degrees, orders], model.sine[degrees, orders]
@@ -134,6 +144,7 @@ class ReferenceField:
             model.epoch,
             SurfaceHarmonics.from_real(cosine * scale, sine * scale, last),
             model.error_variances,
+            w0,
         )
 
     @property
@@ -144,6 +155,7 @@ class ReferenceField:
     def checksum(self) -> str:
         """Of the coefficients, in single precision so that it is the same on every platform."""
         digest = hashlib.sha256(f"{self.ellipsoid} {self.radius!r}".encode())
+        digest.update(b"" if self.w0 is None else repr(float(self.w0)).encode())
         digest.update((self._harmonics.packed + 0.0).astype("<c8").tobytes())
         return digest.hexdigest()[:32]
 
@@ -193,11 +205,15 @@ class ReferenceField:
 
     @property
     def _reduction(self) -> Reduction:
+        effect: Any = Potential(self._harmonics, self.radius, self.ellipsoid)
+        if self.w0 is not None:
+            excess = self.w0 - ELLIPSOIDS[self.ellipsoid].reference_normal_gravity_potential
+            effect = functools.partial(_above_level, effect, float(excess))
         return Reduction(
             FIELD,
             self.checksum,
             self._description,
-            Potential(self._harmonics, self.radius, self.ellipsoid),
+            effect,
             resolution=180 / max(self.max_degree, 1),
             leftover=functools.partial(_largest_leftover, self.max_degree),
         )
@@ -216,6 +232,7 @@ class ReferenceField:
             "ellipsoid": self.ellipsoid,
             "tide_system": self.tide_system or "unknown",
             "zero_degree": self.zero_degree,
+            "w0": self.w0,
             "epoch": self.epoch,
             "checksum": self.checksum,
             "error_degree_variances": self.error_degree_variances,
@@ -232,6 +249,26 @@ class ReferenceField:
         return (
             f"<ReferenceField {self.name} to degree {self.max_degree}, {self.ellipsoid}, {tides}>"
         )
+
+
+def _checked_w0(w0: Any) -> float:
+    if abs(positive("w0", w0) - _CONVENTIONAL_W0) > 1_000:
+        raise CollocError(
+            f"w0 is {w0}; give the geoid's potential in m²/s², such as {_CONVENTIONAL_W0}."
+        )
+    return float(w0)
+
+
+def _above_level(potential: Potential, excess: float, functionals: Functionals) -> Array:
+    """For a geoid whose potential is `excess` above the ellipsoid's.
+
+    Bruns's formula becomes N = (T − excess) / γ, and a gravity anomaly gains 2 · excess / r.
+    """
+    values = potential(functionals)
+    for quantity, factor in (GEOID, -1), (ANOMALY, 2):
+        rows = np.flatnonzero(functionals.codes == quantity.code)
+        values[rows] += factor * excess * quantity.scale(functionals.sites[rows])
+    return values
 
 
 def _largest_leftover(max_degree: int, quantity: Quantity) -> float:

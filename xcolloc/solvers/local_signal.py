@@ -49,7 +49,8 @@ class SplitModel:
         low = model.degree_variances(last, POTENTIAL.name)
         if not model.above(last)._variances(np.array([last + 1.0, 2.0 * last + 2])).any():
             return cls(model, None)
-        return cls(model.above(last), DegreeVariances(low, POTENTIAL.name) if low.any() else None)
+        long_waves = DegreeVariances(low, POTENTIAL.name, base_height=model.base_height)
+        return cls(model.above(last), long_waves if low.any() else None)
 
 
 def _last_ragged_degree(model: CovarianceModel) -> int:
@@ -76,7 +77,9 @@ class _Smoothed(CovarianceModel):
 
 @functools.lru_cache(maxsize=64)
 def _middle_band(model: Model, spacing: float) -> Model:
-    return _Smoothed(model, 180 / spacing) if isinstance(model, CovarianceModel) else model
+    if not isinstance(model, CovarianceModel):
+        return model
+    return _Smoothed(model, 180 / spacing, base_height=model.base_height)
 
 
 @dataclass(frozen=True, eq=False)

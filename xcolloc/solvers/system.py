@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from xcolloc.covariance.engine.propagation import Expansion
-from xcolloc.covariance.model import Model
+from xcolloc.covariance.model import Model, warn_below_base
 from xcolloc.data.observations import Observations, groups_of
 from xcolloc.errors import CollocError, warn
 from xcolloc.geometry import Array
@@ -65,6 +65,7 @@ class System:
             self._means, self.observations = None, rows if distinct is None else rows[distinct]
             self.design = design_of(self.observations)
         require_exact_system(len(self))
+        warn_below_base(model, self.observations.sites)
         columns = self.design.matrix.toarray().T.copy()
         prior = np.diag(self.design.sigmas**-2.0)
         if strict:
@@ -200,6 +201,7 @@ class System:
         self, wanted: Functionals, trend: Array, errors: bool = True
     ) -> tuple[Array, Array | None]:
         """Values and standard errors. `trend` is the design matrix of what is wanted."""
+        warn_below_base(self.model, wanted.sites)
         values = trend @ self.parameters
         variances = np.empty(len(wanted)) if errors else None
 

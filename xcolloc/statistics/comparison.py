@@ -1,23 +1,32 @@
 """Two estimates of the same values, compared."""
 
 import numpy as np
+import scipy.linalg
 import xarray as xr
 from scipy import stats
 
 from xcolloc.data.datum import Datum
+from xcolloc.data.map_coordinates import with_lon_lat
+from xcolloc.data.metadata import storable
 from xcolloc.data.observations import Observations
 from xcolloc.data.reading import Input
 from xcolloc.ellipsoids import DEFAULT_ELLIPSOID
-from xcolloc.errors import CollocError, positive
-from xcolloc.geometry import separation, wrap
+from xcolloc.errors import CollocError, one_of, positive
+from xcolloc.geometry import Array, Sites, separation, wrap
 from xcolloc.quantities import Quantity, quantity_named
+from xcolloc.statistics.trends import TRENDS, trend_columns
 
 # Degrees; single-precision coordinates are good to this.
 _SAME_PLACE = 1e-4
 
 
 def compare(
-    ds: xr.Dataset, other: xr.Dataset, *, quantity: str | None = None, risk: float = 0.05
+    ds: xr.Dataset,
+    other: xr.Dataset,
+    *,
+    quantity: str | None = None,
+    risk: float = 0.05,
+    trend: str | None = None,
 ) -> xr.Dataset:
     """Statistics of this Dataset's values less the other's, and a test of their stated errors.
 
@@ -35,6 +44,7 @@ def compare(
     Scalars: `count`, `mean`, `std`, `rms`, `min`, `max`, `error_rms`, `other_error_rms`,
     `within_two_sigma` (a share), `f`, `f_critical` and `accepted`.
     """
+    other = with_lon_lat(other)
     if not positive("risk", risk) < 1:
         raise CollocError(f"risk is {risk}; give a probability below 1, such as 0.05.")
     wanted = _shared(ds, other) if quantity is None else quantity_named(quantity)
@@ -42,7 +52,9 @@ def compare(
     _require_same_places(mine, theirs)
     source = mine.sources[0]
     if source.removed != theirs.sources[0].removed:
-        raise CollocError("The two have different reference fields removed. Restore them first.")
+        raise CollocError(
+            "The two have different reference fields or terrains removed. Restore them first."
+        )
     if source.ellipsoid or source.tide_system:
         ellipsoid = source.ellipsoid or theirs.sources[0].ellipsoid or DEFAULT_ELLIPSOID
         theirs = Datum(ellipsoid, source.tide_system).converted(theirs)
@@ -54,14 +66,18 @@ def compare(
         mine.total_noise[used],
         theirs.total_noise[used],
     )
+    unknowns = 0
+    if trend is not None:
+        differences, unknowns = _without_trend(differences, mine.sites[used], trend)
     count, squared, stated = (
         len(differences),
         np.mean(differences**2),
         np.mean(first**2 + second**2),
     )
     with np.errstate(divide="ignore", invalid="ignore"):
-        f = np.maximum(squared / stated, stated / squared)
-    critical = stats.f.isf(risk / 2, count, count)
+        ratio = squared / stated * count / (count - unknowns)
+        f = np.maximum(ratio, 1 / ratio)
+    critical = stats.f.isf(risk / 2, count - unknowns, count - unknowns)
     in_unit = {
         "mean": differences.mean(),
         "std": differences.std(),
@@ -80,7 +96,21 @@ def compare(
     variables = (
         {"count": count} | {k: ((), v, {"units": wanted.unit}) for k, v in in_unit.items()} | plain
     )
-    return xr.Dataset(variables, attrs={"compared": wanted.name, "risk": risk})
+    return xr.Dataset(
+        variables, attrs=storable({"compared": wanted.name, "risk": risk, "trend": trend})
+    )
+
+
+def _without_trend(differences: Array, sites: Sites, trend: str) -> tuple[Array, int]:
+    """Also the number of its parameters."""
+    columns = trend_columns(sites, one_of("trend", trend, TRENDS))
+    if len(differences) <= columns.shape[1]:
+        raise CollocError(
+            f"trend={trend!r} would fit these {len(differences)} values exactly. Choose one with "
+            "fewer parameters."
+        )
+    basis = scipy.linalg.orth(columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300))
+    return differences - basis @ (basis.T @ differences), basis.shape[1]
 
 
 def _shared(ds: xr.Dataset, other: xr.Dataset) -> Quantity:

@@ -33,9 +33,18 @@ class Unknown:
 _VARIANCE = Unknown(400.0, 30.0, 1e-20, 1e20)
 _FIXED = {TscherningRapp: ("b", "taper"), Markov: ("order",)}
 _HIGHEST_CUT = 2190
+_SHALLOWEST = 150.0
 _BELOW_THE_CRUST = 12_000.0
 # With one more factor a gravity variance would underflow.
 _DEEPEST_DAMPING = 60.0
+
+
+def _depth(shallowest: float) -> Unknown:
+    """Geoid heights say little about it, yet it sets the short waves of gravity and so its error.
+
+    The prior spans the global model (1.2 km) and the deep ocean floor.
+    """
+    return Unknown(2500.0 + shallowest, 1.0, shallowest, 1e6, (1.5e3, 6e3, 25e3, 100e3))
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +77,7 @@ class Family:
         self._long_waves = real.long_waves if real else None
         self._kind, self._errors, self._fixed = kind, field_errors, fixed
         self._has_taper, self._has_cut, self._steepness = False, False, 2
+        self._has_scale, self._scale, self._base = False, 0.0, 0.0
         allowed = _FIXED.get(kind, ()) if isinstance(kind, type) else ()
         if unknown := [name for name in fixed if name not in allowed]:
             raise CollocError(
@@ -86,11 +96,10 @@ class Family:
             raise CollocError(
                 f"model is {kind!r}; give the class of a model, such as xc.TscherningRapp."
             )
-        # Geoid heights say little about the depth, which sets the short waves of gravity and so its
-        # error. The prior spans the global model (1.2 km) and the deep ocean floor.
-        shallowest = 150.0 - min(float(sample.sites.height.min()), 0.0)
-        depth = Unknown(2500.0 + shallowest, 1.0, shallowest, 1e6, (1.5e3, 6e3, 25e3, 100e3))
-        self.unknowns = [_VARIANCE, depth]
+        self.unknowns = [
+            _VARIANCE,
+            _depth(_SHALLOWEST - min(float(sample.sites.height.min()), 0.0)),
+        ]
         if real and field_errors is not None:
             self.unknowns[0] = real.variance_above(len(field_errors) - 1)
         if field_errors is None:
@@ -101,6 +110,51 @@ class Family:
             self.unknowns += [Unknown(0.3, 2.0, 1e-5, 10.0), cut]
         elif field_errors[2:].any():
             self.unknowns.append(Unknown(1.0, 1.5, 1e-4, 1e6))
+            self._has_scale = True
+
+    @property
+    def has_error_scale(self) -> bool:
+        """Whether a factor on the reference field's errors is among the unknowns."""
+        return self._has_scale
+
+    def with_error_scale(self, scale: float) -> "Family":
+        """With that factor given."""
+        family = copy.copy(self)
+        family._has_scale, family._scale = False, scale
+        family.unknowns = self.unknowns[:2] + self.unknowns[2 + self._has_scale :]
+        return family
+
+    def reaching(self, height: float) -> "Family":
+        """With the sphere well below a target that lies under sea level."""
+        if not self._is_harmonic or _SHALLOWEST - height <= self.unknowns[1].low:
+            return self
+        family = copy.copy(self)
+        family.unknowns = [self.unknowns[0], _depth(_SHALLOWEST - height), *self.unknowns[2:]]
+        return family
+
+    def raised(self, logarithms: Array, lowest: float) -> "Family | None":
+        """If the sphere presses against sea level: the models whose base is the lowest site."""
+        base = 10.0 * math.floor(lowest / 10)
+        if not self._is_harmonic or base <= 0 or logarithms[1] > math.log(2 * _SHALLOWEST):
+            return None
+        family = copy.copy(self)
+        family._base = base
+        family.unknowns = [self.unknowns[0], replace(_depth(_SHALLOWEST), starts=(400.0, 1500.0))]
+        family.unknowns += self.unknowns[2:]
+        return family
+
+    @property
+    def _is_harmonic(self) -> bool:
+        return bool(self.unknowns) and not issubclass(self._kind, SingleQuantityModel)
+
+    def on_a_bound(self, logarithms: Array) -> str | None:
+        """What the data wanted and could not have."""
+        low, high = (np.abs(logarithms - bound) < 0.02 for bound in self.bounds)
+        if len(low) > 1 and low[1]:
+            return "shorter waves"
+        if len(high) > 1 and high[1] and not self._has_taper:
+            return "longer waves"
+        return "larger errors of the reference field" if self._has_scale and high[2] else None
 
     def uncut(self) -> "Family | None":
         """With no reference field known, the model that keeps all its low degrees."""
@@ -169,9 +223,12 @@ class Family:
         whole = self._harmonic(
             variance / np.sum(kept * widths * variances * ANOMALY.power(degrees)), s, fixed
         )
+        whole = replace(whole, base_height=self._base)
         if self._errors is not None:
             known = 0.0 if self._long_waves is None else self._long_waves
-            return whole._with_low(self._errors * (more[0] if more else 0.0) + known)
+            return whole._with_low(
+                self._errors * (more[0] if self._has_scale else self._scale) + known
+            )
         if not self._has_cut:
             return whole
         low = whole.degree_variances(math.ceil(cut))
@@ -197,6 +254,7 @@ class GivenModel(Family):
 
     def __init__(self, model: Model) -> None:
         self._model, self._kind, self._has_cut, self.unknowns = model, type(model), False, []
+        self._has_scale = False
 
     def tapered(self, logarithms: Array) -> None:
         return None

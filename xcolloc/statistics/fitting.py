@@ -12,11 +12,12 @@ from xcolloc.covariance.model import Model
 from xcolloc.covariance.tscherning_rapp import TscherningRapp
 from xcolloc.data.noise import Noise
 from xcolloc.data.observations import Observations
-from xcolloc.errors import CollocError, one_of
-from xcolloc.geometry import Array
+from xcolloc.errors import CollocError, one_of, warn
+from xcolloc.geometry import HIGHEST_TERRAIN, Array
 from xcolloc.solvers.design_matrix import DesignMatrix
 from xcolloc.statistics.families import Family, GivenModel, RealField
 from xcolloc.statistics.likelihood import FitPatch, fit_likelihood, prepared
+from xcolloc.statistics.long_waves import error_scale
 from xcolloc.statistics.noise_family import NoiseFamily, NoiseToFit, noise_guess
 from xcolloc.statistics.pairs import PlacedValues, binned_products, natural_bins
 from xcolloc.statistics.patches import patches_by_variable, patches_of, sample_of
@@ -27,13 +28,26 @@ from xcolloc.support.runner import Ref, Runner
 _WORTH_A_CUT = 4.0
 _WORTH_A_SHARP_CUT = 2.0
 _WORTH_A_TAPER = 20.0
+_ANY_HEIGHT = HIGHEST_TERRAIN
+
+_REMEDIES = {
+    "shorter waves": (
+        "On land, remove the terrain with terrain=. If the noise is larger than declared, or is "
+        'filtered along lines, fit it with fit_covariance(fit_noise="parts") or use estimate.'
+    ),
+    "longer waves": "Remove a reference field with reference=, or give covariance=.",
+    "larger errors of the reference field": (
+        "Check that the values are of the declared quantity and unit, and are no residuals."
+    ),
+}
 
 
 @dataclass(frozen=True, eq=False)
 class FitOptions:
     """`kind` is the class to fit, or a model if only the noise is fitted.
 
-    `fixed` are the arguments of the class that are given.
+    `fixed` are the arguments of the class that are given. `lowest_target` is the least height at
+    which the model will be used, if that is known.
     """
 
     kind: Any = TscherningRapp
@@ -42,6 +56,7 @@ class FitOptions:
     robust: bool = False
     real: RealField | None = None
     fixed: dict[str, Any] = field(default_factory=dict)
+    lowest_target: float | None = None
 
 
 def fit_model(
@@ -69,35 +84,97 @@ def fit_model(
         family: Family = GivenModel(options.kind)
     else:
         family = Family(options.kind, field_errors, sample, options.real, **options.fixed)
+        family = family.reaching(options.lowest_target or 0.0)
     if is_empirical:
         logarithms, of_noise = _by_empirical_function(family, sample, design_of, options)
     else:
         with progress_bar(None, "fitting", runner.progress) as bar:
-            patches = prepared(groups, design_of)
-            family, logarithms, of_noise = _by_likelihood(
-                family, noise, patches, bar.update, options.robust
-            )
+            search = _Search(noise, prepared(groups, design_of), bar.update, options.robust)
+            is_on_relief = family.has_error_scale and np.ptp(sample.sites.height) > 0
+            search.fit(family.with_error_scale(1.0) if is_on_relief else family)
+            if search.family.raised(search.logarithms, _ANY_HEIGHT):
+                lowest = _lowest(runner, pieces, sample, options.lowest_target)
+                search.fit(search.family.raised(search.logarithms, lowest))
+            if is_on_relief and field_errors is not None:
+                wide = sample_of(runner, pieces, rows)[0]
+                search.scale_errors(len(field_errors) - 1, wide, design_of)
+            search.try_other_forms()
+        family, logarithms, of_noise = search.family, search.logarithms, search.of_noise
+    if wish := family.on_a_bound(logarithms):
+        warn(
+            f"The fit of the covariance model ended on a bound: the data ask for {wish} than the "
+            f"model can have, so its errors may be wrong. {_REMEDIES[wish]}"
+        )
     # Rounded, so that round-off in the data, which chunks can change, does not change the model.
     return family.model(np.round(logarithms, 3)), noise.noises(of_noise)
 
 
-def _by_likelihood(
-    family: Family, noise: NoiseFamily, patches: list[FitPatch], step_done: Any, robust: bool
-) -> tuple[Family, Array, Array]:
-    logarithms, of_noise, cost = fit_likelihood(family, noise, patches, step_done, robust)
+def _lowest(
+    runner: Runner, pieces: Sequence[Ref], sample: Observations, target: float | None
+) -> float:
+    """Of all stations and targets. Lines may have been flown, over ground at any height."""
+    if target is None and "arc" in sample.columns:
+        return 0.0
+    found = runner.compute(runner.map("lowest", _lowest_site, [(piece,) for piece in pieces]))
+    return float(min(*found, _ANY_HEIGHT, _ANY_HEIGHT if target is None else target))
 
-    # Cutting low degrees or tapering high ones takes away error, so each must earn its place.
-    def try_instead(other: Family | None, handicap: float) -> None:
-        nonlocal family, logarithms, of_noise, cost
+
+def _lowest_site(piece: Observations) -> float:
+    return float(piece.sites.height.min(initial=np.inf))
+
+
+class _Search:
+    """The best fit so far by likelihood, among one family after another."""
+
+    def __init__(
+        self,
+        noise: NoiseFamily,
+        patches: list[FitPatch],
+        step_done: Callable[[], object],
+        robust: bool,
+    ) -> None:
+        self._noise, self._patches, self._step_done, self._robust = (
+            noise,
+            patches,
+            step_done,
+            robust,
+        )
+
+    def fit(self, family: Family | None, start: Array | None = None) -> None:
+        if family is not None:
+            found = fit_likelihood(
+                family, self._noise, self._patches, self._step_done, self._robust, start
+            )
+            self.family, (self.logarithms, self.of_noise, self._cost) = family, found
+
+    def scale_errors(
+        self,
+        last_degree: int,
+        wide: Observations,
+        design_of: Callable[[Observations], DesignMatrix],
+    ) -> None:
+        """Long waves that were first taken for signal make it too strong, so this takes turns."""
+        scale = 1.0
+        for _ in range(3):
+            models = [self.family.with_error_scale(k).model(self.logarithms) for k in (0.0, 1.0)]
+            rows = self._noise.applied_to(wide, self.of_noise)
+            before, scale = scale, error_scale(models[0], models[1], last_degree, rows, design_of)
+            self.family = self.family.with_error_scale(scale)
+            if 1 / 2 < scale / before < 2:
+                break
+            self.fit(self.family, np.append(self.logarithms, self.of_noise))
+
+    def try_other_forms(self) -> None:
+        """A cut of low degrees or a taper takes away error, so each must earn its place."""
+        self._try_instead(self.family.sharply_cut(), _WORTH_A_SHARP_CUT)
+        self._try_instead(self.family.uncut(), -_WORTH_A_CUT)
+        self._try_instead(self.family.tapered(self.logarithms), _WORTH_A_TAPER)
+
+    def _try_instead(self, other: Family | None, handicap: float) -> None:
         if other is not None:
-            found = fit_likelihood(other, noise, patches, step_done)
-            if found[2] + handicap < cost:
-                family, (logarithms, of_noise, cost) = other, found
-
-    try_instead(family.sharply_cut(), _WORTH_A_SHARP_CUT)
-    try_instead(family.uncut(), -_WORTH_A_CUT)
-    try_instead(family.tapered(logarithms), _WORTH_A_TAPER)
-    return family, logarithms, of_noise
+            found = fit_likelihood(other, self._noise, self._patches, self._step_done)
+            if found[2] + handicap < self._cost:
+                self.family, (self.logarithms, self.of_noise, self._cost) = other, found
 
 
 def _with_some_noise(

@@ -73,6 +73,19 @@ class NoiseFamily:
             if self._scales[k] > 0 or k in shared
         }
 
+    def applied_to(self, observations: Observations, logarithms: Array) -> Observations:
+        """With this noise, the white part of each fitted variable being the same in all rows."""
+        noises, shared, white = (
+            self.noises(logarithms),
+            self.shared(logarithms),
+            observations.noise.copy(),
+        )
+        for k in self._wanted.white:
+            if fitted := noises.get(self._sources[k].name):
+                white[observations.columns["source"] == k] = fitted.white
+        sources = [replace(s, shared_noise=shared.get(k)) for k, s in enumerate(self._sources)]
+        return replace(observations, noise=white, sources=tuple(sources))
+
 
 def noise_guess(observations: Observations) -> float:
     """From the differences of nearest neighbours, which blunders do not move."""

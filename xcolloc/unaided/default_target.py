@@ -1,14 +1,17 @@
 """The grid that `estimate` makes when it is given no target."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 
+from xcolloc.data.map_coordinates import from_lon_lat
 from xcolloc.data.target_builders import grid
 from xcolloc.errors import CollocError, positive
-from xcolloc.geometry import Array, Box, Sites, lon_span, wrap
+from xcolloc.geometry import METRES_PER_DEGREE, Array, Box, Sites, lon_span, wrap
 from xcolloc.pipeline.density import Density
 
-_ROUND_SPACINGS = np.outer(10.0 ** np.arange(-6, 2), [1, 2, 2.5, 5]).ravel()
+_ROUND_SPACINGS = np.outer(10.0 ** np.arange(-6, 6), [1, 2, 2.5, 5]).ravel()
 # A grid has no more nodes than this many, or than this many for each observation.
 _MOST_NODES, _MOST_NODES_A_ROW = 250_000, 4
 _FEWEST_ACROSS = 20
@@ -40,14 +43,30 @@ def supported_spacing(box: Box, density: Density) -> float:
     sides = box.east - box.west, box.north - box.south
     most = max(_MOST_NODES, _MOST_NODES_A_ROW * density.row_count)
     spacing = max(min(spacing, max(sides) / _FEWEST_ACROSS), np.sqrt(np.prod(sides) / most), 1e-6)
-    return float(f"{_ROUND_SPACINGS[np.argmin(np.abs(np.log(_ROUND_SPACINGS / spacing)))]:.3g}")
+    return _round(spacing)
 
 
 def grid_over(
-    places: Sites, density: Density, spacing: float | None = None
+    places: Sites, density: Density, spacing: float | None = None, crs: Any = None
 ) -> tuple[xr.Dataset, str]:
     """The grid, and the call that makes it."""
     box = region_of(places.lon, places.lat)
+    if crs is not None and crs.is_projected and spacing is None:
+        return _map_grid(places, supported_spacing(box, density), crs)
     spacing = supported_spacing(box, density) if spacing is None else positive("spacing", spacing)
     region = tuple(round(float(edge), 9) + 0.0 for edge in on_whole_steps(box, spacing))
     return grid(region, spacing), f"xc.grid({region}, {spacing})"
+
+
+def _map_grid(places: Sites, degrees: float, crs: Any) -> tuple[xr.Dataset, str]:
+    """In the data's own map coordinates."""
+    size = degrees * METRES_PER_DEGREE / crs.axis_info[0].unit_conversion_factor
+    spacing = _round(size)
+    x, y = (each / spacing for each in from_lon_lat(crs, places.lon, places.lat))
+    edges = np.floor(x.min()), np.ceil(x.max()), np.floor(y.min()), np.ceil(y.max())
+    region, name = tuple(float(edge * spacing) for edge in edges), crs.to_string()
+    return grid(region, spacing, crs=crs), f"xc.grid({region}, {spacing}, crs={name!r})"
+
+
+def _round(spacing: float) -> float:
+    return float(f"{_ROUND_SPACINGS[np.argmin(np.abs(np.log(_ROUND_SPACINGS / spacing)))]:.3g}")

@@ -1,39 +1,36 @@
 """From raw observations to a map, with nothing to set."""
 
-import dataclasses
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xcolloc.analysis.fit_covariance import may_have_parts, with_parts_to_fit
-from xcolloc.covariance.model import CovarianceModel, Model, checked_model
-from xcolloc.data.metadata import MODEL, error_name
-from xcolloc.data.noise import Noise, parts_in
+from xcolloc.covariance.model import Model, checked_model
+from xcolloc.data.declaring import declared_noise
+from xcolloc.data.metadata import MODEL, SURFACE, error_name
 from xcolloc.data.observations import Source
 from xcolloc.data.reading import Input
-from xcolloc.data.reduction import FIELD
+from xcolloc.data.reduction import FIELD, TERRAIN
 from xcolloc.data.request import Request
-from xcolloc.data.target import Chunks
+from xcolloc.data.target import Chunks, Target
+from xcolloc.data.variables import BOUGUER, gravity_variables, observed
 from xcolloc.errors import CollocError
 from xcolloc.estimators.collocation.planning import signal_reach
 from xcolloc.estimators.collocation.predict import predict
-from xcolloc.geometry import Box
 from xcolloc.pipeline.problem import Problem
-from xcolloc.quantities import ANOMALY, quantities_named
+from xcolloc.quantities import ANOMALY, Quantity, quantities_named
 from xcolloc.reference.field import BUILTIN_FIELDS, ReferenceField
-from xcolloc.statistics.families import RealField
-from xcolloc.statistics.fitting import FitOptions
-from xcolloc.statistics.noise_family import NoiseToFit
 from xcolloc.support.limits import memory_size
 from xcolloc.support.progress import Progress, checked_progress, dask_progress
-from xcolloc.unaided import sea
+from xcolloc.terrain.model import Terrain, checked_terrain
+from xcolloc.unaided import bouguer, land, sea
 from xcolloc.unaided.choices import Choices
-from xcolloc.unaided.default_target import grid_over, region_of
 from xcolloc.unaided.flags import FAR, flags_at, occupied_places
+from xcolloc.unaided.ground import KnownGround
+from xcolloc.unaided.model_and_noise import fit_what_is_unknown
+from xcolloc.unaided.placing import default_grid, target_on_land
 
-# The fit looks this many degrees beyond the target, if it finds so many observations there.
-_FIT_MARGIN, _FEWEST_TO_FIT = 3.0, 20_000
+_MOSTLY = 0.8
 _WITH_TOPOGRAPHY = (
     "From sea surface heights, so it includes the dynamic topography of the ocean, which is up to "
     "2 m. Subtract a mean dynamic topography for the geoid itself."
@@ -46,7 +43,7 @@ def estimate(
     at: xr.Dataset | None = None,
     *,
     reference: ReferenceField | str | None = "auto",
-    terrain: None = None,
+    terrain: Terrain | None = None,
     covariance: Model | None = None,
     errors: bool = True,
     chunks: Chunks = None,
@@ -89,72 +86,153 @@ def estimate(
     >>> import xcolloc as xc
     >>> gravity = xc.open_sample().colloc.estimate("gravity_anomaly")  # doctest: +SKIP
     """
-    if terrain is not None:
-        raise CollocError(
-            "Terrain models are not supported yet. Subtract the terrain's effect first."
-        )
     if at is not None and spacing is not None:
         raise CollocError("spacing is that of the default grid. Give at= or spacing=, not both.")
+    wants_bouguer = _wants_bouguer(quantity)
+    quantity = ANOMALY.name if wants_bouguer else quantity
     wanted, progress = quantities_named(quantity), checked_progress(progress)
-    request = None if at is None else Request(quantity, at, errors, chunks)
-    sources = Input(ds).sources
+    if at is not None:
+        Request(quantity, at, errors, chunks)  # a wrong target is refused before any work
+    choices, terrain = Choices(ds), checked_terrain(terrain)
+    has_bouguer = wants_bouguer and bouguer.grid_as_given(choices)
+    if has_bouguer:
+        reference, terrain = None, None
+    if not gravity_variables(choices.ds):
+        choices.ds = _read_once(choices.ds, progress)
+
+    flights = land.prepare(choices, terrain, atmosphere=not land.is_gravity(wanted))
+    heights, cruises = sea.find_arcs(choices)
+    sources = Input(choices.ds).sources
     if covariance is not None:
         checked_model(covariance, *wanted, *(source.quantity for source in sources))
-    field, field_code = _reference(reference, sources)
-    choices = Choices(_read_once(ds, progress))
-    choices.say("reference", f"{field.name} to degree {field.max_degree}" if field else "none")
+    on_tracks = [*heights, *cruises, *flights.flown]
+    on_land = [source for source in sources if source.name not in on_tracks]
+    ground = KnownGround.of(choices.ds, [source.name for source in on_land], terrain)
+    if on_land or flights.flown or terrain:
+        at = target_on_land(choices, at, spacing, ground, flights, progress)
 
-    heights, cruises = sea.find_arcs(choices)
+    stations = [source.name for source in on_land if source.quantity in land.GRAVITY_KINDS]
+    follows_heights = (
+        terrain is None
+        and not has_bouguer
+        and land.is_gravity(wanted)
+        and _may_follow_heights(choices.ds, stations, on_tracks, ground, at)
+    )
+    field, field_code = _reference(reference, sources, follows_heights and covariance is None)
+    choices.say("reference", f"{field.name} to degree {field.max_degree}" if field else "none")
+    if follows_heights:
+        land.use_height_trend(choices, stations)
+        on_land = [source for source in on_land if source.name in stations]
+    elif terrain is None and ground.has_relief and not has_bouguer:
+        choices.say("terrain", "none given; with terrain= the errors would be smaller")
+    land.take_up_datums(choices, on_land)
     if heights:
         sea.take_up_offset(choices)
-    survey = Problem(choices.ds, field, progress=progress)
+
+    survey = Problem(choices.ds, field, terrain=terrain, progress=progress)
+    if terrain is not None:
+        about = survey.reductions.descriptions[TERRAIN]
+        choices.say(
+            "terrain", f"residual terrain, {about['density']:g} kg/m³, smooth: {about['smooth']}"
+        )
+    plain = land.stations_with_plain_noise(choices.ds, on_land)
+    target = None if at is None else Target(at)
+    model = fit_what_is_unknown(
+        choices, field, terrain, covariance, on_tracks, bool(heights), target, progress
+    )
+    for source in plain if any(each.radial_power == 0 for each in wanted) else ():
+        noise = declared_noise(choices.ds)[source.name]
+        choices.declare_noise(source.name, land.with_shared_errors(choices, source, noise))
     # Each tile would take up another offset, which would leave steps in a geoid.
     keeps_offset = bool(heights) and any(each.radial_power == 0 for each in wanted)
-    keeps_offset &= covariance is None and survey.field_errors is not None
-    model = _fit(choices, field, covariance, heights + cruises, bool(heights), request, progress)
-    if keeps_offset:
+    if keeps_offset and covariance is None and survey.field_errors is not None:
         choices.parameters.pop()
 
     reach = signal_reach(model)
     places = occupied_places(survey, reach / 8)
-    if at is None:
-        at, call = grid_over(places, survey.density, spacing)
-        choices.say("target", call)
-        choices.code.append(f"at = {call}")
+    at = default_grid(choices, places, survey.density, spacing) if at is None else at
     options: dict[str, Any] = {"robust": True, "local_scale": True, "errors": errors}
-    given = {"covariance": model, "reference": field, "parameters": choices.parameters}
-    result = predict(choices.ds, quantity, at, chunks=chunks, progress=progress, **given, **options)  # type: ignore[arg-type]
+    options |= {"covariance": model, "reference": field, "terrain": terrain, "chunks": chunks}
+    result = predict(
+        choices.ds, quantity, at, parameters=choices.parameters, progress=progress, **options
+    )
     choices.say(
         "solution", f"robust, local signal strength, {result.tiles:,} tiles, cap {result.cap}°"
     )
-
-    request = request or Request(quantity, at, errors, chunks)
-    result = result.assign(
-        flags_at(request, places, reach, bool(heights + cruises), bool(result.chunks))
+    parameters = ", ".join(f"xc.{each!r}" for each in choices.parameters)
+    choices.code.append(
+        f"same = ds.colloc.predict({quantity!r}, at, covariance=result.colloc.covariance, "
+        f"reference={field_code}, {'terrain=terrain, ' * bool(terrain)}parameters=[{parameters}], "
+        "robust=True, local_scale=True)"
     )
+    if follows_heights and errors:
+        fitted = [source for source in on_land if not source.has_noise]
+        result = _with_local_terrain(
+            choices, result, wanted, land.unresolved_terrain(choices.ds, fitted)
+        )
+
+    request, at_sea = Request(quantity, at, errors, chunks), bool(heights + cruises) and not on_land
+    result = result.assign(flags_at(request, places, reach, at_sea, bool(result.chunks)))
     result[FAR.name].attrs["distance"] = reach
     for each in (each for each in wanted if heights and each.radial_power == 0):
         result[each.name].attrs["comment"] = _WITH_TOPOGRAPHY
         choices.say(each.name, "includes the dynamic topography of the ocean")
+    for each in (e for e in wanted if result[e.name].attrs.get(SURFACE) == "quasigeoid"):
+        choices.say(each.name, "on land this is the height anomaly; to_geoid gives the geoid")
     if covariance is None:
         result[MODEL].attrs["origin"] = "fitted to the observations"
-    parameters = ", ".join(f"xc.{each!r}" for each in choices.parameters)
-    choices.code.append(
-        f"same = ds.colloc.predict({quantity!r}, at, covariance=result.colloc.covariance, "
-        f"reference={field_code}, parameters=[{parameters}], robust=True, local_scale=True)"
-    )
+    if wants_bouguer:
+        result = bouguer.as_bouguer(choices, result, has_bouguer, terrain)
     if progress is not False:
         print("\n".join(choices.lines), flush=True)
     return result.assign_attrs(choices="\n".join(choices.lines), same_as="\n".join(choices.code))
 
 
-def _reference(given: Any, sources: tuple[Source, ...]) -> tuple[ReferenceField | None, str]:
+def _wants_bouguer(quantity: Any) -> bool:
+    names = list(quantity) if isinstance(quantity, list | tuple) else [quantity]
+    if BOUGUER in names and len(names) > 1:
+        raise CollocError(
+            f"Ask for {BOUGUER!r} alone, and for the other quantities in another call."
+        )
+    return BOUGUER in names
+
+
+def _may_follow_heights(
+    ds: xr.Dataset,
+    stations: list[str],
+    on_tracks: list[str],
+    ground: KnownGround,
+    at: xr.Dataset | None,
+) -> bool:
+    """A trend with height holds on the ground only, and is worth the loss of a few other rows."""
+    if on_tracks or not stations or at is None or not ground.has_relief or not ground.bears(at):
+        return False
+    counts = {name: int(ds[name].count()) for name in observed(ds)}
+    return sum(counts[name] for name in stations) >= _MOSTLY * sum(counts.values())
+
+
+def _with_local_terrain(
+    choices: Choices, result: xr.Dataset, wanted: tuple[Quantity, ...], size: float
+) -> xr.Dataset:
+    for name in (error_name(each.name) for each in wanted if size):
+        result[name] = result[name].copy(data=np.hypot(result[name].data, size))
+        choices.code.append(f"same[{name!r}] = np.hypot(same[{name!r}], {size})")
+        choices.say("errors", f"include {size:g} mGal of the scatter, taken as local terrain")
+    return result
+
+
+def _reference(
+    given: Any, sources: tuple[Source, ...], follows_heights: bool
+) -> tuple[ReferenceField | None, str]:
     """The field, and the code for it."""
     if not isinstance(given, str):
         return given, "None" if given is None else "reference"
     if given != "auto":
         raise CollocError(f'reference is {given!r}; give an xc.ReferenceField, None or "auto".')
     marks = {source.removed[FIELD] for source in sources if FIELD in source.removed}
+    if follows_heights and not marks:
+        # The field holds the terrain's long waves, and the trend would take them out again.
+        return None, "None"
     for name in BUILTIN_FIELDS[::-1]:
         field = ReferenceField.builtin(name=name)
         if marks <= {field.checksum}:
@@ -172,89 +250,3 @@ def _read_once(ds: xr.Dataset, progress: Progress) -> xr.Dataset:
         return ds
     with dask_progress("reading", progress):
         return ds.assign(needed.persist().variables)
-
-
-def _fit(
-    choices: Choices,
-    field: ReferenceField | None,
-    given: Model | None,
-    on_tracks: list[str],
-    at_sea: bool,
-    request: Request | None,
-    progress: Progress,
-) -> Model:
-    """The model. The noise that was fitted is declared."""
-    ds, sources = choices.ds, Input(choices.ds).sources
-    in_parts = [s.name for s in sources if s.name in on_tracks and _lacks_parts(ds, s)]
-    problem = Problem(
-        with_parts_to_fit(ds, in_parts), field, parameters=choices.parameters, progress=progress
-    )
-    wanted = NoiseToFit(
-        tuple(k for k, source in enumerate(sources) if not source.has_noise),
-        {k: "arc" for k, source in enumerate(sources) if source.name in in_parts},
-    )
-    errors, model = problem.field_errors, given
-    noises: dict[str, Noise] = {}
-    if given is not None and errors is not None:
-        model = given._given_reference(errors)
-    if wanted or model is None:
-        long_waves = (
-            sea.dynamic_topography(len(errors) - 1) if at_sea and errors is not None else None
-        )
-        options = FitOptions(noise=wanted, robust=True, real=RealField(long_waves))
-        options = options if model is None else dataclasses.replace(options, kind=model)
-        model, noises = problem.fit(options, _around(request, problem))
-    choices.say("signal", _described(model) + (" (fitted)" if given is None else " (given)"))
-    for source in sources:
-        name, unit = source.name, ds[source.name].attrs.get("units", source.quantity.unit)
-        if name not in in_parts and source.has_noise:
-            choices.say(f"noise of {name}", "as declared")
-            continue
-        if name not in noises:
-            raise CollocError(
-                f"{name!r} has too few usable values to fit its noise. Give it with "
-                f"ds.colloc.declare({name!r}, noise=...), or drop the variable."
-            )
-        noise = _rounded(noises[name], error_name(name) if source.has_noise else None)
-        choices.declare_noise(name, noise)
-        choices.say(f"noise of {name}", _described_noise(noise, unit))
-    return model
-
-
-def _lacks_parts(ds: xr.Dataset, source: Source) -> bool:
-    """A declared xc.Noise is complete, even if it has no shared part."""
-    is_declared = source.has_noise and parts_in(ds[error_name(source.name)].attrs) is not None
-    return not is_declared and may_have_parts(ds, source) and sea.has_arcs(ds, source)
-
-
-def _around(request: Request | None, problem: Problem) -> Box | None:
-    """The area to fit, or None for all. Each variable must be seen, so several need all."""
-    if request is None or len(problem.data.sources) > 1:
-        return None
-    lon, lat = (request.target.along_axis(role) for role in ("lon", "lat"))
-    if not (np.isfinite(lon).any() and np.isfinite(lat).any()):
-        return None
-    box = region_of(lon, lat).around(_FIT_MARGIN)
-    return box if problem.density.exceeds(_FEWEST_TO_FIT, box) else None
-
-
-def _rounded(noise: Noise, white: str | None) -> Noise:
-    """To three digits, so that round-off, which chunks can change, does not change the noise."""
-    sizes = {name: getattr(noise, name) for name in ("white", "correlated", "length", "offset")}
-    rounded: Any = {name: size and float(f"{size:.3g}") for name, size in sizes.items()}
-    return dataclasses.replace(noise, **rounded | ({"white": white} if white else {}))
-
-
-def _described(model: Model) -> str:
-    if not isinstance(model, CovarianceModel):
-        return repr(model)
-    rms, length = model.variance(ANOMALY.name) ** 0.5, model.correlation_length / 1e3
-    return f"{type(model).__name__}, {rms:.3g} mGal rms, correlation length {length:.3g} km"
-
-
-def _described_noise(noise: Noise, unit: str) -> str:
-    white = "white as declared" if isinstance(noise.white, str) else f"{noise.white:g} {unit} white"
-    if not noise.length:
-        return f"{white} (fitted)"
-    along = f"{noise.correlated:g} {unit} over {noise.length / 1e3:g} km of an arc"
-    return f"{white}, {along}, {noise.offset:g} {unit} an arc (fitted)"

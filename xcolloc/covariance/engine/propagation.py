@@ -21,6 +21,8 @@ _NEAR = 3.3
 class Kernel(Protocol):
     """What propagation needs of a covariance model."""
 
+    def _as_seen(self, sites: Sites) -> Sites: ...
+
     def _point_terms(self, quantity: Quantity, sites: Sites) -> list[Term]: ...
 
     def _block_terms(
@@ -53,8 +55,9 @@ class Expansion:
     def __init__(self, model: Kernel, functionals: Functionals, as_caps: bool = False) -> None:
         self._model, self._count = model, len(functionals)
         self._groups: list[_Group] = []
+        seen = model._as_seen(functionals.sites)
         for quantity, form, rows in functionals.groups():
-            sites = functionals.sites if len(rows) == len(functionals) else functionals.sites[rows]
+            sites = seen if len(rows) == len(functionals) else seen[rows]
             if form == "block" and not as_caps:
                 self._groups += [
                     _Group(rows[some], sites[some], True, terms, distant)

@@ -31,6 +31,7 @@ from xcolloc.support.limits import require_memory
 from xcolloc.support.progress import Progress
 from xcolloc.support.runner import Ref
 from xcolloc.support.threads import batches
+from xcolloc.terrain.model import Terrain
 
 _SUMMED_AT_ONCE = 4
 _BASIS = "basis_function"
@@ -48,6 +49,7 @@ def adjust(
     space: str = "auto",
     full_covariance: bool = False,
     reference: ReferenceField | None = None,
+    terrain: Terrain | None = None,
     errors: bool = True,
     chunks: Chunks = None,
     progress: Progress = "auto",
@@ -87,7 +89,14 @@ def adjust(
         None if prior is None or isinstance(prior, Model) else _weights(prior, len(basis)),
     )
     one_of("space", space, ("auto", "parameter", "data"))
-    job = Job(ds, Request(quantity, at, errors, chunks), reference, progress, parameters=parameters)
+    job = Job(
+        ds,
+        Request(quantity, at, errors, chunks),
+        reference,
+        progress,
+        terrain=terrain,
+        parameters=parameters,
+    )
     job.data.require_noise()
     model = job.use_model(prior, job.quantities) if isinstance(prior, Model) else None
     if space == "auto":

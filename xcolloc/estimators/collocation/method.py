@@ -1,7 +1,7 @@
 """Collocation as the work of one task: a system from some rows, and estimates from it."""
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from xcolloc.covariance.model import Model
 from xcolloc.data.assembly import Columns, Output
 from xcolloc.data.metadata import error_name
 from xcolloc.data.observations import Observations
+from xcolloc.estimators.collocation.overall_trend import OverallTrend
 from xcolloc.geometry import Array, Box, Sites
 from xcolloc.pipeline.job import THINNED, USED
 from xcolloc.pipeline.parameter_results import parameter_notes
@@ -40,6 +41,7 @@ class Collocation:
     split: SplitModel | None = None  # for a local scale
     plan: RowPlan | None = None
     notes_parameters: bool = False
+    overall: OverallTrend | None = None
 
     def system(
         self, rows: Observations | Means, area: Box | None = None, strict: bool = False
@@ -61,6 +63,8 @@ class Collocation:
     ) -> tuple[System, int]:
         """Also how many observations were dropped. No mean mixes different labels in `apart`."""
         assert self.plan is not None
+        if self.overall is not None:
+            near = replace(near, observations=self.overall.removed_from(near.observations))
         rows, dropped = self.plan.rows(self.model, near, self.alpha, apart)
         return self.system(rows, tile.extent), dropped
 
@@ -83,14 +87,26 @@ class Collocation:
             columns[quantity.name], spread = system.predict(wanted, trend, self.errors)
             if spread is not None:
                 columns[error_name(quantity.name)] = spread
-        return columns | (parameter_notes(system) if self.notes_parameters else {})
+        if self.notes_parameters:
+            shifts = self.overall.shifts(system.design.names) if self.overall else 0.0
+            columns |= parameter_notes(system, shifts)
+        return self._with_overall(columns, sites, system.design.names)
 
     def _prior(self, sites: Sites) -> Columns:
         columns = {SCALE.name: np.ones(len(sites))}
         for quantity in self.quantities if self.errors else ():
-            wanted = Functionals.of(quantity, sites)
-            variances = Expansion(self.model, wanted).variances() + self.parameters.prior_variances(
-                wanted
-            )
+            variances = Expansion(self.model, Functionals.of(quantity, sites)).variances()
             columns[error_name(quantity.name)] = np.sqrt(variances)
+        return self._with_overall(columns, sites, ())
+
+    def _with_overall(self, columns: Columns, sites: Sites, in_tile: tuple[str, ...]) -> Columns:
+        if self.overall is None:
+            return columns
+        for quantity in self.quantities:
+            wanted, error = Functionals.of(quantity, sites), error_name(quantity.name)
+            columns[quantity.name] = columns.get(quantity.name, 0.0) + self.overall.values(wanted)
+            if self.errors:
+                columns[error] = np.sqrt(
+                    columns[error] ** 2 + self.overall.variances(wanted, in_tile)
+                )
         return columns

@@ -8,6 +8,7 @@ import numpy as np
 from xcolloc.covariance.model import CovarianceModel, Model
 from xcolloc.errors import CollocError, positive, whole_number
 from xcolloc.estimators.collocation.method import Collocation
+from xcolloc.estimators.collocation.overall_trend import OverallTrend
 from xcolloc.pipeline.problem import Problem
 from xcolloc.pipeline.tile_rows import RowPlan
 from xcolloc.pipeline.tiling import Tiling
@@ -56,7 +57,7 @@ def in_tiles(
 ) -> tuple[Tiling, Collocation]:
     """The tiles, and the method as each of them applies it."""
     model, wanted = method.model, method.quantities
-    integrates = problem.integrates(wanted)
+    integrates = problem.reaches_far(wanted)
     allowance = _BLOCK_ALLOWANCE if blocks else 1.0
     if limit is None:
         limit = round(_AUTOMATIC_TILE_LIMIT * allowance) if cap == "auto" else _TILE_LIMIT
@@ -67,9 +68,11 @@ def in_tiles(
         cap = _automatic_cap(problem, model, far if integrates else _REACH, limit, allowance)
     coarseness = _INTEGRAL_COARSENESS if integrates else _COARSENESS / allowance
     tiling = Tiling(float(cap), limit, problem.density, averages)
+    overall = OverallTrend.of(problem, model, method.alpha, method.robust)
     return tiling, replace(
         method,
-        parameters=problem.parameters.for_tiles(),
+        parameters=overall.for_tiles() if overall else problem.parameters,
+        overall=overall,
         plan=RowPlan(coarseness if averages else None, limit, problem.parameters.of_each_arc),
         split=SplitModel.of(model, tiling.size + 2 * tiling.cap) if local_scale else None,
     )

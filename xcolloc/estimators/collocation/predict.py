@@ -16,6 +16,7 @@ from xcolloc.pipeline.parameter_results import combined, with_parameters
 from xcolloc.reference.field import ReferenceField
 from xcolloc.support.progress import Progress
 from xcolloc.support.runner import Ref
+from xcolloc.terrain.model import Terrain
 
 PATCH_SIZE = 2_500
 
@@ -30,6 +31,7 @@ def predict(
     cap: float | str | None = "auto",
     alpha: float = 1.0,
     reference: ReferenceField | None = None,
+    terrain: Terrain | None = None,
     errors: bool = True,
     robust: bool = False,
     local_scale: bool = False,
@@ -76,7 +78,14 @@ def predict(
     The quantities, their errors and ``observation_count``; from tiles also ``thinned_count``.
     """
     alpha = positive("alpha", alpha, or_zero=True)
-    job = Job(ds, Request(quantity, at, errors, chunks), reference, progress, parameters=parameters)
+    job = Job(
+        ds,
+        Request(quantity, at, errors, chunks),
+        reference,
+        progress,
+        terrain=terrain,
+        parameters=parameters,
+    )
     job.data.require_noise()
     is_exact = wants_exact(job, cap, local_scale)
     model = job.use_model(covariance, job.quantities, robust)

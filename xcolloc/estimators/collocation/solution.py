@@ -13,7 +13,7 @@ from xcolloc.data.datum import Datum
 from xcolloc.data.metadata import error_name
 from xcolloc.data.observations import Observations
 from xcolloc.data.reading import Input
-from xcolloc.data.request import Labels, Request
+from xcolloc.data.request import Labels, Request, is_on_land
 from xcolloc.data.target import Chunks, functionals_at
 from xcolloc.errors import CollocError, one_call, positive, warnings_to
 from xcolloc.estimators.collocation.method import Collocation
@@ -37,6 +37,7 @@ from xcolloc.support.files import PathLike
 from xcolloc.support.limits import require_memory
 from xcolloc.support.progress import Progress
 from xcolloc.support.runner import runner_for
+from xcolloc.terrain.model import Terrain
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -94,7 +95,13 @@ class Solution:
         method = Collocation(stored.model, stored.parameters, stored.alpha, quantities, errors)
         state = runner.share("solution", functools.partial(method.estimate, self._system))
         pieces = in_patches(runner, target, state, PATCH_SIZE)
-        labels = Labels(stored.attrs, stored.carriers, reductions.datum.attrs, reductions.marks)
+        labels = Labels(
+            stored.attrs,
+            stored.carriers,
+            reductions.datum.attrs,
+            reductions.marks,
+            is_on_land(stored.observations.sites.height),
+        )
         return request.result(
             runner, pieces, runner.share("reductions", reductions), labels, [USED]
         )
@@ -253,11 +260,12 @@ def fit(
     parameters: Any = (),
     alpha: float = 1.0,
     *,
+    terrain: Terrain | None = None,
     robust: bool = False,
 ) -> Solution:
     """Solve one exact system and keep it. The arguments are those of `predict`."""
     alpha = positive("alpha", alpha, or_zero=True)
-    problem = Problem(ds, reference, parameters=parameters)
+    problem = Problem(ds, reference, terrain=terrain, parameters=parameters)
     wants_exact(problem, None)
     model = problem.use_model(covariance, robust=robust)
     settings = {
@@ -269,7 +277,8 @@ def fit(
     }
     labels = problem.labels("collocation", **settings)
     inputs = problem.load(), model, problem.parameters, alpha, reference, problem.reductions.datum
-    return Solution._solve(SolutionInputs(*inputs, labels.carriers, labels.attrs, bool(robust)))
+    labelled = labels.carriers, labels.attrs
+    return Solution._solve(SolutionInputs(*inputs, *labelled, bool(robust), terrain))
 
 
 def open_solution(path: PathLike) -> Solution:

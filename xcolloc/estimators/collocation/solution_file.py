@@ -10,11 +10,18 @@ import xarray as xr
 
 from xcolloc.covariance.model import Model
 from xcolloc.data.datum import Datum
-from xcolloc.data.metadata import FORMAT, MODEL, REFERENCE, carried, require_known_format
+from xcolloc.data.metadata import (
+    FORMAT,
+    MODEL,
+    REFERENCE,
+    carried,
+    require_known_format,
+    with_format,
+)
 from xcolloc.data.netcdf import load_netcdf
 from xcolloc.data.noise import OF_HEIGHTS, parts_attrs, parts_in
 from xcolloc.data.observations import Observations, Source
-from xcolloc.data.reduction import FIELD
+from xcolloc.data.reduction import FIELD, TERRAIN
 from xcolloc.errors import CollocError
 from xcolloc.geometry import Sites
 from xcolloc.pipeline.parameters import (
@@ -31,6 +38,8 @@ from xcolloc.quantities import Functionals, quantity_named
 from xcolloc.reference.field import ReferenceField
 from xcolloc.reference.transforms import SurfaceHarmonics
 from xcolloc.support.files import PathLike, atomic
+from xcolloc.terrain.model import Terrain
+from xcolloc.terrain.storage import stored_terrain, terrain_variables
 
 _KINDS = {kind.__name__: kind for kind in (Bias, ArcBias, ArcTilt, HeightTrend, DatumShift, Design)}
 _ROW = "observation"
@@ -54,10 +63,14 @@ class SolutionInputs:
     carriers: dict[str, xr.Variable]
     attrs: dict[str, Any]
     robust: bool = False
+    terrain: Terrain | None = None
 
     @property
     def reductions(self) -> Reductions:
         steps = steps_for(self.field)
+        if self.terrain is not None:
+            smooth = self.carriers[TERRAIN.coordinate].attrs["smooth"]
+            steps += (self.terrain._reduction(None if isinstance(smooth, str) else float(smooth)),)
         marks = dict(self.observations.sources[0].removed)
         for step in steps:
             marks.pop(step.kind, None)
@@ -66,6 +79,14 @@ class SolutionInputs:
 
 def _entries(item: Any, keys: Iterable[str]) -> dict[str, Any]:
     return {key: getattr(item, key) for key in keys}
+
+
+def _parameter_entries(item: Any) -> dict[str, Any]:
+    """Without an option that is not set, since a reader of format 1 refuses keys that are new."""
+    entries = _entries(item, [each.name for each in fields(item)])
+    return {
+        key: value for key, value in entries.items() if (key, value is None) != ("in_result", True)
+    }
 
 
 def _shared_noise_entries(source: Source) -> dict[str, Any]:
@@ -97,18 +118,18 @@ def write_solution(stored: SolutionInputs, path: PathLike) -> None:
         return entries
 
     checksum = stored.field.checksum if stored.field else stored.reductions.marks.get(FIELD)
-    contents = {
+    contents: dict[str, Any] = {
         "alpha": stored.alpha,
         "datum": _entries(stored.datum, _DATUM_KEYS) | {"checksum": checksum},
         "sources": [
             described(f"source_{k}", _entries(source, _SOURCE_KEYS))
             | {"quantity": source.quantity.name, "removed": source.removed.get(FIELD)}
             | _shared_noise_entries(source)
+            | ({TERRAIN.mark: source.removed[TERRAIN]} if TERRAIN in source.removed else {})
             for k, source in enumerate(observations.sources)
         ],
         "parameters": [
-            described(f"parameter_{k}", _entries(item, [each.name for each in fields(item)]))
-            | {"kind": type(item).__name__}
+            described(f"parameter_{k}", _parameter_entries(item)) | {"kind": type(item).__name__}
             for k, item in enumerate(stored.parameters.items)
         ],
     }
@@ -119,13 +140,17 @@ def write_solution(stored: SolutionInputs, path: PathLike) -> None:
             ("harmonic", packed.imag),
         )
         variables["reference_error_variance"] = "degree", stored.field._error_variances
+    if stored.terrain is not None:
+        variables |= terrain_variables(stored.terrain)
     if stored.robust:
         contents["robust"] = True
     attrs = stored.attrs | {_CONTENTS: json.dumps(contents, default=float)}
-    if stored.robust or any(source.shared_noise for source in observations.sources):
+    is_new = stored.robust or any("in_result" in each for each in contents["parameters"])
+    if is_new or any(source.shared_noise for source in observations.sources):
         attrs[FORMAT] = 2
     with atomic(path) as temporary:
-        xr.Dataset(variables, stored.carriers, attrs).to_netcdf(temporary, engine="netcdf4")
+        ds = with_format(xr.Dataset(variables, stored.carriers, attrs))
+        ds.to_netcdf(temporary, engine="netcdf4")
 
 
 def is_solution(ds: xr.Dataset) -> bool:
@@ -156,7 +181,11 @@ def _stored(ds: xr.Dataset) -> SolutionInputs:
         Source(
             **filled({key: each[key] for key in _SOURCE_KEYS}),
             quantity=quantity_named(each["quantity"]),
-            removed={FIELD: each["removed"]} if each["removed"] else {},
+            removed={
+                kind: each[key]
+                for kind, key in ((FIELD, "removed"), (TERRAIN, TERRAIN.mark))
+                if each.get(key)
+            },
             shared_noise=parts_in(each.get("shared_noise", {})),
             shared_noise_is_of_heights=each.get("shared_noise", {}).get(OF_HEIGHTS, False),
         )
@@ -177,7 +206,9 @@ def _stored(ds: xr.Dataset) -> SolutionInputs:
     model = Model._rebuilt(carried(ds, MODEL) or {})
     field = _field(carried(ds, REFERENCE) or {}, arrays) if "reference_real" in arrays else None
     carriers = {
-        name: xr.Variable((), ds[name].values, ds[name].attrs) for name in (MODEL, REFERENCE)
+        name: xr.Variable((), ds[name].values, ds[name].attrs)
+        for name in (MODEL, REFERENCE, TERRAIN.coordinate)
+        if name in ds
     }
     datum = Datum(**{key: contents["datum"][key] for key in _DATUM_KEYS})
     return SolutionInputs(
@@ -190,6 +221,7 @@ def _stored(ds: xr.Dataset) -> SolutionInputs:
         carriers,
         attrs | {FORMAT: 1},
         contents.get("robust", False),
+        stored_terrain(ds, carried(ds, TERRAIN.coordinate) or {}),
     )
 
 
@@ -205,4 +237,5 @@ def _field(about: dict[str, Any], arrays: dict[str, Any]) -> ReferenceField:
         about.get("epoch"),
         SurfaceHarmonics(packed, about["max_degree"]),
         arrays["reference_error_variance"],
+        about.get("w0"),
     )

@@ -21,6 +21,7 @@ from xcolloc.reference.field import ReferenceField
 from xcolloc.support.progress import Progress
 from xcolloc.support.runner import TILE_STAGE
 from xcolloc.support.threads import batches
+from xcolloc.terrain.model import Terrain
 from xcolloc.tracks.arcs import arc_codes, runs_of_arcs
 from xcolloc.tracks.segments import segments_of
 
@@ -41,6 +42,7 @@ def fourier(
     previous: xr.Dataset | None = None,
     variable: str | None = None,
     reference: ReferenceField | None = None,
+    terrain: Terrain | None = None,
     errors: bool = True,
     chunks: Chunks = None,
     progress: Progress = "auto",
@@ -81,7 +83,17 @@ def fourier(
         )
     settings = {"lags": lags, "max_distance": max_distance, "combine": combine, "weights": weights}
     job, method, counts = _job(
-        ds, quantity, at, variable, covariance, reference, errors, chunks, progress, settings
+        ds,
+        quantity,
+        at,
+        variable,
+        covariance,
+        reference,
+        terrain,
+        errors,
+        chunks,
+        progress,
+        settings,
     )
     pieces = job.whole(CombinedArcs, job.runner.share("method", method), combine, reach, size=400)
     more = [ARCS]
@@ -114,6 +126,7 @@ def filter_arcs(
     weights: str = "exact",
     variable: str | None = None,
     reference: ReferenceField | None = None,
+    terrain: Terrain | None = None,
     errors: bool = True,
     chunks: Chunks = None,
     progress: Progress = "auto",
@@ -125,7 +138,17 @@ def filter_arcs(
     """
     settings = {"lags": lags, "weights": weights}
     job, method, counts = _job(
-        ds, quantity, ds, variable, covariance, reference, errors, chunks, progress, settings
+        ds,
+        quantity,
+        ds,
+        variable,
+        covariance,
+        reference,
+        terrain,
+        errors,
+        chunks,
+        progress,
+        settings,
     )
     shared, edges = job.runner.share("method", method), job.data.piece_edges()
     runs = [np.sort(rows) for rows in runs_of_arcs(arc_codes(ds, "filter_arcs"), _RUN)]
@@ -148,6 +171,7 @@ def _job(
     variable: str | None,
     covariance: Model | None,
     reference: ReferenceField | None,
+    terrain: Terrain | None,
     errors: bool,
     chunks: Chunks,
     progress: Progress,
@@ -160,6 +184,7 @@ def _job(
         Request(quantity, at, errors, chunks),
         reference,
         progress,
+        terrain=terrain,
         only=[one_variable(ds, variable, GEOID)],
     )
     job.data.require_arcs("The Fourier method")

@@ -12,6 +12,7 @@ from scipy.interpolate import RectBivariateSpline
 from xcolloc.covariance.model import CovarianceModel, Model
 from xcolloc.data.assembly import Columns
 from xcolloc.data.grid import Grid
+from xcolloc.data.lattice import as_grid_if_lattice
 from xcolloc.data.metadata import error_name
 from xcolloc.data.observations import Observations
 from xcolloc.data.positions import own_target
@@ -20,13 +21,23 @@ from xcolloc.data.target import Chunks, Target
 from xcolloc.errors import CollocError, one_of, positive, warn, whole_number
 from xcolloc.estimators.stokes.kernel import StokesKernel
 from xcolloc.estimators.stokes.sums import DirectSum, ParallelSum, cell_bounds
-from xcolloc.geometry import HIGHEST_TERRAIN, Array, Sites, block_sides, lon_span, near_blocks, wrap
+from xcolloc.geometry import (
+    HIGHEST_TERRAIN,
+    Array,
+    Sites,
+    block_areas,
+    block_sides,
+    lon_span,
+    near_blocks,
+    wrap,
+)
 from xcolloc.pipeline.job import Job
 from xcolloc.quantities import ANOMALY, GEOID, Functionals
 from xcolloc.reference.field import ReferenceField
 from xcolloc.solvers.noise import is_correlated
 from xcolloc.support.limits import MAX_FIELD_DEGREE
 from xcolloc.support.progress import Progress
+from xcolloc.terrain.model import Terrain
 
 _FEWEST_ANCHORS, _MOST_ANCHORS = 8, 25
 
@@ -41,6 +52,7 @@ def stokes(
     fft: bool = True,
     covariance: Model | None = None,
     reference: ReferenceField | None = None,
+    terrain: Terrain | None = None,
     errors: bool = True,
     chunks: Chunks = None,
     progress: Progress = "auto",
@@ -65,13 +77,21 @@ def stokes(
     Other arguments are those of `predict`.
     """
     name = one_of("kernel", str(kernel).lower().replace("-", "_"), ("stokes", "wong_gore"))
-    job = Job(ds, Request(GEOID.name, at, errors, chunks), reference, progress, only=[ANOMALY])
+    ds = as_grid_if_lattice(ds)
+    job = Job(
+        ds,
+        Request(GEOID.name, at, errors, chunks),
+        reference,
+        progress,
+        terrain=terrain,
+        only=[ANOMALY],
+    )
     _require_ground(job.target.columns.get("height", 0.0))
     variable = job.data.only_source("stokes").name
     grid, bounds = _cells(ds, variable)
     resolution = float(np.maximum(*block_sides(bounds)).min())
     reach = 180.0 if cap is None else min(positive("cap", cap), 180.0)
-    method = StokesKernel(resolution, _modified_degree(job, name, degree), reach)
+    method = StokesKernel(resolution, _modified_degree(job, name, degree, bounds, reach), reach)
     model = job.model_for_errors(covariance)
     sizes = (
         grid is not None and grid.lon.step is not None,
@@ -114,7 +134,7 @@ def _affordable_errors(is_regular: bool, cells: int, parallels: int) -> int:
     )
 
 
-def _modified_degree(job: Job, kernel: str, degree: int | None) -> int:
+def _modified_degree(job: Job, kernel: str, degree: int | None, bounds: Array, cap: float) -> int:
     if kernel == "stokes":
         if degree is not None:
             raise CollocError('degree belongs to kernel="wong_gore"; give both or neither.')
@@ -124,9 +144,14 @@ def _modified_degree(job: Job, kernel: str, degree: int | None) -> int:
             "The Wong–Gore kernel leaves the low degrees to a reference field. Give reference= or "
             "degree=."
         )
-    return whole_number(
-        "degree", len(job.field_errors) - 1 if degree is None else degree, 0, MAX_FIELD_DEGREE
-    )
+    if degree is not None:
+        return whole_number("degree", degree, 0, MAX_FIELD_DEGREE)
+    # The residuals begin abruptly above the field's last degree. A kernel that ends there too, and
+    # is cut off at the edge of the data, smears that step. So it leaves out only the waves that are
+    # too long for the area, and stays well below the field's degree.
+    last = len(job.field_errors) - 1
+    radius = min(cap, np.degrees(np.arccos(max(1 - block_areas(bounds).sum() / (2 * np.pi), -1))))
+    return last if radius > 170 else int(min(180 / radius, last / 2))
 
 
 def _cells(ds: xr.Dataset, variable: str) -> tuple[Grid | None, Array]:

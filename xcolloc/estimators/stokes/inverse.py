@@ -21,6 +21,7 @@ from xcolloc.pipeline.weighted_sum import WeightedSum
 from xcolloc.quantities import ANOMALY, GEOID
 from xcolloc.reference.field import ReferenceField
 from xcolloc.support.progress import Progress
+from xcolloc.terrain.model import Terrain
 
 _MOST_RINGS = 500
 _FAR_NOISIER = 10.0
@@ -36,6 +37,7 @@ def inverse_stokes(
     outer_cap: float = 10,
     spline: str = "stable",
     reference: ReferenceField | None = None,
+    terrain: Terrain | None = None,
     errors: bool = True,
     chunks: Chunks = None,
     progress: Progress = "auto",
@@ -71,7 +73,14 @@ def inverse_stokes(
             f"Give inner_cap ≤ ring_width ≤ outer_cap ≤ 180, in degrees, and at most {_MOST_RINGS} "
             "rings."
         )
-    job = Job(ds, Request(ANOMALY.name, at, errors, chunks), reference, progress, only=[GEOID])
+    job = Job(
+        ds,
+        Request(ANOMALY.name, at, errors, chunks),
+        reference,
+        progress,
+        terrain=terrain,
+        only=[GEOID],
+    )
     job.target.require_surface("inverse_stokes")
     model = job.runner.share("model", job.model_for_errors(covariance))
     pieces = job.whole(_prepare, rings, model, size=1_000)

@@ -1,0 +1,271 @@
+"""A gravimetric surface fitted to GNSS/levelling."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.interpolate import CloughTocher2DInterpolator, RectBivariateSpline
+from scipy.spatial import KDTree, QhullError
+
+from xcolloc.data.grid import Grid
+from xcolloc.data.metadata import SURFACE, error_attrs, error_name, global_attrs, storable
+from xcolloc.data.observations import Observations, Source
+from xcolloc.data.reading import Input
+from xcolloc.data.target import Target
+from xcolloc.data.variables import noise_factor, sources_of, value_factor
+from xcolloc.errors import CollocError, one_of, positive, warn
+from xcolloc.geometry import Array, Sites, chord, rms, wrap
+from xcolloc.quantities import GEOID
+from xcolloc.statistics.corrector import Corrector, Misfits, with_blunders_found
+from xcolloc.statistics.trends import TRENDS, trend_columns
+from xcolloc.support.limits import require_memory
+from xcolloc.terrain.smoothing import filled_from_nearest
+
+_BENCHMARK = "benchmark"
+# With fewer benchmarks a tilt is too poorly known to be carried to the edge of the map.
+_FEWEST_FOR_A_PLANE = 8
+# Degrees, about a metre.
+_SAME_PLACE = 1e-5
+# Metres. No geoid is farther from the ellipsoid.
+_LARGEST_GEOID_HEIGHT = 120.0
+
+
+def fit_levelling(
+    ds: xr.Dataset,
+    benchmarks: xr.Dataset,
+    *,
+    variable: str | None = None,
+    trend: str = "auto",
+    threshold: float = 4.0,
+) -> xr.Dataset:
+    """Fit a geoid or quasigeoid to GNSS/levelling, to turn GNSS heights into levelled ones.
+
+    A gravimetric surface misses the benchmarks by the offset and tilt of the height datum, and by
+    its own long-wave errors. The misfits are fitted by a trend and a second-order Markov signal,
+    whose size, length and noise come from restricted maximum likelihood. The sum is the *hybrid*
+    surface (Smith and Milbert 1999), ready for ``write("model.gtx")``.
+
+    Parameters
+    ----------
+    benchmarks : Dataset
+        Points with the ellipsoidal height less the levelled one, as ``geoid_height`` or
+        ``height_anomaly``. Their noise is fitted unless it is declared.
+    variable : str, optional
+        The surface to fit, if the result has both. By default it is that of the benchmarks' kind.
+    trend : "auto", "constant", "plane" or "four_parameters", default "auto"
+        "auto" is a plane for eight or more benchmarks that do not lie along a line.
+    threshold : float, default 4
+        A benchmark whose leave-one-out residual is over so many of its errors is left out.
+
+    Returns
+    -------
+    Dataset
+        The hybrid surface under the variable's name, its error, and ``corrector``, which is what
+        was added, all in metres. Along "benchmark" are ``benchmark_misfit`` before the fit,
+        ``benchmark_residual`` with each left out in turn, its ``_error``, and
+        ``benchmark_blunder``. The attribute ``leave_one_out_rms`` is how well the surface meets a
+        new benchmark.
+
+    Examples
+    --------
+    >>> import xcolloc as xc
+    >>> field, marks = xc.ReferenceField.builtin(), xc.open_sample("benchmarks")
+    >>> model = field.evaluate("height_anomaly", xc.grid((10, 11, 46, 47), 0.05))
+    >>> hybrid = model.colloc.fit_levelling(marks)
+    >>> hybrid.sizes["benchmark"]
+    25
+    """
+    threshold = positive("threshold", threshold)
+    one_of("trend", trend, ("auto", *TRENDS))
+    marks = _read(benchmarks)
+    source = _surface_of(ds, variable, marks.sources[0])
+    ds, target = ds.compute(), Target(ds)
+    values, errors = _values(ds, target, source)
+    misfit = marks.values - _interpolated(ds, target, source.name, values, marks.sites)
+    used = _usable(marks, misfit)
+    noise = marks.total_noise if marks.sources[0].has_noise else np.full(len(marks), np.nan)
+    sites = marks.sites[used]
+    trend = _automatic_trend(sites) if trend == "auto" else trend
+    if used.sum() <= trend_columns(sites, trend).shape[1] and trend != "constant":
+        raise CollocError(f'{used.sum()} benchmarks are too few for that trend; use "constant".')
+    corrector, is_blunder = with_blunders_found(
+        Misfits(sites, misfit[used], noise[used], trend), threshold
+    )
+
+    placed, added = target.sites.is_placed, np.full((2, target.size), np.nan)
+    added[:, placed] = corrector.at(target.sites[placed])
+    # The misfits show the model's error where the benchmarks are. It may be larger elsewhere.
+    usual = rms(_interpolated(ds, target, source.name, errors, sites))
+    variances = added[1] + np.fmax(errors**2 - usual**2, 0)
+    table = _table(marks, misfit, used, corrector, is_blunder)
+    settings = {
+        "levelling_trend": trend,
+        "corrector_signal": corrector.shape.signal,
+        "corrector_length": corrector.shape.length,
+        "benchmark_noise": None if np.isnan(corrector.shape.noise) else corrector.shape.noise,
+        "benchmarks_used": len(corrector.misfits.values),
+        "leave_one_out_rms": rms(corrector.left_out()[0]),
+    }
+    fitted = _variables(
+        ds, target, source, marks.sources[0], values + added[0], variances, added[0]
+    )
+    history = global_attrs("fit to levelling", ds.attrs)["history"]
+    kept = ds.drop_dims(_BENCHMARK, errors="ignore")
+    others = [s.name for s in sources_of(ds) if s.quantity.is_geoid and s.name != source.name]
+    kept = kept.drop_vars([*others, *map(error_name, others)], errors="ignore")
+    return kept.assign(fitted | table).assign_attrs(storable(settings), history=history)
+
+
+def _read(benchmarks: xr.Dataset) -> Observations:
+    data = Input(benchmarks, [GEOID])
+    if data.only_source("fit_levelling").removed:
+        raise CollocError("The benchmarks are residuals. Restore what was removed first.")
+    marks = data.load(keep_all=True)
+    if np.nanmedian(np.abs(marks.values)) > _LARGEST_GEOID_HEIGHT:
+        raise CollocError(
+            "The benchmarks' values are too large for a geoid. Give the ellipsoidal height less "
+            "the levelled height."
+        )
+    require_memory(4 * len(marks) ** 2, f"A fit to {len(marks):,} benchmarks", "Use fewer.")
+    return marks[np.argsort(marks.columns["row"])]
+
+
+def _surface_of(ds: xr.Dataset, variable: str | None, like: Source) -> Source:
+    found = [each for each in sources_of(ds) if each.quantity.is_geoid]
+    chosen = [each for each in found if variable in (None, each.name)]
+    chosen = (
+        chosen if len(chosen) < 2 else [each for each in chosen if each.quantity == like.quantity]
+    )
+    if len(chosen) != 1:
+        raise CollocError(
+            "fit_levelling needs one geoid or quasigeoid, and the result has "
+            f"{[each.name for each in found]}. Predict one, or choose with variable=."
+        )
+    if chosen[0].removed:
+        raise CollocError(f"{chosen[0].name!r} is a residual. Restore what was removed first.")
+    return chosen[0]
+
+
+def _values(ds: xr.Dataset, target: Target, source: Source) -> tuple[Array, Array]:
+    """In metres, in the order of the target's sites."""
+
+    def flat(name: str) -> Array:
+        sizes = dict(zip(target.dims, target.shape, strict=True))
+        return np.ravel(ds.variables[name].set_dims(sizes).values)
+
+    values = flat(source.name) * value_factor(ds, source.name, GEOID)
+    if not source.has_noise:
+        return values, 0 * values
+    return values, flat(error_name(source.name)) * noise_factor(ds, source.name, GEOID)
+
+
+def _interpolated(ds: xr.Dataset, target: Target, name: str, values: Array, at: Sites) -> Array:
+    """By cubics. NaN outside the result."""
+    found, placed = np.full(len(at), np.nan), np.isfinite(at.lon + at.lat)
+    grid = Grid.of(ds.transpose(*target.dims, ...), name)
+    found[placed] = (
+        _among_points(target.sites, values, at[placed])
+        if grid is None
+        else _on_grid(grid, grid.arranged(values), at[placed])
+    )
+    return found
+
+
+def _on_grid(grid: Grid, values: Array, at: Sites) -> Array:
+    north, east = grid.lat.centres, grid.lon.centres
+    lon, orders = wrap(at.lon, east.mean()), np.minimum(np.array(values.shape) - 1, 3)
+    spline = RectBivariateSpline(
+        north, east, filled_from_nearest(values), kx=orders[0], ky=orders[1]
+    )
+    holes = RectBivariateSpline(north, east, np.isnan(values), kx=1, ky=1).ev(at.lat, lon)
+    beyond = np.maximum(
+        np.abs(lon - lon.clip(*east[[0, -1]])), np.abs(at.lat - at.lat.clip(*north[[0, -1]]))
+    )
+    return np.where((beyond <= _SAME_PLACE) & (holes < 1e-9), spline.ev(at.lat, lon), np.nan)
+
+
+def _among_points(sites: Sites, values: Array, at: Sites) -> Array:
+    known = np.isfinite(values) & sites.is_placed
+    sites, values = sites[known], values[known]
+    distances, nearest = KDTree(sites.vectors).query(at.vectors)
+    found = np.where(distances <= chord(_SAME_PLACE), values[nearest], np.nan)
+    if np.isnan(found).any():
+        here, there = (trend_columns(each, "plane", sites)[:, 1:] for each in (sites, at))
+        try:
+            return np.where(np.isnan(found), CloughTocher2DInterpolator(here, values)(there), found)
+        except (QhullError, ValueError):
+            return found
+    return found
+
+
+def _usable(marks: Observations, misfit: Array) -> Array:
+    used = np.isfinite(misfit + marks.noise)
+    if not used.any():
+        raise CollocError(
+            "No benchmark lies within the result. Check their positions, or widen it."
+        )
+    if lost := int(np.sum(~used & np.isfinite(marks.values))):
+        warn(
+            f"{lost:,} benchmarks lie outside the result, or lack a position or a noise, and are "
+            "left out. To use them, widen the grid."
+        )
+    return np.asarray(used)
+
+
+def _automatic_trend(sites: Sites) -> str:
+    if len(sites) < _FEWEST_FOR_A_PLANE:
+        return "constant"
+    long, short = np.linalg.svd(trend_columns(sites, "plane")[:, 1:], compute_uv=False)
+    return "plane" if short > 0.15 * long else "constant"
+
+
+def _table(
+    marks: Observations, misfit: Array, used: Array, corrector: Corrector, is_blunder: Array
+) -> dict[str, Any]:
+    rows, flags = np.flatnonzero(used), np.zeros(len(marks), dtype=bool)
+    blunders, (residual, error) = rows[is_blunder], np.full((2, len(marks)), np.nan)
+    flags[blunders] = True
+    residual[rows[~is_blunder]], error[rows[~is_blunder]] = corrector.left_out()
+    predicted, variances = corrector.at(marks.sites[blunders])
+    noise = np.fmax(marks.total_noise[blunders], corrector.shape.noise)
+    residual[blunders], error[blunders] = (
+        misfit[blunders] - predicted,
+        np.sqrt(variances + noise**2),
+    )
+    if len(blunders):
+        warn(
+            f"{len(blunders)} benchmarks disagree with their neighbours by up to "
+            f"{np.abs(residual[blunders]).max():.2f} m, and are left out: rows "
+            f"{blunders[:10].tolist()}. benchmark_blunder marks them; threshold= changes the test."
+        )
+    # Plain "degree", so that these are not taken for the positions of the result.
+    columns = {
+        "lon": (marks.sites.lon, "degree", "longitude of the benchmark"),
+        "lat": (marks.sites.lat, "degree", "latitude of the benchmark"),
+        "misfit": (misfit, "m", "benchmark less the gravimetric surface"),
+        "residual": (residual, "m", "benchmark less the surface fitted to the others"),
+        "residual_error": (error, "m", "standard error of the residual"),
+        "blunder": (flags, None, "the benchmark is left out as a blunder"),
+    }
+    return {
+        f"{_BENCHMARK}_{name}": (_BENCHMARK, values, storable({"long_name": text, "units": unit}))
+        for name, (values, unit, text) in columns.items()
+    }
+
+
+def _variables(
+    ds: xr.Dataset, target: Target, source: Source, marks: Source, *columns: Array
+) -> dict[str, Any]:
+    """The hybrid surface has the datum of the benchmarks."""
+    name, old = source.name, ds[source.name].attrs
+    usual = "geoid" if source.quantity == GEOID else "quasigeoid"
+    surface = "hybrid " + str(old.get(SURFACE, usual)).removeprefix("hybrid ")
+    attrs = old | storable({"ellipsoid": marks.ellipsoid, "tide_system": marks.tide_system})
+    attrs |= {SURFACE: surface, "long_name": surface, "units": "m"}
+    attrs |= {"ancillary_variables": error_name(name), "comment": "Fitted to GNSS/levelling."}
+    values, variances, corrector = (column.reshape(target.shape) for column in columns)
+    return {
+        name: (target.dims, values, attrs),
+        error_name(name): (target.dims, np.sqrt(variances), error_attrs(source.quantity)),
+        "corrector": (target.dims, corrector, {"long_name": "corrector surface", "units": "m"}),
+    }

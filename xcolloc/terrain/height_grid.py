@@ -1,0 +1,120 @@
+"""A terrain model's grids, and which part of each counts where several overlap."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from xcolloc.geometry import METRES_PER_DEGREE, Array, Box, Sites, wrap
+
+# Of a cell. Edges that differ by less are the same edge.
+_ROUND_OFF = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class HeightGrid:
+    """Heights of cells as (row, column), from the corner at `west` and `south`."""
+
+    west: float
+    south: float
+    lon_step: float
+    lat_step: float
+    heights: Array
+
+    @property
+    def box(self) -> Box:
+        rows, columns = self.heights.shape
+        east, north = self.west + columns * self.lon_step, self.south + rows * self.lat_step
+        return Box(self.west, east, self.south, north)
+
+    @property
+    def is_cyclic(self) -> bool:
+        return self.box.east - self.west >= 360 - self.lon_step / 2
+
+    @property
+    def lon(self) -> Array:
+        return self.west + (np.arange(self.heights.shape[1]) + 0.5) * self.lon_step
+
+    @property
+    def lat(self) -> Array:
+        return self.south + (np.arange(self.heights.shape[0]) + 0.5) * self.lat_step
+
+    @property
+    def cell_size(self) -> float:
+        """Metres from south to north."""
+        return float(self.lat_step * METRES_PER_DEGREE)
+
+    def own_longitudes(self, lon: Array) -> Array:
+        return np.asarray(wrap(lon, (self.west + self.box.east) / 2))
+
+    def places(self, lon: Array, lat: Array) -> tuple[Array, Array]:
+        """In cells from the corner, eastward and northward."""
+        east = (self.own_longitudes(lon) - self.west) / self.lon_step
+        return east, (lat - self.south) / self.lat_step
+
+    def holds(self, lon: Array, lat: Array) -> Array:
+        box = self.box.widened(_ROUND_OFF * self.lon_step, _ROUND_OFF * self.lat_step)
+        return box.holds_lat(lat) if self.is_cyclic else box.holds(lon, lat)
+
+    def cells(self, lon: Array, lat: Array) -> tuple[Array, Array]:
+        """The row and column of the nearest cell."""
+        (east, north), (rows, columns) = self.places(lon, lat), self.heights.shape
+        return north.clip(0, rows - 1).astype(int), east.clip(0, columns - 1).astype(int)
+
+
+def owners(grids: Sequence[HeightGrid], lon: Array, lat: Array) -> Array:
+    """The number of the first grid that holds each position; −1 outside all."""
+    found = np.full(len(lon), -1)
+    for number, grid in reversed(list(enumerate(grids))):
+        found[grid.holds(lon, lat)] = number
+    return found
+
+
+def windows(grid: HeightGrid, finer: Sequence[HeightGrid]) -> list[Box]:
+    """Rectangles, in cells, that cover what the finer grids leave of this one."""
+    box, (rows, columns) = grid.box, grid.heights.shape
+    whole = Box(box.west, min(box.east, box.west + 360), max(box.south, -90), min(box.north, 90))
+    left = [whole]
+    for other in (each.box for each in finer):
+        for turn in -360, 0, 360:
+            hole = Box(other.west + turn, other.east + turn, other.south, other.north)
+            left = [part for each in left for part in _without(each, hole)]
+    origin, steps = (
+        np.repeat([grid.west, grid.south], 2),
+        np.repeat([grid.lon_step, grid.lat_step], 2),
+    )
+    cut = [
+        np.clip((np.array(each) - origin) / steps, 0, np.repeat([columns, rows], 2))
+        for each in left
+    ]
+    cut = [np.where(np.abs(each - each.round()) < _ROUND_OFF, each.round(), each) for each in cut]
+    return [Box(*each) for each in cut if each[1] > each[0] and each[3] > each[2]]
+
+
+def _without(box: Box, hole: Box) -> list[Box]:
+    west, east = max(box.west, hole.west), min(box.east, hole.east)
+    south, north = max(box.south, hole.south), min(box.north, hole.north)
+    if west >= east or south >= north:
+        return [box]
+    parts = (
+        Box(box.west, box.east, box.south, south),
+        Box(box.west, box.east, north, box.north),
+        Box(box.west, west, south, north),
+        Box(east, box.east, south, north),
+    )
+    return [part for part in parts if part.east > part.west and part.north > part.south]
+
+
+def ends_within(grids: Sequence[HeightGrid], sites: Sites, distance: float) -> bool:
+    """Whether the grids leave ground uncovered within so many metres of some site."""
+    angle = min(distance / METRES_PER_DEGREE, 180.0)
+    if len(sites) > 20_000:
+        # Only the outermost sites can be the first to reach an edge.
+        cells = np.round(np.column_stack([sites.lon, sites.lat]) * 20 / angle)
+        sites = sites[np.unique(cells @ [1.0, 1e7], return_index=True)[1]]
+    across = angle / np.maximum(np.cos(np.radians(sites.lat)), 1e-3)
+    for turn in np.radians(np.arange(0, 360, 45)):
+        lat = np.clip(sites.lat + angle * np.cos(turn), -90, 90)
+        if np.any(owners(grids, sites.lon + np.minimum(across, 180) * np.sin(turn), lat) < 0):
+            return True
+    return False

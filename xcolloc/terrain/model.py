@@ -1,0 +1,344 @@
+"""A terrain model, as users see it."""
+
+import functools
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xcolloc.data.metadata import global_attrs
+from xcolloc.data.positions import POSITION_ATTRS
+from xcolloc.data.reduction import TERRAIN, Reduction
+from xcolloc.data.request import Labels, Request
+from xcolloc.data.target import Chunks, Target
+from xcolloc.errors import CollocError, one_call, one_of, positive, warn
+from xcolloc.geometry import Array, Sites
+from xcolloc.quantities import DISTURBANCE, Functionals
+from xcolloc.support.tokens import fingerprint
+from xcolloc.terrain.files import height_grids
+from xcolloc.terrain.height_grid import HeightGrid
+from xcolloc.terrain.masses import CORRECTION, RESIDUAL, TOPOGRAPHY, Masses
+from xcolloc.terrain.smoothing import smooth_surface
+
+CRUST_DENSITY = 2670
+# Degrees: that of the built-in reference fields.
+_USUAL_RESOLUTION = 0.5
+_TERRAIN_CORRECTION = "terrain_correction"
+
+
+class Terrain:
+    """A model of the topography and the sea floor, whose attraction can be removed and restored.
+
+    Most of the short waves of gravity on land come from the visible terrain. Pass this as
+    ``terrain=`` to an estimator, and it interpolates only the smooth rest. What is removed is the
+    *residual terrain* (Forsberg 1984): the masses between the ground and a smooth surface, since
+    the reference field already holds the long waves.
+
+    Parameters
+    ----------
+    heights : DataArray, str, path, or a list of them
+        Metres above sea level, negative for depths, on an even grid of longitude and latitude or of
+        map coordinates with a CRS. Files may be netCDF, GRAVSOFT grids, GeoTIFF or SRTM ``.hgt``,
+        and a name may be a pattern. Where grids overlap, the finest counts.
+    density : float, default 2670
+        Of the rock, in kg/m³.
+    water_density : float, default 1030
+        Of what lies over negative heights, in kg/m³. Give 0 for dry land below sea level.
+    smooth : "auto", float, DataArray or path, default "auto"
+        The smooth surface, or its resolution in degrees, which is half its shortest wavelength.
+        "auto" is 180° over the degree of the reference field in use, and 0.5° if there is none.
+    radius : "auto" or float, default "auto"
+        Metres from each site to which the masses count. "auto" takes the whole model, which keeps
+        all quantities consistent; for `correction` it takes the customary 166.7 km.
+    on_ground : bool or "auto", default "auto"
+        What the estimators assume of all sites; see `evaluate`. Give False for a survey flown so
+        low that its heights could be taken for the ground's.
+
+    Examples
+    --------
+    >>> import xcolloc as xc
+    >>> terrain = xc.Terrain(xc.open_sample("terrain"))
+    >>> top = terrain.surface(xc.points(10.5, 46.5))
+    >>> effect = terrain.evaluate(["gravity_anomaly", "height_anomaly"], top)
+    >>> effect.gravity_anomaly.units
+    'mGal'
+    """
+
+    def __init__(
+        self,
+        heights: Any,
+        *,
+        density: float = CRUST_DENSITY,
+        water_density: float = 1030,
+        smooth: Any = "auto",
+        radius: float | str = "auto",
+        on_ground: bool | str = "auto",
+    ) -> None:
+        self._density = checked_density(density)
+        self._water_density = positive("water_density", water_density, or_zero=True)
+        if self._water_density >= self._density or 0 < self._water_density < 30:
+            raise CollocError(
+                f"water_density is {water_density}; give kg/m³, such as 1030, and less than "
+                "density."
+            )
+        is_whole = isinstance(radius, str) and radius == "auto"
+        self._radius = None if is_whole else positive("radius", radius)
+        if self._radius is not None and self._radius < 500:
+            raise CollocError(f"radius is {radius}; give metres, such as 100e3.")
+        self._on_ground = _checked_on_ground(on_ground, None)
+        with one_call():
+            self._grids = height_grids(heights)
+            self._smooth = self._checked_smooth(smooth)
+        self._digest = fingerprint([_rounded(grid) for grid in self._grids])
+        self._residuals: dict[Any, Masses] = {}
+
+    def _checked_smooth(self, smooth: Any) -> HeightGrid | float | None:
+        if isinstance(smooth, str) and smooth == "auto":
+            return None
+        if isinstance(smooth, int | float | np.number):
+            if positive("smooth", smooth) > 180:
+                raise CollocError(f"smooth is {smooth}; give degrees, such as 0.5.")
+            return float(smooth)
+        surface = height_grids(smooth)[-1]
+        box, reach = self._grids[0].box, 2 * surface.lat_step
+        corners = np.repeat(box[:2], 2), np.tile(box[2:], 2)
+        if surface.box.distance(*corners).max() > reach:
+            warn(
+                "The smooth surface does not cover the terrain, and its edge is continued level. "
+                'Give a larger one, or smooth="auto".'
+            )
+        return surface
+
+    @property
+    def density(self) -> float:
+        """Of the rock, in kg/m³."""
+        return self._density
+
+    def evaluate(
+        self,
+        quantity: str | list[str],
+        at: xr.Dataset,
+        *,
+        kind: str = "residual",
+        on_ground: bool | str = "auto",
+        harmonic: bool = True,
+        chunks: Chunks = None,
+    ) -> xr.Dataset:
+        """The terrain's effect on any quantities, at points, on a grid or as block means.
+
+        Parameters
+        ----------
+        quantity : str or list of str
+            Names from the table of quantities.
+        at : Dataset
+            The target, with heights above sea level.
+        kind : "residual" or "topography", default "residual"
+            The masses between the ground and the smooth surface, or between it and sea level.
+        on_ground : bool or "auto", default "auto"
+            A model never passes exactly through a station, and the nearest masses matter most. So
+            for a site on the ground the terrain is bent, within one cell, to pass through it.
+            "auto" judges each site by its height. False takes the cells as plain prisms.
+        harmonic : bool, default True
+            Apply the harmonic correction to the residual terrain. At sites under the smooth surface
+            it gives the field that is continued down from above, as collocation needs.
+        chunks : "auto" or mapping, optional
+            Chunk lengths along the target's dimensions, for a lazy result.
+
+        Returns
+        -------
+        Dataset
+            One variable for each quantity, on the coordinates of `at`.
+
+        Examples
+        --------
+        >>> import xcolloc as xc
+        >>> terrain = xc.Terrain(xc.open_sample("terrain"))
+        >>> aloft = xc.grid((10.3, 10.7, 46.3, 46.7), 0.1, height=4000)
+        >>> terrain.evaluate("gravity_disturbance", aloft, kind="topography").sizes["lon"]
+        5
+        """
+        is_residual = one_of("kind", kind, (RESIDUAL, TOPOGRAPHY)) == RESIDUAL
+        masses = self._residual(None) if is_residual else self._masses(TOPOGRAPHY)
+        masses = replace(
+            masses,
+            on_ground=_checked_on_ground(on_ground, self._on_ground),
+            harmonic=bool(harmonic),
+        )
+        labels = Labels(global_attrs("terrain effect", {}, terrain_kind=kind, **self._settings))
+        with one_call():
+            return Request(quantity, at, chunks=chunks).evaluated(masses, labels)
+
+    def correction(
+        self, at: xr.Dataset, *, on_ground: bool | str = "auto", chunks: Chunks = None
+    ) -> xr.Dataset:
+        """The terrain correction, which is added to a simple Bouguer anomaly.
+
+        It undoes the attraction of hills above the station's level and fills the valleys and the
+        sea below it. That level follows the Earth's curvature.
+
+        Parameters
+        ----------
+        at : Dataset
+            The stations, with heights above sea level.
+        on_ground : bool or "auto", default "auto"
+            Whether the terrain is bent to pass through each station, as in `evaluate`.
+        chunks : "auto" or mapping, optional
+            Chunk lengths along the target's dimensions, for a lazy result.
+
+        Returns
+        -------
+        Dataset
+            ``terrain_correction`` in mGal, on the coordinates of `at`.
+
+        Examples
+        --------
+        >>> import xcolloc as xc
+        >>> terrain = xc.Terrain(xc.open_sample("terrain"))
+        >>> station = terrain.surface(xc.points(10.5, 46.5))
+        >>> terrain.correction(station).terrain_correction.item() > 0
+        True
+        """
+        masses = replace(
+            self._masses(CORRECTION), on_ground=_checked_on_ground(on_ground, self._on_ground)
+        )
+        labels = Labels(global_attrs("terrain correction", {}, **self._settings))
+        with one_call():
+            request = Request(DISTURBANCE.name, at, chunks=chunks)
+            result = request.evaluated(functools.partial(_negated, masses), labels)
+        result = result.rename({DISTURBANCE.name: _TERRAIN_CORRECTION})
+        result[_TERRAIN_CORRECTION].attrs["long_name"] = "terrain correction"
+        del result[_TERRAIN_CORRECTION].attrs["quantity"]
+        return result
+
+    def surface(self, at: xr.Dataset) -> xr.Dataset:
+        """The target, put on the ground, or on the water at sea.
+
+        Parameters
+        ----------
+        at : Dataset
+            Points, a grid or blocks, all within the terrain model.
+
+        Returns
+        -------
+        Dataset
+            `at` with a new ``height``, in metres. That of a block is its mean height.
+
+        Examples
+        --------
+        >>> import xcolloc as xc
+        >>> terrain = xc.Terrain(xc.open_sample("terrain"))
+        >>> terrain.surface(xc.grid((10.3, 10.7, 46.3, 46.7), 0.1)).height.shape
+        (5, 5)
+        """
+        target = Target(at)
+        sites = replace(target.sites, height=np.zeros(target.size))
+        heights = self._heights(sites)
+        if (outside := np.isnan(heights) & sites.is_placed).any():
+            raise CollocError(
+                f"{outside.sum():,} positions lie outside the terrain model, the first at "
+                f"{sites.lon[outside][0]:.4f}°, {sites.lat[outside][0]:.4f}°. Narrow the target, "
+                "or add a coarser grid, as in xc.Terrain([fine, coarse])."
+            )
+        return target.with_heights(heights, POSITION_ATTRS["height"])
+
+    def _heights(self, sites: Sites) -> Array:
+        """Of the ground or the water; NaN outside the model."""
+        heights, placed = np.full(len(sites), np.nan), sites.is_placed
+        if placed.any():
+            heights[placed] = self._masses(TOPOGRAPHY).surface(sites[placed])
+        return heights
+
+    def _masses(self, kind: str, smooth: HeightGrid | None = None, key: Any = None) -> Masses:
+        densities = self._density, self._water_density
+        key = fingerprint(self._digest, key)
+        return Masses(self._grids, smooth, key, *densities, self._radius, kind, self._on_ground)
+
+    def _resolution(self, of_field: float | None) -> float | None:
+        """None if the smooth surface was given."""
+        if isinstance(self._smooth, HeightGrid):
+            return None
+        return self._smooth or of_field or _USUAL_RESOLUTION
+
+    def _residual(self, of_field: float | None) -> Masses:
+        resolution = self._resolution(of_field)
+        if resolution not in self._residuals:
+            if isinstance(self._smooth, HeightGrid):
+                masses = self._masses(RESIDUAL, self._smooth, _rounded(self._smooth))
+            else:
+                assert resolution is not None
+                share = 1 - self._water_density / self._density
+                surface = smooth_surface(self._grids, resolution, share)
+                masses = self._masses(RESIDUAL, surface, (resolution, share))
+            self._residuals[resolution] = masses
+        return self._residuals[resolution]
+
+    @property
+    def _settings(self) -> dict[str, Any]:
+        return {
+            "density": self._density,
+            "water_density": self._water_density,
+            "radius": self._radius or "whole model",
+        }
+
+    def _reduction(self, of_field: float | None) -> Reduction:
+        """Beside a reference field with that resolution in degrees, or beside none."""
+        masses = self._residual(of_field)
+        checksum = fingerprint(masses.key, self._settings, self._on_ground)
+        description = self._settings | {
+            "kind": "residual terrain",
+            "smooth": self._resolution(of_field) or "given surface",
+            "on_ground": "auto" if self._on_ground is None else str(self._on_ground),
+            "grids": "; ".join(map(_described, self._grids)),
+            "checksum": checksum,
+        }
+        features = 10 * self._grids[0].lat_step
+        return Reduction(TERRAIN, checksum, description, masses, features, _no_bound)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_residuals": {}}
+
+    def __repr__(self) -> str:
+        return f"<Terrain: {'; '.join(map(_described, self._grids))}; {self._density:g} kg/m³>"
+
+
+def checked_density(density: Any) -> float:
+    if not 100 <= positive("density", density) <= 20_000:
+        raise CollocError(f"density is {density}; give kg/m³, such as 2670.")
+    return float(density)
+
+
+def checked_terrain(terrain: Any) -> Terrain | None:
+    if terrain is not None and not isinstance(terrain, Terrain):
+        raise CollocError(
+            f"terrain is a {type(terrain).__name__}; give xc.Terrain(heights), or None."
+        )
+    return terrain
+
+
+def _checked_on_ground(on_ground: Any, automatic: bool | None) -> bool | None:
+    if isinstance(on_ground, bool | np.bool_) or (np.ndim(on_ground) == 0 and on_ground in (0, 1)):
+        return bool(on_ground)
+    if not (isinstance(on_ground, str) and on_ground == "auto"):
+        raise CollocError('on_ground is one of True, False and "auto", for all sites at once.')
+    return automatic
+
+
+def _negated(masses: Masses, functionals: Functionals) -> Array:
+    return -masses(functionals)
+
+
+def _no_bound(quantity: Any) -> float:
+    return math.inf
+
+
+def _rounded(grid: HeightGrid) -> tuple[Any, ...]:
+    """So that round-off in the coordinates does not make another terrain."""
+    return [round(edge, 7) + 0.0 for edge in map(float, grid.box)], grid.heights
+
+
+def _described(grid: HeightGrid) -> str:
+    cells = "{1:,} × {0:,} cells".format(*grid.heights.shape)
+    edges = "{:.4f} to {:.4f} east, {:.4f} to {:.4f} north".format(*grid.box)
+    return f"{cells} of {grid.lat_step * 3600:.3g} arcsec, {edges}"

@@ -1,0 +1,100 @@
+"""The smooth surface: the part of the topography that a reference field already holds."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy import fft, ndimage
+from scipy.interpolate import RectBivariateSpline
+
+from xcolloc.geometry import Array, wrap
+from xcolloc.terrain.height_grid import HeightGrid
+
+_STEPS_A_RESOLUTION = 16
+# A reference field ends sharply at its last degree. A sharper filter than this would ring far.
+_STEEPNESS = 12
+# Degrees of latitude over which the length of a degree of longitude is taken as constant.
+_BAND = 3.0
+
+
+def smooth_surface(
+    grids: Sequence[HeightGrid], resolution: float, under_water: float
+) -> HeightGrid:
+    """Without the waves shorter than twice the resolution, which is in degrees.
+
+    It is mass that the field has smoothed, so depths count only by the share `under_water`.
+    """
+    mosaic = _mosaic(grids, resolution / _STEPS_A_RESOLUTION, under_water)
+    smooth = _low_pass(mosaic, resolution)
+    return replace(mosaic, heights=np.where(smooth < 0, smooth / under_water, smooth))
+
+
+def sampled(grid: HeightGrid, lon: Array, lat: Array, order: int = 3) -> Array:
+    """On the axes `lat` and `lon`, both rising. Beyond the grid its edge goes on."""
+    lon, axis, heights = grid.own_longitudes(lon), grid.lon, grid.heights
+    if grid.is_cyclic:
+        axis = grid.west + (np.arange(-3, len(axis) + 3) + 0.5) * grid.lon_step
+        heights = np.pad(heights, ((0, 0), (3, 3)), "wrap")
+    orders = [min(order, length - 1) for length in heights.shape]
+    spline = RectBivariateSpline(grid.lat, axis, heights, kx=orders[0], ky=orders[1])
+    rising, out = np.argsort(lon), np.empty((len(lat), len(lon)), dtype=np.float32)
+    for start in range(0, len(lat), 500):
+        out[start : start + 500, rising] = spline(lat[start : start + 500], lon[rising])
+    return out
+
+
+def filled_from_nearest(heights: Array) -> Array:
+    nearest = ndimage.distance_transform_edt(
+        np.isnan(heights), return_distances=False, return_indices=True
+    )
+    return np.asarray(heights[tuple(nearest)])
+
+
+def _mosaic(grids: Sequence[HeightGrid], step: float, under_water: float) -> HeightGrid:
+    """All the grids as one of block means, in heights of rock."""
+    boxes = np.array([grid.box for grid in grids])
+    middles = boxes[:, :2].mean(axis=1)
+    boxes[:, :2] += (wrap(middles, middles[np.argmax(boxes[:, 1] - boxes[:, 0])]) - middles)[
+        :, None
+    ]
+    west, south = boxes[:, 0].min(), max(boxes[:, 2].min(), -90)
+    sides = np.array([min(boxes[:, 3].max(), 90) - south, min(boxes[:, 1].max() - west, 360)])
+    shape = np.maximum(np.ceil(sides / max(step, min(g.lat_step for g in grids))), 8).astype(int)
+    lat_step, lon_step = sides / shape
+    mosaic = HeightGrid(west, south, lon_step, lat_step, np.full(shape, np.nan))
+    for grid in grids[::-1]:
+        rock = np.where(grid.heights < 0, grid.heights * np.float32(under_water), grid.heights)
+        means = _block_means(replace(grid, heights=rock), lon_step, lat_step)
+        inside = grid.holds(mosaic.lon, mosaic.lat[:, None]) & np.ones(shape, dtype=bool)
+        mosaic.heights[inside] = sampled(means, mosaic.lon, mosaic.lat)[inside]
+    return replace(mosaic, heights=filled_from_nearest(mosaic.heights))
+
+
+def _block_means(grid: HeightGrid, lon_step: float, lat_step: float) -> HeightGrid:
+    """Over cells of about these steps, or of the grid's own if those are larger."""
+    heights, steps = grid.heights, [grid.lat_step, grid.lon_step]
+    for axis, wanted in enumerate((lat_step, lon_step)):
+        length = heights.shape[axis]
+        count = int(np.clip(round(length * steps[axis] / wanted), 2, length))
+        edges = np.linspace(0, length, count + 1).round().astype(int)
+        sums = np.add.reduceat(heights, edges[:-1], axis, dtype=float)
+        heights = sums / np.expand_dims(np.diff(edges), 1 - axis)
+        steps[axis] *= length / count
+    return HeightGrid(grid.west, grid.south, steps[1], steps[0], heights)
+
+
+def _low_pass(grid: HeightGrid, resolution: float) -> Array:
+    """The same in every direction. The cosine transform mirrors the terrain at its edges."""
+    heights, lat = grid.heights, grid.lat
+    margin = heights.shape[1] // 4 if grid.is_cyclic else 0
+    heights, out = np.pad(heights, ((0, 0), (margin, margin)), "wrap"), 0 * heights
+    centres, apart = np.linspace(lat[0], lat[-1], int(np.ptp(lat) / _BAND) + 2, retstep=True)
+    for centre in centres:
+        rows = np.abs(lat - centre) <= apart + 12 * resolution
+        band, narrowing = heights[rows], max(np.cos(np.radians(centre)), 0.01)
+        north = np.arange(band.shape[0]) / (band.shape[0] * grid.lat_step)
+        east = np.arange(band.shape[1]) / (band.shape[1] * grid.lon_step * narrowing)
+        response = 1 / (1 + (np.hypot(north[:, None], east) * resolution) ** _STEEPNESS)
+        smooth = fft.idctn(fft.dctn(band) * response)[:, margin : margin + out.shape[1]]
+        out[rows] += np.maximum(1 - np.abs(lat[rows] - centre) / apart, 0)[:, None] * smooth
+    return out

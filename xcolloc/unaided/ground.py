@@ -1,0 +1,95 @@
+"""Where the ground is, as far as `estimate` can tell."""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+from scipy.spatial import KDTree
+
+from xcolloc.data.reading import Input
+from xcolloc.data.target import Target
+from xcolloc.geometry import Array, Sites, position_hash
+from xcolloc.reference.land import is_land
+from xcolloc.support.threads import batches
+from xcolloc.terrain.ground import Ground
+from xcolloc.terrain.model import Terrain
+
+_NEIGHBOURS = 8
+# Metres. Less relief than this makes about 1 mGal, and a target so little too low is not buried.
+FLAT = 10.0
+_SLACK = 100.0
+
+
+@dataclass(frozen=True, eq=False)
+class KnownGround:
+    """From the terrain model where there is one, and elsewhere from the stations."""
+
+    terrain: Terrain | None
+    stations: Sites
+
+    @classmethod
+    def of(cls, ds: xr.Dataset, names: list[str], terrain: Terrain | None) -> "KnownGround":
+        stations = Input(ds, names).load().in_order().sites if names else Sites.at([], [])
+        return cls(terrain, stations)
+
+    @functools.cached_property
+    def _tree(self) -> KDTree:
+        return KDTree(self.stations.vectors)
+
+    @property
+    def has_relief(self) -> bool:
+        return bool(len(self.stations) > 1 and self.stations.height.std() > FLAT)
+
+    def heights(self, sites: Sites) -> Array:
+        """NaN if nothing is known."""
+        heights = (
+            np.full(len(sites), np.nan) if self.terrain is None else self.terrain._heights(sites)
+        )
+        unknown = np.flatnonzero(np.isnan(heights) & sites.is_placed)
+        for some in batches(len(unknown) * bool(len(self.stations)), 200_000):
+            heights[unknown[some]] = self._between_stations(sites[unknown[some]])
+        return heights
+
+    def _between_stations(self, sites: Sites, skipped: int = 0) -> Array:
+        """Shepard's weights, which fall to nothing at the farthest neighbour and so leave no steps."""
+        ranks = np.arange(skipped, min(_NEIGHBOURS + skipped, len(self.stations))) + 1
+        distances, near = self._tree.query(sites.vectors, ranks)
+        distances = np.maximum(distances, 1e-12)
+        weights = (1 / distances - 1 / (1.001 * distances[:, -1:])) ** 2
+        heights = (weights * self.stations.height[near]).sum(axis=1) / weights.sum(axis=1)
+        is_ashore = is_land(self.stations.lon[near[:, 0]], self.stations.lat[near[:, 0]])
+        # The land mask is good to a minute of arc.
+        is_offshore = is_ashore & ~is_land(sites.lon, sites.lat) & (distances[:, 0] > 6e-4)
+        return np.where(is_offshore, 0.0, np.round(heights, 2))
+
+    @functools.cached_property
+    def _uncertainty(self) -> float:
+        """Of a height between the stations, from each station's own left out."""
+        if len(self.stations) < 3:
+            return 0.0
+        some = self.stations[np.argsort(position_hash(self.stations.lon, self.stations.lat))[:2000]]
+        return float(np.std(self._between_stations(some, skipped=1) - some.height))
+
+    def clearance(self, sites: Sites) -> Array:
+        """How far above the ground: under −1 is surely in the rock, and over 1 in the air."""
+        slack = np.full(len(sites), _SLACK + 4 * self._uncertainty)
+        if self.terrain is not None:
+            of_model = 2 * Ground.under(self.terrain._grids, sites).slack
+            slack = np.where(np.isnan(of_model), slack, of_model)
+        return np.asarray((sites.height - self.heights(sites)) / slack)
+
+    def bears(self, at: xr.Dataset) -> bool:
+        """Whether the target follows the ground."""
+        sites = some_sites(at)
+        is_level = (
+            len(sites) > 20 and np.ptp(sites.height) == 0 and np.nanstd(self.heights(sites)) > FLAT
+        )
+        return not is_level and bool(np.median(np.abs(self.clearance(sites))) < 0.5)
+
+
+def some_sites(at: xr.Dataset) -> Sites:
+    target = Target(at)
+    most = round(40_000 ** (1 / len(target.axes)))
+    sites = target.patch(*(np.arange(0, n, -(-n // most)) for n in target.axes)).sites
+    return sites[sites.is_placed]
