@@ -1,6 +1,6 @@
 """Run the benchmarks: python -m tests.benchmarks [NAME ...].
 
-The data are simulated, except those of "passes", which needs XCOLLOC_TEST_DATA.
+The data are simulated, except those of "passes" and "prisms", which need XCOLLOC_TEST_DATA.
 """
 
 import argparse
@@ -9,7 +9,7 @@ import platform
 
 import numpy as np
 
-from tests.benchmarks import averaging, exact, methods, tiles, unaided
+from tests.benchmarks import averaging, exact, methods, terrain, tiles, unaided
 
 BENCHMARKS = {
     "peers": exact.peers,
@@ -23,6 +23,9 @@ BENCHMARKS = {
     "sea": averaging.sea,
     "land": averaging.land,
     "passes": unaided.passes,
+    "prisms": terrain.prisms,
+    "terrain": terrain.million,
+    "geoid": terrain.geoid,
     "workers": tiles.workers,
     "million": tiles.million,
 }

@@ -1,6 +1,6 @@
 import dataclasses
 import pickle
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pytest
@@ -194,3 +194,14 @@ def test_repr_tells_a_cut_model_from_a_whole_one():
         assert repr(cut[0]) == f"{whole!r}.above(20)"
     assert eval(repr(xc.Kaula().above(9)), {"Kaula": xc.Kaula}) == xc.Kaula().above(9)
     assert repr(Mine()).endswith("Mine(size=2.0)")
+
+
+def test_a_model_whose_closed_sum_cancels_badly_is_summed_as_a_series():
+    model = xc.TscherningRapp(1.8e6, 24, 0.98901).above(931)
+    model = replace(model, low_degrees=(0, 0, *[0.7] * 930))
+    at = xc.points([10, 10.02, 10.5], 46, [600, 1500, 3100])
+    spectrum, radii = model.degree_variances(6000), R / (R + at.height.values)
+    expected = legendre_series(
+        spectrum * (radii[0] * radii[1]) ** np.arange(2, 6003), chords(at, at)[0, 1]
+    )
+    assert model.matrix(G, at, G, at)[0, 1] == pytest.approx(expected, rel=1e-8)

@@ -81,6 +81,7 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
         metavar="A,B,...",
         help="names for a table's columns, or for a GRAVSOFT file's values",
     )
+    add("--crs", help="of eastings and northings, such as EPSG:32719")
     add("--gravsoft", action="store_true", help="text files are GRAVSOFT's (so are all .gri files)")
 
 
@@ -105,7 +106,13 @@ def _add_observations_and_target(parser: argparse.ArgumentParser, spacing: str) 
         help="W E S N, or W/E/S/N, in degrees (default: that of the data)",
     )
     add("--spacing", type=float, metavar="DEG", help=f"of the grid (default: {spacing})")
-    add("--height", type=float, default=0.0, metavar="M", help="of the grid (default: 0)")
+    add(
+        "--height",
+        type=float,
+        default=0.0,
+        metavar="M",
+        help="of the grid (default: the ground where it is known, else 0)",
+    )
     add("--blocks", action="store_true", help="block means, not nodes")
     add("--at", metavar="FILE", help="the positions in this file, not a grid")
 
@@ -114,6 +121,14 @@ def _add_reference(add: Callable[..., Any], default: str, choices: str) -> None:
     add("--reference", default=default, metavar="FIELD", help=choices)
     add("--max-degree", type=int, metavar="N", help="of the reference field (default: all)")
     add("--epoch", metavar="DATE", help="for a reference field that varies with time")
+    add("--terrain", nargs="+", metavar="FILE", help="heights of the ground, to remove and restore")
+    add(
+        "--density",
+        type=float,
+        default=2670.0,
+        metavar="KG/M3",
+        help="of the terrain (default: 2670)",
+    )
 
 
 def _add_method(add: Callable[..., Any]) -> None:

@@ -12,6 +12,7 @@ from xcolloc.cli.prediction import predicted
 from xcolloc.cli.summary import summary
 from xcolloc.data.metadata import error_name
 from xcolloc.data.netcdf import is_netcdf, open_netcdf
+from xcolloc.data.variables import BOUGUER, gravity_variables, observed
 from xcolloc.estimators.collocation.solution_file import is_solution
 from xcolloc.io.opening import open_files
 from xcolloc.support.files import expand, writable_file
@@ -55,23 +56,32 @@ def info(options: Namespace) -> None:
         elif file.name.removesuffix(".gz").endswith(".gfc"):
             print(f"  {api.ReferenceField.from_icgem(file, epoch=options.epoch)!r}")
         else:
-            text = summary(open_files([str(file)], inputs.columns(options), options.gravsoft)[0])
+            text = summary(
+                open_files([str(file)], inputs.columns(options), options.gravsoft, crs=options.crs)[
+                    0
+                ]
+            )
             print("  " + text.replace("\n", "\n  "))
 
 
 def estimate(options: Namespace) -> None:
-    output, quantities = checked_output(options), options.quantity or ["gravity_anomaly"]
+    output = checked_output(options)
     with inputs.client(options.scheduler):
         is_automatic = options.reference.lower() == "auto" and options.max_degree is None
         field = "auto" if is_automatic else inputs.reference(options)
         ds = inputs.observations(options, inputs.reach_of_data(field))
         is_given = options.at or options.region or options.blocks or options.height
         at = inputs.target(ds, options, suit_the_data=True) if is_given else None
+        if at is not None and not (options.at or options.height):
+            at = at.drop_vars("height")
+        has_only_bouguer = not observed(ds) and not gravity_variables(ds)
+        quantities = options.quantity or [BOUGUER if has_only_bouguer else "gravity_anomaly"]
         require_fits_format(options, quantities, at)
         result = ds.colloc.estimate(
             quantities,
             at,
             reference=field,
+            terrain=inputs.terrain(options),
             errors=not options.no_errors,
             chunks=chunks_for(options),
             spacing=None if is_given else options.spacing,

@@ -13,11 +13,19 @@ from xcolloc.cli.summary import extent
 from xcolloc.data.metadata import error_name
 from xcolloc.data.reading import Input
 from xcolloc.data.target_builders import region_box
-from xcolloc.data.variables import observed, value_factor
+from xcolloc.data.variables import (
+    BOUGUER,
+    GRAVITY,
+    gravity_variables,
+    observed,
+    unreduced,
+    value_factor,
+)
 from xcolloc.errors import CollocError, positive
 from xcolloc.geometry import Box
 from xcolloc.io.opening import open_files
 from xcolloc.pipeline.density import Density
+from xcolloc.quantities import ANOMALY
 from xcolloc.reference.field import BUILTIN_FIELDS
 from xcolloc.unaided.default_target import on_whole_steps, supported_spacing
 
@@ -75,24 +83,25 @@ def observations(options: Namespace, reach: float | None) -> xr.Dataset:
     box = _region(options)
     box = box.around(reach) if box and reach else None
     declared: list[xr.Dataset] = []
-    for ds in open_files(options.files, columns(options), options.gravsoft, box):
+    for ds in open_files(options.files, columns(options), options.gravsoft, box, options.crs):
         numbers = [
             str(k)
             for k, v in ds.data_vars.items()
             if v.dtype.kind == "f" and not str(k).endswith("_error")
         ]
-        names = [options.variable] if options.variable else list(observed(ds)) or numbers
+        known = _observations_in(ds)
+        names = [options.variable] if options.variable else known or numbers
         is_specific = options.observed or options.units or options.ellipsoid
-        if not names or (len(names) > 1 and (is_specific or not observed(ds))):
+        if not names or (len(names) > 1 and (is_specific or not known)):
             raise CollocError(
                 f"Say which of {numbers} is observed with --variable, and what it holds with "
                 "--observed."
             )
         if names[0] not in ds:
             raise CollocError(f"There is no variable {names[0]!r}; use one of {numbers}.")
-        ds = ds.drop_vars([name for name in observed(ds) if name not in names])
+        ds = ds.drop_vars([name for name in known if name not in names])
         for name in names:
-            if name not in observed(ds) and not options.observed:
+            if name not in known + unreduced(ds, BOUGUER) and not options.observed:
                 raise CollocError(f"Say what {name!r} holds, as with --observed gravity_anomaly.")
             ds = ds.colloc.declare(
                 name,
@@ -106,12 +115,22 @@ def observations(options: Namespace, reach: float | None) -> xr.Dataset:
     return declared[0] if len(declared) == 1 else api.combine(*declared)
 
 
+def _observations_in(ds: xr.Dataset) -> list[str]:
+    return list(observed(ds)) or gravity_variables(ds) or unreduced(ds, BOUGUER)
+
+
+def terrain(options: Namespace) -> api.Terrain | None:
+    return options.terrain and api.Terrain(options.terrain, density=options.density)
+
+
 def _with_noise(datasets: list[xr.Dataset], noise: float) -> list[xr.Dataset]:
     """One number cannot serve two units. Among several, it is for the variables that have none."""
-    chosen = [(k, name) for k, ds in enumerate(datasets) for name in observed(ds)]
+    chosen = [(k, name) for k, ds in enumerate(datasets) for name in _observations_in(ds)]
 
     def units() -> set[tuple[str, float]]:
-        quantities = [(datasets[k], name, observed(datasets[k])[name]) for k, name in chosen]
+        quantities = [
+            (datasets[k], name, observed(datasets[k]).get(name, ANOMALY)) for k, name in chosen
+        ]
         return {(q.unit, value_factor(ds, name, q)) for ds, name, q in quantities}
 
     if len(units()) > 1:
@@ -144,13 +163,19 @@ def target(ds: xr.Dataset, options: Namespace, suit_the_data: bool = False) -> x
             raise CollocError(
                 "--at replaces --region, --spacing, --height and --blocks. Give one or the other."
             )
-        return open_files([options.at], None, options.gravsoft)[0]
+        return open_files([options.at], None, options.gravsoft, crs=options.crs)[0]
     region, spacing = _region(options), options.spacing
     box = region or extent(ds)
     if spacing is None and suit_the_data:
-        data = Input(ds)
+        data = Input(_as_if_observed(ds))
         spacing = supported_spacing(box, Density.of(data, data.runner()))
     elif spacing is None:
         spacing = float(f"{max(box.east - box.west, box.north - box.south, 0.01) / 100:.1g}")
     edges = region or on_whole_steps(box, positive("--spacing", spacing))
     return (api.blocks if options.blocks else api.grid)(edges, spacing, height=options.height)
+
+
+def _as_if_observed(ds: xr.Dataset) -> xr.Dataset:
+    """For their positions alone, it does not matter that some values are not yet reduced."""
+    names = unreduced(ds, GRAVITY) + unreduced(ds, BOUGUER)
+    return ds.assign({name: ds[name].assign_attrs(quantity=ANOMALY.name) for name in names})

@@ -10,6 +10,7 @@ from xcolloc.cli.summary import summary
 from xcolloc.data.netcdf import open_netcdf
 from xcolloc.data.positions import Positions
 from xcolloc.data.target import Target
+from xcolloc.data.variables import BOUGUER
 from xcolloc.errors import CollocError, one_of
 from xcolloc.io.writing import SUFFIXES
 from xcolloc.quantities import quantities_named
@@ -23,6 +24,7 @@ def checked_output(options: Namespace) -> Path:
     output = writable_file(options.output)
     is_netcdf_output = one_of("suffix", output.suffix.lower(), SUFFIXES) == ".nc"
     inputs = [*expand(options.files), Path(options.at or "."), Path(options.reference)]
+    inputs += expand(options.terrain) if options.terrain else []
     if output.resolve() in [file.resolve() for file in inputs]:
         raise CollocError(f"{output} is one of the inputs. Choose another output.")
     if options.resume and not is_netcdf_output:
@@ -39,7 +41,13 @@ def require_fits_format(options: Namespace, quantities: list[str], at: xr.Datase
     """None stands for a grid that is yet to be made."""
     suffix = Path(options.output).suffix.lower()
     if suffix in (".gri", ".gtx", ".isg"):
-        names = [q.name for q in quantities_named(quantities) if q.is_geoid or suffix == ".gri"]
+        names = [
+            q.name
+            for q in quantities_named(
+                ["gravity_anomaly" if q == BOUGUER else q for q in quantities]
+            )
+            if q.is_geoid or suffix == ".gri"
+        ]
         if len(names) != 1 or not (at is None or Target(at).is_grid):
             raise CollocError(
                 f"A {suffix} file holds one grid, of the geoid unless it is .gri. Change "

@@ -5,13 +5,19 @@ from argparse import Namespace
 import xarray as xr
 
 from xcolloc import api
-from xcolloc.cli.inputs import target
+from xcolloc.cli.inputs import target, terrain
 from xcolloc.cli.outputs import chunks_for, require_fits_format
 from xcolloc.covariance.model import Model
 from xcolloc.data.metadata import SEA_SURFACE_STANDARD_NAME, error_name
+from xcolloc.data.reading import Input
+from xcolloc.data.request import is_on_land
 from xcolloc.data.variables import observed
-from xcolloc.errors import CollocError, one_of
+from xcolloc.errors import CollocError, one_of, warn
 from xcolloc.pipeline.problem import AlreadyFitted
+from xcolloc.quantities import quantities_named
+
+# Metres.
+_BURIED = 100.0
 
 
 def _model(words: list[str] | None) -> Model | None:
@@ -31,8 +37,26 @@ def _model(words: list[str] | None) -> Model | None:
         ) from error
 
 
+def _warn_if_buried(ds: xr.Dataset, at: xr.Dataset, quantities: list[str]) -> None:
+    """A geoid may well be wanted at sea level, but gravity is hardly wanted inside the rock."""
+    heights = Input(ds).heights
+    is_smooth = quantities and all(q.radial_power == 0 for q in quantities_named(quantities))
+    if heights is None or is_smooth or at["height"].any() or not is_on_land(heights):
+        return
+    if (usual := float(heights.mean())) > _BURIED:
+        warn(
+            f"The grid is at height 0, and the observations are at {usual:,.0f} m on average, so "
+            "the field is continued down, perhaps through rock. Give --height or --terrain, or use "
+            "xcolloc estimate, whose grid lies on the ground."
+        )
+
+
 def predicted(ds: xr.Dataset, field: api.ReferenceField | None, options: Namespace) -> xr.Dataset:
     method, at = options.method, target(ds, options)
+    ground = terrain(options)
+    if not (options.at or options.height):
+        at = ground.surface(at) if ground and method in ("collocation", "stokes") else at
+        _warn_if_buried(ds, at, options.quantity or [])
     model: Model | AlreadyFitted | None = _model(options.covariance)
     fixed = {"stokes": "geoid_height", "inverse-stokes": "gravity_anomaly"}.get(method)
     quantities = options.quantity or [fixed or "gravity_anomaly"]
@@ -62,9 +86,11 @@ def predicted(ds: xr.Dataset, field: api.ReferenceField | None, options: Namespa
     needs_noise = method in ("collocation", "fourier") or not options.no_errors
     if needs_noise and (unknown := [name for name in observed(ds) if error_name(name) not in ds]):
         fitted, noise = ds.colloc.fit_covariance(
-            field, parameters=parameters, fit_noise=True, robust=options.robust
+            field, terrain=ground, parameters=parameters, fit_noise=True, robust=options.robust
         )
         sees_the_same = method == "collocation" and unknown == list(observed(ds))
+        # A model whose base was raised to the stations would not reach a lower target.
+        sees_the_same &= not fitted.base_height
         if model is None and sees_the_same and not options.thin:
             model = AlreadyFitted(fitted)
         for name in unknown:
@@ -77,6 +103,7 @@ def predicted(ds: xr.Dataset, field: api.ReferenceField | None, options: Namespa
     common = {
         "covariance": model,
         "reference": field,
+        "terrain": ground,
         "errors": not options.no_errors,
         "chunks": chunks_for(options),
     }

@@ -63,6 +63,10 @@ def _candidates(ds: xr.Dataset, role: str) -> list[Hashable]:
             or re.fullmatch(_CF_UNITS[role], str(variable.attrs.get("units")).lower())
         )
     ]
+    # A variable that was computed from a position inherits its attributes.
+    own = [name for name in by_attributes if name in ds.coords]
+    if own and all(name in own or name not in _named(ds, role, word) for name in by_attributes):
+        return own
     return by_attributes or _named(ds, role, word)
 
 

@@ -1,5 +1,6 @@
 """Files of any supported kind, told apart by their contents."""
 
+import functools
 import re
 from collections.abc import Callable
 from pathlib import Path
@@ -23,6 +24,7 @@ def open_files(
     columns: list[str] | None = None,
     gravsoft: bool = False,
     region: Box | None = None,
+    crs: str | None = None,
 ) -> list[xr.Dataset]:
     """All track files that reach the region as one Dataset, and each other file as its own."""
     files, tracks, others = expand(paths), TrackFiles(region), []
@@ -31,7 +33,8 @@ def open_files(
             bar.update()
             if not is_netcdf(file):
                 is_gravsoft = gravsoft or file.suffix.lower() == ".gri"
-                others.append((read_gravsoft if is_gravsoft else read_table)(file, columns=columns))
+                read = read_gravsoft if is_gravsoft else functools.partial(read_table, crs=crs)
+                others.append(read(file, columns=columns))
                 continue
             with opened(file) as groups:
                 if (reader := _reader_unless_tracks(groups[""])) is None:

@@ -8,6 +8,9 @@ import xarray as xr
 from xcolloc.data.netcdf import load_netcdf
 from xcolloc.data.target_builders import block_list
 from xcolloc.errors import one_of
+from xcolloc.io.table import read_table
+
+_NAMES = "tracks", "table_6_1", "table_two", "stations", "terrain", "benchmarks"
 
 
 def _folder() -> Path:
@@ -26,8 +29,12 @@ def open_sample(name: str = "tracks") -> xr.Dataset:
         also a bias and tilt per arc in `ssh_biased`. The tables hold the terrestrial mean
         anomalies of Rummel, Sjöberg and Rapp (1978).
     """
-    if one_of("sample", name, ("tracks", "table_6_1", "table_two")) == "tracks":
-        return load_netcdf(_folder() / "geos3_simulated.nc")
+    if one_of("sample", name, _NAMES) in ("tracks", "terrain"):
+        return load_netcdf(_folder() / f"{'geos3' if name == 'tracks' else name}_simulated.nc")
+    if name in ("stations", "benchmarks"):
+        return read_table(_folder() / f"{name}_simulated.csv").assign_attrs(
+            comment="Simulated data"
+        )
     table = pd.read_csv(_folder() / f"{name}.csv", dtype={"label": str})
     blocks = block_list(table[["west", "east", "south", "north"]].to_numpy())
     attrs = {"units": "mGal", "cell_methods": "area: mean", "long_name": "terrestrial mean anomaly"}

@@ -164,6 +164,8 @@ def read_cells(
             for cell in rows[0][1]
         ):
             units, rows = [cell.strip("()[] -") for cell in rows[0][1]], rows[1:]
+    if header is None and rows and [cell for cell in rows[0][1] if cell] == [str(len(rows) - 1)]:
+        rows = rows[1:]  # a count of the rows, as inversion programs write
     if not rows:
         raise file.error(None, "there are no rows of numbers. It is empty, or not a table.")
     width = (

@@ -77,7 +77,7 @@ class Family:
         self._long_waves = real.long_waves if real else None
         self._kind, self._errors, self._fixed = kind, field_errors, fixed
         self._has_taper, self._has_cut, self._steepness = False, False, 2
-        self._has_scale, self._scale, self._base = False, 0.0, 0.0
+        self._has_scale, self._base = False, 0.0
         allowed = _FIXED.get(kind, ()) if isinstance(kind, type) else ()
         if unknown := [name for name in fixed if name not in allowed]:
             raise CollocError(
@@ -117,10 +117,10 @@ class Family:
         """Whether a factor on the reference field's errors is among the unknowns."""
         return self._has_scale
 
-    def with_error_scale(self, scale: float) -> "Family":
-        """With that factor given."""
+    def with_errors(self, errors: Array) -> "Family":
+        """With the reference field's error degree variances given, and not scaled."""
         family = copy.copy(self)
-        family._has_scale, family._scale = False, scale
+        family._has_scale, family._errors = False, errors
         family.unknowns = self.unknowns[:2] + self.unknowns[2 + self._has_scale :]
         return family
 
@@ -226,9 +226,7 @@ class Family:
         whole = replace(whole, base_height=self._base)
         if self._errors is not None:
             known = 0.0 if self._long_waves is None else self._long_waves
-            return whole._with_low(
-                self._errors * (more[0] if self._has_scale else self._scale) + known
-            )
+            return whole._with_low(self._errors * (more[0] if self._has_scale else 1.0) + known)
         if not self._has_cut:
             return whole
         low = whole.degree_variances(math.ceil(cut))

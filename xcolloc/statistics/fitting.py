@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import least_squares
 from scipy.sparse.linalg import lsqr
 
-from xcolloc.covariance.model import Model
+from xcolloc.covariance.model import CovarianceModel, Model
 from xcolloc.covariance.tscherning_rapp import TscherningRapp
 from xcolloc.data.noise import Noise
 from xcolloc.data.observations import Observations
@@ -17,7 +17,7 @@ from xcolloc.geometry import HIGHEST_TERRAIN, Array
 from xcolloc.solvers.design_matrix import DesignMatrix
 from xcolloc.statistics.families import Family, GivenModel, RealField
 from xcolloc.statistics.likelihood import FitPatch, fit_likelihood, prepared
-from xcolloc.statistics.long_waves import error_scale
+from xcolloc.statistics.long_waves import fitted_errors, levelled
 from xcolloc.statistics.noise_family import NoiseFamily, NoiseToFit, noise_guess
 from xcolloc.statistics.pairs import PlacedValues, binned_products, natural_bins
 from xcolloc.statistics.patches import patches_by_variable, patches_of, sample_of
@@ -89,15 +89,17 @@ def fit_model(
         logarithms, of_noise = _by_empirical_function(family, sample, design_of, options)
     else:
         with progress_bar(None, "fitting", runner.progress) as bar:
+            if field_errors is not None and family.has_error_scale and np.ptp(sample.sites.height):
+                level = [[levelled(patch, sample) for patch in each] for each in groups]
+                first = _Search(noise, prepared(level, design_of), bar.update, options.robust)
+                first.fit(family)
+                wide = levelled(sample_of(runner, pieces, rows)[0], sample)
+                family = family.with_errors(first.errors_in(wide, field_errors, design_of))
             search = _Search(noise, prepared(groups, design_of), bar.update, options.robust)
-            is_on_relief = family.has_error_scale and np.ptp(sample.sites.height) > 0
-            search.fit(family.with_error_scale(1.0) if is_on_relief else family)
+            search.fit(family)
             if search.family.raised(search.logarithms, _ANY_HEIGHT):
                 lowest = _lowest(runner, pieces, sample, options.lowest_target)
                 search.fit(search.family.raised(search.logarithms, lowest))
-            if is_on_relief and field_errors is not None:
-                wide = sample_of(runner, pieces, rows)[0]
-                search.scale_errors(len(field_errors) - 1, wide, design_of)
             search.try_other_forms()
         family, logarithms, of_noise = search.family, search.logarithms, search.of_noise
     if wish := family.on_a_bound(logarithms):
@@ -140,29 +142,25 @@ class _Search:
             robust,
         )
 
-    def fit(self, family: Family | None, start: Array | None = None) -> None:
+    def fit(self, family: Family | None) -> None:
         if family is not None:
             found = fit_likelihood(
-                family, self._noise, self._patches, self._step_done, self._robust, start
+                family, self._noise, self._patches, self._step_done, self._robust
             )
             self.family, (self.logarithms, self.of_noise, self._cost) = family, found
 
-    def scale_errors(
+    def errors_in(
         self,
-        last_degree: int,
         wide: Observations,
+        published: Array,
         design_of: Callable[[Observations], DesignMatrix],
-    ) -> None:
-        """Long waves that were first taken for signal make it too strong, so this takes turns."""
-        scale = 1.0
-        for _ in range(3):
-            models = [self.family.with_error_scale(k).model(self.logarithms) for k in (0.0, 1.0)]
-            rows = self._noise.applied_to(wide, self.of_noise)
-            before, scale = scale, error_scale(models[0], models[1], last_degree, rows, design_of)
-            self.family = self.family.with_error_scale(scale)
-            if 1 / 2 < scale / before < 2:
-                break
-            self.fit(self.family, np.append(self.logarithms, self.of_noise))
+    ) -> Array:
+        """The reference field's error degree variances, as these rows' long waves show them."""
+        exact = self.family.with_errors(0 * published).model(self.logarithms[:2])
+        assert isinstance(exact, CovarianceModel)
+        return fitted_errors(
+            exact, published, self._noise.applied_to(wide, self.of_noise), design_of
+        )
 
     def try_other_forms(self) -> None:
         """A cut of low degrees or a taper takes away error, so each must earn its place."""

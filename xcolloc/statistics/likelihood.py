@@ -231,16 +231,15 @@ def fit_likelihood(
     patches: list[FitPatch],
     step_done: Callable[[], object],
     robust: bool = False,
-    start: Array | None = None,
 ) -> tuple[Array, Array, float]:
     """The logarithms of the model and of the noise, and the cost.
 
     With `robust`, the patches' blunders are found along the way, and stay weighted down afterwards.
     """
     likelihood = _Likelihood(family, noise, patches)
-    if robust and start is None:
+    if robust:
         likelihood.weigh(likelihood.typical)
-    point, cost = _descended(likelihood, likelihood.start() if start is None else start, step_done)
+    point, cost = _descended(likelihood, likelihood.start(), step_done)
     for _ in range(_ROBUST_ROUNDS if robust else 0):
         likelihood.weigh(point)
         before, (point, cost) = point, _descended(likelihood, point, step_done)

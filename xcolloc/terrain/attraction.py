@@ -27,6 +27,8 @@ POTENTIAL, VERTICAL, HORIZONTAL, SECOND = 1, 2, 4, 8
 _OPENING, _OPENING_WHEN_CUT = 0.33, 0.12
 # Metres. A prism ignores the curvature of its own top, so larger cells are divided.
 _LARGEST_PRISM = 2_500.0
+# Metres. The innermost zone is flat, so in a coarser grid it is made of parts of cells.
+_LARGEST_IN_ZONE = 12_000.0
 # Cells that the outer radius runs through are divided to this share of it.
 _AT_THE_RIM = 1 / 24
 _GAUSS = 0.5 / math.sqrt(3)
@@ -186,16 +188,16 @@ def _add_rods(
 
 @compiled
 def _add_level_face(
-    sums: Floats, site: Any, angles: Any, level: float, sign: float, wanted: int
+    sums: Floats, site: Any, angles: Any, level: float, sign: float, sinks: bool, wanted: int
 ) -> None:
-    """A face at the height `level`, on the site's tangent plane, sunk by the Earth's curvature."""
+    """A face at the height `level` over the site's tangent plane, with the Earth's curvature or not."""
     earth, height, _, cos_lat = site
     turns = 2 * math.pi * round((angles[0] + angles[1]) / (4 * math.pi))
     north = earth + height
     east = north * cos_lat
     west_side, east_side = east * (angles[0] - turns), east * (angles[1] - turns)
     sides = west_side, east_side, north * angles[2], north * angles[3]
-    sunk = ((sides[0] + sides[1]) ** 2 + (sides[2] + sides[3]) ** 2) / (8 * earth)
+    sunk = sinks * ((sides[0] + sides[1]) ** 2 + (sides[2] + sides[3]) ** 2) / (8 * earth)
     _add_face(sums, sides, level - height - sunk, sign, wanted)
 
 
@@ -204,22 +206,22 @@ def _add_innermost(
     sums: Floats, site: Any, place: Any, zone: Any, top: Floats, through: float, wanted: int
 ) -> None:
     """The top of the zone, bent within a cell's width so that it has the height `through`."""
-    x, y, lon_step, lat_step = place
+    x, y, lon_step, lat_step, unit = place
     misfit = through - _height_at(top, x, y)
     for j in range(len(_CUTS) - 1):
-        south, north = max(_CUTS[j], zone[2] - y), min(_CUTS[j + 1], zone[3] - y)
+        south, north = max(unit * _CUTS[j], zone[2] - y), min(unit * _CUTS[j + 1], zone[3] - y)
         for i in range(len(_CUTS) - 1):
-            west, east = max(_CUTS[i], zone[0] - x), min(_CUTS[i + 1], zone[1] - x)
+            west, east = max(unit * _CUTS[i], zone[0] - x), min(unit * _CUTS[i + 1], zone[1] - x)
             if west >= east or south >= north:
                 continue
             right, up = (west + east) / 2, (south + north) / 2
             if west <= 0 <= east and south <= 0 <= north:
                 level = through
             else:
-                share = max(1 - right * right - up * up, 0.0) ** 2
+                share = max(1 - (right * right + up * up) / unit**2, 0.0) ** 2
                 level = _height_at(top, x + right, y + up) + share * misfit
             angles = west * lon_step, east * lon_step, south * lat_step, north * lat_step
-            _add_level_face(sums, site, angles, level, 1.0, wanted)
+            _add_level_face(sums, site, angles, level, 1.0, False, wanted)
 
 
 @compiled
@@ -241,20 +243,26 @@ def add_layer(
     a pyramid, and `reach` the chord in metres at which the masses end.
     """
     earth, lon_step, lat_step = grid
+    unit = 1.0
+    while unit * earth * lat_step > _LARGEST_IN_ZONE:
+        unit /= 2
     stack = np.empty((256, 3), dtype=np.int64)
     for k in range(len(sites)):
         x, y, lat, height, through, floor = sites[k]
         sums, sin_lat, cos_lat = out[k], math.sin(lat), math.cos(lat)
         site = earth, height, sin_lat, cos_lat
+        corner_x, corner_y = math.floor(x / unit) * unit, math.floor(y / unit) * unit
         zone = (
-            max(math.floor(x) - 1.0, window[0]),
-            min(math.floor(x) + 2.0, window[1]),
-            max(math.floor(y) - 1.0, window[2]),
-            min(math.floor(y) + 2.0, window[3]),
+            max(corner_x - unit, window[0]),
+            min(corner_x + 2 * unit, window[1]),
+            max(corner_y - unit, window[2]),
+            min(corner_y + 2 * unit, window[3]),
         )
         has_zone = not math.isnan(through) and zone[0] < zone[1] and zone[2] < zone[3]
         if has_zone:
-            _add_innermost(sums, site, (x, y, lon_step, lat_step), zone, top[0], through, wanted)
+            _add_innermost(
+                sums, site, (x, y, lon_step, lat_step, unit), zone, top[0], through, wanted
+            )
         stack[0, 0], stack[0, 1], stack[0, 2], count = len(top[2]) - 1, 0, 0, 1
         while count:
             count -= 1
@@ -281,8 +289,8 @@ def add_layer(
                 and south < zone[3]
                 and north > zone[2]
             )
-            if in_zone and level == 0:
-                _add_level_face(sums, site, angles, lower[0], -1.0, wanted)
+            if in_zone and side == unit:
+                _add_level_face(sums, site, angles, lower[0], -1.0, False, wanted)
                 continue
             if not in_zone and upper == lower:
                 continue
@@ -319,8 +327,8 @@ def add_layer(
                     _add_rods(sums, site, angles, span, upper, lower, rim, wanted)
                     continue
                 if level <= 0 and size <= _LARGEST_PRISM:
-                    _add_level_face(sums, site, angles, upper[0], 1.0, wanted)
-                    _add_level_face(sums, site, angles, lower[0], -1.0, wanted)
+                    _add_level_face(sums, site, angles, upper[0], 1.0, True, wanted)
+                    _add_level_face(sums, site, angles, lower[0], -1.0, True, wanted)
                     continue
             for quarter in range(4):
                 stack[count, 0] = level - 1

@@ -1,6 +1,6 @@
 """The smooth surface: the part of the topography that a reference field already holds."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -15,6 +15,7 @@ _STEPS_A_RESOLUTION = 16
 _STEEPNESS = 12
 # Degrees of latitude over which the length of a degree of longitude is taken as constant.
 _BAND = 3.0
+_EDGE_ROUNDS = 15
 
 
 def smooth_surface(
@@ -25,7 +26,9 @@ def smooth_surface(
     It is mass that the field has smoothed, so depths count only by the share `under_water`.
     """
     mosaic = _mosaic(grids, resolution / _STEPS_A_RESOLUTION, under_water)
-    smooth = _low_pass(mosaic, resolution)
+    whole = replace(mosaic, heights=filled_from_nearest(mosaic.heights))
+    smooth = _low_pass(whole, resolution, _at_the_last_degree)
+    smooth += _left_by_the_edges(replace(mosaic, heights=mosaic.heights - smooth), resolution)
     return replace(mosaic, heights=np.where(smooth < 0, smooth / under_water, smooth))
 
 
@@ -51,7 +54,7 @@ def filled_from_nearest(heights: Array) -> Array:
 
 
 def _mosaic(grids: Sequence[HeightGrid], step: float, under_water: float) -> HeightGrid:
-    """All the grids as one of block means, in heights of rock."""
+    """All the grids as one of block means, in heights of rock, with NaN where there is none."""
     boxes = np.array([grid.box for grid in grids])
     middles = boxes[:, :2].mean(axis=1)
     boxes[:, :2] += (wrap(middles, middles[np.argmax(boxes[:, 1] - boxes[:, 0])]) - middles)[
@@ -67,7 +70,7 @@ def _mosaic(grids: Sequence[HeightGrid], step: float, under_water: float) -> Hei
         means = _block_means(replace(grid, heights=rock), lon_step, lat_step)
         inside = grid.holds(mosaic.lon, mosaic.lat[:, None]) & np.ones(shape, dtype=bool)
         mosaic.heights[inside] = sampled(means, mosaic.lon, mosaic.lat)[inside]
-    return replace(mosaic, heights=filled_from_nearest(mosaic.heights))
+    return mosaic
 
 
 def _block_means(grid: HeightGrid, lon_step: float, lat_step: float) -> HeightGrid:
@@ -83,7 +86,41 @@ def _block_means(grid: HeightGrid, lon_step: float, lat_step: float) -> HeightGr
     return HeightGrid(grid.west, grid.south, steps[1], steps[0], heights)
 
 
-def _low_pass(grid: HeightGrid, resolution: float) -> Array:
+def _at_the_last_degree(degree: Array) -> Array:
+    """The filter's response; the degree is a share of the field's last."""
+    return np.asarray(1 / (1 + degree**_STEEPNESS))
+
+
+def _below_the_last_degree(degree: Array) -> Array:
+    return np.asarray(np.cos(np.pi / 2 * np.clip((degree - 0.7) / 0.25, 0, 1)) ** 2)
+
+
+def _left_by_the_edges(residual: HeightGrid, resolution: float) -> Array:
+    """What the smooth surface must take up so that the residual terrain holds no long waves.
+
+    The residual masses end at the grid's edge, and that step has waves of every length. The field
+    knows the long ones better, and they would tilt a geoid.
+    """
+    is_known, step = np.isfinite(residual.heights), resolution / 4
+    masses = _block_means(replace(residual, heights=np.nan_to_num(residual.heights)), step, step)
+    shares = _block_means(replace(residual, heights=is_known), step, step).heights
+    narrowest = max(np.cos(np.radians(np.abs(masses.lat).max())), 0.2)
+    # The limit keeps a small grid beside a field of low degree from taking long.
+    rows, columns = np.minimum(
+        np.ceil(4 * resolution / np.array([masses.lat_step, masses.lon_step * narrowest])),
+        4 * np.array(shares.shape),
+    ).astype(int)
+    columns *= not masses.is_cyclic
+    left, shares = (np.pad(a, ((rows, rows), (columns, columns))) for a in (masses.heights, shares))
+    corner = masses.west - columns * masses.lon_step, masses.south - rows * masses.lat_step
+    taken = HeightGrid(*corner, masses.lon_step, masses.lat_step, 0 * left)
+    for _ in range(_EDGE_ROUNDS):
+        rest = replace(taken, heights=left - shares * taken.heights)
+        taken.heights[:] += _low_pass(rest, resolution, _below_the_last_degree)
+    return sampled(taken, residual.lon, residual.lat)
+
+
+def _low_pass(grid: HeightGrid, resolution: float, response: Callable[[Array], Array]) -> Array:
     """The same in every direction. The cosine transform mirrors the terrain at its edges."""
     heights, lat = grid.heights, grid.lat
     margin = heights.shape[1] // 4 if grid.is_cyclic else 0
@@ -94,7 +131,7 @@ def _low_pass(grid: HeightGrid, resolution: float) -> Array:
         band, narrowing = heights[rows], max(np.cos(np.radians(centre)), 0.01)
         north = np.arange(band.shape[0]) / (band.shape[0] * grid.lat_step)
         east = np.arange(band.shape[1]) / (band.shape[1] * grid.lon_step * narrowing)
-        response = 1 / (1 + (np.hypot(north[:, None], east) * resolution) ** _STEEPNESS)
-        smooth = fft.idctn(fft.dctn(band) * response)[:, margin : margin + out.shape[1]]
+        spectrum = fft.dctn(band) * response(np.hypot(north[:, None], east) * resolution)
+        smooth = fft.idctn(spectrum)[:, margin : margin + out.shape[1]]
         out[rows] += np.maximum(1 - np.abs(lat[rows] - centre) / apart, 0)[:, None] * smooth
     return out

@@ -11,7 +11,7 @@ from xcolloc.geometry import METRES_PER_DEGREE, Array, separation
 
 # The mean square of third differences over that of second ones is 10/3 for white noise, about 2
 # for a rough signal, and near 0 for values that are smooth from row to row.
-_SMOOTH, _ROUGH = 0.5, 2.2
+_SMOOTH, _ROUGH = 1.0, 2.6
 # Metres. No filter of a gravimeter is longer.
 _LONGEST_STEP = 8_000.0
 _FEWEST_A_LINE = 10
@@ -32,8 +32,8 @@ def independent_step(rows: Observations) -> int:
     smoothest = int(np.argmin(ratios))
     if ratios[smoothest] > _SMOOTH:
         return 1
-    rough = np.flatnonzero(ratios[smoothest:] >= _ROUGH)
-    return int(steps[smoothest + rough[0]] if len(rough) else steps[-1])
+    steps, ratios = steps[smoothest:], ratios[smoothest:]
+    return int(steps[np.argmax(ratios >= min(_ROUGH, 0.9 * ratios.max()))])
 
 
 def _roughness(lines: list[Array], step: int) -> float:

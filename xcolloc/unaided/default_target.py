@@ -14,7 +14,7 @@ from xcolloc.pipeline.density import Density
 _ROUND_SPACINGS = np.outer(10.0 ** np.arange(-6, 6), [1, 2, 2.5, 5]).ravel()
 # A grid has no more nodes than this many, or than this many for each observation.
 _MOST_NODES, _MOST_NODES_A_ROW = 250_000, 4
-_FEWEST_ACROSS = 20
+_FEWEST_ACROSS = 50
 
 
 def region_of(lon: Array, lat: Array) -> Box:

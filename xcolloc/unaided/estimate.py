@@ -2,12 +2,11 @@
 
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from xcolloc.covariance.model import Model, checked_model
 from xcolloc.data.declaring import declared_noise
-from xcolloc.data.metadata import MODEL, SURFACE, error_name
+from xcolloc.data.metadata import MODEL, SURFACE
 from xcolloc.data.observations import Source
 from xcolloc.data.reading import Input
 from xcolloc.data.reduction import FIELD, TERRAIN
@@ -18,19 +17,25 @@ from xcolloc.errors import CollocError
 from xcolloc.estimators.collocation.planning import signal_reach
 from xcolloc.estimators.collocation.predict import predict
 from xcolloc.pipeline.problem import Problem
-from xcolloc.quantities import ANOMALY, Quantity, quantities_named
+from xcolloc.quantities import ANOMALY, quantities_named
 from xcolloc.reference.field import BUILTIN_FIELDS, ReferenceField
 from xcolloc.support.limits import memory_size
 from xcolloc.support.progress import Progress, checked_progress, dask_progress
 from xcolloc.terrain.model import Terrain, checked_terrain
 from xcolloc.unaided import bouguer, land, sea
-from xcolloc.unaided.choices import Choices
+from xcolloc.unaided.choices import Choices, keywords
 from xcolloc.unaided.flags import FAR, flags_at, occupied_places
 from xcolloc.unaided.ground import KnownGround
+from xcolloc.unaided.local_terrain import with_local_terrain
 from xcolloc.unaided.model_and_noise import fit_what_is_unknown
 from xcolloc.unaided.placing import default_grid, target_on_land
 
 _MOSTLY = 0.8
+_ROWS_IN_A_CAP = 600
+# Degrees.
+_FARTHEST_ON_LAND = 0.5
+# Metres. A terrain model with larger cells leaves out much of what a station feels.
+_COARSE_TERRAIN = 2_000.0
 _WITH_TOPOGRAPHY = (
     "From sea surface heights, so it includes the dynamic topography of the ocean, which is up to "
     "2 m. Subtract a mean dynamic topography for the geoid itself."
@@ -140,6 +145,7 @@ def estimate(
     model = fit_what_is_unknown(
         choices, field, terrain, covariance, on_tracks, bool(heights), target, progress
     )
+    land.doubt_benchmarks(choices, on_land)
     for source in plain if any(each.radial_power == 0 for each in wanted) else ():
         noise = declared_noise(choices.ds)[source.name]
         choices.declare_noise(source.name, land.with_shared_errors(choices, source, noise))
@@ -149,12 +155,20 @@ def estimate(
         choices.parameters.pop()
 
     reach = signal_reach(model)
+    if on_land and field is None:
+        # Such a model's long waves reach far, but say nothing of the gravity of a place.
+        reach = min(reach, _FARTHEST_ON_LAND)
     places = occupied_places(survey, reach / 8)
     at = default_grid(choices, places, survey.density, spacing) if at is None else at
-    options: dict[str, Any] = {"robust": True, "local_scale": True, "errors": errors}
-    options |= {"covariance": model, "reference": field, "terrain": terrain, "chunks": chunks}
+    options: dict[str, Any] = {"robust": True, "local_scale": True}
+    if on_land and field is None and land.is_gravity(wanted):
+        # The automatic cap would follow the model's long waves, and one tile would span it all.
+        options["cap"] = float(f"{max(survey.density.radius_holding(_ROWS_IN_A_CAP), 1e-3):.2g}")
+    settings = keywords(options)
+    options |= {"covariance": model, "reference": field, "terrain": terrain}
+    options["parameters"] = choices.parameters
     result = predict(
-        choices.ds, quantity, at, parameters=choices.parameters, progress=progress, **options
+        choices.ds, quantity, at, errors=errors, chunks=chunks, progress=progress, **options
     )
     choices.say(
         "solution", f"robust, local signal strength, {result.tiles:,} tiles, cap {result.cap}°"
@@ -163,15 +177,14 @@ def estimate(
     choices.code.append(
         f"same = ds.colloc.predict({quantity!r}, at, covariance=result.colloc.covariance, "
         f"reference={field_code}, {'terrain=terrain, ' * bool(terrain)}parameters=[{parameters}], "
-        "robust=True, local_scale=True)"
+        f"{settings})"
     )
-    if follows_heights and errors:
-        fitted = [source for source in on_land if not source.has_noise]
-        result = _with_local_terrain(
-            choices, result, wanted, land.unresolved_terrain(choices.ds, fitted)
-        )
-
     request, at_sea = Request(quantity, at, errors, chunks), bool(heights + cruises) and not on_land
+    is_coarse = terrain is not None and terrain._grids[0].cell_size > _COARSE_TERRAIN
+    is_coarse = is_coarse and bool(stations) and land.is_gravity(wanted) and ground.bears(at)
+    if errors and (follows_heights or is_coarse):
+        own = [source for source in on_land if source.name in stations]
+        result = with_local_terrain(choices, result, request, own, ground.stations, options)
     result = result.assign(flags_at(request, places, reach, at_sea, bool(result.chunks)))
     result[FAR.name].attrs["distance"] = reach
     for each in (each for each in wanted if heights and each.radial_power == 0):
@@ -209,16 +222,6 @@ def _may_follow_heights(
         return False
     counts = {name: int(ds[name].count()) for name in observed(ds)}
     return sum(counts[name] for name in stations) >= _MOSTLY * sum(counts.values())
-
-
-def _with_local_terrain(
-    choices: Choices, result: xr.Dataset, wanted: tuple[Quantity, ...], size: float
-) -> xr.Dataset:
-    for name in (error_name(each.name) for each in wanted if size):
-        result[name] = result[name].copy(data=np.hypot(result[name].data, size))
-        choices.code.append(f"same[{name!r}] = np.hypot(same[{name!r}], {size})")
-        choices.say("errors", f"include {size:g} mGal of the scatter, taken as local terrain")
-    return result
 
 
 def _reference(

@@ -52,7 +52,7 @@ class KnownGround:
         return heights
 
     def _between_stations(self, sites: Sites, skipped: int = 0) -> Array:
-        """Shepard's weights, which fall to nothing at the farthest neighbour and so leave no steps."""
+        """Shepard's weights, which vanish at the farthest neighbour and so leave no steps."""
         ranks = np.arange(skipped, min(_NEIGHBOURS + skipped, len(self.stations))) + 1
         distances, near = self._tree.query(sites.vectors, ranks)
         distances = np.maximum(distances, 1e-12)

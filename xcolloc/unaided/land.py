@@ -33,8 +33,8 @@ GRAVITY_KINDS = (ANOMALY, DISTURBANCE)
 _REGIONAL_ERROR, _REGIONAL_LENGTH, _SURVEY_OFFSET = 0.5, 20e3, 1.0
 # Arcseconds by which deflections may be off as a whole, through their datum or star catalogue.
 _DEFLECTION_OFFSET = 1.0
-# mGal. Stations are seldom measured worse, so more scatter than this is the local terrain's.
-_STATION_NOISE = 1.0
+# Metres. GNSS and levelling together are hardly ever better.
+_BEST_BENCHMARK = 0.01
 _SURVEY_NAMES = ("survey", "source")
 
 
@@ -183,6 +183,15 @@ def take_up_datums(choices: Choices, on_land: list[Source]) -> None:
             choices.parameters.append(Bias(quantity.name, sigma=_DEFLECTION_OFFSET))
 
 
+def doubt_benchmarks(choices: Choices, on_land: list[Source]) -> None:
+    """A handful of them may fit well by chance. `on_land` is as it was before the fit."""
+    for source in (each for each in on_land if each.quantity.is_geoid and not each.has_noise):
+        least = _BEST_BENCHMARK / value_factor(choices.ds, source.name, source.quantity)
+        if float(choices.ds[error_name(source.name)].max()) < least:
+            choices.declare_noise(source.name, Noise(least))
+            choices.say(f"assumed of {source.name}", f"at least {_BEST_BENCHMARK:g} m of noise")
+
+
 def stations_with_plain_noise(ds: xr.Dataset, on_land: list[Source]) -> list[Source]:
     """A declared xc.Noise is complete, even if it has no shared part."""
     return [
@@ -207,14 +216,6 @@ def with_shared_errors(choices: Choices, source: Source, noise: Noise) -> Noise:
     unit = value_factor(ds, name, source.quantity)
     sizes = {"correlated": _REGIONAL_ERROR / unit, "offset": _SURVEY_OFFSET / unit}
     return replace(noise, **sizes, length=_REGIONAL_LENGTH, by=by)  # type: ignore[arg-type]
-
-
-def unresolved_terrain(ds: xr.Dataset, fitted: list[Source]) -> float:
-    """In mGal: the scatter that the fit took for noise, and that is as real at a target."""
-    whites = [
-        float(ds[error_name(s.name)].mean()) * value_factor(ds, s.name, s.quantity) for s in fitted
-    ]
-    return float(f"{np.sqrt(max(min(whites, default=0) ** 2 - _STATION_NOISE**2, 0)):.3g}")
 
 
 def is_gravity(quantities: tuple[Quantity, ...]) -> bool:

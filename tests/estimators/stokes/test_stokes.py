@@ -134,3 +134,27 @@ def test_new_mexico(new_mexico):
         G, xc.grid((-108, -105, 31.5, 35), 0.025, height=1500), covariance=model, errors=False
     )
     assert (grid.colloc.stokes(heights, errors=False)[N] - heights[N]).std() <= 0.07
+
+
+def test_a_whole_lattice_may_come_as_points_in_any_order(rng):
+    grid = xc.ReferenceField.builtin(90).evaluate(G, xc.grid((178, 182, 44, 46), 1 / 3))
+    lon, lat = np.meshgrid((grid.lon + 180) % 360 - 180, grid.lat)
+    table = xc.points(lon.round(3), lat.round(3)).assign({G: ("point", grid[G].values.ravel())})
+    table, at = table.isel(point=rng.permutation(lon.size)), xc.points(180.2, 45)
+    expected = grid.colloc.stokes(at, errors=False)[N]
+    np.testing.assert_allclose(table.colloc.stokes(at, errors=False)[N], expected, rtol=1e-6)
+    with pytest.raises(xc.CollocError, match="neither a grid"):
+        table.isel(point=slice(1, None)).colloc.stokes(at, errors=False)
+
+
+@pytest.mark.parametrize(("degree", "region"), [(200, (0, 6, 44, 48)), (120, (20, 32, -30, -20))])
+def test_wong_gores_default_degree_does_no_harm_on_a_regional_grid(degree, region):
+    truth, middle = xc.ReferenceField.builtin(), np.mean(np.reshape(region, (2, 2)), axis=1)
+    ds = truth.evaluate(G, xc.grid(region, 0.125))
+    at = xc.grid(np.repeat(middle, 2) + np.array([-1.5, 1.5, -1, 1]), 0.25)
+
+    def miss(**options):
+        found = ds.colloc.stokes(at, reference=truth.truncate(degree), errors=False, **options)
+        return float((found[N] - truth.evaluate(N, at)[N]).std())
+
+    assert miss(kernel="wong_gore") < 1.1 * miss() < miss(kernel="wong_gore", degree=degree)

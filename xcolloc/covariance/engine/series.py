@@ -132,9 +132,10 @@ class Series:
             )
         return min(int(degrees[last + 1]), self.filter.last + 1)
 
-    def __call__(self, lifts: Array, squared_chord: Array) -> Array:
-        """Shape (lift, distance)."""
+    def __call__(self, lifts: Array, squared_chord: Array, plain: bool = False) -> Array:
+        """Shape (lift, distance). With `plain`, no closed expression is used."""
         rational = self._usable_rational(float(lifts.max()), self.length(float(lifts.min())))
+        rational = None if plain else rational
         # The closed sum covers all degrees; a short series then mends the ones that differ.
         lengths = [self._irregular_degrees() if rational else self.length(lift) for lift in lifts]
         degrees = np.arange(max(lengths), dtype=float)

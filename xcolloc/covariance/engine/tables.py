@@ -9,7 +9,7 @@ and only when a matrix reaches it, so no value depends on what else has been ask
 import functools
 import math
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -25,6 +25,7 @@ _TOLERANCE = 2e-11
 _CELL_NODES = CELL_TERMS + 2
 _MOST_LIFT_TERMS = 24
 _FINEST_SPLIT = 18
+_ROUND_OFF_EXCESS = 1e3
 _HIGHEST_SHARED_LIFT = 2.0**-8
 
 
@@ -113,12 +114,13 @@ class CovarianceTable:
             self._blurred[pair] = CovarianceTable(series, spins, band, terms, self._tolerance)
         return self._blurred[pair]
 
-    def _fit(self, octaves: range) -> dict[int, Array]:
+    def _fit(self, octaves: Iterable[int], plain: bool = False) -> dict[int, Array]:
         splits, done = dict.fromkeys(octaves, 2), {}
+        before, stalled = dict.fromkeys(splits, math.inf), []
         while splits:
             chords = [self._nodes(octave, split) for octave, split in splits.items()]
             flat = np.concatenate([nodes.ravel() for nodes in chords])
-            values = np.stack([series(self._lifts, flat) for series in self._series])
+            values = np.stack([series(self._lifts, flat, plain) for series in self._series])
             pieces = np.split(values, np.cumsum([nodes.size for nodes in chords])[:-1], axis=2)
             for octave, nodes, piece in zip(list(splits), chords, pieces, strict=True):
                 cells, excess = self._cell_polynomials(nodes, piece)
@@ -126,13 +128,19 @@ class CovarianceTable:
                     done[octave] = cells
                     del splits[octave]
                     continue
+                if not plain and before[octave] / 2 < excess < _ROUND_OFF_EXCESS:
+                    # Finer cells do not help, so this is the round-off of a closed expression.
+                    stalled.append(octave)
+                    del splits[octave]
+                    continue
+                before[octave] = excess
                 splits[octave] += math.ceil(math.log2(excess) / CELL_TERMS)
                 if splits[octave] > _FINEST_SPLIT:
                     raise IrregularModelError(
                         "The covariance model is too irregular to tabulate. Lower its maximum "
                         "degree, or smooth its degree variances."
                     )
-        return done
+        return done | (self._fit(stalled, plain=True) if stalled else {})
 
     def _nodes(self, octave: int, split: int) -> Array:
         far, level = divmod(octave, self._per_side)

@@ -151,7 +151,7 @@ def _modified_degree(job: Job, kernel: str, degree: int | None, bounds: Array, c
     # too long for the area, and stays well below the field's degree.
     last = len(job.field_errors) - 1
     radius = min(cap, np.degrees(np.arccos(max(1 - block_areas(bounds).sum() / (2 * np.pi), -1))))
-    return last if radius > 170 else int(min(180 / radius, last / 2))
+    return last if radius > 170 else int(min(90 / radius, last / 3))
 
 
 def _cells(ds: xr.Dataset, variable: str) -> tuple[Grid | None, Array]:
