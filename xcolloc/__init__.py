@@ -43,5 +43,17 @@ class _LazyAccessor:
         return CollocAccessor if ds is None else CollocAccessor(ds)
 
 
+class _NotForDataArrays:
+    def __getattr__(self, name: str) -> Any:
+        raise AttributeError(
+            f"colloc.{name} needs a Dataset, which has room for the noise and the model. Use "
+            "array.to_dataset().colloc."
+        )
+
+    def __repr__(self) -> str:
+        return "<colloc needs a Dataset: use array.to_dataset().colloc>"
+
+
+xr.DataArray.colloc = _NotForDataArrays()  # type: ignore[attr-defined]
 xr.Dataset.colloc = _LazyAccessor()  # type: ignore[attr-defined]
 find_moved_modules()

@@ -16,8 +16,8 @@ from xcolloc.analysis.levelling import fit_levelling
 from xcolloc.analysis.validation import cross_validate, screen, weights
 from xcolloc.covariance.model import Model
 from xcolloc.data.declaring import declare, declared_noise
-from xcolloc.data.map_coordinates import with_lon_lat
-from xcolloc.data.metadata import MODEL, REFERENCE, TERRAIN_MODEL, carried
+from xcolloc.data.foreign import as_expected
+from xcolloc.data.metadata import MODEL, REFERENCE, TERRAIN_MODEL, carried, own_carrier
 from xcolloc.data.noise import Noise
 from xcolloc.errors import one_call
 from xcolloc.estimators.adjustment.adjust import adjust
@@ -31,6 +31,7 @@ from xcolloc.estimators.stokes.inverse import inverse_stokes
 from xcolloc.io.netcdf import to_netcdf
 from xcolloc.io.writing import write
 from xcolloc.pipeline.remove_restore import remove, restore
+from xcolloc.pipeline.slices import slice_by_slice
 from xcolloc.plot.maps import plot
 from xcolloc.statistics.comparison import compare
 from xcolloc.statistics.empirical import degree_variances, empirical_covariance
@@ -52,7 +53,7 @@ def _method(
         self: "CollocAccessor", /, *args: Arguments.args, **kwargs: Arguments.kwargs
     ) -> Result:
         with one_call():
-            return function(with_lon_lat(self._ds), *args, **kwargs)
+            return function(as_expected(self._ds), *args, **kwargs)
 
     # So that help and Sphinx show it as a method, with no argument for the Dataset.
     signature = inspect.signature(function)
@@ -75,10 +76,10 @@ class CollocAccessor:
     restore = _method(restore)
     thin = _method(thin)
 
-    estimate = _method(estimate)
-    predict = _method(predict)
+    estimate = _method(slice_by_slice(estimate))
+    predict = _method(slice_by_slice(predict))
     fit = _method(fit)
-    interpolate = _method(interpolate)
+    interpolate = _method(slice_by_slice(interpolate))
     empirical_covariance = _method(empirical_covariance)
     degree_variances = _method(degree_variances)
     fit_covariance = _method(fit_covariance)
@@ -94,12 +95,12 @@ class CollocAccessor:
     slopes = _method(slopes)
     crossovers = _method(crossovers)
     adjust_arcs = _method(adjust_arcs)
-    fourier = _method(fourier)
+    fourier = _method(slice_by_slice(fourier))
     filter_arcs = _method(filter_arcs)
-    inverse_stokes = _method(inverse_stokes)
-    stokes = _method(stokes)
-    spectral = _method(spectral)
-    adjust = _method(adjust)
+    inverse_stokes = _method(slice_by_slice(inverse_stokes))
+    stokes = _method(slice_by_slice(stokes))
+    spectral = _method(slice_by_slice(spectral))
+    adjust = _method(slice_by_slice(adjust))
     to_netcdf = _method(to_netcdf)
     write = _method(write)
 
@@ -108,13 +109,13 @@ class CollocAccessor:
     @property
     def covariance(self) -> Model | None:
         """The model that this result was made with, or None if it needed none."""
-        attrs = carried(self._ds, MODEL)
+        attrs = own_carrier(self._ds, MODEL)
         return None if attrs is None else Model._rebuilt(attrs)
 
     @property
     def reference(self) -> dict[str, Any] | None:
         """Name, max_degree, gm, radius, ellipsoid, tide_system and checksum; None for no field."""
-        attrs = carried(self._ds, REFERENCE) or {}
+        attrs = own_carrier(self._ds, REFERENCE) or {}
         attrs.pop("error_degree_variances", None)
         return attrs if "checksum" in attrs else None
 

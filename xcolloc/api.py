@@ -14,6 +14,7 @@ from xcolloc.estimators.adjustment.bases import AnomalyBlocks, Harmonics, PointM
 from xcolloc.estimators.collocation.solution import Solution, open_solution
 from xcolloc.io.gmt import read_gmt_grid
 from xcolloc.io.gravsoft import read_gravsoft
+from xcolloc.io.grids import read_grid
 from xcolloc.io.sample import open_sample
 from xcolloc.io.table import read_table
 from xcolloc.io.track_files import open_tracks
@@ -60,6 +61,7 @@ __all__ = [
     "points",
     "read_gmt_grid",
     "read_gravsoft",
+    "read_grid",
     "read_table",
     "simulate",
 ]

@@ -78,6 +78,10 @@ def one_call() -> Iterator[None]:
 
 
 def finite(name: str, value: Any) -> float:
+    if type(value).__module__.partition(".")[0] in ("pint", "astropy"):
+        raise CollocError(
+            f"{name} is {value}; give a plain number, in the unit that help() states."
+        )
     if isinstance(value, bool) or not _is_real(value) or not math.isfinite(value):
         raise CollocError(f"{name} is {value!r}; give a finite number.")
     return float(value)

@@ -106,3 +106,19 @@ def test_one_noise_does_not_replace_that_of_a_file_in_another_unit(capsys):
     both = xc.combine(stations(100), heights)
     errors = both.colloc.predict(G, xc.grid((10, 14, 40, 44), 1), covariance=model)[f"{G}_error"]
     np.testing.assert_allclose(xr.load_dataset("a.nc")[f"{G}_error"], errors, rtol=1e-3)
+
+
+def test_columns_and_noise_for_all_files_or_for_each(tmp_path):
+    ds, model = stations(100), xc.TscherningRapp(amplitude=200, s=0.994)
+    rows, at = np.column_stack([ds.lon, ds.lat, ds[G]]), xc.points([11, 12], [41, 42])
+    np.savetxt("a.txt", rows[:60])
+    np.savetxt("b.txt", rows[60:])
+    np.savetxt("turned.txt", rows[60:, ::-1])
+    np.savetxt("at.txt", [[41, 11], [42, 12]])
+    start = f"predict {GIVEN.removesuffix('--spacing 1')} --no-plot -o out.nc --at at.txt"
+    start += f" --columns at.txt=lat,lon --columns lon,lat,{G} --noise 1 a.txt"
+    each = f"turned.txt --columns turned.txt={G},lat,lon --noise turned.txt=7"
+    for rest, noise in ("b.txt", 1.0), (each, np.where(np.arange(100) < 60, 1.0, 7.0)):
+        assert main(f"{start} {rest}".split()) == 0
+        direct = ds.colloc.declare(G, noise=noise).colloc.predict(G, at, covariance=model)
+        np.testing.assert_allclose(xr.load_dataset("out.nc")[G], direct[G])

@@ -205,3 +205,14 @@ def test_a_model_whose_closed_sum_cancels_badly_is_summed_as_a_series():
         spectrum * (radii[0] * radii[1]) ** np.arange(2, 6003), chords(at, at)[0, 1]
     )
     assert model.matrix(G, at, G, at)[0, 1] == pytest.approx(expected, rel=1e-8)
+
+
+def test_a_subclass_of_a_built_in_model_has_its_own_degree_variances():
+    class Damped(xc.TscherningRapp):
+        def potential_degree_variances(self, degrees):
+            return super().potential_degree_variances(degrees) / (1 + (degrees / 360) ** 2)
+
+    degrees, at = np.arange(200_001), xc.points(0, 45)
+    summed = np.sum(xc.TscherningRapp().degree_variances(200_000) / (1 + (degrees / 360) ** 2))
+    name = "gravity_anomaly"
+    assert Damped().matrix(name, at, name, at).item() == pytest.approx(summed, rel=1e-6)

@@ -106,7 +106,7 @@ def test_block_means_are_observations_only_when_they_say_so():
         (lambda ds: ds.assign({f"{G}_error": -ds[f"{G}_error"]}), "negative"),
         (lambda ds: ds.isel(row=slice(0)), "No usable"),
         (lambda ds: ds.assign({G: ds[G].astype(str)}), "not numbers"),
-        (lambda ds: ds.colloc.declare(G, quantity="gravity"), "Unknown quantity"),
+        (lambda ds: ds.colloc.declare(G, quantity="weight"), "Unknown quantity"),
         (lambda ds: ds.colloc.declare("g"), "no variable"),
         (lambda ds: ds.colloc.declare(G, noise=[1, 2]), "shape"),
         (lambda ds: ds.colloc.declare(G, noise=-np.eye(60)), "positive semi-definite"),

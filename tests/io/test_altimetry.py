@@ -141,3 +141,50 @@ def test_files_are_opened_at_most_twice(tmp_path, monkeypatch, in_memory, opens)
     assert (opened.count("inside"), opened.count("outside")) == (opens, 1)
     with pytest.raises(xc.CollocError, match="None of the 2 files"):
         xc.open_tracks(tmp_path / "*.nc", region=(100, 101, 0, 1))
+
+
+FLAT_01 = ["lon_01", "lat_01", "time_01", "ssha_01_ku", "mean_sea_surf_sol1_01"]
+
+
+@pytest.mark.parametrize(
+    ("product", "names"),
+    [
+        ("SARAL GDR-F", ["lon", "lat", "time", "ssha", "mean_sea_surface_sol1", "ice_flag"]),
+        ("TOPEX GDR-F", [*GROUPED[:3], "ssha", "mean_sea_surface_cnescls", "range_ku_qual"]),
+        ("CryoSat-2", [*FLAT_01, "qual_ssha_01_ku"]),
+        ("Sentinel-3", [*FLAT_01, "open_sea_ice_flag_01_ku"]),
+        (
+            "Jason GDR-F",
+            [f"data_01/{n}" for n in (*GROUPED[:5], "ku/range_ocean_compression_qual")],
+        ),
+        ("RADS", ["lon", "lat", "time_mjd", "sla", "mss", "flags"]),
+    ],
+)
+def test_other_layouts_and_their_flags(tmp_path, product, names):
+    ds = xc.open_tracks(simulated_pass(tmp_path / "pass.nc", names))
+    assert ds.product == product
+    np.testing.assert_allclose(ds.ssh, [20, 20.1, np.nan, 20.3, 20.4, 20.5])
+
+
+def test_a_swath_gives_its_corrected_heights_and_never_its_geoid(tmp_path):
+    dims, ones = ("num_lines", "num_pixels"), np.ones((6, 3))
+    values = {
+        "ssha_karin": 0.1,
+        "height_cor_xover": 0.4,
+        "mean_sea_surface_cnescls": 20,
+        "geoid": 7,
+    }
+    swath = xr.Dataset({name: (dims, value * ones) for name, value in values.items()})
+    swath["ssha_karin_qual"] = dims, FLAG[:, None] * ones
+    swath["longitude"], swath["latitude"] = (dims, ones * LON[:3]), (dims, ones * LAT[:, None])
+    swath.assign(time=("num_lines", TIMES)).to_netcdf(tmp_path / "swath.nc")
+    ds = xc.open_tracks(tmp_path / "swath.nc")
+    np.testing.assert_allclose(ds.ssh, np.where(FLAG, np.nan, 20.5).repeat(3))
+    np.testing.assert_array_equal(ds.lat, LAT.repeat(3))
+
+
+def test_an_empty_mean_surface_is_named(tmp_path):
+    ds = xr.load_dataset(simulated_pass(tmp_path / "a.nc", LAYOUTS["Jason GDR"][0]))
+    ds.assign(mean_sea_surface=ds.mean_sea_surface * np.nan).to_netcdf(tmp_path / "b.nc")
+    with pytest.warns(xc.CollocWarning, match="'mean_sea_surface' is empty"):
+        xc.open_tracks(tmp_path / "b.nc").load()

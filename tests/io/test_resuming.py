@@ -1,6 +1,8 @@
+import os
 import time
 
 import dask
+import netCDF4
 import pytest
 import xarray as xr
 
@@ -49,3 +51,35 @@ def test_a_folder_of_the_users_is_never_removed(tmp_path):
     with pytest.raises(xc.CollocError, match="in the way"):
         job().colloc.to_netcdf(tmp_path / "a.nc")
     assert (tmp_path / "a.nc.partial" / "notes.txt").exists()
+
+
+def test_inputs_are_judged_by_their_values_and_not_by_their_date(tmp_path, monkeypatch):
+    source, path = tmp_path / "in.nc", tmp_path / "a.nc"
+    stations().to_netcdf(source)
+    written = source.stat().st_mtime_ns
+
+    def run():
+        with xr.open_dataset(source, chunks=100) as ds, dask.config.set(scheduler="synchronous"):
+            result = ds.colloc.predict(G, xc.grid((10, 14, 40, 44), 0.5), covariance=MODEL, cap=1)
+            result.colloc.to_netcdf(path, resume=True)
+
+    def add(change, date):
+        with netCDF4.Dataset(source, "a") as file:
+            file[G][7] = original + change
+        os.utime(source, ns=(date, date))
+
+    def interrupted(*arguments):
+        if len(list(tmp_path.glob("a.nc.partial/*.npz"))) > 2:
+            raise KeyboardInterrupt
+        return solve(*arguments)
+
+    original, solve = stations()[G].values[7], Collocation.tile_system
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Collocation, "tile_system", interrupted)
+        run()
+    add(10.0, written)
+    with pytest.raises(xc.CollocError, match="other inputs"):
+        run()
+    add(0.0, written + 10**12)
+    run()
+    assert path.exists()

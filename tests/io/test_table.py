@@ -172,7 +172,12 @@ def test_the_ship_line(data):
 def test_an_mgd77t_cruise(data):
     file = data / "formats" / "dme28.m77t"
     ds, table = xc.read_table(file), pd.read_csv(file, sep="\t", dtype={"TIME": str})
-    for name, column in {"lon": "LON", "lat": "LAT", G: "FREEAIR", "eotvos": "EOTVOS"}.items():
+    for name, column in {
+        "lon": "LON",
+        "lat": "LAT",
+        "freeair": "FREEAIR",
+        "eotvos": "EOTVOS",
+    }.items():
         np.testing.assert_allclose(ds[name], table[column], rtol=1e-14)
     assert ds.time.values[0] == np.datetime64("1982-01-13T01:46")
     assert ds.lon.min() < -179 and ds.lon.max() > 179

@@ -8,6 +8,8 @@ import pytest
 from tests.releases.interface import command_line, python_names
 
 RELEASES = sorted(Path(__file__).parent.glob("*/interface.json"))
+# These may be repeated today. tests/cli shows that one plain value means what it did.
+FOR_EACH_FILE = "--columns", "--noise"
 each_release = pytest.mark.parametrize("file", RELEASES, ids=lambda file: file.parent.name)
 
 
@@ -15,6 +17,9 @@ def accepts_every_call(released, today):
     """Whether each call that the released arguments allowed still means the same."""
     if released is None or today is None:
         return released is today
+    required = {name for name, _, default in released if default is None}
+    # An argument that had to be given may have gained a default.
+    today = [[name, kind, None if name in required else default] for name, kind, default in today]
     by_position = [each for each in released if each[1].startswith("POSITIONAL")]
     added = [each for each in today if each not in released]
     return (
@@ -44,4 +49,5 @@ def test_commands_and_flags(file):
     assert [flag for flag in released if flag not in today] == []
     for flag, was in released.items():
         assert set(was["choices"]) <= set(today[flag]["choices"]), flag
-        assert today[flag] | {"choices": was["choices"]} == was, flag
+        same = ["choices", *(["action", "type"] * flag.endswith(FOR_EACH_FILE))]
+        assert today[flag] | {key: was[key] for key in same} == was, flag

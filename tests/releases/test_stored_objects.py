@@ -23,7 +23,8 @@ def pickled():
 @pytest.mark.parametrize("name", values())
 def test_a_pickled_value_equals_a_new_one(pickled, name):
     assert pickled[name] == values()[name]
-    assert vars(pickled[name]).keys() >= vars(values()[name]).keys() - {"checksum"}
+    # What was added since has a default on the class.
+    assert [key for key in vars(values()[name]) if not hasattr(pickled[name], key)] == []
 
 
 def test_a_pickled_model_and_field_predict(pickled):

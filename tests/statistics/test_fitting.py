@@ -123,7 +123,7 @@ def test_a_whole_field_with_no_reference_has_true_errors_or_a_warning(
         warnings.simplefilter("always")
         result = ds.colloc.declare(observed, noise=noise).colloc.predict(wanted, at)
     is_warned = any("give reference=" in str(each.message) for each in caught)
-    assert is_warned or rms(normalised_errors(result, field.evaluate(wanted, at), wanted)) < 3.5
+    assert is_warned or rms(normalised_errors(result, field.evaluate(wanted, at), wanted)) < 1.3
 
 
 def test_block_means_give_the_model_of_the_unsmoothed_field():

@@ -87,7 +87,9 @@ def test_beside_a_height_trend_a_bias_is_the_intercept(hilly, cap):
 
 def test_a_tile_without_data_has_the_trend_of_all(hilly):
     (ds, options), far = hilly, xc.points(29, -25.5, 1400)
-    exact, tiled = (ds.colloc.predict(G, far, cap=cap, **options) for cap in (None, 1))
+    exact = ds.colloc.predict(G, far, cap=None, **options)
+    with pytest.warns(xc.CollocWarning, match="No observation reaches"):
+        tiled = ds.colloc.predict(G, far, cap=1, **options)
     assert tiled[G] == pytest.approx(0.1119 * 1400 - 130, abs=3)
     assert tiled[f"{G}_error"] == pytest.approx(exact[f"{G}_error"].item(), rel=0.02)
 

@@ -30,8 +30,10 @@ def test_a_weighted_mean_without_the_blunder():
 
 def test_chunks_row_order_and_longitude_convention_do_not_matter(rng, monkeypatch):
     ds = stations(2000, region=(-2, 2, 40, 43))
-    expected = ds.colloc.thin(spacing=0.2)
+    in_one_band = ds.colloc.thin(spacing=0.2)
     monkeypatch.setattr("xcolloc.tracks.thinning._ROWS_A_BAND", 500)
+    expected = ds.colloc.thin(spacing=0.2)
+    xr.testing.assert_allclose(expected[G], in_one_band[G])
     xr.testing.assert_allclose(
         ds.isel(point=rng.permutation(2000)).chunk(point=170).colloc.thin(spacing=0.2), expected
     )

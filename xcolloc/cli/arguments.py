@@ -12,7 +12,8 @@ from xcolloc.version import VERSION
 METHODS = ("collocation", "fourier", "inverse-stokes", "stokes", "spectral", "triangles", "nearest")
 _AS_OPTION = (
     'columns=["lon", "lat", "gravity_anomaly"]',
-    "--columns lon,lat,gravity_anomaly; or pass --gravsoft",
+    "--columns lon,lat,gravity_anomaly, or for this file alone --columns FILE=lon,lat,...; or pass "
+    "--gravsoft",
 )
 _FIRST_COMMAND = "xcolloc estimate 'passes/*.nc' -o gravity.nc"
 
@@ -78,8 +79,10 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("reading text").add_argument
     add(
         "--columns",
-        metavar="A,B,...",
-        help="names for a table's columns, or for a GRAVSOFT file's values",
+        action="append",
+        metavar="[FILE=]A,B,...",
+        help="names for a table's columns, or for a GRAVSOFT file's values; repeat it with "
+        "FILE= for each file, that of --at included",
     )
     add("--crs", help="of eastings and northings, such as EPSG:32719")
     add("--gravsoft", action="store_true", help="text files are GRAVSOFT's (so are all .gri files)")
@@ -91,7 +94,12 @@ def _add_observations_and_target(parser: argparse.ArgumentParser, spacing: str) 
     add("--observed", metavar="QUANTITY", help="what that variable holds, if its name does not say")
     add("--units", help="its unit, if the file does not say")
     add("--ellipsoid", help="of geoid heights, if the file does not say: WGS84, GRS80 or TOPEX")
-    add("--noise", type=float, help="one standard deviation (default: the file's, or else fitted)")
+    add(
+        "--noise",
+        action="append",
+        metavar="[FILE=]SIGMA",
+        help="one standard deviation, for all files or one (default: the file's, or else fitted)",
+    )
     add = parser.add_argument_group("target").add_argument
     add(
         "-q",
@@ -191,7 +199,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
         else w
         for k, w in enumerate(words)
     ]
-    options = _parser().parse_args(words)
+    options = (parser := _parser()).parse_args(words)
+    for value in getattr(options, "noise", None) or ():
+        try:
+            float(value.rpartition("=")[2])
+        except ValueError:
+            parser.error(f"--noise is {value!r}; give a number, or FILE=number")
     from xcolloc.cli import commands
 
     with warnings.catch_warnings():

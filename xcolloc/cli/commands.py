@@ -1,5 +1,6 @@
 """What the commands do: files in, the library's calls, files out."""
 
+import re
 from argparse import Namespace
 
 import numpy as np
@@ -16,6 +17,9 @@ from xcolloc.data.variables import BOUGUER, gravity_variables, observed
 from xcolloc.estimators.collocation.solution_file import is_solution
 from xcolloc.io.opening import open_files
 from xcolloc.support.files import expand, writable_file
+from xcolloc.terrain.files import is_terrain_only
+
+_COEFFICIENT_FILE = re.compile(r"\.gfc(\.gz|\.zip)?$|^G[A-Z]{2}-2_", re.IGNORECASE)
 
 
 def demo(options: Namespace) -> None:
@@ -53,14 +57,13 @@ def info(options: Namespace) -> None:
         print(file)
         if is_netcdf(file) and is_solution(open_netcdf(file)):
             print(f"  {api.open_solution(file)!r}")
-        elif file.name.removesuffix(".gz").endswith(".gfc"):
+        elif is_terrain_only(file):
+            print(f"  {api.Terrain(file)!r}")
+        elif _COEFFICIENT_FILE.search(file.name):
             print(f"  {api.ReferenceField.from_icgem(file, epoch=options.epoch)!r}")
         else:
-            text = summary(
-                open_files([str(file)], inputs.columns(options), options.gravsoft, crs=options.crs)[
-                    0
-                ]
-            )
+            names = inputs.columns(options).names
+            text = summary(open_files([str(file)], names, options.gravsoft, crs=options.crs)[0][1])
             print("  " + text.replace("\n", "\n  "))
 
 

@@ -9,6 +9,7 @@ from typing import Any
 import xarray as xr
 
 from xcolloc import api
+from xcolloc.cli.per_file import PerFile, split_names
 from xcolloc.cli.summary import extent
 from xcolloc.data.metadata import error_name
 from xcolloc.data.reading import Input
@@ -27,13 +28,12 @@ from xcolloc.io.opening import open_files
 from xcolloc.pipeline.density import Density
 from xcolloc.quantities import ANOMALY
 from xcolloc.reference.field import BUILTIN_FIELDS
+from xcolloc.support.files import expand
 from xcolloc.unaided.default_target import on_whole_steps, supported_spacing
 
 
-def columns(options: Namespace) -> list[str] | None:
-    return (
-        None if options.columns is None else [name.strip() for name in options.columns.split(",")]
-    )
+def columns(options: Namespace) -> PerFile:
+    return PerFile.of("--columns", options.columns, expand(options.files))
 
 
 def client(address: str | None) -> Any:
@@ -83,7 +83,11 @@ def observations(options: Namespace, reach: float | None) -> xr.Dataset:
     box = _region(options)
     box = box.around(reach) if box and reach else None
     declared: list[xr.Dataset] = []
-    for ds in open_files(options.files, columns(options), options.gravsoft, box, options.crs):
+    noise = PerFile.of("--noise", options.noise, expand(options.files))
+    settled = set()
+    for files, ds in open_files(
+        options.files, columns(options).names, options.gravsoft, box, options.crs
+    ):
         numbers = [
             str(k)
             for k, v in ds.data_vars.items()
@@ -109,9 +113,19 @@ def observations(options: Namespace, reach: float | None) -> xr.Dataset:
                 units=options.units,
                 ellipsoid=options.ellipsoid,
             )
+        if len(own := {noise.own(file) for file in files}) > 1:
+            raise CollocError("The files of passes are one set of data. Give them one --noise.")
+        if (level := own.pop()) is not None:
+            settled.add(len(declared))
+            ds = _with_noise([ds], float(level))[0]
         declared.append(ds)
-    if options.noise is not None:
-        declared = _with_noise(declared, options.noise)
+    if noise.general is not None and (
+        rest := [k for k in range(len(declared)) if k not in settled]
+    ):
+        for k, ds in zip(
+            rest, _with_noise([declared[k] for k in rest], float(noise.general)), strict=True
+        ):
+            declared[k] = ds
     return declared[0] if len(declared) == 1 else api.combine(*declared)
 
 
@@ -137,8 +151,8 @@ def _with_noise(datasets: list[xr.Dataset], noise: float) -> list[xr.Dataset]:
         chosen = [(k, name) for k, name in chosen if error_name(name) not in datasets[k]]
         if len(units()) != 1:
             raise CollocError(
-                "--noise is one number, and the observations are in several units. Leave it out to "
-                "have each noise fitted, or give the files columns such as gravity_anomaly_error."
+                "--noise is one number, and the observations are in several units. Give it for "
+                "each file, as --noise FILE=0.5, or leave it out to have each noise fitted."
             )
         print(f"--noise is taken for {', '.join(sorted({name for _, name in chosen}))} only")
     datasets = list(datasets)
@@ -163,7 +177,8 @@ def target(ds: xr.Dataset, options: Namespace, suit_the_data: bool = False) -> x
             raise CollocError(
                 "--at replaces --region, --spacing, --height and --blocks. Give one or the other."
             )
-        return open_files([options.at], None, options.gravsoft, crs=options.crs)[0]
+        names = split_names(columns(options).own(Path(options.at)))
+        return open_files([options.at], lambda file: names, options.gravsoft, crs=options.crs)[0][1]
     region, spacing = _region(options), options.spacing
     box = region or extent(ds)
     if spacing is None and suit_the_data:

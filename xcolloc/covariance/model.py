@@ -179,6 +179,15 @@ class Model:
                 f"The covariance model {attrs.get('model')!r} is not known here. Import the "
                 "module that defines it."
             )
+        # None and an empty list are not stored.
+        optional = [
+            f.name for f in dataclasses.fields(kind) if f.default is None or f.default == ()
+        ]
+        if lacking := set(kind._parameter_names()) - {*attrs, *optional, "base_height"}:
+            raise CollocError(
+                f"The description of the covariance model lacks {sorted(lacking)}; it was edited. "
+                "Use the file as it was written."
+            )
         return kind(**{name: attrs[name] for name in kind._parameter_names() if name in attrs})
 
 
@@ -211,6 +220,16 @@ class CovarianceModel(Model):
 
     low_degrees: tuple[float, ...] = field(default=(), kw_only=True, repr=False)
     base_height: float = field(default=0.0, kw_only=True, repr=False)
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        # A closed sum belongs to the rule that it was derived for.
+        rule, closed = (
+            next(k for k, kind in enumerate(cls.__mro__) if name in vars(kind))
+            for name in ("potential_degree_variances", "_rational")
+        )
+        if rule < closed:
+            cls._rational = CovarianceModel._rational  # type: ignore[method-assign]
 
     def __post_init__(self) -> None:
         self._set(low_degrees=checked_variances("low_degrees", self.low_degrees))
@@ -349,4 +368,21 @@ def warn_below_base(model: Model, sites: Sites) -> None:
         warn(
             f"The covariance model holds from {base:g} m up, and lower sites are taken to be at "
             "that height. Leave covariance= out to have one fitted that suits them, or raise them."
+        )
+
+
+def require_outside_sphere(model: Model, sites: Sites) -> None:
+    """The sums would fail too, but could name only the mean height of a pair of sites."""
+    depth, lowest = getattr(model, "depth", np.inf), sites.height.min(initial=0)
+    is_built_in = type(model).__module__.startswith("xcolloc.")
+    if (
+        is_built_in
+        and -lowest >= depth
+        and not getattr(model, "base_height", 0)
+        and not getattr(model, "taper", None)
+    ):
+        raise CollocError(
+            f"A height of {lowest:,.0f} m is inside the Bjerhammar sphere, which is {depth:,.0f} m "
+            "deep, and the model has no finite variance there. Use a model with a greater depth (a "
+            "smaller s), or check the heights."
         )

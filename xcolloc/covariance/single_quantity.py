@@ -51,7 +51,7 @@ class SingleQuantityModel(Model):
 
     @classmethod
     def _parameter_names(cls) -> list[str]:
-        return ["variance", *super()._parameter_names()]
+        return ["variance", *(name for name in super()._parameter_names() if name != "c0")]
 
     def function(
         self, quantity: str, distance: object, *, other: str | None = None, height: float = 0

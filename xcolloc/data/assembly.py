@@ -8,7 +8,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xcolloc.data.metadata import error_attrs, error_name, storable, value_attrs, with_format
+from xcolloc.data.metadata import (
+    MADE_WITH,
+    MODEL,
+    error_attrs,
+    error_name,
+    made_with,
+    storable,
+    value_attrs,
+    with_format,
+)
 from xcolloc.data.target import Chunks, Target, TargetPatch, as_indices, chunk_ranges
 from xcolloc.geometry import Array, Sites
 from xcolloc.quantities import Functionals, Quantity
@@ -164,6 +173,8 @@ def labelled(
     for output in outputs:
         has_error = error_name(output.name) in arrays
         linked = {"ancillary_variables": error_name(output.name)} if has_error else {}
+        if output.restores is not None and MODEL in carriers:
+            linked[MADE_WITH] = made_with(carriers)
         variables[output.name] = xr.Variable(
             target.dims, arrays[output.name], output.attrs | linked | target.grid_mapping
         )

@@ -9,7 +9,8 @@ import numpy as np
 import xarray as xr
 
 from xcolloc.data.arc_labels import with_own_arcs
-from xcolloc.data.map_coordinates import with_lon_lat
+from xcolloc.data.claims import DECLARED_AS
+from xcolloc.data.foreign import as_expected, with_plain_columns
 from xcolloc.data.metadata import (
     SEA_SURFACE_STANDARD_NAME,
     error_attrs,
@@ -23,7 +24,7 @@ from xcolloc.data.noise import CORRELATED_BY, OF_HEIGHTS, parts_attrs
 from xcolloc.data.observations import Observations, Source
 from xcolloc.data.positions import TIME_EPOCH, Positions
 from xcolloc.data.reading import Input
-from xcolloc.data.reduction import carriers_of_marks, mark_attrs
+from xcolloc.data.reduction import CARRIED, carriers_of_marks, mark_attrs, with_row_marks
 from xcolloc.data.target_builders import position_variable
 from xcolloc.data.variables import (
     BOUGUER,
@@ -74,7 +75,9 @@ def has_dates(*datasets: xr.Dataset) -> bool:
 def source_attrs(source: Source, block_mean: bool = False) -> dict[str, Any]:
     datum = storable({"ellipsoid": source.ellipsoid, "tide_system": source.tide_system})
     sea = {"standard_name": SEA_SURFACE_STANDARD_NAME} if source.is_sea_surface else {}
-    return value_attrs(source.quantity, block_mean) | sea | datum | mark_attrs(source.removed)
+    own = {DECLARED_AS: source.name} if source.name != source.quantity.name else {}
+    own |= {"ancillary_variables": error_name(source.name)} if source.is_estimate else {}
+    return value_attrs(source.quantity, block_mean) | sea | datum | mark_attrs(source.removed) | own
 
 
 def point_dataset(
@@ -153,6 +156,7 @@ def _traits(source: Source) -> tuple[Any, ...]:
         source.shared_noise,
         source.shared_noise_is_of_heights,
         source.is_sea_surface,
+        source.is_estimate,
     )
 
 
@@ -195,7 +199,7 @@ def combine(*datasets: xr.Dataset, arcs: str = "auto") -> xr.Dataset:
         datasets = tuple(datasets[0])
     datasets = tuple(
         ds
-        for ds in map(with_lon_lat, datasets)
+        for ds in map(_flat, datasets)
         if 0 not in [ds.sizes[dim] for dim in Positions.of(ds).dims(ds)]
     )
     if not datasets:
@@ -239,7 +243,7 @@ def combine(*datasets: xr.Dataset, arcs: str = "auto") -> xr.Dataset:
         result[name] = joined.reindex({POINT: np.arange(start)}, **fill).variable
     for name, kind in kinds.items():
         result[name].attrs |= {"quantity": kind, "long_name": kind.replace("_", " ")}
-    result = result.assign_coords(carriers_of_marks(*datasets))
+    result = with_row_marks(result.assign_coords(carriers_of_marks(*datasets)))
     return with_format(result.assign_attrs(global_attrs("combine", {})))
 
 
@@ -274,10 +278,15 @@ def _unreduced_as_observed(
     return tuple(disguised), kinds
 
 
+def _flat(ds: Any) -> xr.Dataset:
+    Positions.of(ds := as_expected(ds))  # refuses what is no Dataset
+    return with_plain_columns(ds)
+
+
 def _riders(data: Input) -> dict[Hashable, xr.Variable]:
     ds, layout = data.dataset, data.layout
     dims = ds.variables[data.sources[0].name].dims
-    used = {*layout.roles.values(), layout.arc, layout.time, POINT}
+    used = {*layout.roles.values(), layout.arc, layout.time, POINT, *CARRIED}
     for source in data.sources:
         used |= {
             source.name,

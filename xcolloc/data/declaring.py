@@ -7,17 +7,20 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xcolloc.data.claims import DECLARED_AS, derived
 from xcolloc.data.map_coordinates import with_crs
 from xcolloc.data.metadata import error_attrs, error_name, with_format
 from xcolloc.data.noise import CORRELATED_BY, Noise, parts_attrs, parts_in
 from xcolloc.data.observations import missing_arcs
 from xcolloc.data.positions import Positions, float_array, numeric, spanning
-from xcolloc.data.units import unit_factor
+from xcolloc.data.reduction import FIELD, marks_in
+from xcolloc.data.units import in_unit, unit_factor
 from xcolloc.data.variables import (
     CORRELATION_LENGTH,
     NOISE_COLUMNS,
     NOISE_MATRIX,
     UNREDUCED,
+    claimed,
     group_labels,
     noise_factor,
     noise_part,
@@ -29,6 +32,8 @@ from xcolloc.ellipsoids import ellipsoid_name, tide_system_name
 from xcolloc.errors import CollocError, positive
 from xcolloc.geometry import Array
 from xcolloc.quantities import ANOMALY, QUANTITIES, Quantity
+
+_UNIT_ASSUMED = "unit_assumed"
 
 
 def declare(
@@ -65,7 +70,14 @@ def declare(
     require_variable(ds, variable)
     ds = ds if crs is None else with_crs(ds, crs)
     numeric(ds.variables[variable], variable)
+    if quantity is None and (original := derived(ds, claimed(ds)).get(variable)):
+        raise CollocError(
+            f"{variable!r} has the attributes of {original!r}, as a variable that is computed from "
+            "another does, and both would count as observations. Drop one, or if it is a "
+            "measurement of its own, give its quantity=."
+        )
     marked = ds.variables[variable].copy(deep=False)
+    before = dict(marked.attrs)
     given = {"quantity": quantity, "units": units}
     marked.attrs = marked.attrs | {key: value for key, value in given.items() if value is not None}
     kind = quantity_of(variable, marked.attrs)
@@ -83,6 +95,13 @@ def declare(
         marked.attrs["ellipsoid"] = ellipsoid_name(ellipsoid)
     if tide_system is not None:
         marked.attrs["tide_system"] = tide_system_name(tide_system)
+    _require_same_if_reduced(variable, before, marked.attrs, kind)
+    if variable != kind.name:
+        marked.attrs[DECLARED_AS] = variable
+    if noise is None:
+        ds = _with_noise_in_step(ds, variable, before, marked.attrs["units"], kind)
+    elif marked.attrs.get("ancillary_variables") == error_name(variable):
+        del marked.attrs["ancillary_variables"]
     out = ds.drop_vars(variable) if variable in ds.coords else ds
     out = out.assign({variable: marked})
     parts = noise if isinstance(noise, Noise) else None
@@ -91,17 +110,59 @@ def declare(
         # Made by arithmetic from the variable, it may have inherited what marks an observation.
         plain = out[noise].copy(deep=False)
         plain.attrs = {
-            k: v for k, v in plain.attrs.items() if k not in ("quantity", "standard_name")
+            k: v
+            for k, v in plain.attrs.items()
+            if k not in ("quantity", "standard_name", DECLARED_AS)
         }
         out = out.assign({noise: plain.variable})
     if noise is not None:
         stale = [noise_part(variable, part) for part in (*NOISE_COLUMNS, NOISE_MATRIX)]
         out = out.drop_vars(stale, errors="ignore").assign(_noise(out, variable, kind, noise))
+        if units is None and not before.get("units") and not isinstance(noise, str | xr.DataArray):
+            out[error_name(variable)].attrs[_UNIT_ASSUMED] = 1
     if parts is not None:
         out = _in_parts(out, variable, kind, parts)
     if noise_correlation_length is not None:
         out = _correlated_along_arcs(out, variable, noise_correlation_length)
     return out
+
+
+def _require_same_if_reduced(
+    name: str, before: dict[Any, Any], after: dict[Any, Any], kind: Quantity
+) -> None:
+    """What was subtracted was worked out for the quantity, the unit and the datum of that time."""
+    if not (marks := marks_in(before)):
+        return
+    changed = [
+        key
+        for key in ("ellipsoid", "tide_system")
+        if FIELD in marks and before.get(key) != after.get(key)
+    ]
+    old = quantity_of(name, before)
+    if old is not None and old.code != kind.code:
+        changed.append("quantity")
+    elif unit_factor(before.get("units"), kind.unit, name) != unit_factor(
+        after["units"], kind.unit, name
+    ):
+        changed.append("unit")
+    if changed:
+        raise CollocError(
+            f"The {next(iter(marks)).noun} is already removed from {name!r}, so its {changed[0]} "
+            "cannot be declared now. Declare it before remove."
+        )
+
+
+def _with_noise_in_step(
+    ds: xr.Dataset, name: str, before: dict[Any, Any], unit: str, kind: Quantity
+) -> xr.Dataset:
+    """A noise that was given "in the variable's unit" before that was known follows it."""
+    error = ds.variables.get(error_name(name))
+    if error is None or unit == before.get("units") or not error.attrs.get(_UNIT_ASSUMED):
+        return ds
+    attrs = {key: value for key, value in error.attrs.items() if key != _UNIT_ASSUMED}
+    return ds.assign(
+        {error_name(name): xr.Variable(error.dims, error.data, attrs | error_attrs(kind, unit))}
+    )
 
 
 def require_variable(ds: xr.Dataset, name: Any) -> None:
@@ -114,6 +175,7 @@ def require_variable(ds: xr.Dataset, name: Any) -> None:
 def _noise(ds: xr.Dataset, name: str, kind: Quantity, noise: Any) -> dict[str, xr.Variable]:
     values = ds.variables[name]
     unit, extra = values.attrs["units"], {}
+    noise = in_unit(noise, unit, "noise")
     if isinstance(noise, str):
         require_variable(ds, noise)
         noise = ds[noise]

@@ -1,5 +1,6 @@
 """The attributes that say what a result is and how it was made."""
 
+import hashlib
 from collections.abc import Mapping
 from typing import Any
 
@@ -18,6 +19,7 @@ REMOVED = "reference_removed"
 TERRAIN_MODEL = "terrain_model"
 # "geoid", "quasigeoid", or either after "hybrid ", where a variable's quantity does not tell.
 SURFACE = "surface"
+MADE_WITH, VARIES = "made_with", "varies_along"
 GEOID_STANDARD_NAME = "geoid_height_above_reference_ellipsoid"
 SEA_SURFACE_STANDARD_NAME = "sea_surface_height_above_reference_ellipsoid"
 _NEW_ATTRS = (MODEL, "base_height"), (REFERENCE, "w0")
@@ -49,6 +51,37 @@ def carried(ds: xr.Dataset, name: str) -> dict[str, Any] | None:
     attrs = {str(key): value for key, value in ds.variables[name].attrs.items()}
     attrs.pop("long_name", None)
     return {k: v.item() if isinstance(v, np.generic) else v for k, v in attrs.items()}
+
+
+def model_digest(attrs: Mapping[Any, Any]) -> str:
+    """Of a carrier, the same before and after a file."""
+    plain = {k: np.ravel(v).tolist() for k, v in attrs.items() if k not in ("long_name", "origin")}
+    return hashlib.sha256(repr(sorted(plain.items())).encode()).hexdigest()[:8]
+
+
+def made_with(carriers: Mapping[Any, xr.Variable]) -> str:
+    """For a result's values, which xr.merge may bring under another result's carriers."""
+    field = carriers[REFERENCE].attrs.get("checksum", "none") if REFERENCE in carriers else "none"
+    return f"{model_digest(carriers[MODEL].attrs) if MODEL in carriers else 'none'} {field[:8]}"
+
+
+def own_carrier(ds: xr.Dataset, name: str) -> dict[str, Any] | None:
+    """As `carried`, but only if it describes all the results in the Dataset."""
+    attrs, part = carried(ds, name), (MODEL, REFERENCE).index(name)
+    if attrs is not None and VARIES in attrs:
+        raise CollocError(
+            f"Each slice along {attrs[VARIES]!r} has a fitted model of its own. To see one, "
+            "estimate that slice alone."
+        )
+    actual = made_with(ds.variables).split()[part]
+    for variable, values in ds.data_vars.items() if attrs is not None else ():
+        if str(values.attrs.get(MADE_WITH, "none none")).split()[part] not in (actual, "none"):
+            raise CollocError(
+                f"The coordinate {name!r} does not describe {variable!r}: it was edited, or "
+                "results were merged, which keeps only the first one's. Ask the result as it was "
+                "made."
+            )
+    return attrs
 
 
 def require_known_format(ds: xr.Dataset) -> None:

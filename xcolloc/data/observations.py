@@ -29,6 +29,7 @@ class Source:
     shared_noise: Noise | None = None  # the parts beside the white one, if there are any
     shared_noise_is_of_heights: bool = False  # for slopes; it is then in metres
     is_sea_surface: bool = False
+    is_estimate: bool = False  # the result of an estimator, whose errors are correlated
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A pickle of release 708ec1f has the reference field's checksum alone in `removed`."""

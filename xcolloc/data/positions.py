@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xcolloc.data.units import unit_factor
+from xcolloc.data.units import in_unit, is_unit, split_unit, unit_factor
 from xcolloc.errors import CollocError
 from xcolloc.geometry import RADIUS, Array, Sites, wrap
 
@@ -26,6 +26,15 @@ _HEIGHT_NAMES = (
     "height_above_reference_ellipsoid",
     "height_above_mean_sea_level",
 )
+# Other names that leave no doubt, the surest first. An aircraft's table may have both of the last.
+_OTHER_HEIGHT_NAMES = (
+    r"upward|(ellipsoidal|orthometric|geometric|normal|flight|station)_(height|altitude|elevation)",
+    r"height_(sea_level|geometric|ellipsoid|msl|m)|(altitude|alt)(_m)?",
+    r"(elevation|elev)(_m)?",
+)
+# Metres. What lies higher beside sea surface heights is the satellite.
+_ORBIT = 100e3
+PACKING = "_FillValue", "missing_value", "scale_factor", "add_offset"
 TIME_EPOCH = np.datetime64("2000-01-01")
 
 
@@ -113,7 +122,26 @@ def _heights(ds: xr.Dataset) -> list[Hashable]:
     ]
     if named or any(each.startswith("sea_surface_height") for each in standard.values()):
         return named
-    return [name for name, each in standard.items() if each in _HEIGHT_NAMES]
+    others = [name for name, each in standard.items() if each in (*_HEIGHT_NAMES, "depth")]
+    for pattern in _OTHER_HEIGHT_NAMES:
+        others = others or [n for n in ds.variables if re.fullmatch(pattern, str(n).lower())]
+    return [name for name in others if _may_be_the_height(ds, name)]
+
+
+def _may_be_the_height(ds: xr.Dataset, name: Hashable) -> bool:
+    variable = ds.variables[name]
+    if "quantity" in variable.attrs or variable.dtype.kind not in "fiu":
+        return False
+    held = [str(v.attrs.get("quantity", k)) for k, v in ds.data_vars.items()]
+    is_at_sea = any(re.match("geoid_height|along_track_slope|ssh|sla$", each) for each in held)
+    is_relief = str(name).lower().startswith("elev") and "standard_name" not in variable.attrs
+    if not (is_at_sea or is_relief) or not variable.size:
+        return True
+    few = variable.isel({dim: slice(1000) for dim in variable.dims})
+    factor = unit_factor(few.attrs["units"], "m", "") if is_unit(few.attrs.get("units", "")) else 1
+    values = numeric(few, str(name)).values * factor
+    # Elevations that are mostly far below sea level are the sea floor under a ship or a grid.
+    return not (np.any(values > _ORBIT) if is_at_sea else np.sum(values < -430) > 0.2 * values.size)
 
 
 @dataclass(frozen=True)
@@ -217,8 +245,14 @@ def own_target(ds: xr.Dataset, name: str) -> xr.Dataset:
     return at
 
 
-def float_array(name: str, values: Any) -> Array:
-    """A copy, with NaN where a masked array is masked."""
+def float_array(name: str, values: Any, unit: str | None = None) -> Array:
+    """A copy, with NaN where a masked array is masked. A pint or astropy array goes into `unit`."""
+    values = values.data if isinstance(values, xr.DataArray) else values
+    if unit is None and split_unit(values)[1] is not None:
+        raise CollocError(
+            f"{name} carries a unit; give plain numbers, in the unit that help() states."
+        )
+    values = values if unit is None else in_unit(values, unit, name)
     try:
         plain = values.toarray() if hasattr(values, "toarray") else values
         return np.array(
@@ -231,14 +265,30 @@ def float_array(name: str, values: Any) -> Array:
 def numeric(variable: xr.Variable, name: str) -> xr.Variable:
     if variable.dtype.kind not in "fiu":
         raise CollocError(f"{name!r} holds {variable.dtype}, not numbers. Convert it to floats.")
-    return variable.to_base_variable().astype(float, copy=False)
+    attrs, values = variable.attrs, variable.to_base_variable().astype(float, copy=False)
+    if not any(key in attrs for key in PACKING):
+        return values
+    # The file was opened without decoding.
+    for fill in (
+        each for key in PACKING[:2] for each in np.ravel(attrs.get(key, [])) if each == each
+    ):
+        values = values.where(variable != np.array(fill).astype(variable.dtype))
+    values = values * attrs.get("scale_factor", 1) + attrs.get("add_offset", 0)
+    return xr.Variable(
+        values.dims, values.data, {k: v for k, v in attrs.items() if k not in PACKING}
+    )
 
 
 def _position_factor(variable: xr.Variable, role: str, name: str) -> float:
     unit = variable.attrs.get("units")
     if role in _CF_UNITS and re.fullmatch(r"(deg(rees?)?|°)[_ ]?(e|east|n|north)", str(unit), re.I):
         return 1.0
-    sign = -1 if role == "height" and str(variable.attrs.get("positive")).lower() == "down" else 1
+    usual = "down" if variable.attrs.get("standard_name") == "depth" else "up"
+    sign = (
+        -1
+        if role == "height" and str(variable.attrs.get("positive", usual)).lower() == "down"
+        else 1
+    )
     return sign * unit_factor(unit, "m" if role in ("height", "baseline") else "degree", name)
 
 
@@ -262,10 +312,13 @@ def flattened(columns: Mapping[str, Array], shape: tuple[int, ...]) -> dict[str,
     return {name: np.broadcast_to(column, shape).ravel() for name, column in columns.items()}
 
 
+_MAP_HINT = "if these are map coordinates, name them 'easting' and 'northing' and give their crs=."
+
+
 def check_positions(columns: Mapping[str, Array]) -> None:
     limits = {
         "lat": (-90, 90, "latitude", "are longitude and latitude swapped?"),
-        "lon": (-720, 720, "longitude", "give degrees, not map coordinates."),
+        "lon": (-720, 720, "longitude", _MAP_HINT),
         "height": (-0.9 * RADIUS, 5 * RADIUS, "height", "is it a fill value? Set those to NaN."),
     }
     for role, (low, high, word, hint) in limits.items():
@@ -273,6 +326,7 @@ def check_positions(columns: Mapping[str, Array]) -> None:
         # A grid made by adding steps may pass the pole by round-off.
         outside = (column < low - 1e-9) | (column > high + 1e-9)
         if outside.any():
+            hint = _MAP_HINT if role == "lat" and np.abs(column[outside]).max() > 720 else hint
             raise CollocError(
                 f"A {word} of {column[outside].flat[0]:g} is outside {low:,.0f} to {high:,.0f} "
                 f"({outside.sum():,} such values): {hint}"
@@ -285,6 +339,16 @@ def sites_from(columns: Mapping[str, Array]) -> Sites:
     lon, lat = columns["lon"], np.clip(columns["lat"], -90, 90)
     height = columns["height"] if "height" in columns else np.zeros(len(lon))
     bounds = _bounds(columns, lon) if "lon_edge0" in columns else None
+    if bounds is not None:
+        centres, slack = np.column_stack([wrap(lon, bounds[:, :2].mean(axis=1)), lat]), 1e-4
+        if np.any(
+            outside := (centres < bounds[:, ::2] - slack) | (centres > bounds[:, 1::2] + slack)
+        ):
+            row = np.argmax(outside.any(axis=1))
+            raise CollocError(
+                f"The block {bounds[row].tolist()} does not hold its own position, {lon[row]:g}°, "
+                f"{lat[row]:g}°. If you changed the positions, change their bounds too."
+            )
     return Sites(lon, lat, height, columns.get("azimuth"), bounds, columns.get("baseline"))
 
 
@@ -311,6 +375,9 @@ def seconds(time: Array) -> Array:
         return np.asarray((time - TIME_EPOCH) / np.timedelta64(1, "s"))
     if time.dtype.kind == "m":
         return np.asarray(time / np.timedelta64(1, "s"))
+    if time.size and hasattr(first := time.flat[0], "calendar"):
+        epoch = first.replace(year=2000, month=1, day=1, hour=0, minute=0, second=0, microsecond=0)
+        return np.array([(each - epoch).total_seconds() for each in time.flat]).reshape(time.shape)
     return time.astype(float) if time.dtype.kind in "fiu" else np.full(time.shape, np.nan)
 
 

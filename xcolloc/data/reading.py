@@ -9,8 +9,8 @@ import numpy as np
 import xarray as xr
 
 from xcolloc.data.azimuths import with_azimuths
-from xcolloc.data.map_coordinates import with_lon_lat
-from xcolloc.data.metadata import error_name
+from xcolloc.data.foreign import as_expected
+from xcolloc.data.metadata import error_name, require_known_format
 from xcolloc.data.observations import Observations, Source, missing_arcs
 from xcolloc.data.positions import (
     Positions,
@@ -23,12 +23,14 @@ from xcolloc.data.positions import (
 )
 from xcolloc.data.target import chunk_ranges
 from xcolloc.data.variables import NOISE_COLUMNS, position_columns, sources_of, value_columns
-from xcolloc.errors import CollocError
+from xcolloc.errors import CollocError, warn
 from xcolloc.geometry import Array, Sites
-from xcolloc.quantities import Functionals, Quantity
+from xcolloc.quantities import ANOMALY, DISTURBANCE, Functionals, Quantity
 from xcolloc.support.runner import LazyRunner, Ref, Runner, runner_for
 
 _LARGEST_PIECE = 2**20
+# mGal or metres: under the fill value 9999, and over any anomaly or geoid height.
+_ABSURD = 5_000
 
 
 class Input:
@@ -38,8 +40,9 @@ class Input:
     """
 
     def __init__(self, ds: xr.Dataset, only: Collection[str | Quantity] | None = None) -> None:
-        ds = with_lon_lat(ds)
+        ds = as_expected(ds)
         Positions.of(ds)  # refuses what is no Dataset
+        require_known_format(ds)
         ds = with_azimuths(ds)
         self.dataset, self.layout = ds, Positions.of(ds)
         self.sources = sources_of(ds)
@@ -259,9 +262,12 @@ def _read(*arguments: Any) -> Observations:
     return _read_counting(*arguments)[0]
 
 
-def _read_counting(*arguments: Any) -> tuple[Observations, int]:
+def _read_counting(
+    sources: tuple[Source, ...], number: int, *arguments: Any
+) -> tuple[Observations, int]:
     """The usable rows, and how many values were lost for want of a position or a noise."""
-    piece = _read_all(*arguments)
+    piece = _read_all(sources, number, *arguments)
+    _check_size(sources[number], piece.values)
     usable = piece.sites.is_placed & ~np.isnan(piece.values + piece.noise)
     if piece.sites.azimuth is not None:
         usable &= np.isfinite(piece.sites.azimuth)
@@ -297,3 +303,21 @@ def _read_all(
         if name in flat:
             columns[name] = convert(flat[name])
     return Observations(Functionals.of(source.quantity, sites), values, noise, columns, sources)
+
+
+def _check_size(source: Source, values: Array) -> None:
+    if source.quantity not in (ANOMALY, DISTURBANCE) and not source.quantity.is_geoid:
+        return
+    is_absurd, unit = np.abs(values) > _ABSURD, source.quantity.unit
+    if not is_absurd.any():
+        return
+    if np.sum(np.abs(values) > 100 * _ABSURD) > np.isfinite(values).sum() / 2 and unit == "mGal":
+        raise CollocError(
+            f"{source.name!r} is about {np.nanmedian(values):,.0f} mGal, and no anomaly is over "
+            '1,000. If it is observed gravity, declare it with quantity="gravity"; otherwise check '
+            "its unit."
+        )
+    warn(
+        f"{source.name!r} has values beyond ±{_ABSURD:,} {unit}, which the Earth has not. If they "
+        "mark missing data, set them to NaN; otherwise check the unit."
+    )

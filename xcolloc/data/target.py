@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xcolloc.data.map_coordinates import mapping_name, with_lon_lat
+from xcolloc.data.foreign import as_expected
+from xcolloc.data.map_coordinates import mapping_name
 from xcolloc.data.metadata import MODEL
 from xcolloc.data.positions import (
     POSITION_ATTRS,
@@ -19,7 +20,7 @@ from xcolloc.data.positions import (
     map_axes,
     sites_from,
 )
-from xcolloc.data.reduction import KINDS
+from xcolloc.data.reduction import CARRIED
 from xcolloc.errors import CollocError
 from xcolloc.geometry import Array, Sites
 from xcolloc.quantities import Functionals, Quantity, quantity_named
@@ -52,8 +53,9 @@ class Target:
     def __init__(self, at: Any) -> None:
         if isinstance(at, xr.DataArray):
             at = at.coords.to_dataset()
-        at = with_lon_lat(at)
-        self._dataset, self.layout = at, Positions.of(at)
+        at = as_expected(at)
+        self.dataset: xr.Dataset = at
+        self.layout = Positions.of(at)
         self.dims = self.layout.dims(at)
         self.shape = tuple(at.sizes[dim] for dim in self.dims)
         self.size = math.prod(self.shape)
@@ -103,14 +105,14 @@ class Target:
 
     def with_heights(self, heights: Array, attrs: dict[str, str]) -> xr.Dataset:
         """The Dataset with other heights, which are in metres and in the order of `sites`."""
-        ds: xr.Dataset = self._dataset.drop_vars(self.layout.height or [])
+        ds: xr.Dataset = self.dataset.drop_vars(self.layout.height or [])
         values = xr.Variable(self.dims, heights.reshape(self.shape), attrs)
         return ds.assign_coords({self.layout.height or "height": values})
 
     @property
     def grid_mapping(self) -> dict[str, str]:
         """The attribute by which a variable of the result names its coordinate system."""
-        name = mapping_name(self._dataset)
+        name = mapping_name(self.dataset)
         return {} if name is None else {"grid_mapping": name}
 
     def require_inputs_of(self, quantities: tuple[Quantity, ...]) -> None:
@@ -137,7 +139,7 @@ class Target:
                 )
             sizes = dict(asked)
         elif asked is None:
-            own = (v.chunksizes for v in self._dataset.variables.values() if v.chunks)
+            own = (v.chunksizes for v in self.dataset.variables.values() if v.chunks)
             sizes = {dim: lengths for each in own for dim, lengths in each.items()}
         else:
             sizes = dict.fromkeys(self.dims, asked)
@@ -156,7 +158,7 @@ class Target:
 
     def coordinates(self) -> dict[Hashable, xr.Variable]:
         """What a result inherits, unchanged but for missing CF attributes."""
-        ds = self._dataset
+        ds = self.dataset
         bounds = list(self.layout.bounds_names(ds).values()) if self.has_blocks else []
         placed = [*self.layout.roles.values(), self.layout.arc, self.layout.time]
         placed += [*(map_axes(ds) or ()), mapping_name(ds)] if mapping_name(ds) else []
@@ -166,15 +168,15 @@ class Target:
             if name in bounds
             or (
                 (name in ds.coords or name in placed)
-                and name not in (MODEL, *(kind.coordinate for kind in KINDS))
+                and name not in (MODEL, *CARRIED)
                 and set(variable.dims) <= set(self.dims)
             )
         }
         for role, name in self.layout.roles.items():
             if name in kept:
                 kept[name].attrs = POSITION_ATTRS[role] | kept[name].attrs
-        for name, variable in kept.items():
-            if name in self.dims or name in bounds:
+        for key, variable in kept.items():
+            if key in self.dims or key in bounds:
                 variable.encoding = variable.encoding | {"_FillValue": None}
         return kept
 

@@ -8,11 +8,13 @@ import xarray as xr
 
 from xcolloc.data.map_coordinates import AXIS_ATTRS, axis_unit, with_crs
 from xcolloc.data.positions import POSITION_ATTRS, check_positions, float_array
-from xcolloc.errors import CollocError, finite, positive
+from xcolloc.errors import CollocError, finite, positive, warn, warnings_to
 from xcolloc.geometry import Array, Box
 from xcolloc.support.limits import MAX_TARGET_NODES
 
 Region = Sequence[float]
+
+_SMALLEST_EQUAL_AREA, _MOST_EQUAL_AREAS = 1e-3, 10_000_000
 
 
 def position_variable(role: str, dims: Any, values: Any, **attrs: str) -> xr.Variable:
@@ -53,6 +55,11 @@ def _edges(region: Region, spacing: Any, on_a_map: bool = False) -> tuple[Array,
             f"That is {np.prod(spans + 1):.3g} nodes, over the limit of {MAX_TARGET_NODES:,}. "
             "The spacing is in the unit of the region; raise it, or split the region."
         )
+    if spans.max() < 0.9 and spans.min() > 0:
+        warn(
+            f"The spacing {spacing} is larger than the region {tuple(region)}, so this has one "
+            "node. Give it in the region's unit, which is degrees unless there is a crs=."
+        )
     # A spacing typed as 0.0833 for 5′ is stretched to fit.
     counts = np.round(spans).astype(int)
     fits = np.abs(spans - counts) <= np.minimum(1e-3 * counts, 0.25) + 1e-9
@@ -66,7 +73,7 @@ def _edges(region: Region, spacing: Any, on_a_map: bool = False) -> tuple[Array,
 def _dataset(coords: dict[str, xr.Variable], height: Any) -> xr.Dataset:
     dims = tuple(dict.fromkeys(coords["lat"].dims + coords["lon"].dims))
     sizes = dict(coords["lat"].sizes) | dict(coords["lon"].sizes)
-    heights = float_array("height", height)
+    heights = float_array("height", height, "m")
     if heights.shape not in ((), tuple(sizes[dim] for dim in dims)):
         raise CollocError(f"height has the shape {heights.shape}; give one number or {sizes}.")
     coords["height"] = position_variable("height", dims if heights.ndim else (), heights)
@@ -85,8 +92,14 @@ def points(
     height : numbers, metres
     azimuth : numbers, degrees from north; needed for ``along_track_slope``
     """
+    across = "degree" if crs is None else axis_unit(crs)
+    units = {"lon": across, "lat": across, "height": "m", "azimuth": "degree"}
     given = {"lon": lon, "lat": lat, "height": height, "azimuth": azimuth}
-    arrays = {name: float_array(name, value) for name, value in given.items() if value is not None}
+    arrays = {
+        name: float_array(name, value, units[name])
+        for name, value in given.items()
+        if value is not None
+    }
     try:
         columns = dict(zip(arrays, np.broadcast_arrays(*arrays.values()), strict=True))
     except ValueError as error:
@@ -134,7 +147,8 @@ def bounded_positions(role: str, dim: str, edges: Array) -> dict[str, xr.Variabl
 
 def blocks(region: Region, spacing: Any, *, height: Any = 0) -> xr.Dataset:
     """Area means over a grid of blocks. The arguments are those of `grid`."""
-    lon, lat = _edges(region, spacing)
+    with warnings_to(lambda message: None):
+        lon, lat = _edges(region, spacing)
     if min(len(lon), len(lat)) < 2:
         raise CollocError(f"No block of {spacing}° fits in {tuple(region)}. Lower the spacing.")
     coords: dict[str, xr.Variable] = {}
@@ -163,6 +177,13 @@ def equal_area_blocks(region: Region, size: float = 5, *, height: Any = 0) -> xr
     box, size = region_box(region), positive("size", size)
     if abs(90 / size - round(90 / size)) > 1e-6:
         raise CollocError(f"size is {size}; give a size that divides 90°.")
+    count = (box.east - box.west) * (box.north - box.south) / size**2
+    if size < _SMALLEST_EQUAL_AREA or count > _MOST_EQUAL_AREAS:
+        raise CollocError(
+            f"size is {size:g}°, which makes {count:.2g} blocks. Give at least "
+            f"{_SMALLEST_EQUAL_AREA:g}°, and at most {_MOST_EQUAL_AREAS:,} blocks; or use "
+            "xc.blocks."
+        )
     found = []
     for north in np.linspace(90, size - 90, round(180 / size)):
         middle = north - size / 2
@@ -172,9 +193,9 @@ def equal_area_blocks(region: Region, size: float = 5, *, height: Any = 0) -> xr
         edges = np.floor(edges + 0.5) if size >= 2 else edges
         centres = (edges[:-1] + edges[1:]) / 2
         shifts = -360 * np.floor((centres - box.west) / 360)
-        for k in np.argsort(centres + shifts):
-            if centres[k] + shifts[k] <= box.east:
-                found.append((edges[k] + shifts[k], edges[k + 1] + shifts[k], north - size, north))
+        inside = np.flatnonzero(centres + shifts <= box.east)
+        for k in inside[np.argsort((centres + shifts)[inside])]:
+            found.append((edges[k] + shifts[k], edges[k + 1] + shifts[k], north - size, north))
     if not found:
         raise CollocError(f"No {size}° block has its centre in {tuple(region)}. Widen the region.")
     return block_list(found, height=height)

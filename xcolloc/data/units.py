@@ -4,6 +4,7 @@ import math
 import re
 from typing import Any
 
+from xcolloc.data.unit_grammar import Dimension, parsed
 from xcolloc.errors import CollocError
 
 _ARCSEC = math.pi / 180 / 3600
@@ -49,6 +50,13 @@ _UNITS = {
     for spellings, size in sizes.items()
     for spelling in spellings.split()
 }
+_KINDS: dict[Dimension | None, str] = {
+    (1, 0, 0): "length",
+    (1, -2, 0): "acceleration",
+    (0, 0, 1): "angle",
+    (2, -2, 0): "potential",
+    (0, -2, 0): "gradient",
+}
 
 
 def _spelling(unit: Any) -> str:
@@ -58,15 +66,39 @@ def _spelling(unit: Any) -> str:
 
 
 def is_unit(text: str) -> bool:
-    return _spelling(text) in _UNITS
+    return _kind_and_size(text)[0] is not None
+
+
+def _kind_and_size(unit: Any) -> tuple[str | None, float]:
+    if _spelling(unit) in _UNITS:
+        return _UNITS[_spelling(unit)]
+    size, dimension = parsed(str(unit)) or (0.0, None)
+    return _KINDS.get(dimension), size
+
+
+def split_unit(values: Any) -> tuple[Any, str | None]:
+    """The numbers of a pint or astropy quantity, and its unit. Anything else has None."""
+    library = type(values).__module__.partition(".")[0]
+    if library == "pint" and hasattr(values, "magnitude"):
+        return values.magnitude, f"{values.units:D}"
+    if library == "astropy" and getattr(values, "unit", None) is not None:
+        return values.value, str(values.unit)
+    return values, None
+
+
+def in_unit(values: Any, wanted: str, name: str) -> Any:
+    """Plain numbers are taken to be in it already."""
+    numbers, unit = split_unit(values)
+    return values if unit is None else numbers * unit_factor(unit, wanted, name)
 
 
 def unit_factor(given: Any, wanted: str, variable: str) -> float:
     """What to multiply values in the unit `given` by. No unit means the wanted one."""
     if given is None or not str(given).strip():
         return 1.0
-    kind, size = _UNITS[_spelling(wanted)]
-    given_kind, given_size = _UNITS.get(_spelling(given), (None, 0.0))
+    kind, size = _kind_and_size(wanted)
+    assert kind is not None
+    given_kind, given_size = _kind_and_size(given)
     if given_kind != kind:
         problem = "is not known" if given_kind is None else f"measures {given_kind}, not {kind}"
         choices = ", ".join(spellings.split()[0] for spellings in _SIZES[kind])

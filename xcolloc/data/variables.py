@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xcolloc.data.claims import derived, products_models
 from xcolloc.data.metadata import (
     GEOID_STANDARD_NAME,
     SEA_SURFACE_STANDARD_NAME,
@@ -14,7 +15,7 @@ from xcolloc.data.metadata import (
 from xcolloc.data.noise import CORRELATED_BY, IN_PARTS, OF_HEIGHTS, parts_in
 from xcolloc.data.observations import Source, missing_arcs
 from xcolloc.data.positions import Positions, is_block_mean, numeric, spanning
-from xcolloc.data.reduction import WITNESSES, marks_in
+from xcolloc.data.reduction import WITNESSES, marks_in, require_only_residuals
 from xcolloc.data.units import unit_factor
 from xcolloc.ellipsoids import ellipsoid_name, tide_system_name
 from xcolloc.errors import CollocError, positive
@@ -44,6 +45,12 @@ def quantity_of(name: Hashable, attrs: dict[Any, Any]) -> Quantity | None:
 
 
 def observed(ds: xr.Dataset) -> dict[str, Quantity]:
+    found = claimed(ds)
+    copies = derived(ds, found) if len(found) > 1 else {}
+    return {name: quantity for name, quantity in found.items() if name not in copies}
+
+
+def claimed(ds: xr.Dataset) -> dict[str, Quantity]:
     """Errors often inherit their variable's attributes, and are not observations for that."""
     errors = {error_name(name) for name in ds.data_vars}
     found = {
@@ -51,7 +58,8 @@ def observed(ds: xr.Dataset) -> dict[str, Quantity]:
         for name in ds.data_vars
         if name not in errors
     }
-    return {name: quantity for name, quantity in found.items() if quantity is not None}
+    known = {name: quantity for name, quantity in found.items() if quantity is not None}
+    return {name: known[name] for name in known if name not in products_models(ds, known)}
 
 
 def unreduced(ds: xr.Dataset, kind: str) -> list[str]:
@@ -92,6 +100,7 @@ def sources_of(ds: xr.Dataset) -> tuple[Source, ...]:
 def _source(ds: xr.Dataset, name: str, quantity: Quantity) -> Source:
     attrs = ds.variables[name].attrs
     unit_factor(attrs.get("units"), quantity.unit, name)
+    require_only_residuals(ds, name)
     error = ds.variables.get(error_name(name))
     length = None if error is None else error.attrs.get(CORRELATION_LENGTH)
     part = None if error is None else error.attrs.get(CORRELATED_BY)
@@ -118,7 +127,14 @@ def _source(ds: xr.Dataset, name: str, quantity: Quantity) -> Source:
         shared_noise=shared if shared is not None and shared._is_shared else None,
         shared_noise_is_of_heights=is_of_heights,
         is_sea_surface=attrs.get("standard_name") == SEA_SURFACE_STANDARD_NAME,
+        is_estimate=error is not None and _is_estimate(attrs, error.attrs, name),
     )
+
+
+def _is_estimate(attrs: dict[Any, Any], of_error: dict[Any, Any], name: str) -> bool:
+    """Only estimators link a variable to its error, and declaring a noise cuts that link."""
+    is_ours = "quantity" in attrs and str(of_error.get("long_name")).startswith("standard error of")
+    return is_ours and attrs.get("ancillary_variables") == error_name(name)
 
 
 def _noise_matrix(ds: xr.Dataset, name: str, quantity: Quantity) -> Any:

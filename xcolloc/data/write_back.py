@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from xcolloc.data.observations import Source
-from xcolloc.data.positions import numeric
+from xcolloc.data.positions import PACKING, numeric
 from xcolloc.data.reading import Input
 from xcolloc.data.reduction import WITNESSES
 from xcolloc.data.variables import observed, value_factor
@@ -35,7 +35,7 @@ def changed_by(
     """The variable plus `change`, and without its packing, which the new values may not fit."""
     old = ds.variables[name]
     new = numeric(old, name) + change
-    kept = {key: value for key, value in old.attrs.items() if key not in _RANGE_ATTRS}
+    kept = {key: value for key, value in old.attrs.items() if key not in (*_RANGE_ATTRS, *PACKING)}
     return xr.Variable(new.dims, new.data, kept | attrs).transpose(*old.dims)
 
 

@@ -1,7 +1,7 @@
 """One file of an altimeter product, or of CF trajectories, as a Dataset of tracks."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,6 @@ import xarray as xr
 
 from xcolloc.data.combining import POINT, as_dates
 from xcolloc.data.metadata import (
-    GEOID_STANDARD_NAME,
     SEA_SURFACE_STANDARD_NAME,
     global_attrs,
 )
@@ -17,13 +16,14 @@ from xcolloc.data.positions import POSITION_ATTRS, Positions, numeric
 from xcolloc.data.units import unit_factor
 from xcolloc.data.variables import observed
 from xcolloc.ellipsoids import ELLIPSOIDS, ellipsoid_name
-from xcolloc.errors import CollocError
+from xcolloc.errors import CollocError, warn
 from xcolloc.io.products import PRODUCTS, Product
 from xcolloc.io.trajectories import from_trajectories
 from xcolloc.tracks.arcs import row_dimension, split_arcs
 
-# The mean sea surface of an anomaly whose attributes name none.
-_USUAL_SURFACE = r"mean_sea_surf(ace)?_(sol1|cnescls)"
+# What is taken where several variables fit and no attribute names one; RADS makes its anomalies
+# with the last.
+_USUAL = r"mean_sea_surf(ace)?_(sol1|cnescls)|^(mss|sla|ssha|ssha_karin|time)$", "^mss_hybrid23$"
 
 
 def tracks_in(
@@ -38,17 +38,13 @@ def tracks_in(
     }
     names = list(variables)
     for product in PRODUCTS if "xcolloc_format" not in root.attrs else ():
-        needed = product.lon, product.lat, product.time, *product.parts
+        needed = product.lon, product.lat, product.time, product.sign, *product.parts
         if all(any(re.fullmatch(pattern, name) for name in names) for pattern in needed):
             return _from_product(
                 _Pass(variables, root.attrs, prefer), product, apply_flags, ellipsoid
             )
     # A geoid model beside the anomalies is no measurement.
-    has_heights = any(re.fullmatch(r"(.*/)?ssh(_\w+)?", name) for name in names) or any(
-        root[name].attrs.get("standard_name") != GEOID_STANDARD_NAME
-        or "quantity" in root[name].attrs
-        for name in observed(root)
-    )
+    has_heights = any(re.fullmatch(r"(.*/)?ssh(_\w+)?", name) for name in names) or observed(root)
     if not has_heights and any(
         re.fullmatch(r"(.*/)?(sla|ssha|adt)(_\w+)?", name) for name in names
     ):
@@ -65,44 +61,84 @@ class _Pass:
     variables: dict[str, xr.Variable]
     attrs: dict[Any, Any]
     prefer: list[str]
+    swath: dict[Any, int] | None = None  # the sizes of its two dimensions
 
     def matching(self, pattern: str) -> list[str]:
         return [name for name in self.variables if re.fullmatch(pattern, name)]
 
     def read(self, path: str) -> xr.Variable:
-        variable = self.variables[path]
-        if variable.ndim != 1:
-            raise CollocError(f"{path!r} is not along one track. Swaths are not read.")
-        read = xr.Variable(POINT, variable.data, variable.attrs)
+        """A swath's lines follow one another, and what a line has once is repeated along it."""
+        variable = self.variables[path].to_base_variable()
+        if self.swath:
+            variable = variable.set_dims(self.swath)
+        elif variable.ndim != 1:
+            raise CollocError(f"{path!r} is not along one track. Only SWOT's swaths are read.")
+        read = xr.Variable(POINT, variable.data.reshape(-1), variable.attrs)
         return read.chunk(-1) if any(v.chunks for v in self.variables.values()) else read
 
     def one(self, pattern: str, hints: str = "") -> xr.Variable:
+        return self.read(self.name(pattern, hints))
+
+    def name(self, pattern: str, hints: str = "") -> str:
         """`hints` is a text that may name the one that is meant."""
         found = self.matching(pattern)
         found = [n for n in found if {n, n.rpartition("/")[2]} & set(self.prefer)] or found
         words = re.findall(r"\w+", hints)
         found = [name for name in found if name.rpartition("/")[2] in words] or found
-        found = [name for name in found if re.search(_USUAL_SURFACE, name)] or found
+        found = [name for name in found if name == "sla"] or found
+        for usual in _USUAL:
+            found = [name for name in found if re.search(usual, name)] or found
         if len(found) > 1:
             raise CollocError(
                 f"it has {found}, and does not say which is meant. Choose with prefer=."
             )
-        return self.read(found[0])
+        return found[0]
+
+
+def _height(file: _Pass, product: Product, names: list[str]) -> Any:
+    for name in (name for name in product.corrections if name not in file.variables):
+        warn(
+            f"A {product.name} file lacks {name!r}, without which its heights may be off by "
+            "metres. Use the whole product, or export that variable too."
+        )
+    parts = {
+        name: file.read(name) for name in (*names, *product.corrections) if name in file.variables
+    }
+    is_empty = {name: not part.chunks and bool(part.isnull().all()) for name, part in parts.items()}
+    # A pass over land has no anomalies either, and that is no fault.
+    for name in (name for name in parts if is_empty[name] and not is_empty[names[0]]):
+        warn(
+            f"A {product.name} file gives no heights, since its {name!r} is empty. Fetch it again, "
+            "or if it has another mean sea surface, choose that with prefer=."
+        )
+    return sum(
+        numeric(part, "ssh") * unit_factor(part.attrs.get("units"), "m", "ssh")
+        for part in parts.values()
+    )
+
+
+def _flag(file: _Pass, product: Product, anomaly: str) -> xr.Variable:
+    """One flag keeps its own bits; of several, each sets one."""
+    flag = xr.zeros_like(file.read(anomaly), dtype=np.int16)
+    names = [name for pattern in product.flags for name in file.matching(pattern.format(anomaly))]
+    for k, name in enumerate(names):
+        bits = product.bits or 0x7FFF
+        raised = file.read(name).fillna(bits).astype(np.int64)
+        flag = flag | (raised & bits if len(product.flags) == 1 else (raised != 0) * 2**k).astype(
+            np.int16
+        )
+    return flag
 
 
 def _from_product(
     file: _Pass, product: Product, apply_flags: bool, ellipsoid: str | None
 ) -> xr.Dataset:
-    first = file.one(product.parts[0])
-    parts = [first, *(file.one(pattern, str(first.attrs)) for pattern in product.parts[1:])]
-    height: Any = sum(
-        numeric(part, "ssh") * unit_factor(part.attrs.get("units"), "m", "ssh") for part in parts
-    )
-    flag = xr.zeros_like(height, dtype=np.int16)
-    for k, name in enumerate(name for pattern in product.flags for name in file.matching(pattern)):
-        # One flag keeps its own bits; of several, each sets one.
-        raised = file.read(name).fillna(product.bits).astype(np.int32) & product.bits
-        flag = flag | (raised if len(product.flags) == 1 else (raised != 0) * 2**k).astype(np.int16)
+    lon = file.variables[file.name(product.lon)]
+    file = replace(file, swath=dict(lon.sizes)) if product.corrections and lon.ndim == 2 else file
+    anomaly = file.name(product.parts[0])
+    hints = str(file.variables[anomaly].attrs)
+    names = [anomaly, *(file.name(pattern, hints) for pattern in product.parts[1:])]
+    height, flag = _height(file, product, names), _flag(file, product, anomaly)
     time = file.one(product.time)
     if time.dtype.kind != "M":
         if not product.counts_days:
@@ -126,6 +162,10 @@ def _from_product(
         ("cycle", ("cycle", "cycle_number")),
         ("pass_number", ("pass_number", "pass")),
     ):
+        if rows := [key for key in keys if key in file.variables and not file.swath]:
+            numbers = file.read(rows[0]).fillna(-1).astype(np.int32)
+            variables[name] = POINT, numbers.data, {"long_name": name.replace("_", " ")}
+            continue
         number = next(
             (int(file.attrs[key]) for key in keys if str(file.attrs.get(key)).isdigit()), -1
         )

@@ -3,6 +3,7 @@
 import json
 import shutil
 import threading
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -19,10 +20,10 @@ from xcolloc.errors import CollocError
 from xcolloc.support.files import atomic
 from xcolloc.support.progress import Progress, progress_bar
 from xcolloc.support.runner import TILE_STAGE
-from xcolloc.support.tokens import fingerprint
+from xcolloc.support.tokens import fingerprint, is_stage, portable
 from xcolloc.version import VERSION
 
-_MANIFEST = "manifest.json"
+_MANIFEST, _BLOCK = "manifest.json", "block-"
 
 
 class Checkpoints:
@@ -30,12 +31,15 @@ class Checkpoints:
 
     def __init__(self, path: Path, ds: xr.Dataset, resume: bool) -> None:
         self.folder, self._ds = path.with_name(f"{path.name}.partial"), ds
-        # A dask array's name is a digest of all the inputs and settings behind it.
-        described = {
-            str(k): (v.dims, v.data if v.chunks else v.values, v.chunks, v.attrs)
-            for k, v in ds.variables.items()
-        }
-        manifest = {"xcolloc": VERSION, "inputs": fingerprint(described, ds.attrs)}
+        self._graph = dict(ds.__dask_graph__() or {})
+        self._tiles = [
+            key
+            for key in self._graph
+            if isinstance(key, tuple) and str(key[0]).startswith(f"xcolloc-{TILE_STAGE}-")
+        ]
+        # Only tiles are kept for a later run, so only what they depend on must be the same.
+        self._names = _tile_names(self._graph, self._tiles)
+        manifest = {"xcolloc": VERSION, "inputs": fingerprint(sorted(self._names.values()))}
         if self.folder.exists():
             found = self._manifest()
             if resume and found not in (manifest, {}):
@@ -65,7 +69,7 @@ class Checkpoints:
         shutil.rmtree(self.folder)
 
     def _file(self, key: Any) -> str:
-        return str(self.folder / f"{fingerprint(key)}.npz")
+        return str(self.folder / f"{_BLOCK}{fingerprint(key)}.npz")
 
     def compute(self, progress: Progress) -> xr.Dataset:
         """Compute what is missing. Returns the Dataset backed by the files."""
@@ -74,26 +78,19 @@ class Checkpoints:
             for name, v in self._ds.variables.items()
             if v.chunks and v.dtype.kind not in "OT"
         }
-        graph = dict(self._ds.__dask_graph__() or {})
+        graph, tiles = self._graph, self._tiles
+        for stale in self.folder.glob(f"{_BLOCK}*"):
+            stale.unlink()
         present = {str(file) for file in self.folder.iterdir()}
-        tiles = [
-            k
-            for k in graph
-            if isinstance(k, tuple) and str(k[0]).startswith(f"xcolloc-{TILE_STAGE}-")
-        ]
         for key in tiles:
-            file = self._file(key)
+            file = str(self.folder / f"{self._names[key]}.npz")
             graph[key] = (
                 Task(key, _load_piece, file)
                 if file in present
                 else Task(key, _save_piece, file, graph[key])
             )
         blocks = [key for array in lazy.values() for key in flatten(array.__dask_keys__())]
-        saves = {
-            f"xcolloc-save-{fingerprint(k, str(self.folder))}": k
-            for k in blocks
-            if self._file(k) not in present
-        }
+        saves = {f"xcolloc-save-{fingerprint(k, str(self.folder))}": k for k in blocks}
         graph |= {
             name: Task(name, _save_block, self._file(key), TaskRef(key))
             for name, key in saves.items()
@@ -128,6 +125,38 @@ class Checkpoints:
                 done.set()
                 watcher.join()
             bar.update(total - bar.n)
+
+
+def _tile_names(graph: dict[Any, Any], tiles: list[Any]) -> dict[Any, str]:
+    """From their work and their input's values, of which a file's name and date say nothing."""
+    chunks = {}
+    for tile in tiles:
+        if tile[0] not in chunks:
+            chunks[tile[0]] = _input_chunks(graph, [key for key in tiles if key[0] == tile[0]])
+    keys = list(dict.fromkeys(key for each in chunks.values() for key in each))
+    last = f"xcolloc-digests-{fingerprint([str(key) for key in keys])}"
+    tasks = {(last, k): Task((last, k), fingerprint, TaskRef(key)) for k, key in enumerate(keys)}
+    work = graph | tasks | {last: Task(last, list, List(*map(TaskRef, tasks)))}
+    digests = dict(zip(keys, Delayed(last, work).compute() if keys else [], strict=True))
+    of_stage = {name: fingerprint([digests[key] for key in each]) for name, each in chunks.items()}
+    return {key: fingerprint(portable(key), of_stage[key[0]]) for key in tiles}
+
+
+def _input_chunks(graph: dict[Any, Any], tiles: list[Any]) -> list[Any]:
+    """The chunks of dask arrays that these tiles read, in an order free of their names."""
+    seen, waiting = set(tiles), list(tiles)
+    while waiting:
+        needed = {key for key in graph[waiting.pop()].dependencies if is_stage(key)} - seen
+        seen |= needed
+        waiting += needed
+    return [key for stage in sorted(seen, key=portable) for key in _chunks_in(graph[stage])]
+
+
+def _chunks_in(node: Any) -> Iterator[Any]:
+    if isinstance(node, TaskRef) and not is_stage(node.key):
+        yield node.key
+    for argument in node.args if isinstance(node, Task) else ():
+        yield from _chunks_in(argument)
 
 
 def _save(file: str, arrays: dict[str, Any]) -> None:

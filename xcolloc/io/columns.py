@@ -10,6 +10,7 @@ import pandas as pd
 
 from xcolloc.errors import CollocError, warn
 from xcolloc.geometry import Array
+from xcolloc.io.angles import in_degrees
 from xcolloc.io.text_table import TextTable
 
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
@@ -100,13 +101,19 @@ class ColumnReader:
 
     def numbers(self, column: int, name: str, numeric: list[int]) -> Array:
         """`numeric` are all the columns of numbers, which may show the file's decimal mark."""
-        cells, signs = self.present(column), np.ones(1)
+        cells, written = self.present(column), pd.Series(dtype=float)
         if name in ("lon", "lat"):
-            letters = "[EW]" if name == "lon" else "[NS]"
-            signs = np.where(cells.str.contains(r"^[\d.,]+ ?°? ?[WS]$", case=False), -1.0, 1.0)
-            cells = cells.str.replace(
-                rf"^([\d.,]+) ?°? ?{letters}$", r"\1", regex=True, case=False
-            ).str.rstrip("° ")
+            is_plain = cells.str.fullmatch(r"[+-]?[\d.,']*(?:[eEdD][+-]?\d+)?")
+            written = cells[~is_plain].map(lambda cell: in_degrees(cell, name)).astype(float)
+            if written.isna().any():
+                raise self.error(
+                    cells[~is_plain],
+                    written.isna(),
+                    name,
+                    "is not a number, nor an angle such as -70.5, 70.5W, 70:30:15W or -70 30 15. "
+                    "Correct it.",
+                )
+            cells = cells.where(is_plain, "0")
         mark = self.decimal or self._decimal_mark(cells, name, numeric)
         fits = cells.str.fullmatch(_number_pattern(mark))
         if not fits.all():
@@ -118,7 +125,8 @@ class ColumnReader:
             .str.replace(mark, ".")
             .str.replace("[dD]", "e", regex=True)
         )
-        found = plain.to_numpy(dtype=object).astype(float) * signs
+        found = plain.to_numpy(dtype=object).astype(float)
+        found[cells.index.get_indexer(written.index)] = written.to_numpy()
         found[np.isin(found, [each for each in self.missing if not isinstance(each, str)])] = np.nan
         limit = {"lat": 90, "lon": 720}.get(name, np.finfo(float).max)
         if np.any(np.abs(found) > limit):

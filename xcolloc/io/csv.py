@@ -7,7 +7,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xcolloc.data.metadata import MODEL, REFERENCE
+from xcolloc.data.map_coordinates import mapping_name
+from xcolloc.data.metadata import MODEL
+from xcolloc.data.reduction import CARRIED
 from xcolloc.data.target import Target
 from xcolloc.geometry import Array
 from xcolloc.io.columns import FORMULA_STARTS
@@ -29,9 +31,9 @@ def write_csv(ds: xr.Dataset, path: Path, delimiter: str) -> None:
     if target.has_blocks:
         columns |= dict(zip(EDGES, sites.boxes.T, strict=True))
     for name, variable in ds.variables.items():
-        if name not in (*layout.roles.values(), MODEL, REFERENCE) and set(variable.dims) <= set(
-            sizes
-        ):
+        if name not in (*layout.roles.values(), MODEL, mapping_name(ds), *CARRIED) and set(
+            variable.dims
+        ) <= set(sizes):
             values = variable.to_base_variable().set_dims(sizes).values.ravel()
             columns[_as_text(_heading(ds, str(name)))] = _cells(values)
     table = pd.DataFrame(columns)

@@ -11,14 +11,14 @@ from xcolloc.data.grid import Grid
 from xcolloc.data.metadata import SURFACE
 from xcolloc.geometry import Array, wrap
 
-_GTX_UNKNOWN, _ISG_UNKNOWN = -88.8888, -9999.0
+GTX_UNKNOWN, _ISG_UNKNOWN = -88.8888, -9999.0
 
 
 def write_gtx(grid: Grid, heights: Array, path: Path) -> None:
     corner = grid.lat.centres[0], wrap(grid.lon.centres[0])
     header = struct.pack(">4d2i", *corner, grid.lat.step, grid.lon.step, *heights.shape)
     path.write_bytes(
-        header + np.where(np.isnan(heights), _GTX_UNKNOWN, heights).astype(">f4").tobytes()
+        header + np.where(np.isnan(heights), GTX_UNKNOWN, heights).astype(">f4").tobytes()
     )
 
 

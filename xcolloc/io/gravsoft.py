@@ -1,6 +1,8 @@
 """GRAVSOFT's point lists and grids."""
 
+import re
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -19,6 +21,7 @@ from xcolloc.support.files import PathLike
 from xcolloc.support.gravsoft_grid import UNKNOWN, grids_in, is_unknown, looks_like_grid
 from xcolloc.support.text import TextFile, read_text
 
+_TOUCHING = re.compile(r"(\.\d+)(?=-\d*\.\d)")
 _POSITION = ("station", "lat", "lon", "height")
 
 
@@ -43,6 +46,8 @@ def read_gravsoft(
     """
     one_of("kind", kind, ("auto", "points", "grid"))
     file, names = read_text(path, encoding), [columns] if isinstance(columns, str) else columns
+    # Fortran's fixed widths leave no blank before a long negative number.
+    file = replace(file, lines=[_TOUCHING.sub(r"\1 ", line) for line in file.lines])
     if kind == "grid" or (kind == "auto" and looks_like_grid(file)):
         return _read_grids(file, names, grid)
     table = read_cells(
@@ -68,7 +73,7 @@ def read_gravsoft(
         if name not in _POSITION[:3] and variable.dtype.kind == "f"
     ]
     for name in measured:
-        ds[name].values[is_unknown(ds[name].values)] = np.nan
+        ds[name].values[is_unknown(ds[name].values, may_be_large=name == "height")] = np.nan
     return ds
 
 
@@ -102,7 +107,8 @@ def _default_names(count: int) -> list[str]:
 def _marked(values: Array, name: str) -> Array:
     if np.any(is_unknown(values)):
         raise CollocError(
-            f"{name!r} has a value of 9999, which GRAVSOFT takes for no data. Write netCDF or CSV."
+            f"{name!r} has a value of 9999 or more, which GRAVSOFT takes for no data. Write netCDF "
+            "or CSV."
         )
     return np.where(np.isnan(values), UNKNOWN, values)
 

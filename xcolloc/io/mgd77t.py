@@ -1,5 +1,7 @@
 """MGD77T, the tab-separated format of ship geophysics."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -9,9 +11,11 @@ from xcolloc.data.metadata import value_attrs
 from xcolloc.data.positions import POSITION_ATTRS
 from xcolloc.geometry import Array
 from xcolloc.io.columns import ColumnReader
+from xcolloc.io.cruise_gravity import GravitySystem, modern_anomalies
+from xcolloc.io.mgd77 import as_mgd77t, is_mgd77, system_of
 from xcolloc.io.text_table import read_cells
 from xcolloc.quantities import ANOMALY
-from xcolloc.support.text import TextFile
+from xcolloc.support.text import TextFile, read_text
 
 _FIELDS = [
     "survey_id",
@@ -42,21 +46,49 @@ _FIELDS = [
     "pointid",
 ]
 _TEXT = ("survey_id", "lineid", "pointid")
-_UNITS = {"corr_depth": "m", "bat_ttime": "s", "gra_obs": "mGal", "eotvos": "mGal"}
+_UNITS = {
+    "corr_depth": "m",
+    "bat_ttime": "s",
+    "gra_obs": "mGal",
+    "eotvos": "mGal",
+    "freeair": "mGal",
+}
+# Quality codes: bad, and suspected by the originator or by the data centre.
+_BAD = 4, 5, 6
+# Places in a header record, from 0.
+_FORMULA_CODE, _DATUM_CODE = 46, 48
 
 
 def _is_header(cells: list[str]) -> bool:
     return [cell.lower() for cell in cells[:6]] == _FIELDS[:6]
 
 
-def is_mgd77t(file: TextFile) -> bool:
-    return file.path.suffix.lower() == ".m77t" or any(
-        _is_header(line.split()) for line in file.lines[:5]
+def is_cruise(file: TextFile) -> bool:
+    has_names = any(_is_header(line.split()) for line in file.lines[:5])
+    return ".m77t" in file.path.name.lower() or has_names or is_mgd77(file)
+
+
+def _systems(file: TextFile) -> tuple[TextFile, dict[str, GravitySystem]]:
+    """The file without any header of the survey, and what that says, here or in a .h77t file."""
+    beside = file.path.with_suffix(".h77t")
+    sources, lines, systems = (
+        [file, *([read_text(beside)] if beside.is_file() else [])],
+        list(file.lines),
+        {},
     )
+    for source in sources:
+        for index, line in enumerate(source.lines):
+            if "\tMGD77T\t" in line or "\tG_FORMU_CO\t" in line:
+                cells = line.split("\t") + [""] * _DATUM_CODE
+                systems[cells[0].strip()] = system_of(cells[_FORMULA_CODE], cells[_DATUM_CODE])
+                if source is file:
+                    lines[index] = ""
+    return replace(file, lines=lines), systems
 
 
-def read_mgd77t(file: TextFile) -> xr.Dataset:
-    """FREEAIR becomes `gravity_anomaly`; other fields that hold something keep their names."""
+def read_cruise(file: TextFile, given: GravitySystem) -> xr.Dataset:
+    """FREEAIR gives `gravity_anomaly`. All fields that hold something keep their names too."""
+    file, systems = as_mgd77t(file) if is_mgd77(file) else _systems(file)
     if file.lines[-1].strip():
         # Rows may end early, so a cut is seen only by the missing end of the line.
         raise file.error(
@@ -80,13 +112,21 @@ def read_mgd77t(file: TextFile) -> xr.Dataset:
         _times(reader, *(values.pop(name) for name in _FIELDS[1:4])),
         {"standard_name": "time"},
     )
-    variables = {
-        ANOMALY.name: (
-            POINT,
-            values.pop("freeair", np.full(len(table.lines), np.nan)),
-            value_attrs(ANOMALY),
+    missing = np.full(len(table.lines), np.nan)
+    is_bad = np.isin([values.get(name, missing) for name in ("nav_qualco", "gra_qualco")], _BAD)
+    anomalies, notes = np.where(is_bad.any(axis=0), np.nan, values.get("freeair", missing)), []
+    surveys = values.get("survey_id", np.full(len(missing), file.path.stem))
+    for survey in dict.fromkeys(surveys.tolist()):
+        rows, header = surveys == survey, systems.get(survey, GravitySystem())
+        columns = coords["lon"][1], coords["lat"][1], anomalies, values.get("gra_obs", missing)
+        lon, lat, free_air, observed = (column[rows] for column in columns)
+        anomalies[rows], note = modern_anomalies(
+            survey, lon, lat, free_air, observed, header, given
         )
-    }
+        notes.append(note)
+    coords["arc"] = POINT, surveys, {"long_name": "survey"}
+    attrs = value_attrs(ANOMALY) | {"comment": "; ".join(notes)}
+    variables = {ANOMALY.name: (POINT, anomalies, attrs)}
     variables |= {
         name: (POINT, column, {"units": _UNITS[name]} if name in _UNITS else {})
         for name, column in values.items()

@@ -7,11 +7,17 @@ import dask.config
 import numpy as np
 import xarray as xr
 
+from xcolloc.data.foreign import with_plain_columns
+from xcolloc.data.map_coordinates import mapping_name
+from xcolloc.data.positions import Positions, bounds_name, map_axes
+from xcolloc.errors import CollocError
 from xcolloc.io.checkpoints import Checkpoints
-from xcolloc.support.files import PathLike, atomic, writable_file
+from xcolloc.support.files import PathLike, WriteError, atomic, writable_file
 from xcolloc.support.progress import Progress
 
 _LARGEST_STORED_CHUNK = 2**24
+# GDAL reads this attribute. A CF grid mapping would be one more variable than was written.
+_GEOGRAPHIC = {"crs": "EPSG:4326"}
 
 
 def to_netcdf(
@@ -27,22 +33,58 @@ def to_netcdf(
     resume : go on from the tiles that an interrupted call finished. Other inputs or settings are
         refused.
     """
-    final = writable_file(path)
+    final, ds = writable_file(path), with_plain_columns(ds)
     if not any(variable.chunks for variable in ds.variables.values()):
         _write(ds, final, None)
         return
     checkpoints = Checkpoints(final, ds, resume)
-    _write(checkpoints.compute(progress), final, checkpoints.folder)
+    try:
+        _write(checkpoints.compute(progress), final, checkpoints.folder)
+    except WriteError as error:
+        raise WriteError(
+            f"{error} The finished tiles are kept: run it again with resume=True, or --resume."
+        ) from error
     checkpoints.remove()
 
 
 def _write(ds: xr.Dataset, path: Path, scratch: Path | None) -> None:
-    out = ds.copy()
+    out = _for_gmt_and_gdal(ds.copy())
     out.attrs, out.encoding = _plain(out.attrs), {}
     for variable in out.variables.values():
         variable.attrs, variable.encoding = _plain(variable.attrs), _encoding(variable)
     with atomic(path, scratch) as temporary, dask.config.set(scheduler="synchronous"):
         out.to_netcdf(temporary, engine="netcdf4")
+
+
+def _for_gmt_and_gdal(ds: xr.Dataset) -> xr.Dataset:
+    """GMT tells a grid's registration and range by `actual_range`; GDAL needs its CRS."""
+    try:
+        layout = Positions.of(ds)
+    except CollocError:
+        return ds
+    axes = (map_axes(ds) if mapping_name(ds) else None) or (layout.lon, layout.lat)
+    dims = {dim for name in axes for dim in ds.variables[name].dims}
+    if len(dims) != 2 or any(ds.variables[name].ndim != 1 for name in axes):
+        return ds
+    mapping = mapping_name(ds)
+    if all(bounds_name(ds.variables[name]) in ds.variables for name in axes):
+        ds.attrs["node_offset"] = 1
+    for axis in (ds.variables[name] for name in axes if ds.variables[name].size):
+        # GMT takes a pixel grid's edges from its centres. CF allows no range but the values' own.
+        axis.attrs.pop("actual_range", None)
+        if not ds.attrs.get("node_offset"):
+            axis.attrs["actual_range"] = np.array([axis.min(), axis.max()], axis.dtype)
+    for variable in (ds.variables[name] for name in ds.data_vars if dims <= set(ds[name].dims)):
+        if "grid_mapping" not in variable.encoding | variable.attrs:
+            variable.attrs |= {"grid_mapping": mapping} if mapping else _GEOGRAPHIC
+        if variable.dtype.kind == "f":
+            with dask.config.set(scheduler="synchronous"):
+                ends = np.array(
+                    [variable.fillna(np.inf).min(), variable.fillna(-np.inf).max()], variable.dtype
+                )
+            variable.attrs.pop("actual_range", None)
+            variable.attrs |= {"actual_range": ends} if np.isfinite(ends).all() else {}
+    return ds
 
 
 def _plain(attrs: dict[Any, Any]) -> dict[Any, Any]:

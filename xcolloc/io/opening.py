@@ -1,6 +1,5 @@
 """Files of any supported kind, told apart by their contents."""
 
-import functools
 import re
 from collections.abc import Callable
 from pathlib import Path
@@ -13,35 +12,50 @@ from xcolloc.errors import CollocError
 from xcolloc.geometry import Box
 from xcolloc.io.gmt import read_gmt_grid
 from xcolloc.io.gravsoft import read_gravsoft
-from xcolloc.io.table import read_table
+from xcolloc.io.grids import read_grid
+from xcolloc.io.table import GRID_SUFFIXES, read_table
 from xcolloc.io.track_files import TrackFiles, opened
 from xcolloc.support.files import expand
 from xcolloc.support.progress import progress_bar
+from xcolloc.terrain.files import is_terrain_only
 
 
 def open_files(
     paths: list[str],
-    columns: list[str] | None = None,
+    columns: Callable[[Path], list[str] | None] = lambda file: None,
     gravsoft: bool = False,
     region: Box | None = None,
     crs: str | None = None,
-) -> list[xr.Dataset]:
+) -> list[tuple[list[Path], xr.Dataset]]:
     """All track files that reach the region as one Dataset, and each other file as its own."""
     files, tracks, others = expand(paths), TrackFiles(region), []
     with progress_bar(len(files), "opening", "auto") as bar:
         for file in files:
             bar.update()
             if not is_netcdf(file):
-                is_gravsoft = gravsoft or file.suffix.lower() == ".gri"
-                read = read_gravsoft if is_gravsoft else functools.partial(read_table, crs=crs)
-                others.append(read(file, columns=columns))
+                others.append(([file], _read_other(file, columns(file), gravsoft, crs)))
                 continue
             with opened(file) as groups:
                 if (reader := _reader_unless_tracks(groups[""])) is None:
                     tracks.add(file, groups)
                     continue
-            others.append(reader(file))
-    return [tracks.joined(), *others] if tracks.offered else others
+            others.append(([file], reader(file)))
+    passes = [file for file in files if [file] not in [each for each, _ in others]]
+    return [(passes, tracks.joined()), *others] if tracks.offered else others
+
+
+def _read_other(
+    file: Path, columns: list[str] | None, gravsoft: bool, crs: str | None
+) -> xr.Dataset:
+    if file.suffix.lower() in GRID_SUFFIXES:
+        return read_grid(file)
+    if is_terrain_only(file):
+        raise CollocError(
+            f"{file} is a terrain model, and holds no observations. Give it as --terrain."
+        )
+    if gravsoft or file.suffix.lower() == ".gri":
+        return read_gravsoft(file, columns=columns)
+    return read_table(file, columns=columns, crs=crs)
 
 
 def _reader_unless_tracks(ds: xr.Dataset) -> Callable[[Path], xr.Dataset] | None:

@@ -10,23 +10,32 @@ import xarray as xr
 from xcolloc.data.combining import POINT
 from xcolloc.data.map_coordinates import with_crs
 from xcolloc.data.metadata import error_name
-from xcolloc.data.positions import POSITION_ATTRS
+from xcolloc.data.positions import POSITION_ATTRS, Positions
 from xcolloc.data.target import Target
 from xcolloc.data.units import is_unit
 from xcolloc.data.variables import UNREDUCED
 from xcolloc.errors import CollocError, one_of
 from xcolloc.geometry import Array
+from xcolloc.io.angles import with_plain_angles
 from xcolloc.io.columns import ColumnReader
-from xcolloc.io.mgd77t import is_mgd77t, read_mgd77t
+from xcolloc.io.cruise_gravity import FORMULAS, GravitySystem
+from xcolloc.io.mgd77t import is_cruise, read_cruise
 from xcolloc.io.text_table import TextTable, read_cells
+from xcolloc.io.workbook import is_workbook, sheet_as_text
 from xcolloc.quantities import QUANTITIES
-from xcolloc.support.files import PathLike
+from xcolloc.support.files import PathLike, existing_file
 from xcolloc.support.text import read_text
 
+GRID_SUFFIXES = (".gdf", ".gtx", ".isg")
 EDGES = ("west", "east", "south", "north")
 _ALIASES = {"longitude": "lon", "long": "lon", "lng": "lon", "latitude": "lat"}
+_ALIASES |= {"decimallongitude": "lon", "decimallatitude": "lat", "lond": "lon", "latd": "lat"}
+# What a heading may add to the unit of a height.
+_ABOVE = re.compile(
+    r"[ ,]*\b(a\.?m?\.?s\.?l|msl|above .*|over .*|wgs ?84|grs ?80|navd ?88)\b\.?", re.I
+)
 _NUMBERS = {*POSITION_ATTRS, *EDGES, *QUANTITIES, *map(error_name, QUANTITIES)}
-_NUMBERS |= {"easting", "northing", *UNREDUCED}
+_NUMBERS |= {"easting", "northing", "elevation", "altitude", *UNREDUCED}
 _LABELS = re.compile(r"(.*_)?(arc|station|id|name|label|line|site|point|survey|cruise)")
 
 
@@ -40,6 +49,9 @@ def read_table(
     missing: Iterable[float | str] = (),
     dayfirst: bool | None = None,
     crs: Any = None,
+    sheet: str | int | None = None,
+    normal_gravity: str | None = None,
+    potsdam: bool | None = None,
 ) -> xr.Dataset:
     """Read CSV, TSV, blank-separated text or an MGD77T cruise as a point Dataset.
 
@@ -60,9 +72,18 @@ def read_table(
         one_of("decimal", decimal, (".", ","))
     if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n'):
         raise CollocError(f"delimiter is {delimiter!r}; give one character.")
-    file = read_text(path, encoding)
-    if columns is None and is_mgd77t(file):
-        return read_mgd77t(file)
+    path = existing_file(path)
+    if path.suffix.lower() in GRID_SUFFIXES:
+        raise CollocError(f"{path} is an ICGEM, GTX or ISG grid. Read it with xc.read_grid.")
+    if is_workbook(path):
+        file, delimiter = sheet_as_text(path, sheet), "\t"
+    else:
+        file = read_text(path, encoding)
+    if columns is None and is_cruise(file):
+        formula = normal_gravity and one_of("normal_gravity", str(normal_gravity).upper(), FORMULAS)
+        return read_cruise(file, GravitySystem(formula, potsdam))
+    if normal_gravity is not None or potsdam is not None:
+        raise CollocError(f"normal_gravity and potsdam are for MGD77 cruises, and {path} is none.")
     if isinstance(columns, str):
         columns = columns.replace(",", " ").split()
     renames = (
@@ -95,8 +116,14 @@ def name_and_unit(cell: str) -> tuple[str, str | None]:
     name = re.sub(r"[\s\-]+", "_", text.strip().lower()).strip("_.:*")
     if found := re.fullmatch(r"(.+?)_*(?:_in_|[_/,])_*([^_/]+)", name):
         is_known = _ALIASES.get(found[1], found[1]) in _NUMBERS
-        if unit is None and is_known and (is_unit(found[2]) or found[2] == "dd"):
-            name, unit = found[1], "degree" if found[2] == "dd" else found[2]
+        if unit is None and is_known and (is_unit(found[2]) or found[2] in ("d", "dd", "wgs84")):
+            name, unit = found[1], found[2]
+    if _ALIASES.get(name, name) == "lat" or _ALIASES.get(name, name) == "lon":
+        # "lat_m" beside "lat_d" is the minutes, since no latitude is in metres.
+        name, unit = (f"{name}_min", None) if unit in ("m", "min") else (name, unit)
+        name, unit = (f"{name}_sec", None) if unit in ("s", "sec") else (name, unit)
+    elif unit:
+        unit = _ABOVE.sub("", re.sub(r"^m(?=a\.?m?\.?s\.?l)", "m ", unit)).strip()
     return _ALIASES.get(name, name).replace("/", "_"), unit or None
 
 
@@ -177,7 +204,8 @@ def table_dataset(
         [name for name in variables if name in (*POSITION_ATTRS, "time", "arc")]
     )
     try:
-        ds = ds if crs is None else with_crs(ds, crs)
+        ds = with_plain_angles(ds)
+        ds = ds if crs is None or "lon" in ds else with_crs(ds, crs)
         return _with_positions(ds) if "lon" in ds and "lat" in ds else ds
     except CollocError as error:
         raise table.file.error(None, str(error)) from error
@@ -204,6 +232,12 @@ def _is_clock(reader: ColumnReader, column: int) -> bool:
 
 def _with_positions(ds: xr.Dataset) -> xr.Dataset:
     """Positions in degrees, and the four columns of edges as the bounds of block means."""
+    height = Positions.of(ds).height
+    if height and not is_unit(ds[height].attrs.get("units", "m")):
+        raise CollocError(
+            f"the unit {ds[height].units!r} of {height!r} is not known. Name the column again with "
+            f'one that is, as in columns={{"{height}": "{height} (m)"}}.'
+        )
     sites = Target(ds).sites
     ds = ds.assign_coords(
         {role: (POINT, getattr(sites, role), POSITION_ATTRS[role]) for role in ("lon", "lat")}

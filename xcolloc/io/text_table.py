@@ -9,7 +9,9 @@ import numpy as np
 import pandas as pd
 
 from xcolloc.data.units import is_unit
+from xcolloc.errors import warn
 from xcolloc.geometry import Array
+from xcolloc.io.angles import ANGLE
 from xcolloc.support.text import TextFile
 
 BLANKS = " "
@@ -22,7 +24,17 @@ _SAMPLE = 200
 
 
 def looks_numeric(cell: str) -> bool:
-    return _NUMBER_LIKE.fullmatch(cell) is not None
+    return _NUMBER_LIKE.fullmatch(cell) is not None or _is_written_angle(cell)
+
+
+def _is_written_angle(cell: str) -> bool:
+    """Not 12:30, which is a time of day, nor N12, which is a label."""
+    found = ANGLE.fullmatch(cell)
+    if found is None:
+        return False
+    has_letter = found["after"] or (found["before"] and (found["minutes"] or "." in cell))
+    is_clock = ":" in cell and not found["sign"]
+    return bool(has_letter or "°" in cell or (found["seconds"] and not is_clock))
 
 
 @dataclass(frozen=True)
@@ -107,6 +119,7 @@ def _delimiter(records: list[Record]) -> str:
             for row in rows[each][len(sample) // 2 :]
             for cell in row
             if not re.fullmatch(r"-?\d{1,3}( \d{3})+([.,]\d*)?", cell)
+            and not re.fullmatch(r"-?\d{1,3} [0-5]?\d [0-5]?\d(\.\d+)?", cell)
         )
         if (
             counts
@@ -157,13 +170,14 @@ def read_cells(
             or not is_header(cells)
             or _differs(file, record, cells, header)
         ]
-        if rows and all(
-            not cell.strip("()[] -")
-            or is_unit(cell.strip("()[] "))
-            or cell.lower().startswith("deg")
-            for cell in rows[0][1]
-        ):
+        if rows and _are_units(rows[0][1]):
             units, rows = [cell.strip("()[] -") for cell in rows[0][1]], rows[1:]
+        elif rows:
+            units = _units_in_comments(records, rows[0][0].line, delimiter, len(header))
+        rows = sorted(
+            rows + _labelled_like_comments(records[start:], delimiter, header),
+            key=lambda row: row[0].line,
+        )
     if header is None and rows and [cell for cell in rows[0][1] if cell] == [str(len(rows) - 1)]:
         rows = rows[1:]  # a count of the rows, as inversion programs write
     if not rows:
@@ -191,6 +205,42 @@ def read_cells(
     segments = np.unique(np.searchsorted(marks, lines), return_inverse=True)[1] if marks else None
     frame = pd.DataFrame([(cells + [""] * width)[:width] for _, cells in rows], dtype=object)
     return TextTable(file, delimiter, header, units, frame, lines, segments)
+
+
+def _are_units(cells: list[str]) -> bool:
+    bare = [cell.strip("()[] -") for cell in cells]
+    return all(
+        not each or is_unit(each) or re.match("deg|°|dd$|masl$", each.lower()) for each in bare
+    )
+
+
+def _units_in_comments(
+    records: list[Record], first_row: int, delimiter: str, width: int
+) -> list[str] | None:
+    for record in (r for r in records[:_SAMPLE] if r.is_comment and r.line < first_row):
+        text = re.sub(r"(?i)^\s*units?\s*:", "", record.text.lstrip(" #%/!"))
+        for cells in split(text, delimiter), text.split():
+            if len(cells) == width and _are_units(cells) and any(c.strip("()[] -") for c in cells):
+                return [cell.strip("()[] -") for cell in cells]
+    return None
+
+
+def _labelled_like_comments(
+    records: list[Record], delimiter: str, header: list[str]
+) -> list[tuple[Record, list[str]]]:
+    """Rows of stations named #1, #2. A row that was commented out has a # before its own label."""
+    if not re.search(r"(?i)station|name|label|site|point|^id|^no\b|number", header[0]):
+        return []
+    found = [(r, split(r.text, delimiter)) for r in records if re.match(r'"?#\d', r.text)]
+    found = [(r, cells) for r, cells in found if len(cells) == len(header)]
+    others = (split(r.text, delimiter)[0] for r in records if not r.is_comment)
+    if found and any(label.isdigit() for label in others):
+        warn(
+            f"Whole rows that begin with #, as line {found[0][0].line + 1} does, are taken as "
+            "comments. If the # is part of a station's name, remove it."
+        )
+        return []
+    return found
 
 
 def _differs(file: TextFile, record: Record, cells: list[str], header: list[str]) -> bool:

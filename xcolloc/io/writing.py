@@ -4,6 +4,7 @@ import numpy as np
 import xarray as xr
 
 from xcolloc.data.declaring import require_variable
+from xcolloc.data.foreign import with_plain_columns
 from xcolloc.data.grid import Grid
 from xcolloc.data.metadata import SURFACE, error_name
 from xcolloc.data.positions import Positions, numeric
@@ -36,9 +37,7 @@ def write(ds: xr.Dataset, path: PathLike, *, variable: str | None = None) -> Non
     suffix = one_of("suffix", final.suffix.lower(), SUFFIXES)
     if variable is not None:
         require_variable(ds, variable)
-    ds = ds.reset_index(
-        [k for k in ds.xindexes if k in ds.dims and len(ds.xindexes.get_all_coords(k)) > 1]
-    )
+    ds = with_plain_columns(ds)
     if suffix == ".nc":
         to_netcdf(as_trajectories(ds) if observed(ds) else ds, final)
         return

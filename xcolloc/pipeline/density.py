@@ -47,7 +47,7 @@ class Density:
         return len(self.sample) / self.rate
 
     @functools.cached_property
-    def _tree(self) -> KDTree:
+    def tree(self) -> KDTree:
         return KDTree(self.sample.vectors)
 
     def exceeds(self, count: float, box: Box, distance: float = 0.0) -> bool:
@@ -59,9 +59,9 @@ class Density:
         centre = Sites.at(lon, lat).vectors[0]
         half_width = (box.east - box.west) / 2 * np.cos(np.radians(np.clip(0, *box[2:])))
         radius = chord(half_width + (box.north - box.south) / 2 + distance)
-        if self._tree.query_ball_point(centre, radius, return_length=True) <= count:
+        if self.tree.query_ball_point(centre, radius, return_length=True) <= count:
             return False
-        near = self.sample[np.array(self._tree.query_ball_point(centre, radius))]
+        near = self.sample[np.array(self.tree.query_ball_point(centre, radius))]
         return bool(np.sum(box.distance(near.lon, near.lat) <= distance + 1e-9) > count)
 
     def radius_holding(self, count: int) -> float:
@@ -71,7 +71,7 @@ class Density:
             return 180.0
         centres = sample[np.argsort(position_hash(sample.lon, sample.lat))[:200]].vectors
         rank = int(np.clip(count * self.rate, 1, len(sample)))
-        return float(chord_to_degrees(np.median(self._tree.query(centres, [rank])[0])))
+        return float(chord_to_degrees(np.median(self.tree.query(centres, [rank])[0])))
 
 
 def _summary(sites: Sites, rate: float) -> tuple[Sites, Array]:

@@ -13,6 +13,7 @@ from xcolloc.data.request import Request, is_on_land
 from xcolloc.data.target import Target, TargetPatch, chunk_ranges
 from xcolloc.errors import warn
 from xcolloc.geometry import Sites
+from xcolloc.pipeline.doubts import doubt_place, doubt_target
 from xcolloc.pipeline.problem import Problem
 from xcolloc.pipeline.tile_rows import InReach
 from xcolloc.pipeline.tiling import Tile, Tiling
@@ -68,6 +69,9 @@ class Job(Problem):
             progress=progress,
         )
         self.lowest_target = self.target.lowest
+        doubt_target(self.target)
+        if not self.data.has_lazy_positions:
+            doubt_place(self.density, self.target)
         self.parameters.check_wanted(self.quantities, self.target.columns.get("height", 0.0))
 
     @property
@@ -108,6 +112,13 @@ class Job(Problem):
         /,
         **settings: Any,
     ) -> xr.Dataset:
+        for source in (each for each in self.data.sources if each.is_estimate and self.errors):
+            warn(
+                f"{source.name!r} is itself an estimate. Its errors are correlated, but only their "
+                "sizes are kept, so the stated errors may be half the true ones or less. Predict "
+                "from the original observations, pass errors=False, or declare an xc.Noise with a "
+                "correlated part."
+            )
         labels = self.labels(method, **settings)
         if GEOID in self.quantities:
             labels = replace(labels, on_land=is_on_land(self.data.heights))

@@ -18,6 +18,7 @@ from xcolloc.data.variables import value_factor
 from xcolloc.errors import CollocError, warn
 from xcolloc.geometry import Box
 from xcolloc.pipeline.density import Density
+from xcolloc.pipeline.doubts import doubt_observations
 from xcolloc.pipeline.parameters import Parameters
 from xcolloc.pipeline.reductions import Reductions
 from xcolloc.pipeline.routing import route
@@ -27,6 +28,8 @@ from xcolloc.pipeline.whole_arcs import with_places_along_arcs
 from xcolloc.quantities import Quantity
 from xcolloc.reference.field import ReferenceField
 from xcolloc.statistics.fitting import FitOptions, fit_model
+from xcolloc.statistics.patches import sample_of
+from xcolloc.statistics.whole_field import is_whole_field, lacks_long_waves
 from xcolloc.support.progress import Progress
 from xcolloc.support.runner import TILE_STAGE, Ref, runner_for
 from xcolloc.terrain.model import Terrain
@@ -56,6 +59,7 @@ class Problem:
         progress: Progress = False,
     ) -> None:
         self.data = Input(ds, only)
+        doubt_observations(self.data)
         self.parameters = Parameters.of(parameters, self.data)
         self.reductions = Reductions.of(ds, self.data.sources, reference, terrain)
         self.field_errors = self.reductions.field_errors
@@ -100,16 +104,8 @@ class Problem:
                 else covariance.model
             )
             self.model_notes = {"origin": "fitted to the observations"}
-            if (
-                self.field_errors is None
-                and self.integrates(wanted)
-                and self.model._parameters().get("low_degrees")
-            ):
-                warn(
-                    "The fitted model has next to no long waves, as suits residuals, so the stated "
-                    "errors leave them out. If these are not residuals, the geoid may be off by "
-                    "many metres: give reference=."
-                )
+            if self.field_errors is None:
+                self._doubt_long_waves(self.model, wanted)
         else:
             self.model = checked_model(covariance, *quantities)
             if self.field_errors is not None:
@@ -124,6 +120,25 @@ class Problem:
             replaced = "given; low degrees replaced by the reference field's errors (residual_to)"
             self.model_notes = {"origin": "given" if self.model is covariance else replaced}
         return self.model
+
+    def _doubt_long_waves(self, model: Model, wanted: Sequence[Quantity]) -> None:
+        """A fit cannot see waves longer than the survey, which one quantity from another needs."""
+        if self.integrates(wanted) and model._parameters().get("low_degrees"):
+            warn(
+                "The fitted model has next to no long waves, as suits residuals, so the stated "
+                "errors leave them out. If these are not residuals, the geoid may be off by "
+                "many metres: give reference=."
+            )
+            return
+        powers = {each.radial_power for each in self.data.quantities}
+        if all(each.radial_power in powers for each in wanted) or not lacks_long_waves(model):
+            return
+        if is_whole_field(sample_of(self.runner, self.local_pieces, self.data.row_count)[0]):
+            warn(
+                "The observations hold the Earth's whole field, whose long waves are far stronger "
+                "than those of the model that was fitted to this area. The true errors may be "
+                "three times the stated ones: give reference=."
+            )
 
     def integrates(self, wanted: Sequence[Quantity]) -> bool:
         """Whether something smoother is wanted than anything that is observed."""

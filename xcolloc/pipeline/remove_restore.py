@@ -12,7 +12,7 @@ from xcolloc.data.azimuths import with_azimuths
 from xcolloc.data.metadata import carried, with_format
 from xcolloc.data.observations import Source
 from xcolloc.data.positions import Positions, numeric, own_target
-from xcolloc.data.reduction import FIELD, WITNESSES, Reduction
+from xcolloc.data.reduction import FIELD, WITNESSES, Reduction, with_row_marks
 from xcolloc.data.request import Request
 from xcolloc.data.variables import position_columns, sources_of, value_factor
 from xcolloc.data.write_back import changed_by
@@ -37,7 +37,7 @@ def remove(
     for step in _steps(ds, field, terrain):
         changed = {source.name: _removed(ds, source, step, field) for source in sources_of(ds)}
         ds = ds.assign(changed).assign_coords(step.carriers)
-    return with_format(ds)
+    return with_format(with_row_marks(ds))
 
 
 def restore(
@@ -65,7 +65,11 @@ def restore(
             )
             changed[source.name] = _changed(ds, source, effect, attrs)
             changed[source.name].attrs.pop(kind.mark, None)
-        ds = ds.assign(changed).assign_coords(step.carriers)
+        ds = (
+            ds.assign(changed)
+            .assign_coords(step.carriers)
+            .drop_vars(kind.row_marks, errors="ignore")
+        )
     return with_format(ds)
 
 

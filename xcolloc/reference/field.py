@@ -58,6 +58,10 @@ class ReferenceField:
         ellipsoid: str = "WGS84",
         zero_degree: bool = False,
         w0: float | None = None,
+        gm: float | None = None,
+        radius: float | None = None,
+        tide_system: str | None = None,
+        normal_field: bool = True,
     ) -> "ReferenceField":
         """Read an ICGEM coefficient file, plain or gzipped.
 
@@ -72,7 +76,14 @@ class ReferenceField:
         """
         ellipsoid = ellipsoid_name(ellipsoid)
         degree = None if max_degree is None else whole_number("max_degree", max_degree)
-        return cls._of(read_icgem(path, degree, epoch), ellipsoid, zero_degree, w0)
+        model = read_icgem(path, degree, epoch, gm, radius)
+        if tide_system is not None and model.tide_system not in (
+            None,
+            tide_system_name(tide_system),
+        ):
+            raise CollocError(f"{path} is {model.tide_system}. Convert it with in_tide_system.")
+        model = replace(model, tide_system=tide_system_name(tide_system)) if tide_system else model
+        return cls._of(model, ellipsoid, zero_degree, w0, normal_field)
 
     @classmethod
     def from_coefficients(
@@ -87,6 +98,7 @@ class ReferenceField:
         ellipsoid: str = "WGS84",
         zero_degree: bool = False,
         w0: float | None = None,
+        normal_field: bool = True,
     ) -> "ReferenceField":
         """From fully normalised coefficients of the whole potential, indexed [degree, order]."""
         c, s = np.array(cosine, dtype=float), np.array(sine, dtype=float)
@@ -97,7 +109,7 @@ class ReferenceField:
         size = positive("gm", gm), positive("radius", radius)
         tides = None if tide_system is None else tide_system_name(tide_system)
         coefficients = Coefficients(name, *size, tides, c, s, np.zeros(len(c)), None)
-        return cls._of(coefficients, ellipsoid_name(ellipsoid), zero_degree, w0)
+        return cls._of(coefficients, ellipsoid_name(ellipsoid), zero_degree, w0, normal_field)
 
     @classmethod
     def builtin(
@@ -120,8 +132,14 @@ class ReferenceField:
 
     @classmethod
     def _of(
-        cls, model: Coefficients, ellipsoid: str, zero_degree: bool, w0: float | None = None
+        cls,
+        model: Coefficients,
+        ellipsoid: str,
+        zero_degree: bool,
+        w0: float | None = None,
+        normal_field: bool = True,
     ) -> "ReferenceField":
+        _require_the_earths(model, normal_field)
         w0 = None if w0 is None else _checked_w0(w0)
         zero_degree = zero_degree or w0 is not None
         last, body = len(model.cosine) - 1, ELLIPSOIDS[ellipsoid]
@@ -129,7 +147,8 @@ class ReferenceField:
         cosine, sine = model.cosine[degrees, orders], model.sine[degrees, orders]
         mass_ratio = body.geocentric_grav_const / model.gm
         # Order 0 comes first, so there the degree is the index.
-        cosine[0] = (cosine[0] or 1.0) - mass_ratio if zero_degree else 0.0
+        mass_ratio *= bool(normal_field)
+        cosine[0] = (cosine[0] or float(normal_field)) - mass_ratio if zero_degree else 0.0
         for n, zonal in normal_zonals(ellipsoid).items():
             if n <= last:
                 cosine[n] -= zonal * mass_ratio * (body.semimajor_axis / model.radius) ** n
@@ -249,6 +268,28 @@ class ReferenceField:
         return (
             f"<ReferenceField {self.name} to degree {self.max_degree}, {self.ellipsoid}, {tides}>"
         )
+
+
+def _require_the_earths(model: Coefficients, normal_field: bool) -> None:
+    earth = ELLIPSOIDS["WGS84"]
+    ratios = model.gm / earth.geocentric_grav_const, model.radius / earth.semimajor_axis
+    if max(abs(ratio - 1) for ratio in ratios) > 0.02:
+        raise CollocError(
+            f"{model.name} has GM = {model.gm:g} m³/s² and a radius of {model.radius:g} m, so it "
+            "is the field of another body, or in other units. xcolloc works on the Earth, in "
+            "metres."
+        )
+    if len(model.cosine) < 3:
+        return
+    flattening = model.cosine[2, 0] / normal_zonals("WGS84")[2]
+    if normal_field and abs(flattening - 1) > 0.1:
+        raise CollocError(
+            f"{model.name} has C20 = {model.cosine[2, 0]:g}, where the Earth has −0.000484, so the "
+            "geoid would be off by kilometres. If it is a topographic or background model, which "
+            "holds no normal field, pass normal_field=False. Otherwise check its normalisation."
+        )
+    if not normal_field and abs(flattening) > 0.5:
+        raise CollocError(f"{model.name} does hold the Earth's flattening; leave normal_field out.")
 
 
 def _checked_w0(w0: Any) -> float:

@@ -1,22 +1,24 @@
-"""The ICGEM format for gravity field coefficients, versions 1.0 and 2.0."""
+"""Gravity field coefficients: the ICGEM formats 1.0 and 2.0, GRACE level 2, and bare tables."""
 
 import calendar
 import datetime
+import itertools
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy.special import gammaln
 
-from xcolloc.errors import CollocError, finite, warn
+from xcolloc.errors import CollocError, finite, positive, warn
 from xcolloc.geometry import Array
-from xcolloc.support.files import PathLike
-from xcolloc.support.limits import MAX_FIELD_DEGREE
-from xcolloc.support.text import TextFile, read_text
+from xcolloc.reference.coefficient_header import Header, Line, words_of
+from xcolloc.support.files import PathLike, existing_file
+from xcolloc.support.limits import MAX_FIELD_DEGREE, MAX_SERIES_DEGREE, require_memory
+from xcolloc.support.text import TextFile, streamed_lines
 
 _KEYS = ("gfc", "gfct", "trnd", "dot", "acos", "asin")
-_SIGMA_COLUMNS = {"no": 0, "formal": 2, "calibrated": 2, "calibrated_and_formal": 4}
 # Beyond degree 0 the largest coefficient of any planet is under this.
 _IMPLAUSIBLE = 0.1
 
@@ -52,120 +54,111 @@ def _year(date: datetime.date, day_fraction: float) -> float:
     return date.year + days / (365 + calendar.isleap(date.year))
 
 
-def read_icgem(path: PathLike, max_degree: int | None, epoch: Any) -> Coefficients:
-    file = read_text(path)
-    header = _Header(file)
-    if max_degree is not None and max_degree > header.max_degree:
-        raise file.error(None, f"it ends at degree {header.max_degree}; lower max_degree.")
-    degree = header.max_degree if max_degree is None else max_degree
-    if degree > MAX_FIELD_DEGREE:
+def read_icgem(
+    path: PathLike,
+    max_degree: int | None,
+    epoch: Any,
+    gm: float | None = None,
+    radius: float | None = None,
+) -> Coefficients:
+    """`gm` and `radius` are for a file that has none. Only the degrees that are wanted are kept."""
+    file, year = TextFile(existing_file(path), []), None if epoch is None else decimal_year(epoch)
+    split = ((k, words_of(line)) for k, line in enumerate(streamed_lines(path)))
+    lines = ((k, words) for k, words in split if words and not words[0].startswith("#"))
+    header = Header.read(file, lines)
+    if header.is_bare != (gm is not None) or header.is_bare != (radius is not None):
         raise file.error(
-            None, f"degree {degree} is over the limit of {MAX_FIELD_DEGREE}; give max_degree."
+            None,
+            "no line 'end_of_head'. If it is a bare table of degree, order, C and S, give its gm= "
+            "and radius=; otherwise it is truncated, or not an ICGEM file."
+            if header.is_bare
+            else "its header states GM and the radius. Leave gm= and radius= out.",
         )
-    body = _Body(file, header, degree, None if epoch is None else decimal_year(epoch))
-    body.read()
-    body.require_complete()
+    last = None if header.is_bare else int(header.positive("max_degree"))
+    if last is not None:
+        _require_degree(file, max_degree, last)
+    body = _Body(header, last, last if max_degree is None else max_degree, year)
+    body.read(itertools.chain(header.first_rows, lines))
+    if last is None:
+        _require_degree(file, max_degree, body.highest)
+    values = body.completed()
     if header.word("norm", "fully_normalized") == "unnormalized":
-        n, m = np.tril_indices(degree + 1)
+        n, m = np.tril_indices(values.shape[1])
         logarithm = gammaln(n + m + 1) - gammaln(n - m + 1) - np.log((2 - (m == 0)) * (2 * n + 1))
-        body.values[:, n, m] *= np.exp(logarithm / 2)
+        values[:, n, m] *= np.exp(logarithm / 2)
     tides = header.word("tide_system", "unknown")
     return Coefficients(
         header.entries.get("modelname", (0, file.path.name.split(".")[0]))[1],
-        header.positive("earth_gravity_constant"),
-        header.positive("radius"),
+        header.positive("earth_gravity_constant") if gm is None else positive("gm", gm),
+        header.positive("radius") if radius is None else positive("radius", radius),
         None if tides == "unknown" else tides,
-        body.values[0],
-        body.values[1],
-        (body.values[2] ** 2).sum(axis=1),
+        values[0],
+        values[1],
+        (values[2] ** 2).sum(axis=1),
         body.epoch if body.varies else None,
     )
 
 
-def _words(line: str) -> list[str]:
-    """Spreadsheets turn blanks into semicolons, and pad and quote cells."""
-    if ";" in line or '"' in line:
-        line = line.replace(";", " ").replace('"', " ")
-    return line.split()
-
-
-class _Header:
-    def __init__(self, file: TextFile) -> None:
-        self._file = file
-        self.entries: dict[str, tuple[int, str]] = {}
-        for index, line in enumerate(file.lines):
-            words = _words(line)
-            key = words[0].lower() if words else ""
-            if key.startswith("end_of_head"):
-                self.end = index
-                break
-            if key.startswith("begin_of_head"):
-                self.entries.clear()
-            elif len(words) > 1:
-                key = "earth_gravity_constant" if key == "gravity_constant" else key
-                self.entries[key] = index, words[1]
-        else:
-            raise file.error(None, "no line 'end_of_head'. It is truncated, or not an ICGEM file.")
-        self._choice("product_type", "gravity_field")
-        self._choice("norm", "fully_normalized", "unnormalized")
-        self._choice("tide_system", "unknown", "zero_tide", "tide_free", "mean_tide")
-        self._choice("errors", *_SIGMA_COLUMNS)
-        self._choice("format", "icgem1.0", "icgem2.0")
-        self.has_intervals = self.word("format", "") == "icgem2.0"
-        self.sigma_columns = _SIGMA_COLUMNS.get(self.word("errors", ""))
-        self.max_degree = int(self.positive("max_degree"))
-
-    def word(self, key: str, default: str) -> str:
-        return self.entries[key][1].lower() if key in self.entries else default
-
-    def _choice(self, key: str, *known: str) -> None:
-        if self.word(key, known[0]) not in known:
-            index, found = self.entries[key]
-            raise self._file.error(index, f"{key} is {found!r}; it must be one of {known}.")
-
-    def positive(self, key: str) -> float:
-        if key not in self.entries:
-            raise self._file.error(self.end, f"the header ends without {key!r}. Add that line.")
-        value = self._file.number(*self.entries[key])
-        if value <= 0:
-            raise self._file.error(self.entries[key][0], f"{key} must be positive. Correct it.")
-        return value
+def _require_degree(file: TextFile, wanted: int | None, last: int) -> None:
+    if wanted is not None and wanted > last:
+        raise file.error(None, f"it ends at degree {last}; lower max_degree.")
+    if (degree := last if wanted is None else wanted) > MAX_FIELD_DEGREE:
+        raise file.error(
+            None, f"degree {degree} is over the limit of {MAX_FIELD_DEGREE}; give max_degree."
+        )
 
 
 class _Body:
-    def __init__(self, file: TextFile, header: _Header, degree: int, epoch: float | None) -> None:
-        self._file, self._header, self._degree = file, header, degree
-        self.epoch, self.varies = epoch, False
-        self.values = np.zeros((3, degree + 1, degree + 1))  # C, S, and their joint sigma
-        self._listed = np.zeros((degree + 1, degree + 1), dtype=bool)
+    """`last` is the header's degree and `degree` the one wanted. A bare table may have neither."""
+
+    def __init__(
+        self, header: Header, last: int | None, degree: int | None, epoch: float | None
+    ) -> None:
+        self._file, self._header = header.file, header
+        self._has_intervals, self._sigmas = header.has_intervals, header.sigma_columns
+        self._last = MAX_SERIES_DEGREE if last is None else last
+        self._wanted, self._degree = degree, MAX_FIELD_DEGREE if degree is None else degree
+        self.epoch, self.varies, self.highest = epoch, False, 0
+        self.values = np.zeros((3, 0, 0))  # C, S, and their joint sigma
+        self._listed = np.zeros((0, 0), dtype=bool)
         self._epochs: dict[tuple[int, int], float] = {}
         self._not_yet_valid: dict[tuple[int, int], int] = {}
         self._last_line = header.end
 
-    def read(self) -> None:
-        lines = self._file.lines
-        for index in range(self._header.end + 1, len(lines)):
-            words = _words(lines[index])
-            if words and not words[0].startswith("#"):
-                self._last_line = index
-                self._line(index, words[0].lower(), words)
+    def read(self, lines: Iterable[Line]) -> None:
+        for index, words in lines:
+            self._last_line = index
+            if self._header.is_bare:
+                words = ["gfc", *" ".join(words).replace(",", " ").split()]
+            key = words[0].lower()
+            self._line(index, "gfc" if key == "grcof2" else key, words)
+
+    def _make_room(self, degree: int) -> None:
+        """The arrays grow with the rows, since a header may claim any degree."""
+        require_memory(4 * (degree + 1) ** 2, f"A field of degree {degree}", "Give max_degree.")
+        more = (0, degree + 1 - len(self._listed))
+        self.values = np.pad(self.values, ((0, 0), more, more))
+        self._listed = np.pad(self._listed, (more, more))
 
     def _line(self, index: int, key: str, words: list[str]) -> None:
         error = self._file.error
         if key not in _KEYS:
             raise error(index, f"unknown key {words[0][:40]!r}; a line starts with one of {_KEYS}.")
-        dates = 0 if key == "gfc" else 2 if self._header.has_intervals else key == "gfct"
+        dates = 0 if key == "gfc" else 2 if self._has_intervals else key == "gfct"
         trailing = dates + (key in ("acos", "asin"))
-        sigmas = self._header.sigma_columns
+        sigmas = self._sigmas
         if len(words) < 5 + (sigmas or 0) + trailing:
             raise error(index, "too few columns. The file is truncated or corrupt; fetch it again.")
         if not (words[1] + words[2]).isascii() or not (words[1] + words[2]).isdigit():
             raise error(index, f"degree and order {words[1:3]} must be whole numbers.")
         n, m = int(words[1]), int(words[2])
-        if not m <= n <= self._header.max_degree:
+        if not m <= n <= self._last:
             raise error(index, f"degree {n}, order {m} does not fit max_degree in the header.")
+        self.highest = max(self.highest, n)
         if n > self._degree:
             return
+        if n >= len(self._listed):
+            self._make_room(min(2 * n + 60, self._degree))
         has_sigmas = sigmas != 0 and len(words) >= 7 + trailing
         numbers = self._numbers(index, words[3 : 7 if has_sigmas else 5], n)
         factor = 1.0 if key == "gfc" else self._time_factor(index, key, (n, m), words[-trailing:])
@@ -226,7 +219,26 @@ class _Body:
         except ValueError as error:
             raise self._file.error(index, f"{word!r} is not a date yyyymmdd.hhmm.") from error
 
-    def require_complete(self) -> None:
+    def completed(self) -> Array:
+        """The values up to the degree that is wanted, if the file has them."""
+        self._degree = self.highest if self._wanted is None else self._wanted
+        if self.highest < min(self._degree, max(self._degree // 2, 100)) and self._degree > 100:
+            raise self._truncated(f"degree {self.highest + 1}")
+        if len(self._listed) <= self._degree:
+            self._make_room(self._degree)
+        self._require_complete()
+        return self.values[:, : self._degree + 1, : self._degree + 1]
+
+    def _truncated(self, missing: str) -> CollocError:
+        promise = (
+            "" if self._header.is_bare else f", though its header promises degree {self._last}"
+        )
+        return self._file.error(
+            self._last_line,
+            f"the file ends before {missing}{promise}. It is truncated; fetch it again.",
+        )
+
+    def _require_complete(self) -> None:
         for place, index in self._not_yet_valid.items():
             if not self._listed[place]:
                 raise self._file.error(
@@ -244,11 +256,7 @@ class _Body:
         # Models of degree 2190 stop at order 2159 by design.
         is_cut_by_design = self._degree > 2159 and listed[orders <= 2159].all()
         if (listed[:count].all() or by_order[:count].all()) and not is_cut_by_design:
-            raise self._file.error(
-                self._last_line,
-                f"the file ends before {missing}, though its header promises degree "
-                f"{self._header.max_degree}. It is truncated; fetch it again.",
-            )
+            raise self._truncated(missing)
         if count > 0.9 * len(listed) and not is_cut_by_design:
             warn(
                 f"{self._file.path} lacks {len(listed) - count} coefficients, the first of "

@@ -49,8 +49,10 @@ class SplitModel:
         low = model.degree_variances(last, POTENTIAL.name)
         if not model.above(last)._variances(np.array([last + 1.0, 2.0 * last + 2])).any():
             return cls(model, None)
+        if not low.any():
+            return cls(model.above(last), None)
         long_waves = DegreeVariances(low, POTENTIAL.name, base_height=model.base_height)
-        return cls(model.above(last), long_waves if low.any() else None)
+        return cls(model.above(last), long_waves)
 
 
 def _last_ragged_degree(model: CovarianceModel) -> int:

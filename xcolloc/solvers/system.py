@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from xcolloc.covariance.engine.propagation import Expansion
-from xcolloc.covariance.model import Model, warn_below_base
+from xcolloc.covariance.model import Model, require_outside_sphere, warn_below_base
 from xcolloc.data.observations import Observations, groups_of
 from xcolloc.errors import CollocError, warn
 from xcolloc.geometry import Array
@@ -202,6 +202,7 @@ class System:
     ) -> tuple[Array, Array | None]:
         """Values and standard errors. `trend` is the design matrix of what is wanted."""
         warn_below_base(self.model, wanted.sites)
+        require_outside_sphere(self.model, wanted.sites)
         values = trend @ self.parameters
         variances = np.empty(len(wanted)) if errors else None
 

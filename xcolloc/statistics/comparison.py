@@ -6,18 +6,20 @@ import xarray as xr
 from scipy import stats
 
 from xcolloc.data.datum import Datum
-from xcolloc.data.map_coordinates import with_lon_lat
+from xcolloc.data.foreign import as_expected
 from xcolloc.data.metadata import storable
 from xcolloc.data.observations import Observations
 from xcolloc.data.reading import Input
 from xcolloc.ellipsoids import DEFAULT_ELLIPSOID
-from xcolloc.errors import CollocError, one_of, positive
-from xcolloc.geometry import Array, Sites, separation, wrap
+from xcolloc.errors import CollocError, one_of, positive, warn
+from xcolloc.geometry import HIGHEST_TERRAIN, Array, Sites, block_sides, separation, wrap
 from xcolloc.quantities import Quantity, quantity_named
 from xcolloc.statistics.trends import TRENDS, trend_columns
 
 # Degrees; single-precision coordinates are good to this.
 _SAME_PLACE = 1e-4
+# Metres.
+_SAME_HEIGHT = 10.0
 
 
 def compare(
@@ -44,7 +46,7 @@ def compare(
     Scalars: `count`, `mean`, `std`, `rms`, `min`, `max`, `error_rms`, `other_error_rms`,
     `within_two_sigma` (a share), `f`, `f_critical` and `accepted`.
     """
-    other = with_lon_lat(other)
+    other = as_expected(other)
     if not positive("risk", risk) < 1:
         raise CollocError(f"risk is {risk}; give a probability below 1, such as 0.05.")
     wanted = _shared(ds, other) if quantity is None else quantity_named(quantity)
@@ -147,3 +149,19 @@ def _require_same_places(mine: Observations, theirs: Observations) -> None:
             "The two Datasets are not at the same positions. Predict at the other's: "
             "ds.colloc.predict(quantity, at=other)."
         )
+    sides = [np.column_stack(block_sides(each.sites.boxes)) for each in (mine, theirs)]
+    if np.any(np.abs(sides[0] - sides[1]) > 0.01 * np.maximum(*sides) + _SAME_PLACE):
+        raise CollocError(
+            "The two are means over different blocks, or one has means and the other points. "
+            "Predict at the other's: ds.colloc.predict(quantity, at=other)."
+        )
+    apart = np.nan_to_num(np.abs(mine.sites.height - theirs.sites.height)).max()
+    message = (
+        f"The two Datasets' heights differ by up to {apart:,.0f} m, and the field changes with "
+        "height. Predict at the other's: ds.colloc.predict(quantity, at=other)."
+    )
+    if apart > HIGHEST_TERRAIN:
+        raise CollocError(message)
+    # A geoid that is given at height 0 is the same surface as one that is given on the ground.
+    if apart > _SAME_HEIGHT and not mine.sources[0].quantity.is_geoid:
+        warn(message)

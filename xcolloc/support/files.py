@@ -12,6 +12,10 @@ from xcolloc.errors import CollocError
 PathLike = str | os.PathLike[str]
 
 
+class WriteError(CollocError, OSError):
+    """The disk is full, or refuses the file."""
+
+
 def existing_file(path: PathLike) -> Path:
     found = Path(path).expanduser()
     if not found.is_file():
@@ -56,5 +60,15 @@ def atomic(path: PathLike, scratch: Path | None = None) -> Iterator[Path]:
         with temporary.open("rb+") as written:
             os.fsync(written.fileno())
         os.replace(temporary, final)
+    except (OSError, RuntimeError) as error:
+        # The netCDF library hides the cause behind its own words.
+        if isinstance(error, CollocError) or not (
+            isinstance(error, OSError) or "NetCDF" in str(error)
+        ):
+            raise
+        raise WriteError(
+            f"{final} could not be written ({error}). The usual cause is a full disk or quota: "
+            "make room, or write elsewhere."
+        ) from error
     finally:
         temporary.unlink(missing_ok=True)

@@ -25,8 +25,14 @@ class TextGrid:
         return (east - west) / (columns - 1), (north - south) / (rows - 1)
 
 
-def is_unknown(values: NDArray[Any]) -> NDArray[Any]:
-    return np.asarray(np.trunc(np.abs(values)) == UNKNOWN)
+def is_unknown(values: NDArray[Any], may_be_large: bool = False) -> NDArray[Any]:
+    """GRAVSOFT takes all from 9999 up as no data. Flight heights and observed gravity pass that."""
+    is_mark = np.trunc(np.abs(values)) == UNKNOWN
+    is_nines = np.isin(np.trunc(values), (99_999, 999_999, 9_999_999))
+    others = values[np.isfinite(values) & ~is_mark & ~is_nines]
+    if may_be_large or (len(others) and np.median(others) >= UNKNOWN):
+        return np.asarray(is_mark | is_nines)
+    return np.asarray(is_mark | (values >= UNKNOWN))
 
 
 def _words(file: TextFile) -> list[tuple[int, list[str]]]:

@@ -2,6 +2,7 @@
 
 import functools
 import os
+import sys
 from pathlib import Path
 
 from xcolloc.errors import CollocError
@@ -11,22 +12,50 @@ MAX_SERIES_DEGREE = 2**22
 MAX_TARGET_NODES = 2_000_000_000
 MAX_EXACT_OBSERVATIONS = 200_000
 
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_GROUPS = Path("/sys/fs/cgroup")
+
+
+def memory_size() -> float:
+    """Bytes of memory that this process may use, as far as the system tells."""
+    return min(_of_machine_or_container(), _of_process())
 
 
 @functools.cache
-def memory_size() -> float:
-    """Bytes of memory that this process may use, as far as the system tells."""
+def _of_machine_or_container() -> float:
     try:
         size = float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
     except (AttributeError, ValueError, OSError):
         return float("inf")
-    for name in _CONTAINER_LIMITS:
-        try:
-            size = min(size, int(Path(name).read_text()))
-        except (OSError, ValueError):
-            continue
+    # A batch job is limited by its own control group or by any above it.
+    own = [Path(line.rpartition(":/")[2]) for line in _text(Path("/proc/self/cgroup")).split()]
+    for group in {Path(), *own, *(parent for each in own for parent in each.parents)}:
+        for file in (
+            _GROUPS / group / "memory.max",
+            _GROUPS / "memory" / group / "memory.limit_in_bytes",
+        ):
+            size = min(size, int(text)) if (text := _text(file).strip()).isdigit() else size
     return size
+
+
+def _of_process() -> float:
+    """What ulimit -v and -d leave, beside all that is mapped already."""
+    if sys.platform == "win32":
+        return float("inf")
+    import resource
+
+    left = float("inf")
+    for kind, field in (resource.RLIMIT_AS, 0), (resource.RLIMIT_DATA, 5):
+        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            pages = _text(Path("/proc/self/statm")).split() or ["0"] * 6
+            left = min(left, max(limit - int(pages[field]) * resource.getpagesize(), limit / 20))
+    return left
+
+
+def _text(file: Path) -> str:
+    try:
+        return file.read_text()
+    except OSError:
+        return ""
 
 
 def require_memory(numbers: float, what: str, remedy: str) -> None:
@@ -34,7 +63,7 @@ def require_memory(numbers: float, what: str, remedy: str) -> None:
     needed, present = 8.0 * numbers, memory_size()
     if needed > 0.8 * present:
         raise CollocError(
-            f"{what} needs {needed / 1e9:,.1f} GB of memory and this machine has "
+            f"{what} needs {needed / 1e9:,.1f} GB of memory and this process may use "
             f"{present / 1e9:,.1f} GB. {remedy}"
         )
 

@@ -1,5 +1,6 @@
 """Work is written once, as stages of independent calls, and then run at once or as a dask graph."""
 
+import hashlib
 import math
 import operator
 import threading
@@ -97,15 +98,18 @@ class LazyRunner(Runner):
         self._tasks: dict[Any, Any] = {}
         self._inputs: dict[str, Any] = {}
         self._stages: list[str] = []
+        self._inputs_in_order = hashlib.sha256()
         self._warnings = TaskWarnings.for_new_run()
 
     def _name(self, stage: str, *contents: Any) -> str:
-        self._stages.append(f"xcolloc-{stage}-{fingerprint(VERSION, contents)}")
+        inputs = self._inputs_in_order.hexdigest()[:24]
+        self._stages.append(f"xcolloc-{stage}-{fingerprint(VERSION, contents)}-{inputs}")
         return self._stages[-1]
 
     def block_of(self, array: Any, index: tuple[int, ...]) -> Ref:
 
         self._inputs[array.name] = array
+        self._inputs_in_order.update(array.name.encode())
         return TaskRef((array.name, *index))
 
     def share(self, name: str, value: Any) -> Ref:
@@ -154,7 +158,7 @@ class LazyRunner(Runner):
         self, name: str, blocks: list[Ref], chunks: tuple[tuple[int, ...], ...], dtype: Any
     ) -> Any:
 
-        label = f"{name}-{fingerprint(name, blocks, chunks)}"
+        label = f"{name}-{fingerprint(name, [block.key for block in blocks], chunks)}"
         places = np.ndindex(*(len(lengths) for lengths in chunks))
         keys = [(label, *place) for place in places]
         assert len(keys) == len(blocks) == math.prod(map(len, chunks))

@@ -2,10 +2,15 @@
 
 import codecs
 import gzip
+import io
 import re
+import zipfile
 import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import IO, Any
 
 from xcolloc.errors import CollocError
 from xcolloc.support.files import PathLike, existing_file
@@ -47,30 +52,74 @@ def is_number(word: str) -> bool:
     return _NUMBER.fullmatch(word) is not None
 
 
+@contextmanager
+def _unpacked(file: Path) -> Iterator[IO[bytes]]:
+    """Of a plain or gzipped file, or of the largest one in a zip archive."""
+    try:
+        with ExitStack() as stack:
+            stream: Any = stack.enter_context(file.open("rb"))
+            start = stream.peek(4)[:4]
+            if start[:2] == b"\x1f\x8b":
+                stream = stack.enter_context(gzip.open(stream))
+            elif start == b"PK\x03\x04":
+                archive = stack.enter_context(zipfile.ZipFile(stream))
+                stream = stack.enter_context(archive.open(_only_member(file, archive)))
+            yield stream
+    except (OSError, EOFError, zlib.error, zipfile.BadZipFile) as error:
+        raise CollocError(f"{file} is truncated or corrupt ({error}). Fetch it again.") from error
+
+
+def _only_member(file: Path, archive: zipfile.ZipFile) -> zipfile.ZipInfo:
+    """A model often comes with a licence or a note beside it, which are far smaller."""
+    *others, largest = sorted(archive.infolist(), key=lambda each: each.file_size)
+    alike = [each for each in others if Path(each.filename).suffix == Path(largest.filename).suffix]
+    if any(each.file_size > largest.file_size / 100 for each in alike):
+        raise CollocError(f"{file} holds several files. Unpack it, and give the one that is meant.")
+    return largest
+
+
+def read_bytes(path: PathLike) -> bytes:
+    with _unpacked(existing_file(path)) as stream:
+        return stream.read()
+
+
 def read_text(path: PathLike, encoding: str | None = None) -> TextFile:
     file = existing_file(path)
-    try:
-        data = file.read_bytes()
-        if data[:2] == b"\x1f\x8b":
-            data = gzip.decompress(data)
-    except (OSError, EOFError, zlib.error) as error:
-        raise CollocError(f"{file} is truncated or corrupt ({error}). Fetch it again.") from error
-    text, guessed = _decode(file, data, encoding)
+    text, guessed = _decode(file, read_bytes(file), encoding)
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
         raise CollocError(f"{file}, line {line}: binary data. Save the file as text.")
-    if not text.isascii():
-        for odd, plain in _TYPOGRAPHY.items():
-            text = text.replace(odd, plain)
-    lines = text.rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n").split("\n")
+    lines = _plain(text).rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n").split("\n")
     return TextFile(file, lines, guessed)
 
 
-def _decode(file: Path, data: bytes, encoding: str | None) -> tuple[str, bool]:
-    encoding = encoding or next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    head = data[:200]
+def streamed_lines(path: PathLike) -> Iterator[str]:
+    """For a file of numbers that may be larger than memory."""
+    file = existing_file(path)
+    with _unpacked(file) as stream:
+        encoding = _marked_encoding(stream.peek(200)[:200])  # type: ignore[attr-defined]
+        for number, line in enumerate(io.TextIOWrapper(stream, encoding or "utf-8", "replace"), 1):
+            if "\0" in line:
+                raise CollocError(f"{file}, line {number}: binary data. Save the file as text.")
+            yield _plain(line).rstrip("\x1a\n")
+
+
+def _plain(text: str) -> str:
+    if not text.isascii():
+        for odd, plain in _TYPOGRAPHY.items():
+            text = text.replace(odd, plain)
+    return text
+
+
+def _marked_encoding(head: bytes) -> str | None:
+    encoding = next((name for mark, name in _MARKS if head.startswith(mark)), None)
     if encoding is None and head.count(0) > len(head) / 3:
-        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    return encoding
+
+
+def _decode(file: Path, data: bytes, encoding: str | None) -> tuple[str, bool]:
+    encoding = encoding or _marked_encoding(data[:200])
     try:
         return data.decode(encoding or "utf-8"), False
     except LookupError as error:

@@ -2,6 +2,7 @@
 
 import contextvars
 import functools
+import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -87,7 +88,13 @@ def thread_count() -> int:
     """Threads that the caller may use. Follows the BLAS setting, such as OMP_NUM_THREADS."""
     if getattr(_this_thread, "in_task", False):
         return 1
-    return _blas_threads()
+    if _blas().lib_controllers:
+        return _blas_threads()
+    # threadpoolctl does not see Apple's Accelerate.
+    for name in "VECLIB_MAXIMUM_THREADS", "OMP_NUM_THREADS":
+        if (text := os.environ.get(name, "").split(",")[0]).isdigit():
+            return max(int(text), 1)
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def run_alone(function: Callable[..., Result], *arguments: Any) -> Result:

@@ -9,6 +9,7 @@ and dask is asked about everything else.
 import dataclasses
 import functools
 import hashlib
+import re
 import types
 from collections.abc import Callable
 from typing import Any
@@ -17,6 +18,7 @@ import numpy as np
 from dask.task_spec import TaskRef
 from dask.tokenize import tokenize
 
+_STAGE = re.compile(r"(xcolloc-.+-[0-9a-f]{32})-[0-9a-f]{24}")
 _PLAIN = (str, int, float, type(None), range, np.generic)
 
 
@@ -24,6 +26,20 @@ def fingerprint(*things: Any) -> str:
     digest = hashlib.sha256()
     _add(digest.update, things)
     return digest.hexdigest()[:32]
+
+
+def portable(key: Any) -> Any:
+    """A task's key without what depends on the names of its input arrays, such as a file's date.
+
+    The name of a stage ends in two digests: of the work, and of those names.
+    """
+    name, *index = key if isinstance(key, tuple) else (key,)
+    found = _STAGE.fullmatch(str(name))
+    return found[1] if found else "input", *index
+
+
+def is_stage(key: Any) -> bool:
+    return bool(portable(key)[0] != "input")
 
 
 def _add(feed: Callable[[Any], None], thing: Any) -> None:
@@ -44,7 +60,7 @@ def _add(feed: Callable[[Any], None], thing: Any) -> None:
 
 def _contents(thing: Any) -> Any:
     if isinstance(thing, TaskRef):
-        return thing.key
+        return portable(thing.key)
     if isinstance(thing, dict):
         return sorted(thing.items(), key=lambda item: str(item[0]))
     if isinstance(thing, functools.partial):

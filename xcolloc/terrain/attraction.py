@@ -190,7 +190,7 @@ def _add_rods(
 def _add_level_face(
     sums: Floats, site: Any, angles: Any, level: float, sign: float, sinks: bool, wanted: int
 ) -> None:
-    """A face at the height `level` over the site's tangent plane, with the Earth's curvature or not."""
+    """A face at the height `level` over the site's tangent plane. It may sink with the Earth."""
     earth, height, _, cos_lat = site
     turns = 2 * math.pi * round((angles[0] + angles[1]) / (4 * math.pi))
     north = earth + height

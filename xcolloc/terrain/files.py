@@ -1,10 +1,7 @@
 """Height grids from files and DataArrays. These readers are here because `Terrain` calls them."""
 
-import gzip
 import os
 import re
-import zipfile
-import zlib
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -24,7 +21,7 @@ from xcolloc.geometry import HIGHEST_TERRAIN, Array, wrap
 from xcolloc.support.extras import optional
 from xcolloc.support.files import existing_file, expand
 from xcolloc.support.gravsoft_grid import grids_in
-from xcolloc.support.text import read_text
+from xcolloc.support.text import read_bytes, read_text
 from xcolloc.terrain.height_grid import HeightGrid
 from xcolloc.terrain.smoothing import filled_from_nearest, sampled
 
@@ -60,14 +57,27 @@ def _read(item: Any) -> list[HeightGrid]:
     )
 
 
+def _is_srtm(path: Path) -> bool:
+    return bool(re.search(r"\.hgt(\.gz|\.zip)?$", path.name, re.IGNORECASE))
+
+
+def _is_tiff(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(4) in (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+
+
+def is_terrain_only(path: Path) -> bool:
+    """Whether it is in a format that only `Terrain` reads."""
+    return _is_srtm(path) or _is_tiff(path)
+
+
 def _of_file(path: Path) -> HeightGrid:
-    if re.search(r"\.hgt(\.gz|\.zip)?$", path.name, re.IGNORECASE):
+    if _is_srtm(path):
         return _of_srtm(path)
     if is_netcdf(path):
         return _of_dataset(load_netcdf(path))
-    with path.open("rb") as file:
-        if file.read(4) in (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"):
-            return _of_dataset(_geotiff(path))
+    if _is_tiff(path):
+        return _of_dataset(_geotiff(path))
     # Any further grids in a GRAVSOFT file are coarser copies, or errors.
     first = grids_in(read_text(path))[0]
     (west, _, south, _), (lon_step, lat_step) = first.region, first.steps
@@ -81,15 +91,7 @@ def _of_srtm(path: Path) -> HeightGrid:
         raise CollocError(
             f"{path} does not say where it lies. Give it its name back, as N44W072.hgt."
         )
-    try:
-        data = path.read_bytes()
-        if data[:2] == b"\x1f\x8b":
-            data = gzip.decompress(data)
-        elif zipfile.is_zipfile(path):
-            with zipfile.ZipFile(path) as archive:
-                data = archive.read(max(archive.infolist(), key=lambda each: each.file_size))
-    except (OSError, EOFError, zlib.error, zipfile.BadZipFile) as error:
-        raise CollocError(f"{path} is truncated or corrupt ({error}). Fetch it again.") from error
+    data = read_bytes(path)
     side = round(np.sqrt(len(data) / 2))
     if side < 2 or 2 * side**2 != len(data):
         raise CollocError(

@@ -14,6 +14,8 @@ from xcolloc.geometry import Array, Sites, azimuth_of, unit_vectors, wrap
 _EARTH = ELLIPSOIDS["WGS84"]
 _J2 = 1.08263e-3
 _MOST_MISSES = 5_000
+# Degrees, about 10 m.
+_FINEST_SPACING = 1e-4
 
 
 @dataclass(frozen=True)
@@ -63,6 +65,10 @@ class Orbit:
         shortest : passes with fewer samples in the region are skipped
         """
         box, wanted = region_box(region), whole_number("arcs", arcs, 1)
+        if positive("spacing", spacing) < _FINEST_SPACING:
+            raise CollocError(
+                f"spacing is {spacing}; give degrees of arc, at least {_FINEST_SPACING}."
+            )
         turns = np.linspace(0, self.period / 2, 2001) - self.period / 4
         path = unit_vectors(*self.ground_track(turns))
         speed = np.degrees(np.linalg.norm(np.diff(path, axis=0), axis=1)) / (turns[1] - turns[0])

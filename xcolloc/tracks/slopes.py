@@ -9,7 +9,7 @@ from xcolloc.data.combining import point_dataset
 from xcolloc.data.metadata import global_attrs, with_format
 from xcolloc.data.observations import Observations, label_codes
 from xcolloc.data.reading import Input
-from xcolloc.data.reduction import carriers_of_marks
+from xcolloc.data.reduction import carriers_of_marks, with_row_marks
 from xcolloc.data.write_back import one_variable
 from xcolloc.errors import CollocError
 from xcolloc.geometry import (
@@ -87,4 +87,4 @@ def slopes(
     result = with_format(
         point_dataset(differences, ds).assign_attrs(global_attrs("slopes", ds.attrs))
     )
-    return result.assign_coords(carriers_of_marks(ds) if source.removed else {})
+    return with_row_marks(result.assign_coords(carriers_of_marks(ds) if source.removed else {}))

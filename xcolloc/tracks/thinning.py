@@ -8,10 +8,11 @@ import xarray as xr
 from scipy import sparse
 
 from xcolloc.data.combining import point_dataset
+from xcolloc.data.extra_dimensions import warn_of_pooling
 from xcolloc.data.metadata import global_attrs, with_format
 from xcolloc.data.observations import Observations, label_codes, nothing_usable
 from xcolloc.data.reading import Input
-from xcolloc.data.reduction import KINDS
+from xcolloc.data.reduction import KINDS, with_row_marks
 from xcolloc.errors import CollocError, positive, warn
 from xcolloc.geometry import (
     METRES_PER_DEGREE,
@@ -26,9 +27,12 @@ from xcolloc.geometry import (
 )
 from xcolloc.quantities import Functionals
 from xcolloc.solvers.noise import variances_of_sums
+from xcolloc.tracks.cell_roughness import mean_less_centre
 from xcolloc.tracks.spikes import lone_spikes
 
 _OUTLIER = 4.0
+# Times the median distance from a cell's median. The field's own scatter has long tails.
+_USUAL = 2.5
 _SECTOR = 10.0
 # Metres. Heights are kept apart in layers about as thick as a cell is wide, within these bounds.
 _LAYER = 200.0, 2_000.0
@@ -60,6 +64,7 @@ def thin(ds: xr.Dataset, *, spacing: float, by_arc: bool = False) -> xr.Dataset:
     """
     if not 1e-6 <= positive("spacing", spacing) <= 90:
         raise CollocError(f"spacing is {spacing}; give degrees of arc, from 1e-6 to 90.")
+    warn_of_pooling(ds, "thin")
     data = Input(ds)
     if by_arc:
         data.require_arcs("by_arc")
@@ -104,10 +109,14 @@ def thin(ds: xr.Dataset, *, spacing: float, by_arc: bool = False) -> xr.Dataset:
     result["count"] = "point", columns["count"][firsts].astype(np.int32), attrs
     carriers = [kind.coordinate for kind in KINDS if kind.coordinate in ds.variables]
     result = result.assign_coords({name: ds.variables[name] for name in carriers})
+    counts = data.counts()
+    if "observations_used" in counts:
+        counts["observations_used"] -= rejected
+        counts["observations_left_out"] += rejected
     about = global_attrs(
-        "thin", ds.attrs, spacing=spacing, observations_rejected=rejected, **data.counts()
+        "thin", ds.attrs, spacing=spacing, observations_rejected=rejected, **counts
     )
-    return with_format(result.assign_attrs(ds.attrs | about))
+    return with_format(with_row_marks(result).assign_attrs(ds.attrs | about))
 
 
 def _rank_in_cell(thinned: Observations) -> Array:
@@ -163,6 +172,12 @@ def _cell_means(parts: list[Observations], spacing: float, by_arc: bool) -> Obse
     )
     offsets = np.abs(values - _medians(values, group, starts, sizes)[group])
     spread = 1.4826 * _medians(offsets, group, starts, sizes)[group]
+    # A few rows may agree by chance, so a cell is allowed at least the scatter that is usual.
+    for _, rows in observations.by_source():
+        telling = offsets[rows][(sizes[group[rows]] > 2) & (offsets[rows] > 0)]
+        spread[rows] = np.maximum(
+            spread[rows], _USUAL * np.median(telling) if len(telling) > 20 else 0
+        )
     kept = offsets <= _OUTLIER * np.maximum(spread, noise)
     has_exact = np.bincount(group, kept & (noise == 0), len(starts))[group] > 0
     weights = kept * np.where(has_exact, noise == 0, 1 / np.where(noise > 0, noise, 1.0) ** 2)
@@ -193,6 +208,7 @@ def _cell_means(parts: list[Observations], spacing: float, by_arc: bool) -> Obse
     functionals = Functionals(
         observations.functionals.codes[starts], _mean_sites(observations.sites, mean, starts)
     )
+    variances += mean_less_centre(observations, mean, functionals.sites, np.radians(spacing))
     return Observations(
         functionals, mean @ values, np.sqrt(variances), columns, observations.sources
     )

@@ -183,7 +183,7 @@ def test_a_system_too_large_is_refused_at_once():
         .colloc.declare(G, noise=1)
     )
     with pytest.raises(xc.CollocError, match=r"400,000 observations.*cap="):
-        ds.colloc.predict(G, xc.points(0, 0), cap=None)
+        ds.colloc.predict(G, xc.points(12, 42), cap=None)
 
 
 @pytest.mark.filterwarnings("ignore:The sea surface heights lie above or below")

@@ -58,7 +58,8 @@ def test_the_stable_spline_beats_the_papers_and_both_state_true_errors():
 
 def test_no_data_and_refusals():
     ds = stations(20, N)
-    far = ds.colloc.inverse_stokes(xc.points(100, 0), covariance=MODEL)
+    with pytest.warns(xc.CollocWarning, match="nearest observation"):
+        far = ds.colloc.inverse_stokes(xc.points(100, 0), covariance=MODEL)
     assert (far[G].item(), far.observation_count.item()) == (0, 0)
     assert far[f"{G}_error"].item() ** 2 == pytest.approx(MODEL.variance(G))
     with pytest.raises(xc.CollocError, match="height 0"):

@@ -125,10 +125,10 @@ class Series:
         underflowed = sampled_spectrum(self.spectrum)[2][last] < 1e-250
         if not np.isfinite(tails[0]) or last == len(degrees) - 1 or underflowed:
             raise CollocError(
-                f"The covariance model has no finite variance at a height of "
-                f"{RADIUS * np.expm1(lift / 2):,.0f} m: the point is inside the Bjerhammar sphere "
-                "or too close to it. Use a model with a greater depth (a smaller s), or check "
-                "the heights."
+                "The covariance model has no finite variance for sites whose mean height is "
+                f"{RADIUS * np.expm1(lift / 2):,.0f} m: the lowest point is inside the Bjerhammar "
+                "sphere or too close to it. Use a model with a greater depth (a smaller s), or "
+                "check the heights."
             )
         return min(int(degrees[last + 1]), self.filter.last + 1)
 

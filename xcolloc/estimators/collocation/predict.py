@@ -5,12 +5,14 @@ from typing import Any
 import xarray as xr
 
 from xcolloc.covariance.model import Model
+from xcolloc.covariance.single_quantity import SingleQuantityModel
 from xcolloc.data.assembly import Output
 from xcolloc.data.request import Request
 from xcolloc.data.target import Chunks, TargetPatch
 from xcolloc.errors import CollocError, positive, warn
 from xcolloc.estimators.collocation.method import SCALE, Collocation
-from xcolloc.estimators.collocation.planning import in_tiles, wants_exact
+from xcolloc.estimators.collocation.planning import in_tiles, signal_reach, wants_exact
+from xcolloc.pipeline.doubts import doubt_place, doubt_reach, require_sound_cap
 from xcolloc.pipeline.job import THINNED, USED, Job
 from xcolloc.pipeline.parameter_results import combined, with_parameters
 from xcolloc.reference.field import ReferenceField
@@ -109,6 +111,14 @@ def predict(
             return result
         return with_parameters(result, job, *combined(job, [ref for _, ref in pieces]))
 
+    if not isinstance(cap, str | None):
+        require_sound_cap(job.density, job.target, float(cap))
+        doubt_reach(job.density, job.target, 2.5 * float(cap), f"the cap is {cap:g}°")
+    if isinstance(model, SingleQuantityModel) and not job.data.has_lazy_positions:
+        metres = f"the model's distance is {model.correlation_length:.3g} m"
+        doubt_reach(job.density, job.target, signal_reach(model), metres)
+    if job.data.has_lazy_positions and not is_exact:
+        doubt_place(job.density, job.target)
     if is_exact:
         attrs |= {"solver": "exact", "cap": "none"}
         shared = job.runner.share("method", method)

@@ -10,6 +10,7 @@ import xarray as xr
 from xcolloc.covariance.model import Model
 from xcolloc.data.combining import POINT, site_coordinates
 from xcolloc.data.datum import Datum
+from xcolloc.data.extra_dimensions import warn_of_pooling
 from xcolloc.data.metadata import error_name
 from xcolloc.data.observations import Observations
 from xcolloc.data.reading import Input
@@ -266,6 +267,7 @@ def fit(
     """Solve one exact system and keep it. The arguments are those of `predict`."""
     alpha = positive("alpha", alpha, or_zero=True)
     problem = Problem(ds, reference, terrain=terrain, parameters=parameters)
+    warn_of_pooling(ds, "fit")
     wants_exact(problem, None)
     model = problem.use_model(covariance, robust=robust)
     settings = {

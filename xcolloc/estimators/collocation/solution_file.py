@@ -205,6 +205,11 @@ def _stored(ds: xr.Dataset) -> SolutionInputs:
     )
     model = Model._rebuilt(carried(ds, MODEL) or {})
     field = _field(carried(ds, REFERENCE) or {}, arrays) if "reference_real" in arrays else None
+    if field is not None and field.checksum != ds[REFERENCE].attrs["checksum"]:
+        raise CollocError(
+            "The solution's reference field is not the one that its residuals were made with; the "
+            "file was edited or damaged. Save it again."
+        )
     carriers = {
         name: xr.Variable((), ds[name].values, ds[name].attrs)
         for name in (MODEL, REFERENCE, TERRAIN.coordinate)

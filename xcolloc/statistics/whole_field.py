@@ -1,0 +1,22 @@
+"""Whether observations hold the Earth's long waves, and whether a model does."""
+
+from xcolloc.covariance.model import CovarianceModel, Model
+from xcolloc.data.observations import Observations
+from xcolloc.geometry import rms
+from xcolloc.reference.field import ReferenceField
+
+_LAST_LONG_DEGREE = 20
+
+
+def lacks_long_waves(model: Model) -> bool:
+    """True if their size in the model is less than half the Earth's."""
+    if not isinstance(model, CovarianceModel):
+        return False
+    earths = ReferenceField.builtin(_LAST_LONG_DEGREE).degree_variances
+    return bool(model.degree_variances(_LAST_LONG_DEGREE).sum() < earths.sum() / 4)
+
+
+def is_whole_field(sample: Observations) -> bool:
+    """Residuals and simulated values do not follow the built-in field."""
+    rest = sample.values - ReferenceField.builtin()._reduction.effect(sample.functionals)
+    return rms(rest) < 0.8 * rms(sample.values) and rest.std() < 0.95 * sample.values.std()
