@@ -20,6 +20,7 @@ LAYERS = [
     "__init__",
     "api",
     "accessor",
+    "report",
     "unaided",
     "analysis",
     "estimators",

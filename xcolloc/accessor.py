@@ -30,9 +30,11 @@ from xcolloc.estimators.stokes.forward import stokes
 from xcolloc.estimators.stokes.inverse import inverse_stokes
 from xcolloc.io.netcdf import to_netcdf
 from xcolloc.io.writing import write
+from xcolloc.pipeline.records import recorded
 from xcolloc.pipeline.remove_restore import remove, restore
-from xcolloc.pipeline.slices import slice_by_slice
+from xcolloc.pipeline.slices import Estimator, slice_by_slice
 from xcolloc.plot.maps import plot
+from xcolloc.report.page import report
 from xcolloc.statistics.comparison import compare
 from xcolloc.statistics.empirical import degree_variances, empirical_covariance
 from xcolloc.tracks.arcs import chunk_by_arc, split_arcs
@@ -64,6 +66,12 @@ def _method(
     return method
 
 
+def _estimator(
+    function: Estimator[Arguments],
+) -> Callable[Concatenate["CollocAccessor", Arguments], xr.Dataset]:
+    return _method(recorded(slice_by_slice(function)))
+
+
 class CollocAccessor:
     """Gravity field estimation from the Dataset. It keeps no state and changes nothing in place."""
 
@@ -76,10 +84,10 @@ class CollocAccessor:
     restore = _method(restore)
     thin = _method(thin)
 
-    estimate = _method(slice_by_slice(estimate))
-    predict = _method(slice_by_slice(predict))
+    estimate = _estimator(estimate)
+    predict = _estimator(predict)
     fit = _method(fit)
-    interpolate = _method(slice_by_slice(interpolate))
+    interpolate = _estimator(interpolate)
     empirical_covariance = _method(empirical_covariance)
     degree_variances = _method(degree_variances)
     fit_covariance = _method(fit_covariance)
@@ -95,16 +103,17 @@ class CollocAccessor:
     slopes = _method(slopes)
     crossovers = _method(crossovers)
     adjust_arcs = _method(adjust_arcs)
-    fourier = _method(slice_by_slice(fourier))
+    fourier = _estimator(fourier)
     filter_arcs = _method(filter_arcs)
-    inverse_stokes = _method(slice_by_slice(inverse_stokes))
-    stokes = _method(slice_by_slice(stokes))
-    spectral = _method(slice_by_slice(spectral))
-    adjust = _method(slice_by_slice(adjust))
+    inverse_stokes = _estimator(inverse_stokes)
+    stokes = _estimator(stokes)
+    spectral = _estimator(spectral)
+    adjust = _estimator(adjust)
     to_netcdf = _method(to_netcdf)
     write = _method(write)
 
     plot = _method(plot)
+    report = _method(report)
 
     @property
     def covariance(self) -> Model | None:

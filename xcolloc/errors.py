@@ -25,7 +25,7 @@ class Caller:
     def __init__(self, filename: str, line: int, module: str, shown: Any = None) -> None:
         """`shown` is the module's record of warnings, by which Python's filters skip repeats."""
         self.place, self._shown = (filename, line, module), shown
-        self._messages: set[str] = set()
+        self.messages: set[str] = set()
         self._lock = threading.Lock()
 
     @classmethod
@@ -39,8 +39,8 @@ class Caller:
 
     def is_new(self, message: str) -> bool:
         with self._lock:
-            is_new = message not in self._messages
-            self._messages.add(message)
+            is_new = message not in self.messages
+            self.messages.add(message)
         return is_new
 
     def __call__(self, message: str) -> None:
@@ -75,6 +75,23 @@ def one_call() -> Iterator[None]:
     """All work inside, on whatever thread it is handed to, warns at the user's present line."""
     with warnings_to(_listener.get() or Caller.here()):
         yield
+
+
+@contextmanager
+def noting_warnings() -> Iterator[list[str]]:
+    """The package's warnings are shown as ever, and listed too, also those of dask tasks."""
+    messages: list[str] = []
+    show = warnings.showwarning
+
+    def note(message: Warning | str, category: type[Warning], *more: Any, **named: Any) -> None:
+        messages.extend([str(message)] * issubclass(category, CollocWarning))
+        show(message, category, *more, **named)
+
+    warnings.showwarning = note
+    try:
+        yield messages
+    finally:
+        warnings.showwarning = show
 
 
 def finite(name: str, value: Any) -> float:

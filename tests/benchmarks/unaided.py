@@ -41,6 +41,9 @@ def passes():
         _write_passes(ds.isel(obs=ds.flag.values == 0), Path(name))
         one, peak = apart(_command, str(file), f"{name}/one.nc")
         report(f"{ds.sizes['obs']:,} heights in one file", one, "s", f"{peak:.2f} GB")
+        if folder := os.environ.get("XCOLLOC_FIGURES"):
+            figure = xr.load_dataset(f"{name}/one.nc").colloc.plot(relief=True)
+            figure.savefig(Path(folder) / "south-atlantic.png", dpi=100)
         many, peak = apart(_command, f"{name}/pass-*.nc", f"{name}/many.nc")
         label = f"in {len(np.unique(ds.arc)):,} files"
         report(label, many, "s", f"{peak:.2f} GB, {many / one:.2f} × one file")

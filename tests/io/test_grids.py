@@ -84,6 +84,8 @@ def test_gravsofts_stacked_grids(tmp_path):
     file.write_text("30 30.2 10 10.2 .1 .1\n1 2 3\n4 5 6\n7 8 9\n30 30.2 10 10.2 .2 .2\n1 3\n7 9\n")
     with pytest.warns(xc.CollocWarning, match="holds 2 grids"):
         assert xc.read_gravsoft(file).value.shape == (3, 3)
+    with pytest.raises(xc.CollocError, match="is a GRAVSOFT grid"):
+        xc.read_table(file)
     assert xc.read_gravsoft(file, grid=2).value.values.tolist() == [[7, 9], [1, 3]]
 
 

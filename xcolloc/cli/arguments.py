@@ -1,12 +1,13 @@
 """The command line's arguments, and errors as one line. The work is in commands.py."""
 
 import argparse
+import shlex
 import sys
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from xcolloc.errors import CollocError
+from xcolloc.errors import CollocError, noting_warnings
 from xcolloc.version import VERSION
 
 METHODS = ("collocation", "fourier", "inverse-stokes", "stokes", "spectral", "triangles", "nearest")
@@ -15,7 +16,7 @@ _AS_OPTION = (
     "--columns lon,lat,gravity_anomaly, or for this file alone --columns FILE=lon,lat,...; or pass "
     "--gravsoft",
 )
-_FIRST_COMMAND = "xcolloc estimate 'passes/*.nc' -o gravity.nc"
+_FIRST_COMMAND = "xcolloc estimate 'passes/*.nc' -o gravity.nc --report gravity.html"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -27,7 +28,8 @@ def _parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="xcolloc",
         description="The Earth's gravity field by least-squares collocation.",
-        epilog=f"Start with: {_FIRST_COMMAND}",
+        epilog=f"Start with:\n  {_FIRST_COMMAND}",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument("--version", action="version", version=f"xcolloc {VERSION}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
@@ -74,7 +76,7 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
         "files",
         nargs="+",
         metavar="FILE",
-        help="netCDF tracks or grids, tables, MGD77T or GRAVSOFT; patterns are expanded",
+        help="netCDF tracks, grids, tables, workbooks, cruises or GRAVSOFT; patterns are expanded",
     )
     add = parser.add_argument_group("reading text").add_argument
     add(
@@ -179,6 +181,7 @@ def _add_output(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="the map (default: a PNG beside the output, if matplotlib is there)",
     )
+    add("--report", metavar="FILE", help="an HTML page with maps, choices, warnings and checks")
     add("--no-plot", action="store_true", help="draw no map")
     add("--scheduler", metavar="ADDRESS", help="of a dask scheduler, such as tcp://host:8786")
     add(
@@ -200,6 +203,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         for k, w in enumerate(words)
     ]
     options = (parser := _parser()).parse_args(words)
+    options.line = shlex.join(["xcolloc", *(word.strip() for word in words)])
     for value in getattr(options, "noise", None) or ():
         try:
             float(value.rpartition("=")[2])
@@ -210,7 +214,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: _one_line("warning", message)
         try:
-            getattr(commands, options.command)(options)
+            with noting_warnings() as options.warnings:
+                getattr(commands, options.command)(options)
         except (CollocError, OSError, MemoryError) as error:
             _one_line("error", str(error).replace(*_AS_OPTION))
             return 1

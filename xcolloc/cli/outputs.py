@@ -2,18 +2,22 @@
 
 import importlib.util
 from argparse import Namespace
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import xarray as xr
 
 from xcolloc.cli.summary import summary
 from xcolloc.data.netcdf import open_netcdf
-from xcolloc.data.positions import Positions
 from xcolloc.data.target import Target
 from xcolloc.data.variables import BOUGUER
 from xcolloc.errors import CollocError, one_of
 from xcolloc.io.writing import SUFFIXES
+from xcolloc.pipeline.records import WARNINGS
 from xcolloc.quantities import quantities_named
+from xcolloc.report.page import checked_page
+from xcolloc.report.result_sections import COMMAND
 from xcolloc.support.figures import pyplot
 from xcolloc.support.files import atomic, expand, writable_file
 from xcolloc.support.progress import dask_progress
@@ -29,6 +33,8 @@ def checked_output(options: Namespace) -> Path:
         raise CollocError(f"{output} is one of the inputs. Choose another output.")
     if options.resume and not is_netcdf_output:
         raise CollocError("--resume works with a .nc output.")
+    if options.report:
+        checked_page(options.report)
     if options.plot:
         pyplot()
         one_of(
@@ -60,7 +66,8 @@ def chunks_for(options: Namespace) -> str | None:
     return "auto" if options.scheduler or Path(options.output).suffix.lower() == ".nc" else None
 
 
-def deliver(result: xr.Dataset, output: Path, options: Namespace) -> None:
+def deliver(result: xr.Dataset, output: Path, options: Namespace, **run: Any) -> None:
+    """`run` is what a report needs: the observations, the reference field and the terrain."""
     if output.suffix.lower() == ".nc" and result.chunks:
         result.colloc.to_netcdf(output, resume=options.resume)
         result = open_netcdf(output)
@@ -72,25 +79,20 @@ def deliver(result: xr.Dataset, output: Path, options: Namespace) -> None:
     shown = result.drop_attrs(deep=False) if "choices" in result.attrs else result
     print(f"{summary(shown)}\nwrote {output}")
     if not options.no_plot:
-        draw(result, options.plot, output)
+        draw(result.colloc.plot, options.plot, output)
+    if options.report:
+        attrs = {COMMAND: options.line, WARNINGS: "\n".join(options.warnings)}
+        result.assign_attrs(attrs).colloc.report(options.report, **run)
+        print(f"wrote {writable_file(options.report)}")
 
 
-def draw(result: xr.Dataset, path: str | None, beside: Path) -> None:
+def draw(make_figure: Callable[[], Any], path: str | None, beside: Path) -> None:
     if path is None and importlib.util.find_spec("matplotlib") is None:
         print("no map was drawn; for one, install xcolloc with the extra [plot]")
         return
     pyplot().switch_backend("agg")
-    picture = writable_file(path or beside.with_suffix(".png"))
-    # A screen shows no more, and a large grid need not fit in memory.
-    shown = result.isel(
-        {
-            dim: slice(None, None, -(-n // 2_000))
-            for dim, n in result.sizes.items()
-            if len(Positions.of(result).dims(result)) > 1
-        }
-    )
-    figure = shown.colloc.plot()
+    picture, figure = writable_file(path or beside.with_suffix(".png")), make_figure()
     with atomic(picture) as temporary:
-        figure.savefig(temporary, format=picture.suffix[1:], dpi=130)
+        figure.savefig(temporary, format=picture.suffix[1:], dpi=150)
     pyplot().close(figure)
     print(f"wrote {picture}")

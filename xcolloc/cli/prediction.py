@@ -5,7 +5,7 @@ from argparse import Namespace
 import xarray as xr
 
 from xcolloc import api
-from xcolloc.cli.inputs import target, terrain
+from xcolloc.cli.inputs import target
 from xcolloc.cli.outputs import chunks_for, require_fits_format
 from xcolloc.covariance.model import Model
 from xcolloc.data.metadata import SEA_SURFACE_STANDARD_NAME, error_name
@@ -51,9 +51,11 @@ def _warn_if_buried(ds: xr.Dataset, at: xr.Dataset, quantities: list[str]) -> No
         )
 
 
-def predicted(ds: xr.Dataset, field: api.ReferenceField | None, options: Namespace) -> xr.Dataset:
+def predicted(
+    ds: xr.Dataset, field: api.ReferenceField | None, ground: api.Terrain | None, options: Namespace
+) -> tuple[xr.Dataset, xr.Dataset]:
+    """The result, and the observations as it used them."""
     method, at = options.method, target(ds, options)
-    ground = terrain(options)
     if not (options.at or options.height):
         at = ground.surface(at) if ground and method in ("collocation", "stokes") else at
         _warn_if_buried(ds, at, options.quantity or [])
@@ -126,4 +128,4 @@ def predicted(ds: xr.Dataset, field: api.ReferenceField | None, options: Namespa
         estimator = getattr(ds.colloc, method.replace("-", "_"))
         result = estimator(*([] if fixed else [quantities]), at, **common)
     assert isinstance(result, xr.Dataset)
-    return result
+    return result, ds

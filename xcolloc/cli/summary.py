@@ -13,7 +13,7 @@ from xcolloc.data.variables import observed
 from xcolloc.geometry import Box
 from xcolloc.unaided.default_target import region_of
 
-_TOO_LONG = ("Conventions", "title", "history", "choices", "same_as")
+_TOO_LONG = ("Conventions", "title", "history", "choices", "same_as", "chosen_noise", "call")
 
 
 def extent(ds: xr.Dataset) -> Box:

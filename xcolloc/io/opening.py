@@ -13,7 +13,7 @@ from xcolloc.geometry import Box
 from xcolloc.io.gmt import read_gmt_grid
 from xcolloc.io.gravsoft import read_gravsoft
 from xcolloc.io.grids import read_grid
-from xcolloc.io.table import GRID_SUFFIXES, read_table
+from xcolloc.io.table import GRID_SUFFIXES, IsGravsoftGrid, read_table
 from xcolloc.io.track_files import TrackFiles, opened
 from xcolloc.support.files import expand
 from xcolloc.support.progress import progress_bar
@@ -55,7 +55,10 @@ def _read_other(
         )
     if gravsoft or file.suffix.lower() == ".gri":
         return read_gravsoft(file, columns=columns)
-    return read_table(file, columns=columns, crs=crs)
+    try:
+        return read_table(file, columns=columns, crs=crs)
+    except IsGravsoftGrid:
+        return read_gravsoft(file, columns=columns)
 
 
 def _reader_unless_tracks(ds: xr.Dataset) -> Callable[[Path], xr.Dataset] | None:

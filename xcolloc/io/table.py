@@ -24,6 +24,7 @@ from xcolloc.io.text_table import TextTable, read_cells
 from xcolloc.io.workbook import is_workbook, sheet_as_text
 from xcolloc.quantities import QUANTITIES
 from xcolloc.support.files import PathLike, existing_file
+from xcolloc.support.gravsoft_grid import looks_like_grid
 from xcolloc.support.text import read_text
 
 GRID_SUFFIXES = (".gdf", ".gtx", ".isg")
@@ -37,6 +38,10 @@ _ABOVE = re.compile(
 _NUMBERS = {*POSITION_ATTRS, *EDGES, *QUANTITIES, *map(error_name, QUANTITIES)}
 _NUMBERS |= {"easting", "northing", "elevation", "altitude", *UNREDUCED}
 _LABELS = re.compile(r"(.*_)?(arc|station|id|name|label|line|site|point|survey|cruise)")
+
+
+class IsGravsoftGrid(CollocError):
+    """Such files often have no suffix, and show what they are only when they fail as tables."""
 
 
 def read_table(
@@ -96,7 +101,14 @@ def read_table(
         names = [name_and_unit(cell)[0] for cell in cells]
         return _has_positions({name_and_unit(renames.get(name, name))[0] for name in names}, crs)
 
-    table = read_cells(file, is_header, delimiter)
+    try:
+        table = read_cells(file, is_header, delimiter)
+    except CollocError as error:
+        if looks_like_grid(file):
+            raise IsGravsoftGrid(
+                f"{path} is a GRAVSOFT grid. Read it with xc.read_grid."
+            ) from error
+        raise
     marks = (missing,) if isinstance(missing, str | int | float) else tuple(missing)
     return table_dataset(
         ColumnReader(table, decimal, marks, dayfirst), _names(table, columns, renames), crs=crs

@@ -1,152 +1,143 @@
-"""Maps of results, tracks of observations, and empirical covariance functions."""
+"""A figure of a Dataset: a map of each variable, with that of its error beside it."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xcolloc.covariance.curves import squared
 from xcolloc.data.declaring import require_variable
 from xcolloc.data.metadata import error_name
-from xcolloc.data.positions import Positions, own_target
-from xcolloc.data.target import Target
-from xcolloc.data.variables import BOUGUER, observed, unreduced
-from xcolloc.errors import CollocError
-from xcolloc.geometry import Array, Sites, lon_span, wrap
+from xcolloc.data.positions import Positions
+from xcolloc.data.variables import BOUGUER, gravity_variables, observed, unreduced
+from xcolloc.errors import CollocError, one_of
+from xcolloc.plot.covariances import plot_empirical
+from xcolloc.plot.frames import PROJECTIONS
+from xcolloc.plot.one_map import Map, Style
 from xcolloc.support.figures import axes_or_new, pyplot
+from xcolloc.terrain.model import Terrain
+
+# A page shows no more, and a large grid need not fit in memory.
+_MOST_NODES_ACROSS = 2_000
 
 
-def plot(ds: xr.Dataset, variable: str | None = None, *, model: Any = None, ax: Any = None) -> Any:
-    """Draw the Dataset and return the matplotlib Figure.
+def plot(
+    ds: xr.Dataset,
+    variable: str | None = None,
+    *,
+    model: Any = None,
+    ax: Any = None,
+    projection: str = "auto",
+    coastlines: bool = True,
+    mask: bool = True,
+    relief: bool | Terrain = False,
+    tracks: xr.Dataset | None = None,
+    cmap: Any = None,
+    vmin: float | None = None,
+    vmax: float | None = None,
+) -> Any:
+    """Draw a map of each variable, with a map of its error beside it.
 
-    Each observed variable gets a map, with its error beside it unless that is one number. An
-    empirical covariance is drawn against distance, with `model` if one is given.
+    Grids, block means and points are each drawn in their own way, and over 30,000 points as the
+    mean in each pixel. Values of both signs get a scale that is white at zero. The scale leaves out
+    the extreme half percent at each end, which arrows on the colour bar show. The result of
+    `empirical_covariance` is drawn against distance instead. It needs the extra ``[plot]``.
 
     Parameters
     ----------
-    variable : draw only this one; it may be any variable with positions
-    ax : draw into these axes, without the error map
+    variable : str, optional
+        Draw only this one, which may be any variable with positions.
+    model : covariance model, optional
+        Its curve is drawn through an empirical covariance.
+    ax : matplotlib Axes, optional
+        Draw the first variable into these axes, with no map of its error. They may be cartopy's.
+    projection : {"auto", "geographic", "polar"}, default "auto"
+        "auto" takes the Dataset's map coordinates if it has any, a stereographic projection around
+        a pole, and otherwise longitude and latitude, true to scale at the map's middle.
+    coastlines : bool, default True
+        Draw land and coasts, from a built-in mask with cells of 1′.
+    mask : bool, default True
+        Hide the values that `estimate` flagged as ``on_land`` or ``far_from_data``.
+    relief : bool or Terrain, default False
+        Shade a grid by its own values, or by the heights of a terrain model.
+    tracks : Dataset, optional
+        Observations whose positions are drawn as small dots.
+    cmap : str or matplotlib Colormap, optional
+        The colours of the values.
+    vmin, vmax : float, optional
+        The ends of their scale, in the variable's unit.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        Call its ``savefig`` for a PNG or PDF file.
+
+    Examples
+    --------
+    >>> at = xc.grid((-20, 20, 30, 60), 0.5)
+    >>> geoid = xc.ReferenceField.builtin().evaluate("geoid_height", at)
+    >>> geoid.colloc.plot(relief=True).savefig("geoid.png")
     """
     if "distance" in ds.dims and "covariance" in ds:
-        return _plot_empirical(ds, model, axes_or_new(ax))
+        ax = axes_or_new(ax)
+        plot_empirical(ds, model, ax)
+        return ax.figure
+    if not isinstance(relief, bool | Terrain):
+        raise CollocError(f"relief is a {type(relief).__name__}; give True, or an xc.Terrain.")
+    projection = one_of("projection", projection, PROJECTIONS)
+    style = Style(projection, coastlines, mask, relief, tracks, cmap, vmin, vmax)
     if variable is not None:
         require_variable(ds, variable)
-    names = [variable] if variable else list(observed(ds)) or unreduced(ds, BOUGUER)
+    names = [variable] if variable else mapped_variables(ds)
+    if ax is None:
+        return figure_of(ds, names, style, pyplot().figure)
+    Map(for_a_page(ds), names[0], projection, ax).draw(ax, names[0], style)
+    return ax.figure
+
+
+def mapped_variables(ds: xr.Dataset) -> list[str]:
+    names = list(observed(ds)) or unreduced(ds, BOUGUER) or gravity_variables(ds)
     if not names:
         Positions.of(ds)
         raise CollocError("Nothing to plot: no variable is declared. Name one with plot(variable).")
-    if ax is not None:
-        _map(ax, ds, names[0], names[0])
-        return ax.figure
+    return names
+
+
+def for_a_page(ds: xr.Dataset) -> xr.Dataset:
+    dims = Positions.of(ds).dims(ds)
+    steps = {dim: -(-ds.sizes[dim] // _MOST_NODES_ACROSS) for dim in dims if len(dims) > 1}
+    return ds.isel({dim: slice(None, None, step) for dim, step in steps.items() if step > 1})
+
+
+def figure_of(
+    ds: xr.Dataset, names: list[str], style: Style, new_figure: Callable[..., Any]
+) -> Any:
+    """A row for each variable."""
     # A lazy result is computed once, and not again for each map.
-    ds = ds.compute()
+    ds = for_a_page(ds).compute()
     with_errors = [name for name in names if error_name(name) in ds and _varies(ds, name)]
-    shape = len(names), 2 if with_errors else 1
-    size = 5.6 * shape[1], 4.4 * shape[0]
-    figure, axes = pyplot().subplots(*shape, figsize=size, squeeze=False, layout="constrained")
-    for name, row in zip(names, axes, strict=True):
-        _map(row[0], ds, name, name)
+    maps = [Map(ds, name, style.projection) for name in names]
+    (width, height), columns = panel_size(maps[0]), 2 if with_errors else 1
+    figure = new_figure(figsize=(width * columns, height * len(names)), layout="compressed")
+    figure.get_layout_engine().set(w_pad=0.1, h_pad=0.1)
+    axes = figure.subplots(len(names), columns, squeeze=False)
+    for name, own, row in zip(names, maps, axes, strict=True):
+        own.draw(row[0], name, style)
         if name in with_errors:
-            _map(row[1], ds, error_name(name), name)
+            own.draw(row[1], error_name(name), style.for_errors())
         elif with_errors:
             row[1].remove()
     return figure
 
 
+def panel_size(drawn: Map) -> tuple[float, float]:
+    """Inches for a map with its title, labels and colour bar."""
+    if drawn.is_wide:
+        return 6.2, max(5.3 / drawn.proportion, 1.0) + 1.6
+    height = float(np.clip(4.0 / drawn.proportion, 3.0, 5.0))
+    return max(height * drawn.proportion, 1.6) + 2.0, height + 0.9
+
+
 def _varies(ds: xr.Dataset, name: str) -> bool:
-    is_result = "ancillary_variables" in ds[name].attrs
-    return is_result or bool(ds[error_name(name)].max() > ds[error_name(name)].min())
-
-
-def _map(ax: Any, ds: xr.Dataset, name: str, value_name: str) -> None:
-    target = Target(own_target(ds, value_name))
-    values = ds.variables[name].set_dims(dict(zip(target.dims, target.shape, strict=True))).values
-    sites, known = target.sites, np.isfinite(values.ravel())
-    if not (known & sites.is_placed).any():
-        raise CollocError(f"{name!r} is NaN everywhere, so there is nothing to plot.")
-    low, high = np.percentile(values.ravel()[known], [0.5, 99.5])
-    style = {"cmap": "viridis" if name == value_name else "magma_r", "vmin": low, "vmax": high}
-    if name == value_name and low < 0 < high:
-        style = {"cmap": "RdBu_r", "vmin": -max(-low, high), "vmax": max(-low, high)}
-    lon = _continuous(sites.lon, sites.is_placed)
-    if target.is_grid and min(target.shape) > 1:
-        x, y, z = (
-            np.moveaxis(a.reshape(target.shape), target.lon_axis, 1)
-            for a in (lon, sites.lat, values)
-        )
-        east, north = np.argsort(x[0]), np.argsort(y[:, 0])
-        drawn = ax.pcolormesh(
-            x[0, east], y[north, 0], z[np.ix_(north, east)], shading="nearest", **style
-        )
-    elif sites.is_block.all():
-        drawn = _blocks(ax, sites, lon, values.ravel(), style)
-    else:
-        area = float(np.clip(20_000 / known.sum(), 0.5, 40))
-        drawn = ax.scatter(
-            lon[known],
-            sites.lat[known],
-            area,
-            values.ravel()[known],
-            linewidths=0,
-            rasterized=True,
-            **style,
-        )
-    attrs = ds[name].attrs
-    ax.figure.colorbar(drawn, ax=ax, label=attrs.get("units", ""), shrink=0.85)
-    ax.set(title=attrs.get("long_name", name), xlabel="longitude (°)", ylabel="latitude (°)")
-    ax.set_aspect(1 / max(np.cos(np.radians(np.nanmean(sites.lat))), 0.2))
-
-
-def _continuous(lon: Array, placed: Array) -> Array:
-    """Longitudes with no jump inside the data, in their own convention where that has none."""
-    west, east = lon_span(lon[placed])
-    if np.ptp(lon[placed]) <= east - west + 1e-6 or east - west > 340:
-        return lon
-    return np.asarray(wrap(lon, wrap((west + east) / 2, 90)))
-
-
-def _blocks(ax: Any, sites: Sites, lon: Array, values: Array, style: dict[str, Any]) -> Any:
-    from matplotlib.collections import PolyCollection
-
-    boxes = sites.boxes
-    corners = np.stack(
-        [boxes[:, [0, 1, 1, 0]] + (lon - sites.lon)[:, None], boxes[:, [2, 2, 3, 3]]], axis=-1
-    )
-    # Small blocks go on top of large ones.
-    order = np.argsort(boxes[:, 2] - boxes[:, 3], kind="stable")
-    drawn = PolyCollection(
-        list(corners[order]),
-        array=values[order],
-        cmap=style["cmap"],
-        edgecolors="0.3",
-        linewidths=0.4,
-    )
-    drawn.set_clim(style["vmin"], style["vmax"])
-    ax.add_collection(drawn)
-    ax.autoscale_view()
-    return drawn
-
-
-def _plot_empirical(ds: xr.Dataset, model: Any, ax: Any) -> Any:
-    attrs, distances = ds.covariance.attrs, ds.distance.values
-    ax.plot(distances, ds.covariance.values, "o", markersize=4, label="empirical")
-    if model is not None:
-        fine = np.linspace(0, distances.max(), 400)
-        # Model functions run northward, so north is the longitudinal part and east the transverse.
-        parts = {"longitudinal": ["deflection_north"], "transverse": ["deflection_east"]}
-        parts |= {
-            key: ["deflection_north", "deflection_east"]
-            for key in ("deflection_north", "deflection_east")
-        }
-        first, second = (parts.get(attrs[key], [attrs[key]]) for key in ("first", "second"))
-        curves = [
-            model.function(a, fine, other=b, height=attrs["mean_height"])
-            for a, b in zip(first, second, strict=False)
-        ]
-        ax.plot(fine, np.mean(curves, axis=0), label=type(model).__name__)
-    ax.axhline(0, color="0.6", linewidth=0.6)
-    units = attrs["first_unit"], attrs["second_unit"]
-    unit = squared(units[0]) if units[0] == units[1] else " · ".join(units)
-    ax.set(xlabel="distance (°)", ylabel=f"covariance ({unit})", title=attrs["long_name"])
-    ax.legend()
-    return ax.figure
+    error, is_result = ds[error_name(name)], "ancillary_variables" in ds[name].attrs
+    return bool(error.notnull().any() and (is_result or error.max() > error.min()))

@@ -98,10 +98,11 @@ def streamed_lines(path: PathLike) -> Iterator[str]:
     file = existing_file(path)
     with _unpacked(file) as stream:
         encoding = _marked_encoding(stream.peek(200)[:200])  # type: ignore[attr-defined]
-        for number, line in enumerate(io.TextIOWrapper(stream, encoding or "utf-8", "replace"), 1):
-            if "\0" in line:
-                raise CollocError(f"{file}, line {number}: binary data. Save the file as text.")
-            yield _plain(line).rstrip("\x1a\n")
+        with io.TextIOWrapper(stream, encoding or "utf-8", "replace") as lines:
+            for number, line in enumerate(lines, 1):
+                if "\0" in line:
+                    raise CollocError(f"{file}, line {number}: binary data. Save the file as text.")
+                yield _plain(line).rstrip("\x1a\n")
 
 
 def _plain(text: str) -> str:

@@ -198,7 +198,7 @@ def estimate(
         result = bouguer.as_bouguer(choices, result, has_bouguer, terrain)
     if progress is not False:
         print("\n".join(choices.lines), flush=True)
-    return result.assign_attrs(choices="\n".join(choices.lines), same_as="\n".join(choices.code))
+    return result.assign_attrs(choices.attrs)
 
 
 def _wants_bouguer(quantity: Any) -> bool:

@@ -1,0 +1,87 @@
+"""Gravity from the sample tracks, as a map and beside the terrestrial values of 1978."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xcolloc import api
+from xcolloc.cli.outputs import draw
+from xcolloc.data.metadata import error_name
+from xcolloc.data.target import Target
+from xcolloc.reference.land import is_land
+from xcolloc.support.figures import pyplot
+
+_NAME = "gravity_anomaly"
+_REGION, _SPACING = (279, 307, 23, 46), 0.2
+
+
+def run_demo(output: Path) -> None:
+    tables = [api.open_sample(table) for table in ("table_6_1", "table_two")]
+    known = xr.concat(tables, "block", data_vars="all", coords="minimal", compat="override")
+    result = _predicted(known)
+    lines = _table(result, known)
+    print("Mean gravity anomalies in mGal, from 85 simulated GEOS-3 arcs and from terrestrial data")
+    print("(Rummel, Sjoberg and Rapp 1978: Table 6.1 by number, Table Two by letter)\n")
+    print("\n".join(lines))
+    misfit = np.sqrt(((result[_NAME] - known[_NAME])[:6] ** 2).mean().item())
+    print(f"\nrms difference over Table 6.1: {misfit:.1f} mGal (the report reached 3.7)")
+    result.colloc.write(output)
+    print(f"wrote {output}")
+    draw(lambda: _figure(known, lines), None, output)
+
+
+def _predicted(at: xr.Dataset, errors: bool = True) -> xr.Dataset:
+    given = {"covariance": api.TscherningRapp(), "reference": api.ReferenceField.builtin(20)}
+    result: xr.Dataset = api.open_sample().colloc.predict(_NAME, at, cap=2, errors=errors, **given)
+    return result
+
+
+def _table(result: xr.Dataset, known: xr.Dataset) -> list[str]:
+    lines = [f"{'block':<7}{'lon':<9}{'lat':<8}{'predicted':>14}{'terrestrial':>17}"]
+    for k, label in enumerate(known["label"].values):
+        west, east = 360 - known["lon_bounds"].values[k]
+        lon, lat = (
+            f"{west:.0f}-{east:.0f}W",
+            "{:.0f}-{:.0f}N".format(*known["lat_bounds"].values[k]),
+        )
+        values = [
+            f"{ds[_NAME].values[k]:6.1f} +/- {ds[error_name(_NAME)].values[k]:4.1f}"
+            for ds in (result, known)
+        ]
+        lines.append(f"{label:<7}{lon:<9}{lat:<8}{values[0]}  {values[1]}")
+    return lines
+
+
+def _figure(known: xr.Dataset, lines: list[str]) -> Any:
+    from matplotlib.patheffects import withStroke
+
+    grid = _predicted(api.grid(_REGION, _SPACING), errors=False)
+    grid["on_land"] = grid[_NAME].dims, is_land(*np.meshgrid(grid.lon, grid.lat))
+    figure = pyplot().figure(figsize=(12, 5.8))
+    left, right = (figure.add_axes(box) for box in ((0.05, 0.07, 0.53, 0.86), (0.61, 0, 0.38, 1)))
+    grid.colloc.plot(ax=left, relief=True, vmin=-100, vmax=100)
+    left.set_title("Gravity anomalies from simulated GEOS-3 altimetry")
+    halo = [withStroke(linewidth=2.5, foreground="white")]
+    for label, (west, east, south, north) in zip(
+        known["label"].values, Target(known).sites.boxes, strict=True
+    ):
+        left.fill([west, east, east, west], [south, south, north, north], fill=False, zorder=3)
+        # Numbers and letters take opposite corners, since some blocks have both.
+        x, y, align = (
+            (west, north, ("left", "top"))
+            if label.isdigit()
+            else (east, south, ("right", "bottom"))
+        )
+        left.text(
+            x, y, f" {label} ", ha=align[0], va=align[1], size="small", path_effects=halo, zorder=4
+        )
+    text = (
+        "Block means in mGal, beside the terrestrial values\nof Rummel, Sjöberg and Rapp (1978)\n\n"
+    )
+    right.text(
+        0, 0.5, text + "\n".join(lines), family="monospace", size=9.5, va="center", linespacing=1.6
+    )
+    right.axis("off")
+    return figure

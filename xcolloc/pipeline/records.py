@@ -1,0 +1,61 @@
+"""What a result remembers of the call that made it: the Python to repeat it, and its warnings."""
+
+import functools
+import inspect
+from typing import Any
+
+import xarray as xr
+
+from xcolloc.covariance.model import Model
+from xcolloc.errors import current_caller
+from xcolloc.pipeline.parameters import Design, Parameter
+from xcolloc.pipeline.slices import Arguments, Estimator
+from xcolloc.reference.field import BUILTIN_FIELDS, ReferenceField
+
+CALL, WARNINGS = "call", "warnings"
+# They do not change the values.
+_LEFT_OUT = ("chunks", "progress")
+
+
+def recorded(estimator: Estimator[Arguments]) -> Estimator[Arguments]:
+    signature = inspect.signature(estimator)
+
+    @functools.wraps(estimator)
+    def record(ds: xr.Dataset, /, *args: Arguments.args, **kwargs: Arguments.kwargs) -> xr.Dataset:
+        result = estimator(ds, *args, **kwargs)
+        _, *given = signature.bind(ds, *args, **kwargs).arguments.items()
+        words = [
+            f"{name}={code}"
+            for name, value in given
+            if name not in _LEFT_OUT
+            and (code := _as_code(name, value)) != repr(signature.parameters[name].default)
+        ]
+        attrs = {CALL: f"ds.colloc.{estimator.__name__}({', '.join(words)})"}
+        if messages := current_caller().messages:
+            attrs[WARNINGS] = "\n".join(sorted(messages))
+        return result.assign_attrs(attrs)
+
+    return record
+
+
+def _as_code(name: str, value: Any) -> str:
+    """What cannot be spelled out, such as a target, stands as the name of its argument."""
+    if isinstance(value, Model):
+        return "result.colloc.covariance"
+    if isinstance(value, ReferenceField) and value == builtin_like(value._description):
+        return f"xc.ReferenceField.builtin({value.max_degree}, name={value.name!r})"
+    if isinstance(value, Parameter) and not isinstance(value, Design):
+        return f"xc.{value!r}"
+    if isinstance(value, list | tuple) and len(value) < 20:
+        items = [_as_code(name, each) for each in value]
+        return name if name in items else f"[{', '.join(items)}]" if items else "()"
+    if isinstance(value, float):
+        return repr(float(value))
+    return repr(value) if isinstance(value, str | int | None) else name
+
+
+def builtin_like(description: dict[str, Any]) -> ReferenceField | None:
+    """The built-in field of that name and degree with its usual settings, if there is one."""
+    if description["name"] not in BUILTIN_FIELDS or description["max_degree"] > 360:
+        return None
+    return ReferenceField.builtin(description["max_degree"], name=description["name"])

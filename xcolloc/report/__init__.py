@@ -1,0 +1,1 @@
+"""One HTML page by which a user can decide whether to trust a run."""

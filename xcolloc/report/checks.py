@@ -1,0 +1,81 @@
+"""What the observations say about a run: blunders, their covariance, and a cross-validation."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from xcolloc.analysis.validation import cross_validate, weights
+from xcolloc.data.target import Target
+from xcolloc.data.variables import observed
+from xcolloc.geometry import Array, rms
+from xcolloc.pipeline.remove_restore import remove
+from xcolloc.report.run import Run
+from xcolloc.statistics.empirical import empirical_covariance
+from xcolloc.support.progress import Progress
+
+# A row with less weight than this counts as weighted down.
+LOW_WEIGHT = 0.5
+_TRUE_ERRORS = 0.7, 1.3
+
+
+@dataclass(frozen=True, eq=False)
+class VariableCheck:
+    """The arrays have a number for each row of the run, NaN where the variable has none."""
+
+    name: str
+    unit: str
+    values: Array
+    weights: Array
+    residuals: Array
+    ratios: Array
+
+    @property
+    def count(self) -> int:
+        return int(np.isfinite(self.weights).sum())
+
+    @property
+    def is_low(self) -> Array:
+        return self.weights < LOW_WEIGHT
+
+    @property
+    def kept_ratios(self) -> Array:
+        return np.asarray(self.ratios[np.isfinite(self.ratios) & ~self.is_low])
+
+    @property
+    def has_true_errors(self) -> bool:
+        return _TRUE_ERRORS[0] <= rms(self.kept_ratios) <= _TRUE_ERRORS[1]
+
+
+def check_variables(run: Run, by: str, progress: Progress) -> list[VariableCheck]:
+    found = weights(run.ds, **run.settings, progress=progress)
+    left_out = cross_validate(
+        run.ds, by=by, robust=run.is_robust, **run.settings, progress=progress
+    )
+    target = Target(run.ds)
+    sizes = dict(zip(target.dims, target.shape, strict=True))
+
+    def flat(array: xr.DataArray) -> Array:
+        return np.asarray(array.variable.squeeze().set_dims(sizes).values.ravel())
+
+    return [
+        VariableCheck(
+            name,
+            run.ds[name].attrs.get("units", quantity.unit),
+            *map(flat, (run.ds[name], found[f"{name}_weight"])),
+            *(flat(left_out[f"{name}_{part}"]) for part in ("residual", "ratio")),
+        )
+        for name, quantity in observed(run.ds).items()
+        if found[f"{name}_weight"].notnull().any()
+    ]
+
+
+def residual_covariance(run: Run, check: VariableCheck) -> xr.Dataset:
+    """Of what the model describes: the residuals of the reductions, without the blunders."""
+    target, reductions = Target(run.ds), (run.settings["reference"], run.settings["terrain"])
+    ds = run.ds.drop_vars([name for name in observed(run.ds) if name != check.name])
+    is_kept = xr.Variable(target.dims, ~check.is_low.reshape(target.shape))
+    ds = ds.assign({check.name: ds[check.name].where(is_kept).assign_attrs(ds[check.name].attrs)})
+    if any(each is not None for each in reductions):
+        ds = remove(ds, reductions[0], terrain=reductions[1])
+    return empirical_covariance(ds, quantity=check.name)

@@ -1,0 +1,130 @@
+"""The parts of a report that need the observations."""
+
+import numpy as np
+import xarray as xr
+
+from xcolloc.data.declaring import declared_noise
+from xcolloc.data.target import Target
+from xcolloc.data.variables import observed
+from xcolloc.errors import CollocError
+from xcolloc.geometry import rms
+from xcolloc.report import pictures
+from xcolloc.report.checks import VariableCheck, check_variables, residual_covariance
+from xcolloc.report.markup import Html, joined, picture, table, tag
+from xcolloc.report.result_sections import percent
+from xcolloc.report.run import Run
+from xcolloc.support.progress import Progress
+
+_MOST_ROWS_LISTED = 15
+# The share of rows weighted down beyond which the noise or the model is in doubt, not the rows.
+_MANY_BLUNDERS = 0.05
+
+
+def observations(run: Run) -> Html:
+    noise, rows, drawn = declared_noise(run.ds), [], []
+    for name, quantity in observed(run.ds).items():
+        unit, count = run.ds[name].attrs.get("units", quantity.unit), int(run.ds[name].count())
+        rows.append([name, quantity.name, f"{count:,}", unit, noise.get(name, "none declared")])
+        if count:
+            drawn.append(picture(pictures.maps(run.ds, name), f"Map of the observed {name}"))
+    heads = "Variable", "Quantity", "Values", "Unit", "Noise"
+    return joined(tag("h2", "Observations"), table(rows, heads), *drawn)
+
+
+def checked(
+    whole: Run, result: xr.Dataset, most_rows: int, progress: Progress
+) -> tuple[list[Html], Html]:
+    """The findings for the top of the page, and the section itself."""
+    run = whole.around(result, most_rows)
+    by = "arcs" if run.has_arcs else "blocks"
+    try:
+        if run.settings["covariance"] is None:
+            raise CollocError("The result records no covariance model.")
+        checks = check_variables(run, by, progress)
+    except CollocError as error:
+        return [tag("p", f"The observations could not be checked. {error}", kind="doubt")], Html()
+    group = "arc" if by == "arcs" else "block of about 25 observations"
+    about = (
+        f"Each {group} was left out and predicted from the rest by collocation, with the model and "
+        "noise of this run. That tests the errors of the observed quantities. It cannot show an "
+        "error that all observations share."
+    )
+    if run is not whole:
+        about += (
+            f" Only the {Target(run.ds).size:,} rows nearest the middle of the result were used."
+        )
+    findings = [each for check in checks for each in _findings(check, run.is_robust)]
+    parts = [_of_variable(run, check) for check in checks]
+    return findings, joined(tag("h2", "Checks"), tag("p", about), *parts)
+
+
+def _findings(check: VariableCheck, is_robust: bool) -> list[Html]:
+    ratio, low, found = rms(check.kept_ratios), int(check.is_low.sum()), []
+    if np.isfinite(ratio):
+        verdict = "too small" if ratio > 1 else "on the large side"
+        verdict = "true" if check.has_true_errors else verdict
+        text = (
+            f"The stated errors look {verdict}: left-out values "
+            f"of {check.name} are missed by {ratio:.2f} times their stated error, where 1 is right."
+        )
+        found.append(tag("p", text, kind="good" if check.has_true_errors else "doubt"))
+    share = f"{low:,} of {check.count:,} values of {check.name} ({percent(low / check.count)})"
+    if low and not is_robust:
+        text = f"{share} look like blunders, and had their full weight. Pass robust=True."
+        found.append(tag("p", text, kind="doubt"))
+    elif low:
+        is_many = low > _MANY_BLUNDERS * check.count
+        text = f"{share} were weighted down." + " That is many: check the noise." * is_many
+        found.append(tag("p", text, kind="doubt" if is_many else "note"))
+    return found
+
+
+def _of_variable(run: Run, check: VariableCheck) -> Html:
+    ratios = check.kept_ratios
+    if not len(ratios):
+        return joined(tag("h3", check.name), tag("p", "It has too few values to leave any out."))
+    try:
+        covariance = residual_covariance(run, check)
+    except CollocError:
+        covariance = None
+    rows = [
+        ("rms of the misses", f"{rms(check.residuals[~check.is_low]):.3g} {check.unit}"),
+        ("rms of miss over stated error", f"{rms(ratios):.2f} (1 is right)"),
+        ("within twice the stated error", f"{np.mean(np.abs(ratios) < 2):.1%} (95% is right)"),
+    ]
+    parts = [
+        tag("h3", check.name),
+        table(rows),
+        picture(
+            pictures.statistics(check, covariance, run.settings["covariance"]),
+            "Misses over their errors, and the empirical covariance",
+        ),
+        tag(
+            "p",
+            "These figures leave out the blunders. The empirical covariance is that of the "
+            "residuals, and its first point holds the noise too. A small area cannot show the "
+            "longest waves, so the model's curve is shifted to meet it: compare their shapes at "
+            "short distances.",
+        ),
+        picture(pictures.residual_map(run.ds, check), f"Map of the misses of {check.name}"),
+    ]
+    return joined(*parts, _weighted_down(run, check))
+
+
+def _weighted_down(run: Run, check: VariableCheck) -> Html:
+    count, sites = int(check.is_low.sum()), Target(run.ds).sites
+    if not count:
+        return tag("p", "No row looks like a blunder.")
+    worst = np.argsort(check.weights)[: min(count, _MOST_ROWS_LISTED)]
+    rows = [
+        [
+            *(f"{angle:.4f}" for angle in (sites.lon[k], sites.lat[k])),
+            *(f"{column[k]:.5g}" for column in (check.values, check.residuals)),
+            f"{check.weights[k]:.2g}",
+        ]
+        for k in worst
+    ]
+    verb = "were weighted down" if run.is_robust else "robust=True would weight down"
+    text = f"Rings mark the {count:,} rows that {verb} by over half. These have the least weight:"
+    heads = "Longitude", "Latitude", f"Value ({check.unit})", f"Miss ({check.unit})", "Weight"
+    return joined(tag("p", text), table(rows, heads))
