@@ -73,7 +73,21 @@ def _estimator(
 
 
 class CollocAccessor:
-    """Gravity field estimation from the Dataset. It keeps no state and changes nothing in place."""
+    """The methods of ``ds.colloc``, which every Dataset has once xcolloc is imported.
+
+    It keeps no state and changes nothing in place: each method returns a new object.
+
+    Parameters
+    ----------
+    ds : Dataset
+        Observations, or a result.
+
+    Examples
+    --------
+    >>> import xcolloc as xc
+    >>> xc.open_sample().colloc.noise["ssh"].white
+    0.7
+    """
 
     def __init__(self, ds: xr.Dataset) -> None:
         self._ds = ds
@@ -117,23 +131,61 @@ class CollocAccessor:
 
     @property
     def covariance(self) -> Model | None:
-        """The model that this result was made with, or None if it needed none."""
+        """The covariance model that this result was made with, or None if it needed none.
+
+        Examples
+        --------
+        >>> import xcolloc as xc
+        >>> model, region = xc.TscherningRapp(s=0.99).above(90), (10, 11, 45, 46)
+        >>> stations = xc.simulate(model, xc.grid(region, 0.1), "gravity_anomaly", noise=1)
+        >>> geoid = stations.colloc.predict("geoid_height", xc.points(10.5, 45.5), covariance=model)
+        >>> geoid.colloc.covariance == model
+        True
+        """
         attrs = own_carrier(self._ds, MODEL)
         return None if attrs is None else Model._rebuilt(attrs)
 
     @property
     def reference(self) -> dict[str, Any] | None:
-        """Name, max_degree, gm, radius, ellipsoid, tide_system and checksum; None for no field."""
+        """A description of this result's reference field, or None if it had none.
+
+        The dictionary has its name, max_degree, gm, radius, ellipsoid, tide_system and checksum.
+
+        Examples
+        --------
+        >>> import xcolloc as xc
+        >>> geoid = xc.ReferenceField.builtin(60).evaluate("geoid_height", xc.points(0, 0))
+        >>> geoid.colloc.reference["name"]
+        'EGM96'
+        """
         attrs = own_carrier(self._ds, REFERENCE) or {}
         attrs.pop("error_degree_variances", None)
         return attrs if "checksum" in attrs else None
 
     @property
     def terrain(self) -> dict[str, Any] | None:
-        """Densities, radius, smooth surface, grids and checksum; None if no terrain was used."""
+        """A description of this result's terrain model, or None if it had none.
+
+        The dictionary has its densities, radius, smooth surface, grids and checksum.
+
+        Examples
+        --------
+        >>> import xcolloc as xc
+        >>> terrain = xc.Terrain(xc.open_sample("terrain"))
+        >>> station = terrain.surface(xc.points(10.5, 46.5)).assign(gravity_anomaly=("point", [9]))
+        >>> station.colloc.remove(terrain=terrain).colloc.terrain["density"]
+        2670.0
+        """
         return carried(self._ds, TERRAIN_MODEL)
 
     @property
     def noise(self) -> dict[str, Noise]:
-        """What is declared for each observed variable, in the variable's unit."""
+        """The declared `Noise` of each observed variable, in the variable's unit.
+
+        Examples
+        --------
+        >>> import xcolloc as xc
+        >>> xc.open_sample().colloc.noise["ssh"].white
+        0.7
+        """
         return declared_noise(self._ds)

@@ -12,11 +12,34 @@ from typing import Any
 
 
 class CollocError(ValueError):
-    """Input that xcolloc cannot use. The message names the cause and the remedy."""
+    """Input that xcolloc cannot use. The message names the cause and the remedy.
+
+    It is a ValueError.
+
+    Examples
+    --------
+    >>> import xcolloc as xc
+    >>> try:
+    ...     xc.grid((0, 10, 40, 50), -1)
+    ... except xc.CollocError:
+    ...     print("refused")
+    refused
+    """
 
 
 class CollocWarning(UserWarning):
-    """A result was computed, but there is a reason to doubt it."""
+    """A result was computed, but there is a reason to doubt it.
+
+    In a script that runs unattended, it is wise to make these errors.
+
+    Examples
+    --------
+    >>> import xcolloc as xc
+    >>> import warnings
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", xc.CollocWarning)
+    ...     at = xc.grid((0, 10, 40, 50), 1)
+    """
 
 
 class Caller:

@@ -34,17 +34,40 @@ def adjust_arcs(
     max_gap: float | None = None,
     min_angle: float = 5.0,
 ) -> xr.Dataset:
-    """Remove orbit errors: a bias and a tilt per arc, by robust least squares on the crossovers.
+    """Remove orbit errors: a bias and a tilt for each arc, by robust least squares on crossovers.
 
     Crossovers cannot see an error that all arcs share, such as a plane. With a reference field,
-    given or already removed, each arc is tied loosely to it. Without, the corrections are the
-    smallest that fit. `max_gap` and `min_angle` are those of `crossovers`.
+    given or already removed, each arc is tied loosely to it. Without one, the corrections are the
+    smallest that fit.
+
+    Parameters
+    ----------
+    reference : ReferenceField, optional
+        The field to tie the arcs to.
+    variable : str, optional
+        The observed variable to use, if there are several.
+    tilt : bool, default True
+        False estimates only the biases.
+    max_gap : float, optional
+        The longest step that counts, in degrees. By default it is 2.5 times the arc's median step.
+    min_angle : float, default 5
+        In degrees. Repeat passes weave through each other at smaller angles, and are left out.
 
     Returns
     -------
-    The Dataset with the variable adjusted, and what was subtracted in ``<variable>_correction``.
-    That has the attributes `crossovers`, `rejected`, `arcs_without_crossovers`, `rms_before` and
-    `rms_after`, the last two over all crossovers.
+    Dataset
+        The input with the variable adjusted, and what was subtracted in ``<variable>_correction``.
+        That has the attributes ``crossovers``, ``rejected``, ``arcs_without_crossovers``,
+        ``rms_before`` and ``rms_after``.
+
+    Examples
+    --------
+    >>> import xcolloc as xc
+    >>> ds = xc.open_sample().drop_vars("ssh")
+    >>> ds = ds.colloc.declare("ssh_biased", quantity="geoid_height", noise=0.7)
+    >>> correction = ds.colloc.adjust_arcs().ssh_biased_correction
+    >>> round(correction.rms_before, 1), round(correction.rms_after, 1)
+    (3.0, 0.8)
     """
     name = one_variable(ds, variable)
     problem = Problem(ds, reference, only=[name])

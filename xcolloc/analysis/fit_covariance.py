@@ -38,29 +38,50 @@ def fit_covariance(
     progress: Progress = "auto",
     **fixed: Any,
 ) -> Any:
-    """A covariance model for the observations, with no starting values.
+    """Fit a covariance model to the observations, with no starting values.
 
-    It fits the amplitude, the Bjerhammar depth and the scale of the reference field's errors. With
-    no reference field it also fits the degree below which the data have little power.
+    It fits the amplitude, the depth of the Bjerhammar sphere, and the scale of the reference
+    field's errors. With no reference field it also fits the degree below which the data have little
+    power. A fit that ends on a bound warns.
 
     Parameters
     ----------
-    reference : a field to remove first
-    model : the class to fit
-    method : "likelihood" or "empirical"
-        The likelihood of small patches uses all variables and predicts better. "empirical" is least
-        squares on the empirical function of the most numerous variable.
-    parameters : effects that the fit must ignore, such as ``[xc.ArcBias()]``
-    fit_noise : also fit each variable's noise
-        True fits what is declared: white noise, or the parts of an `xc.Noise`. "parts" fits an
-        `xc.Noise` for every variable that has arcs.
-    robust : weigh blunders down, so that they do not move the fit
-    fixed : what is given and not fitted: ``b`` or ``taper``, and ``order`` for `Markov`
+    reference : ReferenceField, optional
+        A global field to remove first.
+    model : class, default TscherningRapp
+        The kind of model to fit: `TscherningRapp`, `Kaula`, `Tscherning1970`, `Dirichlet`,
+        `Hirvonen`, `Gauss` or `Markov`.
+    terrain : Terrain, optional
+        A terrain model to remove first.
+    method : {"likelihood", "empirical"}, default "likelihood"
+        The restricted likelihood of small patches uses all variables and predicts better.
+        "empirical" is least squares on the empirical function of the most numerous variable.
+    parameters : list of parameters, default ()
+        Effects that the fit must ignore, such as ``[xc.ArcBias()]``.
+    fit_noise : bool or "parts", default False
+        True also fits what is declared for each variable: white noise, or the parts of a `Noise`.
+        "parts" fits a `Noise` for every variable that has arcs.
+    robust : bool, default False
+        Weigh blunders down, so that they do not move the fit.
+    progress : bool or "auto", default "auto"
+        Whether to show progress bars; "auto" does on a terminal or in a notebook.
+    **fixed
+        Arguments of the model that are given and not fitted: ``b`` or ``taper``, and ``order`` for
+        `Markov`.
 
     Returns
     -------
-    The model. With `fit_noise`, the model and a mapping from each variable to its noise in its own
-    unit, ready for `declare`: a number, or an `xc.Noise` where the parts were fitted.
+    covariance model or tuple
+        The model. With `fit_noise`, the model and a mapping from each variable to its noise in its
+        own unit, ready for `declare`.
+
+    Examples
+    --------
+    >>> import xcolloc as xc
+    >>> model, region = xc.TscherningRapp(s=0.99).above(90), (10, 11, 45, 46)
+    >>> stations = xc.simulate(model, xc.grid(region, 0.1), "gravity_anomaly", noise=1)
+    >>> stations.colloc.fit_covariance(model=xc.Markov).order
+    2
     """
     if fit_noise and Input(ds).layout.arc:
         ds = _without_oversampling(ds)

@@ -36,21 +36,37 @@ def height_correlation(
     covariance: Model | None = None,
     reference: ReferenceField | None = None,
 ) -> xr.Dataset:
-    """How free-air gravity follows the height of the stations.
+    """Find how free-air gravity follows the height of the stations, and the density behind that.
 
     The factor b of Δg = z + b·h is estimated with the Bouguer anomaly z as correlated signal, so
-    its error is true although neighbouring stations are not independent.
+    its error is true although neighbouring stations are not independent (after Hofmann-Wellenhof
+    and Moritz 2006, eq. 9-76 to 9-84).
 
     Parameters
     ----------
-    bin_width, max_distance : as for `empirical_covariance`
-    covariance : a model of z; None fits one. Noise that is not declared is fitted too.
+    bin_width : float, optional
+        In degrees. By default it suits the spacing of the data.
+    max_distance : float, optional
+        That of the last bin, in degrees. By default it suits the extent of the data.
+    covariance : covariance model, optional
+        That of z. By default one is fitted, and so is noise that is not declared.
+    reference : ReferenceField, optional
+        A global field to remove first.
 
     Returns
     -------
-    On "distance": `height_covariance` (A, 9-77), `cross_covariance` (B, 9-76), their `ratio`
-    (9-84) and `count`. As scalars: `b` in mGal/m and `density` in kg/m³, each with its ``_error``,
-    and the `correlation` coefficient.
+    Dataset
+        The scalars ``b`` in mGal/m and ``density`` in kg/m³, each with its ``_error``, and the
+        ``correlation`` coefficient. Along "distance": ``height_covariance``, ``cross_covariance``,
+        their ``ratio`` and ``count``.
+
+    Examples
+    --------
+    >>> import xcolloc as xc
+    >>> ds = xc.open_sample("stations").isel(point=slice(200)).colloc.declare("gravity", noise=3)
+    >>> found = ds.colloc.reduce_gravity().colloc.height_correlation(covariance=xc.Markov(900, 2e4))
+    >>> round(found.b.item(), 1)
+    0.1
     """
     data = Input(ds, _GRAVITY)
     if np.ptp(data.load().sites.height) == 0:

@@ -33,22 +33,43 @@ def simulate(
     arc_bias: float = 0.0,
     arc_tilt: float = 0.0,
 ) -> xr.Dataset:
-    """Simulated observations of a random field with the model's covariance.
+    """Simulate observations of a random field that has a model's covariance.
 
-    The field depends on the model and the seed alone. So the truth of any quantity at any target
-    is another call with the same two and no noise.
+    The field depends on the model and the seed alone. So the truth of any quantity at any target is
+    another call with the same two and no noise.
 
     Parameters
     ----------
-    at : any target, such as ``xc.Orbit().tracks(...)``
-    noise : a standard deviation of white noise or an `xc.Noise`, in each quantity's unit
-        A mapping gives each quantity its own.
-    noise_seed : of the noise and the orbit errors; by default it follows from the target
-    arc_bias, arc_tilt : standard deviations of orbit errors, in the unit and per 1000 km
+    covariance : covariance model
+        That of the field.
+    at : Dataset
+        Points, a grid, blocks, or ``xc.Orbit().tracks(...)``.
+    quantity : str or list of str, default "geoid_height"
+        Names from the table of quantities.
+    seed : int, default 0
+        That of the field.
+    noise_seed : int, optional
+        That of the noise and the orbit errors. By default it follows from the target.
+    noise : float, Noise or dict, default 0
+        A standard deviation of white noise or a `Noise`, in each quantity's unit. A mapping gives
+        each quantity its own.
+    arc_bias : float, default 0
+        The standard deviation of a constant for each arc, in the quantity's unit.
+    arc_tilt : float, default 0
+        That of a slope for each arc, in that unit per 1000 km.
 
     Returns
     -------
-    For each quantity its simulated observations, ``_error`` (the white noise) and ``_true``.
+    Dataset
+        For each quantity its simulated observations, ``_error`` (the white noise) and ``_true``.
+
+    Examples
+    --------
+    >>> import xcolloc as xc
+    >>> model, region = xc.TscherningRapp(s=0.99).above(90), (10, 11, 45, 46)
+    >>> stations = xc.simulate(model, xc.grid(region, 0.1), "gravity_anomaly", noise=1)
+    >>> round((stations.gravity_anomaly - stations.gravity_anomaly_true).std().item())
+    1
     """
     if not isinstance(covariance, CovarianceModel):
         raise CollocError(

@@ -35,21 +35,50 @@ def cross_validate(
     average_distant: bool = True,
     progress: Progress = "auto",
 ) -> xr.Dataset:
-    """Predict each group of observations from all the others, with one factorisation a tile.
+    """Predict each group of observations from all the others, to test the stated errors.
+
+    It takes one factorisation for each tile, however many groups there are.
 
     Parameters
     ----------
-    by : "blocks", "arcs" or "points"
-        An arc's own bias and tilt, if among the parameters, are fitted to its residuals.
-    block_size : degrees; by default the width that holds about 25 observations
-
-    Other arguments are those of `predict`.
+    by : {"blocks", "arcs", "points"}, default "blocks"
+        What is left out at a time. An arc's own bias and tilt, if among the parameters, are fitted
+        to its residuals.
+    block_size : float, optional
+        In degrees. By default it is the width that holds about 25 observations.
+    covariance : covariance model, optional
+        By default one is fitted to the observations.
+    reference : ReferenceField, optional
+        A global field to remove from the observations and restore to the result.
+    terrain : Terrain, optional
+        A terrain model whose short waves are removed and restored.
+    parameters : list of parameters, default ()
+        Unknowns to estimate with the signal, such as ``[xc.Bias()]``.
+    cap : float, None or "auto", default "auto"
+        A number solves tile by tile, with at least the data within so many degrees. None is one
+        exact system. "auto" is exact up to 8,000 rows, and else suits the model.
+    robust : bool, default False
+        Give the noise heavy tails, so that blunders get next to no weight.
+    local_scale : bool, default False
+        Let the signal's strength follow the data, so that errors grow over seamounts.
+    average_distant : bool, default True
+        A tile takes distant observations as means. False keeps each as a row, which is slower.
+    progress : bool or "auto", default "auto"
+        Whether to show progress bars; "auto" does on a terminal or in a notebook.
 
     Returns
     -------
-    For each observed variable ``_residual``, ``_residual_error`` and ``_ratio``, on the Dataset's
-    own dimensions. The attribute ``rms_ratio`` is near 1 if the stated errors are right; each
-    residual has its ``rms`` as an attribute.
+    Dataset
+        For each observed variable ``_residual`` and ``_residual_error`` in its unit, and their
+        ``_ratio``. The attribute ``rms_ratio`` is near 1 if the stated errors are true.
+
+    Examples
+    --------
+    >>> import xcolloc as xc
+    >>> model, region = xc.TscherningRapp(s=0.99).above(90), (10, 11, 45, 46)
+    >>> stations = xc.simulate(model, xc.grid(region, 0.1), "gravity_anomaly", noise=1)
+    >>> round(stations.colloc.cross_validate(by="points", covariance=model).rms_ratio, 1)
+    1.0
     """
     one_of("by", by, ("blocks", "arcs", "points"))
     problem = Problem(ds, reference, terrain=terrain, parameters=parameters, progress=progress)
@@ -86,20 +115,46 @@ def screen(
     """Flag blunders by their leave-one-out residuals. Nothing is deleted.
 
     The worst observation is set aside and the residuals are updated, until none is over the
-    threshold, so a blunder does not condemn its neighbours. Where the neighbours stand out too,
-    the signal is allowed to be stronger there, so that a seamount stays and a lone spike goes. A
-    fitted model is fitted again without the blunders.
+    threshold, so a blunder does not condemn its neighbours. Where the neighbours stand out too, the
+    signal is allowed to be stronger, so that a seamount stays and a lone spike goes. A fitted model
+    is fitted again without the blunders.
 
     Parameters
     ----------
-    threshold : on |residual| / its standard error
-
-    Other arguments are those of `predict`.
+    threshold : float, default 4
+        The size of a residual over its standard error from which it is a blunder.
+    covariance : covariance model, optional
+        By default one is fitted to the observations.
+    reference : ReferenceField, optional
+        A global field to remove from the observations and restore to the result.
+    terrain : Terrain, optional
+        A terrain model whose short waves are removed and restored.
+    parameters : list of parameters, default ()
+        Unknowns to estimate with the signal, such as ``[xc.Bias()]``.
+    cap : float, None or "auto", default "auto"
+        A number solves tile by tile, with at least the data within so many degrees. None is one
+        exact system. "auto" is exact up to 8,000 rows, and else suits the model.
+    local_scale : bool, default False
+        Let the signal's strength follow the data, so that errors grow over seamounts.
+    average_distant : bool, default True
+        A tile takes distant observations as means. False keeps each as a row, which is slower.
+    progress : bool or "auto", default "auto"
+        Whether to show progress bars; "auto" does on a terminal or in a notebook.
 
     Returns
     -------
-    The Dataset with, for each observed variable, ``_blunder`` (boolean), ``_residual``,
-    ``_residual_error`` and ``_ratio``.
+    Dataset
+        The input with, for each observed variable, ``_blunder`` (boolean), ``_residual``,
+        ``_residual_error`` and ``_ratio``.
+
+    Examples
+    --------
+    >>> import xcolloc as xc
+    >>> model, region = xc.TscherningRapp(s=0.99).above(90), (10, 11, 45, 46)
+    >>> stations = xc.simulate(model, xc.grid(region, 0.1), "gravity_anomaly", noise=1)
+    >>> stations.gravity_anomaly[5, 5] += 300
+    >>> int(stations.colloc.screen(covariance=model).gravity_anomaly_blunder.sum())
+    1
     """
     threshold, how = (
         positive("threshold", threshold),
@@ -138,12 +193,43 @@ def weights(
     average_distant: bool = True,
     progress: Progress = "auto",
 ) -> xr.Dataset:
-    """The weight that ``predict(robust=True)`` gives each observation. Its arguments are the same.
+    """Find the weight that ``predict(robust=True)`` gives each observation.
+
+    Parameters
+    ----------
+    covariance : covariance model, optional
+        By default one is fitted to the observations.
+    reference : ReferenceField, optional
+        A global field to remove from the observations and restore to the result.
+    terrain : Terrain, optional
+        A terrain model whose short waves are removed and restored.
+    parameters : list of parameters, default ()
+        Unknowns to estimate with the signal, such as ``[xc.Bias()]``.
+    cap : float, None or "auto", default "auto"
+        A number solves tile by tile, with at least the data within so many degrees. None is one
+        exact system. "auto" is exact up to 8,000 rows, and else suits the model.
+    local_scale : bool, default False
+        Let the signal's strength follow the data, so that errors grow over seamounts.
+    average_distant : bool, default True
+        A tile takes distant observations as means. False keeps each as a row, which is slower.
+    progress : bool or "auto", default "auto"
+        Whether to show progress bars; "auto" does on a terminal or in a notebook.
 
     Returns
     -------
-    For each observed variable ``_weight``: the row's declared independent noise variance over that
-    which it is given. That is 1 for nearly all rows, and close to 0 for a blunder.
+    Dataset
+        For each observed variable ``_weight``: the row's declared independent noise variance over
+        that which it is given. It is 1 for nearly all rows, and close to 0 for a blunder.
+
+    Examples
+    --------
+    >>> import xcolloc as xc
+    >>> model, region = xc.TscherningRapp(s=0.99).above(90), (10, 11, 45, 46)
+    >>> stations = xc.simulate(model, xc.grid(region, 0.1), "gravity_anomaly", noise=1)
+    >>> stations.gravity_anomaly[5, 5] += 300
+    >>> weights = stations.colloc.weights(covariance=model).gravity_anomaly_weight
+    >>> round(weights[5, 5].item(), 2), weights[0, 0].item()
+    (0.0, 1.0)
     """
     problem = Problem(ds, reference, terrain=terrain, parameters=parameters, progress=progress)
     how = Solving(cap, True, local_scale, average_distant)

@@ -77,23 +77,89 @@ class Model:
             object.__setattr__(self, name, value)
 
     def matrix(self, quantity_a: str, at_a: xr.Dataset, quantity_b: str, at_b: xr.Dataset) -> Array:
-        """Covariances in the product of the two units. Grids are flattened in their own order."""
+        """Compute the covariance of each site of one target with each site of another.
+
+        Parameters
+        ----------
+        quantity_a : str
+            The quantity of the rows.
+        at_a : Dataset
+            Their points, grid or blocks. A grid is flattened in its own order.
+        quantity_b : str
+            The quantity of the columns.
+        at_b : Dataset
+            Their points, grid or blocks.
+
+        Returns
+        -------
+        ndarray
+            In the product of the two units.
+
+        Examples
+        --------
+        >>> import xcolloc as xc
+        >>> a, b = xc.points([0, 1, 2], [45, 45, 45]), xc.points(1, 46)
+        >>> xc.TscherningRapp().matrix("geoid_height", a, "gravity_anomaly", b).shape
+        (3, 1)
+        """
         a, b = functionals_at(quantity_a, at_a), functionals_at(quantity_b, at_b)
         require_memory(len(a) * len(b), "The matrix", "Ask for it in parts.")
         return covariance_matrix(self, a, b)
 
     def variance(self, quantity: str, height: float = 0) -> float:
-        """In the square of the quantity's unit; where γ enters, that at 45° latitude."""
+        """Compute the variance of a quantity at one point.
+
+        Parameters
+        ----------
+        quantity : str
+            A name from the table of quantities.
+        height : float, default 0
+            In metres.
+
+        Returns
+        -------
+        float
+            In the square of the quantity's unit. Where normal gravity enters, it is that at 45°
+            latitude.
+
+        Examples
+        --------
+        >>> import xcolloc as xc
+        >>> round(xc.TscherningRapp().variance("gravity_anomaly"))
+        1795
+        """
         site = Sites.at(MEAN_SITE.lon, MEAN_SITE.lat, finite("height", height), 0.0)
         return float(Expansion(self, Functionals.of(quantity_named(quantity), site)).variances()[0])
 
     def function(
         self, quantity: str, distance: Any, *, other: str | None = None, height: float = 0
     ) -> Array:
-        """The covariance at distances in degrees, from `quantity` to `other` lying north of it.
+        """Compute the covariance as a function of distance.
 
-        So `deflection_north` gives the longitudinal function and `deflection_east` the
-        transverse one.
+        The second place lies north of the first. So ``deflection_north`` gives the longitudinal
+        function, and ``deflection_east`` the transverse one.
+
+        Parameters
+        ----------
+        quantity : str
+            The quantity at the first place.
+        distance : float or array
+            Spherical distances in degrees, from 0 to 180.
+        other : str, optional
+            The quantity at the second place, if it is another.
+        height : float, default 0
+            Of both places, in metres.
+
+        Returns
+        -------
+        ndarray
+            In the shape of `distance`, and in the product of the two units.
+
+        Examples
+        --------
+        >>> import xcolloc as xc
+        >>> xc.TscherningRapp().function("gravity_anomaly", [0, 1]).round()
+        array([1795.,  573.])
         """
         first, second = quantity_named(quantity), quantity_named(other or quantity)
         spans = np.atleast_1d(np.asarray(distance, dtype=float))
@@ -109,7 +175,16 @@ class Model:
 
     @property
     def correlation_length(self) -> float:
-        """Metres at which the covariance of gravity anomalies has fallen to half."""
+        """The distance in metres at which the covariance of gravity anomalies has fallen to half.
+
+        For a model of one quantity, it is that quantity's.
+
+        Examples
+        --------
+        >>> import xcolloc as xc
+        >>> round(xc.Hirvonen(400, 30e3).correlation_length)
+        30000
+        """
         return self._falls_to(self._own_quantity, 0.5) * METRES_PER_DEGREE
 
     def _falls_to(self, quantity: Quantity, share: float) -> float:
@@ -125,7 +200,28 @@ class Model:
         return 180.0
 
     def plot(self, *, quantity: str | None = None, kind: str = "covariance", ax: Any = None) -> Any:
-        """Draw the covariance function, or with kind="degree_variances" those. Returns the axes."""
+        """Draw the covariance function or the degree variances. It needs the extra ``[plot]``.
+
+        Parameters
+        ----------
+        quantity : str, optional
+            By default the gravity anomaly, or the one quantity that the model describes.
+        kind : {"covariance", "degree_variances"}, default "covariance"
+            What to draw.
+        ax : matplotlib Axes, optional
+            By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            Those that were drawn into.
+
+        Examples
+        --------
+        >>> import xcolloc as xc
+        >>> xc.TscherningRapp().above(360).plot().get_xlabel()
+        'distance (°)'
+        """
         return plot_model(self, quantity_named(quantity or self._own_quantity.name), kind, ax)
 
     @property
@@ -204,18 +300,29 @@ def checked_variances(name: str, values: Any) -> tuple[float, ...]:
 
 @dataclass(frozen=True)
 class CovarianceModel(Model):
-    """A model of the disturbing potential, from which every quantity's covariance follows.
+    """A model of the disturbing potential, from which the covariance of every quantity follows.
 
     A new one is a frozen dataclass that derives from this and has `potential_degree_variances`.
 
     Parameters
     ----------
-    low_degrees : gravity degree variances in mGal², indexed by degree
-        They take the place of the model's own; `above` and `residual_to` set them.
+    low_degrees : array, default ()
+        Gravity degree variances in mGal² that replace the model's lowest; `above` and `residual_to`
+        set them.
     base_height : float, default 0
-        The height in metres at which the degree variances hold, so that the Bjerhammar sphere may
-        lie above sea level. The model then says nothing below it: lower sites are taken to be at
-        it.
+        The height in metres at which the degree variances hold. Lower sites are taken to be at it.
+
+    Examples
+    --------
+    >>> import xcolloc as xc
+    >>> from dataclasses import dataclass
+    >>> @dataclass(frozen=True)
+    ... class PowerLaw(xc.CovarianceModel):
+    ...     scale: float = 4e5
+    ...     def potential_degree_variances(self, degrees):
+    ...         return (degrees > 1) * self.scale * 0.998**degrees / (degrees + 1) ** 3
+    >>> PowerLaw().variance("gravity_anomaly") > 0
+    True
     """
 
     low_degrees: tuple[float, ...] = field(default=(), kw_only=True, repr=False)
@@ -259,27 +366,113 @@ class CovarianceModel(Model):
         return self._variances(np.append(np.arange(MAX_FIELD_DEGREE), high))
 
     def potential_degree_variances(self, degrees: Array) -> Array:
-        """The model's own rule: variances of T on the sphere R in m⁴/s⁴, for float degrees ≥ 0."""
+        """Give the model's own rule. A new model overrides this and nothing else.
+
+        Parameters
+        ----------
+        degrees : ndarray
+            Whole numbers from 0 up, as floats.
+
+        Returns
+        -------
+        ndarray
+            The degree variances of the disturbing potential on the mean sphere, in m⁴/s⁴.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import xcolloc as xc
+        >>> xc.Dirichlet(c=1, s=0.5).potential_degree_variances(np.array([0.0, 1.0]))
+        array([0.5  , 0.375])
+        """
         raise NotImplementedError
 
     def degree_variances(self, max_degree: int, quantity: str = "gravity_anomaly") -> Array:
-        """On the sphere R, in the square of the quantity's unit, indexed by degree."""
+        """Compute the variance that each degree adds to a quantity, on the mean sphere.
+
+        Parameters
+        ----------
+        max_degree : int
+            The last degree wanted.
+        quantity : str, default "gravity_anomaly"
+            A name from the table of quantities.
+
+        Returns
+        -------
+        ndarray
+            Indexed by degree from 0, in the square of the quantity's unit.
+
+        Examples
+        --------
+        >>> import xcolloc as xc
+        >>> xc.TscherningRapp().degree_variances(3).round(1)
+        array([ 0. ,  0. ,  7.5, 31.4])
+        """
         degrees = np.arange(whole_number("max_degree", max_degree, 0, MAX_SERIES_DEGREE) + 1.0)
         return np.asarray(self._variances(degrees) * quantity_named(quantity).power(degrees))
 
     @property
     def gradient_variance(self) -> float:
-        """G0, the variance of a horizontal gradient of gravity: half that of gradient_uu, in E²."""
+        """The variance G0 of a horizontal gradient of gravity, in E².
+
+        It is half that of ``gradient_uu``.
+
+        Examples
+        --------
+        >>> import xcolloc as xc
+        >>> round(xc.TscherningRapp().gradient_variance, -1)
+        3550.0
+        """
         return self.variance(VERTICAL_GRADIENT.name) / 2
 
     def above(self, degree: int) -> Self:
-        """The model with the degrees up to and including `degree` set to zero."""
+        """Make the model without its low degrees, as for residuals of an exact reference field.
+
+        Parameters
+        ----------
+        degree : int
+            The last degree that is set to zero.
+
+        Returns
+        -------
+        CovarianceModel
+            A new model of the same class.
+
+        Examples
+        --------
+        >>> import xcolloc as xc
+        >>> round(xc.TscherningRapp().above(360).variance("gravity_anomaly"))
+        636
+        """
         return self._with_low(
             np.zeros(whole_number("degree", degree, 0, MAX_SERIES_DEGREE // 4) + 1)
         )
 
     def residual_to(self, field: HasErrorDegreeVariances, error_scale: float = 1) -> Self:
-        """The model with the field's degrees replaced by its error degree variances, scaled."""
+        """Make the model for what is left once a reference field is removed.
+
+        The field's degrees are replaced by its error degree variances. The estimators do this
+        themselves if they get a whole model and a reference field.
+
+        Parameters
+        ----------
+        field : ReferenceField
+            The field that is removed.
+        error_scale : float, default 1
+            A factor on its error degree variances.
+
+        Returns
+        -------
+        CovarianceModel
+            A new model of the same class.
+
+        Examples
+        --------
+        >>> import xcolloc as xc
+        >>> model = xc.TscherningRapp().residual_to(xc.ReferenceField.builtin())
+        >>> round(model.variance("geoid_height") ** 0.5, 1)
+        0.4
+        """
         if not hasattr(field, "error_degree_variances"):
             raise CollocError(f"The field is {field!r}; give an xc.ReferenceField.")
         scale = positive("error_scale", error_scale, or_zero=True)

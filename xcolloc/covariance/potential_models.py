@@ -22,12 +22,25 @@ def _listed(values: tuple[float, ...], degrees: Array) -> Array:
 
 @dataclass(frozen=True)
 class DegreeVariances(CovarianceModel):
-    """Degree variances as a list, and none beyond its end.
+    """A covariance model whose degree variances are a list, with none beyond its end.
 
     Parameters
     ----------
-    values : indexed by degree from 0, on the sphere R, in the square of the quantity's unit
-    quantity : what they are the variances of
+    values : array
+        Indexed by degree from 0, on the mean sphere, in the square of the quantity's unit.
+    quantity : str, default "gravity_anomaly"
+        What they are the variances of.
+    low_degrees : array, default ()
+        Gravity degree variances in mGal² that replace the model's lowest; `above` and `residual_to`
+        set them.
+    base_height : float, default 0
+        The height in metres at which the degree variances hold. Lower sites are taken to be at it.
+
+    Examples
+    --------
+    >>> import xcolloc as xc
+    >>> round(xc.DegreeVariances([0, 0, 7.5, 30.0]).variance("gravity_anomaly"), 1)
+    37.5
     """
 
     values: Any = field(repr=False)
@@ -53,10 +66,29 @@ class DegreeVariances(CovarianceModel):
 
 @dataclass(frozen=True)
 class Kaula(CovarianceModel):
-    """Kaula's rule: a normalised coefficient of degree n ≥ 2 has the rms `coefficient` / n².
+    """The covariance model of Kaula's rule, as Argentiero and Lowrey use it.
 
-    The rule alone gives gravity an infinite variance, so it holds on a Bjerhammar sphere, and
-    degree n is damped by s^(n+1) (Argentiero and Lowrey, eq. 20 and 21).
+    A normalised coefficient of degree n ≥ 2 has the rms `coefficient` / n². That alone would give
+    gravity an infinite variance, so degree n is damped by s^(n+1).
+
+    Parameters
+    ----------
+    coefficient : float, default 1e-5
+        The rule's constant, which has no unit.
+    s : float, default 0.999617
+        The square of the Bjerhammar sphere's radius over the Earth's. Nearer 1, the field is
+        rougher.
+    low_degrees : array, default ()
+        Gravity degree variances in mGal² that replace the model's lowest; `above` and `residual_to`
+        set them.
+    base_height : float, default 0
+        The height in metres at which the degree variances hold. Lower sites are taken to be at it.
+
+    Examples
+    --------
+    >>> import xcolloc as xc
+    >>> round(xc.Kaula().variance("geoid_height") ** 0.5)
+    44
     """
 
     coefficient: float = 1e-5
@@ -74,14 +106,31 @@ class Kaula(CovarianceModel):
 
 @dataclass(frozen=True)
 class Tscherning1970(CovarianceModel):
-    """Potential degree variances c · s^(n+1) / (n (n − 1)), after Tscherning (1970).
+    """The covariance model of Tscherning (1970).
+
+    Its potential degree variances are c · s^(n+1) / (n (n − 1)).
 
     Parameters
     ----------
-    c : m⁴/s⁴. The default gives Kaula's 1,201 mGal² with the default s.
-    s : the square of the Bjerhammar radius over R
-    empirical : gravity degree variances in mGal² on the sphere R, indexed by degree
-        They stand in for the rule as far as they reach.
+    c : float, default 20150
+        In m⁴/s⁴. With the default s, the default gives gravity a variance of 1,201 mGal².
+    s : float, default 0.996
+        The square of the Bjerhammar sphere's radius over the Earth's. Nearer 1, the field is
+        rougher.
+    empirical : array, default ()
+        Gravity degree variances in mGal², indexed by degree, which stand in for the rule as far as
+        they reach.
+    low_degrees : array, default ()
+        Gravity degree variances in mGal² that replace the model's lowest; `above` and `residual_to`
+        set them.
+    base_height : float, default 0
+        The height in metres at which the degree variances hold. Lower sites are taken to be at it.
+
+    Examples
+    --------
+    >>> import xcolloc as xc
+    >>> round(xc.Tscherning1970().variance("gravity_anomaly"), -1)
+    1200.0
     """
 
     c: float = 20_150.0
@@ -110,8 +159,27 @@ class Tscherning1970(CovarianceModel):
 class Dirichlet(CovarianceModel):
     """The reproducing kernel of the Dirichlet norm outside a Bjerhammar sphere (Tscherning 1970).
 
-    Potential degree variances are c · s^(n+1) (2n + 1) / (n + 1) from degree 0 on; use `above`
-    to drop the lowest. The norm fixes the shape only: c, in m⁴/s⁴, weighs it against the noise.
+    Its potential degree variances are c · s^(n+1) (2n + 1) / (n + 1) from degree 0 on. Use `above`
+    to drop the lowest.
+
+    Parameters
+    ----------
+    c : float, default 1
+        In m⁴/s⁴. The norm fixes only the shape, and this weighs it against the noise.
+    s : float, default 0.98
+        The square of the Bjerhammar sphere's radius over the Earth's. Nearer 1, the field is
+        rougher.
+    low_degrees : array, default ()
+        Gravity degree variances in mGal² that replace the model's lowest; `above` and `residual_to`
+        set them.
+    base_height : float, default 0
+        The height in metres at which the degree variances hold. Lower sites are taken to be at it.
+
+    Examples
+    --------
+    >>> import xcolloc as xc
+    >>> xc.Dirichlet(s=0.99).correlation_length < xc.Dirichlet(s=0.98).correlation_length
+    True
     """
 
     c: float = 1.0

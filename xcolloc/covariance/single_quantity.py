@@ -56,20 +56,62 @@ class SingleQuantityModel(Model):
     def function(
         self, quantity: str, distance: object, *, other: str | None = None, height: float = 0
     ) -> Array:
-        """The covariance at distances in degrees."""
+        """Compute the covariance as a function of distance.
+
+        Parameters
+        ----------
+        quantity : str
+            The one that the model describes.
+        distance : float or array
+            Spherical distances in degrees.
+        other : str, optional
+            It can only be the same quantity.
+        height : float, default 0
+            It has no effect.
+
+        Returns
+        -------
+        ndarray
+            In the shape of `distance`, and in the square of the quantity's unit.
+
+        Examples
+        --------
+        >>> import xcolloc as xc
+        >>> xc.Gauss(400, 30e3).function("gravity_anomaly", [0.0]).item()
+        400.0
+        """
         self._require(quantity_named(quantity), quantity_named(other or quantity))
         chord = 2 * RADIUS * np.sin(np.radians(np.asarray(distance, dtype=float)) / 2)
         return np.asarray(self.c0 * self._correlation(np.abs(chord) / self.distance))
 
     @property
     def gradient_variance(self) -> float:
-        """G0 = −C″(0) in E², for a model of gravity."""
+        """The variance G0 of a horizontal gradient of gravity in E², for a model of gravity.
+
+        Examples
+        --------
+        >>> import xcolloc as xc
+        >>> round(xc.Gauss(400, 20e3).gradient_variance)
+        200
+        """
         if self._own_quantity.unit != "mGal":
             raise CollocError(f"gradient_variance is that of gravity, not of {self.quantity}.")
         return self.c0 * self._curvature() / self.distance**2 * 1e8
 
     def above(self, *_: Any, **__: Any) -> NoReturn:
-        """Not for this kind of model, which has no degrees."""
+        """Refuse, since a model of one quantity has no degrees.
+
+        Give it the residuals' own variance instead.
+
+        Examples
+        --------
+        >>> import xcolloc as xc
+        >>> try:
+        ...     xc.Gauss(400, 30e3).above(360)
+        ... except xc.CollocError:
+        ...     print("refused")
+        refused
+        """
         raise CollocError(
             f"{type(self).__name__} has no degrees to cut. Give it the residuals' own variance."
         )
@@ -119,14 +161,51 @@ class SingleQuantityModel(Model):
 
 
 class Hirvonen(SingleQuantityModel):
-    """variance / (1 + (d / distance)²), with `distance` in metres (9-10)."""
+    """A covariance function of one quantity: variance / (1 + (d / distance)²).
+
+    It can only interpolate: it knows neither heights nor other quantities (Hofmann-Wellenhof and
+    Moritz 2006, eq. 9-10).
+
+    Parameters
+    ----------
+    variance : float
+        In the square of the quantity's unit.
+    distance : float
+        In metres. The distance d of two places is their chord.
+    quantity : str, default "gravity_anomaly"
+        The one quantity that the model describes.
+
+    Examples
+    --------
+    >>> import xcolloc as xc
+    >>> xc.Hirvonen(337, 40e3).function("gravity_anomaly", [0.0, 0.36]).round()
+    array([337., 168.])
+    """
 
     def _correlation(self, ratio: Array) -> Array:
         return np.asarray(1 / (1 + ratio**2))
 
 
 class Gauss(SingleQuantityModel):
-    """variance · exp(−(d / distance)²), with `distance` in metres."""
+    """A covariance function of one quantity: variance · exp(−(d / distance)²).
+
+    It is very smooth, and can only interpolate: it knows neither heights nor other quantities.
+
+    Parameters
+    ----------
+    variance : float
+        In the square of the quantity's unit.
+    distance : float
+        In metres. The distance d of two places is their chord.
+    quantity : str, default "gravity_anomaly"
+        The one quantity that the model describes.
+
+    Examples
+    --------
+    >>> import xcolloc as xc
+    >>> xc.Gauss(400, 30e3).function("gravity_anomaly", [0.0, 0.27]).round()
+    array([400., 147.])
+    """
 
     def _correlation(self, ratio: Array) -> Array:
         return np.asarray(np.exp(-(ratio**2)))
@@ -134,7 +213,28 @@ class Gauss(SingleQuantityModel):
 
 @dataclass(frozen=True, init=False)
 class Markov(SingleQuantityModel):
-    """variance · (1 + x) e^−x, or for order 3 variance · (1 + x + x²/3) e^−x; x = d / distance."""
+    """A covariance function of one quantity: variance · (1 + x) exp(−x), with x = d / distance.
+
+    It is that of GRAVSOFT's GEOGRID, and can only interpolate: it knows neither heights nor other
+    quantities.
+
+    Parameters
+    ----------
+    variance : float
+        In the square of the quantity's unit.
+    distance : float
+        In metres. The distance d of two places is their chord.
+    order : {2, 3}, default 2
+        Order 3 is smoother: variance · (1 + x + x²/3) exp(−x).
+    quantity : str, default "gravity_anomaly"
+        The one quantity that the model describes.
+
+    Examples
+    --------
+    >>> import xcolloc as xc
+    >>> round(xc.Markov(400, 10e3).correlation_length, -2)
+    16800.0
+    """
 
     order: int = 2
 

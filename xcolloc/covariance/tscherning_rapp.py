@@ -30,22 +30,35 @@ def ratio_at(depth: float) -> float:
 
 @dataclass(frozen=True)
 class TscherningRapp(CovarianceModel):
-    """Gravity degree variances A (n − 1) / ((n − 2)(n + B)) · s^(n+2) from degree 3 on.
+    """The usual covariance model, that of Tscherning and Rapp (1974).
 
-    The defaults are the global model of Tscherning and Rapp (1974).
+    Its gravity degree variances are A (n − 1) / ((n − 2)(n + B)) · s^(n+2) from degree 3 on. The
+    defaults are the global model.
 
     Parameters
     ----------
-    amplitude : A, mGal²
-    b : B
-    s : the square of the Bjerhammar radius over R
-    c2 : the variance of degree 2, mGal²
-    taper : for filtered or band-limited data, the degree at which the spectrum falls away
-        The degree variances are multiplied by exp(−(n / taper)⁸).
+    amplitude : float, default 425.28
+        A, in mGal².
+    b : float, default 24
+        B, which has no unit.
+    s : float, default 0.999617
+        The square of the Bjerhammar sphere's radius over the Earth's. Nearer 1, the field is
+        rougher.
+    c2 : float, default 7.5
+        The variance of degree 2, in mGal².
+    taper : float, optional
+        For filtered or band-limited data, the degree at which the spectrum falls away. The degree
+        variances are multiplied by exp(−(n / taper)⁸).
+    low_degrees : array, default ()
+        Gravity degree variances in mGal² that replace the model's lowest; `above` and `residual_to`
+        set them.
+    base_height : float, default 0
+        The height in metres at which the degree variances hold. Lower sites are taken to be at it.
 
     Examples
     --------
-    >>> round(TscherningRapp().variance("gravity_anomaly"))
+    >>> import xcolloc as xc
+    >>> round(xc.TscherningRapp().variance("gravity_anomaly"))
     1795
     """
 
@@ -74,14 +87,31 @@ class TscherningRapp(CovarianceModel):
         b: float = 4,
         error_degree_variances: Any = None,
     ) -> Self:
-        """The model as GRAVSOFT states it.
+        """Make the model from the numbers by which GRAVSOFT states it.
 
         Parameters
         ----------
-        variance : of gravity anomalies at height 0, the error part included, mGal²
-        depth : of the Bjerhammar sphere below R, m
-        degree : the last degree of the reference field
-        error_degree_variances : of that field in mGal², indexed by degree; zeros if not given
+        variance : float
+            Of gravity anomalies at height 0, the reference field's errors included, in mGal².
+        depth : float
+            Of the Bjerhammar sphere below the mean sphere, in metres, positive down.
+        degree : int
+            The last degree of the reference field.
+        b : float, default 4
+            The constant B.
+        error_degree_variances : array, optional
+            Of that field in mGal², indexed by degree from 0. By default they are zero.
+
+        Returns
+        -------
+        TscherningRapp
+            A model for residuals.
+
+        Examples
+        --------
+        >>> import xcolloc as xc
+        >>> round(xc.TscherningRapp.local(334, depth=800, degree=360).variance("gravity_anomaly"))
+        334
         """
         low = np.zeros(whole_number("degree", degree, 0, MAX_FIELD_DEGREE) + 1)
         if error_degree_variances is not None:
@@ -106,13 +136,33 @@ class TscherningRapp(CovarianceModel):
     def from_essentials(
         cls, variance: float, correlation_length: float, gradient_variance: float, *, b: float = 24
     ) -> Self:
-        """The model with these three essential parameters, by choice of A, s and the lowest degree.
+        """Make the model that has three given essential parameters.
+
+        It chooses A, s and the first degree. The parameters are those of Hofmann-Wellenhof and
+        Moritz (2006), section 9.2.
 
         Parameters
         ----------
-        variance : C0, mGal²
-        correlation_length : m; met as closely as a whole degree allows
-        gradient_variance : G0, E²
+        variance : float
+            Of gravity anomalies, C0, in mGal².
+        correlation_length : float
+            In metres. It is met as closely as a whole degree allows.
+        gradient_variance : float
+            G0, in E².
+        b : float, default 24
+            The constant B.
+
+        Returns
+        -------
+        TscherningRapp
+            A model for residuals.
+
+        Examples
+        --------
+        >>> import xcolloc as xc
+        >>> austria = xc.TscherningRapp.from_essentials(740.4, 43.5e3, 100)
+        >>> round(austria.amplitude, -1)
+        750.0
         """
         length = positive("correlation_length", correlation_length)
         wanted = positive("gradient_variance", gradient_variance)
@@ -151,7 +201,14 @@ class TscherningRapp(CovarianceModel):
 
     @property
     def depth(self) -> float:
-        """Of the Bjerhammar sphere below R, in metres."""
+        """The depth of the Bjerhammar sphere below the mean sphere, in metres.
+
+        Examples
+        --------
+        >>> import xcolloc as xc
+        >>> round(xc.TscherningRapp().depth)
+        1220
+        """
         return RADIUS * (1 - math.sqrt(self.s))
 
     def potential_degree_variances(self, degrees: Array) -> Array:

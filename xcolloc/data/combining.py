@@ -181,18 +181,34 @@ def named_apart(observations: Observations) -> Observations:
 
 
 def combine(*datasets: xr.Dataset, arcs: str = "auto") -> xr.Dataset:
-    """One point Dataset of mixed observations, with NaN where a variable was not observed.
+    """Join several Datasets of observations into one, which any estimator takes.
 
-    The rows of the Datasets follow one another, grids flattened. Observed variables keep their
-    names and take the unit of their quantity; two of one name that differ in kind, ellipsoid or
-    noise model get different names. Other variables that lie along the rows ride along.
+    Use it in place of ``xr.concat``, which keeps only the first Dataset's units, datum and marks.
+    The rows follow one another, with grids flattened. Observed variables take the unit of their
+    quantity. Two of one name that differ in kind, ellipsoid or noise model get different names.
+    Other variables along the rows are kept.
 
     Parameters
     ----------
-    arcs : "auto", "apart" or "shared"
+    *datasets : Dataset
+        Points, tracks, grids or blocks, with their variables declared.
+    arcs : {"auto", "apart", "shared"}, default "auto"
         What an arc label means that two Datasets have. "apart" gives the later arcs new labels, and
         "shared" makes them one arc. "auto" keeps them apart unless, by place and time, they are
         parts of the same tracks or no tracks at all.
+
+    Returns
+    -------
+    Dataset
+        Along "point", with NaN where a variable was not observed.
+
+    Examples
+    --------
+    >>> import xcolloc as xc
+    >>> gravity = xc.points([10, 11], [45, 45]).assign(gravity_anomaly=("point", [12.0, 15.0]))
+    >>> benchmark = xc.points(10.5, 45).assign(height_anomaly=("point", [41.3]))
+    >>> xc.combine(gravity, benchmark).height_anomaly.values
+    array([ nan,  nan, 41.3])
     """
     one_of("arcs", arcs, ("auto", "apart", "shared"))
     if len(datasets) == 1 and isinstance(datasets[0], list | tuple):

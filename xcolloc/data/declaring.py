@@ -48,24 +48,44 @@ def declare(
     noise_correlation_length: float | None = None,
     crs: Any = None,
 ) -> xr.Dataset:
-    """Mark a variable as observations, in a new Dataset. Its values are not changed.
+    """Say what a variable holds and how noisy it is, so that it counts as observations.
+
+    Its values are not changed.
 
     Parameters
     ----------
     variable : str
-    quantity : str
-        Needed unless the variable's name or attributes tell.
-    units : str
-        Replaces the variable's own. With none at all, the quantity's unit is meant.
-    noise : number, array, square matrix, a variable's name, or `xc.Noise`
-        One standard deviation in the variable's unit; a matrix is a full covariance. Zero means
-        exact values.
-    ellipsoid : "WGS84", "GRS80" or "TOPEX"
-        What geoid heights refer to.
-    tide_system : "mean_tide", "zero_tide" or "tide_free"
-        Of geoid heights.
-    noise_correlation_length : metres
-        The noise of two rows of one arc, d apart, has the correlation exp(−d / length).
+        The variable's name.
+    quantity : str, optional
+        A name from the table of quantities, "gravity" for observed gravity of about 980,000 mGal,
+        or "bouguer_anomaly". It is needed unless the variable's name or attributes tell.
+    units : str, optional
+        The variable's unit, such as "cm" or "m s-2". With none at all, the quantity's own is meant.
+    noise : float, array, str or Noise, optional
+        The standard deviation in the variable's unit: one number, one for each value, or the name
+        of a variable that has them. A square matrix is a full covariance, and a `Noise` has parts
+        that rows share. Zero means exact values.
+    ellipsoid : {"WGS84", "GRS80", "TOPEX"}, optional
+        What geoid heights are counted from.
+    tide_system : {"mean_tide", "zero_tide", "tide_free"}, optional
+        That of geoid heights.
+    noise_correlation_length : float, optional
+        In metres. The noise of two rows of one arc, d apart, then has the correlation exp(−d /
+        length).
+    crs : str or pyproj.CRS, optional
+        The system of eastings and northings, such as "EPSG:32719". It needs the extra ``[gis]``.
+
+    Returns
+    -------
+    Dataset
+        A copy in which the variable has these attributes, and its noise is ``<variable>_error``.
+
+    Examples
+    --------
+    >>> import xcolloc as xc
+    >>> ds = xc.points([10.0, 10.1], [45.0, 45.2]).assign(faa=("point", [12.5, 14.0]))
+    >>> ds.colloc.declare("faa", quantity="gravity_anomaly", noise=0.5).faa_error.values
+    array([0.5, 0.5])
     """
     require_variable(ds, variable)
     ds = ds if crs is None else with_crs(ds, crs)

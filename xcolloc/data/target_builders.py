@@ -84,13 +84,29 @@ def _dataset(coords: dict[str, xr.Variable], height: Any) -> xr.Dataset:
 def points(
     lon: Any, lat: Any, height: Any = 0, *, azimuth: Any = None, crs: Any = None
 ) -> xr.Dataset:
-    """Scattered points along the dimension "point".
+    """Make a target of scattered points.
 
     Parameters
     ----------
-    lon, lat : numbers, degrees
-    height : numbers, metres
-    azimuth : numbers, degrees from north; needed for ``along_track_slope``
+    lon, lat : float or array
+        In degrees. With `crs` they are eastings and northings.
+    height : float or array, default 0
+        In metres, upward.
+    azimuth : float or array, optional
+        In degrees from north. ``along_track_slope`` needs it.
+    crs : str or pyproj.CRS, optional
+        The system of eastings and northings, such as "EPSG:32719". It needs the extra ``[gis]``.
+
+    Returns
+    -------
+    Dataset
+        Coordinates along the dimension "point". Assign variables to it to make observations.
+
+    Examples
+    --------
+    >>> import xcolloc as xc
+    >>> xc.points([10.0, 10.5], [45.0, 45.2], height=[300, 1200]).sizes["point"]
+    2
     """
     across = "degree" if crs is None else axis_unit(crs)
     units = {"lon": across, "lat": across, "height": "m", "azimuth": "degree"}
@@ -123,14 +139,30 @@ def _projected(coords: dict[str, xr.Variable], crs: Any) -> dict[str, xr.Variabl
 
 
 def grid(region: Region, spacing: Any, height: Any = 0, *, crs: Any = None) -> xr.Dataset:
-    """Nodes from edge to edge of a region, on the dimensions "lat" and "lon".
+    """Make a target of nodes from edge to edge of a region.
 
     Parameters
     ----------
-    region : (west, east, south, north), degrees
-        If the spacing does not divide it, the grid stops short of its east or north edge.
-    spacing : degrees; one number, or (longitude, latitude)
-    height : metres; one number, or an array (lat, lon)
+    region : tuple of float
+        (west, east, south, north) in degrees, or with `crs` in its unit. It may cross 180°. If the
+        spacing does not divide it, the grid stops short of its east or north edge.
+    spacing : float or tuple of float
+        In the unit of the region; one number, or one eastward and one northward.
+    height : float or array, default 0
+        In metres; one number, or an array with a row for each latitude.
+    crs : str or pyproj.CRS, optional
+        The system of eastings and northings, such as "EPSG:32719". It needs the extra ``[gis]``.
+
+    Returns
+    -------
+    Dataset
+        Coordinates on the dimensions "lat" and "lon", or "northing" and "easting".
+
+    Examples
+    --------
+    >>> import xcolloc as xc
+    >>> xc.grid((10, 12, 45, 46), 0.5).lon.values
+    array([10. , 10.5, 11. , 11.5, 12. ])
     """
     axes = dict(zip(("lon", "lat"), _edges(region, spacing, crs is not None), strict=True))
     coords = {name: position_variable(name, name, axes[name]) for name in ("lat", "lon")}
@@ -146,7 +178,28 @@ def bounded_positions(role: str, dim: str, edges: Array) -> dict[str, xr.Variabl
 
 
 def blocks(region: Region, spacing: Any, *, height: Any = 0) -> xr.Dataset:
-    """Area means over a grid of blocks. The arguments are those of `grid`."""
+    """Make a target of area means over a grid of blocks.
+
+    Parameters
+    ----------
+    region : tuple of float
+        (west, east, south, north) in degrees. It may cross 180°.
+    spacing : float or tuple of float
+        In the unit of the region; one number, or one eastward and one northward.
+    height : float or array, default 0
+        In metres; one number, or an array with a row for each latitude.
+
+    Returns
+    -------
+    Dataset
+        The blocks' centres on the dimensions "lat" and "lon", with their bounds.
+
+    Examples
+    --------
+    >>> import xcolloc as xc
+    >>> xc.blocks((10, 12, 45, 46), 1).lon.values
+    array([10.5, 11.5])
+    """
     with warnings_to(lambda message: None):
         lon, lat = _edges(region, spacing)
     if min(len(lon), len(lat)) < 2:
@@ -158,7 +211,26 @@ def blocks(region: Region, spacing: Any, *, height: Any = 0) -> xr.Dataset:
 
 
 def block_list(regions: Sequence[Region], *, height: Any = 0) -> xr.Dataset:
-    """Area means over any blocks (west, east, south, north), along the dimension "block"."""
+    """Make a target of area means over any blocks.
+
+    Parameters
+    ----------
+    regions : array
+        A row (west, east, south, north) for each block, in degrees.
+    height : float or array, default 0
+        In metres; one number, or one for each block.
+
+    Returns
+    -------
+    Dataset
+        The blocks' centres along the dimension "block", with their bounds.
+
+    Examples
+    --------
+    >>> import xcolloc as xc
+    >>> xc.block_list([(10, 12, 45, 46), (10, 15, 40, 45)]).lon.values
+    array([11. , 12.5])
+    """
     bounds = np.array(
         [region_box(region) for region in np.atleast_2d(float_array("The blocks", regions))]
     ).reshape(-1, 4)
@@ -169,10 +241,30 @@ def block_list(regions: Sequence[Region], *, height: Any = 0) -> xr.Dataset:
 
 
 def equal_area_blocks(region: Region, size: float = 5, *, height: Any = 0) -> xr.Dataset:
-    """The blocks of the global equal-area scheme whose centres lie in the region.
+    """Make a target of the blocks of the global equal-area scheme whose centres lie in a region.
 
-    Bands are `size` degrees high and hold about 360 cos φ / size blocks, counted from Greenwich.
-    As in Rummel, Sjöberg and Rapp (1978), the edges of blocks of 2° or more are whole degrees.
+    A band of latitude φ holds about 360 cos φ / size blocks, counted from Greenwich. As in Rummel,
+    Sjöberg and Rapp (1978), the edges of blocks of 2° or more are whole degrees.
+
+    Parameters
+    ----------
+    region : tuple of float
+        (west, east, south, north) in degrees. It may cross 180°.
+    size : float, default 5
+        The height of a band, in degrees.
+    height : float, default 0
+        In metres.
+
+    Returns
+    -------
+    Dataset
+        The blocks' centres along the dimension "block", with their bounds.
+
+    Examples
+    --------
+    >>> import xcolloc as xc
+    >>> xc.equal_area_blocks((0, 360, -90, 90)).sizes["block"]
+    1654
     """
     box, size = region_box(region), positive("size", size)
     if abs(90 / size - round(90 / size)) > 1e-6:

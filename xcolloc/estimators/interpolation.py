@@ -44,16 +44,47 @@ def interpolate(
     chunks: Chunks = None,
     progress: Progress = "auto",
 ) -> xr.Dataset:
-    """Interpolate an observed quantity. The model only gives the errors, by (9-52).
+    """Interpolate an observed quantity by a plain rule, as a baseline for collocation.
+
+    The values depend on no covariance model. The model gives their errors, by the formula for any
+    linear estimator (Hofmann-Wellenhof and Moritz 2006, eq. 9-52). Repeated positions are averaged.
 
     Parameters
     ----------
-    method : "triangles", "nearest" or "zero"
-        Planes through the corners of Delaunay triangles on the sphere (9-42), the nearest
-        observation (9-44), or the reference field alone (9-46). Outside the triangles the nearest
-        observation stands in, and ``extrapolated`` is 1. Repeated positions are averaged.
+    quantity : str or list of str
+        The quantities to interpolate, which must be among those observed.
+    at : Dataset
+        Where to estimate: `points`, a `grid`, `blocks`, or any Dataset with positions.
+    method : {"triangles", "nearest", "zero"}
+        Planes through the corners of Delaunay triangles on the sphere, the nearest observation, or
+        the reference field alone.
+    covariance : covariance model, optional
+        It gives only the errors. By default one is fitted to the observations.
+    reference : ReferenceField, optional
+        A global field to remove from the observations and restore to the result.
+    terrain : Terrain, optional
+        A terrain model whose short waves are removed and restored.
+    errors : bool, default True
+        False skips the errors, which are most of the work on a large target.
+    chunks : "auto" or dict, optional
+        Chunk lengths along the target's dimensions, for a lazy result.
+    progress : bool or "auto", default "auto"
+        Whether to show progress bars; "auto" does on a terminal or in a notebook.
 
-    Other arguments are those of `predict`.
+    Returns
+    -------
+    Dataset
+        Each quantity and its ``_error``. Outside the triangles the nearest observation stands in,
+        and ``extrapolated`` is 1.
+
+    Examples
+    --------
+    >>> import xcolloc as xc
+    >>> model, region = xc.TscherningRapp(s=0.99).above(90), (10, 11, 45, 46)
+    >>> stations = xc.simulate(model, xc.grid(region, 0.1), "gravity_anomaly", noise=1)
+    >>> at, options = xc.points(10.55, 45.55), {"method": "triangles", "covariance": model}
+    >>> stations.colloc.interpolate("gravity_anomaly", at, **options).extrapolated.item()
+    0
     """
     one_of("method", method, ("triangles", "nearest", "zero"))
     wanted = quantities_named(quantity)

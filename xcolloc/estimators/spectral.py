@@ -52,18 +52,50 @@ def spectral(
 ) -> xr.Dataset:
     """Convert a whole global grid of one scalar quantity into others, by spherical harmonics.
 
-    The grid is even, at one height, of points or block means, and its rows lie on the poles or half
-    a step from them. With noise, each degree is damped by the filter (8); with no noise or
-    ``alpha=0`` the formula is the plain (7). Like the paper it takes γ as the constant G, and
-    degree 1 is lost in gravity anomalies. The errors include the noise, the filter, aliasing and
-    the degrees beyond `max_degree`.
+    The grid must be even and at one height, of points or block means, and its rows must lie on the
+    poles or half a step from them. With noise, each degree is damped by a Wiener filter (Rummel
+    1978). Like the paper it takes normal gravity as constant, and degree 1 is lost in gravity
+    anomalies. The errors include the noise, the filter, aliasing and the degrees beyond
+    `max_degree`.
 
     Parameters
     ----------
-    max_degree : by default the highest that the grid determines
-    variable : the observed variable to convert, if there are several
+    quantity : str or list of str
+        Names from the table of quantities, such as "gravity_anomaly" or "geoid_height".
+    at : Dataset
+        Where to estimate: `points`, a `grid`, `blocks`, or any Dataset with positions.
+    covariance : covariance model, optional
+        By default one is fitted to the observations.
+    max_degree : int, optional
+        The last degree used. By default it is the highest that the grid determines.
+    alpha : float, default 1
+        A factor on the noise variance. With 0 nothing is damped.
+    variable : str, optional
+        The observed variable to use, if there are several.
+    reference : ReferenceField, optional
+        A global field to remove from the observations and restore to the result.
+    terrain : Terrain, optional
+        A terrain model whose short waves are removed and restored.
+    errors : bool, default True
+        False skips the errors, which are most of the work on a large target.
+    chunks : "auto" or dict, optional
+        Chunk lengths along the target's dimensions, for a lazy result.
+    progress : bool or "auto", default "auto"
+        Whether to show progress bars; "auto" does on a terminal or in a notebook.
 
-    Other arguments are those of `predict`.
+    Returns
+    -------
+    Dataset
+        Each quantity and its ``_error``.
+
+    Examples
+    --------
+    >>> import xcolloc as xc
+    >>> world = xc.grid((0, 355, -90, 90), 5)
+    >>> anomalies = xc.ReferenceField.builtin(20).evaluate("gravity_anomaly", world)
+    >>> geoid = anomalies.colloc.spectral("geoid_height", xc.points(78, 5), errors=False)
+    >>> round(geoid.geoid_height.item(), -1)
+    -100.0
     """
     alpha = positive("alpha", alpha, or_zero=True)
     job = Job(

@@ -10,10 +10,26 @@ from xcolloc.support.files import PathLike
 
 
 def read_gmt_grid(path: PathLike) -> xr.Dataset:
-    """Open a geographic GMT grid, also one whose axes are called x and y.
+    """Read a geographic grid of GMT, also one whose axes are called x and y.
 
-    The coordinates of a pixel grid are its cells' centres already, so nothing is shifted. Say what
-    the values are with `declare`.
+    The coordinates of a pixel grid are its cells' centres already, so nothing is shifted.
+
+    Parameters
+    ----------
+    path : str or path
+        A netCDF file.
+
+    Returns
+    -------
+    Dataset
+        With the file's own variable, usually ``z``. Say what it holds with `declare`.
+
+    Examples
+    --------
+    >>> import xcolloc as xc
+    >>> xc.open_sample("terrain").colloc.write("heights.nc")
+    >>> sorted(xc.read_gmt_grid("heights.nc").dims)
+    ['lat', 'lon']
     """
     ds = load_netcdf(path)
     plain = {

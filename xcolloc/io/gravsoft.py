@@ -34,15 +34,39 @@ def read_gravsoft(
     decimal: str | None = None,
     encoding: str | None = None,
 ) -> xr.Dataset:
-    """Read a point list (station, latitude, longitude, height, values) or a grid. 9999 is no data.
+    """Read a point list or a grid of GRAVSOFT.
+
+    A list has the columns station, latitude, longitude, height and then its values. Values from
+    9999 up mean no data, unless most of the column is so large, as observed gravity is.
 
     Parameters
     ----------
-    columns : names for the values, None to skip one
-        A quantity's name makes a column an observation. The default is ``value``, or ``value_1``,
-        ``value_2`` and so on.
-    kind : "auto", "points" or "grid"
-    decimal, encoding : as for `read_table`
+    path : str or path
+        The file.
+    columns : str or list, optional
+        Names for the values, with None to skip one. A quantity's name makes a column an
+        observation. The default is ``value``, or ``value_1``, ``value_2`` and so on.
+    kind : {"auto", "points", "grid"}, default "auto"
+        "auto" tells them apart by the contents.
+    grid : int, optional
+        Which of several grids in one file to read, counted from 1.
+    decimal : {".", ","}, optional
+        The decimal mark. By default it is found.
+    encoding : str, optional
+        Such as "cp1251". By default it is found, with a warning if it had to be guessed.
+
+    Returns
+    -------
+    Dataset
+        Along "point", or on "lat" and "lon".
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import xcolloc as xc
+    >>> np.savetxt("a.dat", [[1, 45.5, 10.25, 830, 12.5], [2, 45.6, 10.3, 910, 9999]], "%g")
+    >>> xc.read_gravsoft("a.dat", columns="gravity_anomaly").gravity_anomaly.values
+    array([12.5,  nan])
     """
     one_of("kind", kind, ("auto", "points", "grid"))
     file, names = read_text(path, encoding), [columns] if isinstance(columns, str) else columns

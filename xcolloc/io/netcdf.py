@@ -26,12 +26,24 @@ def to_netcdf(
     """Write a compressed netCDF file that appears under its name only when it is whole.
 
     A lazy Dataset is computed on the active dask scheduler into ``<path>.partial``, a folder that
-    the workers must share, and then copied chunk by chunk; it never has to fit in memory.
+    the workers must share, and then copied chunk by chunk. It never has to fit in memory.
 
     Parameters
     ----------
-    resume : go on from the tiles that an interrupted call finished. Other inputs or settings are
-        refused.
+    path : str or path
+        The file to write.
+    resume : bool, default False
+        Go on from the tiles that an interrupted call finished. Inputs with other values, and other
+        settings, are refused.
+    progress : bool or "auto", default "auto"
+        Whether to show progress bars; "auto" does on a terminal or in a notebook.
+
+    Examples
+    --------
+    >>> import xcolloc as xc
+    >>> at = xc.grid((0, 10, 40, 50), 0.5)
+    >>> lazy = xc.ReferenceField.builtin(60).evaluate("geoid_height", at, chunks="auto")
+    >>> lazy.colloc.to_netcdf("geoid.nc", resume=True)
     """
     final, ds = writable_file(path), with_plain_columns(ds)
     if not any(variable.chunks for variable in ds.variables.values()):

@@ -20,14 +20,26 @@ def _folder() -> Path:
 
 
 def open_sample(name: str = "tracks") -> xr.Dataset:
-    """Data over the GEOS-3 calibration area off the east coast of the United States.
+    """Open one of the small data sets that ship with the package.
 
     Parameters
     ----------
-    name : "tracks", "table_6_1" or "table_two"
-        The tracks are simulated: 85 arcs sampled from EGM2008, with 0.7 m of noise in `ssh`, and
-        also a bias and tilt per arc in `ssh_biased`. The tables hold the terrestrial mean
-        anomalies of Rummel, Sjöberg and Rapp (1978).
+    name : str, default "tracks"
+        "tracks" are 85 simulated GEOS-3 passes off the east coast of the United States, with 0.7 m
+        of noise in ``ssh``, and also a bias and tilt for each arc in ``ssh_biased``. "table_6_1"
+        and "table_two" are the terrestrial mean anomalies of that area in Rummel, Sjöberg and Rapp
+        (1978). "stations", "terrain" and "benchmarks" are a simulated land survey.
+
+    Returns
+    -------
+    Dataset
+        In memory.
+
+    Examples
+    --------
+    >>> import xcolloc as xc
+    >>> xc.open_sample().sizes["point"]
+    15263
     """
     if one_of("sample", name, _NAMES) in ("tracks", "terrain"):
         return load_netcdf(_folder() / f"{'geos3' if name == 'tracks' else name}_simulated.nc")

@@ -58,20 +58,55 @@ def read_table(
     normal_gravity: str | None = None,
     potsdam: bool | None = None,
 ) -> xr.Dataset:
-    """Read CSV, TSV, blank-separated text or an MGD77T cruise as a point Dataset.
+    """Read a table of text, a workbook or a ship's cruise as points.
 
-    Titles, comments, empty rows, encodings, decimal commas and units in the header are found
-    without help; where a file is ambiguous, the error names the line and the option that settles
-    it. Names become lower case with underscores. GMT's ``>`` segments become ``arc``.
+    Titles, comments, empty rows, encodings, decimal commas, units in the header, and degrees with
+    minutes and seconds are found without help. Where a file is ambiguous, the error names the line
+    and the option that settles it. GMT's ``>`` segments become ``arc``.
 
     Parameters
     ----------
-    columns : a name for each column, None to skip one; or a mapping from names in the header
-        Needed unless the header names the longitude and the latitude.
-    delimiter : one character; " " is any run of blanks
-    decimal : "." or ","
-    missing : numbers or words that mean no data, besides NaN, NA and empty cells
-    dayfirst : whether 01/02/2020 is in February
+    path : str or path
+        CSV, TSV or blank-separated text, ``.xlsx`` (with the extra ``[excel]``), MGD77T or MGD77.
+    columns : list or dict, optional
+        A name for each column, with None to skip one; or a mapping from names in the header to new
+        ones. It is needed unless the header names the positions. A quantity's name makes a column
+        an observation.
+    delimiter : str, optional
+        One character; " " is any run of blanks. By default it is found.
+    decimal : {".", ","}, optional
+        The decimal mark. By default it is found.
+    encoding : str, optional
+        Such as "cp1251". By default it is found, with a warning if it had to be guessed.
+    missing : list, default ()
+        Numbers or words that mean no data, besides NaN, NA and empty cells.
+    dayfirst : bool, optional
+        Whether 01/02/2020 is in February. It is needed only where the dates do not tell.
+    crs : str or pyproj.CRS, optional
+        The system of eastings and northings, such as "EPSG:32719". It needs the extra ``[gis]``.
+    sheet : str or int, optional
+        The sheet of a workbook, by its name or its place from 0. It is needed if several hold
+        numbers.
+    normal_gravity : {"1924", "1930", "1967", "GRS80"}, optional
+        The formula on which a cruise's anomalies rest. By default it is told from the data or the
+        header.
+    potsdam : bool, optional
+        Whether a cruise's gravity is on the Potsdam datum, and so 14 mGal too high. By default it
+        is told from the data or the header.
+
+    Returns
+    -------
+    Dataset
+        Along "point", with a variable for each column. Names are in lower case, with underscores.
+
+    Examples
+    --------
+    >>> import xcolloc as xc
+    >>> with open("a.csv", "w") as file:
+    ...     print("Lon;Lat;Gravity anomaly (mGal)", file=file)
+    ...     print("10,5;45,25;12,5", file=file)
+    >>> xc.read_table("a.csv").gravity_anomaly.item()
+    12.5
     """
     if decimal is not None:
         one_of("decimal", decimal, (".", ","))

@@ -47,21 +47,37 @@ def open_tracks(
 ) -> xr.Dataset:
     """Open altimeter passes or CF trajectory files as one lazy Dataset, chunked by whole arcs.
 
-    From a product the result has the full sea surface height ``ssh``, with its ellipsoid and tide
-    system, and ``time``, ``arc``, ``cycle``, ``pass_number`` and ``flag`` (0 is good). It has no
-    noise: `estimate` fits that, and for `predict` you declare it.
-
-    Each file is opened once. Up to two million rows are kept in memory from then on; files beyond
-    that are opened again when their values are needed.
+    Each file is opened once. Up to two million rows are kept in memory from then on, and files
+    beyond that are opened again when their values are needed.
 
     Parameters
     ----------
-    paths : a file, a glob pattern, or a list of either
-    apply_flags : set ``ssh`` to NaN where the product's own flags are raised
-    ellipsoid : of the heights, for files that do not say; files that differ are converted to WGS84
-    prefer : variables to take where a file has several that fit, such as "mss_dtu18" in RADS
-    region : (west, east, south, north); files with no position in it are left out
-    progress : True, False or "auto"
+    paths : str, path, or a list of them
+        Files, or patterns such as ``passes/*.nc``.
+    apply_flags : bool, default True
+        Set the heights to NaN where the product's own quality flags are raised.
+    ellipsoid : {"WGS84", "GRS80", "TOPEX"}, optional
+        That of the heights, for files that do not say. Files that differ are converted to WGS84.
+    prefer : str or list of str, default ()
+        Variables to take where a file has several that fit, such as "mss_dtu18" in RADS.
+    region : tuple of float, optional
+        (west, east, south, north) in degrees. Files with no position in it are left out.
+    progress : bool or "auto", default "auto"
+        Whether to show progress bars; "auto" does on a terminal or in a notebook.
+
+    Returns
+    -------
+    Dataset
+        From a product, the full sea surface height ``ssh`` in metres, with ``time``, ``arc``,
+        ``cycle``, ``pass_number`` and ``flag`` (0 is good). It has no noise: `estimate` fits that,
+        and for `predict` you declare it.
+
+    Examples
+    --------
+    >>> import xcolloc as xc
+    >>> xc.open_sample().colloc.write("passes.nc")
+    >>> xc.open_tracks("pass*.nc").sizes["point"]
+    15263
     """
     files, preferred = expand(paths), [prefer] if isinstance(prefer, str) else list(prefer)
     given = None if ellipsoid is None else ellipsoid_name(ellipsoid)

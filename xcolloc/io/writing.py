@@ -25,13 +25,19 @@ SUFFIXES = (".nc", ".csv", ".tsv", ".dat", ".gri", ".gtx", ".isg")
 def write(ds: xr.Dataset, path: PathLike, *, variable: str | None = None) -> None:
     """Write a file in the format of its suffix. It appears whole or not at all.
 
-    ``.nc`` is netCDF, with tracks as CF trajectories, and the only format that keeps the metadata.
-    ``.csv`` and ``.tsv`` are tables. ``.dat`` is a GRAVSOFT point list of each observed variable
-    and its error, ``.gri`` a GRAVSOFT grid. ``.gtx`` and ``.isg`` are geoid grids.
-
     Parameters
     ----------
-    variable : the one to write to a GRAVSOFT, GTX or ISG file, if there are several
+    path : str or path
+        ``.nc`` is netCDF, the only format that keeps the metadata. ``.csv`` and ``.tsv`` are
+        tables. ``.dat`` is a GRAVSOFT point list and ``.gri`` a GRAVSOFT grid. ``.gtx`` and
+        ``.isg`` are geoid grids.
+    variable : str, optional
+        The one to write to a GRAVSOFT, GTX or ISG file, if there are several.
+
+    Examples
+    --------
+    >>> import xcolloc as xc
+    >>> xc.open_sample("table_6_1").colloc.write("blocks.csv")
     """
     final = writable_file(path)
     suffix = one_of("suffix", final.suffix.lower(), SUFFIXES)

@@ -80,7 +80,29 @@ class Parameter:
 
 @dataclass(frozen=True)
 class Bias(Parameter):
-    """A constant in the observations of a quantity; by default one for each observed quantity."""
+    """A constant in the observations of a quantity, which is estimated with the signal.
+
+    It suits the offset of a height datum, or that of sea surface heights (Tscherning 1978).
+
+    Parameters
+    ----------
+    quantity : str, optional
+        The observations that have it. By default each observed quantity has one of its own.
+    sigma : float, optional
+        Its prior standard deviation, in the quantity's unit. By default it has no prior.
+    in_result : bool, optional
+        Whether predictions of that quantity include it. By default they do only beside a
+        `HeightTrend`, whose intercept it is.
+
+    Examples
+    --------
+    >>> import xcolloc as xc
+    >>> model, region = xc.TscherningRapp(s=0.99).above(90), (10, 11, 45, 46)
+    >>> stations = xc.simulate(model, xc.grid(region, 0.1), "gravity_anomaly", noise=1)
+    >>> solution = stations.colloc.fit(model, parameters=[xc.Bias(sigma=10)])
+    >>> solution.parameters.parameter.item()
+    'bias of gravity_anomaly'
+    """
 
     in_result: bool | None = field(default=None, kw_only=True)
 
@@ -113,7 +135,22 @@ class _OfEachArc(Parameter):
 
 @dataclass(frozen=True)
 class ArcBias(_OfEachArc):
-    """A constant for each arc."""
+    """A constant for each arc, which is estimated with the signal.
+
+    It suits the orbit error of a short pass, or the tie of a cruise. Predictions leave it out.
+
+    Parameters
+    ----------
+    quantity : str, optional
+        The observations that it acts on. By default it acts on all.
+    sigma : float, optional
+        Its prior standard deviation, in the quantity's unit. By default it has no prior.
+
+    Examples
+    --------
+    >>> import xcolloc as xc
+    >>> parameters = [xc.ArcBias("geoid_height", sigma=0.1)]
+    """
 
     def _columns(self, observations: Observations) -> Iterable[Column]:
         for name, quantity, rows in self._arcs(observations):
@@ -122,9 +159,23 @@ class ArcBias(_OfEachArc):
 
 @dataclass(frozen=True)
 class ArcTilt(_OfEachArc):
-    """A slope for each arc, per 1000 km from the arc's middle.
+    """A slope for each arc, which is estimated with the signal.
 
-    It rises with time, or without times toward the north.
+    It turns about the arc's middle, and rises with time, or without times toward the north.
+    Predictions leave it out.
+
+    Parameters
+    ----------
+    quantity : str, optional
+        The observations that it acts on. By default it acts on all.
+    sigma : float, optional
+        Its prior standard deviation, in the quantity's unit per 1000 km. By default it has no
+        prior.
+
+    Examples
+    --------
+    >>> import xcolloc as xc
+    >>> parameters = [xc.ArcBias(sigma=2), xc.ArcTilt(sigma=1)]
     """
 
     def _columns(self, observations: Observations) -> Iterable[Column]:
@@ -136,9 +187,25 @@ class ArcTilt(_OfEachArc):
 
 @dataclass(frozen=True)
 class HeightTrend(Parameter):
-    """b · (height − reference_height) in gravity (9-79). It is signal, so predictions include it.
+    """Gravity that grows in proportion to the height of the ground.
 
-    The covariance model then describes what is left. `sigma` is in the quantity's unit per metre.
+    The term is b · (height − reference_height), with b estimated (Hofmann-Wellenhof and Moritz
+    2006, eq. 9-79). It is signal, so predictions include it, and the covariance model describes
+    what is left. It holds on the ground only.
+
+    Parameters
+    ----------
+    quantity : str, optional
+        The observations that have it. By default those are gravity anomalies and disturbances.
+    sigma : float, optional
+        The prior standard deviation of b, in mGal/m. By default it has no prior.
+    reference_height : float, default 0
+        The height in metres at which the term is zero.
+
+    Examples
+    --------
+    >>> import xcolloc as xc
+    >>> parameters = [xc.HeightTrend(), xc.Bias()]
     """
 
     reference_height: float = field(default=0.0, kw_only=True)
@@ -161,9 +228,22 @@ class HeightTrend(Parameter):
 
 @dataclass(frozen=True)
 class DatumShift(Parameter):
-    """A shift (x, y, z) of the ellipsoid, in metres, seen in heights, deflections and slopes.
+    """A shift (x, y, z) of the ellipsoid in metres, which is estimated with the signal.
 
-    Observed heights are too large by the shift's component along the vertical.
+    Observed heights are too large by the shift's component along the vertical, and deflections and
+    slopes show the slope of that (Tscherning 1970). Predictions leave it out.
+
+    Parameters
+    ----------
+    quantity : str, optional
+        The observations that have it. By default those are all heights, deflections and slopes.
+    sigma : float, optional
+        The prior standard deviation of each component, in metres. By default it has no prior.
+
+    Examples
+    --------
+    >>> import xcolloc as xc
+    >>> parameters = [xc.DatumShift(sigma=100)]
     """
 
     _acts_on: ClassVar[tuple[Quantity, ...]] = (GEOID, NORTH_DEFLECTION, EAST_DEFLECTION, SLOPE)
@@ -193,14 +273,25 @@ class DatumShift(Parameter):
 
 @dataclass(frozen=True, init=False, eq=False)
 class Design(Parameter):
-    """Parameters of your own.
+    """Parameters of your own, which are estimated with the signal. Predictions leave them out.
 
     Parameters
     ----------
-    matrix : a row for each row of the Dataset and a column for each parameter
-        In the unit of the table of quantities. It acts on every observed variable, or on
-        `quantity`.
-    names : one for each column
+    matrix : array
+        A row for each row of the Dataset and a column for each parameter, in the unit of the table
+        of quantities.
+    quantity : str, optional
+        The observations that it acts on. By default it acts on all.
+    sigma : float, optional
+        The prior standard deviation of each parameter. By default they have no prior.
+    names : list of str, optional
+        One for each column.
+
+    Examples
+    --------
+    >>> import xcolloc as xc
+    >>> hours = [0.0, 1.5, 3.0, 4.5]
+    >>> parameters = [xc.Design(hours, names=["drift of the gravimeter"])]
     """
 
     matrix: Array = field(default_factory=lambda: np.zeros((0, 0)), repr=False)

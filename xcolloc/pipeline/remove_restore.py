@@ -27,10 +27,30 @@ from xcolloc.terrain.model import Terrain
 def remove(
     ds: xr.Dataset, field: ReferenceField | None = None, *, terrain: Terrain | None = None
 ) -> xr.Dataset:
-    """Subtract a reference field from every observed variable, and mark that it is done.
+    """Subtract a reference field, a terrain or both from every observed variable.
 
-    Geoid heights are first converted to the field's ellipsoid and tide system. A variable that
-    the field is already removed from stays as it is.
+    The estimators do this themselves when given ``reference=`` or ``terrain=``. Call it to look at
+    the residuals. Geoid heights are first converted to the field's ellipsoid and tide system. Each
+    variable is marked, so that nothing is removed twice.
+
+    Parameters
+    ----------
+    field : ReferenceField, optional
+        The global field to subtract.
+    terrain : Terrain, optional
+        The terrain model whose residual terrain is subtracted.
+
+    Returns
+    -------
+    Dataset
+        The residuals, in each variable's own unit.
+
+    Examples
+    --------
+    >>> import xcolloc as xc
+    >>> residuals = xc.open_sample().colloc.remove(xc.ReferenceField.builtin(60))
+    >>> residuals.colloc.reference["max_degree"]
+    60
     """
     ds = with_azimuths(ds)
     field, terrain = (None, field) if isinstance(field, Terrain) else (field, terrain)
@@ -43,9 +63,29 @@ def remove(
 def restore(
     ds: xr.Dataset, field: ReferenceField | None = None, *, terrain: Terrain | None = None
 ) -> xr.Dataset:
-    """Add a reference field back to the variables that it was removed from.
+    """Add a reference field, a terrain or both back to the variables that they were removed from.
 
-    Residuals that were made elsewhere carry no mark; the field is added to all of them.
+    Residuals that were made elsewhere carry no mark, and then all observed variables get it.
+
+    Parameters
+    ----------
+    field : ReferenceField, optional
+        The global field to add.
+    terrain : Terrain, optional
+        The terrain model whose residual terrain is added.
+
+    Returns
+    -------
+    Dataset
+        The whole values, in each variable's own unit.
+
+    Examples
+    --------
+    >>> import xcolloc as xc
+    >>> tracks, field = xc.open_sample(), xc.ReferenceField.builtin(60)
+    >>> again = tracks.colloc.remove(field).colloc.restore(field)
+    >>> "reference_removed" in again.ssh.attrs
+    False
     """
     ds = with_azimuths(ds)
     field, terrain = (None, field) if isinstance(field, Terrain) else (field, terrain)

@@ -31,10 +31,35 @@ _CONVENTIONAL_W0 = 62_636_853.4
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ReferenceField:
-    """A spherical harmonic model of the disturbing potential.
+    """A global gravity field model in spherical harmonics, less the normal field of an ellipsoid.
 
-    Make one with `builtin`, `from_icgem` or `from_coefficients`. Two fields are equal if they
-    have the same coefficients and ellipsoid.
+    Make one with `builtin`, `from_icgem` or `from_coefficients`, and pass it as ``reference=``. Two
+    fields are equal if they have the same coefficients and ellipsoid.
+
+    Attributes
+    ----------
+    name : str
+        The model's name.
+    gm : float
+        Its gravitational constant, in m³/s².
+    radius : float
+        Its reference radius, in metres.
+    ellipsoid : str
+        The ellipsoid whose normal field is subtracted.
+    tide_system : str or None
+        None if the file does not say.
+    zero_degree : bool
+        Whether the term of degree 0 is kept.
+    epoch : float or None
+        The year for which a model that varies with time was read.
+    w0 : float or None
+        The geoid's potential in m²/s², if one was given.
+
+    Examples
+    --------
+    >>> import xcolloc as xc
+    >>> xc.ReferenceField.builtin(name="EGM2008")
+    <ReferenceField EGM2008 to degree 360, WGS84, tide_free>
     """
 
     name: str
@@ -63,16 +88,46 @@ class ReferenceField:
         tide_system: str | None = None,
         normal_field: bool = True,
     ) -> "ReferenceField":
-        """Read an ICGEM coefficient file, plain or gzipped.
+        """Read a file of spherical harmonic coefficients.
 
         Parameters
         ----------
-        epoch : a date, or a year such as 2015.5
-            Needed for a model that varies with time.
-        ellipsoid : "WGS84", "GRS80" or "TOPEX"
-            Whose normal field is subtracted.
-        zero_degree : bool
+        path : str or path
+            An ICGEM file, GRACE level-2 text, or a bare table of degree, order, C and S. It may be
+            gzipped, or in a zip archive.
+        max_degree : int, optional
+            The last degree to keep. Memory follows this, and not the size of the file.
+        epoch : str, date or float, optional
+            A date, or a year such as 2015.5. A model that varies with time needs it.
+        ellipsoid : {"WGS84", "GRS80", "TOPEX"}, default "WGS84"
+            The one whose normal field is subtracted.
+        zero_degree : bool, default False
             Keep the term from the difference between the model's GM and the ellipsoid's.
+        w0 : float, optional
+            The geoid's potential in m²/s², such as 62636853.4. Geoid heights then have the whole
+            zero-degree term. By default it is that of the ellipsoid.
+        gm : float, optional
+            For a bare table, its gravitational constant in m³/s².
+        radius : float, optional
+            For a bare table, its reference radius in metres.
+        tide_system : {"mean_tide", "zero_tide", "tide_free"}, optional
+            That of a file which does not say.
+        normal_field : bool, default True
+            False for a topographic or background model, which holds no normal field to subtract.
+
+        Returns
+        -------
+        ReferenceField
+            The field.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import xcolloc as xc
+        >>> rows = [[2, 0, -4.8417e-4, 0], [2, 1, 0, 0], [2, 2, 2.44e-6, -1.4e-6]]
+        >>> np.savetxt("model.txt", rows, "%d %d %g %g")
+        >>> xc.ReferenceField.from_icgem("model.txt", gm=3.986004e14, radius=6378136.3).max_degree
+        2
         """
         ellipsoid = ellipsoid_name(ellipsoid)
         degree = None if max_degree is None else whole_number("max_degree", max_degree)
@@ -100,7 +155,44 @@ class ReferenceField:
         w0: float | None = None,
         normal_field: bool = True,
     ) -> "ReferenceField":
-        """From fully normalised coefficients of the whole potential, indexed [degree, order]."""
+        """Make a field from arrays of fully normalised coefficients of the whole potential.
+
+        Parameters
+        ----------
+        cosine, sine : array
+            Square, and indexed [degree, order].
+        gm : float
+            The model's gravitational constant, in m³/s².
+        radius : float
+            Its reference radius, in metres.
+        name : str, default "unnamed"
+            The name that results record.
+        tide_system : {"mean_tide", "zero_tide", "tide_free"}, optional
+            That of the coefficients.
+        ellipsoid : {"WGS84", "GRS80", "TOPEX"}, default "WGS84"
+            The one whose normal field is subtracted.
+        zero_degree : bool, default False
+            Keep the term from the difference between the model's GM and the ellipsoid's.
+        w0 : float, optional
+            The geoid's potential in m²/s², such as 62636853.4. Geoid heights then have the whole
+            zero-degree term. By default it is that of the ellipsoid.
+        normal_field : bool, default True
+            False for a topographic or background model, which holds no normal field to subtract.
+
+        Returns
+        -------
+        ReferenceField
+            The field.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import xcolloc as xc
+        >>> cosine, sine = np.zeros((2, 3, 3))
+        >>> cosine[2, 0], cosine[2, 2] = -4.8417e-4, 2.44e-6
+        >>> xc.ReferenceField.from_coefficients(cosine, sine, gm=3.986004e14, radius=6378136.3).name
+        'unnamed'
+        """
         c, s = np.array(cosine, dtype=float), np.array(sine, dtype=float)
         is_square = c.ndim == 2 and c.shape == s.shape == c.shape[::-1]
         if not is_square or not np.isfinite(c + s).all() or np.triu(c, 1).any():
@@ -121,11 +213,32 @@ class ReferenceField:
         zero_degree: bool = False,
         w0: float | None = None,
     ) -> "ReferenceField":
-        """A model that ships with the package, to degree 360, tide-free, with its errors.
+        """Take a model that ships with the package, to degree 360, tide-free, with its errors.
 
         Parameters
         ----------
-        name : "EGM96" (Lemoine et al. 1998) or "EGM2008" (Pavlis et al. 2012)
+        max_degree : int, default 360
+            The last degree to keep.
+        name : {"EGM96", "EGM2008"}, default "EGM96"
+            The model of Lemoine and others (1998), or the better one of Pavlis and others (2012).
+        ellipsoid : {"WGS84", "GRS80", "TOPEX"}, default "WGS84"
+            The one whose normal field is subtracted.
+        zero_degree : bool, default False
+            Keep the term from the difference between the model's GM and the ellipsoid's.
+        w0 : float, optional
+            The geoid's potential in m²/s², such as 62636853.4. Geoid heights then have the whole
+            zero-degree term. By default it is that of the ellipsoid.
+
+        Returns
+        -------
+        ReferenceField
+            The field.
+
+        Examples
+        --------
+        >>> import xcolloc as xc
+        >>> xc.ReferenceField.builtin(180)
+        <ReferenceField EGM96 to degree 180, WGS84, tide_free>
         """
         model = _builtin(one_of("built-in field", str(name).upper(), BUILTIN_FIELDS))
         return cls._of(model, ellipsoid_name(ellipsoid), zero_degree, w0).truncate(max_degree)
@@ -168,11 +281,28 @@ class ReferenceField:
 
     @property
     def max_degree(self) -> int:
+        """The last degree of the field.
+
+        Examples
+        --------
+        >>> import xcolloc as xc
+        >>> xc.ReferenceField.builtin().max_degree
+        360
+        """
         return self._harmonics.max_degree
 
     @functools.cached_property
     def checksum(self) -> str:
-        """Of the coefficients, in single precision so that it is the same on every platform."""
+        """A digest of the coefficients, by which results and residuals name their field.
+
+        It is taken in single precision, so that it is the same on every platform.
+
+        Examples
+        --------
+        >>> import xcolloc as xc
+        >>> len(xc.ReferenceField.builtin(20).checksum)
+        32
+        """
         digest = hashlib.sha256(f"{self.ellipsoid} {self.radius!r}".encode())
         digest.update(b"" if self.w0 is None else repr(float(self.w0)).encode())
         digest.update((self._harmonics.packed + 0.0).astype("<c8").tobytes())
@@ -180,12 +310,28 @@ class ReferenceField:
 
     @property
     def degree_variances(self) -> Array:
-        """Of the gravity anomaly in mGal², indexed by degree (9-39)."""
+        """The variance that each degree adds to the gravity anomaly in mGal², indexed by degree.
+
+        Examples
+        --------
+        >>> import xcolloc as xc
+        >>> xc.ReferenceField.builtin(3).degree_variances.round()
+        array([ 0.,  0.,  8., 34.])
+        """
         return self._as_gravity(self._harmonics.degree_variances * (self.radius / self.gm) ** 2)
 
     @property
     def error_degree_variances(self) -> Array:
-        """Like `degree_variances`, from the sigmas of the coefficients; zeros if there are none."""
+        """The variance that each degree adds to the error of the gravity anomaly, in mGal².
+
+        They come from the sigmas of the coefficients, and are zero if the file has none.
+
+        Examples
+        --------
+        >>> import xcolloc as xc
+        >>> round(float(xc.ReferenceField.builtin().error_degree_variances.sum() ** 0.5))
+        8
+        """
         return self._as_gravity(self._error_variances)
 
     def _as_gravity(self, variances: Array) -> Array:
@@ -194,13 +340,47 @@ class ReferenceField:
         return np.asarray(variances * ((degrees - 1) * 1e5 * self.gm / RADIUS**2) ** 2)
 
     def truncate(self, max_degree: int) -> "ReferenceField":
-        """The degrees up to and including `max_degree`."""
+        """Drop the field's higher degrees.
+
+        Parameters
+        ----------
+        max_degree : int
+            The last degree to keep.
+
+        Returns
+        -------
+        ReferenceField
+            A new field.
+
+        Examples
+        --------
+        >>> import xcolloc as xc
+        >>> xc.ReferenceField.builtin().truncate(90).max_degree
+        90
+        """
         count = whole_number("max_degree", max_degree, 0, self.max_degree) + 1
         harmonics = self._harmonics.filtered(np.ones(count))
         return replace(self, _harmonics=harmonics, _error_variances=self._error_variances[:count])
 
     def in_tide_system(self, tide_system: str) -> "ReferenceField":
-        """The field with its C20 in "mean_tide", "zero_tide" or "tide_free"."""
+        """Convert the field's coefficient C20 to another tide system.
+
+        Parameters
+        ----------
+        tide_system : {"mean_tide", "zero_tide", "tide_free"}
+            The one wanted.
+
+        Returns
+        -------
+        ReferenceField
+            A new field.
+
+        Examples
+        --------
+        >>> import xcolloc as xc
+        >>> xc.ReferenceField.builtin(20).in_tide_system("zero_tide")
+        <ReferenceField EGM96 to degree 20, WGS84, zero_tide>
+        """
         wanted = tide_system_name(tide_system)
         if self.tide_system is None or self.max_degree < 2:
             raise CollocError(
@@ -217,7 +397,29 @@ class ReferenceField:
     def evaluate(
         self, quantity: str | list[str], at: xr.Dataset, *, chunks: Chunks = None
     ) -> xr.Dataset:
-        """The field's values at a target: points, a grid or block means, at any height."""
+        """Compute the field's values at points, on a grid or as block means, at any height.
+
+        Parameters
+        ----------
+        quantity : str or list of str
+            Names from the table of quantities, such as "gravity_anomaly" or "geoid_height".
+        at : Dataset
+            Where to estimate: `points`, a `grid`, `blocks`, or any Dataset with positions.
+        chunks : "auto" or dict, optional
+            Chunk lengths along the target's dimensions, for a lazy result.
+
+        Returns
+        -------
+        Dataset
+            One variable for each quantity, on the coordinates of `at`.
+
+        Examples
+        --------
+        >>> import xcolloc as xc
+        >>> lowest = xc.ReferenceField.builtin().evaluate("geoid_height", xc.points(78.75, 4.75))
+        >>> round(lowest.geoid_height.item())
+        -106
+        """
         attrs, reduction = global_attrs("harmonic synthesis", {}), self._reduction
         labels = Labels(attrs, reduction.carriers, self._datum.attrs)
         return Request(quantity, at, chunks=chunks).evaluated(reduction.effect, labels)

@@ -30,21 +30,37 @@ def compare(
     risk: float = 0.05,
     trend: str | None = None,
 ) -> xr.Dataset:
-    """Statistics of this Dataset's values less the other's, and a test of their stated errors.
+    """Compute statistics of this Dataset's values less another's, and test their stated errors.
 
-    Both hold the quantity at the same positions; rows with NaN in either are left out. Missing
-    errors count as zero. The test is Sjöberg's (1978, section 6.4): F is the mean squared
+    Both must hold the quantity at the same positions. Rows with NaN in either are left out, and
+    missing errors count as zero. The test is that of Sjöberg (1978): F is the mean squared
     difference over the sum of the two mean error variances, or its inverse if that is larger.
 
     Parameters
     ----------
-    quantity : needed if they share more than one
-    risk : of rejecting errors that are right
+    other : Dataset
+        Independent values, such as a ship line or GNSS/levelling.
+    quantity : str, optional
+        It is needed if the two share more than one.
+    risk : float, default 0.05
+        The chance of rejecting errors that are right.
+    trend : {"constant", "plane", "four_parameters"}, optional
+        Take this out of the differences first, as is usual for a geoid against levelling.
 
     Returns
     -------
-    Scalars: `count`, `mean`, `std`, `rms`, `min`, `max`, `error_rms`, `other_error_rms`,
-    `within_two_sigma` (a share), `f`, `f_critical` and `accepted`.
+    Dataset
+        Scalars in the quantity's unit: ``mean``, ``std``, ``rms``, ``min``, ``max``, ``error_rms``
+        and ``other_error_rms``. Also ``count``, the share ``within_two_sigma``, and the test's
+        ``f``, ``f_critical`` and ``accepted``.
+
+    Examples
+    --------
+    >>> import xcolloc as xc
+    >>> model, region = xc.TscherningRapp(s=0.99).above(90), (10, 11, 45, 46)
+    >>> stations = xc.simulate(model, xc.grid(region, 0.1), "gravity_anomaly", noise=1)
+    >>> round(stations.colloc.compare(xc.simulate(model, stations, "gravity_anomaly")).rms.item())
+    1
     """
     other = as_expected(other)
     if not positive("risk", risk) < 1:

@@ -38,22 +38,44 @@ def empirical_covariance(
     remove_mean: bool = True,
     seed: int = 0,
 ) -> xr.Dataset:
-    """Mean products of pairs of observations, in bins of distance (9-6).
+    """Compute the mean product of pairs of observations, in bins of their distance.
 
-    Bins are centred on multiples of `bin_width`, as EMPCOV's are. The first holds each
-    observation with itself, and so the noise variance. Grids and blocks are weighted by area.
+    This is the empirical covariance function (Hofmann-Wellenhof and Moritz 2006, eq. 9-6). Bins are
+    centred on multiples of `bin_width`, as those of GRAVSOFT's EMPCOV are. The first holds each
+    observation with itself, and so the noise variance too. Grids and blocks are weighted by area.
 
     Parameters
     ----------
-    bin_width, max_distance : degrees; by default from the spacing and extent of the data
-    quantity, other : a quantity, a variable, or "longitudinal" or "transverse" for deflections
-        `other` gives the cross-covariance. `quantity` may be left out if there is only one.
-    along_arcs : pair only observations of the same arc
-    seed : where there are over 10⁹ pairs, a seeded share of the rows is paired with all others
+    bin_width : float, optional
+        In degrees. By default it suits the spacing of the data.
+    max_distance : float, optional
+        That of the last bin, in degrees. By default it suits the extent of the data.
+    quantity : str, optional
+        A quantity, a variable, or for deflections "longitudinal" or "transverse". It is needed if
+        the Dataset has several.
+    other : str, optional
+        A second one, for the cross-covariance.
+    along_arcs : bool, default False
+        Pair only observations of the same arc.
+    remove_mean : bool, default True
+        Subtract the mean of the values first.
+    seed : int, default 0
+        Where there are over 10⁹ pairs, a share of the rows that is drawn with this seed is paired
+        with all others.
 
     Returns
     -------
-    `covariance`, `count` and `mean_distance` on the dimension "distance".
+    Dataset
+        ``covariance`` in the product of the two units, ``count`` and ``mean_distance``, along
+        "distance" in degrees. Its `plot` draws it.
+
+    Examples
+    --------
+    >>> import xcolloc as xc
+    >>> model, region = xc.TscherningRapp(s=0.99).above(90), (10, 11, 45, 46)
+    >>> stations = xc.simulate(model, xc.grid(region, 0.1), "gravity_anomaly", noise=1)
+    >>> stations.colloc.empirical_covariance(bin_width=0.1, max_distance=0.3).distance.size
+    4
     """
     found = observed(ds)
     if quantity is None and len({each.code for each in found.values()}) > 1:
@@ -161,10 +183,29 @@ def _field(
 
 
 def degree_variances(ds: xr.Dataset, max_degree: int) -> xr.DataArray:
-    """The degree variances in a covariance function, such as `empirical_covariance` returns (9-27).
+    """Find the degree variances in a covariance function, such as `empirical_covariance` returns.
 
-    The function is taken as linear between its values and as zero beyond the last. Noise and
-    that cut-off can make some degrees negative; they are returned as they are.
+    They are its Legendre coefficients (Hofmann-Wellenhof and Moritz 2006, eq. 9-27). The function
+    is taken as linear between its values and as zero beyond the last. Noise and that cut-off can
+    make some degrees negative, and they are returned as they are.
+
+    Parameters
+    ----------
+    max_degree : int
+        The last degree wanted.
+
+    Returns
+    -------
+    DataArray
+        Along "degree" from 0, in the unit of the covariance.
+
+    Examples
+    --------
+    >>> import xcolloc as xc
+    >>> model, region = xc.TscherningRapp(s=0.99).above(90), (10, 11, 45, 46)
+    >>> stations = xc.simulate(model, xc.grid(region, 0.1), "gravity_anomaly", noise=1)
+    >>> stations.colloc.empirical_covariance().colloc.degree_variances(500).sizes["degree"]
+    501
     """
     last = whole_number("max_degree", max_degree, 0, MAX_FIELD_DEGREE)
     if "covariance" not in ds or "distance" not in ds.coords:

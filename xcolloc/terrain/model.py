@@ -113,7 +113,14 @@ class Terrain:
 
     @property
     def density(self) -> float:
-        """Of the rock, in kg/m³."""
+        """The density of the rock, in kg/m³.
+
+        Examples
+        --------
+        >>> import xcolloc as xc
+        >>> xc.Terrain(xc.open_sample("terrain")).density
+        2670.0
+        """
         return self._density
 
     def evaluate(

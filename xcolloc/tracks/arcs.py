@@ -52,18 +52,34 @@ def split_arcs(
     at_turns: bool = True,
     variable: str | None = None,
 ) -> xr.Dataset:
-    """Number the arcs from 0, in a coordinate ``arc``. The rows stay as they are.
+    """Find the passes or lines in a track, and number them from 0 in a coordinate ``arc``.
 
     Rows are followed in order of time, or as stored if there is none. Existing arcs are only split
     further, which keeps satellites that fly at the same time apart.
 
     Parameters
     ----------
-    max_gap, max_time_gap : degrees, seconds; by default 15 times the median step
-        Where a track is sampled more sparsely, the median of the nearby steps counts.
-    at_turns : also split where the latitude turns, and where the course changes by over 25°
-    variable : split only the rows where this one has a value, as in a combined Dataset
-        Other rows keep their arcs, under new numbers.
+    max_gap : float, optional
+        The longest step within an arc, in degrees. By default it is 15 times the median step, or
+        that of the nearby steps where a track is sampled more sparsely.
+    max_time_gap : float, optional
+        The same in seconds.
+    at_turns : bool, default True
+        Also split where the latitude turns, and where the course changes by over 25°.
+    variable : str, optional
+        Split only the rows where this one has a value, as in a combined Dataset. Other rows keep
+        their arcs, under new numbers.
+
+    Returns
+    -------
+    Dataset
+        The same rows in the same order, with ``arc``.
+
+    Examples
+    --------
+    >>> import xcolloc as xc
+    >>> int(xc.open_sample().drop_vars("arc").colloc.split_arcs().arc.max()) > 80
+    True
     """
     layout, dim, sites = Positions.of(ds), row_dimension(ds), Target(ds).sites
     count = len(sites)
@@ -202,7 +218,26 @@ def runs_of_arcs(codes: Array, rows: int) -> list[Array]:
 
 
 def chunk_by_arc(ds: xr.Dataset, rows: int = 100_000) -> xr.Dataset:
-    """Dask chunks of about `rows` rows that split no arc. Scattered rows are brought together."""
+    """Divide the rows into dask chunks that split no arc.
+
+    Rows of one arc that lie scattered are brought together.
+
+    Parameters
+    ----------
+    rows : int, default 100000
+        About how many rows a chunk has.
+
+    Returns
+    -------
+    Dataset
+        Backed by dask.
+
+    Examples
+    --------
+    >>> import xcolloc as xc
+    >>> len(xc.open_sample().colloc.chunk_by_arc(5000).ssh.chunks[0])
+    4
+    """
     dim = row_dimension(ds)
     runs = runs_of_arcs(arc_codes(ds, "chunk_by_arc"), whole_number("rows", rows, 1))
     if not runs:

@@ -161,21 +161,35 @@ def crossovers(
     max_gap: float | None = None,
     min_angle: float = 5.0,
 ) -> xr.Dataset:
-    """The crossings of arcs with one another and with themselves, values interpolated linearly.
+    """Find where arcs cross one another or themselves, and how much their values differ there.
+
+    Values are interpolated linearly along each arc.
 
     Parameters
     ----------
-    other : another Dataset of the same quantity
-        Only crossings between the two are found. Side 1 is this Dataset, and side 2 the other, in
-        this one's ellipsoid and tide system. A Dataset with no arcs counts as one arc.
-    max_gap : degrees; nothing crosses a longer step. By default 2.5 times the arc's median step.
-    min_angle : degrees; repeat passes weave through each other at smaller angles, and are left out
+    other : Dataset, optional
+        Other observations of the same quantity. Only crossings between the two are then found. Side
+        2 is the other, in this one's ellipsoid and tide system. A Dataset with no arcs counts as
+        one arc.
+    variable : str, optional
+        The observed variable to use, if there are several.
+    max_gap : float, optional
+        The longest step that counts, in degrees. By default it is 2.5 times the arc's median step.
+    min_angle : float, default 5
+        In degrees. Repeat passes weave through each other at smaller angles, and are left out.
 
     Returns
     -------
-    On "crossover": `lon`, `lat`, `angle`, `arc_1`, `arc_2`, `value_1`, `value_2`, their
-    `difference` (1 less 2) and, as far as the data allow, `difference_error`, `time_1` and
-    `time_2`.
+    Dataset
+        Along "crossover": ``lon``, ``lat``, ``angle``, ``arc_1``, ``arc_2``, ``value_1``,
+        ``value_2``, their ``difference`` (1 less 2) and, as far as the data allow,
+        ``difference_error``, ``time_1`` and ``time_2``.
+
+    Examples
+    --------
+    >>> import xcolloc as xc
+    >>> round(xc.open_sample().colloc.crossovers().difference.std().item(), 1)
+    0.8
     """
     data = Input(ds, [one_variable(ds, variable)])
     observations, source = data.load(), data.sources[0]

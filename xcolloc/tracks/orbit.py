@@ -20,13 +20,23 @@ _FINEST_SPACING = 1e-4
 
 @dataclass(frozen=True)
 class Orbit:
-    """A circular orbit whose node drifts under J2. The defaults are those of GEOS-3.
+    """A circular orbit whose node drifts under the Earth's flattening, for simulated tracks.
+
+    The defaults are those of GEOS-3.
 
     Parameters
     ----------
-    inclination : degrees
-    altitude : m
-    node : the longitude of the first ascending node, degrees
+    inclination : float, default 115
+        In degrees.
+    altitude : float, default 843000
+        In metres.
+    node : float, default 0
+        The longitude of the first ascending node, in degrees.
+
+    Examples
+    --------
+    >>> import xcolloc as xc
+    >>> jason = xc.Orbit(inclination=66, altitude=1336e3)
     """
 
     inclination: float = 115.0
@@ -42,12 +52,39 @@ class Orbit:
 
     @property
     def period(self) -> float:
-        """Seconds."""
+        """The time of one revolution, in seconds.
+
+        Examples
+        --------
+        >>> import xcolloc as xc
+        >>> round(xc.Orbit().period / 60)
+        102
+        """
         axis = _EARTH.semimajor_axis + self.altitude
         return float(2 * np.pi * np.sqrt(axis**3 / _EARTH.geocentric_grav_const))
 
     def ground_track(self, seconds: Array) -> tuple[Array, Array]:
-        """Longitude and latitude, on the sphere, at times since the first ascending node."""
+        """Compute the places under the satellite, on the sphere.
+
+        Parameters
+        ----------
+        seconds : array
+            Times since the first ascending node.
+
+        Returns
+        -------
+        tuple of ndarray
+            Longitudes and latitudes in degrees.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import xcolloc as xc
+        >>> orbit = xc.Orbit(inclination=66)
+        >>> lon, lat = orbit.ground_track(np.array([orbit.period / 4]))
+        >>> lat.round()
+        array([66.])
+        """
         tilt, angle = np.radians(self.inclination), 2 * np.pi * seconds / self.period
         ratio = _EARTH.semimajor_axis / (_EARTH.semimajor_axis + self.altitude)
         drift = -1.5 * _J2 * ratio**2 * np.cos(tilt) * angle - _EARTH.angular_velocity * seconds
@@ -57,12 +94,30 @@ class Orbit:
     def tracks(
         self, region: Region, *, arcs: int, spacing: float, shortest: int = 10
     ) -> xr.Dataset:
-        """The first `arcs` passes over a region, as a target with `arc`, `time` and `azimuth`.
+        """List the first passes over a region, as a target for `simulate`.
 
         Parameters
         ----------
-        spacing : degrees of arc between samples, on average; they are even in time
-        shortest : passes with fewer samples in the region are skipped
+        region : tuple of float
+            (west, east, south, north) in degrees. It may cross 180°.
+        arcs : int
+            How many passes.
+        spacing : float
+            The mean degrees of arc between samples, which are even in time.
+        shortest : int, default 10
+            Passes with fewer samples in the region are skipped.
+
+        Returns
+        -------
+        Dataset
+            Points with ``arc``, ``time`` and ``azimuth``.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import xcolloc as xc
+        >>> np.unique(xc.Orbit().tracks((0, 8, 0, 8), arcs=3, spacing=0.1).arc).tolist()
+        [0, 1, 2]
         """
         box, wanted = region_box(region), whole_number("arcs", arcs, 1)
         if positive("spacing", spacing) < _FINEST_SPACING:

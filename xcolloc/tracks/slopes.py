@@ -28,7 +28,7 @@ from xcolloc.tracks.along_track import steps_along_arcs
 def slopes(
     ds: xr.Dataset, *, variable: str | None = None, max_gap: float | None = None
 ) -> xr.Dataset:
-    """Differences of neighbouring heights of each arc, as ``along_track_slope`` at their midpoints.
+    """Turn the heights of each arc into slopes, which are free of the arc's bias.
 
     The result is input for `predict`, which takes each slope as the difference over its
     ``baseline``, and honours the correlation of two slopes that share a height. Slopes keep the
@@ -36,7 +36,22 @@ def slopes(
 
     Parameters
     ----------
-    max_gap : degrees; no slope spans a longer step. By default 2.5 times the arc's median step.
+    variable : str, optional
+        The observed variable to use, if there are several.
+    max_gap : float, optional
+        The longest step that counts, in degrees. By default it is 2.5 times the arc's median step.
+
+    Returns
+    -------
+    Dataset
+        ``along_track_slope`` in microradians and its noise, at the midpoints of the steps, with
+        their ``azimuth``.
+
+    Examples
+    --------
+    >>> import xcolloc as xc
+    >>> xc.open_sample().colloc.slopes().along_track_slope.units
+    'microradian'
     """
     data = Input(ds, [one_variable(ds, variable, GEOID)])
     data.require_arcs("slopes")

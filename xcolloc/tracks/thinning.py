@@ -44,23 +44,33 @@ _ROWS_A_BAND = 1_000_000
 def thin(ds: xr.Dataset, *, spacing: float, by_arc: bool = False) -> xr.Dataset:
     """Replace the observations in each cell by their robust mean, at their mean position.
 
-    Values more than four robust standard deviations from their cell's median are left out. A cell
-    of one or two rows has no such median, so it is left out if it is a lone spike among the cells
-    around it. The others are weighted by their noise, which is propagated. Rows that share noise
-    (an `xc.Noise`, or a correlation length) are averaged only with rows of their own group, so that
-    the result can say which noise it shares. Dask-backed data are read chunk by chunk and regrouped
-    through dask, and only the thinned result is loaded.
+    Values more than four robust standard deviations from their cell's median are left out. So is a
+    cell of one or two rows that is a lone spike among the cells around it. The others are weighted
+    by their noise. The noise of a mean also allows for the field's roughness within the cell.
+
+    Rows that share noise are averaged only with rows of their own group, so that the result can say
+    which noise it shares. Dask-backed data are read chunk by chunk, and only the result is loaded.
 
     Parameters
     ----------
-    spacing : the side of a cell, degrees of arc
-    by_arc : keep arcs apart, and keep ``arc`` and ``time``
-        Use it before `ArcBias` or the methods for arcs.
+    spacing : float
+        The side of a cell, in degrees of arc.
+    by_arc : bool, default False
+        Keep arcs apart, and keep ``arc`` and ``time``. Use it before `ArcBias` or the methods for
+        arcs.
 
     Returns
     -------
-    A point Dataset with the observed variables, their noise, and ``count``, the rows in each mean.
-    The attribute ``observations_rejected`` counts those that were left out as outliers.
+    Dataset
+        Points with the observed variables, their noise, and ``count``, the rows in each mean. The
+        attribute ``observations_rejected`` counts the outliers.
+
+    Examples
+    --------
+    >>> import xcolloc as xc
+    >>> ds = xc.points([10.1, 10.2, 12.0], [0.1, 0.1, 0.1]).assign(g=("point", [1.0, 3.0, 4.0]))
+    >>> ds.colloc.declare("g", quantity="gravity_anomaly", noise=1).colloc.thin(spacing=1).g.values
+    array([2., 4.])
     """
     if not 1e-6 <= positive("spacing", spacing) <= 90:
         raise CollocError(f"spacing is {spacing}; give degrees of arc, from 1e-6 to 90.")

@@ -55,41 +55,50 @@ def estimate(
     progress: Progress = "auto",
     spacing: float | None = None,
 ) -> xr.Dataset:
-    """The best estimate from raw observations, with true errors and nothing to set.
+    """Make the best estimate from raw observations, with true errors and nothing to set.
 
-    It finds passes and cruises, removes a reference field, fits the signal and the noise, and calls
-    `predict` with ``robust=True`` and ``local_scale=True``. Whatever you have declared, it keeps.
+    It looks at the data and does what an expert would. It finds passes, cruises and flight lines,
+    reduces observed gravity, removes a reference field and the terrain, fits the signal and the
+    noise, and calls `predict` with ``robust=True`` and ``local_scale=True``. Whatever you have
+    declared, it keeps. It prints a few lines on what it chose.
 
     Parameters
     ----------
     quantity : str or list of str
-        Names from the table of quantities.
+        Names from the table of quantities, or "bouguer_anomaly" alone.
     at : Dataset, optional
-        The target. By default a grid over the data, at a spacing that they support.
-    reference : ReferenceField, None or "auto"
-        "auto" is the built-in EGM2008, or the field that is already removed.
-    terrain : None
-        Terrain models are not supported yet.
+        Where to estimate. By default it is a grid over the data, at a spacing that they support. On
+        land, a target with no heights is put on the ground.
+    reference : ReferenceField, None or "auto", default "auto"
+        The global field to remove and restore. "auto" is the built-in EGM2008, or the field that is
+        already removed.
+    terrain : Terrain, optional
+        A terrain model whose short waves are removed and restored.
     covariance : covariance model, optional
         By default one is fitted to the data around the target.
-    errors, chunks
-        As for `predict`. The result is lazy if the input is, or if `chunks` is given.
-    progress : True, False or "auto"
-        False also leaves out the lines that say what was chosen.
+    errors : bool, default True
+        False skips the errors, which are most of the work on a large target.
+    chunks : "auto" or dict, optional
+        Chunk lengths along the target's dimensions, for a lazy result.
+    progress : bool or "auto", default "auto"
+        Whether to show progress bars. False also leaves out the lines that say what was chosen.
     spacing : float, optional
-        Of the default grid, in degrees.
+        That of the default grid, in degrees. By default it suits the data.
 
     Returns
     -------
     Dataset
-        That of `predict`, with the flags ``far_from_data`` and, at sea, ``on_land``. The attribute
-        ``choices`` says what was chosen, and ``same_as`` is the code that gives the same values
-        from `predict`.
+        Each quantity and its ``_error``, with the flags ``far_from_data`` and, at sea, ``on_land``.
+        The attribute ``choices`` says what was chosen, and ``same_as`` is the code that gives the
+        same values from `predict`.
 
     Examples
     --------
     >>> import xcolloc as xc
-    >>> gravity = xc.open_sample().colloc.estimate("gravity_anomaly")  # doctest: +SKIP
+    >>> passes = xc.open_sample().isel(point=slice(300))
+    >>> gravity = passes.colloc.estimate("gravity_anomaly", passes.isel(point=[9]), progress=False)
+    >>> gravity.choices.splitlines()[0]
+    'reference: EGM2008 to degree 360'
     """
     if at is not None and spacing is not None:
         raise CollocError("spacing is that of the default grid. Give at= or spacing=, not both.")

@@ -56,24 +56,55 @@ def adjust(
 ) -> xr.Dataset:
     """Estimate the coefficients of a basis by least squares, and the quantities from them.
 
-    The stated errors are those of the coefficients. They leave out whatever the basis cannot hold.
+    With a covariance model as the prior, and a basis that holds the whole field, this equals
+    collocation (Tscherning 1978). The stated errors are those of the coefficients. They leave out
+    whatever the basis cannot hold.
 
     Parameters
     ----------
-    basis : `xc.AnomalyBlocks`, `xc.PointMasses` or `xc.Harmonics`
-    prior : None, a covariance model, or weights
-        Weights are inverse variances of the coefficients: one, one for each, or a matrix
-        (Tscherning 1978, eq. 3.6). None is the plain adjustment (3.4).
-    space : "auto", "parameter" or "data"; "auto" solves in the smaller, which gives the same result
-    full_covariance : also return ``coefficient_covariance``
-
-    Other arguments are those of `predict`.
+    quantity : str or list of str
+        Names from the table of quantities, such as "gravity_anomaly" or "geoid_height".
+    at : Dataset
+        Where to estimate: `points`, a `grid`, `blocks`, or any Dataset with positions.
+    basis : AnomalyBlocks, PointMasses or Harmonics
+        The functions whose coefficients are estimated.
+    prior : covariance model, float or array, optional
+        A model, or the inverse variances of the coefficients: one, one for each, or a matrix. By
+        default there is no prior.
+    parameters : list of parameters, default ()
+        Unknowns to estimate with the signal, such as ``[xc.Bias()]``.
+    alpha : float, default 1
+        A factor on the noise covariance.
+    space : {"auto", "parameter", "data"}, default "auto"
+        Whether the system has a row for each coefficient or for each observation. "auto" takes the
+        smaller, and the result is the same.
+    full_covariance : bool, default False
+        Also return ``coefficient_covariance``.
+    reference : ReferenceField, optional
+        A global field to remove from the observations and restore to the result.
+    terrain : Terrain, optional
+        A terrain model whose short waves are removed and restored.
+    errors : bool, default True
+        False skips the errors, which are most of the work on a large target.
+    chunks : "auto" or dict, optional
+        Chunk lengths along the target's dimensions, for a lazy result.
+    progress : bool or "auto", default "auto"
+        Whether to show progress bars; "auto" does on a terminal or in a notebook.
 
     Returns
     -------
-    The quantities and their errors; ``coefficient`` and ``coefficient_error`` along
-    "basis_function"; and with parameters, unless the observations are dask-backed,
-    ``parameter_estimate`` and its error.
+    Dataset
+        Each quantity and its ``_error``, and ``coefficient`` and its error along "basis_function".
+        With parameters, unless the observations are dask-backed, also ``parameter_estimate`` and
+        its error.
+
+    Examples
+    --------
+    >>> import xcolloc as xc
+    >>> model = xc.DegreeVariances([0, 0, 8, 30, 20])
+    >>> world = xc.simulate(model, xc.grid((0, 330, -75, 75), 30), noise=1)
+    >>> world.colloc.adjust("geoid_height", world, basis=xc.Harmonics(4)).coefficient.size
+    21
     """
     if not isinstance(basis, Basis):
         raise CollocError(

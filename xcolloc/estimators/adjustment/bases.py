@@ -79,10 +79,20 @@ class _StokesSpectrum(CovarianceModel):
 
 
 class AnomalyBlocks(_AtSites):
-    """The mean gravity anomalies of blocks, in mGal, acting through Stokes' formula.
+    """A basis for `adjust`: the mean gravity anomalies of blocks, acting through Stokes' formula.
 
-    Deflections and gradients are infinite on a block's edge, so they are taken no lower than a
-    hundredth of a block's side.
+    Its coefficients are in mGal (Argentiero and Lowrey). Deflections and gradients are infinite on
+    a block's edge, so they are taken no lower than a hundredth of a block's side.
+
+    Parameters
+    ----------
+    blocks : Dataset
+        From `blocks`, `block_list` or `equal_area_blocks`.
+
+    Examples
+    --------
+    >>> import xcolloc as xc
+    >>> basis = xc.AnomalyBlocks(xc.blocks((0, 10, 40, 50), 5))
     """
 
     _unit = "mGal"
@@ -156,7 +166,18 @@ class AnomalyBlocks(_AtSites):
 
 
 class PointMasses(_AtSites):
-    """Masses in kg at the given points, whose heights are negative: they are buried."""
+    """A basis for `adjust`: buried point masses, whose coefficients are in kg.
+
+    Parameters
+    ----------
+    points : Dataset
+        Where they lie. Their heights must be negative, in metres.
+
+    Examples
+    --------
+    >>> import xcolloc as xc
+    >>> basis = xc.PointMasses(xc.grid((10, 11, 45, 46), 0.25, height=-20e3))
+    """
 
     _unit = "kg"
 
@@ -210,10 +231,24 @@ class PointMasses(_AtSites):
 
 @dataclass(frozen=True)
 class Harmonics(Basis):
-    """Fully normalised coefficients of T from `min_degree` to `max_degree`, with WGS84's GM.
+    """A basis for `adjust`: spherical harmonics of the disturbing potential.
 
-    They hold on the sphere R, in the spherical approximation. With ``spherical=False`` sites are
-    geodetic and the radius is WGS84's, as for a coefficient file.
+    Its coefficients are fully normalised, with the GM of WGS84.
+
+    Parameters
+    ----------
+    max_degree : int
+        The last degree.
+    min_degree : int, default 2
+        The first degree.
+    spherical : bool, default True
+        The coefficients hold on the mean sphere, in the spherical approximation. With False, sites
+        are geodetic and the radius is that of WGS84, as in a coefficient file.
+
+    Examples
+    --------
+    >>> import xcolloc as xc
+    >>> basis = xc.Harmonics(20)
     """
 
     max_degree: int

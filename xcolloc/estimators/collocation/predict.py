@@ -45,39 +45,65 @@ def predict(
 ) -> xr.Dataset:
     """Estimate any quantities from any mix of observations by least-squares collocation.
 
-    The estimate is cᵀ (C + αD)⁻¹ y and its error variance C₀ − cᵀ (C + αD)⁻¹ c (Rapp 1978, eq. 4,
-    5).
+    With y the observations, C their signal covariance, D their noise covariance and c their
+    covariance with the target, the estimate is cᵀ (C + αD)⁻¹ y and its error variance is C₀ − cᵀ (C
+    + αD)⁻¹ c (Rapp 1978). It does just what it is told, and needs a noise for each variable;
+    `estimate` chooses for you.
 
     Parameters
     ----------
-    quantity : a name from the table of quantities, or a list
-    at : the target
-    covariance : a model; None fits one to the data
-    parameters : such as ``[xc.Bias()]``; a tiled run estimates them in each tile
-    cap : degrees, None or "auto"
-        A number solves tile by tile, each target seeing at least the data within that distance.
-        None is one exact system. "auto" is exact up to 8,000 rows, else a cap from the model.
-    alpha : multiplies the noise covariance
-    reference : a field to remove and restore; None is the ellipsoid alone
-    errors : False skips the errors, which are most of the work on a large target
-    robust : give the noise heavy tails, so that blunders get next to no weight
-        ``ds.colloc.weights`` shows which rows are weighted down.
-    local_scale : let the strength of the signal above the reference field follow the data
-        Errors then grow over seamounts and shrink over plains. ``covariance_scale`` is the factor.
-    average_distant : a tile takes distant observations as means over cells that grow with distance
-        This is several times faster, and the errors stay true. False keeps each as a row.
-    max_tile_observations : the most rows in a tile's system
-        A tile with more averages more coarsely. As a last resort it drops distant rows, and counts
-        them. The default is 8,000, or with an automatic cap 4,000 (7,000 for block means).
-    return_parameters : add ``parameter_estimate`` and its error, along "parameter"
-        From tiles it is the weighted mean of their estimates, with an error that errs on the large
-        side. It is NaN for a parameter that no tile determines.
-    chunks : "auto" or a mapping over the target's dimensions, for a lazy result
-    progress : True, False or "auto"
+    quantity : str or list of str
+        Names from the table of quantities, such as "gravity_anomaly" or "geoid_height".
+    at : Dataset
+        Where to estimate: `points`, a `grid`, `blocks`, or any Dataset with positions.
+    covariance : covariance model, optional
+        By default one is fitted to the observations.
+    parameters : list of parameters, default ()
+        Unknowns to estimate with the signal, such as ``[xc.Bias()]``.
+    cap : float, None or "auto", default "auto"
+        A number solves tile by tile, with at least the data within so many degrees. None is one
+        exact system. "auto" is exact up to 8,000 rows, and else suits the model.
+    alpha : float, default 1
+        A factor on the noise covariance.
+    reference : ReferenceField, optional
+        A global field to remove from the observations and restore to the result.
+    terrain : Terrain, optional
+        A terrain model whose short waves are removed and restored.
+    errors : bool, default True
+        False skips the errors, which are most of the work on a large target.
+    robust : bool, default False
+        Give the noise heavy tails, so that blunders get next to no weight.
+    local_scale : bool, default False
+        Let the signal's strength follow the data, so that errors grow over seamounts.
+    average_distant : bool, default True
+        A tile takes distant observations as means. False keeps each as a row, which is slower.
+    max_tile_observations : int, optional
+        The most rows in a tile's system. A tile with more averages more coarsely, and as a last
+        resort drops distant rows and counts them. The default is 8,000, or with an automatic cap
+        4,000 (7,000 for block means).
+    return_parameters : bool, default False
+        Add ``parameter_estimate`` and its error, along "parameter". From tiles it is the weighted
+        mean of their estimates, with an error that errs on the large side, and NaN if no tile
+        determines it.
+    chunks : "auto" or dict, optional
+        Chunk lengths along the target's dimensions, for a lazy result.
+    progress : bool or "auto", default "auto"
+        Whether to show progress bars; "auto" does on a terminal or in a notebook.
 
     Returns
     -------
-    The quantities, their errors and ``observation_count``; from tiles also ``thinned_count``.
+    Dataset
+        On the coordinates of `at`: each quantity, its ``_error``, and ``observation_count``. Tiles
+        add ``thinned_count``, and `local_scale` adds ``covariance_scale``.
+
+    Examples
+    --------
+    >>> import xcolloc as xc
+    >>> model, region = xc.TscherningRapp(s=0.99).above(90), (10, 11, 45, 46)
+    >>> stations = xc.simulate(model, xc.grid(region, 0.1), "gravity_anomaly", noise=1)
+    >>> result = stations.colloc.predict("geoid_height", xc.points(10.5, 45.5), covariance=model)
+    >>> round(result.geoid_height_error.item(), 2)
+    0.06
     """
     alpha = positive("alpha", alpha, or_zero=True)
     job = Job(

@@ -43,7 +43,19 @@ from xcolloc.terrain.model import Terrain
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Solution:
-    """An exact, immutable collocation solution, from ``ds.colloc.fit`` or `open_solution`."""
+    """One exact collocation system that is kept, from ``ds.colloc.fit`` or `open_solution`.
+
+    It answers new questions without a new factorisation, and it never changes.
+
+    Examples
+    --------
+    >>> import xcolloc as xc
+    >>> model, region = xc.TscherningRapp(s=0.99).above(90), (10, 11, 45, 46)
+    >>> stations = xc.simulate(model, xc.grid(region, 0.1), "gravity_anomaly", noise=1)
+    >>> solution = stations.colloc.fit(model)
+    >>> solution.predict("geoid_height", xc.points(10.5, 45.5)).observation_count.item()
+    121
+    """
 
     _system: System
     _stored: SolutionInputs
@@ -71,10 +83,32 @@ class Solution:
 
     @property
     def covariance(self) -> Model:
+        """The covariance model in use.
+
+        Examples
+        --------
+        >>> import xcolloc as xc
+        >>> model, region = xc.TscherningRapp(s=0.99).above(90), (10, 11, 45, 46)
+        >>> stations = xc.simulate(model, xc.grid(region, 0.1), "gravity_anomaly", noise=1)
+        >>> solution = stations.colloc.fit(model)
+        >>> solution.covariance == model
+        True
+        """
         return self._stored.model
 
     @property
     def reference(self) -> ReferenceField | None:
+        """The reference field that is removed and restored, or None.
+
+        Examples
+        --------
+        >>> import xcolloc as xc
+        >>> model, region = xc.TscherningRapp(s=0.99).above(90), (10, 11, 45, 46)
+        >>> stations = xc.simulate(model, xc.grid(region, 0.1), "gravity_anomaly", noise=1)
+        >>> solution = stations.colloc.fit(model)
+        >>> solution.reference is None
+        True
+        """
         return self._stored.field
 
     @one_call()
@@ -87,7 +121,35 @@ class Solution:
         chunks: Chunks = None,
         progress: Progress = "auto",
     ) -> xr.Dataset:
-        """As ``ds.colloc.predict``, with no new factorisation."""
+        """Estimate quantities at a target, as ``ds.colloc.predict`` does, without factorising.
+
+        Parameters
+        ----------
+        quantity : str or list of str
+            Names from the table of quantities, such as "gravity_anomaly" or "geoid_height".
+        at : Dataset
+            Where to estimate: `points`, a `grid`, `blocks`, or any Dataset with positions.
+        errors : bool, default True
+            False skips the errors, which are most of the work on a large target.
+        chunks : "auto" or dict, optional
+            Chunk lengths along the target's dimensions, for a lazy result.
+        progress : bool or "auto", default "auto"
+            Whether to show progress bars; "auto" does on a terminal or in a notebook.
+
+        Returns
+        -------
+        Dataset
+            Each quantity, its ``_error``, and ``observation_count``.
+
+        Examples
+        --------
+        >>> import xcolloc as xc
+        >>> model, region = xc.TscherningRapp(s=0.99).above(90), (10, 11, 45, 46)
+        >>> stations = xc.simulate(model, xc.grid(region, 0.1), "gravity_anomaly", noise=1)
+        >>> solution = stations.colloc.fit(model)
+        >>> solution.predict("deflection_north", xc.points(10.5, 45.5)).deflection_north.units
+        'arcsec'
+        """
         request, stored = Request(quantity, at, errors, chunks), self._stored
         quantities, target, reductions = request.quantities, request.target, stored.reductions
         stored.model._require(*quantities)
@@ -108,9 +170,34 @@ class Solution:
         )
 
     def error_covariance(self, quantity: str | list[str], at: xr.Dataset) -> Array:
-        """The full covariance of the predictions' errors (9-74), the parameters' share included.
+        """Compute the full covariance of the predictions' errors, the parameters' share included.
 
-        Rows follow the flattened target, for one quantity after another.
+        It gives the error of a difference or a sum of predictions (Hofmann-Wellenhof and Moritz
+        2006, eq. 9-74).
+
+        Parameters
+        ----------
+        quantity : str or list of str
+            Names from the table of quantities, such as "gravity_anomaly" or "geoid_height".
+        at : Dataset
+            Where to estimate: `points`, a `grid`, `blocks`, or any Dataset with positions.
+
+        Returns
+        -------
+        ndarray
+            Square, in products of the units. Rows follow the flattened target, for one quantity
+            after another.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import xcolloc as xc
+        >>> model, region = xc.TscherningRapp(s=0.99).above(90), (10, 11, 45, 46)
+        >>> stations = xc.simulate(model, xc.grid(region, 0.1), "gravity_anomaly", noise=1)
+        >>> solution = stations.colloc.fit(model)
+        >>> matrix = solution.error_covariance("geoid_height", xc.points([10.4, 10.6], [45.5] * 2))
+        >>> round(float(np.sqrt([1, -1] @ matrix @ [1, -1])), 2)  # of the difference, in metres
+        0.02
         """
         wanted = Functionals.join([functionals_at(q.name, at) for q in quantities_named(quantity)])
         size = len(wanted) * (3 * len(wanted) + len(self._system))
@@ -122,7 +209,18 @@ class Solution:
 
     @property
     def parameters(self) -> xr.Dataset:
-        """`estimate`, `error` and `covariance` along "parameter", whose labels say what each is."""
+        """The estimated parameters, as a Dataset along "parameter", whose labels say what each is.
+
+        It has ``estimate``, ``error``, ``unit`` and the full ``covariance``.
+
+        Examples
+        --------
+        >>> import xcolloc as xc
+        >>> model, region = xc.TscherningRapp(s=0.99).above(90), (10, 11, 45, 46)
+        >>> stations = xc.simulate(model, xc.grid(region, 0.1), "gravity_anomaly", noise=1)
+        >>> stations.colloc.fit(model, parameters=[xc.Bias()]).parameters.unit.item()
+        'mGal'
+        """
         design = self._system.design
         return parameter_table(
             design.names, design.units, self._system.parameters, self._system.parameter_covariance
@@ -130,13 +228,45 @@ class Solution:
 
     @property
     def norm(self) -> float:
-        """‖T̃‖ of the estimated signal, in the norm whose reproducing kernel is the model."""
+        """The norm of the estimated signal, in the space whose reproducing kernel is the model.
+
+        Examples
+        --------
+        >>> import xcolloc as xc
+        >>> model, region = xc.TscherningRapp(s=0.99).above(90), (10, 11, 45, 46)
+        >>> stations = xc.simulate(model, xc.grid(region, 0.1), "gravity_anomaly", noise=1)
+        >>> solution = stations.colloc.fit(model)
+        >>> solution.norm > 0
+        True
+        """
         return float(np.sqrt(self._system.squared_norm))
 
     def error_bound(self, quantity: str | list[str], at: xr.Dataset, *, norm: float) -> xr.Dataset:
-        """The greatest possible error of a prediction from exact data (Tscherning 1978, eq. 4.5).
+        """Compute the greatest possible error of a prediction from exact data (Tscherning 1978).
 
-        `norm` is that of the true field, and so at least `self.norm`. Returns ``<quantity>_bound``.
+        Parameters
+        ----------
+        quantity : str or list of str
+            Names from the table of quantities, such as "gravity_anomaly" or "geoid_height".
+        at : Dataset
+            Where to estimate: `points`, a `grid`, `blocks`, or any Dataset with positions.
+        norm : float
+            That of the true field, which is at least this solution's `norm`.
+
+        Returns
+        -------
+        Dataset
+            The result of `predict`, with ``<quantity>_bound`` in the quantity's unit.
+
+        Examples
+        --------
+        >>> import xcolloc as xc
+        >>> model, region = xc.TscherningRapp(s=0.99).above(90), (10, 11, 45, 46)
+        >>> stations = xc.simulate(model, xc.grid(region, 0.1), "gravity_anomaly", noise=1)
+        >>> solution = stations.colloc.fit(model)
+        >>> bound = solution.error_bound("potential", xc.points(10.5, 45.5), norm=2 * solution.norm)
+        >>> bound.potential_bound.units
+        'm2 s-2'
         """
         if positive("norm", norm) < self.norm * (1 - 1e-9):
             raise CollocError(
@@ -151,11 +281,23 @@ class Solution:
         return result
 
     def leave_one_out(self) -> xr.Dataset:
-        """Each observation less its prediction from all the others, from the one factorisation.
+        """Compute each observation less its prediction from all the others.
 
-        Returns `residual`, `residual_error` and `ratio`, in the unit of each row's quantity, by
-        variable and row of the input. An observation that alone determines a parameter gets NaN.
-        A robust solution also gives each row's `weight`.
+        Returns
+        -------
+        Dataset
+            ``residual`` and ``residual_error`` in the unit of each row's quantity, and their
+            ``ratio``, by variable and row of the input. A robust solution also gives each
+            ``weight``. An observation that alone determines a parameter gets NaN.
+
+        Examples
+        --------
+        >>> import xcolloc as xc
+        >>> model, region = xc.TscherningRapp(s=0.99).above(90), (10, 11, 45, 46)
+        >>> stations = xc.simulate(model, xc.grid(region, 0.1), "gravity_anomaly", noise=1)
+        >>> solution = stations.colloc.fit(model)
+        >>> round(solution.leave_one_out().ratio.std().item(), 1)
+        1.0
         """
         observations = self._system.observations
         order = np.lexsort([observations.columns["row"], observations.columns["source"]])
@@ -177,10 +319,32 @@ class Solution:
 
     @one_call()
     def update(self, more: xr.Dataset, *, design: Any = None) -> "Solution":
-        """Stepwise collocation: a new solution with more observations, by extending the factor.
+        """Add observations by extending the factorisation, which is stepwise collocation.
 
-        With `xc.Design` parameters, `design` holds their rows for `more`: a matrix, or a list
-        with one for each.
+        The result equals that of fitting all the observations at once (Tscherning 1978).
+
+        Parameters
+        ----------
+        more : Dataset
+            The new observations, with their noise.
+        design : array or list of arrays, optional
+            With `Design` parameters, their rows for `more`: a matrix, or a list with one for each.
+
+        Returns
+        -------
+        Solution
+            A new one.
+
+        Examples
+        --------
+        >>> import xcolloc as xc
+        >>> model, region = xc.TscherningRapp(s=0.99).above(90), (10, 11, 45, 46)
+        >>> stations = xc.simulate(model, xc.grid(region, 0.1), "gravity_anomaly", noise=1)
+        >>> solution = stations.colloc.fit(model)
+        >>> at = xc.points(10.5, 45.5)
+        >>> better = solution.update(xc.simulate(model, at, "geoid_height", noise=0.01))
+        >>> round(better.predict("geoid_height", at).geoid_height_error.item(), 2)
+        0.01
         """
         stored, data = self._stored, Input(more)
         data.require_noise()
@@ -202,7 +366,21 @@ class Solution:
         return Solution._solve(updated, self._system)
 
     def to_netcdf(self, path: PathLike) -> None:
-        """Save the observations, the model, the parameters and the reference field itself."""
+        """Save the observations, the model, the parameters, the reference field and the terrain.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write, which `open_solution` reads.
+
+        Examples
+        --------
+        >>> import xcolloc as xc
+        >>> model, region = xc.TscherningRapp(s=0.99).above(90), (10, 11, 45, 46)
+        >>> stations = xc.simulate(model, xc.grid(region, 0.1), "gravity_anomaly", noise=1)
+        >>> solution = stations.colloc.fit(model)
+        >>> solution.to_netcdf("solution.nc")
+        """
         write_solution(self._stored, path)
 
     def __repr__(self) -> str:
@@ -264,7 +442,38 @@ def fit(
     terrain: Terrain | None = None,
     robust: bool = False,
 ) -> Solution:
-    """Solve one exact system and keep it. The arguments are those of `predict`."""
+    """Solve one exact collocation system and keep it, to ask again, extend or save.
+
+    It needs 8n² bytes of memory for n observations.
+
+    Parameters
+    ----------
+    covariance : covariance model, optional
+        By default one is fitted to the observations.
+    reference : ReferenceField, optional
+        A global field to remove from the observations and restore to the result.
+    parameters : list of parameters, default ()
+        Unknowns to estimate with the signal, such as ``[xc.Bias()]``.
+    alpha : float, default 1
+        A factor on the noise covariance.
+    terrain : Terrain, optional
+        A terrain model whose short waves are removed and restored.
+    robust : bool, default False
+        Give the noise heavy tails, so that blunders get next to no weight.
+
+    Returns
+    -------
+    Solution
+        The factorised system.
+
+    Examples
+    --------
+    >>> import xcolloc as xc
+    >>> model, region = xc.TscherningRapp(s=0.99).above(90), (10, 11, 45, 46)
+    >>> stations = xc.simulate(model, xc.grid(region, 0.1), "gravity_anomaly", noise=1)
+    >>> stations.colloc.fit(model).predict("geoid_height", xc.points(10.5, 45.5)).sizes["point"]
+    1
+    """
     alpha = positive("alpha", alpha, or_zero=True)
     problem = Problem(ds, reference, terrain=terrain, parameters=parameters)
     warn_of_pooling(ds, "fit")
@@ -284,5 +493,26 @@ def fit(
 
 
 def open_solution(path: PathLike) -> Solution:
-    """Read what `Solution.to_netcdf` wrote, and factorise it again. No other file is needed."""
+    """Read a saved `Solution` and factorise it again. No other file is needed.
+
+    Parameters
+    ----------
+    path : str or path
+        A file from `Solution.to_netcdf`.
+
+    Returns
+    -------
+    Solution
+        As it was saved.
+
+    Examples
+    --------
+    >>> import xcolloc as xc
+    >>> model, region = xc.TscherningRapp(s=0.99).above(90), (10, 11, 45, 46)
+    >>> stations = xc.simulate(model, xc.grid(region, 0.1), "gravity_anomaly", noise=1)
+    >>> solution = stations.colloc.fit(model)
+    >>> solution.to_netcdf("solution.nc")
+    >>> xc.open_solution("solution.nc").covariance == model
+    True
+    """
     return Solution._solve(read_solution(path))

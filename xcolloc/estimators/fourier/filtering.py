@@ -49,26 +49,56 @@ def fourier(
 ) -> xr.Dataset:
     """Estimate from the geoid heights of each arc by a Wiener filter, and combine the arcs.
 
+    This is the method of Sjöberg (1978). It is quick, and less accurate than `predict`.
+
     Parameters
     ----------
-    lags : the filter's half-length in samples, the paper's m
-    max_distance : degrees from an arc to the target's centre
-        "auto" is half a block's side plus 0.5°: the paper's 3° for 5° blocks.
-    combine : "optimal", "weighted" or "mean"
-        The last two are the paper's; they lose signal and state too small an error. "optimal" is
-        a small collocation among the arcs' estimates of the quantity and of the geoid, and states
-        the true error.
-    weights : "exact" or "spectral"
-        "spectral" is the paper's (3.5) to (3.9), and needs a reference field whose longest missing
-        wave is well inside the filter. "exact" solves the same equations without a lag window.
-    previous : an earlier "weighted" result on the same target, to which these arcs are added
-
-    Other arguments are those of `predict`.
+    quantity : str or list of str
+        Names from the table of quantities, such as "gravity_anomaly" or "geoid_height".
+    at : Dataset
+        Where to estimate: `points`, a `grid`, `blocks`, or any Dataset with positions.
+    covariance : covariance model, optional
+        By default one is fitted to the observations.
+    lags : int, default 75
+        Half the filter's length, in samples.
+    max_distance : float or "auto", default "auto"
+        The degrees from the target's centre within which an arc counts. "auto" is half a block's
+        side plus 0.5°.
+    combine : {"optimal", "weighted", "mean"}, default "optimal"
+        "optimal" is a small collocation among the arcs' estimates, and states the true error. The
+        other two are the paper's; they lose signal and state too small an error.
+    weights : {"exact", "spectral"}, default "exact"
+        "spectral" is the paper's filter, whose lag window loses waves longer than itself. "exact"
+        solves the same equations without one.
+    previous : Dataset, optional
+        An earlier "weighted" result on the same target, to which these arcs are added.
+    variable : str, optional
+        The observed variable to use, if there are several.
+    reference : ReferenceField, optional
+        A global field to remove from the observations and restore to the result.
+    terrain : Terrain, optional
+        A terrain model whose short waves are removed and restored.
+    errors : bool, default True
+        False skips the errors, which are most of the work on a large target.
+    chunks : "auto" or dict, optional
+        Chunk lengths along the target's dimensions, for a lazy result.
+    progress : bool or "auto", default "auto"
+        Whether to show progress bars; "auto" does on a terminal or in a notebook.
 
     Returns
     -------
-    The quantities and their errors, ``arc_count``, and for each quantity the plain mean of the
-    arcs' estimates, ``_arc_mean``, with their ``_spread`` about it.
+    Dataset
+        Each quantity and its ``_error``, ``arc_count``, and the plain mean of the arcs' estimates,
+        ``_arc_mean``, with their ``_spread`` about it.
+
+    Examples
+    --------
+    >>> import xcolloc as xc
+    >>> tracks = xc.open_sample()
+    >>> given = {"covariance": xc.TscherningRapp(), "reference": xc.ReferenceField.builtin(20)}
+    >>> at = xc.block_list([(292, 294, 32, 34)])
+    >>> tracks.colloc.fourier("gravity_anomaly", at, **given).arc_count.item() > 5
+    True
     """
     one_of("combine", combine, ("optimal", "weighted", "mean"))
     reach = None if max_distance == "auto" else positive("max_distance", max_distance)
@@ -131,10 +161,47 @@ def filter_arcs(
     chunks: Chunks = None,
     progress: Progress = "auto",
 ) -> xr.Dataset:
-    """The estimate from each arc alone, at its own samples (3.1).
+    """Estimate from each arc's geoid heights alone, at its own samples, by a Wiener filter.
 
-    The arguments are those of `fourier`. Rows with no height, and segments of under eight samples,
-    get NaN and an ``arc_count`` of 0.
+    This is the first step of `fourier` (Sjöberg 1978).
+
+    Parameters
+    ----------
+    quantity : str or list of str
+        Names from the table of quantities, such as "gravity_anomaly" or "geoid_height".
+    covariance : covariance model, optional
+        By default one is fitted to the observations.
+    lags : int, default 75
+        Half the filter's length, in samples.
+    weights : {"exact", "spectral"}, default "exact"
+        "spectral" is the paper's filter, whose lag window loses waves longer than itself. "exact"
+        solves the same equations without one.
+    variable : str, optional
+        The observed variable to use, if there are several.
+    reference : ReferenceField, optional
+        A global field to remove from the observations and restore to the result.
+    terrain : Terrain, optional
+        A terrain model whose short waves are removed and restored.
+    errors : bool, default True
+        False skips the errors, which are most of the work on a large target.
+    chunks : "auto" or dict, optional
+        Chunk lengths along the target's dimensions, for a lazy result.
+    progress : bool or "auto", default "auto"
+        Whether to show progress bars; "auto" does on a terminal or in a notebook.
+
+    Returns
+    -------
+    Dataset
+        Each quantity and its ``_error``, on the input's rows. Rows with no height, and segments of
+        under eight samples, get NaN and an ``arc_count`` of 0.
+
+    Examples
+    --------
+    >>> import xcolloc as xc
+    >>> tracks = xc.open_sample()
+    >>> given = {"covariance": xc.TscherningRapp(), "reference": xc.ReferenceField.builtin(20)}
+    >>> tracks.isel(point=slice(200)).colloc.filter_arcs("gravity_anomaly", **given).sizes["point"]
+    200
     """
     settings = {"lags": lags, "weights": weights}
     job, method, counts = _job(

@@ -57,24 +57,56 @@ def stokes(
     chunks: Chunks = None,
     progress: Progress = "auto",
 ) -> xr.Dataset:
-    """Geoid heights from gravity anomalies on a grid, or from block means.
+    """Compute geoid heights from gridded gravity anomalies or block means, by Stokes' formula.
 
     Cells near the target, its own included, are integrated in closed form. Holes are taken as the
-    reference field, with a warning and a count. The model only gives the errors, which include the
-    noise, the holes, the cell size, and all that lies outside the data or the cap. On a large
-    target they are computed at up to 25 × 25 anchors and interpolated, and ``error_method`` says
-    so.
+    reference field, with a warning. Heights are ignored in the sum, which on the terrain gives the
+    quasigeoid to first order. Points that form a complete lattice count as a grid.
 
-    Heights are ignored in the sum, which on the terrain gives the quasigeoid to first order.
+    The errors include the noise, the holes, the cell size, and all that lies outside the data or
+    the cap (Hofmann-Wellenhof and Moritz 2006, eq. 9-52). On a large target they are interpolated
+    between 25 × 25 anchors, and the attribute ``error_method`` says so.
 
     Parameters
     ----------
-    cap : degrees; None sums over all the data
-    kernel : "stokes", or "wong_gore" for the function without its low degrees
-    degree : the last degree that "wong_gore" leaves out; by default the reference field's
-    fft : False sums directly also on a regular grid; the values are the same
+    at : Dataset
+        Where to estimate: `points`, a `grid`, `blocks`, or any Dataset with positions.
+    cap : float, optional
+        The degrees around the target over which to sum. By default all the data count.
+    kernel : {"stokes", "wong_gore"}, default "stokes"
+        "wong_gore" is the function without its low degrees, which leaves the long waves to the
+        reference field (Wong and Gore 1969).
+    degree : int, optional
+        The last degree that "wong_gore" leaves out. By default it is 90 over the radius of the cap
+        or of the data in degrees, and at most a third of the reference field's degree.
+    fft : bool, default True
+        False sums directly also on a regular grid. The values are the same.
+    covariance : covariance model, optional
+        It gives only the errors. By default one is fitted to the observations.
+    reference : ReferenceField, optional
+        A global field to remove from the observations and restore to the result.
+    terrain : Terrain, optional
+        A terrain model whose short waves are removed and restored.
+    errors : bool, default True
+        False skips the errors, which are most of the work on a large target.
+    chunks : "auto" or dict, optional
+        Chunk lengths along the target's dimensions, for a lazy result.
+    progress : bool or "auto", default "auto"
+        Whether to show progress bars; "auto" does on a terminal or in a notebook.
 
-    Other arguments are those of `predict`.
+    Returns
+    -------
+    Dataset
+        ``geoid_height`` and its ``_error``, in metres.
+
+    Examples
+    --------
+    >>> import xcolloc as xc
+    >>> model, region = xc.TscherningRapp(s=0.99).above(90), (10, 11, 45, 46)
+    >>> stations = xc.simulate(model, xc.grid(region, 0.1), "gravity_anomaly", noise=1)
+    >>> geoid = stations.colloc.stokes(xc.points(10.5, 45.5), covariance=model)
+    >>> round(geoid.geoid_height_error.item(), 1)
+    0.1
     """
     name = one_of("kernel", str(kernel).lower().replace("-", "_"), ("stokes", "wong_gore"))
     ds = as_grid_if_lattice(ds)

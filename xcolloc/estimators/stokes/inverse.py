@@ -42,24 +42,53 @@ def inverse_stokes(
     chunks: Chunks = None,
     progress: Progress = "auto",
 ) -> xr.Dataset:
-    """Gravity anomalies at the surface from geoid heights on tracks, at points or on a grid.
+    """Compute gravity anomalies at sea level from geoid heights, by inverting Stokes' formula.
 
     Heights are averaged in four sectors of each ring around the target, and a cubic spline through
-    the ring means is integrated (Rummel 1978, eq. 11). Blocks are means over points inside them.
-    Heights count by their noise, and not at all beyond ten times the median. The model only gives
-    the errors, by (9-52). From noisy tracks ask for blocks: point values amplify the noise.
-    Rings should be a tenth of the shortest wavelength, yet the first should hold twenty heights.
+    the ring means is integrated (Rummel 1978). Heights count by their noise, and not at all where
+    that is over ten times the median. From noisy tracks ask for blocks, since point values amplify
+    the noise.
 
     Parameters
     ----------
-    ring_width : degrees; it sets the resolution
-    inner_cap : degrees; the heights within it give the geoid at the target
-    outer_cap : degrees; beyond it the residual geoid is taken as zero
-    spline : "stable" or "natural"
-        "natural" is the paper's, whose integral diverges at the target and leaves out the inner
+    at : Dataset
+        Where to estimate: `points`, a `grid`, `blocks`, or any Dataset with positions.
+    covariance : covariance model, optional
+        It gives only the errors. By default one is fitted to the observations.
+    ring_width : float, default 0.5
+        In degrees. It sets the resolution, and should be a tenth of the shortest wavelength; yet
+        the first ring should hold twenty heights.
+    inner_cap : float, default 0.1
+        In degrees. The heights within it give the geoid at the target.
+    outer_cap : float, default 10
+        In degrees. Beyond it the residual geoid is taken as zero.
+    spline : {"stable", "natural"}, default "stable"
+        "natural" is the paper's, whose integral diverges at the target and so leaves out the inner
         cap.
+    reference : ReferenceField, optional
+        A global field to remove from the observations and restore to the result.
+    terrain : Terrain, optional
+        A terrain model whose short waves are removed and restored.
+    errors : bool, default True
+        False skips the errors, which are most of the work on a large target.
+    chunks : "auto" or dict, optional
+        Chunk lengths along the target's dimensions, for a lazy result.
+    progress : bool or "auto", default "auto"
+        Whether to show progress bars; "auto" does on a terminal or in a notebook.
 
-    Other arguments are those of `predict`.
+    Returns
+    -------
+    Dataset
+        ``gravity_anomaly`` and its ``_error`` in mGal, and ``observation_count``.
+
+    Examples
+    --------
+    >>> import xcolloc as xc
+    >>> tracks = xc.open_sample()
+    >>> given = {"covariance": xc.TscherningRapp(), "reference": xc.ReferenceField.builtin(20)}
+    >>> at = xc.points(293, 33)
+    >>> tracks.colloc.inverse_stokes(at, outer_cap=3, **given).gravity_anomaly.units
+    'mGal'
     """
     one_of("spline", spline, ("stable", "natural"))
     rings = _Rings(
