@@ -34,6 +34,11 @@ def rms(values):
     return float(np.sqrt(np.mean(np.asarray(values, dtype=float) ** 2)))
 
 
+def as_published(found, figure):
+    """Whether a figure of docs/accuracy.md is still right to a tenth of itself, either way."""
+    return abs(float(found) / figure - 1) <= 0.1
+
+
 def scatter(count, region=(10, 14, 40, 44), seed=0, height=(0, 0)):
     rng = np.random.default_rng(seed)
     lon, lat = rng.uniform(*region[:2], count), rng.uniform(*region[2:], count)

@@ -1,5 +1,6 @@
 """The manual's code runs, page by page, and its links lead somewhere."""
 
+import ast
 import os
 import re
 import shutil
@@ -12,8 +13,15 @@ from xcolloc.cli import main
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
+FROM_REAL_DATA = {"south-atlantic.png"}
+
+
+def text_of(page):
+    return page.read_text(encoding="utf-8")
+
+
 def blocks(page, language):
-    return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+    return re.findall(rf"```{language}\n(.*?)```", text_of(page), re.DOTALL)
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.stem)
@@ -23,7 +31,7 @@ def test_the_code_runs(page, tmp_path, monkeypatch):
     for line in "".join(blocks(page, "sh")).splitlines():
         if line.startswith("xcolloc "):
             assert main(line.split()[1:]) == 0
-    for figure in re.findall(r"\(figures/(.*?)\)", page.read_text(encoding="utf-8")):
+    for figure in set(re.findall(r"\(figures/(.*?)\)", text_of(page))) - FROM_REAL_DATA:
         assert (tmp_path / figure).exists()
         if folder := os.environ.get("XCOLLOC_FIGURES"):
             shutil.copy(tmp_path / figure, ROOT / folder)
@@ -33,7 +41,7 @@ def test_links():
     links = [
         page.parent / link
         for page in PAGES
-        for link in re.findall(r"\]\(([\w./-]+)\)", page.read_text(encoding="utf-8"))
+        for link in re.findall(r"\]\(([\w./-]+)[)#]", text_of(page))
     ]
     assert [link for link in links if not link.exists()] == []
     assert set(PAGES[1:]) <= set(links)
@@ -41,3 +49,22 @@ def test_links():
 
 def test_ci_runs_the_readmes_test_command():
     assert blocks(PAGES[0], "sh")[1].strip() in (ROOT / ".ci" / "run").read_text()
+
+
+def test_the_messages_are_quoted_truly():
+    trees = (ast.parse(text_of(file)) for file in (ROOT / "xcolloc").rglob("*.py"))
+    texts = [
+        node.value for tree in trees for node in ast.walk(tree) if isinstance(node, ast.Constant)
+    ]
+    cells = re.findall(r'^\| (".*?") \|', text_of(ROOT / "docs" / "messages.md"), re.MULTILINE)
+    quotes = re.findall(r'"(.*?)"', " ".join(cells))
+    assert quotes and [q for q in quotes if not any(q in str(text) for text in texts)] == []
+
+
+def test_the_figures_that_tests_hold_are_those_of_the_manual():
+    code = "".join(text_of(file) for file in (ROOT / "tests").rglob("test_*.py"))
+    calls = (node for node in ast.walk(ast.parse(code)) if isinstance(node, ast.Call))
+    held = [call.args[1] for call in calls if getattr(call.func, "id", "") == "as_published"]
+    figures = {each.value for each in held if isinstance(each, ast.Constant)}
+    printed = re.findall(r"\d+\.\d+", text_of(ROOT / "docs" / "accuracy.md"))
+    assert figures and figures <= set(map(float, printed))

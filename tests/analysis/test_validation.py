@@ -17,7 +17,7 @@ def test_planted_blunders_are_flagged_and_nothing_is_deleted(options, rng):
     result = ds.colloc.screen(**options)
     flags = result[f"{G}_blunder"].values
     assert flags[rows].all()
-    assert flags.sum() - 20 < 0.005 * 2500
+    assert flags.sum() <= 22
     assert result[G].identical(ds[G])
 
 

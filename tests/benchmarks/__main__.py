@@ -20,6 +20,7 @@ BENCHMARKS = {
     "arcs": methods.arcs,
     "stokes": methods.stokes,
     "adjust": methods.adjust,
+    "maps": methods.maps,
     "sea": averaging.sea,
     "land": averaging.land,
     "passes": unaided.passes,

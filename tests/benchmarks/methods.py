@@ -1,5 +1,6 @@
 """Start-up, synthesis, statistics and the estimators other than collocation."""
 
+import io
 import os
 import tempfile
 from pathlib import Path
@@ -7,6 +8,7 @@ from pathlib import Path
 import dask
 import numpy as np
 import xarray as xr
+from matplotlib.figure import Figure
 
 import xcolloc as xc
 from tests.benchmarks.measuring import apart, report, seconds, warm_seconds
@@ -96,3 +98,18 @@ def adjust():
     """a million observations and 2,021 harmonic coefficients"""
     took, peak = apart(_adjust)
     report("adjust", took, "s", f"{peak:.2f} GB")
+
+
+def maps():
+    """a map of a million points, from the Dataset to a PNG file"""
+    ds = scatter(1_000_000, (-20, 40, 25, 60))
+    ds[G] = 30 * np.sin(ds.lon / 3) * np.cos(ds.lat / 2)
+
+    def with_markers():
+        figure = Figure()
+        figure.subplots().scatter(ds.lon, ds.lat, 0.5, ds[G], linewidths=0)
+        figure.savefig(io.BytesIO())
+
+    ours = warm_seconds(lambda: ds.colloc.plot().savefig(io.BytesIO()), 1)
+    plain = seconds(with_markers)
+    report("plot, with coasts", ours, "s", f"{ours / plain:.2f} × a bare scatter plot")

@@ -4,6 +4,7 @@ import contextlib
 import io
 import os
 import tempfile
+import time
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +17,7 @@ from xcolloc.cli import main
 def _command(files, output):
     words = ["estimate", files, "--spacing", "0.1", "--no-plot", "-o", output]
     with contextlib.redirect_stdout(io.StringIO()):
-        return seconds(lambda: main(words))
+        return seconds(lambda: main(words)), time.process_time()
 
 
 def _write_passes(ds, folder):
@@ -39,11 +40,16 @@ def passes():
     ds = xr.load_dataset(file)
     with tempfile.TemporaryDirectory() as name:
         _write_passes(ds.isel(obs=ds.flag.values == 0), Path(name))
-        one, peak = apart(_command, str(file), f"{name}/one.nc")
-        report(f"{ds.sizes['obs']:,} heights in one file", one, "s", f"{peak:.2f} GB")
+        (one, busy), peak = apart(_command, str(file), f"{name}/one.nc")
+        report(
+            f"{ds.sizes['obs']:,} heights in one file",
+            one,
+            "s",
+            f"{peak:.2f} GB, {busy:.0f} s of CPU",
+        )
         if folder := os.environ.get("XCOLLOC_FIGURES"):
             figure = xr.load_dataset(f"{name}/one.nc").colloc.plot(relief=True)
             figure.savefig(Path(folder) / "south-atlantic.png", dpi=100)
-        many, peak = apart(_command, f"{name}/pass-*.nc", f"{name}/many.nc")
+        (many, busy), peak = apart(_command, f"{name}/pass-*.nc", f"{name}/many.nc")
         label = f"in {len(np.unique(ds.arc)):,} files"
-        report(label, many, "s", f"{peak:.2f} GB, {many / one:.2f} × one file")
+        report(label, many, "s", f"{peak:.2f} GB, {busy:.0f} s of CPU, {many / one:.2f} × one file")

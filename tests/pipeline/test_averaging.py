@@ -5,7 +5,17 @@ import pytest
 import xarray as xr
 
 import xcolloc as xc
-from tests.support import MODEL, G, N, chords, normalised_errors, rms, scatter, stations
+from tests.support import (
+    MODEL,
+    G,
+    N,
+    as_published,
+    chords,
+    normalised_errors,
+    rms,
+    scatter,
+    stations,
+)
 
 ROUGH = xc.TscherningRapp().above(360)
 REGION, AT = (0, 3.6, 0, 3.6), xc.grid((0.8, 2.8, 0.8, 2.8), 0.125)
@@ -36,32 +46,37 @@ def with_noise_matrix():
 
 
 ARCS = [xc.ArcBias(), xc.ArcTilt(sigma=0.5)]
-# The data, what is wanted, the parameters, and by how much the error may exceed the exact one.
+# The data, what is wanted, the parameters, by what share the error may exceed the exact one, and
+# by how many per cent it does.
 CASES = {
-    "gravity from heights": (passes, G, [xc.Bias()], 0.002),
-    "arcs": (lambda: passes(arc_bias=0.5, arc_tilt=0.5), G, ARCS, 0.01),
+    "gravity from heights": (passes, G, [xc.Bias()], 0.002, 0.15),
+    "arcs": (lambda: passes(arc_bias=0.5, arc_tilt=0.5), G, ARCS, 0.01, 0.21),
     "correlated noise": (
         lambda: passes().colloc.declare(N, noise=0.05, noise_correlation_length=3e4),
         G,
         [],
         0.01,
+        0.07,
     ),
-    "slopes": (lambda: passes().colloc.slopes(), G, [], 0.015),
-    "geoid from gravity": (land, N, [], 0.01),
-    "mixed, at heights": (mixed, N, [xc.Bias(N), xc.DatumShift(sigma=1)], 0.02),
-    "noise matrix": (with_noise_matrix, N, [], 0.02),
-    "exact values": (lambda: land(noise=0.0), "gradient_ne", [], 0.002),
+    "slopes": (lambda: passes().colloc.slopes(), G, [], 0.015, 0.84),
+    "geoid from gravity": (land, N, [], 0.01, 0.29),
+    "mixed, at heights": (mixed, N, [xc.Bias(N), xc.DatumShift(sigma=1)], 0.02, 0.12),
+    "noise matrix": (with_noise_matrix, N, [], 0.02, 0.135),
+    "exact values": (lambda: land(noise=0.0), "gradient_ne", [], 0.002, 0.022),
 }
 
 
-@pytest.mark.parametrize(("make", "name", "parameters", "excess"), CASES.values(), ids=CASES)
-def test_means_cost_little_accuracy(make, name, parameters, excess):
+@pytest.mark.parametrize(
+    ("make", "name", "parameters", "excess", "figure"), CASES.values(), ids=CASES
+)
+def test_means_cost_little_accuracy(make, name, parameters, excess, figure):
     ds, options = make(), {"covariance": ROUGH, "parameters": parameters}
     tiled, exact = (ds.colloc.predict(name, AT, cap=cap, **options) for cap in (5, None))
     assert (tiled.observation_count == exact.observation_count).all()
-    assert 0.999 < rms(tiled[f"{name}_error"]) / rms(exact[f"{name}_error"]) < 1 + excess
+    error = rms(exact[f"{name}_error"])
+    assert as_published(100 * (rms(tiled[f"{name}_error"]) / error - 1), figure)
     # The exact error is independent of any function of the data, so the two add in squares.
-    assert 1e-4 < rms(tiled[name] - exact[name]) / rms(exact[f"{name}_error"]) < (2 * excess) ** 0.5
+    assert 1e-4 < rms(tiled[name] - exact[name]) / error < (2 * excess) ** 0.5
 
 
 @pytest.mark.parametrize("errors", [{}, {"arc_bias": 0.5, "arc_tilt": 0.5}], ids=["plain", "arcs"])

@@ -54,8 +54,8 @@ def test_icgems_own_values(data):
         xc.ReferenceField.builtin(**options),
     ):
         found = field.evaluate(["height_anomaly", G], xc.points(known.longitude, known.latitude))
-        assert found.height_anomaly.values == pytest.approx(known.height_anomaly_ell, abs=1e-3)
-        assert found[G].values == pytest.approx(known.gravity_anomaly_sa, abs=0.01)
+        assert found.height_anomaly.values == pytest.approx(known.height_anomaly_ell, abs=6.8e-8)
+        assert found[G].values == pytest.approx(known.gravity_anomaly_sa, abs=1.3e-6)
 
 
 def test_builtin_field_and_its_zero_degree_term():

@@ -4,7 +4,17 @@ import numpy as np
 import pytest
 
 import xcolloc as xc
-from tests.support import MODEL, G, N, normalised_errors, rms, scatter, stations, tracks
+from tests.support import (
+    MODEL,
+    G,
+    N,
+    as_published,
+    normalised_errors,
+    rms,
+    scatter,
+    stations,
+    tracks,
+)
 
 CASES = {
     "global": (xc.TscherningRapp().above(20), 4),
@@ -25,7 +35,7 @@ def test_a_fitted_model_predicts_as_well_as_the_true_one(case, observed, noise):
     truth = xc.simulate(model, at, G)
     best, fitted = (ds.colloc.predict(G, at, covariance=each) for each in (model, None))
     assert rms(fitted[G] - truth[G]) < 1.05 * rms(best[G] - truth[G])
-    assert 0.8 < rms(normalised_errors(fitted, truth, G)) < 1.25
+    assert as_published(rms(normalised_errors(fitted, truth, G)), 1.0)
     assert "fitted" in fitted.covariance_model.origin
 
 

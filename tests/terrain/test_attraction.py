@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 
 import xcolloc as xc
-from tests.support import ALL, G, N, R, from_derivatives, gamma, rms
+from tests.support import ALL, G, N, R, as_published, from_derivatives, gamma, rms
 
 NEWTON, ROCK = 6.6743e-11, 2670
 PLATE = 2 * np.pi * NEWTON * ROCK * 1e5
@@ -166,29 +166,28 @@ def test_the_smooth_surface_takes_the_waves_of_the_reference_field():
 
 
 @pytest.mark.parametrize(
-    ("on_ground", "bounds"),
+    ("on_ground", "figures"),
     [
         (
             1,
             {
-                G: 0.36,
-                "deflection_north": 0.044,
-                "deflection_east": 0.058,
-                "height_anomaly": 0.0024,
+                G: 0.33,
+                "deflection_north": 0.040,
+                "deflection_east": 0.054,
+                "height_anomaly": 0.0022,
             },
         ),
-        (0, {G: 0.03, "deflection_east": 0.008, "height_anomaly": 0.0006, "gradient_uu": 0.095}),
+        (0, {G: 0.028, "deflection_east": 0.0073, "height_anomaly": 0.00045, "gradient_uu": 0.088}),
     ],
 )
-def test_against_gravsofts_tc(data, on_ground, bounds):
+def test_against_gravsofts_tc(data, on_ground, figures):
     folder = data / "new_mexico"
     terrain = xc.Terrain(folder / "nmdtm", smooth=folder / "nmdtm30", radius=99e3)
     table = pd.read_csv(folder / "tc_effects.csv").query(f"on_ground == {on_ground}")
     at = xc.points(table.lon, table.lat, table.height)
-    found = terrain.evaluate(list(bounds), at)
-    for name, bound in bounds.items():
-        assert rms(found[name].values - table[name]) < bound, name
+    found = terrain.evaluate(list(figures), at)
+    for name, figure in figures.items():
+        assert as_published(rms(found[name].values - table[name]), figure), name
     if on_ground:
-        assert (
-            rms(terrain.correction(at).terrain_correction.values - table.terrain_correction) < 0.29
-        )
+        correction = terrain.correction(at).terrain_correction.values
+        assert as_published(rms(correction - table.terrain_correction), 0.27)

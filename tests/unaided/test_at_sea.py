@@ -4,7 +4,16 @@ import pytest
 import xarray as xr
 
 import xcolloc as xc
-from tests.support import G, N, blunders, normalised_errors, repeat_passes, rms, with_added
+from tests.support import (
+    G,
+    N,
+    as_published,
+    blunders,
+    normalised_errors,
+    repeat_passes,
+    rms,
+    with_added,
+)
 from xcolloc.cli import main
 
 FIELD = xc.ReferenceField.builtin(name="EGM2008")
@@ -43,8 +52,9 @@ def test_sea_level_and_blunders_cost_little(truth, rng):
     clean = observed(repeat_passes(REGION, 8, 30), noise=0.03)
     dirty = with_added(with_sea_level(clean, rng), N, blunders(clean.sizes["point"], 0.002, 30))
     best, found = (ds.colloc.estimate(G, AT) for ds in (clean, dirty))
-    assert rms(found[G] - truth[G]) < 1.15 * rms(best[G] - truth[G])
-    assert 0.8 < rms(normalised_errors(found, truth, G)) < 1.2
+    cost = rms(found[G] - truth[G]) / rms(best[G] - truth[G])
+    assert cost < 1.15 and as_published(cost, 1.13)
+    assert as_published(rms(normalised_errors(found, truth, G)), 1.0)
 
 
 def test_what_it_chose_gives_the_same_through_predict(passes, result):
@@ -123,8 +133,9 @@ def test_saral_against_the_ship(data):
     ship = np.loadtxt(data / "south_atlantic" / "ship_gravity.txt")
     found = ds.colloc.estimate(G, xc.points(*ship.T[:2]))
     differences = found[G].values - ship[:, 2]
-    assert differences.std() < 3.3
-    assert 0.7 < rms(differences / np.hypot(found[f"{G}_error"].values, 2)) < 1.25
+    assert as_published(differences.std(), 3.2) and as_published(rms(differences), 3.3)
+    ratio = rms(differences / np.hypot(found[f"{G}_error"].values, 2))
+    assert ratio > 0.7 and as_published(ratio, 0.76)
 
 
 @pytest.mark.parametrize(

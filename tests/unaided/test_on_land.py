@@ -5,7 +5,7 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.spatial import KDTree
 
 import xcolloc as xc
-from tests.support import G, N, normalised_errors, rms, scatter, with_added
+from tests.support import G, N, as_published, normalised_errors, rms, scatter, with_added
 from xcolloc.cli import main
 
 Z, DEFLECTIONS = "height_anomaly", ["deflection_north", "deflection_east"]
@@ -109,8 +109,9 @@ def test_new_mexico(data):
     known = xc.combine(marks, deflections)
     result = gravity.colloc.estimate([Z, *DEFLECTIONS], known, terrain=terrain, progress=False)
     misses = (result - known).std()
-    assert misses[Z] < 0.041 and misses[DEFLECTIONS[0]] < 0.74 and misses[DEFLECTIONS[1]] < 0.79
-    assert 0.6 < result[f"{Z}_error"][:20].mean() / misses[Z] < 1.4
+    assert as_published(100 * misses[Z], 3.75)
+    assert as_published(misses[DEFLECTIONS[0]], 0.68) and as_published(misses[DEFLECTIONS[1]], 0.73)
+    assert as_published(100 * result[f"{Z}_error"][:20].mean(), 2.9)
 
 
 def test_southern_africa_with_a_fifth_of_the_blocks_held_out(data):
@@ -123,8 +124,9 @@ def test_southern_africa_with_a_fifth_of_the_blocks_held_out(data):
     assert "water depths" in result.choices
     near = KDTree(np.c_[ds.lon, ds.lat]).query(np.c_[held.lon, held.lat], 15)[1]
     relief, ratios = ds.height.values[near].std(axis=1), normalised_errors(result, held, G)
-    assert rms(result[G] - held[G]) < 6.6
-    assert 0.75 < rms(ratios[relief < 50]) < 1.35 and 0.75 < rms(ratios[relief > 150]) < 1.35
+    assert as_published(rms(result[G] - held[G]), 6.0)
+    assert as_published(rms(ratios[relief < 50]), 1.02)
+    assert as_published(rms(ratios[relief > 150]), 1.19)
 
 
 def test_bouguer_anomalies_in_map_coordinates(data):

@@ -27,19 +27,20 @@ class Noise:
     white : float or str
         The standard deviation of the independent part, in the variable's unit, or the name of a
         variable that holds one for each row.
-    correlated : float
+    correlated : float, default 0
         That of a part that varies smoothly within a group, such as sea level along a pass.
     length : float, optional
         Its correlation length in metres. The correlation is halved at 1.68 times this.
-    offset : float
+    offset : float, default 0
         That of a part that is constant within a group.
-    by : str or None
+    by : str or None, default "arc"
         The variable whose labels make the groups: passes, cruises or surveys. With None all rows
         are one group. A row with no label is a group of its own.
 
     Examples
     --------
-    >>> Noise(0.02, correlated=0.04, length=40e3, offset=0.05).by
+    >>> import xcolloc as xc
+    >>> xc.Noise(0.02, correlated=0.04, length=40e3, offset=0.05).by
     'arc'
     """
 

@@ -66,4 +66,7 @@ def add_bar(ax: Any, drawn: Any, scale: Scale, unit: str | None, is_wide: bool) 
         ticks=MaxNLocator(6, steps=[1, 2, 2.5, 5, 10]),
     )
     bar.formatter.set_useOffset(False)
-    bar.set_label(_PRINTED.get(unit or "", unit or ""), parse_math=False)
+    text = _PRINTED.get(unit or "", unit or "")
+    # On its side, an m reads as an E.
+    upright = {"rotation": 0, "ha": "left", "va": "center"} if len(text) < 3 and not is_wide else {}
+    bar.set_label(text, parse_math=False, **upright)

@@ -74,6 +74,7 @@ def plot(
 
     Examples
     --------
+    >>> import xcolloc as xc
     >>> at = xc.grid((-20, 20, 30, 60), 0.5)
     >>> geoid = xc.ReferenceField.builtin().evaluate("geoid_height", at)
     >>> geoid.colloc.plot(relief=True).savefig("geoid.png")

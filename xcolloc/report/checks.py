@@ -8,6 +8,7 @@ import xarray as xr
 from xcolloc.analysis.validation import cross_validate, weights
 from xcolloc.data.target import Target
 from xcolloc.data.variables import observed
+from xcolloc.estimators.collocation.planning import signal_reach
 from xcolloc.geometry import Array, rms
 from xcolloc.pipeline.remove_restore import remove
 from xcolloc.report.run import Run
@@ -78,4 +79,7 @@ def residual_covariance(run: Run, check: VariableCheck) -> xr.Dataset:
     ds = ds.assign({check.name: ds[check.name].where(is_kept).assign_attrs(ds[check.name].attrs)})
     if any(each is not None for each in reductions):
         ds = remove(ds, reductions[0], terrain=reductions[1])
-    return empirical_covariance(ds, quantity=check.name)
+    # The short distances are those that decide a prediction.
+    farthest = min(3 * signal_reach(run.settings["covariance"]), 90)
+    width = farthest / 30
+    return empirical_covariance(ds, quantity=check.name, bin_width=width, max_distance=farthest)

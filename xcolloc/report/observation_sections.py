@@ -103,8 +103,7 @@ def _of_variable(run: Run, check: VariableCheck) -> Html:
             "p",
             "These figures leave out the blunders. The empirical covariance is that of the "
             "residuals, and its first point holds the noise too. A small area cannot show the "
-            "longest waves, so the model's curve is shifted to meet it: compare their shapes at "
-            "short distances.",
+            "longest waves, so the model's curve is shifted to meet it: compare their shapes.",
         ),
         picture(pictures.residual_map(run.ds, check), f"Map of the misses of {check.name}"),
     ]

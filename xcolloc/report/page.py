@@ -57,9 +57,9 @@ def report(
 
     Examples
     --------
-    >>> model = xc.TscherningRapp().above(180)
-    >>> stations = xc.simulate(model, xc.grid((10, 11, 45, 46), 0.1), "gravity_anomaly", noise=1)
-    >>> at = xc.grid((10, 11, 45, 46), 0.05)
+    >>> import xcolloc as xc
+    >>> model, at = xc.TscherningRapp(s=0.99).above(90), xc.grid((10, 11, 45, 46), 0.1)
+    >>> stations = xc.simulate(model, at, "gravity_anomaly", noise=1)
     >>> geoid = stations.colloc.predict("geoid_height", at, covariance=model)
     >>> geoid.colloc.report("geoid.html", stations)
     """

@@ -60,7 +60,7 @@ def statistics(check: VariableCheck, table: xr.Dataset | None, model: Model) -> 
     axes[0].set(xlabel="miss over its stated error", ylabel="density", title="cross-validation")
     axes[0].legend(loc="upper left", fontsize="small")
     if table is not None:
-        near = table.dropna("distance").isel(distance=slice(1, 8))
+        near = table.isel(distance=slice(1, 10)).dropna("distance")
         gaps = near.covariance.values - model_curve(table, model, near.mean_distance.values)
         plot_empirical(table, model, axes[1], float(gaps.mean()) if len(gaps) else 0.0)
     return figure

@@ -4,7 +4,18 @@ import pytest
 import xarray as xr
 
 import xcolloc as xc
-from tests.support import ALL, MODEL, G, N, normalised_errors, point_mass, rms, scatter, stations
+from tests.support import (
+    ALL,
+    MODEL,
+    G,
+    N,
+    as_published,
+    normalised_errors,
+    point_mass,
+    rms,
+    scatter,
+    stations,
+)
 
 
 def test_it_is_the_textbook_formula():
@@ -24,11 +35,12 @@ def test_geocols_predictions_and_gps_levelling(data, new_mexico):
     known = pd.read_csv(data / "new_mexico" / "geocol_predictions.csv")
     result = gravity.colloc.predict(list(known.columns[4::2]), heights, covariance=model)
     assert len(known.columns[4:]) == 12
-    for name in known.columns[4:]:
-        assert result[name].values == pytest.approx(
-            known[name], abs=0.003 * known[name].abs().max()
-        ), name
+    shares = [
+        abs(result[n].values - known[n]).max() / known[n].abs().max() for n in known.columns[4:]
+    ]
+    assert as_published(100 * max(shares), 0.12)
     assert (result[N] - heights[N]).std() <= 0.051
+    assert as_published(100 * (result[N] - heights[N]).std(), 5.0)
 
 
 def test_the_report_on_the_sample(sample):
@@ -46,22 +58,22 @@ def test_the_report_on_the_sample(sample):
 
 
 @pytest.mark.parametrize(
-    ("options", "bound"),
+    ("options", "figure"),
     [
-        ({"covariance": xc.TscherningRapp(amplitude=100, s=0.998117)}, 6.0),
-        ({}, 5.7),
-        ({"local_scale": True}, 3.4),
+        ({"covariance": xc.TscherningRapp(amplitude=100, s=0.998117)}, 5.7),
+        ({}, 4.7),
+        ({"local_scale": True}, 3.3),
     ],
     ids=["given", "fitted", "local scale"],
 )
-def test_saral_against_the_ship(data, saral, ggm05s, options, bound):
+def test_saral_against_the_ship(data, saral, ggm05s, options, figure):
     ship = np.loadtxt(data / "south_atlantic" / "ship_gravity.txt")
     thinned = saral.colloc.remove(ggm05s).colloc.thin(spacing=0.06)
     result = thinned.colloc.predict(
         G, xc.points(*ship.T[:2]), reference=ggm05s, parameters=[xc.Bias()], cap=2, **options
     )
     differences = result[G].values - ship[:, 2]
-    assert differences.std() <= bound
+    assert as_published(differences.std(), figure)
     if "covariance" not in options:
         ratios = differences / np.hypot(result[f"{G}_error"].values, 2)
         assert np.mean(np.abs(ratios) < 2) > 0.93
@@ -70,14 +82,16 @@ def test_saral_against_the_ship(data, saral, ggm05s, options, bound):
 
 
 @pytest.mark.parametrize(
-    "at", [scatter(300, seed=7), xc.blocks((10, 14, 40, 44), 0.4)], ids=["points", "blocks"]
+    ("at", "figure"),
+    [(scatter(300, seed=7), 0.97), (xc.blocks((10, 14, 40, 44), 0.4), 0.95)],
+    ids=["points", "blocks"],
 )
-def test_stated_errors_are_true_in_a_closed_loop(at):
+def test_stated_errors_are_true_in_a_closed_loop(at, figure):
     ratios = []
     for seed in range(4):
         result = stations(400, N, 0.05, seed).colloc.predict(G, at, covariance=MODEL)
         ratios.append(normalised_errors(result, xc.simulate(MODEL, at, G, seed=seed), G))
-    assert 0.85 < rms(ratios) < 1.15
+    assert as_published(rms(ratios), figure)
 
 
 def test_signs_follow_a_buried_point_mass():

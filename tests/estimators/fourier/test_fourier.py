@@ -3,7 +3,7 @@ import pytest
 import xarray as xr
 
 import xcolloc as xc
-from tests.support import MODEL, G, N, normalised_errors, rms, scatter, tracks
+from tests.support import MODEL, G, N, as_published, normalised_errors, rms, scatter, tracks
 from xcolloc.estimators.fourier.arc_filter import spectra, weight_function
 
 
@@ -119,26 +119,17 @@ def test_table_6_1(sample):
 def test_the_simulated_survey():
     model, blocks = xc.TscherningRapp().above(20), xc.blocks((286, 296, 27, 37), 1)
     passes = xc.Orbit().tracks((278, 304, 20, 44), arcs=85, spacing=0.12)
-    misses, ratios, signal = {}, {}, []
-    for seed in range(3):
-        ds, truth = (
-            xc.simulate(model, passes, noise=0.7, seed=seed),
-            xc.simulate(model, blocks, G, seed=seed),
-        )
-        results = {
-            how: ds.colloc.fourier(G, blocks, covariance=model, combine=how)
-            for how in ("optimal", "weighted")
-        }
-        results["rings"] = ds.colloc.inverse_stokes(blocks, covariance=model)
-        signal.append(truth[G])
-        for how, result in results.items():
-            misses.setdefault(how, []).append(result[G] - truth[G])
-            ratios.setdefault(how, []).append(normalised_errors(result, truth, G))
-    assert rms(misses["optimal"]) <= 0.8 * rms(misses["weighted"])
-    assert rms(misses["rings"]) <= 0.55 * rms(signal)
-    assert 0.8 < rms(ratios["optimal"]) < 1.25
-    assert 0.8 < rms(ratios["rings"]) < 1.25
-    assert rms(ratios["weighted"]) > 1.4
+    ds, truth = xc.simulate(model, passes, noise=0.7), xc.simulate(model, blocks, G)
+    results = {
+        how: ds.colloc.fourier(G, blocks, covariance=model, combine=how)
+        for how in ("optimal", "weighted")
+    }
+    results["rings"] = ds.colloc.inverse_stokes(blocks, covariance=model)
+    results["collocation"] = ds.colloc.predict(G, blocks, covariance=model, cap=2)
+    figures = {"collocation": (4.6, 1.03), "optimal": (6.1, 1.07), "rings": (6.1, 1.04)}
+    for how, (miss, ratio) in (figures | {"weighted": (9.6, 1.77)}).items():
+        assert as_published(rms(results[how][G] - truth[G]), miss), how
+        assert as_published(rms(normalised_errors(results[how], truth, G)), ratio), how
     assert "independent" in results["weighted"][f"{G}_error"].comment
 
 

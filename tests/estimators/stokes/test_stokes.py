@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import xcolloc as xc
-from tests.support import MODEL, G, N, R, gamma, rms, surface_harmonic
+from tests.support import MODEL, G, N, R, as_published, gamma, rms, surface_harmonic
 
 REGION = (10, 16, 40, 45)
 
@@ -12,7 +12,7 @@ def test_egm96_on_a_global_grid_and_back():
     low, rows = field.truncate(20), grid.isel(lat=slice(None, None, 12))
     found = field.evaluate(G, grid).colloc.stokes(rows, reference=low, errors=False)[N]
     truth = field.evaluate(N, rows)[N]
-    assert rms(found - truth) < 0.01 * rms(truth - low.evaluate(N, rows)[N])
+    assert as_published(100 * rms(found - truth) / rms(truth - low.evaluate(N, rows)[N]), 0.57)
     field, at = field.truncate(120), xc.grid((70, 100, 25, 35), 2.5)
     geoid = field.evaluate(G, grid).colloc.stokes(
         xc.grid((50, 120, 14, 46), 0.25), reference=low, errors=False
@@ -133,7 +133,9 @@ def test_new_mexico(new_mexico):
     grid = gravity.colloc.predict(
         G, xc.grid((-108, -105, 31.5, 35), 0.025, height=1500), covariance=model, errors=False
     )
-    assert (grid.colloc.stokes(heights, errors=False)[N] - heights[N]).std() <= 0.07
+    assert as_published(
+        100 * (grid.colloc.stokes(heights, errors=False)[N] - heights[N]).std(), 5.0
+    )
 
 
 def test_a_whole_lattice_may_come_as_points_in_any_order(rng):

@@ -1,0 +1,111 @@
+import re
+from html.parser import HTMLParser
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import xcolloc as xc
+from tests.support import MODEL, G, N, stations, with_added
+from xcolloc.cli import main
+
+AT = xc.grid((10, 14, 40, 44), 0.5)
+
+
+class Page(HTMLParser):
+    def __init__(self, file):
+        super().__init__()
+        self.tags, self.pieces = [], []
+        self.feed(file.read_text(encoding="utf-8"))
+        self.text = " ".join(" ".join(self.pieces).split())
+
+    def handle_starttag(self, tag, attrs):
+        self.tags.append((tag, dict(attrs)))
+
+    def handle_data(self, data):
+        self.pieces.append(data)
+
+    @property
+    def ratio(self):
+        return float(re.search(r"missed by ([\d.]+) times", self.text)[1])
+
+
+@pytest.fixture
+def report(tmp_path):
+    def written(result, *observations, **options):
+        result.colloc.report(tmp_path / "a.html", *observations, **options)
+        return Page(tmp_path / "a.html")
+
+    return written
+
+
+def test_it_finds_planted_blunders_and_true_errors(report):
+    ds = with_added(stations(), G, 400 * (np.arange(300) < 2))
+    result = ds.colloc.predict(N, AT, covariance=MODEL, robust=True, parameters=[xc.Bias()])
+    page = report(result, ds)
+    assert "errors look true" in page.text and page.ratio == pytest.approx(1, abs=0.2)
+    assert f"{ds.lon[0].item():.4f} {ds.lat[0].item():.4f}" in page.text
+    assert re.search(r"[2-5] of 300 values of gravity_anomaly \S+ were weighted down", page.text)
+    sources = [attrs["src"] for tag, attrs in page.tags if tag == "img"]
+    assert len(sources) == 5 and all(each.startswith("data:image/png") for each in sources)
+    assert not {"script", "link", "a"} & {tag for tag, _ in page.tags}
+
+
+def test_errors_that_are_too_small_are_said_to_be(report):
+    ds = with_added(stations(noise=0.0), G, stations(noise=0.0)[G].values).colloc.declare(
+        G, noise=1
+    )
+    page = report(ds.colloc.predict(G, AT, covariance=MODEL), ds, max_rows=200)
+    assert "errors look too small" in page.text and "Only the 200 rows" in page.text
+
+
+def test_the_call_repeats_the_run():
+    field = xc.ReferenceField.builtin(20)
+    ds = stations(50).colloc.restore(field)
+    options = {"covariance": MODEL, "reference": field, "parameters": [xc.Bias(sigma=3)], "cap": 2}
+    result = ds.colloc.predict([G, N], AT, **options, alpha=2)
+    again = eval(result.call, {"xc": xc, "ds": ds, "at": AT, "result": result})
+    xr.testing.assert_allclose(again, result)
+
+
+def test_warnings_survive_a_file_and_users_text_stays_text(report, tmp_path):
+    with pytest.warns(xc.CollocWarning, match="swapped"):
+        result = stations(50).colloc.predict(G, xc.grid((40, 44, 10, 14), 1), covariance=MODEL)
+    text = '<script>alert("x")</script> $\\frac{ & <img src=x>'
+    result[G].attrs |= {"long_name": text, "comment": text}
+    result.assign_attrs(history=text, call=text, choices=f"a: {text}").to_netcdf(tmp_path / "a.nc")
+    page = report(xr.load_dataset(tmp_path / "a.nc"))
+    assert "latitude swapped" in page.text and page.text.count(text) >= 5
+    assert [tag for tag, _ in page.tags if tag in ("script", "img")] == ["img", "img"]
+
+
+def test_attributes_are_never_run(report, tmp_path):
+    ds = stations(30)
+    result = ds.colloc.predict(G, AT, covariance=MODEL)
+    code = f"Bias(quantity=open({str(tmp_path / 'made')!r}, 'w'))"
+    with pytest.raises(xc.CollocError, match="parameters="):
+        report(result.assign_attrs(parameters=code), ds)
+    assert not (tmp_path / "made").exists()
+
+
+def test_what_cannot_be_made_again_is_asked_for(report, tmp_path):
+    field = xc.ReferenceField.builtin(20, ellipsoid="GRS80")
+    ds = stations(30).colloc.restore(field)
+    result = ds.colloc.predict(G, AT, covariance=MODEL, reference=field)
+    with pytest.raises(xc.CollocError, match="Pass it as reference="):
+        report(result, ds)
+    with pytest.raises(xc.CollocError, match="was made from"):
+        report(result, stations(30, N), reference=field)
+    with pytest.raises(xc.CollocError, match=r"End it in \.html"):
+        result.colloc.report(tmp_path / "result.nc")
+
+
+def test_the_command_checks_raw_gravity_as_estimate_saw_it(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    xc.open_sample("stations").isel(point=slice(150)).colloc.write("g.csv")
+    xc.open_sample("terrain").to_netcdf("dem.nc")
+    command = "estimate g.csv --terrain dem.nc --spacing 0.2 --no-plot -o a.nc --report a.html"
+    assert main(command.split()) == 0
+    page = Page(tmp_path / "a.html")
+    assert f"xcolloc {command}" in page.text and "residual terrain" in page.text
+    assert 0.7 < page.ratio < 1.3
