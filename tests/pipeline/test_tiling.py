@@ -4,7 +4,17 @@ import numpy as np
 import pytest
 
 import xcolloc as xc
-from tests.support import MODEL, G, N, chords, normalised_errors, rms, scatter, stations
+from tests.support import (
+    MODEL,
+    G,
+    N,
+    as_published,
+    chords,
+    normalised_errors,
+    rms,
+    scatter,
+    stations,
+)
 from xcolloc.support.threads import single_threaded
 
 PLACES = {
@@ -44,14 +54,16 @@ def test_the_pole_has_one_value():
     assert np.ptp(result[G].values) < 1e-7
 
 
-@pytest.mark.parametrize(("observed", "noise"), [(N, 0.05), (G, 1.0)])
-def test_the_automatic_cap_is_close_to_exact(observed, noise):
+@pytest.mark.parametrize(
+    ("observed", "noise", "figures"), [(N, 0.05, (0.025, 0.059)), (G, 1.0, (0.041, 0.085))]
+)
+def test_the_automatic_cap_is_close_to_exact(observed, noise, figures):
     ds, at = stations(8_200, observed, noise, region=(0, 14, 35, 47)), xc.grid((5, 9, 39, 43), 0.25)
     exact = ds.colloc.predict([G, N], at, covariance=MODEL, cap=None)
-    for name in G, N:
+    for name, figure in zip((G, N), figures, strict=True):
         tiled = ds.colloc.predict(name, at, covariance=MODEL)
         assert tiled.solver == "tiled"
-        assert rms(normalised_errors(tiled, exact, name)) < 0.2
+        assert as_published(rms(normalised_errors(tiled, exact, name)), figure)
 
 
 def test_no_data_in_reach_gives_the_reference_and_the_prior_error():

@@ -95,7 +95,8 @@ def test_colours_suit_the_values_and_arrows_show_what_is_clipped():
 def test_relief_is_lit_from_the_upper_left_and_tracks_are_dots():
     ds = geoid((-31, -29, -1, 1), 0.05)
     ds[N] = np.exp(-((ds.lon + 30) ** 2 + ds.lat**2) / 0.3)
-    ax = ds.colloc.plot(relief=True, tracks=xc.points([-30.9, 330.9], [0.9, 0.8])).axes[0]
+    ship = xc.points([-30.9, 330.9, -30], [0.9, 0.8, 0]).assign({G: ("point", [1, 2, np.nan])})
+    ax = ds.colloc.plot(relief=True, tracks=ship).axes[0]
     assert pixels_at(ax, -30.3, 0.3).sum() > pixels_at(ax, -29.7, -0.3).sum() + 0.5
     assert sorted(ax.lines[0].get_xdata()) == pytest.approx([-30.9, -29.1])
 
@@ -139,7 +140,7 @@ def test_nothing_is_clipped_or_unlabelled(make):
     for ax in figure.axes:
         is_bar = ax.get_label() == "<colorbar>"
         assert (ax.get_xlabel() or ax.get_ylabel()) if is_bar else ax.get_title()
-        assert is_bar or (labels(ax.xaxis) and labels(ax.yaxis))
+        assert is_bar or (len(labels(ax.xaxis)) > 1 and labels(ax.yaxis))
 
 
 def test_refusals():

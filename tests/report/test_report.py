@@ -59,6 +59,27 @@ def test_errors_that_are_too_small_are_said_to_be(report):
     assert "errors look too small" in page.text and "Only the 200 rows" in page.text
 
 
+def test_it_vouches_only_for_what_it_tested(report):
+    ds, options = stations(100), {"covariance": MODEL}
+    nearest = ds.colloc.interpolate(G, AT, method="nearest", **options)
+    page = report(nearest, ds)
+    assert "test only its model and noise" in page.text and "stated errors look" not in page.text
+    page = report(ds.colloc.predict(G, AT, **options), stations(60, seed=1))
+    assert "not the observations of the run" in page.text and "stated errors look" not in page.text
+
+
+def test_a_fit_to_levelling_is_recorded_with_its_warnings(report):
+    marks = with_added(
+        stations(20, N, 0.01, region=(11, 13, 41, 43)), N, 9.0 * (np.arange(20) == 3)
+    )
+    result = stations().colloc.predict(N, xc.grid((10, 14, 40, 44), 0.1), covariance=MODEL)
+    with pytest.warns(xc.CollocWarning, match="disagree"):
+        hybrid = result.colloc.fit_levelling(marks)
+    page = report(hybrid)
+    assert "disagree with their neighbours" in page.text and ").colloc.fit_levelling(" in page.text
+    assert f"{marks.lon[3].item():.3f} {marks.lat[3].item():.3f}" in page.text
+
+
 def test_the_call_repeats_the_run():
     field = xc.ReferenceField.builtin(20)
     ds = stations(50).colloc.restore(field)

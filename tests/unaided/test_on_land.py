@@ -46,6 +46,31 @@ def test_without_a_terrain_the_grid_lies_on_the_ground_and_gravity_follows_it(te
     assert "HeightTrend" not in geoid.parameters
 
 
+def test_a_disturbance_from_anomalies_holds_the_geoid_also_with_no_terrain(tmp_path):
+    ds, name = xc.open_sample("stations").isel(point=slice(200)), "gravity_disturbance"
+    at = ds.isel(point=slice(5))
+    anomaly, result = (ds.colloc.estimate(each, at, progress=False) for each in (G, name))
+    geoid = xc.open_sample("benchmarks")[N].mean().item()
+    assert (result[name] - anomaly[G]).values == pytest.approx(0.3086 * geoid, abs=1)
+    xr.testing.assert_allclose(repeated(result, ds, at)[name], result[name])
+    result.colloc.report(tmp_path / "a.html", ds)
+    assert "could not be checked" not in (tmp_path / "a.html").read_text(encoding="utf-8")
+
+
+def test_heights_above_the_ellipsoid_beside_a_terrain_are_warned_of(terrain):
+    ds = xc.open_sample("stations").isel(point=slice(100)).colloc.reduce_gravity()
+    lifted = ds.colloc.declare(G, noise=1).assign_coords(height=ds.height + 50)
+    with pytest.warns(xc.CollocWarning, match="above the ellipsoid"):
+        lifted.colloc.fit(xc.TscherningRapp(), terrain=terrain)
+
+
+def test_the_default_grid_goes_all_the_way_round_a_pole():
+    model = xc.TscherningRapp(s=0.99).above(90)
+    ds = xc.simulate(model, scatter(60, (0, 360, 87, 90)), G, noise=1)
+    result = ds.colloc.estimate(G, covariance=model, reference=None, spacing=1, progress=False)
+    assert (result.lon.min(), result.lon.max()) == (0, 360)
+
+
 def test_stations_flights_deflections_and_benchmarks_in_one_call(rng):
     field, region = xc.ReferenceField.builtin(name="EGM2008"), (10, 11, 46, 47)
     model = xc.TscherningRapp(60, 24, 0.998).residual_to(field)

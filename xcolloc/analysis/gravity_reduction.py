@@ -67,7 +67,7 @@ def reduce_gravity(
     atmosphere : bool, default False
         Add the atmospheric correction, 0.87 mGal at sea level and less higher up. Normal gravity
         includes the mass of the air, which does not attract a station under it. A geoid needs the
-        correction, and `estimate` applies it; most published anomalies lack it.
+        correction, and `estimate` applies it to observed gravity. Most published anomalies lack it.
     variable : str, optional
         The observed gravity to reduce, if there are several.
 

@@ -30,7 +30,7 @@ class Noise:
     correlated : float, default 0
         That of a part that varies smoothly within a group, such as sea level along a pass.
     length : float, optional
-        Its correlation length in metres. The correlation is halved at 1.68 times this.
+        Its scale in metres. The correlation is halved at 1.68 times this.
     offset : float, default 0
         That of a part that is constant within a group.
     by : str or None, default "arc"

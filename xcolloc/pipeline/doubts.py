@@ -12,8 +12,11 @@ from xcolloc.data.reading import Input
 from xcolloc.data.target import Target
 from xcolloc.data.variables import claimed, observed
 from xcolloc.errors import CollocError, warn
-from xcolloc.geometry import Array, chord_to_degrees, wrap
+from xcolloc.geometry import Array, Sites, chord_to_degrees, position_hash, wrap
 from xcolloc.pipeline.density import Density
+from xcolloc.quantities import GEOID, Functionals
+from xcolloc.reference.field import ReferenceField
+from xcolloc.terrain.model import Terrain
 
 _LIKELY_HEIGHT = re.compile(
     r"(?i)h|z|depth|hgt|elev\w*|alt|(\w+_)?(height|altitude|elevation)(_\w+)?"
@@ -22,6 +25,8 @@ _NO_HEIGHT = re.compile(r"(?i).*(error|sigma|std|wave|sea_surf|geoid|anomaly|rat
 # Degrees. Data say nothing about a place that is farther off than this and than their own width.
 _FAR = 5.0
 _MOST_EMPTY_TILES = 10_000
+# Metres from a terrain model.
+_CLEARLY_OFF, _NEAR_THE_GROUND = 8.0, 300.0
 
 
 def doubt_observations(data: Input) -> None:
@@ -62,6 +67,26 @@ def _doubt_heights(ds: xr.Dataset, what: str) -> None:
             f"The {what} are taken to be at height 0, and {likely[0]!r} is not used. If it is "
             "their height, rename it to 'height', in metres upward. If it is not, as the depth "
             "under a ship is not, say so with assign_coords(height=0)."
+        )
+
+
+def doubt_height_system(sites: Sites, terrain: Terrain) -> None:
+    """Stations that all lie off the ground by the geoid's height were placed by GNSS."""
+    sites = sites[np.argsort(position_hash(sites.lon, sites.lat))[:500]]
+    ground = terrain._heights(sites)
+    is_station = (ground > 0) & (np.abs(sites.height - ground) < _NEAR_THE_GROUND)
+    if is_station.sum() < 10:
+        return
+    clearances = (sites.height - ground)[is_station]
+    usual = float(np.median(clearances))
+    if abs(usual) < max(_CLEARLY_OFF, np.median(np.abs(clearances - usual))):
+        return
+    field = ReferenceField.builtin(60)._reduction.effect
+    if abs(usual - np.median(field(Functionals.of(GEOID, sites[is_station])))) < 0.25 * abs(usual):
+        warn(
+            f"The stations lie {usual:+.0f} m from the terrain model, which is the height of the "
+            "geoid here, so their heights seem to be above the ellipsoid. The terrain needs them "
+            "above sea level: reduce the gravity first, and then subtract the geoid from them."
         )
 
 

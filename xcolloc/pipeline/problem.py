@@ -18,7 +18,7 @@ from xcolloc.data.variables import value_factor
 from xcolloc.errors import CollocError, warn
 from xcolloc.geometry import Box
 from xcolloc.pipeline.density import Density
-from xcolloc.pipeline.doubts import doubt_observations
+from xcolloc.pipeline.doubts import doubt_height_system, doubt_observations
 from xcolloc.pipeline.parameters import Parameters
 from xcolloc.pipeline.reductions import Reductions
 from xcolloc.pipeline.routing import route
@@ -68,6 +68,8 @@ class Problem:
         self.shared_reductions = self.runner.share("reductions", self.reductions)
         self.model: Model | None = None
         self.model_notes: dict[str, Any] = {}
+        if terrain is not None:
+            doubt_height_system(self.density.sample, terrain)
 
     @functools.cached_property
     def pieces(self) -> list[Ref]:

@@ -17,7 +17,8 @@ CALL, WARNINGS = "call", "warnings"
 _LEFT_OUT = ("chunks", "progress")
 
 
-def recorded(estimator: Estimator[Arguments]) -> Estimator[Arguments]:
+def recorded(estimator: Estimator[Arguments], is_later_step: bool = False) -> Estimator[Arguments]:
+    """A later step works on a result, and adds to the record that this has."""
     signature = inspect.signature(estimator)
 
     @functools.wraps(estimator)
@@ -30,9 +31,12 @@ def recorded(estimator: Estimator[Arguments]) -> Estimator[Arguments]:
             if name not in _LEFT_OUT
             and (code := _as_code(name, value)) != repr(signature.parameters[name].default)
         ]
-        attrs = {CALL: f"ds.colloc.{estimator.__name__}({', '.join(words)})"}
-        if messages := current_caller().messages:
-            attrs[WARNINGS] = "\n".join(sorted(messages))
+        before = ds.attrs if is_later_step else {CALL: "ds"}
+        step = f".colloc.{estimator.__name__}({', '.join(words)})"
+        attrs = {key: f"{before[key]}{step}" for key in (CALL, "same_as") if key in before}
+        earlier = str(before.get(WARNINGS, "")).splitlines()
+        if messages := earlier + sorted(current_caller().messages):
+            attrs[WARNINGS] = "\n".join(messages)
         return result.assign_attrs(attrs)
 
     return record

@@ -98,7 +98,10 @@ class Geographic(Frame):
                 low, high = sorted(axis.get_view_interval())
                 points = axis.axes.bbox.size["xy".index(axis.axis_name)] * 72 / axis.figure.dpi
                 room = 42 if axis.axis_name == "y" else 48 if high - low > 5 else 66
-                return round_ticks(low, high, float(np.clip(points / room, 2, 8)))
+                ticks = round_ticks(low, high, float(np.clip(points / room, 2, 8)))
+                # One label would give no scale.
+                finer = round_ticks(low, high, 5)
+                return ticks if len(ticks) > 1 else finer[:: max(len(finer) - 1, 1)]
 
         for axis, letters in (ax.xaxis, "EW"), (ax.yaxis, "NS"):
             axis.set_major_locator(RoundDegrees())

@@ -98,7 +98,9 @@ def draw_points(ax: Any, frame: Frame, sites: Sites, values: Array, **style: Any
     x, y = frame.to_map(sites.lon, sites.lat)
     if len(x) <= _MOST_MARKERS:
         area = float(np.clip(25_000 / len(x), 2.5, 40))
-        edges = {"linewidths": 0.25 * (area > 8), "edgecolors": "0.25"}
+        # Along a line the outlines would overlap, and hide the colours.
+        is_sparse = len(x) < 3_000 and len(np.unique(_pixels(x, y, 100))) > 0.8 * len(x)
+        edges = {"linewidths": 0.25 * is_sparse, "edgecolors": "0.25"}
         return ax.scatter(x, y, area, values, rasterized=True, **edges, **style, **frame.keywords)
     side = _PIXELS
     # Coarse enough that points which cover an area leave no speckle.
@@ -124,7 +126,14 @@ def draw_tracks(ax: Any, frame: Frame, sites: Sites) -> None:
     x, y = frame.to_map(sites.lon, sites.lat)
     kept = np.unique(_pixels(x, y, 2 * _PIXELS), return_index=True)[1]
     size = float(np.clip(90 / len(kept) ** 0.5, 0.6, 2.5))
-    style = {"markersize": size, "markeredgewidth": 0, "alpha": 0.6, "rasterized": True}
+    style: dict[str, Any] = {
+        "markersize": size,
+        "markeredgewidth": 0,
+        "alpha": 0.6,
+        "rasterized": True,
+    }
+    if len(kept) < 100:
+        style |= {"markersize": 4, "markeredgewidth": 0.6, "markeredgecolor": "white", "alpha": 1}
     ax.plot(x[kept], y[kept], "ko", zorder=3, **style, **frame.keywords)
 
 

@@ -79,6 +79,8 @@ def plot(
     >>> geoid = xc.ReferenceField.builtin().evaluate("geoid_height", at)
     >>> geoid.colloc.plot(relief=True).savefig("geoid.png")
     """
+    if ax is not None and not hasattr(ax, "pcolormesh"):
+        raise CollocError(f"ax is a {type(ax).__name__}; give one matplotlib Axes.")
     if "distance" in ds.dims and "covariance" in ds:
         ax = axes_or_new(ax)
         plot_empirical(ds, model, ax)
@@ -86,6 +88,7 @@ def plot(
     if not isinstance(relief, bool | Terrain):
         raise CollocError(f"relief is a {type(relief).__name__}; give True, or an xc.Terrain.")
     projection = one_of("projection", projection, PROJECTIONS)
+    tracks = None if tracks is None else checked_dataset("tracks", tracks)
     style = Style(projection, coastlines, mask, relief, tracks, cmap, vmin, vmax)
     if variable is not None:
         require_variable(ds, variable)
@@ -94,6 +97,15 @@ def plot(
         return figure_of(ds, names, style, pyplot().figure)
     Map(for_a_page(ds), names[0], projection, ax).draw(ax, names[0], style)
     return ax.figure
+
+
+def checked_dataset(name: str, given: Any) -> xr.Dataset:
+    if not isinstance(given, xr.Dataset):
+        raise CollocError(
+            f"{name} is a {type(given).__name__}; give a Dataset, such as xc.read_table and "
+            "xc.open_tracks return."
+        )
+    return given
 
 
 def mapped_variables(ds: xr.Dataset) -> list[str]:

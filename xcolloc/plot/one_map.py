@@ -9,8 +9,9 @@ import xarray as xr
 
 from xcolloc.data.map_coordinates import crs_of
 from xcolloc.data.positions import own_target
+from xcolloc.data.reduction import marks_in
 from xcolloc.data.target import Target
-from xcolloc.data.variables import UNREDUCED, observed
+from xcolloc.data.variables import BOUGUER, UNREDUCED, gravity_variables, observed, unreduced
 from xcolloc.errors import CollocError
 from xcolloc.geometry import Array, Sites
 from xcolloc.plot import layers
@@ -113,10 +114,8 @@ class Map:
         drawn = self._draw_values(ax, shown, scale)
         if style.relief:
             self._draw_relief(ax, shown, style.relief)
-        if style.tracks is not None:
-            sites = Target(style.tracks).sites
-            if sites.is_placed.any():
-                layers.draw_tracks(ax, self.frame, sites[sites.is_placed])
+        if style.tracks is not None and len(sites := _measured_sites(style.tracks)):
+            layers.draw_tracks(ax, self.frame, sites)
         ax.set(**limits)
         if style.coastlines:
             layers.draw_land(ax, self.frame, on_top=is_painted)
@@ -126,7 +125,7 @@ class Map:
             _explain_blanks(ax)
         attrs = self._ds[name].attrs
         width = 60 if self.is_wide else round(np.clip(48 * self.proportion, 22, 44))
-        title = textwrap.fill(str(attrs.get("long_name", name))[:180], width)
+        title = textwrap.fill(_title(self._ds, name)[:180], width)
         ax.set_title(title, size="medium", parse_math=False)
         add_bar(ax, drawn, scale, attrs.get("units", _usual_unit(self._ds, name)), self.is_wide)
 
@@ -145,6 +144,28 @@ class Map:
                 relief._heights(replace(self._sites, height=np.zeros(len(values)))) + 0 * values
             )
         layers.draw_relief(ax, self.frame, self._cells, values)
+
+
+def _measured_sites(ds: xr.Dataset) -> Sites:
+    """A cruise has many rows with a position and no gravity."""
+    target = Target(ds)
+    names = list(observed(ds)) or unreduced(ds, BOUGUER) or gravity_variables(ds)
+    has_value = np.full(target.shape, not names)
+    for known in (ds[name].notnull() for name in names):
+        known = known.any([dim for dim in known.dims if dim not in target.dims])
+        has_value |= known.variable.set_dims(
+            dict(zip(target.dims, target.shape, strict=True))
+        ).values
+    sites = target.sites
+    return sites[sites.is_placed & has_value.ravel()]
+
+
+def _title(ds: xr.Dataset, name: str) -> str:
+    of_value = name.removesuffix("_error")
+    if of_value != name and of_value in ds and "ancillary_variables" in ds[of_value].attrs:
+        return f"standard error of {ds[of_value].attrs.get('long_name', of_value)}"
+    attrs = ds[name].attrs
+    return str(attrs.get("long_name", name)) + ", residual" * bool(marks_in(attrs))
 
 
 def _usual_unit(ds: xr.Dataset, name: str) -> str | None:

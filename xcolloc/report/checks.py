@@ -9,7 +9,7 @@ from xcolloc.analysis.validation import cross_validate, weights
 from xcolloc.data.target import Target
 from xcolloc.data.variables import observed
 from xcolloc.estimators.collocation.planning import signal_reach
-from xcolloc.geometry import Array, rms
+from xcolloc.geometry import Array, chord_to_degrees, rms
 from xcolloc.pipeline.remove_restore import remove
 from xcolloc.report.run import Run
 from xcolloc.statistics.empirical import empirical_covariance
@@ -80,6 +80,8 @@ def residual_covariance(run: Run, check: VariableCheck) -> xr.Dataset:
     if any(each is not None for each in reductions):
         ds = remove(ds, reductions[0], terrain=reductions[1])
     # The short distances are those that decide a prediction.
-    farthest = min(3 * signal_reach(run.settings["covariance"]), 90)
+    vectors = target.sites.vectors[np.isfinite(check.weights)]
+    radius = chord_to_degrees(np.linalg.norm(vectors - vectors.mean(axis=0), axis=1).max())
+    farthest = min(3 * signal_reach(run.settings["covariance"]), 0.6 * float(radius))
     width = farthest / 30
     return empirical_covariance(ds, quantity=check.name, bin_width=width, max_distance=farthest)

@@ -4,6 +4,8 @@ import numpy as np
 import xarray as xr
 
 from xcolloc.data.declaring import declared_noise
+from xcolloc.data.metadata import error_name
+from xcolloc.data.reading import Input
 from xcolloc.data.target import Target
 from xcolloc.data.variables import observed
 from xcolloc.errors import CollocError
@@ -53,21 +55,36 @@ def checked(
         about += (
             f" Only the {Target(run.ds).size:,} rows nearest the middle of the result were used."
         )
-    findings = [each for check in checks for each in _findings(check, run.is_robust)]
+    given, had = Input(whole.ds).row_count, result.attrs.get("rows_given")
+    findings = []
+    if had is not None and given != had:
+        text = (
+            f"These are not the observations of the run, which had {had:,} rows and not {given:,}."
+        )
+        findings.append(tag("p", f"{text} The checks do not test this result.", kind="doubt"))
+    elif (method := result.attrs.get("method")) != "collocation":
+        text = f"The result was made by {method}, and the checks test only its model and noise."
+        text += " Its errors leave out what its basis cannot hold." * ("coefficient" in result)
+        findings.append(tag("p", text, kind="doubt" if "coefficient" in result else "note"))
+    has_errors = any(error_name(name) in result for name in result.data_vars)
+    tests_result = has_errors and not findings
+    findings += [each for check in checks for each in _findings(check, run.is_robust, tests_result)]
     parts = [_of_variable(run, check) for check in checks]
     return findings, joined(tag("h2", "Checks"), tag("p", about), *parts)
 
 
-def _findings(check: VariableCheck, is_robust: bool) -> list[Html]:
+def _findings(check: VariableCheck, is_robust: bool, tests_result: bool) -> list[Html]:
     ratio, low, found = rms(check.kept_ratios), int(check.is_low.sum()), []
     if np.isfinite(ratio):
         verdict = "too small" if ratio > 1 else "on the large side"
         verdict = "true" if check.has_true_errors else verdict
+        subject = "The stated errors" if tests_result else "Collocation's errors would"
         text = (
-            f"The stated errors look {verdict}: left-out values "
-            f"of {check.name} are missed by {ratio:.2f} times their stated error, where 1 is right."
+            f"{subject} look {verdict}: left-out values of {check.name} are missed by {ratio:.2f} "
+            "times their stated error, where 1 is right."
         )
-        found.append(tag("p", text, kind="good" if check.has_true_errors else "doubt"))
+        kind = "doubt" if not check.has_true_errors else "good" if tests_result else "note"
+        found.append(tag("p", text, kind=kind))
     share = f"{low:,} of {check.count:,} values of {check.name} ({percent(low / check.count)})"
     if low and not is_robust:
         text = f"{share} look like blunders, and had their full weight. Pass robust=True."

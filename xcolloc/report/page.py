@@ -9,7 +9,7 @@ from xcolloc.data.extra_dimensions import extra_dimensions
 from xcolloc.data.foreign import as_expected
 from xcolloc.data.positions import Positions
 from xcolloc.errors import CollocError, noting_warnings, whole_number
-from xcolloc.plot.maps import for_a_page, mapped_variables
+from xcolloc.plot.maps import checked_dataset, for_a_page, mapped_variables
 from xcolloc.reference.field import ReferenceField
 from xcolloc.report import observation_sections, pictures, result_sections
 from xcolloc.report.markup import Html, document, tag
@@ -71,8 +71,8 @@ def report(
         )
     run = None
     if observations is not None:
-        Positions.of(observations := as_expected(observations))
-        run = Run.of(ds, observations.compute(), reference, terrain, parameters)
+        given = as_expected(checked_dataset("observations", observations)).compute()
+        run = Run.of(ds, given, reference, terrain, parameters)
     sizes = " × ".join(f"{ds.sizes[dim]:,}" for dim in Positions.of(ds).dims(ds)) or "1"
     with noting_warnings() as messages:
         result = for_a_page(ds).compute()
@@ -92,6 +92,7 @@ def report(
         *findings,
         *result_sections.findings(result, messages),
         result_sections.values(result),
+        result_sections.benchmarks(result),
         result_sections.choices(result),
         result_sections.model(result, ds.colloc.covariance),
         *of_observations,

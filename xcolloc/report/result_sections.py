@@ -21,6 +21,7 @@ from xcolloc.unaided.choices import NOISE
 # The attribute in which a command hands over its own line.
 COMMAND = "command"
 _SHOWN_ELSEWHERE = (CALL, COMMAND, WARNINGS, NOISE, "choices", "same_as")
+_MOST_BENCHMARKS_LISTED = 10
 _FLAGS = {
     "far_from_data": "are far from any observation, and hold little more than the reference field",
     "on_land": "are on land, where data from the sea say little",
@@ -76,6 +77,23 @@ def values(result: xr.Dataset) -> Html:
     heads = "Variable", "Unit", "Least", "Median", "Greatest"
     note = [] if is_sound is True else [tag("p", "The table leaves out the flagged positions.")]
     return joined(tag("h2", "Values and errors"), *drawn, table(rows, heads), *note)
+
+
+def benchmarks(result: xr.Dataset) -> Html:
+    if "benchmark_residual" not in result:
+        return Html()
+    columns = [result[f"benchmark_{name}"].values for name in ("lon", "lat", "misfit", "residual")]
+    worst = np.argsort(-np.nan_to_num(np.abs(columns[3])))[:_MOST_BENCHMARKS_LISTED]
+    rows = [
+        [*(f"{column[k]:.3f}" for column in columns), "yes" * bool(result.benchmark_blunder[k])]
+        for k in worst
+    ]
+    text = (
+        f"The surface was fitted to {result.attrs['benchmarks_used']:,} benchmarks. It misses one "
+        f"that is left out by {result.attrs['leave_one_out_rms']:.3f} m rms. The worst are:"
+    )
+    heads = "Longitude", "Latitude", "Before the fit (m)", "Left out (m)", "Blunder"
+    return joined(tag("h2", "Fit to levelling"), tag("p", text), table(rows, heads))
 
 
 def choices(result: xr.Dataset) -> Html:

@@ -23,6 +23,7 @@ from xcolloc.errors import CollocError, warnings_to
 from xcolloc.pipeline.parameters import ArcBias, ArcTilt, Bias, DatumShift, HeightTrend
 from xcolloc.pipeline.records import builtin_like
 from xcolloc.pipeline.reductions import steps_for
+from xcolloc.quantities import ANOMALY
 from xcolloc.reference.field import ReferenceField
 from xcolloc.terrain.model import Terrain
 from xcolloc.unaided import bouguer, land, sea
@@ -124,6 +125,8 @@ def _as_estimate_saw(result: xr.Dataset, ds: xr.Dataset, terrain: Terrain | None
             bouguer.grid_as_given(choices)
         land.prepare(choices, terrain, not land.is_gravity(tuple(observed(result).values())))
         sea.find_arcs(choices)
+        if "HeightTrend" in str(result.attrs.get("parameters")) and not result.colloc.reference:
+            land.convert_to(choices, next(iter(observed(result).values()), ANOMALY))
     ds = choices.ds
     for name, parts in json.loads(result.attrs[NOISE]).items():
         ds = declare(ds, name, noise=Noise(**parts)) if name in ds else ds

@@ -15,6 +15,8 @@ _ROUND_SPACINGS = np.outer(10.0 ** np.arange(-6, 6), [1, 2, 2.5, 5]).ravel()
 # A grid has no more nodes than this many, or than this many for each observation.
 _MOST_NODES, _MOST_NODES_A_ROW = 250_000, 4
 _FEWEST_ACROSS = 50
+# Degrees of longitude. Data that span more lie around a pole or the world, and leave no real gap.
+_ALL_AROUND = 320.0
 
 
 def region_of(lon: Array, lat: Array) -> Box:
@@ -51,6 +53,9 @@ def grid_over(
 ) -> tuple[xr.Dataset, str]:
     """The grid, and the call that makes it."""
     box = region_of(places.lon, places.lat)
+    if box.east - box.west > _ALL_AROUND:
+        west = -180.0 if box.west < 0 else 0.0
+        box = box._replace(west=west, east=west + 360)
     if crs is not None and crs.is_projected and spacing is None:
         return _map_grid(places, supported_spacing(box, density), crs)
     spacing = supported_spacing(box, density) if spacing is None else positive("spacing", spacing)

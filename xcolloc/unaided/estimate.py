@@ -59,8 +59,9 @@ def estimate(
 
     It looks at the data and does what an expert would. It finds passes, cruises and flight lines,
     reduces observed gravity, removes a reference field and the terrain, fits the signal and the
-    noise, and calls `predict` with ``robust=True`` and ``local_scale=True``. Whatever you have
-    declared, it keeps. It prints a few lines on what it chose.
+    noise, and calls `predict` with ``robust=True`` and ``local_scale=True``. A declared `Noise` is
+    kept as it is, and a plain number is kept as the independent part. It prints a few lines on what
+    it chose.
 
     Parameters
     ----------
@@ -130,13 +131,17 @@ def estimate(
         terrain is None
         and not has_bouguer
         and land.is_gravity(wanted)
+        # Anomalies and disturbances together differ by the geoid, which needs a reference field.
+        and (len(set(wanted)) == 1 or isinstance(reference, ReferenceField))
         and _may_follow_heights(choices.ds, stations, on_tracks, ground, at)
     )
     field, field_code = _reference(reference, sources, follows_heights and covariance is None)
     choices.say("reference", f"{field.name} to degree {field.max_degree}" if field else "none")
     if follows_heights:
         land.use_height_trend(choices, stations)
-        on_land = [source for source in on_land if source.name in stations]
+        if field is None:
+            land.convert_to(choices, wanted[0])
+        on_land = list(Input(choices.ds).sources)
     elif terrain is None and ground.has_relief and not has_bouguer:
         choices.say("terrain", "none given; with terrain= the errors would be smaller")
     land.take_up_datums(choices, on_land)

@@ -173,6 +173,29 @@ def use_height_trend(choices: Choices, stations: list[str]) -> None:
     choices.say("terrain", f"none given, so gravity follows the stations' heights{unused}")
 
 
+def convert_to(choices: Choices, wanted: Quantity) -> None:
+    """Anomalies to disturbances, or back, for a run with no reference field to tell them apart.
+
+    They differ by 0.3 mGal for each metre of the geoid, which the built-in field knows well enough.
+    """
+    for source in Input(choices.ds).sources:
+        if source.quantity in GRAVITY_KINDS and source.quantity != wanted and not source.removed:
+            ds, name, kinds = choices.ds, source.name, [wanted.name, source.quantity.name]
+            both = ReferenceField.builtin(name="EGM2008").evaluate(kinds, ds)
+            unit = value_factor(ds, name, source.quantity)
+            values = ds[name] + (both[kinds[0]] - both[kinds[1]]).variable / unit
+            choices.ds = ds.assign(
+                {name: values.assign_attrs(ds[name].attrs, quantity=wanted.name)}
+            )
+            choices.code += [
+                f"both = xc.ReferenceField.builtin(name='EGM2008').evaluate({kinds}, ds)",
+                f"values = ds[{name!r}] + (both.{kinds[0]} - both.{kinds[1]}).variable / {unit}",
+                f"ds = ds.assign({{{name!r}: values.assign_attrs(ds[{name!r}].attrs, "
+                f"quantity={wanted.name!r})}})",
+            ]
+            choices.say(name, f"converted to {wanted.name} with the geoid of EGM2008")
+
+
 def take_up_datums(choices: Choices, on_land: list[Source]) -> None:
     quantities = {source.quantity for source in on_land}
     if benchmarks := [source for source in on_land if source.quantity.is_geoid]:
