@@ -85,6 +85,13 @@ def test_beside_a_height_trend_a_bias_is_the_intercept(hilly, cap):
     assert 0.7 < rms(normalised_errors(result, {G: held[f"{G}_true"]}, G)) < 1.3
 
 
+def test_a_height_trend_that_lacks_its_intercept_is_warned_of(hilly):
+    ds, model = hilly[0], hilly[1]["covariance"]
+    with pytest.warns(xc.CollocWarning, match="Give it an intercept"):
+        ds.colloc.fit(model, parameters=[xc.HeightTrend(reference_height=1250)])
+    ds.colloc.fit(model, parameters=[xc.HeightTrend(reference_height=130 / 0.1119)])
+
+
 def test_a_tile_without_data_has_the_trend_of_all(hilly):
     (ds, options), far = hilly, xc.points(29, -25.5, 1400)
     exact = ds.colloc.predict(G, far, cap=None, **options)

@@ -5,6 +5,7 @@ import numpy as np
 from xcolloc.data.observations import groups_of
 from xcolloc.errors import warn
 from xcolloc.geometry import Array
+from xcolloc.quantities import ANOMALY, DISTURBANCE
 from xcolloc.solvers.design_matrix import inverse_root
 from xcolloc.solvers.system import System
 
@@ -43,7 +44,27 @@ def with_warnings(system: System) -> System:
             "through dynamic topography, and that makes false gravity. Pass "
             "parameters=[xc.Bias()], or use ds.colloc.estimate."
         )
+    if _lacks_intercept(system):
+        warn(
+            "The height trend leaves an offset in gravity that the covariance model cannot hold, "
+            "so the stated errors are too small. Give it an intercept: "
+            "parameters=[xc.HeightTrend(), xc.Bias()]."
+        )
     return system
+
+
+def _lacks_intercept(system: System) -> bool:
+    names = system.design.names
+    if not any(name.startswith("height trend") for name in names):
+        return False
+    if any(name.startswith("bias of gravity") for name in names):
+        return False
+    codes = system.observations.functionals.codes
+    is_gravity = np.isin(codes, [ANOMALY.code, DISTURBANCE.code])
+    if not is_gravity.any():
+        return False
+    offset, error = system.offset_of(is_gravity)
+    return abs(offset) > _FAR_TOO_LARGE * error
 
 
 def _sizes_by_quantity(system: System) -> list[Array]:
