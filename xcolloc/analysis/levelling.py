@@ -148,15 +148,11 @@ def _surface_of(ds: xr.Dataset, variable: str | None, like: Source) -> Source:
 
 def _values(ds: xr.Dataset, target: Target, source: Source) -> tuple[Array, Array]:
     """In metres, in the order of the target's sites."""
-
-    def flat(name: str) -> Array:
-        sizes = dict(zip(target.dims, target.shape, strict=True))
-        return np.ravel(ds.variables[name].set_dims(sizes).values)
-
-    values = flat(source.name) * value_factor(ds, source.name, GEOID)
+    values = target.flat(ds.variables[source.name]) * value_factor(ds, source.name, GEOID)
     if not source.has_noise:
         return values, 0 * values
-    return values, flat(error_name(source.name)) * noise_factor(ds, source.name, GEOID)
+    errors = target.flat(ds.variables[error_name(source.name)])
+    return values, errors * noise_factor(ds, source.name, GEOID)
 
 
 def _interpolated(ds: xr.Dataset, target: Target, name: str, values: Array, at: Sites) -> Array:

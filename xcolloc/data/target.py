@@ -103,6 +103,11 @@ class Target:
             np.fmin.reduce(self.columns.get("height", np.zeros(1)), axis=None, initial=np.inf)
         )
 
+    def flat(self, variable: xr.Variable) -> Array:
+        """A value for each of `sites`, in their order, repeated along any dimension it lacks."""
+        sizes = dict(zip(self.dims, self.shape, strict=True))
+        return np.ravel(variable.set_dims(sizes).values)
+
     def with_heights(self, heights: Array, attrs: dict[str, str]) -> xr.Dataset:
         """The Dataset with other heights, which are in metres and in the order of `sites`."""
         ds: xr.Dataset = self.dataset.drop_vars(self.layout.height or [])

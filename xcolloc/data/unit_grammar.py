@@ -6,7 +6,8 @@ import re
 # Powers of length, time and angle.
 Dimension = tuple[int, int, int]
 
-_ARCSEC = math.pi / 180 / 3600
+# In radians.
+ARCSEC = math.pi / 180 / 3600
 _NAMES: dict[str, tuple[float, Dimension]] = {
     name: (size, dimension)
     for names, size, dimension in (
@@ -21,9 +22,9 @@ _NAMES: dict[str, tuple[float, Dimension]] = {
         ("j joule", 1.0, (2, -2, 0)),
         ("kg kilogram", 1.0, (0, 0, 0)),
         ("rad radian", 1.0, (0, 0, 1)),
-        ("deg degree arc_degree arcdeg angular_degree", 3600 * _ARCSEC, (0, 0, 1)),
-        ("arcmin arcminute arc_minute angular_minute", 60 * _ARCSEC, (0, 0, 1)),
-        ("arcsec arcsecond arc_second angular_second", _ARCSEC, (0, 0, 1)),
+        ("deg degree arc_degree arcdeg angular_degree", 3600 * ARCSEC, (0, 0, 1)),
+        ("arcmin arcminute arc_minute angular_minute", 60 * ARCSEC, (0, 0, 1)),
+        ("arcsec arcsecond arc_second angular_second", ARCSEC, (0, 0, 1)),
     )
     for name in names.split()
 }

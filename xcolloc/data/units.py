@@ -1,13 +1,11 @@
 """Units that users write, and their size in the units of the table of quantities."""
 
-import math
 import re
 from typing import Any
 
-from xcolloc.data.unit_grammar import Dimension, parsed
+from xcolloc.data.unit_grammar import ARCSEC, Dimension, parsed
 from xcolloc.errors import CollocError
 
-_ARCSEC = math.pi / 180 / 3600
 _SIZES: dict[str, dict[str, float]] = {
     "length": {
         "m meter meters metre metres": 1.0,
@@ -27,10 +25,10 @@ _SIZES: dict[str, dict[str, float]] = {
         "nms-2": 1e-9,
     },
     "angle": {
-        'arcsec arcsecs arcsecond arcseconds " ″': _ARCSEC,
-        "mas milliarcsec milliarcsecond": 1e-3 * _ARCSEC,
-        "arcmin arcminute arcminutes": 60 * _ARCSEC,
-        "deg degree degrees ° degreestrue decimaldegrees": 3600 * _ARCSEC,
+        'arcsec arcsecs arcsecond arcseconds " ″': ARCSEC,
+        "mas milliarcsec milliarcsecond": 1e-3 * ARCSEC,
+        "arcmin arcminute arcminutes": 60 * ARCSEC,
+        "deg degree degrees ° degreestrue decimaldegrees": 3600 * ARCSEC,
         "rad radian radians mm-1": 1.0,
         "mrad milliradian milliradians mkm-1": 1e-3,
         "urad microrad microradian microradians mmkm-1": 1e-6,

@@ -59,7 +59,8 @@ def claimed(ds: xr.Dataset) -> dict[str, Quantity]:
         if name not in errors
     }
     known = {name: quantity for name, quantity in found.items() if quantity is not None}
-    return {name: known[name] for name in known if name not in products_models(ds, known)}
+    models = products_models(ds, known)
+    return {name: known[name] for name in known if name not in models}
 
 
 def unreduced(ds: xr.Dataset, kind: str) -> list[str]:

@@ -9,7 +9,6 @@ import xarray as xr
 from xcolloc.data.units import is_unit
 from xcolloc.errors import CollocError
 
-_NUMBER = r"\d+(?:[.,]\d+)?"
 # Such as 70°30′15″W, -70 30 15, 70:30.25 W or W70.5.
 ANGLE = re.compile(
     r"(?P<before>[NSEW])? ?(?P<sign>[+-])?(?P<degrees>\d{1,3}(?:[.,]\d*)?)"

@@ -28,7 +28,8 @@ def open_files(
     crs: str | None = None,
 ) -> list[tuple[list[Path], xr.Dataset]]:
     """All track files that reach the region as one Dataset, and each other file as its own."""
-    files, tracks, others = expand(paths), TrackFiles(region), []
+    files, tracks = expand(paths), TrackFiles(region)
+    passes, others = [], []
     with progress_bar(len(files), "opening", "auto") as bar:
         for file in files:
             bar.update()
@@ -38,9 +39,9 @@ def open_files(
             with opened(file) as groups:
                 if (reader := _reader_unless_tracks(groups[""])) is None:
                     tracks.add(file, groups)
+                    passes.append(file)
                     continue
             others.append(([file], reader(file)))
-    passes = [file for file in files if [file] not in [each for each, _ in others]]
     return [(passes, tracks.joined()), *others] if tracks.offered else others
 
 

@@ -80,7 +80,7 @@ class Map:
         return self.proportion > _WIDE
 
     def _flat(self, name: str) -> Array:
-        variable, sizes = self._ds.variables[name].squeeze(), self._ds.sizes
+        variable = self._ds.variables[name].squeeze()
         if extra := [dim for dim in variable.dims if dim not in self._target.dims]:
             raise CollocError(
                 f"{name!r} has several maps along {extra[0]!r}. Select one, as with "
@@ -88,8 +88,7 @@ class Map:
             )
         if variable.dtype.kind not in "fiub":
             raise CollocError(f"{name!r} holds no numbers, so it has no map.")
-        spread = variable.set_dims({dim: sizes[dim] for dim in self._target.dims})
-        return np.asarray(spread.values, dtype=float).ravel()
+        return np.asarray(self._target.flat(variable), dtype=float)
 
     def draw(self, ax: Any, name: str, style: Style) -> None:
         values = np.where(self._sites.is_placed, self._flat(name), np.nan)
@@ -150,14 +149,12 @@ def _measured_sites(ds: xr.Dataset) -> Sites:
     """A cruise has many rows with a position and no gravity."""
     target = Target(ds)
     names = list(observed(ds)) or unreduced(ds, BOUGUER) or gravity_variables(ds)
-    has_value = np.full(target.shape, not names)
+    has_value = np.full(target.size, not names)
     for known in (ds[name].notnull() for name in names):
         known = known.any([dim for dim in known.dims if dim not in target.dims])
-        has_value |= known.variable.set_dims(
-            dict(zip(target.dims, target.shape, strict=True))
-        ).values
+        has_value |= target.flat(known.variable)
     sites = target.sites
-    return sites[sites.is_placed & has_value.ravel()]
+    return sites[sites.is_placed & has_value]
 
 
 def _title(ds: xr.Dataset, name: str) -> str:
@@ -170,7 +167,8 @@ def _title(ds: xr.Dataset, name: str) -> str:
 
 def _usual_unit(ds: xr.Dataset, name: str) -> str | None:
     name = name.removesuffix("_error")
-    return observed(ds)[name].unit if name in observed(ds) else "mGal" * (name in UNREDUCED)
+    quantities = observed(ds)
+    return quantities[name].unit if name in quantities else "mGal" * (name in UNREDUCED)
 
 
 def _explain_blanks(ax: Any) -> None:

@@ -4,12 +4,12 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+from xcolloc.ellipsoids import TIDE_C20
 from xcolloc.support.text import TextFile, is_number
 
 Line = tuple[int, list[str]]
 
 _SIGMA_COLUMNS = {"no": 0, "formal": 2, "calibrated": 2, "calibrated_and_formal": 4}
-_TIDES = {"zero_tide", "tide_free", "mean_tide"}
 # GRACE's words for whether the permanent tide's deformation is in C20.
 _GRACE_TIDES = {"inclusive": "zero_tide", "exclusive": "tide_free"}
 _YAML_KEYS = {"earth_gravity_param": "earth_gravity_constant", "mean_equator_radius": "radius"}
@@ -58,7 +58,7 @@ class Header:
         self._choice("product_type", "gravity_field")
         self._choice("body", "earth")
         self._choice("norm", "fully_normalized", "unnormalized")
-        self._choice("tide_system", "unknown", *sorted(_TIDES))
+        self._choice("tide_system", "unknown", *sorted(TIDE_C20))
         self._choice("format", "icgem1.0", "icgem2.0")
         return self
 
@@ -106,7 +106,7 @@ def _icgem_entries(lines: list[Line]) -> dict[str, tuple[int, str]]:
             entries.clear()
         elif len(words) > 1:
             two = "_".join(words[1:3]).lower()
-            text = two if two in (*_TIDES, "fully_normalized") else words[1]
+            text = two if two in (*TIDE_C20, "fully_normalized") else words[1]
             entries["earth_gravity_constant" if key == "gravity_constant" else key] = index, text
     return entries
 

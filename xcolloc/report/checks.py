@@ -54,10 +54,9 @@ def check_variables(run: Run, by: str, progress: Progress) -> list[VariableCheck
         run.ds, by=by, robust=run.is_robust, **run.settings, progress=progress
     )
     target = Target(run.ds)
-    sizes = dict(zip(target.dims, target.shape, strict=True))
 
     def flat(array: xr.DataArray) -> Array:
-        return np.asarray(array.variable.squeeze().set_dims(sizes).values.ravel())
+        return target.flat(array.variable.squeeze())
 
     return [
         VariableCheck(
