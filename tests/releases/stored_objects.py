@@ -75,6 +75,16 @@ def solutions():
     }
 
 
+def solution_of_format_2():
+    """With a terrain, noise in parts and a geoid's potential. It is not pickled."""
+    heights = xc.grid((9, 15, 39, 45), 0.25).drop_vars("height")
+    hills = 400 + 300 * np.sin(3 * heights.lat) * np.cos(4 * heights.lon)
+    terrain = xc.Terrain(hills.rename("elevation").assign_attrs(units="m"), on_ground=True)
+    ds = stations().colloc.declare(G, noise=xc.Noise(2, correlated=1, length=5e4, by=None))
+    field = xc.ReferenceField.builtin(12, w0=62_636_853.4)
+    return terrain.surface(ds).assign(ds.data_vars).colloc.fit(xc.Kaula(), field, terrain=terrain)
+
+
 def use(thing):
     """Numbers that depend on all of the object."""
     if isinstance(thing, xc.Solution):
@@ -89,6 +99,7 @@ def use(thing):
 if __name__ == "__main__":
     folder, solved = Path(sys.argv[1]), solutions()
     (folder / "objects.pickle").write_bytes(pickle.dumps(values() | others() | solved))
+    solved["terrain"] = solution_of_format_2()
     for name, solution in solved.items():
         solution.to_netcdf(folder / f"solution_{name}.nc")
     expected = {name: use(thing) for name, thing in (others() | solved).items()}
