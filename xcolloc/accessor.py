@@ -15,10 +15,10 @@ from xcolloc.analysis.height_correlation import height_correlation
 from xcolloc.analysis.levelling import fit_levelling
 from xcolloc.analysis.validation import cross_validate, screen, weights
 from xcolloc.covariance.model import Model
-from xcolloc.data.declaring import declare, declared_noise
-from xcolloc.data.foreign import as_expected
-from xcolloc.data.metadata import MODEL, REFERENCE, TERRAIN_MODEL, carried, own_carrier
-from xcolloc.data.noise import Noise
+from xcolloc.data.conventions.declaring import declare, declared_noise
+from xcolloc.data.conventions.foreign import as_expected
+from xcolloc.data.conventions.metadata import MODEL, REFERENCE, TERRAIN_MODEL, carried, own_carrier
+from xcolloc.data.conventions.noise import Noise
 from xcolloc.errors import one_call
 from xcolloc.estimators.adjustment.adjust import adjust
 from xcolloc.estimators.collocation.predict import predict

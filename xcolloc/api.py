@@ -6,18 +6,18 @@ from xcolloc.covariance.model import CovarianceModel
 from xcolloc.covariance.potential_models import DegreeVariances, Dirichlet, Kaula, Tscherning1970
 from xcolloc.covariance.single_quantity import Gauss, Hirvonen, Markov
 from xcolloc.covariance.tscherning_rapp import TscherningRapp
-from xcolloc.data.combining import combine
-from xcolloc.data.noise import Noise
-from xcolloc.data.target_builders import block_list, blocks, equal_area_blocks, grid, points
+from xcolloc.data.conventions.noise import Noise
+from xcolloc.data.observed.combining import combine
+from xcolloc.data.results.target_builders import block_list, blocks, equal_area_blocks, grid, points
 from xcolloc.errors import CollocError, CollocWarning
 from xcolloc.estimators.adjustment.bases import AnomalyBlocks, Harmonics, PointMasses
 from xcolloc.estimators.collocation.solution import Solution, open_solution
-from xcolloc.io.gmt import read_gmt_grid
+from xcolloc.io.altimetry.track_files import open_tracks
 from xcolloc.io.gravsoft import read_gravsoft
-from xcolloc.io.grids import read_grid
+from xcolloc.io.grids.gmt import read_gmt_grid
+from xcolloc.io.grids.reading import read_grid
 from xcolloc.io.sample import open_sample
-from xcolloc.io.table import read_table
-from xcolloc.io.track_files import open_tracks
+from xcolloc.io.tables.table import read_table
 from xcolloc.pipeline.parameters import ArcBias, ArcTilt, Bias, DatumShift, Design, HeightTrend
 from xcolloc.reference.field import ReferenceField
 from xcolloc.terrain.model import Terrain

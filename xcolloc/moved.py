@@ -17,11 +17,15 @@ _MOVED = {
     "xcolloc.covariance.simple": "xcolloc.covariance.single_quantity",
     "xcolloc.covariance.system": "xcolloc.solvers.system",
     "xcolloc.covariance.terms": "xcolloc.covariance.engine.terms",
+    "xcolloc.data.datum": "xcolloc.data.observed.datum",
+    "xcolloc.data.noise": "xcolloc.data.conventions.noise",
+    "xcolloc.data.observations": "xcolloc.data.observed.observations",
+    "xcolloc.data.reduction": "xcolloc.data.conventions.reduction",
     "xcolloc.estimators.bases": "xcolloc.estimators.adjustment.bases",
     "xcolloc.estimators.parameters": "xcolloc.pipeline.parameters",
     "xcolloc.estimators.solution": "xcolloc.estimators.collocation.solution",
     "xcolloc.estimators.solution_file": "xcolloc.estimators.collocation.solution_file",
-    "xcolloc.reference.reduction": "xcolloc.data.datum",
+    "xcolloc.reference.reduction": "xcolloc.data.observed.datum",
 }
 _RENAMED = {"Stored": "SolutionInputs"}
 

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from tests.support import MODEL, G, scatter, stations
-from xcolloc.data.reading import Input
-from xcolloc.data.target import functionals_at
+from xcolloc.data.observed.reading import Input
+from xcolloc.data.results.target import functionals_at
 from xcolloc.solvers import linear_errors
 
 

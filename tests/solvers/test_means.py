@@ -6,7 +6,7 @@ import pytest
 import xcolloc as xc
 from tests.support import ALL, MODEL, G, R, chords, legendre_series, scatter
 from xcolloc.covariance.engine.propagation import Expansion
-from xcolloc.data.reading import Input
+from xcolloc.data.observed.reading import Input
 from xcolloc.geometry import Sites, blur_width
 from xcolloc.quantities import POTENTIAL, Functionals
 from xcolloc.solvers.means import Means

@@ -9,8 +9,8 @@ from scipy import sparse
 from scipy.sparse.linalg import cg
 
 from xcolloc.covariance.tscherning_rapp import TscherningRapp
-from xcolloc.data.observations import Observations, groups_of
-from xcolloc.data.write_back import changed_by, on_rows, one_variable
+from xcolloc.data.observed.observations import Observations, groups_of
+from xcolloc.data.observed.write_back import changed_by, on_rows, one_variable
 from xcolloc.errors import CollocError, warn
 from xcolloc.geometry import Array, cell_numbers, rms
 from xcolloc.pipeline.parameters import ArcBias, ArcTilt, Parameters

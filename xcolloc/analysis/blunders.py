@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from xcolloc.data.observations import Observations
+from xcolloc.data.observed.observations import Observations
 from xcolloc.geometry import Array, Box, chord_to_degrees
 from xcolloc.pipeline.parameters import Parameters
 from xcolloc.solvers.adaptation import Adaptation

@@ -8,12 +8,12 @@ import xarray as xr
 
 from xcolloc.covariance.model import Model
 from xcolloc.covariance.tscherning_rapp import TscherningRapp
-from xcolloc.data.declaring import declare
-from xcolloc.data.first_rows import first_rows
-from xcolloc.data.metadata import error_name
-from xcolloc.data.noise import CORRELATED_BY, Noise
-from xcolloc.data.observations import Source
-from xcolloc.data.reading import Input
+from xcolloc.data.conventions.declaring import declare
+from xcolloc.data.conventions.metadata import error_name
+from xcolloc.data.conventions.noise import CORRELATED_BY, Noise
+from xcolloc.data.observed.first_rows import first_rows
+from xcolloc.data.observed.observations import Source
+from xcolloc.data.observed.reading import Input
 from xcolloc.errors import CollocError, one_of, warn
 from xcolloc.pipeline.problem import Problem
 from xcolloc.reference.field import ReferenceField

@@ -4,11 +4,11 @@ import numpy as np
 import xarray as xr
 
 from xcolloc.analysis.gravity_reduction import plate
-from xcolloc.data.metadata import SURFACE, error_attrs, error_name, value_attrs
-from xcolloc.data.positions import numeric
-from xcolloc.data.reduction import marks_in
-from xcolloc.data.target import Target
-from xcolloc.data.variables import noise_factor, observed, value_factor
+from xcolloc.data.conventions.metadata import SURFACE, error_attrs, error_name, value_attrs
+from xcolloc.data.conventions.reduction import marks_in
+from xcolloc.data.conventions.variables import noise_factor, observed, value_factor
+from xcolloc.data.places.positions import numeric
+from xcolloc.data.results.target import Target
 from xcolloc.ellipsoids import normal_gravity
 from xcolloc.errors import CollocError
 from xcolloc.geometry import RADIUS, Array

@@ -7,17 +7,17 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xcolloc.data.metadata import error_attrs, error_name, value_attrs
-from xcolloc.data.positions import POSITION_ATTRS, Positions, numeric
-from xcolloc.data.target import Target
-from xcolloc.data.units import unit_factor
-from xcolloc.data.variables import (
+from xcolloc.data.conventions.metadata import error_attrs, error_name, value_attrs
+from xcolloc.data.conventions.units import unit_factor
+from xcolloc.data.conventions.variables import (
     BOUGUER,
     NOISE_COLUMNS,
     NOISE_MATRIX,
     gravity_variables,
     noise_part,
 )
+from xcolloc.data.places.positions import POSITION_ATTRS, Positions, numeric
+from xcolloc.data.results.target import Target
 from xcolloc.ellipsoids import ellipsoid_name, normal_gravity
 from xcolloc.errors import CollocError, one_of, warn
 from xcolloc.geometry import GRAVITATIONAL_CONSTANT, Array

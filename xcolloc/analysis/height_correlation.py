@@ -7,9 +7,9 @@ import xarray as xr
 
 from xcolloc.analysis.gravity_reduction import plate
 from xcolloc.covariance.model import Model
-from xcolloc.data.declaring import declare
-from xcolloc.data.observations import Observations
-from xcolloc.data.reading import Input
+from xcolloc.data.conventions.declaring import declare
+from xcolloc.data.observed.observations import Observations
+from xcolloc.data.observed.reading import Input
 from xcolloc.errors import CollocError
 from xcolloc.geometry import Array
 from xcolloc.pipeline.parameters import Bias, HeightTrend

@@ -7,12 +7,18 @@ import xarray as xr
 from scipy.interpolate import CloughTocher2DInterpolator, RectBivariateSpline
 from scipy.spatial import KDTree, QhullError
 
-from xcolloc.data.grid import Grid
-from xcolloc.data.metadata import SURFACE, error_attrs, error_name, global_attrs, storable
-from xcolloc.data.observations import Observations, Source
-from xcolloc.data.reading import Input
-from xcolloc.data.target import Target
-from xcolloc.data.variables import noise_factor, sources_of, value_factor
+from xcolloc.data.conventions.metadata import (
+    SURFACE,
+    error_attrs,
+    error_name,
+    global_attrs,
+    storable,
+)
+from xcolloc.data.conventions.variables import noise_factor, sources_of, value_factor
+from xcolloc.data.observed.grid import Grid
+from xcolloc.data.observed.observations import Observations, Source
+from xcolloc.data.observed.reading import Input
+from xcolloc.data.results.target import Target
 from xcolloc.errors import CollocError, one_of, positive, warn
 from xcolloc.geometry import Array, Sites, chord, rms, wrap
 from xcolloc.quantities import GEOID

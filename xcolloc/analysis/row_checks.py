@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xcolloc.data.observations import Observations
+from xcolloc.data.observed.observations import Observations
 from xcolloc.estimators.collocation.method import Collocation
 from xcolloc.estimators.collocation.planning import in_tiles, wants_exact
 from xcolloc.geometry import Array

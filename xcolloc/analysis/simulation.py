@@ -8,12 +8,18 @@ import numpy as np
 import xarray as xr
 
 from xcolloc.covariance.model import CovarianceModel
-from xcolloc.data.declaring import declare
-from xcolloc.data.metadata import MODEL, error_attrs, error_name, global_attrs, value_attrs
-from xcolloc.data.noise import Noise
-from xcolloc.data.reading import Input
-from xcolloc.data.request import Labels, Request
-from xcolloc.data.target import Target
+from xcolloc.data.conventions.declaring import declare
+from xcolloc.data.conventions.metadata import (
+    MODEL,
+    error_attrs,
+    error_name,
+    global_attrs,
+    value_attrs,
+)
+from xcolloc.data.conventions.noise import Noise
+from xcolloc.data.observed.reading import Input
+from xcolloc.data.results.request import Labels, Request
+from xcolloc.data.results.target import Target
 from xcolloc.errors import CollocError, positive, whole_number
 from xcolloc.geometry import Array
 from xcolloc.pipeline.parameters import ArcBias, ArcTilt, Parameters

@@ -9,8 +9,8 @@ import xarray as xr
 from xcolloc.analysis.blunders import screened
 from xcolloc.analysis.row_checks import LEFT_OUT, RowCheck, Solving, checked, on_own_positions
 from xcolloc.covariance.model import Model
-from xcolloc.data.observations import Observations
-from xcolloc.data.write_back import on_rows
+from xcolloc.data.observed.observations import Observations
+from xcolloc.data.observed.write_back import on_rows
 from xcolloc.errors import one_of, positive
 from xcolloc.geometry import Array, cell_numbers, rms
 from xcolloc.pipeline.problem import Problem

@@ -9,8 +9,8 @@ from xcolloc.cli.demo import run_demo
 from xcolloc.cli.outputs import checked_output, chunks_for, deliver, require_fits_format
 from xcolloc.cli.prediction import predicted
 from xcolloc.cli.summary import summary
-from xcolloc.data.netcdf import is_netcdf, open_netcdf
-from xcolloc.data.variables import BOUGUER, gravity_variables, observed
+from xcolloc.data.conventions.netcdf import is_netcdf, open_netcdf
+from xcolloc.data.conventions.variables import BOUGUER, gravity_variables, observed
 from xcolloc.estimators.collocation.solution_file import is_solution
 from xcolloc.io.opening import open_files
 from xcolloc.support.files import expand, writable_file

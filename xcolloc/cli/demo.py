@@ -8,8 +8,8 @@ import xarray as xr
 
 from xcolloc import api
 from xcolloc.cli.outputs import draw
-from xcolloc.data.metadata import error_name
-from xcolloc.data.target import Target
+from xcolloc.data.conventions.metadata import error_name
+from xcolloc.data.results.target import Target
 from xcolloc.reference.land import is_land
 from xcolloc.support.figures import pyplot
 

@@ -11,10 +11,8 @@ import xarray as xr
 from xcolloc import api
 from xcolloc.cli.per_file import PerFile, split_names
 from xcolloc.cli.summary import extent
-from xcolloc.data.metadata import error_name
-from xcolloc.data.reading import Input
-from xcolloc.data.target_builders import region_box
-from xcolloc.data.variables import (
+from xcolloc.data.conventions.metadata import error_name
+from xcolloc.data.conventions.variables import (
     BOUGUER,
     GRAVITY,
     gravity_variables,
@@ -22,6 +20,8 @@ from xcolloc.data.variables import (
     unreduced,
     value_factor,
 )
+from xcolloc.data.observed.reading import Input
+from xcolloc.data.results.target_builders import region_box
 from xcolloc.errors import CollocError, positive
 from xcolloc.geometry import Box
 from xcolloc.io.opening import open_files

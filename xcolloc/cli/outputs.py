@@ -9,9 +9,9 @@ from typing import Any
 import xarray as xr
 
 from xcolloc.cli.summary import summary
-from xcolloc.data.netcdf import open_netcdf
-from xcolloc.data.target import Target
-from xcolloc.data.variables import BOUGUER
+from xcolloc.data.conventions.netcdf import open_netcdf
+from xcolloc.data.conventions.variables import BOUGUER
+from xcolloc.data.results.target import Target
 from xcolloc.errors import CollocError, one_of
 from xcolloc.io.writing import SUFFIXES
 from xcolloc.pipeline.records import WARNINGS

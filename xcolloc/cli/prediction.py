@@ -8,10 +8,10 @@ from xcolloc import api
 from xcolloc.cli.inputs import target
 from xcolloc.cli.outputs import chunks_for, require_fits_format
 from xcolloc.covariance.model import Model
-from xcolloc.data.metadata import SEA_SURFACE_STANDARD_NAME, error_name
-from xcolloc.data.reading import Input
-from xcolloc.data.request import is_on_land
-from xcolloc.data.variables import observed
+from xcolloc.data.conventions.metadata import SEA_SURFACE_STANDARD_NAME, error_name
+from xcolloc.data.conventions.variables import observed
+from xcolloc.data.observed.reading import Input
+from xcolloc.data.results.request import is_on_land
 from xcolloc.errors import CollocError, one_of, warn
 from xcolloc.pipeline.problem import AlreadyFitted
 from xcolloc.quantities import quantities_named

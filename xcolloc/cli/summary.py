@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xcolloc.data.metadata import MODEL, carried, error_name
-from xcolloc.data.positions import Positions
-from xcolloc.data.reduction import KINDS, marks_in
-from xcolloc.data.target import Target
-from xcolloc.data.variables import observed
+from xcolloc.data.conventions.metadata import MODEL, carried, error_name
+from xcolloc.data.conventions.reduction import KINDS, marks_in
+from xcolloc.data.conventions.variables import observed
+from xcolloc.data.places.positions import Positions
+from xcolloc.data.results.target import Target
 from xcolloc.geometry import Box
 from xcolloc.unaided.default_target import region_of
 

@@ -15,8 +15,8 @@ from xcolloc.covariance.engine import blocks
 from xcolloc.covariance.engine.closed_sums import Rational
 from xcolloc.covariance.engine.propagation import Expansion, covariance_matrix
 from xcolloc.covariance.engine.terms import Term, add_term_pair, point_terms
-from xcolloc.data.metadata import carrier
-from xcolloc.data.target import functionals_at
+from xcolloc.data.conventions.metadata import carrier
+from xcolloc.data.results.target import functionals_at
 from xcolloc.errors import CollocError, finite, positive, warn, whole_number
 from xcolloc.geometry import METRES_PER_DEGREE, RADIUS, Array, Sites
 from xcolloc.quantities import (

@@ -10,11 +10,11 @@ from scipy import sparse
 from scipy.spatial import ConvexHull, KDTree, QhullError
 
 from xcolloc.covariance.model import Model
-from xcolloc.data.assembly import Columns, Output
-from xcolloc.data.observations import Observations
-from xcolloc.data.reading import Input
-from xcolloc.data.request import Request
-from xcolloc.data.target import Chunks
+from xcolloc.data.observed.observations import Observations
+from xcolloc.data.observed.reading import Input
+from xcolloc.data.results.assembly import Columns, Output
+from xcolloc.data.results.request import Request
+from xcolloc.data.results.target import Chunks
 from xcolloc.errors import CollocError, one_of
 from xcolloc.geometry import Array, Sites, heading_vectors, lon_lat, normalised
 from xcolloc.pipeline.job import USED, Job

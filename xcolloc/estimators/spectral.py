@@ -12,12 +12,12 @@ from scipy.special import roots_legendre
 from xcolloc.covariance.engine.legendre import cap_mean_factors, legendre_moments, legendre_sum
 from xcolloc.covariance.engine.series import DegreeFilter, Series, damped
 from xcolloc.covariance.model import CovarianceModel, Model
-from xcolloc.data.assembly import Columns
-from xcolloc.data.grid import Grid
-from xcolloc.data.metadata import error_name
-from xcolloc.data.observations import Observations, groups_of
-from xcolloc.data.request import Request
-from xcolloc.data.target import Chunks
+from xcolloc.data.conventions.metadata import error_name
+from xcolloc.data.observed.grid import Grid
+from xcolloc.data.observed.observations import Observations, groups_of
+from xcolloc.data.results.assembly import Columns
+from xcolloc.data.results.request import Request
+from xcolloc.data.results.target import Chunks
 from xcolloc.errors import CollocError, positive, whole_number
 from xcolloc.estimators.stokes.sums import cell_bounds
 from xcolloc.geometry import RADIUS, Array, Sites, block_areas

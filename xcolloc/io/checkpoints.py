@@ -14,8 +14,8 @@ from dask.core import flatten
 from dask.delayed import Delayed
 from dask.task_spec import List, Task, TaskRef
 
-from xcolloc.data.assembly import NOTE, PatchResult
-from xcolloc.data.target import as_indices
+from xcolloc.data.results.assembly import NOTE, PatchResult
+from xcolloc.data.results.target import as_indices
 from xcolloc.errors import CollocError
 from xcolloc.support.files import atomic
 from xcolloc.support.progress import Progress, progress_bar

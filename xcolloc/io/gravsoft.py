@@ -8,15 +8,15 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from xcolloc.data.grid import Grid
-from xcolloc.data.positions import own_target
-from xcolloc.data.target import Target
-from xcolloc.data.target_builders import grid as make_grid
+from xcolloc.data.observed.grid import Grid
+from xcolloc.data.places.positions import own_target
+from xcolloc.data.results.target import Target
+from xcolloc.data.results.target_builders import grid as make_grid
 from xcolloc.errors import CollocError, one_of, warn, whole_number
 from xcolloc.geometry import Array
-from xcolloc.io.columns import ColumnReader
-from xcolloc.io.table import name_and_unit, table_dataset
-from xcolloc.io.text_table import read_cells
+from xcolloc.io.tables.columns import ColumnReader
+from xcolloc.io.tables.table import name_and_unit, table_dataset
+from xcolloc.io.tables.text_table import read_cells
 from xcolloc.support.files import PathLike
 from xcolloc.support.gravsoft_grid import UNKNOWN, grids_in, is_unknown, looks_like_grid
 from xcolloc.support.text import TextFile, read_text

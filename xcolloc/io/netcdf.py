@@ -7,9 +7,9 @@ import dask.config
 import numpy as np
 import xarray as xr
 
-from xcolloc.data.foreign import with_plain_columns
-from xcolloc.data.map_coordinates import mapping_name
-from xcolloc.data.positions import Positions, bounds_name, map_axes
+from xcolloc.data.conventions.foreign import with_plain_columns
+from xcolloc.data.places.map_coordinates import mapping_name
+from xcolloc.data.places.positions import Positions, bounds_name, map_axes
 from xcolloc.errors import CollocError
 from xcolloc.io.checkpoints import Checkpoints
 from xcolloc.support.files import PathLike, WriteError, atomic, writable_file

@@ -6,15 +6,15 @@ from pathlib import Path
 
 import xarray as xr
 
-from xcolloc.data.netcdf import is_netcdf, open_netcdf
-from xcolloc.data.positions import Positions
+from xcolloc.data.conventions.netcdf import is_netcdf, open_netcdf
+from xcolloc.data.places.positions import Positions
 from xcolloc.errors import CollocError
 from xcolloc.geometry import Box
-from xcolloc.io.gmt import read_gmt_grid
+from xcolloc.io.altimetry.track_files import TrackFiles, opened
 from xcolloc.io.gravsoft import read_gravsoft
-from xcolloc.io.grids import read_grid
-from xcolloc.io.table import GRID_SUFFIXES, IsGravsoftGrid, read_table
-from xcolloc.io.track_files import TrackFiles, opened
+from xcolloc.io.grids.gmt import read_gmt_grid
+from xcolloc.io.grids.reading import read_grid
+from xcolloc.io.tables.table import GRID_SUFFIXES, IsGravsoftGrid, read_table
 from xcolloc.support.files import expand
 from xcolloc.support.progress import progress_bar
 from xcolloc.terrain.files import is_terrain_only

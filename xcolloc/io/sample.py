@@ -5,10 +5,10 @@ from pathlib import Path
 import pandas as pd
 import xarray as xr
 
-from xcolloc.data.netcdf import load_netcdf
-from xcolloc.data.target_builders import block_list
+from xcolloc.data.conventions.netcdf import load_netcdf
+from xcolloc.data.results.target_builders import block_list
 from xcolloc.errors import one_of
-from xcolloc.io.table import read_table
+from xcolloc.io.tables.table import read_table
 
 _NAMES = "tracks", "table_6_1", "table_two", "stations", "terrain", "benchmarks"
 

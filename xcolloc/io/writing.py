@@ -3,20 +3,20 @@
 import numpy as np
 import xarray as xr
 
-from xcolloc.data.declaring import require_variable
-from xcolloc.data.foreign import with_plain_columns
-from xcolloc.data.grid import Grid
-from xcolloc.data.metadata import SURFACE, error_name
-from xcolloc.data.positions import Positions, numeric
-from xcolloc.data.reduction import marks_in
-from xcolloc.data.variables import noise_factor, observed, value_factor
+from xcolloc.data.conventions.declaring import require_variable
+from xcolloc.data.conventions.foreign import with_plain_columns
+from xcolloc.data.conventions.metadata import SURFACE, error_name
+from xcolloc.data.conventions.reduction import marks_in
+from xcolloc.data.conventions.variables import noise_factor, observed, value_factor
+from xcolloc.data.observed.grid import Grid
+from xcolloc.data.places.positions import Positions, numeric
 from xcolloc.errors import CollocError, one_of, warn
 from xcolloc.geometry import Array
 from xcolloc.io import gravsoft
-from xcolloc.io.csv import write_csv
-from xcolloc.io.geoid_grids import write_gtx, write_isg
+from xcolloc.io.altimetry.trajectories import as_trajectories
+from xcolloc.io.grids.geoid_grids import write_gtx, write_isg
 from xcolloc.io.netcdf import to_netcdf
-from xcolloc.io.trajectories import as_trajectories
+from xcolloc.io.tables.csv import write_csv
 from xcolloc.support.files import PathLike, atomic, writable_file
 
 SUFFIXES = (".nc", ".csv", ".tsv", ".dat", ".gri", ".gtx", ".isg")

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-from xcolloc.data.reading import Input
+from xcolloc.data.observed.reading import Input
 from xcolloc.geometry import Array, Box, Sites, chord, chord_to_degrees, position_hash
 from xcolloc.support.runner import Runner
 

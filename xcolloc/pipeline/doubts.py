@@ -6,11 +6,11 @@ import numpy as np
 import xarray as xr
 from scipy.spatial import KDTree
 
-from xcolloc.data.claims import derived
-from xcolloc.data.positions import Positions, bounds_name
-from xcolloc.data.reading import Input
-from xcolloc.data.target import Target
-from xcolloc.data.variables import claimed, observed
+from xcolloc.data.conventions.claims import derived
+from xcolloc.data.conventions.variables import claimed, observed
+from xcolloc.data.observed.reading import Input
+from xcolloc.data.places.positions import Positions, bounds_name
+from xcolloc.data.results.target import Target
 from xcolloc.errors import CollocError, warn
 from xcolloc.geometry import Array, Sites, chord_to_degrees, position_hash, wrap
 from xcolloc.pipeline.density import Density

@@ -8,9 +8,9 @@ import numpy as np
 import xarray as xr
 
 from xcolloc.covariance.model import Model
-from xcolloc.data.assembly import Columns, Output, PatchResult, evaluate_patch
-from xcolloc.data.request import Request, is_on_land
-from xcolloc.data.target import Target, TargetPatch, chunk_ranges
+from xcolloc.data.results.assembly import Columns, Output, PatchResult, evaluate_patch
+from xcolloc.data.results.request import Request, is_on_land
+from xcolloc.data.results.target import Target, TargetPatch, chunk_ranges
 from xcolloc.errors import warn
 from xcolloc.geometry import Sites
 from xcolloc.pipeline.doubts import doubt_place, doubt_target

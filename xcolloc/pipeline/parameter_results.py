@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xcolloc.data.assembly import NOTE, Columns, PatchResult
-from xcolloc.data.observations import Observations
+from xcolloc.data.observed.observations import Observations
+from xcolloc.data.results.assembly import NOTE, Columns, PatchResult
 from xcolloc.geometry import Array
 from xcolloc.pipeline.parameters import Parameters
 from xcolloc.pipeline.problem import Problem

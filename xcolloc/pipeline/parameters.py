@@ -7,9 +7,9 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import sparse
 
-from xcolloc.data.observations import Observations, groups_of
-from xcolloc.data.positions import float_array
-from xcolloc.data.reading import Input
+from xcolloc.data.observed.observations import Observations, groups_of
+from xcolloc.data.observed.reading import Input
+from xcolloc.data.places.positions import float_array
 from xcolloc.errors import CollocError, finite, positive, warn
 from xcolloc.geometry import HIGHEST_TERRAIN, Array, as_text, heading_vectors
 from xcolloc.pipeline.whole_arcs import ALONG

@@ -8,13 +8,13 @@ from typing import Any
 import xarray as xr
 
 from xcolloc.covariance.model import Model, checked_model
-from xcolloc.data.metadata import MODEL, global_attrs
-from xcolloc.data.noise import Noise
-from xcolloc.data.observations import Observations, nothing_usable
-from xcolloc.data.reading import Input
-from xcolloc.data.reduction import FIELD
-from xcolloc.data.request import Labels
-from xcolloc.data.variables import value_factor
+from xcolloc.data.conventions.metadata import MODEL, global_attrs
+from xcolloc.data.conventions.noise import Noise
+from xcolloc.data.conventions.reduction import FIELD
+from xcolloc.data.conventions.variables import value_factor
+from xcolloc.data.observed.observations import Observations, nothing_usable
+from xcolloc.data.observed.reading import Input
+from xcolloc.data.results.request import Labels
 from xcolloc.errors import CollocError, warn
 from xcolloc.geometry import Box
 from xcolloc.pipeline.density import Density

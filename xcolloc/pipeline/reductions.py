@@ -7,9 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xcolloc.data.datum import Datum
-from xcolloc.data.observations import Observations, Source, common_marks
-from xcolloc.data.reduction import (
+from xcolloc.data.conventions.reduction import (
     FIELD,
     KINDS,
     TERRAIN,
@@ -18,6 +16,8 @@ from xcolloc.data.reduction import (
     ReductionKind,
     carriers_of_marks,
 )
+from xcolloc.data.observed.datum import Datum
+from xcolloc.data.observed.observations import Observations, Source, common_marks
 from xcolloc.errors import CollocError
 from xcolloc.geometry import Array
 from xcolloc.pipeline.stale_marks import (

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xcolloc.data.azimuths import with_azimuths
-from xcolloc.data.metadata import carried, with_format
-from xcolloc.data.observations import Source
-from xcolloc.data.positions import Positions, numeric, own_target
-from xcolloc.data.reduction import FIELD, WITNESSES, Reduction, with_row_marks
-from xcolloc.data.request import Request
-from xcolloc.data.variables import position_columns, sources_of, value_factor
-from xcolloc.data.write_back import changed_by
+from xcolloc.data.conventions.metadata import carried, with_format
+from xcolloc.data.conventions.reduction import FIELD, WITNESSES, Reduction, with_row_marks
+from xcolloc.data.conventions.variables import position_columns, sources_of, value_factor
+from xcolloc.data.observed.azimuths import with_azimuths
+from xcolloc.data.observed.observations import Source
+from xcolloc.data.observed.write_back import changed_by
+from xcolloc.data.places.positions import Positions, numeric, own_target
+from xcolloc.data.results.request import Request
 from xcolloc.errors import CollocError
 from xcolloc.geometry import Array
 from xcolloc.pipeline.reductions import require_same_reductions, steps_for

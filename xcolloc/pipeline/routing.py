@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from xcolloc.data.observations import Observations, groups_of
+from xcolloc.data.observed.observations import Observations, groups_of
 from xcolloc.geometry import Array, Box
 from xcolloc.pipeline.density import CELL, CELLS_EAST, CELLS_NORTH, Density, cells_of
 from xcolloc.support.runner import Ref, Runner

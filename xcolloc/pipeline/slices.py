@@ -7,8 +7,8 @@ from typing import Any, Concatenate, ParamSpec
 
 import xarray as xr
 
-from xcolloc.data.extra_dimensions import extra_dimensions
-from xcolloc.data.metadata import MADE_WITH, MODEL, VARIES, carrier
+from xcolloc.data.conventions.extra_dimensions import extra_dimensions
+from xcolloc.data.conventions.metadata import MADE_WITH, MODEL, VARIES, carrier
 from xcolloc.errors import CollocError
 
 Arguments = ParamSpec("Arguments")

@@ -8,8 +8,8 @@ variable's rows, edited in any other way, and none of that must be taken for a s
 
 import numpy as np
 
-from xcolloc.data.observations import Source
-from xcolloc.data.reduction import Reduction, ReductionKind
+from xcolloc.data.conventions.reduction import Reduction, ReductionKind
+from xcolloc.data.observed.observations import Source
 from xcolloc.errors import CollocError, warn
 from xcolloc.geometry import Array, cell_numbers, position_hash, rms
 

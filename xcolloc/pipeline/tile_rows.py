@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from xcolloc.covariance.model import Model
-from xcolloc.data.observations import Observations, label_codes
+from xcolloc.data.observed.observations import Observations, label_codes
 from xcolloc.geometry import Array, Box, position_hash
 from xcolloc.pipeline.cells import Cells, Quadtree
 from xcolloc.solvers.means import Means

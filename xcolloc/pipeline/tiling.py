@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xcolloc.data.observations import groups_of
-from xcolloc.data.target import Target, TargetPatch
+from xcolloc.data.observed.observations import groups_of
+from xcolloc.data.results.target import Target, TargetPatch
 from xcolloc.geometry import Array, Box, Sites, wrap
 from xcolloc.pipeline.density import Density
 

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from xcolloc.covariance.model import Model
-from xcolloc.data.assembly import Columns
-from xcolloc.data.metadata import error_name
-from xcolloc.data.observations import Observations
+from xcolloc.data.conventions.metadata import error_name
+from xcolloc.data.observed.observations import Observations
+from xcolloc.data.results.assembly import Columns
 from xcolloc.geometry import Sites
 from xcolloc.pipeline.job import USED
 from xcolloc.quantities import Functionals, Quantity

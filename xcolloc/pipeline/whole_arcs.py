@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from xcolloc.data.observations import Observations, groups_of, label_codes
+from xcolloc.data.observed.observations import Observations, groups_of, label_codes
 from xcolloc.geometry import Array, as_text
 from xcolloc.support.runner import Ref, Runner
 from xcolloc.tracks.along_track import ArcAxis

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from xcolloc.data.map_coordinates import axis_unit, from_lon_lat, to_lon_lat
+from xcolloc.data.places.map_coordinates import axis_unit, from_lon_lat, to_lon_lat
 from xcolloc.geometry import Array, lon_span, wrap
 
 PROJECTIONS = ("auto", "geographic", "polar")

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
-from xcolloc.data.target import Target
+from xcolloc.data.results.target import Target
 from xcolloc.geometry import Array, Sites
 from xcolloc.plot.frames import Frame, Geographic, OnCartopy
 from xcolloc.reference.land import is_land

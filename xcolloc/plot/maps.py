@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xcolloc.data.declaring import require_variable
-from xcolloc.data.metadata import error_name
-from xcolloc.data.positions import Positions
-from xcolloc.data.variables import BOUGUER, gravity_variables, observed, unreduced
+from xcolloc.data.conventions.declaring import require_variable
+from xcolloc.data.conventions.metadata import error_name
+from xcolloc.data.conventions.variables import BOUGUER, gravity_variables, observed, unreduced
+from xcolloc.data.places.positions import Positions
 from xcolloc.errors import CollocError, one_of
 from xcolloc.plot.covariances import plot_empirical
 from xcolloc.plot.frames import PROJECTIONS

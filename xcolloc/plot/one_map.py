@@ -7,11 +7,17 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xcolloc.data.map_coordinates import crs_of
-from xcolloc.data.positions import own_target
-from xcolloc.data.reduction import marks_in
-from xcolloc.data.target import Target
-from xcolloc.data.variables import BOUGUER, UNREDUCED, gravity_variables, observed, unreduced
+from xcolloc.data.conventions.reduction import marks_in
+from xcolloc.data.conventions.variables import (
+    BOUGUER,
+    UNREDUCED,
+    gravity_variables,
+    observed,
+    unreduced,
+)
+from xcolloc.data.places.map_coordinates import crs_of
+from xcolloc.data.places.positions import own_target
+from xcolloc.data.results.target import Target
 from xcolloc.errors import CollocError
 from xcolloc.geometry import Array, Sites
 from xcolloc.plot import layers

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xcolloc.data.datum import Datum
-from xcolloc.data.metadata import global_attrs
-from xcolloc.data.reduction import FIELD, Reduction
-from xcolloc.data.request import Labels, Request
-from xcolloc.data.target import Chunks
+from xcolloc.data.conventions.metadata import global_attrs
+from xcolloc.data.conventions.reduction import FIELD, Reduction
+from xcolloc.data.observed.datum import Datum
+from xcolloc.data.results.request import Labels, Request
+from xcolloc.data.results.target import Chunks
 from xcolloc.ellipsoids import ELLIPSOIDS, TIDE_C20, ellipsoid_name, normal_zonals, tide_system_name
 from xcolloc.errors import CollocError, one_of, positive, whole_number
 from xcolloc.geometry import RADIUS, Array

@@ -6,8 +6,8 @@ import numpy as np
 import xarray as xr
 
 from xcolloc.analysis.validation import cross_validate, weights
-from xcolloc.data.target import Target
-from xcolloc.data.variables import observed
+from xcolloc.data.conventions.variables import observed
+from xcolloc.data.results.target import Target
 from xcolloc.estimators.collocation.planning import signal_reach
 from xcolloc.geometry import Array, chord_to_degrees, rms
 from xcolloc.pipeline.remove_restore import remove

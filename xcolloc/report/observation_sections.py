@@ -3,11 +3,11 @@
 import numpy as np
 import xarray as xr
 
-from xcolloc.data.declaring import declared_noise
-from xcolloc.data.metadata import error_name
-from xcolloc.data.reading import Input
-from xcolloc.data.target import Target
-from xcolloc.data.variables import observed
+from xcolloc.data.conventions.declaring import declared_noise
+from xcolloc.data.conventions.metadata import error_name
+from xcolloc.data.conventions.variables import observed
+from xcolloc.data.observed.reading import Input
+from xcolloc.data.results.target import Target
 from xcolloc.errors import CollocError
 from xcolloc.geometry import rms
 from xcolloc.report import pictures

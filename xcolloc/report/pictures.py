@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from xcolloc.covariance.model import Model
-from xcolloc.data.target import Target
+from xcolloc.data.results.target import Target
 from xcolloc.plot.covariances import model_curve, plot_empirical
 from xcolloc.plot.maps import figure_of, panel_size
 from xcolloc.plot.one_map import Map, Style

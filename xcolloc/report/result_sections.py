@@ -6,10 +6,10 @@ import numpy as np
 import xarray as xr
 
 from xcolloc.covariance.model import Model
-from xcolloc.data.metadata import MODEL, carried, error_name
-from xcolloc.data.reduction import KINDS
-from xcolloc.data.target import Target
-from xcolloc.data.variables import observed
+from xcolloc.data.conventions.metadata import MODEL, carried, error_name
+from xcolloc.data.conventions.reduction import KINDS
+from xcolloc.data.conventions.variables import observed
+from xcolloc.data.results.target import Target
 from xcolloc.geometry import lon_span
 from xcolloc.pipeline.records import CALL, WARNINGS
 from xcolloc.plot.frames import degree_label

@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xcolloc.data.declaring import declare
-from xcolloc.data.extra_dimensions import extra_dimensions
-from xcolloc.data.metadata import REFERENCE, TERRAIN_MODEL, carried
-from xcolloc.data.noise import Noise
-from xcolloc.data.positions import Positions
-from xcolloc.data.reduction import FIELD, TERRAIN, ReductionKind
-from xcolloc.data.target import Target
-from xcolloc.data.variables import BOUGUER, observed, unreduced
+from xcolloc.data.conventions.declaring import declare
+from xcolloc.data.conventions.extra_dimensions import extra_dimensions
+from xcolloc.data.conventions.metadata import REFERENCE, TERRAIN_MODEL, carried
+from xcolloc.data.conventions.noise import Noise
+from xcolloc.data.conventions.reduction import FIELD, TERRAIN, ReductionKind
+from xcolloc.data.conventions.variables import BOUGUER, observed, unreduced
+from xcolloc.data.places.positions import Positions
+from xcolloc.data.results.target import Target
 from xcolloc.errors import CollocError, warnings_to
 from xcolloc.pipeline.parameters import ArcBias, ArcTilt, Bias, DatumShift, HeightTrend
 from xcolloc.pipeline.records import builtin_like

@@ -11,7 +11,7 @@ import numpy as np
 
 from xcolloc.covariance.engine.propagation import Expansion
 from xcolloc.covariance.model import Model
-from xcolloc.data.observations import Observations
+from xcolloc.data.observed.observations import Observations
 from xcolloc.geometry import Array, Box
 from xcolloc.solvers import lapack, local_variances
 from xcolloc.solvers.heavy_tails import HeavyTails, Precision

@@ -7,7 +7,7 @@ from scipy import sparse
 
 from xcolloc.covariance.engine.propagation import Expansion
 from xcolloc.covariance.model import Model
-from xcolloc.data.observations import Observations
+from xcolloc.data.observed.observations import Observations
 from xcolloc.geometry import Array
 from xcolloc.quantities import Functionals
 from xcolloc.solvers.noise import noise_covariance

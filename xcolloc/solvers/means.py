@@ -17,7 +17,7 @@ from xcolloc.covariance.engine.fill import BLURS
 from xcolloc.covariance.engine.propagation import Expansion
 from xcolloc.covariance.engine.series import DegreeFilter, sampled_spectrum
 from xcolloc.covariance.model import CovarianceModel, Model
-from xcolloc.data.observations import Observations
+from xcolloc.data.observed.observations import Observations
 from xcolloc.geometry import (
     BLUR_OF_A_DEGREE,
     Array,

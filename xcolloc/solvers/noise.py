@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial.distance import cdist
 
-from xcolloc.data.observations import Observations, groups_of
+from xcolloc.data.observed.observations import Observations, groups_of
 from xcolloc.errors import CollocError
 from xcolloc.geometry import RADIUS, Array, chord_to_degrees
 from xcolloc.solvers.shared_noise import SharedNoise

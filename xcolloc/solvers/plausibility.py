@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from xcolloc.data.observations import groups_of
+from xcolloc.data.observed.observations import groups_of
 from xcolloc.errors import warn
 from xcolloc.geometry import Array
 from xcolloc.quantities import ANOMALY, DISTURBANCE

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xcolloc.data.noise import Noise
-from xcolloc.data.observations import Observations, label_codes
+from xcolloc.data.conventions.noise import Noise
+from xcolloc.data.observed.observations import Observations, label_codes
 from xcolloc.geometry import RADIUS, Array
 from xcolloc.support.compiled import compiled
 from xcolloc.support.threads import batches

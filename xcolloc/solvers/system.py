@@ -14,7 +14,7 @@ import numpy as np
 
 from xcolloc.covariance.engine.propagation import Expansion
 from xcolloc.covariance.model import Model, require_outside_sphere, warn_below_base
-from xcolloc.data.observations import Observations, groups_of
+from xcolloc.data.observed.observations import Observations, groups_of
 from xcolloc.errors import CollocError, warn
 from xcolloc.geometry import Array
 from xcolloc.quantities import Functionals

@@ -5,11 +5,11 @@ import scipy.linalg
 import xarray as xr
 from scipy import stats
 
-from xcolloc.data.datum import Datum
-from xcolloc.data.foreign import as_expected
-from xcolloc.data.metadata import storable
-from xcolloc.data.observations import Observations
-from xcolloc.data.reading import Input
+from xcolloc.data.conventions.foreign import as_expected
+from xcolloc.data.conventions.metadata import storable
+from xcolloc.data.observed.datum import Datum
+from xcolloc.data.observed.observations import Observations
+from xcolloc.data.observed.reading import Input
 from xcolloc.ellipsoids import DEFAULT_ELLIPSOID
 from xcolloc.errors import CollocError, one_of, positive, warn
 from xcolloc.geometry import HIGHEST_TERRAIN, Array, Sites, block_sides, separation, wrap

@@ -7,11 +7,11 @@ import numpy as np
 import xarray as xr
 
 from xcolloc.covariance.engine.legendre import legendre_moments
-from xcolloc.data.datum import Datum
-from xcolloc.data.observations import Observations, common_marks
-from xcolloc.data.reading import Input
-from xcolloc.data.reduction import KINDS
-from xcolloc.data.variables import observed
+from xcolloc.data.conventions.reduction import KINDS
+from xcolloc.data.conventions.variables import observed
+from xcolloc.data.observed.datum import Datum
+from xcolloc.data.observed.observations import Observations, common_marks
+from xcolloc.data.observed.reading import Input
 from xcolloc.errors import CollocError, positive, whole_number
 from xcolloc.geometry import Array, block_areas, gauss_rule
 from xcolloc.quantities import (

@@ -13,7 +13,7 @@ from xcolloc.covariance.model import CovarianceModel, Model
 from xcolloc.covariance.potential_models import Dirichlet, Kaula, Tscherning1970
 from xcolloc.covariance.single_quantity import Markov, SingleQuantityModel
 from xcolloc.covariance.tscherning_rapp import TscherningRapp, ratio_at
-from xcolloc.data.observations import Observations
+from xcolloc.data.observed.observations import Observations
 from xcolloc.errors import CollocError
 from xcolloc.geometry import RADIUS, Array
 from xcolloc.quantities import ANOMALY

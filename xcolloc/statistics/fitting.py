@@ -10,8 +10,8 @@ from scipy.sparse.linalg import lsqr
 
 from xcolloc.covariance.model import CovarianceModel, Model
 from xcolloc.covariance.tscherning_rapp import TscherningRapp
-from xcolloc.data.noise import Noise
-from xcolloc.data.observations import Observations
+from xcolloc.data.conventions.noise import Noise
+from xcolloc.data.observed.observations import Observations
 from xcolloc.errors import CollocError, one_of, warn
 from xcolloc.geometry import HIGHEST_TERRAIN, Array
 from xcolloc.solvers.design_matrix import DesignMatrix

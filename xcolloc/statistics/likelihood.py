@@ -7,8 +7,8 @@ import numpy as np
 
 from xcolloc.covariance.engine.propagation import Expansion
 from xcolloc.covariance.engine.tables import IrregularModelError
-from xcolloc.data.noise import Noise
-from xcolloc.data.observations import Observations
+from xcolloc.data.conventions.noise import Noise
+from xcolloc.data.observed.observations import Observations
 from xcolloc.errors import CollocError
 from xcolloc.geometry import Array
 from xcolloc.quantities import Functionals

@@ -19,7 +19,7 @@ from scipy.optimize import minimize
 from xcolloc.covariance.engine.propagation import Expansion
 from xcolloc.covariance.model import CovarianceModel, Model
 from xcolloc.covariance.potential_models import DegreeVariances
-from xcolloc.data.observations import Observations
+from xcolloc.data.observed.observations import Observations
 from xcolloc.geometry import Array, cell_numbers
 from xcolloc.quantities import Functionals
 from xcolloc.solvers.design_matrix import DesignMatrix

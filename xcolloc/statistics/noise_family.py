@@ -6,8 +6,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy.spatial import KDTree
 
-from xcolloc.data.noise import Noise
-from xcolloc.data.observations import Observations
+from xcolloc.data.conventions.noise import Noise
+from xcolloc.data.observed.observations import Observations
 from xcolloc.geometry import Array
 from xcolloc.statistics.families import Unknown
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from xcolloc.data.observations import Observations
+from xcolloc.data.observed.observations import Observations
 from xcolloc.errors import CollocError
 from xcolloc.geometry import Array, Index, chord, chord_to_degrees, heading_vectors, position_hash
 from xcolloc.quantities import EAST_DEFLECTION, NORTH_DEFLECTION, Quantity

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg
 from scipy.spatial import KDTree
 
-from xcolloc.data.observations import Observations
+from xcolloc.data.observed.observations import Observations
 from xcolloc.errors import CollocError
 from xcolloc.geometry import Array, position_hash
 from xcolloc.solvers.design_matrix import DesignMatrix

@@ -1,7 +1,7 @@
 """Whether observations hold the Earth's long waves, and whether a model does."""
 
 from xcolloc.covariance.model import CovarianceModel, Model
-from xcolloc.data.observations import Observations
+from xcolloc.data.observed.observations import Observations
 from xcolloc.geometry import rms
 from xcolloc.reference.field import ReferenceField
 

@@ -11,11 +11,11 @@ import numpy as np
 import xarray as xr
 from scipy import ndimage
 
-from xcolloc.data.grid import Grid
-from xcolloc.data.map_coordinates import crs_of, from_lon_lat, to_lon_lat, with_lon_lat
-from xcolloc.data.netcdf import is_netcdf, load_netcdf
-from xcolloc.data.positions import has_lon_and_lat, map_axes, numeric
-from xcolloc.data.units import unit_factor
+from xcolloc.data.conventions.netcdf import is_netcdf, load_netcdf
+from xcolloc.data.conventions.units import unit_factor
+from xcolloc.data.observed.grid import Grid
+from xcolloc.data.places.map_coordinates import crs_of, from_lon_lat, to_lon_lat, with_lon_lat
+from xcolloc.data.places.positions import has_lon_and_lat, map_axes, numeric
 from xcolloc.errors import CollocError, warn
 from xcolloc.geometry import HIGHEST_TERRAIN, Array, wrap
 from xcolloc.support.extras import optional

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xcolloc.data.metadata import global_attrs
-from xcolloc.data.positions import POSITION_ATTRS
-from xcolloc.data.reduction import TERRAIN, Reduction
-from xcolloc.data.request import Labels, Request
-from xcolloc.data.target import Chunks, Target
+from xcolloc.data.conventions.metadata import global_attrs
+from xcolloc.data.conventions.reduction import TERRAIN, Reduction
+from xcolloc.data.places.positions import POSITION_ATTRS
+from xcolloc.data.results.request import Labels, Request
+from xcolloc.data.results.target import Chunks, Target
 from xcolloc.errors import CollocError, one_call, one_of, positive, warn
 from xcolloc.geometry import Array, Sites
 from xcolloc.quantities import DISTURBANCE, Functionals

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from xcolloc.data.observations import Observations, groups_of
+from xcolloc.data.observed.observations import Observations, groups_of
 from xcolloc.errors import positive
 from xcolloc.geometry import METRES_PER_DEGREE, RADIUS, Array, normalised, separation
 

@@ -7,10 +7,10 @@ import numpy as np
 import xarray as xr
 from scipy.ndimage import median_filter
 
-from xcolloc.data.declaring import require_variable
-from xcolloc.data.observations import groups_of, label_codes, missing_arcs
-from xcolloc.data.positions import Positions, labels, seconds
-from xcolloc.data.target import Target
+from xcolloc.data.conventions.declaring import require_variable
+from xcolloc.data.observed.observations import groups_of, label_codes, missing_arcs
+from xcolloc.data.places.positions import Positions, labels, seconds
+from xcolloc.data.results.target import Target
 from xcolloc.errors import CollocError, positive, whole_number
 from xcolloc.geometry import (
     Array,

@@ -8,7 +8,7 @@ by restricted likelihood.
 import numpy as np
 from scipy import sparse
 
-from xcolloc.data.observations import Observations
+from xcolloc.data.observed.observations import Observations
 from xcolloc.geometry import Array, Sites, heading_vectors, position_hash
 
 _POWERS = 1, 3

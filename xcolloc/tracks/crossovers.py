@@ -7,14 +7,14 @@ import xarray as xr
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from xcolloc.data.combining import as_dates, has_dates
-from xcolloc.data.datum import Datum
-from xcolloc.data.metadata import global_attrs
-from xcolloc.data.observations import Observations, label_codes
-from xcolloc.data.reading import Input
-from xcolloc.data.target_builders import position_variable
-from xcolloc.data.variables import observed
-from xcolloc.data.write_back import one_variable
+from xcolloc.data.conventions.metadata import global_attrs
+from xcolloc.data.conventions.variables import observed
+from xcolloc.data.observed.combining import as_dates, has_dates
+from xcolloc.data.observed.datum import Datum
+from xcolloc.data.observed.observations import Observations, label_codes
+from xcolloc.data.observed.reading import Input
+from xcolloc.data.observed.write_back import one_variable
+from xcolloc.data.results.target_builders import position_variable
 from xcolloc.ellipsoids import DEFAULT_ELLIPSOID
 from xcolloc.errors import CollocError, positive
 from xcolloc.geometry import Array, lon_lat, wrap

@@ -6,7 +6,7 @@ a filter's length apart hold the same information, and their noise is nearly ind
 
 import numpy as np
 
-from xcolloc.data.observations import Observations, groups_of
+from xcolloc.data.observed.observations import Observations, groups_of
 from xcolloc.geometry import METRES_PER_DEGREE, Array, separation
 
 # The mean square of third differences over that of second ones is 10/3 for white noise, about 2

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from xcolloc.data.observations import Observations
+from xcolloc.data.observed.observations import Observations
 from xcolloc.geometry import Array, normalised, separation
 from xcolloc.tracks.along_track import ordered_arcs, typical_step
 

@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from xcolloc.data.combining import point_dataset
-from xcolloc.data.metadata import global_attrs, with_format
-from xcolloc.data.observations import Observations, label_codes
-from xcolloc.data.reading import Input
-from xcolloc.data.reduction import carriers_of_marks, with_row_marks
-from xcolloc.data.write_back import one_variable
+from xcolloc.data.conventions.metadata import global_attrs, with_format
+from xcolloc.data.conventions.reduction import carriers_of_marks, with_row_marks
+from xcolloc.data.observed.combining import point_dataset
+from xcolloc.data.observed.observations import Observations, label_codes
+from xcolloc.data.observed.reading import Input
+from xcolloc.data.observed.write_back import one_variable
 from xcolloc.errors import CollocError
 from xcolloc.geometry import (
     METRES_PER_DEGREE,

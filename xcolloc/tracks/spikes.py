@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from xcolloc.data.observations import Observations
+from xcolloc.data.observed.observations import Observations
 from xcolloc.geometry import METRES_PER_DEGREE, RADIUS, Array, heading_vectors
 from xcolloc.support.threads import batches
 

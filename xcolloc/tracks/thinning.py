@@ -7,12 +7,12 @@ import numpy as np
 import xarray as xr
 from scipy import sparse
 
-from xcolloc.data.combining import point_dataset
-from xcolloc.data.extra_dimensions import warn_of_pooling
-from xcolloc.data.metadata import global_attrs, with_format
-from xcolloc.data.observations import Observations, label_codes, nothing_usable
-from xcolloc.data.reading import Input
-from xcolloc.data.reduction import KINDS, with_row_marks
+from xcolloc.data.conventions.extra_dimensions import warn_of_pooling
+from xcolloc.data.conventions.metadata import global_attrs, with_format
+from xcolloc.data.conventions.reduction import KINDS, with_row_marks
+from xcolloc.data.observed.combining import point_dataset
+from xcolloc.data.observed.observations import Observations, label_codes, nothing_usable
+from xcolloc.data.observed.reading import Input
 from xcolloc.errors import CollocError, positive, warn
 from xcolloc.geometry import (
     METRES_PER_DEGREE,

@@ -3,9 +3,9 @@
 import xarray as xr
 
 from xcolloc.analysis.gravity_reduction import plate
-from xcolloc.data.metadata import error_name
-from xcolloc.data.positions import Positions
-from xcolloc.data.variables import BOUGUER, observed, unreduced
+from xcolloc.data.conventions.metadata import error_name
+from xcolloc.data.conventions.variables import BOUGUER, observed, unreduced
+from xcolloc.data.places.positions import Positions
 from xcolloc.pipeline.parameters import Bias
 from xcolloc.quantities import ANOMALY
 from xcolloc.terrain.model import CRUST_DENSITY, Terrain

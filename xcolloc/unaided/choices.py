@@ -6,8 +6,8 @@ from typing import Any
 
 import xarray as xr
 
-from xcolloc.data.declaring import declare
-from xcolloc.data.noise import Noise
+from xcolloc.data.conventions.declaring import declare
+from xcolloc.data.conventions.noise import Noise
 from xcolloc.pipeline.parameters import Parameter
 from xcolloc.tracks.arcs import split_arcs
 

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xcolloc.data.map_coordinates import from_lon_lat
-from xcolloc.data.target_builders import grid
+from xcolloc.data.places.map_coordinates import from_lon_lat
+from xcolloc.data.results.target_builders import grid
 from xcolloc.errors import CollocError, positive
 from xcolloc.geometry import METRES_PER_DEGREE, Array, Box, Sites, lon_span, wrap
 from xcolloc.pipeline.density import Density

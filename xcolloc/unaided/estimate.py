@@ -5,14 +5,14 @@ from typing import Any
 import xarray as xr
 
 from xcolloc.covariance.model import Model, checked_model
-from xcolloc.data.declaring import declared_noise
-from xcolloc.data.metadata import MODEL, SURFACE
-from xcolloc.data.observations import Source
-from xcolloc.data.reading import Input
-from xcolloc.data.reduction import FIELD, TERRAIN
-from xcolloc.data.request import Request
-from xcolloc.data.target import Chunks, Target
-from xcolloc.data.variables import BOUGUER, gravity_variables, observed
+from xcolloc.data.conventions.declaring import declared_noise
+from xcolloc.data.conventions.metadata import MODEL, SURFACE
+from xcolloc.data.conventions.reduction import FIELD, TERRAIN
+from xcolloc.data.conventions.variables import BOUGUER, gravity_variables, observed
+from xcolloc.data.observed.observations import Source
+from xcolloc.data.observed.reading import Input
+from xcolloc.data.results.request import Request
+from xcolloc.data.results.target import Chunks, Target
 from xcolloc.errors import CollocError
 from xcolloc.estimators.collocation.planning import signal_reach
 from xcolloc.estimators.collocation.predict import predict

@@ -6,9 +6,9 @@ import numpy as np
 import xarray as xr
 from scipy.spatial import KDTree
 
-from xcolloc.data.assembly import Columns, Output
-from xcolloc.data.observations import Observations, nothing_usable
-from xcolloc.data.request import Request
+from xcolloc.data.observed.observations import Observations, nothing_usable
+from xcolloc.data.results.assembly import Columns, Output
+from xcolloc.data.results.request import Request
 from xcolloc.geometry import Array, Sites, block_sides, cell_numbers, chord
 from xcolloc.pipeline.job import in_patches
 from xcolloc.pipeline.problem import Problem

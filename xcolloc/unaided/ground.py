@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 from scipy.spatial import KDTree
 
-from xcolloc.data.reading import Input
-from xcolloc.data.target import Target
+from xcolloc.data.observed.reading import Input
+from xcolloc.data.results.target import Target
 from xcolloc.geometry import Array, Sites, position_hash
 from xcolloc.reference.land import is_land
 from xcolloc.support.threads import batches

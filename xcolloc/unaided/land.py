@@ -7,14 +7,14 @@ import xarray as xr
 
 from xcolloc.analysis.fit_covariance import every_nth, may_have_parts
 from xcolloc.analysis.gravity_reduction import BELOW_THE_SEA, reduce_gravity
-from xcolloc.data.first_rows import first_rows, has_arcs
-from xcolloc.data.metadata import error_name
-from xcolloc.data.noise import Noise, parts_in
-from xcolloc.data.observations import Observations, Source
-from xcolloc.data.positions import Positions
-from xcolloc.data.reading import Input
-from xcolloc.data.target import Target
-from xcolloc.data.variables import gravity_variables, observed, value_factor
+from xcolloc.data.conventions.metadata import error_name
+from xcolloc.data.conventions.noise import Noise, parts_in
+from xcolloc.data.conventions.variables import gravity_variables, observed, value_factor
+from xcolloc.data.observed.first_rows import first_rows, has_arcs
+from xcolloc.data.observed.observations import Observations, Source
+from xcolloc.data.observed.reading import Input
+from xcolloc.data.places.positions import Positions
+from xcolloc.data.results.target import Target
 from xcolloc.errors import warnings_to
 from xcolloc.geometry import Array
 from xcolloc.pipeline.parameters import Bias, HeightTrend

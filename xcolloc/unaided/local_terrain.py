@@ -14,12 +14,12 @@ from scipy.optimize import minimize_scalar
 from scipy.spatial import KDTree
 
 from xcolloc.analysis.validation import cross_validate
-from xcolloc.data.assembly import Columns, Output
-from xcolloc.data.metadata import error_name
-from xcolloc.data.observations import Source
-from xcolloc.data.request import Request
-from xcolloc.data.target import Target
-from xcolloc.data.variables import noise_factor, value_factor
+from xcolloc.data.conventions.metadata import error_name
+from xcolloc.data.conventions.variables import noise_factor, value_factor
+from xcolloc.data.observed.observations import Source
+from xcolloc.data.results.assembly import Columns, Output
+from xcolloc.data.results.request import Request
+from xcolloc.data.results.target import Target
 from xcolloc.errors import warnings_to
 from xcolloc.geometry import Array, Sites, position_hash
 from xcolloc.pipeline.job import in_patches

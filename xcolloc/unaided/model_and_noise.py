@@ -8,12 +8,12 @@ import xarray as xr
 
 from xcolloc.analysis.fit_covariance import may_have_parts, with_parts_to_fit
 from xcolloc.covariance.model import CovarianceModel, Model
-from xcolloc.data.first_rows import first_rows, has_arcs
-from xcolloc.data.metadata import error_name
-from xcolloc.data.noise import Noise, parts_in
-from xcolloc.data.observations import Source
-from xcolloc.data.reading import Input
-from xcolloc.data.target import Target
+from xcolloc.data.conventions.metadata import error_name
+from xcolloc.data.conventions.noise import Noise, parts_in
+from xcolloc.data.observed.first_rows import first_rows, has_arcs
+from xcolloc.data.observed.observations import Source
+from xcolloc.data.observed.reading import Input
+from xcolloc.data.results.target import Target
 from xcolloc.errors import CollocError
 from xcolloc.geometry import Box
 from xcolloc.pipeline.problem import Problem

@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from xcolloc.data.map_coordinates import crs_of
-from xcolloc.data.positions import POSITION_ATTRS
-from xcolloc.data.reading import Input
-from xcolloc.data.target import Target
+from xcolloc.data.observed.reading import Input
+from xcolloc.data.places.map_coordinates import crs_of
+from xcolloc.data.places.positions import POSITION_ATTRS
+from xcolloc.data.results.target import Target
 from xcolloc.errors import warn
 from xcolloc.geometry import Sites
 from xcolloc.pipeline.density import Density

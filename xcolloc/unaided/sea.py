@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from xcolloc.data.first_rows import first_rows, has_arcs, has_times, is_track
-from xcolloc.data.observations import Observations, Source
-from xcolloc.data.reading import Input
+from xcolloc.data.observed.first_rows import first_rows, has_arcs, has_times, is_track
+from xcolloc.data.observed.observations import Observations, Source
+from xcolloc.data.observed.reading import Input
 from xcolloc.geometry import Array
 from xcolloc.pipeline.parameters import ArcBias, Bias
 from xcolloc.quantities import ANOMALY, DISTURBANCE, GEOID

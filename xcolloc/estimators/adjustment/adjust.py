@@ -7,11 +7,11 @@ import numpy as np
 import xarray as xr
 
 from xcolloc.covariance.model import Model
-from xcolloc.data.assembly import Columns
-from xcolloc.data.metadata import error_name
-from xcolloc.data.request import Request
-from xcolloc.data.target import Chunks
-from xcolloc.data.variables import noise_part
+from xcolloc.data.conventions.metadata import error_name
+from xcolloc.data.conventions.variables import noise_part
+from xcolloc.data.results.assembly import Columns
+from xcolloc.data.results.request import Request
+from xcolloc.data.results.target import Chunks
 from xcolloc.errors import CollocError, one_of, positive, warn
 from xcolloc.estimators.adjustment.bases import Basis
 from xcolloc.estimators.adjustment.normal_equations import (

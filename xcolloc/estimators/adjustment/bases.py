@@ -11,7 +11,7 @@ from scipy.special import sph_legendre_p_all
 
 from xcolloc.covariance.engine.propagation import Expansion, covariance_matrix
 from xcolloc.covariance.model import POTENTIAL_PER_MGAL, CovarianceModel, Model
-from xcolloc.data.target import functionals_at
+from xcolloc.data.results.target import functionals_at
 from xcolloc.ellipsoids import DEFAULT_ELLIPSOID, ELLIPSOIDS, geocentric
 from xcolloc.errors import CollocError, whole_number
 from xcolloc.estimators.stokes.kernel import Cells, StokesKernel

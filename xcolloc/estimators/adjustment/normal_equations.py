@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg
 from scipy.sparse.csgraph import connected_components
 
-from xcolloc.data.observations import Observations, nothing_usable
+from xcolloc.data.observed.observations import Observations, nothing_usable
 from xcolloc.errors import CollocError
 from xcolloc.estimators.adjustment.bases import Basis
 from xcolloc.geometry import Array

@@ -8,9 +8,9 @@ import numpy as np
 
 from xcolloc.covariance.engine.propagation import Expansion
 from xcolloc.covariance.model import Model
-from xcolloc.data.assembly import Columns, Output
-from xcolloc.data.metadata import error_name
-from xcolloc.data.observations import Observations
+from xcolloc.data.conventions.metadata import error_name
+from xcolloc.data.observed.observations import Observations
+from xcolloc.data.results.assembly import Columns, Output
 from xcolloc.estimators.collocation.overall_trend import OverallTrend
 from xcolloc.geometry import Array, Box, Sites
 from xcolloc.pipeline.job import THINNED, USED

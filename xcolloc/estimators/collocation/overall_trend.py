@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from xcolloc.covariance.model import Model
-from xcolloc.data.observations import Observations
+from xcolloc.data.observed.observations import Observations
 from xcolloc.geometry import Array
 from xcolloc.pipeline.parameters import Bias, HeightTrend, Parameter, Parameters
 from xcolloc.pipeline.problem import Problem

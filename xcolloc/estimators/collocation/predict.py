@@ -6,9 +6,9 @@ import xarray as xr
 
 from xcolloc.covariance.model import Model
 from xcolloc.covariance.single_quantity import SingleQuantityModel
-from xcolloc.data.assembly import Output
-from xcolloc.data.request import Request
-from xcolloc.data.target import Chunks, TargetPatch
+from xcolloc.data.results.assembly import Output
+from xcolloc.data.results.request import Request
+from xcolloc.data.results.target import Chunks, TargetPatch
 from xcolloc.errors import CollocError, positive, warn
 from xcolloc.estimators.collocation.method import SCALE, Collocation
 from xcolloc.estimators.collocation.planning import in_tiles, signal_reach, wants_exact

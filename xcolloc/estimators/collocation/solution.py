@@ -8,14 +8,14 @@ import numpy as np
 import xarray as xr
 
 from xcolloc.covariance.model import Model
-from xcolloc.data.combining import POINT, site_coordinates
-from xcolloc.data.datum import Datum
-from xcolloc.data.extra_dimensions import warn_of_pooling
-from xcolloc.data.metadata import error_name
-from xcolloc.data.observations import Observations
-from xcolloc.data.reading import Input
-from xcolloc.data.request import Labels, Request, is_on_land
-from xcolloc.data.target import Chunks, functionals_at
+from xcolloc.data.conventions.extra_dimensions import warn_of_pooling
+from xcolloc.data.conventions.metadata import error_name
+from xcolloc.data.observed.combining import POINT, site_coordinates
+from xcolloc.data.observed.datum import Datum
+from xcolloc.data.observed.observations import Observations
+from xcolloc.data.observed.reading import Input
+from xcolloc.data.results.request import Labels, Request, is_on_land
+from xcolloc.data.results.target import Chunks, functionals_at
 from xcolloc.errors import CollocError, one_call, positive, warnings_to
 from xcolloc.estimators.collocation.method import Collocation
 from xcolloc.estimators.collocation.planning import wants_exact

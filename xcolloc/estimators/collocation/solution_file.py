@@ -9,8 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xcolloc.covariance.model import Model
-from xcolloc.data.datum import Datum
-from xcolloc.data.metadata import (
+from xcolloc.data.conventions.metadata import (
     FORMAT,
     MODEL,
     REFERENCE,
@@ -18,10 +17,11 @@ from xcolloc.data.metadata import (
     require_known_format,
     with_format,
 )
-from xcolloc.data.netcdf import load_netcdf
-from xcolloc.data.noise import OF_HEIGHTS, parts_attrs, parts_in
-from xcolloc.data.observations import Observations, Source
-from xcolloc.data.reduction import FIELD, TERRAIN
+from xcolloc.data.conventions.netcdf import load_netcdf
+from xcolloc.data.conventions.noise import OF_HEIGHTS, parts_attrs, parts_in
+from xcolloc.data.conventions.reduction import FIELD, TERRAIN
+from xcolloc.data.observed.datum import Datum
+from xcolloc.data.observed.observations import Observations, Source
 from xcolloc.errors import CollocError
 from xcolloc.geometry import Sites
 from xcolloc.pipeline.parameters import (

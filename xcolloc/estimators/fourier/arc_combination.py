@@ -11,9 +11,9 @@ from scipy.spatial import KDTree
 
 from xcolloc.covariance.engine.propagation import Expansion
 from xcolloc.covariance.model import Model
-from xcolloc.data.assembly import Columns, Output
-from xcolloc.data.metadata import error_name
-from xcolloc.data.observations import Observations, groups_of
+from xcolloc.data.conventions.metadata import error_name
+from xcolloc.data.observed.observations import Observations, groups_of
+from xcolloc.data.results.assembly import Columns, Output
 from xcolloc.errors import CollocError
 from xcolloc.estimators.fourier.arc_filter import ArcFilter
 from xcolloc.geometry import Array, Sites, block_sides, chord

@@ -15,7 +15,7 @@ from scipy import sparse
 
 from xcolloc.covariance.engine.propagation import Expansion
 from xcolloc.covariance.model import Model
-from xcolloc.data.observations import groups_of
+from xcolloc.data.observed.observations import groups_of
 from xcolloc.errors import CollocError
 from xcolloc.geometry import Array, Sites, block_sides, lon_lat
 from xcolloc.quantities import GEOID, Functionals, Quantity

@@ -7,12 +7,12 @@ import xarray as xr
 
 from xcolloc.covariance.engine.propagation import Expansion
 from xcolloc.covariance.model import Model
-from xcolloc.data.assembly import Output, PatchResult
-from xcolloc.data.metadata import MODEL, REFERENCE, carried, error_name
-from xcolloc.data.observations import Observations
-from xcolloc.data.request import Request
-from xcolloc.data.target import Chunks, TargetPatch
-from xcolloc.data.write_back import one_variable
+from xcolloc.data.conventions.metadata import MODEL, REFERENCE, carried, error_name
+from xcolloc.data.observed.observations import Observations
+from xcolloc.data.observed.write_back import one_variable
+from xcolloc.data.results.assembly import Output, PatchResult
+from xcolloc.data.results.request import Request
+from xcolloc.data.results.target import Chunks, TargetPatch
 from xcolloc.errors import CollocError, one_of, positive, whole_number
 from xcolloc.estimators.fourier.arc_combination import ARCS, NO_SEGMENTS, CombinedArcs, Filtering
 from xcolloc.pipeline.job import Job

@@ -10,14 +10,14 @@ import xarray as xr
 from scipy.interpolate import RectBivariateSpline
 
 from xcolloc.covariance.model import CovarianceModel, Model
-from xcolloc.data.assembly import Columns
-from xcolloc.data.grid import Grid
-from xcolloc.data.lattice import as_grid_if_lattice
-from xcolloc.data.metadata import error_name
-from xcolloc.data.observations import Observations
-from xcolloc.data.positions import own_target
-from xcolloc.data.request import Request
-from xcolloc.data.target import Chunks, Target
+from xcolloc.data.conventions.metadata import error_name
+from xcolloc.data.observed.grid import Grid
+from xcolloc.data.observed.observations import Observations
+from xcolloc.data.places.lattice import as_grid_if_lattice
+from xcolloc.data.places.positions import own_target
+from xcolloc.data.results.assembly import Columns
+from xcolloc.data.results.request import Request
+from xcolloc.data.results.target import Chunks, Target
 from xcolloc.errors import CollocError, one_of, positive, warn, whole_number
 from xcolloc.estimators.stokes.kernel import StokesKernel
 from xcolloc.estimators.stokes.sums import DirectSum, ParallelSum, cell_bounds

@@ -8,10 +8,10 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from xcolloc.covariance.model import Model
-from xcolloc.data.assembly import Columns
-from xcolloc.data.observations import Observations
-from xcolloc.data.request import Request
-from xcolloc.data.target import Chunks
+from xcolloc.data.observed.observations import Observations
+from xcolloc.data.results.assembly import Columns
+from xcolloc.data.results.request import Request
+from xcolloc.data.results.target import Chunks
 from xcolloc.ellipsoids import normal_gravity
 from xcolloc.errors import CollocError, one_of, positive
 from xcolloc.estimators.stokes.rings import SECTOR_START, add_ring_weights

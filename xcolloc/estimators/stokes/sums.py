@@ -9,8 +9,8 @@ import scipy.fft
 
 from xcolloc.covariance.engine.propagation import Expansion
 from xcolloc.covariance.model import CovarianceModel
-from xcolloc.data.grid import Grid
-from xcolloc.data.observations import Observations, groups_of
+from xcolloc.data.observed.grid import Grid
+from xcolloc.data.observed.observations import Observations, groups_of
 from xcolloc.estimators.stokes.kernel import Cells, StokesKernel
 from xcolloc.geometry import Array, Sites, block_sides, wrap
 from xcolloc.quantities import ANOMALY, GEOID, Functionals

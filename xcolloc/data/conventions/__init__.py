@@ -1,0 +1,1 @@
+"""A Dataset's conventions: what its variables and attributes mean."""

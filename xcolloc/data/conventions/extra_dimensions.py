@@ -1,0 +1,27 @@
+"""Dimensions such as time or ensemble member, along which the positions stay the same."""
+
+from collections.abc import Hashable
+
+import xarray as xr
+
+from xcolloc.data.conventions.variables import observed, unreduced
+from xcolloc.data.places.positions import Positions
+from xcolloc.errors import warn
+
+
+def extra_dimensions(ds: xr.Dataset) -> list[Hashable]:
+    """Those of the observed variables along which the positions do not change."""
+    layout = Positions.of(ds)
+    placed = {dim for name in layout.roles.values() for dim in ds.variables[name].dims}
+    names = [*observed(ds), *unreduced(ds, "gravity")]
+    dims = dict.fromkeys(dim for name in names for dim in ds.variables[name].dims)
+    return [dim for dim in dims if dim not in placed and ds.sizes[dim] > 1]
+
+
+def warn_of_pooling(ds: xr.Dataset, method: str) -> None:
+    if extra := extra_dimensions(ds):
+        warn(
+            f"{method} takes all values along {extra[0]!r} as independent observations of one "
+            f"field. For one epoch or member, select it first; to pool them, stack {extra[0]!r} "
+            "with the positions."
+        )

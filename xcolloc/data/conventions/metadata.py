@@ -1,0 +1,145 @@
+"""The attributes that say what a result is and how it was made."""
+
+import hashlib
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xcolloc.data.conventions.noise import parts_in
+from xcolloc.errors import CollocError
+from xcolloc.quantities import GEOID, Quantity
+from xcolloc.version import NEWEST_FORMAT, VERSION
+
+FORMAT = "xcolloc_format"
+MODEL = "covariance_model"
+REFERENCE = "reference_field"
+REMOVED = "reference_removed"
+TERRAIN_MODEL = "terrain_model"
+# "geoid", "quasigeoid", or either after "hybrid ", where a variable's quantity does not tell.
+SURFACE = "surface"
+MADE_WITH, VARIES = "made_with", "varies_along"
+GEOID_STANDARD_NAME = "geoid_height_above_reference_ellipsoid"
+SEA_SURFACE_STANDARD_NAME = "sea_surface_height_above_reference_ellipsoid"
+_NEW_ATTRS = (MODEL, "base_height"), (REFERENCE, "w0")
+
+
+def storable(attrs: Mapping[str, Any]) -> dict[str, Any]:
+    """Attributes as netCDF holds them: no None, no bool, no empty or one-element list."""
+    stored: dict[str, Any] = {}
+    for key, value in attrs.items():
+        if isinstance(value, tuple | list | np.ndarray):
+            if len(value):
+                stored[key] = np.array(value, dtype=float) if len(value) > 1 else float(value[0])
+        elif isinstance(value, bool | np.bool_):
+            stored[key] = int(value)
+        elif value is not None:
+            stored[key] = value
+    return stored
+
+
+def carrier(long_name: str, attrs: Mapping[str, Any]) -> xr.Variable:
+    """A scalar coordinate that exists for its attributes, as a CF grid mapping does."""
+    return xr.Variable((), np.int32(0), {"long_name": long_name} | storable(attrs))
+
+
+def carried(ds: xr.Dataset, name: str) -> dict[str, Any] | None:
+    require_known_format(ds)
+    if name not in ds.variables:
+        return None
+    attrs = {str(key): value for key, value in ds.variables[name].attrs.items()}
+    attrs.pop("long_name", None)
+    return {k: v.item() if isinstance(v, np.generic) else v for k, v in attrs.items()}
+
+
+def model_digest(attrs: Mapping[Any, Any]) -> str:
+    """Of a carrier, the same before and after a file."""
+    plain = {k: np.ravel(v).tolist() for k, v in attrs.items() if k not in ("long_name", "origin")}
+    return hashlib.sha256(repr(sorted(plain.items())).encode()).hexdigest()[:8]
+
+
+def made_with(carriers: Mapping[Any, xr.Variable]) -> str:
+    """For a result's values, which xr.merge may bring under another result's carriers."""
+    field = carriers[REFERENCE].attrs.get("checksum", "none") if REFERENCE in carriers else "none"
+    return f"{model_digest(carriers[MODEL].attrs) if MODEL in carriers else 'none'} {field[:8]}"
+
+
+def own_carrier(ds: xr.Dataset, name: str) -> dict[str, Any] | None:
+    """As `carried`, but only if it describes all the results in the Dataset."""
+    attrs, part = carried(ds, name), (MODEL, REFERENCE).index(name)
+    if attrs is not None and VARIES in attrs:
+        raise CollocError(
+            f"Each slice along {attrs[VARIES]!r} has a fitted model of its own. To see one, "
+            "estimate that slice alone."
+        )
+    actual = made_with(ds.variables).split()[part]
+    for variable, values in ds.data_vars.items() if attrs is not None else ():
+        if str(values.attrs.get(MADE_WITH, "none none")).split()[part] not in (actual, "none"):
+            raise CollocError(
+                f"The coordinate {name!r} does not describe {variable!r}: it was edited, or "
+                "results were merged, which keeps only the first one's. Ask the result as it was "
+                "made."
+            )
+    return attrs
+
+
+def require_known_format(ds: xr.Dataset) -> None:
+    found = ds.attrs.get(FORMAT, 1)
+    if not isinstance(found, int | np.integer) or found > NEWEST_FORMAT:
+        raise CollocError(
+            f"This Dataset has xcolloc_format {found} and this version reads up to "
+            f"{NEWEST_FORMAT}. Upgrade xcolloc."
+        )
+
+
+def with_format(ds: xr.Dataset) -> xr.Dataset:
+    """Marked as format 2 if it holds what a reader of format 1 would misread."""
+    found = (parts_in(variable.attrs) for variable in ds.variables.values())
+    is_new = any(parts and parts._is_shared for parts in found)
+    is_new |= TERRAIN_MODEL in ds.variables
+    is_new |= any(key in ds[name].attrs for name, key in _NEW_ATTRS if name in ds.variables)
+    return ds.assign_attrs({FORMAT: 2}) if is_new else ds
+
+
+def error_name(name: Any) -> str:
+    return f"{name}_error"
+
+
+def value_attrs(quantity: Quantity, block_mean: bool = False) -> dict[str, Any]:
+    attrs = {"long_name": quantity.long_name, "units": quantity.unit, "quantity": quantity.name}
+    if quantity.name == GEOID.name:
+        attrs["standard_name"] = GEOID_STANDARD_NAME
+    if block_mean:
+        attrs["cell_methods"] = "area: mean"
+    return attrs
+
+
+def as_quasigeoid(attrs: Mapping[str, Any]) -> dict[str, Any]:
+    """For ``geoid_height`` on land, which is T/γ and so not the geoid inside the rock."""
+    comment = (
+        "On land this is the height anomaly, which differs from the geoid by the Bouguer anomaly "
+        "times height over gravity. result.colloc.to_geoid gives the geoid."
+    )
+    label = {"long_name": "height anomaly (quasigeoid)", SURFACE: "quasigeoid", "comment": comment}
+    return {key: value for key, value in attrs.items() if key != "standard_name"} | label
+
+
+def error_attrs(quantity: Quantity, unit: str | None = None) -> dict[str, Any]:
+    return {"long_name": f"standard error of {quantity.long_name}", "units": unit or quantity.unit}
+
+
+def global_attrs(method: str, source: Mapping[Any, Any], **settings: Any) -> dict[str, Any]:
+    """The history has no clock time, so that the same inputs give the same result."""
+    earlier = f"{source['history']}\n" if source.get("history") else ""
+    return storable(
+        {
+            "Conventions": "CF-1.10",
+            "title": f"xcolloc: {method}",
+            "source": f"xcolloc {VERSION}",
+            "history": f"{earlier}xcolloc {VERSION}: {method}",
+            "method": method,
+            **settings,
+            FORMAT: 1,
+        }
+    )

@@ -1,0 +1,127 @@
+"""A reduction is a known part of the field, taken out of observations and put back into results.
+
+A Dataset records one in two places: each variable that it was removed from has its checksum as an
+attribute, the *mark*, and a scalar coordinate, the *carrier*, describes it.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xcolloc.data.conventions.metadata import REFERENCE, REMOVED, TERRAIN_MODEL, carried, carrier
+from xcolloc.errors import CollocError, warn
+from xcolloc.geometry import Array
+from xcolloc.quantities import Functionals, Quantity
+
+
+@dataclass(frozen=True)
+class ReductionKind:
+    noun: str
+    keyword: str  # of the estimators
+    mark: str
+    coordinate: str
+
+    @property
+    def row_marks(self) -> str:
+        """The variable in which residuals mark each row, as xr.concat keeps only the first mark."""
+        return f"{self.mark}_rows"
+
+    def carrier(self, description: Mapping[str, Any]) -> xr.Variable:
+        return carrier(self.noun, description)
+
+    def described_in(self, ds: xr.Dataset, checksum: str) -> dict[str, Any] | None:
+        """None if the carrier was lost, or has been replaced by that of another."""
+        description = carried(ds, self.coordinate) or {}
+        return description if description.get("checksum") == checksum else None
+
+
+FIELD = ReductionKind("reference field", "reference", REMOVED, REFERENCE)
+TERRAIN = ReductionKind("terrain model", "terrain", "terrain_removed", TERRAIN_MODEL)
+# In the order in which they are removed.
+KINDS = (FIELD, TERRAIN)
+# Variables that describe a Dataset's reductions, and that no other Dataset inherits as they are.
+CARRIED = tuple(name for kind in KINDS for name in (kind.coordinate, kind.row_marks))
+
+# The checksum of each reduction that is removed from a variable.
+Marks = dict[ReductionKind, str]
+# The attribute in which `remove` keeps a few residuals, so that a stale mark can be recognised.
+WITNESSES = "residual_witnesses"
+
+
+@dataclass(frozen=True, eq=False)
+class Reduction:
+    """`effect` gives its share of any functionals, in the units of the table of quantities.
+
+    `resolution` is the size in degrees of the smallest features that it holds. `leftover` is a
+    generous bound on the rms of a quantity once it is removed.
+    """
+
+    kind: ReductionKind
+    checksum: str
+    description: dict[str, Any]
+    effect: Callable[[Functionals], Array]
+    resolution: float
+    leftover: Callable[[Quantity], float]
+
+    @property
+    def carriers(self) -> dict[str, xr.Variable]:
+        return {self.kind.coordinate: self.kind.carrier(self.description)}
+
+
+def marks_in(attrs: Mapping[Any, Any]) -> Marks:
+    return {kind: str(attrs[kind.mark]) for kind in KINDS if attrs.get(kind.mark)}
+
+
+def with_row_marks(ds: xr.Dataset) -> xr.Dataset:
+    """Data variables, since xr.concat fills those in, where it refuses a missing coordinate."""
+    for kind in KINDS:
+        marked = [v for v in ds.data_vars.values() if v.ndim == 1 and v.attrs.get(kind.mark)]
+        if marked:
+            code = np.int8(int(marked[0].attrs[kind.mark][:2], 16) % 127 + 1)
+            attrs = {"long_name": f"the row is a residual of the {kind.noun}", "units": "1"}
+            ds = ds.assign({kind.row_marks: (marked[0].dims, np.full(marked[0].size, code), attrs)})
+    return ds
+
+
+def require_only_residuals(ds: xr.Dataset, name: str) -> None:
+    """For a variable whose rows were joined from residuals and from other values."""
+    variable = ds.variables[name]
+    for kind in KINDS:
+        rows = ds.variables.get(kind.row_marks)
+        if rows is None or rows.dims != variable.dims or rows.chunks:
+            continue
+        codes = np.nan_to_num(rows.values)
+        if not len(codes) or codes.min() == codes.max():
+            continue
+        found = np.unique(codes[variable.notnull().values])
+        if len(found) < 2:
+            continue
+        cause = "xr.concat keeps only the first Dataset's attributes. Join them with xc.combine"
+        if np.count_nonzero(found) > 1 or kind.mark not in variable.attrs:
+            raise CollocError(
+                f"Some rows of {name!r} have a {kind.noun} removed and others have none, or "
+                f"another: {cause}."
+            )
+        # Residuals that were stored in format 1, or selected by name, have no row marks either.
+        warn(
+            f"All rows of {name!r} are taken to have the {kind.noun} removed, but only some are "
+            f"known to: {cause}, or if all are residuals, drop {kind.row_marks!r}."
+        )
+
+
+def mark_attrs(marks: Marks) -> dict[str, str]:
+    return {kind.mark: checksum for kind, checksum in marks.items()}
+
+
+def carriers_of_marks(*datasets: xr.Dataset) -> dict[str, xr.Variable]:
+    """What a Dataset that is made from residuals must inherit."""
+    return {
+        kind.coordinate: ds.variables[kind.coordinate]
+        for ds in datasets[::-1]
+        for variable in ds.data_vars.values()
+        for kind, checksum in marks_in(variable.attrs).items()
+        if kind.described_in(ds, checksum)
+    }

@@ -1,0 +1,107 @@
+"""Units that users write, and their size in the units of the table of quantities."""
+
+import re
+from typing import Any
+
+from xcolloc.data.conventions.unit_grammar import ARCSEC, Dimension, parsed
+from xcolloc.errors import CollocError
+
+_SIZES: dict[str, dict[str, float]] = {
+    "length": {
+        "m meter meters metre metres": 1.0,
+        "dm": 0.1,
+        "cm centimeter centimeters centimetre centimetres": 1e-2,
+        "mm millimeter millimeters millimetre millimetres": 1e-3,
+        "km kilometer kilometers kilometre kilometres": 1e3,
+        "ft foot feet": 0.3048,
+    },
+    "acceleration": {
+        "mgal mgals milligal milligals 1e-5ms-2": 1e-5,
+        "ugal microgal microgals 1e-8ms-2": 1e-8,
+        "gal cms-2": 1e-2,
+        "ms-2": 1.0,
+        "mms-2": 1e-3,
+        "ums-2 gu": 1e-6,
+        "nms-2": 1e-9,
+    },
+    "angle": {
+        'arcsec arcsecs arcsecond arcseconds " ″': ARCSEC,
+        "mas milliarcsec milliarcsecond": 1e-3 * ARCSEC,
+        "arcmin arcminute arcminutes": 60 * ARCSEC,
+        "deg degree degrees ° degreestrue decimaldegrees": 3600 * ARCSEC,
+        "rad radian radians mm-1": 1.0,
+        "mrad milliradian milliradians mkm-1": 1e-3,
+        "urad microrad microradian microradians mmkm-1": 1e-6,
+    },
+    "potential": {"m2s-2 jkg-1": 1.0, "gpu kgalm": 10.0},
+    "gradient": {
+        "1e-9s-2 e eo eotvos eötvös eoetvoes": 1e-9,
+        "me": 1e-12,
+        "s-2 1s-2": 1.0,
+        "mgalkm-1": 1e-8,
+        "mgalm-1": 1e-5,
+    },
+}
+_UNITS = {
+    spelling: (kind, size)
+    for kind, sizes in _SIZES.items()
+    for spellings, size in sizes.items()
+    for spelling in spellings.split()
+}
+_KINDS: dict[Dimension | None, str] = {
+    (1, 0, 0): "length",
+    (1, -2, 0): "acceleration",
+    (0, 0, 1): "angle",
+    (2, -2, 0): "potential",
+    (0, -2, 0): "gradient",
+}
+
+
+def _spelling(unit: Any) -> str:
+    text = str(unit).lower().replace("µ", "u").replace("μ", "u").replace("²", "2").replace("⁻", "-")
+    text = re.sub(r"[\s*^._·]", "", text).replace("arc-", "arc").replace("10-", "1e-")
+    return re.sub(r"/([a-z]+)(\d?)", lambda match: f"{match[1]}-{match[2] or 1}", text)
+
+
+def is_unit(text: str) -> bool:
+    return _kind_and_size(text)[0] is not None
+
+
+def _kind_and_size(unit: Any) -> tuple[str | None, float]:
+    if _spelling(unit) in _UNITS:
+        return _UNITS[_spelling(unit)]
+    size, dimension = parsed(str(unit)) or (0.0, None)
+    return _KINDS.get(dimension), size
+
+
+def split_unit(values: Any) -> tuple[Any, str | None]:
+    """The numbers of a pint or astropy quantity, and its unit. Anything else has None."""
+    library = type(values).__module__.partition(".")[0]
+    if library == "pint" and hasattr(values, "magnitude"):
+        return values.magnitude, f"{values.units:D}"
+    if library == "astropy" and getattr(values, "unit", None) is not None:
+        return values.value, str(values.unit)
+    return values, None
+
+
+def in_unit(values: Any, wanted: str, name: str) -> Any:
+    """Plain numbers are taken to be in it already."""
+    numbers, unit = split_unit(values)
+    return values if unit is None else numbers * unit_factor(unit, wanted, name)
+
+
+def unit_factor(given: Any, wanted: str, variable: str) -> float:
+    """What to multiply values in the unit `given` by. No unit means the wanted one."""
+    if given is None or not str(given).strip():
+        return 1.0
+    kind, size = _kind_and_size(wanted)
+    assert kind is not None
+    given_kind, given_size = _kind_and_size(given)
+    if given_kind != kind:
+        problem = "is not known" if given_kind is None else f"measures {given_kind}, not {kind}"
+        choices = ", ".join(spellings.split()[0] for spellings in _SIZES[kind])
+        raise CollocError(
+            f"The unit {given!r} of {variable!r} {problem}. Correct its 'units' attribute, as "
+            f"ds.colloc.declare(..., units={wanted!r}) does for observations. Known: {choices}."
+        )
+    return given_size / size

@@ -1,0 +1,220 @@
+"""Which variables of a Dataset are observations, and what their attributes say."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xcolloc.data.conventions.claims import derived, products_models
+from xcolloc.data.conventions.metadata import (
+    GEOID_STANDARD_NAME,
+    SEA_SURFACE_STANDARD_NAME,
+    error_name,
+)
+from xcolloc.data.conventions.noise import CORRELATED_BY, IN_PARTS, OF_HEIGHTS, parts_in
+from xcolloc.data.conventions.reduction import WITNESSES, marks_in, require_only_residuals
+from xcolloc.data.conventions.units import unit_factor
+from xcolloc.data.observed.observations import Source, missing_arcs
+from xcolloc.data.places.positions import Positions, is_block_mean, numeric, spanning
+from xcolloc.ellipsoids import ellipsoid_name, tide_system_name
+from xcolloc.errors import CollocError, positive
+from xcolloc.quantities import GEOID, QUANTITIES, Quantity, quantity_named
+
+# Variables named <variable>_error_<part> that describe correlated noise.
+NOISE_COLUMNS = ("column", "sequence", "correlation")
+NOISE_MATRIX = "covariance"
+CORRELATION_LENGTH = "correlation_length"
+# These can be declared, and are in mGal, but are no functionals of the disturbing potential.
+GRAVITY, BOUGUER = UNREDUCED = "gravity", "bouguer_anomaly"
+
+
+def noise_part(name: Any, part: str) -> str:
+    return f"{error_name(name)}_{part}"
+
+
+def quantity_of(name: Hashable, attrs: dict[Any, Any]) -> Quantity | None:
+    if attrs.get("quantity") in UNREDUCED:
+        return None
+    if "quantity" in attrs:
+        return quantity_named(attrs["quantity"])
+    if name in QUANTITIES:
+        return QUANTITIES[str(name)]
+    is_height = str(attrs.get("standard_name")) in (GEOID_STANDARD_NAME, SEA_SURFACE_STANDARD_NAME)
+    return GEOID if is_height else None
+
+
+def observed(ds: xr.Dataset) -> dict[str, Quantity]:
+    found = claimed(ds)
+    copies = derived(ds, found) if len(found) > 1 else {}
+    return {name: quantity for name, quantity in found.items() if name not in copies}
+
+
+def claimed(ds: xr.Dataset) -> dict[str, Quantity]:
+    """Errors often inherit their variable's attributes, and are not observations for that."""
+    errors = {error_name(name) for name in ds.data_vars}
+    found = {
+        str(name): quantity_of(name, ds.variables[name].attrs)
+        for name in ds.data_vars
+        if name not in errors
+    }
+    known = {name: quantity for name, quantity in found.items() if quantity is not None}
+    models = products_models(ds, known)
+    return {name: known[name] for name in known if name not in models}
+
+
+def unreduced(ds: xr.Dataset, kind: str) -> list[str]:
+    """The variables of observed gravity, or of Bouguer anomalies, by attribute or else by name."""
+    errors = {error_name(name) for name in ds.data_vars}
+    stated = {
+        str(k): v.attrs.get("quantity", k) for k, v in ds.data_vars.items() if k not in errors
+    }
+    return [name for name, each in stated.items() if each == kind]
+
+
+def gravity_variables(ds: xr.Dataset) -> list[str]:
+    """Of observed gravity that has not been reduced yet."""
+    names = unreduced(ds, GRAVITY)
+    return [name for name in names if ds[name].attrs.get("reduced_to") not in ds.variables]
+
+
+def sources_of(ds: xr.Dataset) -> tuple[Source, ...]:
+    found = observed(ds)
+    if declared := [name for name in unreduced(ds, GRAVITY) if "quantity" in ds[name].attrs]:
+        raise CollocError(
+            f"{declared[0]!r} is observed gravity, which holds the normal field. Make anomalies of "
+            "it with ds.colloc.reduce_gravity(), or use ds.colloc.estimate."
+        )
+    if not found and unreduced(ds, BOUGUER):
+        raise CollocError(
+            "A Bouguer anomaly lacks the terrain's attraction, and so is no observation of the "
+            'Earth\'s field. To grid it, use ds.colloc.estimate("bouguer_anomaly").'
+        )
+    if not found:
+        raise CollocError(
+            f"No observations among {list(map(str, ds.data_vars))}. Say what a variable holds "
+            'with ds.colloc.declare(name, quantity="gravity_anomaly", noise=...).'
+        )
+    return tuple(_source(ds, name, quantity) for name, quantity in found.items())
+
+
+def _source(ds: xr.Dataset, name: str, quantity: Quantity) -> Source:
+    attrs = ds.variables[name].attrs
+    unit_factor(attrs.get("units"), quantity.unit, name)
+    require_only_residuals(ds, name)
+    error = ds.variables.get(error_name(name))
+    length = None if error is None else error.attrs.get(CORRELATION_LENGTH)
+    part = None if error is None else error.attrs.get(CORRELATED_BY)
+    if part not in (None, IN_PARTS) and noise_part(name, part) not in ds.variables:
+        raise CollocError(
+            f"The noise of {name!r} is correlated, but {noise_part(name, part)!r} is missing; "
+            "selecting or renaming variables drops it. Keep it, or declare the noise again."
+        )
+    shared = None if error is None else parts_in(error.attrs)
+    is_of_heights = error is not None and bool(error.attrs.get(OF_HEIGHTS))
+    if shared is not None and not is_of_heights:
+        shared = shared._scaled(noise_factor(ds, name, quantity))
+    ellipsoid, tides = attrs.get("ellipsoid"), attrs.get("tide_system")
+    return Source(
+        name,
+        quantity,
+        has_noise=error is not None,
+        ellipsoid=ellipsoid_name(ellipsoid) if quantity.has_datum and ellipsoid else None,
+        tide_system=tide_system_name(tides) if quantity.has_datum and tides else None,
+        removed=marks_in(attrs),
+        witnesses=attrs.get(WITNESSES),
+        correlation_length=None if length is None else positive(CORRELATION_LENGTH, length),
+        noise_matrix=_noise_matrix(ds, name, quantity),
+        shared_noise=shared if shared is not None and shared._is_shared else None,
+        shared_noise_is_of_heights=is_of_heights,
+        is_sea_surface=attrs.get("standard_name") == SEA_SURFACE_STANDARD_NAME,
+        is_estimate=error is not None and _is_estimate(attrs, error.attrs, name),
+    )
+
+
+def _is_estimate(attrs: dict[Any, Any], of_error: dict[Any, Any], name: str) -> bool:
+    """Only estimators link a variable to its error, and declaring a noise cuts that link."""
+    is_ours = "quantity" in attrs and str(of_error.get("long_name")).startswith("standard error of")
+    return is_ours and attrs.get("ancillary_variables") == error_name(name)
+
+
+def _noise_matrix(ds: xr.Dataset, name: str, quantity: Quantity) -> Any:
+    """Kept at its full size, so that the `column` of a row is valid after rows were selected."""
+    if noise_part(name, NOISE_MATRIX) not in ds.variables:
+        return None
+    column = ds.variables.get(noise_part(name, "column"))
+    if column is None:
+        raise CollocError(
+            f"Give the noise matrix of {name!r} through ds.colloc.declare(noise=...)."
+        )
+    rows = ds.variables[noise_part(name, NOISE_MATRIX)].transpose(*column.dims, ...).values
+    rows, places = np.atleast_2d(rows), np.atleast_1d(column.values)
+    known = np.isfinite(places)
+    if len(np.unique(places[known])) < known.sum():
+        raise CollocError(
+            f"{name!r} was joined from Datasets with noise matrices of their own. Join them with "
+            "xc.combine."
+        )
+    matrix = np.zeros((rows.shape[1],) * 2)
+    matrix[places[known].astype(int)] = rows[known]
+    return matrix * noise_factor(ds, name, quantity) ** 2
+
+
+def value_factor(ds: xr.Dataset, name: str, quantity: Quantity) -> float:
+    return unit_factor(ds.variables[name].attrs.get("units"), quantity.unit, name)
+
+
+def noise_factor(ds: xr.Dataset, name: str, quantity: Quantity) -> float:
+    """Noise with no unit of its own has that of its variable."""
+    unit = ds.variables[error_name(name)].attrs.get("units", ds.variables[name].attrs.get("units"))
+    return unit_factor(unit, quantity.unit, error_name(name))
+
+
+def position_columns(ds: xr.Dataset, layout: Positions, source: Source) -> dict[str, xr.Variable]:
+    variable = ds.variables[source.name]
+    if not set(layout.dims(ds)) <= set(variable.dims):
+        raise CollocError(
+            f"{source.name!r} has the dimensions {variable.dims} but the positions have "
+            f"{layout.dims(ds)}. Give every value its position."
+        )
+    columns = layout.columns(ds, variable.dims, is_block_mean(variable))
+    if not source.quantity.needs_azimuth:
+        return {role: c for role, c in columns.items() if role not in ("azimuth", "baseline")}
+    if "azimuth" not in columns:
+        raise CollocError(
+            f"The slopes {source.name!r} have no direction. Add a variable 'azimuth', in degrees "
+            "from north, or put the rows in the order of their tracks."
+        )
+    return columns
+
+
+def group_labels(ds: xr.Dataset, name: str, by: str) -> xr.Variable:
+    """Of the groups that share noise. "arc" stands for the arcs, whatever their variable's name."""
+    label = Positions.of(ds).arc if by == "arc" else by
+    if label is None:
+        raise missing_arcs('Noise that is shared by="arc"')
+    if label not in ds.variables:
+        raise CollocError(
+            f"The noise of {name!r} is shared by={by!r}, and there is no such variable; selecting "
+            "variables drops it. Add it with a label for each row, or declare the noise again."
+        )
+    return spanning(ds.variables[label], ds.variables[name].dims, label)
+
+
+def value_columns(ds: xr.Dataset, layout: Positions, source: Source) -> dict[str, xr.Variable]:
+    name, dims = source.name, ds.variables[source.name].dims
+    columns = layout.track_columns(ds, dims)
+    if source.correlation_length and "arc" not in columns:
+        raise missing_arcs("Noise that is correlated along an arc")
+    if source.shared_noise and source.shared_noise.by:
+        columns["group"] = group_labels(ds, name, source.shared_noise.by)
+    columns["value"] = numeric(ds.variables[name], name) * value_factor(ds, name, source.quantity)
+    if source.has_noise:
+        noise = numeric(ds.variables[error_name(name)], error_name(name))
+        columns["noise"] = spanning(
+            noise * noise_factor(ds, name, source.quantity), dims, error_name(name)
+        )
+    for part in NOISE_COLUMNS:
+        if (label := noise_part(name, part)) in ds.variables:
+            columns[part] = spanning(numeric(ds.variables[label], label), dims, label)
+    return columns

@@ -1,0 +1,1 @@
+"""Observations, read from a Dataset as plain arrays and put back."""

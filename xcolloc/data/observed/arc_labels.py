@@ -1,0 +1,94 @@
+"""Whether equal arc labels of two Datasets mean the same arcs."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from xcolloc.data.observed.observations import Observations, label_codes
+from xcolloc.geometry import Array, as_text, dot, normalised
+
+_TESTED = 20
+
+
+def with_own_arcs(later: Observations, earlier: Observations, always: bool) -> Observations:
+    """The later observations, relabelled if their arcs are others than the earlier ones.
+
+    Files each number their arcs from 0. But parts of one Dataset, or heights and their slopes,
+    share their arcs truly, and labels on scattered stations are the user's own grouping.
+    """
+    if "arc" not in later.columns or "arc" not in earlier.columns:
+        return later
+    old, new = earlier.columns["arc"], later.columns["arc"]
+    is_text = "U" in (old.dtype.kind, new.dtype.kind)
+    old, new = (as_text(each) if is_text else each for each in (old, new))
+    old_names, new_names = label_codes(old)[0], label_codes(new)[0]
+    common = np.intersect1d(old_names, new_names)
+    if not len(common):
+        return later
+    tested = common[:: max(len(common) // _TESTED, 1)]
+    votes = [_are_two_tracks(earlier[old == name], later[new == name]) for name in tested]
+    if not always and np.mean(votes) < 0.5:
+        return later
+    if not is_text:
+        labels = new + (old_names.max() + 1 - new_names.min())
+    else:
+        suffixes = (f" ({k})" for k in range(2, len(old_names) + 3))
+        suffix = next(
+            s for s in suffixes if not np.isin(np.char.add(new_names, s), old_names).any()
+        )
+        labels = np.where(np.isin(new, common), np.char.add(new, suffix), new)
+    columns = later.columns | {"arc": labels}
+    if "group" in columns:
+        by_arc = [bool(s.shared_noise and s.shared_noise.by == "arc") for s in later.sources]
+        groups = as_text(columns["group"]) if is_text else columns["group"]
+        columns["group"] = np.where(np.array(by_arc)[columns["source"]], labels, groups)
+    return replace(later, columns=columns)
+
+
+def follows_a_track(vectors: Array) -> bool:
+    """Whether most rows go on in the direction that they came from."""
+    steps = np.diff(vectors[np.isfinite(vectors).all(axis=1)], axis=0)
+    steps = normalised(steps[np.linalg.norm(steps, axis=1) > 0])
+    return len(steps) > 2 and bool(np.median(dot(steps[1:], steps[:-1])) > 0.9)
+
+
+def _are_two_tracks(a: Observations, b: Observations) -> bool:
+    (a, a_times), (b, b_times) = _in_order(a), _in_order(b)
+    paths = a.sites.vectors, b.sites.vectors
+    if not any(map(follows_a_track, paths)):
+        return False
+    if min(map(len, paths)) == 0:
+        return False
+    if len(a) < len(b):
+        paths, a_times, b_times = paths[::-1], b_times, a_times
+    if a_times is not None and b_times is not None and np.ptp(a_times) > 0:
+        # One vessel is at one place at a time, and does not vanish for longer than it was seen.
+        speed = np.linalg.norm(np.diff(paths[0], axis=0), axis=1).sum() / np.ptp(a_times)
+        waits, rows = KDTree(a_times[:, None]).query(b_times[:, None])
+        k = int(np.argmin(waits))
+        distance, step = (
+            np.linalg.norm(paths[0][rows[k]] - paths[1][k]),
+            np.ptp(a_times) / len(a_times),
+        )
+        is_near = distance <= 2 * speed * (waits[k] + step)
+        return not (is_near and waits[k] <= 3 * (np.ptp(a_times) + np.ptp(b_times)))
+    # Where the two come closest, one track lies in line with the other.
+    distances, rows = KDTree(paths[0]).query(paths[1])
+    k = int(np.argmin(distances))
+    first, second = (
+        path[max(row - 3, 0) : row + 4] for path, row in zip(paths, (rows[k], k), strict=True)
+    )
+    heading, offsets = normalised(first[-1] - first[0]), second - paths[0][rows[k]]
+    aside = offsets @ normalised(np.cross(paths[0][rows[k]], heading))
+    return bool(np.abs(aside).max() > 0.1 * np.linalg.norm(offsets, axis=1).max())
+
+
+def _in_order(arc: Observations) -> tuple[Observations, Array | None]:
+    """Its first variable, by time if there is one."""
+    arc = arc[arc.sites.is_placed & (arc.columns["source"] == arc.columns["source"].min())]
+    time = arc.columns.get("time")
+    if time is None or not len(arc) or not np.isfinite(time).all():
+        return arc, None
+    order = np.argsort(time, kind="stable")
+    return arc[order], time[order]

@@ -1,0 +1,43 @@
+"""A look at the beginning of a variable, to tell how it was measured."""
+
+import numpy as np
+import xarray as xr
+
+from xcolloc.data.observed.arc_labels import follows_a_track
+from xcolloc.data.observed.observations import Observations, Source, label_codes
+from xcolloc.data.observed.reading import Input
+
+_ROWS_TO_LOOK_AT = 20_000
+
+
+def first_rows(ds: xr.Dataset, source: Source) -> Observations | None:
+    """The variable's first usable rows, as stored. None for a grid."""
+    values = ds.variables[source.name]
+    if values.ndim != 1:
+        return None
+    rows = np.flatnonzero(values.notnull().values)[:_ROWS_TO_LOOK_AT]
+    if not len(rows) or source.noise_matrix is not None:
+        return None
+    span = ds.isel({values.dims[0]: slice(rows[0], rows[-1] + 1)})
+    observations = Input(span, [source.name]).load(keep_all=True)
+    return observations[np.isfinite(observations.values) & observations.sites.is_placed]
+
+
+def has_arcs(rows: Observations | None) -> bool:
+    return (
+        rows is not None
+        and "arc" in rows.columns
+        and bool(len(label_codes(rows.columns["arc"])[0]))
+    )
+
+
+def has_times(rows: Observations | None) -> bool:
+    return rows is not None and bool(np.isfinite(rows.columns.get("time", np.nan)).any())
+
+
+def is_track(rows: Observations | None) -> bool:
+    if rows is None or rows.sites.is_block.any():
+        return False
+    keys = [rows.columns["time"]] if has_times(rows) else []
+    keys += [rows.arcs("estimate")[1]] if has_arcs(rows) else []
+    return follows_a_track(rows.sites.vectors[np.lexsort(keys) if keys else slice(None)])

@@ -1,0 +1,185 @@
+"""Observations as plain arrays, in the units of the table of quantities."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from xcolloc.data.conventions.noise import Noise
+from xcolloc.data.conventions.reduction import FIELD, Marks, ReductionKind
+from xcolloc.errors import CollocError
+from xcolloc.geometry import Array, Index, Sites, join_columns
+from xcolloc.quantities import Functionals, Quantity, quantity_named
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """What holds for all the observations of one variable."""
+
+    name: str
+    quantity: Quantity
+    has_noise: bool = True
+    ellipsoid: str | None = None
+    tide_system: str | None = None
+    removed: Marks = field(default_factory=dict)
+    correlation_length: float | None = None  # of the noise along an arc, in metres
+    noise_matrix: Array | None = None
+    witnesses: Array | None = None  # see pipeline/stale_marks.py
+    shared_noise: Noise | None = None  # the parts beside the white one, if there are any
+    shared_noise_is_of_heights: bool = False  # for slopes; it is then in metres
+    is_sea_surface: bool = False
+    is_estimate: bool = False  # the result of an estimator, whose errors are correlated
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle of release 708ec1f has the reference field's checksum alone in `removed`."""
+        removed = state["removed"] or {}
+        marks = {FIELD: removed} if isinstance(removed, str) else removed
+        vars(self).update(state, removed=marks, quantity=quantity_named(state["quantity"].name))
+
+
+@dataclass(frozen=True, eq=False)
+class Observations:
+    """Rows of observations, with more `columns` as far as the data have them.
+
+    source, row: the variable, and the flat index in it. arc, time: as given; time in seconds.
+    group: the label of the rows that share noise with it.
+    column: the row's place in its source's noise matrix.
+    sequence, correlation: the noise is correlated with that of the row whose sequence is one more.
+    """
+
+    functionals: Functionals
+    values: Array
+    noise: Array
+    columns: dict[str, Array]
+    sources: tuple[Source, ...]
+
+    @classmethod
+    def join(cls, parts: Sequence["Observations"]) -> "Observations":
+        """The parts have the same sources."""
+        if len(parts) == 1:
+            return parts[0]
+        lengths = [len(part) for part in parts]
+        columns = {}
+        for name in dict.fromkeys(name for part in parts for name in part.columns):
+            column = join_columns([part.columns.get(name) for part in parts], lengths)
+            assert column is not None
+            columns[name] = column
+        return cls(
+            Functionals.join([part.functionals for part in parts]),
+            np.concatenate([part.values for part in parts]),
+            np.concatenate([part.noise for part in parts]),
+            columns,
+            parts[0].sources,
+        )
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __sizeof__(self) -> int:
+        """So that dask knows what to spill."""
+        return self.values.nbytes * (5 + len(self.columns))
+
+    def __getitem__(self, index: Index) -> "Observations":
+        columns = {name: column[index] for name, column in self.columns.items()}
+        functionals = self.functionals[index]
+        return Observations(
+            functionals, self.values[index], self.noise[index], columns, self.sources
+        )
+
+    @property
+    def total_noise(self) -> Array:
+        """Each row's standard deviation with the shared parts, which `noise` leaves out."""
+        shared = [
+            s.shared_noise._shared_variance
+            if s.shared_noise and not s.shared_noise_is_of_heights
+            else 0
+            for s in self.sources
+        ]
+        return np.asarray(np.sqrt(self.noise**2 + np.array(shared)[self.columns["source"]]))
+
+    @property
+    def sites(self) -> Sites:
+        return self.functionals.sites
+
+    def with_values(self, values: Array) -> "Observations":
+        return replace(self, values=values)
+
+    def followed_by(self, more: "Observations") -> "Observations":
+        """These and the observations of another Dataset."""
+        sources = self.sources + more.sources
+        columns = more.columns | {"source": more.columns["source"] + len(self.sources)}
+        return Observations.join([replace(self, sources=sources), replace(more, columns=columns)])
+
+    def in_order(self) -> "Observations":
+        """By quantity and place, so that round-off does not depend on row order or chunks."""
+        sites = self.sites
+        keys = [self.values, self.noise, sites.height, sites.lon % 360, sites.lat]
+        return self[np.lexsort([*keys, sites.is_block, self.functionals.codes])]
+
+    def by_source(self) -> Iterator[tuple[Source, Array]]:
+        for number, source in enumerate(self.sources):
+            rows = np.flatnonzero(self.columns["source"] == number)
+            if len(rows):
+                yield source, rows
+
+    def by_variable(self) -> Iterator[tuple[Source, Array]]:
+        """As `by_source`, but a variable that came to a solution in several steps is still one."""
+        kinds = [
+            (s.name, s.quantity, s.correlation_length, s.shared_noise)
+            if s.noise_matrix is None and (s.correlation_length or s.shared_noise)
+            else number
+            for number, s in enumerate(self.sources)
+        ]
+        firsts = np.array([kinds.index(kind) for kind in kinds])[self.columns["source"]]
+        for rows in groups_of(firsts):
+            yield self.sources[firsts[rows[0]]], rows
+
+    def arcs(self, needed_by: str) -> tuple[Array, Array]:
+        """The distinct arc labels, and each row's place among them, −1 for a row with no label."""
+        if "arc" not in self.columns:
+            raise missing_arcs(needed_by)
+        return label_codes(self.columns["arc"])
+
+    def describe_rows(self, rows: Array) -> str:
+        sources, numbers = self.columns["source"][rows], self.columns["row"][rows]
+        return " and ".join(
+            f"row {number} of {self.sources[source].name!r}"
+            for source, number in zip(sources, numbers, strict=True)
+        )
+
+
+def common_marks(sources: Sequence[Source], kinds: Sequence[ReductionKind]) -> Marks:
+    """Those of these kinds, which must be the same for all variables."""
+    for kind in kinds:
+        if len({source.removed.get(kind) for source in sources}) > 1:
+            raise CollocError(
+                f"A {kind.noun} is removed from some variables and not from others, or "
+                f"different ones are. Pass it as {kind.keyword}=, or restore it first."
+            )
+    return {kind: mark for kind, mark in sources[0].removed.items() if kind in kinds}
+
+
+def nothing_usable() -> CollocError:
+    return CollocError("No usable observations: each row has NaN in its value, noise or position.")
+
+
+def missing_arcs(needed_by: str) -> CollocError:
+    return CollocError(
+        f"{needed_by} needs to know the arcs. Add a variable 'arc' with a label for each row, or "
+        "call ds.colloc.split_arcs() first. Open CF trajectory files with xc.open_tracks."
+    )
+
+
+def label_codes(arc: Array) -> tuple[Array, Array]:
+    known = arc != "" if arc.dtype.kind == "U" else ~np.isnan(arc)
+    codes = np.full(len(arc), -1)
+    names, codes[known] = np.unique(arc[known], return_inverse=True)
+    return names, codes
+
+
+def groups_of(codes: Array) -> list[Array]:
+    """The rows of each code that occurs, codes rising and rows in their order; −1 is no group."""
+    order = np.argsort(codes, kind="stable")
+    order = order[codes[order] >= 0]
+    return np.split(order, np.flatnonzero(np.diff(codes[order])) + 1) if len(order) else []

@@ -1,0 +1,1 @@
+"""Where things are: positions and coordinate systems."""

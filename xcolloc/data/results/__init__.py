@@ -1,0 +1,1 @@
+"""Targets, and the results that are put together on them."""

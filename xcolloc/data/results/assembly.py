@@ -1,0 +1,182 @@
+"""From the pieces that tasks return to a labelled Dataset on the target."""
+
+import itertools
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xcolloc.data.conventions.metadata import (
+    MADE_WITH,
+    MODEL,
+    error_attrs,
+    error_name,
+    made_with,
+    storable,
+    value_attrs,
+    with_format,
+)
+from xcolloc.data.results.target import Chunks, Target, TargetPatch, as_indices, chunk_ranges
+from xcolloc.geometry import Array, Sites
+from xcolloc.quantities import Functionals, Quantity
+from xcolloc.support.limits import require_memory
+from xcolloc.support.runner import Ref, Runner
+
+Columns = dict[str, Array]
+# A name that starts so holds no value for each site, but a note on the whole patch.
+NOTE = "note/"
+
+
+@dataclass(frozen=True, eq=False)
+class Output:
+    """A variable of a result. In overlaps, numbers are blended and counts take the most."""
+
+    name: str
+    attrs: dict[str, Any]
+    restores: Quantity | None = None
+    is_count: bool = False
+
+    @classmethod
+    def value(cls, quantity: Quantity, target: Target, datum: Mapping[str, Any]) -> "Output":
+        attrs = value_attrs(quantity, target.has_blocks)
+        return cls(quantity.name, attrs | storable(datum if quantity.is_geoid else {}), quantity)
+
+    @classmethod
+    def error(cls, quantity: Quantity, **attrs: str) -> "Output":
+        return cls(error_name(quantity.name), error_attrs(quantity) | attrs)
+
+    @classmethod
+    def count(cls, name: str, long_name: str) -> "Output":
+        return cls(name, {"long_name": long_name, "units": "1"}, is_count=True)
+
+    @property
+    def dtype(self) -> Any:
+        return np.int32 if self.is_count else float
+
+
+@dataclass(frozen=True, eq=False)
+class PatchResult:
+    """Results on a patch. A weight of zero marks a site with no position.
+
+    `notes` are arrays about the patch as a whole, which are not blended.
+    """
+
+    index: tuple[Array | range, ...]
+    weights: Array
+    columns: Columns
+    notes: Columns = field(default_factory=dict)
+
+    def __sizeof__(self) -> int:
+        return self.weights.nbytes * (1 + len(self.columns))
+
+
+def evaluate_patch(
+    patch: TargetPatch,
+    function: Callable[[Sites], Columns],
+    weigh: Callable[[Sites], Array] | None = None,
+) -> PatchResult:
+    sites = patch.sites
+    placed, weights = sites.is_placed, 1.0 if weigh is None else weigh(sites)
+    found = function(sites[placed]) if placed.any() else {}
+    notes = {name: found.pop(name) for name in list(found) if name.startswith(NOTE)}
+    columns = {}
+    for name, values in found.items():
+        column = np.zeros(len(sites))
+        column[placed] = values
+        columns[name] = column.reshape(patch.shape)
+    weights = np.where(placed, weights, 0.0).reshape(patch.shape)
+    return PatchResult(patch.index, weights, columns, notes)
+
+
+def assemble(
+    runner: Runner,
+    target: Target,
+    chunks: Chunks,
+    outputs: Sequence[Output],
+    pieces: Sequence[tuple[TargetPatch, Ref]],
+    restore: Ref = None,
+) -> dict[str, Any]:
+    """Arrays in the target's shape: the pieces put together, with the reductions restored."""
+    if runner.is_lazy:
+        axis_chunks = target.axis_chunks(chunks)
+    else:
+        require_memory(target.size * (12 + 3 * len(outputs)), "The result", 'Pass chunks="auto".')
+        axis_chunks = tuple((length,) for length in target.axes)
+    edges = [np.cumsum(lengths) for lengths in axis_chunks]
+    members: dict[tuple[int, ...], list[Ref]] = {p: [] for p in np.ndindex(*map(len, edges))}
+    for patch, ref in pieces:
+        touched = [
+            np.unique(np.searchsorted(ends, as_indices(index), side="right")).tolist()
+            for ends, index in zip(edges, patch.index, strict=True)
+        ]
+        for place in itertools.product(*touched):
+            members[place].append(ref)
+    shared = runner.share("outputs", tuple(outputs))
+    calls = [
+        (target.patch(*ranges), shared, refs, restore)
+        for ranges, refs in zip(chunk_ranges(axis_chunks), members.values(), strict=True)
+    ]
+    blocks = runner.map("assemble", _assemble_chunk, calls)
+    arrays = {}
+    for output in outputs:
+        array = runner.array(output.name, blocks, axis_chunks, output.dtype).reshape(target.shape)
+        arrays[output.name] = array.rechunk(target.chunks(chunks)) if runner.is_lazy else array
+    return arrays
+
+
+def _assemble_chunk(
+    chunk: TargetPatch,
+    outputs: tuple[Output, ...],
+    pieces: list[PatchResult],
+    restore: Callable[[Functionals], Array] | None,
+) -> Columns:
+    total = np.zeros(chunk.shape)
+    sums = {output.name: np.zeros(chunk.shape) for output in outputs}
+    counts = {output.name for output in outputs if output.is_count}
+    for piece in pieces:
+        inside, there = [], []
+        for index, span in zip(map(as_indices, piece.index), chunk.index, strict=True):
+            first, stop = np.searchsorted(index, [span[0], span[-1] + 1])
+            inside.append(slice(first, stop))
+            there.append(index[first:stop] - span[0])
+        place, weights = np.ix_(*there), piece.weights[tuple(inside)]
+        total[place] += weights
+        for name, column in piece.columns.items():
+            part = column[tuple(inside)]
+            if name in counts:
+                sums[name][place] = np.maximum(sums[name][place], part * (weights > 0))
+            elif name in sums:
+                sums[name][place] += weights * part
+    sites = chunk.sites
+    placed = sites.is_placed
+    for output in outputs:
+        flat = sums[output.name].reshape(-1)
+        if output.is_count:
+            continue
+        flat /= np.where(total > 0, total, 1.0).ravel()
+        flat[~placed] = np.nan
+        if output.restores is not None and restore is not None and placed.any():
+            flat[placed] += restore(Functionals.of(output.restores, sites[placed]))
+    return {output.name: sums[output.name].astype(output.dtype, copy=False) for output in outputs}
+
+
+def labelled(
+    target: Target,
+    outputs: Sequence[Output],
+    arrays: Mapping[str, Any],
+    carriers: Mapping[str, xr.Variable],
+    attrs: dict[str, Any],
+) -> xr.Dataset:
+    variables: dict[Hashable, xr.Variable] = {}
+    for output in outputs:
+        has_error = error_name(output.name) in arrays
+        linked = {"ancillary_variables": error_name(output.name)} if has_error else {}
+        if output.restores is not None and MODEL in carriers:
+            linked[MADE_WITH] = made_with(carriers)
+        variables[output.name] = xr.Variable(
+            target.dims, arrays[output.name], output.attrs | linked | target.grid_mapping
+        )
+    inherited = {k: v for k, v in target.coordinates().items() if k not in variables}
+    return with_format(xr.Dataset(variables, {**inherited, **carriers}, attrs))

@@ -1,0 +1,1 @@
+"""Files of altimeter products and of other tracks."""

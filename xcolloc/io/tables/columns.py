@@ -1,0 +1,198 @@
+"""Columns of text cells as numbers, dates or text, with an error wherever a cell is ambiguous."""
+
+import re
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from xcolloc.errors import CollocError, warn
+from xcolloc.geometry import Array
+from xcolloc.io.tables.angles import in_degrees
+from xcolloc.io.tables.text_table import TextTable
+
+FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
+_MISSING = {
+    "",
+    "nan",
+    "-nan",
+    "na",
+    "n/a",
+    "#n/a",
+    "null",
+    "none",
+    "-",
+    "--",
+    "—",
+    "–",
+    "?",
+    ".",
+    "nat",
+}
+_FILL_VALUES = (-999, -9999, -99999, -999999, 9999, 99999, 999999)
+_EXPONENT = r"(?:[eEdD][+-]?[0-9]+)?"
+_MARKS = {".": ",", ",": "."}
+
+
+def _number_pattern(decimal: str) -> str:
+    mark, group = re.escape(decimal), f"[{_MARKS[decimal]} '’]"
+    whole = rf"(?:[0-9]+|[1-9][0-9]{{0,2}}(?:{group}[0-9]{{3}})+)"
+    return rf"[+-]?(?:{whole}(?:{mark}[0-9]*)?|{mark}[0-9]+){_EXPONENT}"
+
+
+@dataclass(frozen=True, eq=False)
+class ColumnReader:
+    table: TextTable
+    decimal: str | None = None
+    missing: tuple[Any, ...] = ()
+    dayfirst: bool | None = None
+
+    def error(self, cells: pd.Series, wrong: Any, name: str, problem: str) -> CollocError:
+        row = int(cells.index[np.argmax(np.asarray(wrong))])
+        return self.table.file.error(
+            int(self.table.lines[row]),
+            f"{self.table.cells.iat[row, cells.name][:40]!r} in {name!r} {problem}",
+        )
+
+    def present(self, column: int) -> pd.Series:
+        cells = self.table.cells[column].astype(str)
+        return cells[
+            ~cells.str.lower().isin(
+                _MISSING | {each.lower() for each in self.missing if isinstance(each, str)}
+            )
+        ]
+
+    def is_numeric(self, column: int) -> bool:
+        """Numbers with a few faults are still numbers, so that the faults are reported."""
+        cells = self.present(column)
+        fits = cells.str.fullmatch(f"{_number_pattern('.')}|{_number_pattern(',')}")
+        return bool(fits.all() or (fits.mean() >= 0.5 and cells[fits].str.contains("[.,]").any()))
+
+    def _evidence(self, cells: pd.Series) -> dict[str, pd.Series]:
+        """For each mark, the cells that can only be read with it as the decimal mark."""
+        fits = {mark: cells.str.fullmatch(_number_pattern(mark)) for mark in _MARKS}
+        return {mark: fits[mark] & ~fits[other] for mark, other in _MARKS.items()}
+
+    def _decimal_mark(self, cells: pd.Series, name: str, numeric: list[int]) -> str:
+        own = self._evidence(cells)
+        if own["."].any() and own[","].any():
+            rare = min(own.values(), key=lambda each: each.sum())
+            raise self.error(
+                cells, rare, name, "has another decimal mark than the rest. Use one throughout."
+            )
+        if own["."].any() or own[","].any():
+            return "." if own["."].any() else ","
+        others = [self._evidence(self.present(column)) for column in numeric]
+        marks = {mark for mark in _MARKS if any(each[mark].any() for each in others)}
+        used = {mark for mark in _MARKS if cells.str.contains(mark, regex=False).any()}
+        # "1.234" is a decimal unless something speaks for commas; "1,234" only if something does.
+        if not used or (used == {"."} and "," not in marks) or used == marks == {","}:
+            return used.pop() if used else "."
+        if used == {","} and marks == {"."} and self.table.delimiter == ",":
+            return "."
+        raise self.error(
+            cells,
+            cells.str.contains("[.,]"),
+            name,
+            "could have a decimal mark or a thousands mark. Say which with decimal='.' or ','.",
+        )
+
+    def numbers(self, column: int, name: str, numeric: list[int]) -> Array:
+        """`numeric` are all the columns of numbers, which may show the file's decimal mark."""
+        cells, written = self.present(column), pd.Series(dtype=float)
+        if name in ("lon", "lat"):
+            is_plain = cells.str.fullmatch(r"[+-]?[\d.,']*(?:[eEdD][+-]?\d+)?")
+            written = cells[~is_plain].map(lambda cell: in_degrees(cell, name)).astype(float)
+            if written.isna().any():
+                raise self.error(
+                    cells[~is_plain],
+                    written.isna(),
+                    name,
+                    "is not a number, nor an angle such as -70.5, 70.5W, 70:30:15W or -70 30 15. "
+                    "Correct it.",
+                )
+            cells = cells.where(is_plain, "0")
+        mark = self.decimal or self._decimal_mark(cells, name, numeric)
+        fits = cells.str.fullmatch(_number_pattern(mark))
+        if not fits.all():
+            raise self.error(
+                cells, ~fits, name, "is not a number. Correct it, or name it in missing=."
+            )
+        plain = (
+            cells.str.replace(f"[{_MARKS[mark]} '’]", "", regex=True)
+            .str.replace(mark, ".")
+            .str.replace("[dD]", "e", regex=True)
+        )
+        found = plain.to_numpy(dtype=object).astype(float)
+        found[cells.index.get_indexer(written.index)] = written.to_numpy()
+        found[np.isin(found, [each for each in self.missing if not isinstance(each, str)])] = np.nan
+        limit = {"lat": 90, "lon": 720}.get(name, np.finfo(float).max)
+        if np.any(np.abs(found) > limit):
+            raise self.error(
+                cells,
+                np.abs(found) > limit,
+                name,
+                "is out of range. Are the columns in another order?",
+            )
+        values = np.full(len(self.table.lines), np.nan)
+        values[cells.index] = found
+        return values
+
+    def warn_of_fill_values(self, values: Array, name: str) -> None:
+        suspects = np.isin(np.trunc(values), _FILL_VALUES)
+        if suspects.any() and np.abs(values[suspects]).min() > 3 * np.nanmax(
+            np.abs(values[~suspects]), initial=0
+        ):
+            row = int(np.argmax(suspects))
+            warn(
+                f"{self.table.file.path}, line {self.table.lines[row] + 1}: {values[row]:g} in "
+                f"{name!r} "
+                f"looks like a mark for no data. If it is, pass missing=[{values[row]:g}]."
+            )
+
+    def text(self, column: int, name: str) -> Array:
+        cells = self.table.cells[column].astype(str)
+        if self.table.file.encoding_is_guessed and not all(map(str.isascii, cells)):
+            warn(
+                f"{self.table.file.path} is not UTF-8; the text in {name!r} was read as cp1252. If "
+                "it looks wrong, give encoding=."
+            )
+        guarded = cells.str.startswith(tuple(f"'{start}" for start in FORMULA_STARTS))
+        return np.array(cells.where(~guarded, cells.str[1:]), dtype=str)
+
+    def dates(self, column: int, name: str) -> Array:
+        """In UTC."""
+        cells = self.present(column)
+        is_iso = cells.str.match(r"\d{4}[-/.]\d").all()
+        readings = []
+        for dayfirst in (
+            (False,) if is_iso else (True, False) if self.dayfirst is None else (self.dayfirst,)
+        ):
+            # pandas swaps day and month in silence where only that fits; such a reading is none.
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", UserWarning)
+                dates = pd.to_datetime(
+                    cells, format="mixed", dayfirst=dayfirst, utc=True, errors="coerce"
+                )
+            leading = pd.to_numeric(cells.str.extract(r"^(\d{1,2})[-/.]\d")[0])
+            is_swapped = leading.notna() & (
+                leading != (dates.dt.day if dayfirst else dates.dt.month)
+            )
+            has_year = cells.str.contains(r"\d{4}|\d[-/.]\w+[-/.]\d\d")
+            readings.append(dates.where(~is_swapped & has_year & dates.dt.year.between(1700, 2250)))
+        whole = [each for each in readings if each.notna().all()]
+        if not whole:
+            wrong = min((each.isna() for each in readings), key=lambda each: each.sum())
+            raise self.error(cells, wrong, name, "is not a date. Write it as 2015-01-31T12:00:00.")
+        if not whole[0].equals(whole[-1]):
+            raise self.error(
+                cells,
+                whole[0] != whole[-1],
+                name,
+                "may have the day or the month first. Say which with dayfirst=.",
+            )
+        values = np.full(len(self.table.lines), np.datetime64("NaT", "ns"))
+        values[cells.index] = whole[0].dt.tz_localize(None).to_numpy("datetime64[ns]")
+        return values
