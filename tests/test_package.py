@@ -4,6 +4,7 @@ import ast
 import pydoc
 import re
 import shutil
+from collections import defaultdict
 
 import pytest
 import xarray as xr
@@ -81,6 +82,31 @@ def test_the_engine_does_not_import_the_models():
 def test_the_gpl_library_is_behind_one_module():
     users = [path for path, names in imports() if any(n.startswith("ducc0") for n in names)]
     assert users == [("reference", "transforms")]
+
+
+def private_names(tree):
+    """Those that the classes of a module define, and those that it takes from other objects."""
+    defined, used = set(), set()
+    for node in ast.walk(tree):
+        if isinstance(node, ast.ClassDef):
+            for line in node.body:
+                defined.add(getattr(getattr(line, "target", None), "id", getattr(line, "name", "")))
+        elif isinstance(node, ast.Attribute) and re.match(r"_[a-z]", node.attr):
+            is_own = getattr(node.value, "id", "") in ("self", "cls")
+            (defined if is_own else used).add(node.attr)
+    return defined, used
+
+
+def test_no_folder_uses_the_private_members_of_another():
+    defined, used = defaultdict(set), defaultdict(set)
+    for file in (ROOT / "xcolloc").rglob("*.py"):
+        folder = file.relative_to(ROOT / "xcolloc").parts[0]
+        own, others = private_names(ast.parse(file.read_text(encoding="utf-8")))
+        defined[folder] |= own
+        used[folder] |= others
+    ours = set().union(*defined.values())
+    assert "_reduction" in ours and "_reduction" in used["reference"]
+    assert [(k, name) for k in used for name in (used[k] & ours) - defined[k]] == []
 
 
 def names_in(nodes):

@@ -14,6 +14,7 @@ from xcolloc.analysis.gravity_reduction import reduce_gravity
 from xcolloc.analysis.height_correlation import height_correlation
 from xcolloc.analysis.levelling import fit_levelling
 from xcolloc.analysis.validation import cross_validate, screen, weights
+from xcolloc.covariance.interface import rebuilt_model
 from xcolloc.covariance.model import Model
 from xcolloc.data.conventions.declaring import declare, declared_noise
 from xcolloc.data.conventions.foreign import as_expected
@@ -143,7 +144,7 @@ class CollocAccessor:
         True
         """
         attrs = own_carrier(self._ds, MODEL)
-        return None if attrs is None else Model._rebuilt(attrs)
+        return None if attrs is None else rebuilt_model(attrs)
 
     @property
     def reference(self) -> dict[str, Any] | None:

@@ -8,6 +8,7 @@ import xarray as xr
 from scipy import sparse
 from scipy.sparse.linalg import cg
 
+from xcolloc.covariance.interface import beside_reference
 from xcolloc.covariance.tscherning_rapp import TscherningRapp
 from xcolloc.data.observed.observations import Observations, groups_of
 from xcolloc.data.observed.write_back import changed_by, on_rows, one_variable
@@ -138,7 +139,7 @@ def _datum(
     prior = sparse.eye_array(design.shape[1], format="csr") / size**2
     if field_errors is None:
         return prior, np.zeros(design.shape[1])
-    signal = np.sqrt(TscherningRapp()._given_reference(field_errors).variance(GEOID.name))
+    signal = np.sqrt(beside_reference(TscherningRapp(), field_errors).variance(GEOID.name))
     signal *= np.sqrt(
         residuals.functionals.quantities[0].power(np.array(float(len(field_errors))))
         / GEOID.power(np.array(1.0))

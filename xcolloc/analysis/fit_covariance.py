@@ -10,7 +10,7 @@ from xcolloc.covariance.model import Model
 from xcolloc.covariance.tscherning_rapp import TscherningRapp
 from xcolloc.data.conventions.declaring import declare
 from xcolloc.data.conventions.metadata import error_name
-from xcolloc.data.conventions.noise import CORRELATED_BY, Noise
+from xcolloc.data.conventions.noise import CORRELATED_BY, Noise, is_shared
 from xcolloc.data.observed.first_rows import first_rows
 from xcolloc.data.observed.observations import Source
 from xcolloc.data.observed.reading import Input
@@ -102,7 +102,7 @@ def fit_covariance(
     fitted, noise = problem.fit(FitOptions(model, method, wanted, robust, fixed=fixed))
     if not fit_noise:
         return fitted
-    return fitted, {name: each if each._is_shared else each.white for name, each in noise.items()}
+    return fitted, {name: each if is_shared(each) else each.white for name, each in noise.items()}
 
 
 def _without_oversampling(ds: xr.Dataset) -> xr.Dataset:

@@ -13,7 +13,7 @@ from xcolloc.ellipsoids import normal_gravity
 from xcolloc.errors import CollocError
 from xcolloc.geometry import RADIUS, Array
 from xcolloc.quantities import ANOMALY, DISTURBANCE, GEOID, QUANTITIES, Quantity
-from xcolloc.terrain.ground import Ground
+from xcolloc.terrain.interface import ground_under, surface_heights
 from xcolloc.terrain.model import CRUST_DENSITY, Terrain, checked_terrain
 
 _HEIGHT_ANOMALY = QUANTITIES["height_anomaly"]
@@ -102,8 +102,8 @@ def _one(ds: xr.Dataset, found: dict[str, Quantity], *quantities: Quantity) -> s
 
 def _require_on_ground(terrain: Terrain, target: Target) -> None:
     sites = target.sites[target.sites.is_placed]
-    ground = terrain._heights(sites)
-    is_off = np.abs(sites.height - ground) > 2 * Ground.under(terrain._grids, sites).slack
+    ground = surface_heights(terrain, sites)
+    is_off = np.abs(sites.height - ground) > 2 * ground_under(terrain, sites).slack
     if np.any(is_off | ((sites.height == 0) & (ground > 100))):
         raise CollocError(
             "to_geoid needs values on the ground, and this result lies above or below it. Predict "

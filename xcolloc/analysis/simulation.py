@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xcolloc.covariance.interface import model_carrier, sites_as_seen
 from xcolloc.covariance.model import CovarianceModel
 from xcolloc.data.conventions.declaring import declare
 from xcolloc.data.conventions.metadata import (
@@ -89,7 +90,7 @@ def simulate(
     attrs = global_attrs("simulation", {}, comment="Simulated data", seed=seed)
     result = request.evaluated(
         functools.partial(_above_base, covariance, field),
-        Labels(attrs, {MODEL: covariance._carrier()}),
+        Labels(attrs, {MODEL: model_carrier(covariance)}),
     ).compute()
     truths = {each.name: result[each.name].values for each in quantities}
     if isinstance(noise, dict) and (unknown := set(noise) - {each.name for each in quantities}):
@@ -127,7 +128,7 @@ def simulate(
 
 
 def _above_base(model: CovarianceModel, field: RandomField, functionals: Functionals) -> Array:
-    return field(Functionals(functionals.codes, model._as_seen(functionals.sites)))
+    return field(Functionals(functionals.codes, sites_as_seen(model, functionals.sites)))
 
 
 def _shared_noise(data: Input, random: np.random.Generator) -> Array:

@@ -7,6 +7,7 @@ import xarray as xr
 from xcolloc import api
 from xcolloc.cli.inputs import target
 from xcolloc.cli.outputs import chunks_for, require_fits_format
+from xcolloc.covariance.interface import model_kinds
 from xcolloc.covariance.model import Model
 from xcolloc.data.conventions.metadata import SEA_SURFACE_STANDARD_NAME, error_name
 from xcolloc.data.conventions.variables import observed
@@ -25,7 +26,7 @@ def _model(words: list[str] | None) -> Model | None:
         return None
     known = {
         name: kind
-        for name, kind in Model._kinds.items()
+        for name, kind in model_kinds().items()
         if name in api.__all__ and name not in ("CovarianceModel", "DegreeVariances")
     }
     kind = known[one_of("covariance model", words[0], known)]

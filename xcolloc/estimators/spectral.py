@@ -11,6 +11,7 @@ from scipy.special import roots_legendre
 
 from xcolloc.covariance.engine.legendre import cap_mean_factors, legendre_moments, legendre_sum
 from xcolloc.covariance.engine.series import DegreeFilter, Series, damped
+from xcolloc.covariance.interface import potential_variances
 from xcolloc.covariance.model import CovarianceModel, Model
 from xcolloc.data.conventions.metadata import error_name
 from xcolloc.data.observed.grid import Grid
@@ -209,7 +210,7 @@ class _Transform:
         )
         if method.model is not None and method.alpha * density.max() > 0:
             n = np.arange(float(count))
-            signal = method.model._variances(n) * seen**2
+            signal = potential_variances(method.model, n) * seen**2
             white = (
                 np.average(density, weights=areas) * (2 * n + 1) / (4 * np.pi) * self._sharpening**2
             )
@@ -260,7 +261,10 @@ class _Transform:
         assert model is not None
         lift = 2 * np.log1p(min(height, self._source[1]) / RADIUS)
         length = max(Series(model, DegreeFilter((-1, -1, -2, -2))).length(lift), count)
-        signal, gains = model._variances(np.arange(float(length))), _gains(quantity, height, length)
+        signal, gains = (
+            potential_variances(model, np.arange(float(length))),
+            _gains(quantity, height, length),
+        )
         if area > 0:
             gains = gains * cap_mean_factors(area, length - 1)
         missed = 1 - np.pad(self._filter, (0, length - count))

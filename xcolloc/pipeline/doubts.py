@@ -16,6 +16,8 @@ from xcolloc.geometry import Array, Sites, chord_to_degrees, position_hash, wrap
 from xcolloc.pipeline.density import Density
 from xcolloc.quantities import GEOID, Functionals
 from xcolloc.reference.field import ReferenceField
+from xcolloc.reference.interface import field_reduction
+from xcolloc.terrain.interface import surface_heights
 from xcolloc.terrain.model import Terrain
 
 _LIKELY_HEIGHT = re.compile(
@@ -73,7 +75,7 @@ def _doubt_heights(ds: xr.Dataset, what: str) -> None:
 def doubt_height_system(sites: Sites, terrain: Terrain) -> None:
     """Stations that all lie off the ground by the geoid's height were placed by GNSS."""
     sites = sites[np.argsort(position_hash(sites.lon, sites.lat))[:500]]
-    ground = terrain._heights(sites)
+    ground = surface_heights(terrain, sites)
     is_station = (ground > 0) & (np.abs(sites.height - ground) < _NEAR_THE_GROUND)
     if is_station.sum() < 10:
         return
@@ -81,7 +83,7 @@ def doubt_height_system(sites: Sites, terrain: Terrain) -> None:
     usual = float(np.median(clearances))
     if abs(usual) < max(_CLEARLY_OFF, np.median(np.abs(clearances - usual))):
         return
-    field = ReferenceField.builtin(60)._reduction.effect
+    field = field_reduction(ReferenceField.builtin(60)).effect
     if abs(usual - np.median(field(Functionals.of(GEOID, sites[is_station])))) < 0.25 * abs(usual):
         warn(
             f"The stations lie {usual:+.0f} m from the terrain model, which is the height of the "

@@ -110,10 +110,6 @@ class Bias(Parameter):
         option = "" if self.in_result is None else f", in_result={self.in_result}"
         return f"Bias(quantity={self.quantity!r}, sigma={self.sigma!r}{option})"
 
-    @property
-    def _name_of_quantity(self) -> str:
-        return BY_CODE[quantity_named(self.quantity).code].name
-
     def _columns(self, observations: Observations) -> Iterable[Column]:
         for quantity, rows in self._rows(observations.functionals):
             yield f"bias of {quantity.name}", quantity.unit, rows, 1.0

@@ -7,9 +7,15 @@ from typing import Any
 
 import xarray as xr
 
+from xcolloc.covariance.interface import (
+    beside_reference,
+    describes_whole_field,
+    model_carrier,
+    model_description,
+)
 from xcolloc.covariance.model import Model, checked_model
 from xcolloc.data.conventions.metadata import MODEL, global_attrs
-from xcolloc.data.conventions.noise import Noise
+from xcolloc.data.conventions.noise import Noise, scaled_noise
 from xcolloc.data.conventions.reduction import FIELD
 from xcolloc.data.conventions.variables import value_factor
 from xcolloc.data.observed.observations import Observations, nothing_usable
@@ -111,8 +117,8 @@ class Problem:
         else:
             self.model = checked_model(covariance, *quantities)
             if self.field_errors is not None:
-                self.model = covariance._given_reference(self.field_errors)
-            elif FIELD in self.reductions.marks and self.model._is_whole:
+                self.model = beside_reference(covariance, self.field_errors)
+            elif FIELD in self.reductions.marks and describes_whole_field(self.model):
                 raise CollocError(
                     "The observations are marked as residuals, but the coordinate "
                     f"{FIELD.coordinate!r} that describes their reference field is lost, so the "
@@ -125,7 +131,7 @@ class Problem:
 
     def _doubt_long_waves(self, model: Model, wanted: Sequence[Quantity]) -> None:
         """A fit cannot see waves longer than the survey, which one quantity from another needs."""
-        if self.integrates(wanted) and model._parameters().get("low_degrees"):
+        if self.integrates(wanted) and model_description(model).get("low_degrees"):
             warn(
                 "The fitted model has next to no long waves, as suits residuals, so the stated "
                 "errors leave them out. If these are not residuals, the geoid may be off by "
@@ -172,12 +178,12 @@ class Problem:
             options,
         )
         factors = {s.name: value_factor(data.dataset, s.name, s.quantity) for s in data.sources}
-        return model, {name: each._scaled(1 / factors[name]) for name, each in noise.items()}
+        return model, {name: scaled_noise(each, 1 / factors[name]) for name, each in noise.items()}
 
     def carriers(self) -> dict[str, xr.Variable]:
         carriers = self.reductions.carriers()
         if self.model is not None:
-            carriers[MODEL] = self.model._carrier(**self.model_notes)
+            carriers[MODEL] = model_carrier(self.model, **self.model_notes)
         return carriers
 
     def attrs(self, method: str, **settings: Any) -> dict[str, Any]:

@@ -11,6 +11,7 @@ from xcolloc.errors import current_caller
 from xcolloc.pipeline.parameters import Design, Parameter
 from xcolloc.pipeline.slices import Arguments, Estimator
 from xcolloc.reference.field import BUILTIN_FIELDS, ReferenceField
+from xcolloc.reference.interface import field_reduction
 
 CALL, WARNINGS = "call", "warnings"
 # They do not change the values.
@@ -46,7 +47,9 @@ def _as_code(name: str, value: Any) -> str:
     """What cannot be spelled out, such as a target, stands as the name of its argument."""
     if isinstance(value, Model):
         return "result.colloc.covariance"
-    if isinstance(value, ReferenceField) and value == builtin_like(value._description):
+    if isinstance(value, ReferenceField) and value == builtin_like(
+        field_reduction(value).description
+    ):
         return f"xc.ReferenceField.builtin({value.max_degree}, name={value.name!r})"
     if isinstance(value, Parameter) and not isinstance(value, Design):
         return f"xc.{value!r}"

@@ -28,6 +28,8 @@ from xcolloc.pipeline.stale_marks import (
 )
 from xcolloc.quantities import Functionals
 from xcolloc.reference.field import ReferenceField
+from xcolloc.reference.interface import field_datum, field_reduction
+from xcolloc.terrain.interface import terrain_reduction
 from xcolloc.terrain.model import Terrain, checked_terrain
 
 
@@ -41,11 +43,11 @@ def steps_for(
             f"reference is {reference!r}; give an xc.ReferenceField, or None for the ellipsoid."
             + hint
         )
-    steps = () if reference is None else (reference._reduction,)
+    steps = () if reference is None else (field_reduction(reference),)
     if checked_terrain(terrain) is None:
         return steps
     assert terrain is not None
-    return (*steps, terrain._reduction(_resolution_beside(reference, ds)))
+    return (*steps, terrain_reduction(terrain, _resolution_beside(reference, ds)))
 
 
 def _resolution_beside(reference: ReferenceField | None, ds: xr.Dataset | None) -> float | None:
@@ -95,7 +97,7 @@ class Reductions:
         require_same_reductions(sources, given)
         marks = common_marks(sources, [kind for kind in KINDS if kind not in given])
         found = {kind: kind.described_in(ds, mark) for kind, mark in (given | marks).items()}
-        datum = Datum.common(sources) if reference is None else reference._datum
+        datum = Datum.common(sources) if reference is None else field_datum(reference)
         return cls(datum, steps, marks, {kind: about for kind, about in found.items() if about})
 
     @property

@@ -21,6 +21,7 @@ from xcolloc.geometry import Array
 from xcolloc.pipeline.reductions import require_same_reductions, steps_for
 from xcolloc.pipeline.stale_marks import require_no_lost_mark, require_true_mark, witnesses_of
 from xcolloc.reference.field import ReferenceField
+from xcolloc.reference.interface import field_datum
 from xcolloc.terrain.model import Terrain
 
 
@@ -101,7 +102,9 @@ def restore(
         for source in marked or sources:
             effect = _effect(ds, source, step, require_true_mark if marked else None)
             attrs = (
-                field._datum.attrs if field and kind == FIELD and source.quantity.has_datum else {}
+                field_datum(field).attrs
+                if field and kind == FIELD and source.quantity.has_datum
+                else {}
             )
             changed[source.name] = _changed(ds, source, effect, attrs)
             changed[source.name].attrs.pop(kind.mark, None)
@@ -132,8 +135,8 @@ def _removed(
     effect = _effect(ds, source, step, require_no_lost_mark if is_described else None)
     places, change, attrs = _places(ds, source), -effect, {step.kind.mark: step.checksum}
     if field and step.kind == FIELD and source.quantity.has_datum:
-        change = change + field._datum.shift(source, places["lat"], places.get("azimuth"))
-        attrs |= field._datum.attrs
+        change = change + field_datum(field).shift(source, places["lat"], places.get("azimuth"))
+        attrs |= field_datum(field).attrs
         if source.tide_system is None:
             attrs.pop("tide_system", None)
     variable = _changed(ds, source, change, attrs)

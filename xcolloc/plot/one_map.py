@@ -23,6 +23,7 @@ from xcolloc.geometry import Array, Sites
 from xcolloc.plot import layers
 from xcolloc.plot.colours import Scale, add_bar
 from xcolloc.plot.frames import Frame, frame_for
+from xcolloc.terrain.interface import surface_heights
 from xcolloc.terrain.model import Terrain
 
 # Width over height from which the colour bar goes under the map.
@@ -146,7 +147,8 @@ class Map:
             raise CollocError("Relief is drawn on grids only. Leave relief= out.")
         if isinstance(relief, Terrain):
             values = (
-                relief._heights(replace(self._sites, height=np.zeros(len(values)))) + 0 * values
+                surface_heights(relief, replace(self._sites, height=np.zeros(len(values))))
+                + 0 * values
             )
         layers.draw_relief(ax, self.frame, self._cells, values)
 

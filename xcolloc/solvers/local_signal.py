@@ -20,6 +20,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from xcolloc.covariance.engine.propagation import Expansion
+from xcolloc.covariance.interface import (
+    distance_to_fall,
+    listed_degrees,
+    own_quantity,
+    potential_variances,
+)
 from xcolloc.covariance.model import CovarianceModel, Model
 from xcolloc.covariance.potential_models import DegreeVariances
 from xcolloc.geometry import METRES_PER_DEGREE, Array, Sites, heading_vectors, lon_lat, unit_vectors
@@ -47,7 +53,7 @@ class SplitModel:
         last = len(model.low_degrees) - 1 if model.low_degrees else _last_ragged_degree(model)
         last = last or int(min(180 / window, 10_000))
         low = model.degree_variances(last, POTENTIAL.name)
-        if not model.above(last)._variances(np.array([last + 1.0, 2.0 * last + 2])).any():
+        if not potential_variances(model.above(last), np.array([last + 1.0, 2.0 * last + 2])).any():
             return cls(model, None)
         if not low.any():
             return cls(model.above(last), None)
@@ -57,7 +63,9 @@ class SplitModel:
 
 def _last_ragged_degree(model: CovarianceModel) -> int:
     """In a plain list, where a field's errors end and a smooth rule takes over; else 0."""
-    variances = np.trim_zeros(model._variances(np.arange(float(model._listed_degrees()))), "b")
+    variances = np.trim_zeros(
+        potential_variances(model, np.arange(float(listed_degrees(model)))), "b"
+    )
     bends = np.abs(np.diff(np.log(np.maximum(variances, 1e-300)), 2))
     last = int(np.flatnonzero(bends > 0.05).max(initial=0))
     return last if 20 < last < len(variances) - 50 else 0
@@ -71,10 +79,12 @@ class _Smoothed(CovarianceModel):
     last: float
 
     def potential_degree_variances(self, degrees: Array) -> Array:
-        return np.asarray(self.model._variances(degrees) * np.exp(-((degrees / self.last) ** 4)))
+        return np.asarray(
+            potential_variances(self.model, degrees) * np.exp(-((degrees / self.last) ** 4))
+        )
 
     def _listed_degrees(self) -> int:
-        return self.model._listed_degrees()
+        return listed_degrees(self.model)
 
 
 @functools.lru_cache(maxsize=64)
@@ -120,13 +130,13 @@ class Bumps:
 
 
 def _probe_quantity(model: Model) -> Quantity:
-    return VERTICAL_GRADIENT if isinstance(model, CovarianceModel) else model._own_quantity
+    return VERTICAL_GRADIENT if isinstance(model, CovarianceModel) else own_quantity(model)
 
 
 @functools.lru_cache(maxsize=64)
 def _finest(model: Model) -> float:
     """Degrees. Bumps closer than this would be alike."""
-    return 1.2 * model._falls_to(_probe_quantity(model), 0.5)
+    return 1.2 * distance_to_fall(model, _probe_quantity(model), 0.5)
 
 
 def _probes(model: Model, lon: float, lat: float, spacing: float, height: float) -> Functionals:
@@ -169,7 +179,7 @@ class LocalSignal:
 
 @functools.lru_cache(maxsize=64)
 def _share_of(band: Model, whole: Model) -> float:
-    name = whole._own_quantity.name
+    name = own_quantity(whole).name
     return band.variance(name) / whole.variance(name)
 
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from xcolloc.covariance.engine.series import sampled_spectrum
+from xcolloc.covariance.interface import with_low_degrees
 from xcolloc.covariance.model import CovarianceModel, Model
 from xcolloc.covariance.potential_models import Dirichlet, Kaula, Tscherning1970
 from xcolloc.covariance.single_quantity import Markov, SingleQuantityModel
@@ -226,14 +227,16 @@ class Family:
         whole = replace(whole, base_height=self._base)
         if self._errors is not None:
             known = 0.0 if self._long_waves is None else self._long_waves
-            return whole._with_low(self._errors * (more[0] if self._has_scale else 1.0) + known)
+            return with_low_degrees(
+                whole, self._errors * (more[0] if self._has_scale else 1.0) + known
+            )
         if not self._has_cut:
             return whole
         low = whole.degree_variances(math.ceil(cut))
         # The last degree is cut in part, so that the model changes smoothly with the cut.
         n = np.arange(len(low))
         shares = 1 + (more[0] * (n / cut) ** self._steepness - 1) * np.clip(cut + 1 - n, 0, 1)
-        return whole._with_low(low * shares)
+        return with_low_degrees(whole, low * shares)
 
     def _harmonic(self, amplitude: float, s: float, fixed: dict[str, Any]) -> CovarianceModel:
         if self._kind is TscherningRapp:

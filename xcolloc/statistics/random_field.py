@@ -11,6 +11,7 @@ import numpy as np
 from scipy.special import j0, j1
 
 from xcolloc.covariance.engine.series import DegreeFilter, Series
+from xcolloc.covariance.interface import potential_variances
 from xcolloc.covariance.model import CovarianceModel
 from xcolloc.geometry import RADIUS, Array, Sites, block_sides, normalised
 from xcolloc.quantities import ANOMALY, Functionals, Quantity
@@ -34,7 +35,7 @@ class RandomField:
     @classmethod
     def drawn(cls, model: CovarianceModel, random: np.random.Generator) -> "RandomField":
         all_degrees = np.arange(Series(model, DegreeFilter((1, 1))).length(0.0) + 2.0)
-        variances = model._variances(all_degrees)
+        variances = potential_variances(model, all_degrees)
         last = int(np.flatnonzero(variances[: _LAST_HARMONIC + 1]).max(initial=2))
         degrees = degrees_and_orders(last)[0]
         cosine, sine = random.standard_normal((2, len(degrees))) * np.sqrt(

@@ -4,6 +4,7 @@ from xcolloc.covariance.model import CovarianceModel, Model
 from xcolloc.data.observed.observations import Observations
 from xcolloc.geometry import rms
 from xcolloc.reference.field import ReferenceField
+from xcolloc.reference.interface import field_reduction
 
 _LAST_LONG_DEGREE = 20
 
@@ -18,5 +19,5 @@ def lacks_long_waves(model: Model) -> bool:
 
 def is_whole_field(sample: Observations) -> bool:
     """Residuals and simulated values do not follow the built-in field."""
-    rest = sample.values - ReferenceField.builtin()._reduction.effect(sample.functionals)
+    rest = sample.values - field_reduction(ReferenceField.builtin()).effect(sample.functionals)
     return rms(rest) < 0.8 * rms(sample.values) and rest.std() < 0.95 * sample.values.std()

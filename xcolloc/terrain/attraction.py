@@ -225,6 +225,15 @@ def _add_innermost(
 
 
 @compiled
+def _side_in_zone(cell_size: float) -> float:
+    """The side of the squares next to a site, as a share of a cell of so many metres."""
+    side = 1.0
+    while side * cell_size > _LARGEST_IN_ZONE:
+        side /= 2
+    return side
+
+
+@compiled
 def add_layer(
     out: Floats,
     sites: Floats,
@@ -243,9 +252,7 @@ def add_layer(
     a pyramid, and `reach` the chord in metres at which the masses end.
     """
     earth, lon_step, lat_step = grid
-    unit = 1.0
-    while unit * earth * lat_step > _LARGEST_IN_ZONE:
-        unit /= 2
+    unit = _side_in_zone(earth * lat_step)
     stack = np.empty((256, 3), dtype=np.int64)
     for k in range(len(sites)):
         x, y, lat, height, through, floor = sites[k]

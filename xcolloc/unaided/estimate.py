@@ -21,6 +21,7 @@ from xcolloc.quantities import ANOMALY, quantities_named
 from xcolloc.reference.field import BUILTIN_FIELDS, ReferenceField
 from xcolloc.support.limits import memory_size
 from xcolloc.support.progress import Progress, checked_progress, dask_progress
+from xcolloc.terrain.interface import finest_cell_size
 from xcolloc.terrain.model import Terrain, checked_terrain
 from xcolloc.unaided import bouguer, land, sea
 from xcolloc.unaided.choices import Choices, keywords
@@ -194,7 +195,7 @@ def estimate(
         f"{settings})"
     )
     request, at_sea = Request(quantity, at, errors, chunks), bool(heights + cruises) and not on_land
-    is_coarse = terrain is not None and terrain._grids[0].cell_size > _COARSE_TERRAIN
+    is_coarse = terrain is not None and finest_cell_size(terrain) > _COARSE_TERRAIN
     is_coarse = is_coarse and bool(stations) and land.is_gravity(wanted) and ground.bears(at)
     if errors and (follows_heights or is_coarse):
         own = [source for source in on_land if source.name in stations]

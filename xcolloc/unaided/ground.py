@@ -12,7 +12,7 @@ from xcolloc.data.results.target import Target
 from xcolloc.geometry import Array, Sites, position_hash
 from xcolloc.reference.land import is_land
 from xcolloc.support.threads import batches
-from xcolloc.terrain.ground import Ground
+from xcolloc.terrain.interface import ground_under, surface_heights
 from xcolloc.terrain.model import Terrain
 
 _NEIGHBOURS = 8
@@ -44,7 +44,9 @@ class KnownGround:
     def heights(self, sites: Sites) -> Array:
         """NaN if nothing is known."""
         heights = (
-            np.full(len(sites), np.nan) if self.terrain is None else self.terrain._heights(sites)
+            np.full(len(sites), np.nan)
+            if self.terrain is None
+            else surface_heights(self.terrain, sites)
         )
         unknown = np.flatnonzero(np.isnan(heights) & sites.is_placed)
         for some in batches(len(unknown) * bool(len(self.stations)), 200_000):
@@ -75,7 +77,7 @@ class KnownGround:
         """How far above the ground: under −1 is surely in the rock, and over 1 in the air."""
         slack = np.full(len(sites), _SLACK + 4 * self._uncertainty)
         if self.terrain is not None:
-            of_model = 2 * Ground.under(self.terrain._grids, sites).slack
+            of_model = 2 * ground_under(self.terrain, sites).slack
             slack = np.where(np.isnan(of_model), slack, of_model)
         return np.asarray((sites.height - self.heights(sites)) / slack)
 

@@ -21,6 +21,7 @@ from xcolloc.pipeline.parameters import Bias, HeightTrend
 from xcolloc.quantities import ANOMALY, DISTURBANCE, EAST_DEFLECTION, NORTH_DEFLECTION, Quantity
 from xcolloc.reference.field import ReferenceField
 from xcolloc.reference.land import is_land
+from xcolloc.terrain.interface import surface_heights
 from xcolloc.terrain.model import Terrain
 from xcolloc.tracks.flights import flown_rows
 from xcolloc.tracks.oversampling import independent_step
@@ -94,7 +95,7 @@ def _find_flights(choices: Choices, terrain: Terrain | None) -> list[str]:
     for name in (name for name in names if ds[name].dims == dims):
         present, flown = ds[name].notnull().values, np.zeros(len(sites), dtype=bool)
         own = sites[present]
-        flown[present] = flown_rows(own, None if terrain is None else terrain._heights(own))
+        flown[present] = flown_rows(own, None if terrain is None else surface_heights(terrain, own))
         if flown.any():
             is_mixed = np.any(present & ~flown)
             found.append(_split_off(choices, name, flown) if is_mixed else name)

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from xcolloc.analysis.fit_covariance import may_have_parts, with_parts_to_fit
+from xcolloc.covariance.interface import beside_reference
 from xcolloc.covariance.model import CovarianceModel, Model
 from xcolloc.data.conventions.metadata import error_name
 from xcolloc.data.conventions.noise import Noise, parts_in
@@ -59,7 +60,7 @@ def fit_what_is_unknown(
     errors, model = problem.field_errors, given
     noises: dict[str, Noise] = {}
     if given is not None and errors is not None:
-        model = given._given_reference(errors)
+        model = beside_reference(given, errors)
     if wanted or model is None:
         long_waves = (
             sea.dynamic_topography(len(errors) - 1) if at_sea and errors is not None else None

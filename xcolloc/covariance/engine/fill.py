@@ -85,15 +85,23 @@ def add_covariances(
             if is_windowed:
                 for j in range(nodes):
                     total[j] = total[j] if window[0] <= lifts[j] < window[1] else 0.0
-            if per_b == 1:
-                for j in range(nodes):
-                    result[j] += own_weight * weight[j] * total[j]
-                continue
-            for column in range(count):
-                part = 0.0
-                for j in range(_U(column * per_b), _U((column + 1) * per_b)):
-                    part += weight[j] * total[j]
-                result[column] += own_weight * part
+            _add_columns(result, count, per_b, own_weight, weight, total)
+
+
+@inlined
+def _add_columns(
+    result: Array, count: int, per_b: int, own_weight: float, weight: Array, total: Array
+) -> None:
+    """Each of `count` columns gets the weighted sum over its `per_b` nodes."""
+    if per_b == 1:
+        for j in range(count):
+            result[j] += own_weight * weight[j] * total[j]
+    else:
+        for column in range(count):
+            part = 0.0
+            for j in range(_U(column * per_b), _U((column + 1) * per_b)):
+                part += weight[j] * total[j]
+            result[column] += own_weight * part
 
 
 @compiled

@@ -9,7 +9,14 @@ import xarray as xr
 
 from xcolloc.data.conventions.claims import DECLARED_AS, derived
 from xcolloc.data.conventions.metadata import error_attrs, error_name, with_format
-from xcolloc.data.conventions.noise import CORRELATED_BY, Noise, parts_attrs, parts_in
+from xcolloc.data.conventions.noise import (
+    CORRELATED_BY,
+    Noise,
+    is_shared,
+    parts_attrs,
+    parts_in,
+    scaled_noise,
+)
 from xcolloc.data.conventions.reduction import FIELD, marks_in
 from xcolloc.data.conventions.units import in_unit, unit_factor
 from xcolloc.data.conventions.variables import (
@@ -107,14 +114,7 @@ def declare(
         raise CollocError(f"Say what {variable!r} holds: quantity= one of {', '.join(QUANTITIES)}.")
     unit_factor(marked.attrs.get("units"), kind.unit, variable)
     marked.attrs |= {"quantity": kind.name, "units": marked.attrs.get("units") or kind.unit}
-    if (ellipsoid is not None or tide_system is not None) and not kind.has_datum:
-        raise CollocError(
-            f"ellipsoid and tide_system describe geoid heights, not {kind.name}. Leave them out."
-        )
-    if ellipsoid is not None:
-        marked.attrs["ellipsoid"] = ellipsoid_name(ellipsoid)
-    if tide_system is not None:
-        marked.attrs["tide_system"] = tide_system_name(tide_system)
+    marked.attrs |= _datum_attrs(kind, ellipsoid, tide_system)
     _require_same_if_reduced(variable, before, marked.attrs, kind)
     if variable != kind.name:
         marked.attrs[DECLARED_AS] = variable
@@ -145,6 +145,19 @@ def declare(
     if noise_correlation_length is not None:
         out = _correlated_along_arcs(out, variable, noise_correlation_length)
     return out
+
+
+def _datum_attrs(kind: Quantity, ellipsoid: str | None, tide_system: str | None) -> dict[str, str]:
+    if (ellipsoid is not None or tide_system is not None) and not kind.has_datum:
+        raise CollocError(
+            f"ellipsoid and tide_system describe geoid heights, not {kind.name}. Leave them out."
+        )
+    attrs = {}
+    if ellipsoid is not None:
+        attrs["ellipsoid"] = ellipsoid_name(ellipsoid)
+    if tide_system is not None:
+        attrs["tide_system"] = tide_system_name(tide_system)
+    return attrs
 
 
 def _require_same_if_reduced(
@@ -259,11 +272,11 @@ def _checked_matrix(matrix: Array) -> Array:
 
 
 def _in_parts(ds: xr.Dataset, name: str, kind: Quantity, noise: Noise) -> xr.Dataset:
-    if noise._is_shared and noise.by:
+    if is_shared(noise) and noise.by:
         group_labels(ds, name, noise.by)
     # The parts are stored in the unit of the white one, which may have come with another.
     factor = value_factor(ds, name, kind) / noise_factor(ds, name, kind)
-    error = ds[error_name(name)].assign_attrs(parts_attrs(noise._scaled(factor)))
+    error = ds[error_name(name)].assign_attrs(parts_attrs(scaled_noise(noise, factor)))
     return with_format(ds.assign({error_name(name): error.variable}))
 
 
@@ -275,7 +288,9 @@ def declared_noise(ds: xr.Dataset) -> dict[str, Noise]:
             low, high = float(error.min()), float(error.max())
             parts = parts_in(error.attrs) or Noise(0.0)
             noise = replace(parts, white=low if low == high else error_name(name))
-            found[name] = noise._scaled(noise_factor(ds, name, kind) / value_factor(ds, name, kind))
+            found[name] = scaled_noise(
+                noise, noise_factor(ds, name, kind) / value_factor(ds, name, kind)
+            )
     return found
 
 

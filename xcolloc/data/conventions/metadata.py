@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xcolloc.data.conventions.noise import parts_in
+from xcolloc.data.conventions.noise import is_shared, parts_in
 from xcolloc.errors import CollocError
 from xcolloc.quantities import GEOID, Quantity
 from xcolloc.version import NEWEST_FORMAT, VERSION
@@ -96,7 +96,7 @@ def require_known_format(ds: xr.Dataset) -> None:
 def with_format(ds: xr.Dataset) -> xr.Dataset:
     """Marked as format 2 if it holds what a reader of format 1 would misread."""
     found = (parts_in(variable.attrs) for variable in ds.variables.values())
-    is_new = any(parts and parts._is_shared for parts in found)
+    is_new = any(parts and is_shared(parts) for parts in found)
     is_new |= TERRAIN_MODEL in ds.variables
     is_new |= any(key in ds[name].attrs for name, key in _NEW_ATTRS if name in ds.variables)
     return ds.assign_attrs({FORMAT: 2}) if is_new else ds

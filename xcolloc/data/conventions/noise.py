@@ -62,24 +62,27 @@ class Noise:
         if self.by is not None and not (isinstance(self.by, str) and self.by):
             raise CollocError(f"by is {self.by!r}; give the name of a variable of labels, or None.")
 
-    @property
-    def _is_shared(self) -> bool:
-        return bool(self.correlated or self.offset)
 
-    @property
-    def _shared_variance(self) -> float:
-        return self.correlated**2 + self.offset**2
+def is_shared(noise: Noise) -> bool:
+    """Whether different rows have some of it in common."""
+    return bool(noise.correlated or noise.offset)
 
-    def _scaled(self, factor: float) -> "Noise":
-        white = self.white if isinstance(self.white, str) else self.white * factor
-        sizes = {"correlated": self.correlated * factor, "offset": self.offset * factor}
-        return replace(self, white=white, **sizes)  # type: ignore[arg-type]
+
+def shared_variance(noise: Noise) -> float:
+    return noise.correlated**2 + noise.offset**2
+
+
+def scaled_noise(noise: Noise, factor: float) -> Noise:
+    white = noise.white if isinstance(noise.white, str) else noise.white * factor
+    return replace(
+        noise, white=white, correlated=noise.correlated * factor, offset=noise.offset * factor
+    )
 
 
 def parts_attrs(noise: Noise) -> dict[str, Any]:
     parts = {name: getattr(noise, name) for name in ("correlated", "length", "offset", "by")}
     attrs = {_PREFIX + name: value for name, value in parts.items() if value is not None}
-    return attrs | ({CORRELATED_BY: IN_PARTS} if noise._is_shared else {})
+    return attrs | ({CORRELATED_BY: IN_PARTS} if is_shared(noise) else {})
 
 
 def parts_in(attrs: Mapping[Any, Any]) -> Noise | None:

@@ -12,7 +12,14 @@ from xcolloc.data.conventions.metadata import (
     SEA_SURFACE_STANDARD_NAME,
     error_name,
 )
-from xcolloc.data.conventions.noise import CORRELATED_BY, IN_PARTS, OF_HEIGHTS, parts_in
+from xcolloc.data.conventions.noise import (
+    CORRELATED_BY,
+    IN_PARTS,
+    OF_HEIGHTS,
+    is_shared,
+    parts_in,
+    scaled_noise,
+)
 from xcolloc.data.conventions.reduction import WITNESSES, marks_in, require_only_residuals
 from xcolloc.data.conventions.units import unit_factor
 from xcolloc.data.observed.observations import Source, missing_arcs
@@ -113,7 +120,7 @@ def _source(ds: xr.Dataset, name: str, quantity: Quantity) -> Source:
     shared = None if error is None else parts_in(error.attrs)
     is_of_heights = error is not None and bool(error.attrs.get(OF_HEIGHTS))
     if shared is not None and not is_of_heights:
-        shared = shared._scaled(noise_factor(ds, name, quantity))
+        shared = scaled_noise(shared, noise_factor(ds, name, quantity))
     ellipsoid, tides = attrs.get("ellipsoid"), attrs.get("tide_system")
     return Source(
         name,
@@ -125,7 +132,7 @@ def _source(ds: xr.Dataset, name: str, quantity: Quantity) -> Source:
         witnesses=attrs.get(WITNESSES),
         correlation_length=None if length is None else positive(CORRELATION_LENGTH, length),
         noise_matrix=_noise_matrix(ds, name, quantity),
-        shared_noise=shared if shared is not None and shared._is_shared else None,
+        shared_noise=shared if shared is not None and is_shared(shared) else None,
         shared_noise_is_of_heights=is_of_heights,
         is_sea_surface=attrs.get("standard_name") == SEA_SURFACE_STANDARD_NAME,
         is_estimate=error is not None and _is_estimate(attrs, error.attrs, name),

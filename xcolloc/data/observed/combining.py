@@ -85,6 +85,19 @@ def source_attrs(source: Source, block_mean: bool = False) -> dict[str, Any]:
     return value_attrs(source.quantity, block_mean) | sea | datum | mark_attrs(source.removed) | own
 
 
+def _track_coordinates(
+    columns: dict[str, Array], rows: Array, are_dates: bool
+) -> dict[Any, xr.Variable]:
+    """The arcs and times of these rows, as far as there are any."""
+    coords = {}
+    if "arc" in columns:
+        coords["arc"] = xr.Variable(POINT, columns["arc"][rows], {"long_name": "arc"})
+    if "time" in columns:
+        time = as_dates(columns["time"][rows]) if are_dates else columns["time"][rows]
+        coords["time"] = xr.Variable(POINT, time, {"long_name": "time"})
+    return coords
+
+
 def point_dataset(
     observations: Observations, *like: xr.Dataset, places: Array | None = None
 ) -> xr.Dataset:
@@ -100,11 +113,7 @@ def point_dataset(
         if (column := getattr(observations.sites, role)) is not None:
             getattr(sites, role)[places[np.isfinite(column)]] = column[np.isfinite(column)]
     coords = site_coordinates(sites)
-    if "arc" in columns:
-        coords["arc"] = xr.Variable(POINT, columns["arc"][firsts], {"long_name": "arc"})
-    if "time" in columns:
-        time = as_dates(columns["time"][firsts]) if has_dates(*like) else columns["time"][firsts]
-        coords["time"] = xr.Variable(POINT, time, {"long_name": "time"})
+    coords |= _track_coordinates(columns, firsts, has_dates(*like))
     variables: dict[str, xr.Variable] = {}
 
     def put(name: str, rows: Array, values: Array, attrs: dict[str, Any]) -> None:

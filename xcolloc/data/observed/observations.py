@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from xcolloc.data.conventions.noise import Noise
+from xcolloc.data.conventions.noise import Noise, shared_variance
 from xcolloc.data.conventions.reduction import FIELD, Marks, ReductionKind
 from xcolloc.errors import CollocError
 from xcolloc.geometry import Array, Index, Sites, join_columns
@@ -91,7 +91,7 @@ class Observations:
     def total_noise(self) -> Array:
         """Each row's standard deviation with the shared parts, which `noise` leaves out."""
         shared = [
-            s.shared_noise._shared_variance
+            shared_variance(s.shared_noise)
             if s.shared_noise and not s.shared_noise_is_of_heights
             else 0
             for s in self.sources

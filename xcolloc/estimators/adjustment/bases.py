@@ -10,6 +10,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import sph_legendre_p_all
 
 from xcolloc.covariance.engine.propagation import Expansion, covariance_matrix
+from xcolloc.covariance.interface import potential_variances
 from xcolloc.covariance.model import POTENTIAL_PER_MGAL, CovarianceModel, Model
 from xcolloc.data.results.target import functionals_at
 from xcolloc.ellipsoids import DEFAULT_ELLIPSOID, ELLIPSOIDS, geocentric
@@ -327,7 +328,7 @@ class Harmonics(Basis):
             )
         n = self._indices[0].astype(float)
         return np.diag(
-            model._variances(n)
+            potential_variances(model, n)
             / (2 * n + 1)
             * (RADIUS / self._radius) ** (2 * n + 2)
             / self._scale**2

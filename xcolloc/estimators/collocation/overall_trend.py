@@ -13,7 +13,7 @@ from xcolloc.data.observed.observations import Observations
 from xcolloc.geometry import Array
 from xcolloc.pipeline.parameters import Bias, HeightTrend, Parameter, Parameters
 from xcolloc.pipeline.problem import Problem
-from xcolloc.quantities import Functionals
+from xcolloc.quantities import BY_CODE, Functionals, quantity_named
 from xcolloc.solvers.adaptation import Adaptation
 from xcolloc.solvers.system import System
 from xcolloc.statistics.patches import patches_by_variable
@@ -79,7 +79,8 @@ class OverallTrend:
             if isinstance(item, HeightTrend):
                 sigma = float(np.hypot(error_of("height trend"), _LOCAL_TREND))
             elif isinstance(item, Bias) and item.in_result and item.quantity:
-                sigma = _LOCAL_OFFSET * error_of(f"bias of {item._name_of_quantity}")
+                quantity = BY_CODE[quantity_named(item.quantity).code]
+                sigma = _LOCAL_OFFSET * error_of(f"bias of {quantity.name}")
             else:
                 return item
             return replace(item, sigma=min(sigma, item.sigma or np.inf) or item.sigma)

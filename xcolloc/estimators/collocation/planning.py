@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from xcolloc.covariance.interface import distance_to_fall, own_quantity
 from xcolloc.covariance.model import CovarianceModel, Model
 from xcolloc.errors import CollocError, positive, whole_number
 from xcolloc.estimators.collocation.method import Collocation
@@ -85,7 +86,7 @@ def _automatic_cap(
     if isinstance(model, CovarianceModel):
         reach = lengths * _geoid_reach(model)
     else:
-        reach = 8 * model._falls_to(model._own_quantity, 0.5)
+        reach = 8 * distance_to_fall(model, own_quantity(model), 0.5)
     affordable = problem.density.radius_holding(limit // 6)
     return float(
         f"{min(max(min(reach * allowance, _WIDEST_AUTOMATIC_CAP), affordable, 1e-3), 180):.2g}"
@@ -96,10 +97,10 @@ def signal_reach(model: Model) -> float:
     """Degrees beyond which an observation says next to nothing about the signal."""
     if isinstance(model, CovarianceModel):
         return float(f"{_REACH * _geoid_reach(model):.2g}")
-    return float(f"{8 * model._falls_to(model._own_quantity, 0.5):.2g}")
+    return float(f"{8 * distance_to_fall(model, own_quantity(model), 0.5):.2g}")
 
 
 def _geoid_reach(model: CovarianceModel) -> float:
     """Where the geoid's covariance is halved, without a reference field's long-wave errors."""
     signal = model.above(len(model.low_degrees) - 1) if model.low_degrees else model
-    return (signal if signal.variance(GEOID.name) > 0 else model)._falls_to(GEOID, 0.5)
+    return distance_to_fall(signal if signal.variance(GEOID.name) > 0 else model, GEOID, 0.5)

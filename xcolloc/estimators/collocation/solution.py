@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xcolloc.covariance.model import Model
+from xcolloc.covariance.model import Model, checked_model
 from xcolloc.data.conventions.extra_dimensions import warn_of_pooling
 from xcolloc.data.conventions.metadata import error_name
 from xcolloc.data.observed.combining import POINT, site_coordinates
@@ -152,7 +152,7 @@ class Solution:
         """
         request, stored = Request(quantity, at, errors, chunks), self._stored
         quantities, target, reductions = request.quantities, request.target, stored.reductions
-        stored.model._require(*quantities)
+        checked_model(stored.model, *quantities)
         stored.parameters.check_wanted(quantities, target.columns.get("height", 0.0))
         runner = runner_for(request.is_lazy, progress)
         method = Collocation(stored.model, stored.parameters, stored.alpha, quantities, errors)
@@ -348,7 +348,7 @@ class Solution:
         """
         stored, data = self._stored, Input(more)
         data.require_noise()
-        stored.model._require(*data.quantities)
+        checked_model(stored.model, *data.quantities)
         stored.reductions.require_fits(data.sources)
         if stored.field is None and stored.datum.tide_system is None:
             tides = Datum.common(data.sources).tide_system

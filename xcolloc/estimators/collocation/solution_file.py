@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xcolloc.covariance.interface import rebuilt_model
 from xcolloc.covariance.model import Model
 from xcolloc.data.conventions.metadata import (
     FORMAT,
@@ -36,8 +37,10 @@ from xcolloc.pipeline.parameters import (
 from xcolloc.pipeline.reductions import Reductions, steps_for
 from xcolloc.quantities import Functionals, quantity_named
 from xcolloc.reference.field import ReferenceField
+from xcolloc.reference.interface import field_coefficients
 from xcolloc.reference.transforms import SurfaceHarmonics
 from xcolloc.support.files import PathLike, atomic
+from xcolloc.terrain.interface import terrain_reduction
 from xcolloc.terrain.model import Terrain
 from xcolloc.terrain.storage import stored_terrain, terrain_variables
 
@@ -70,7 +73,9 @@ class SolutionInputs:
         steps = steps_for(self.field)
         if self.terrain is not None:
             smooth = self.carriers[TERRAIN.coordinate].attrs["smooth"]
-            steps += (self.terrain._reduction(None if isinstance(smooth, str) else float(smooth)),)
+            steps += (
+                terrain_reduction(self.terrain, None if isinstance(smooth, str) else float(smooth)),
+            )
         marks = dict(self.observations.sources[0].removed)
         for step in steps:
             marks.pop(step.kind, None)
@@ -134,12 +139,12 @@ def write_solution(stored: SolutionInputs, path: PathLike) -> None:
         ],
     }
     if stored.field is not None:
-        packed = stored.field._harmonics.packed
+        packed, error_variances = field_coefficients(stored.field)
         variables["reference_real"], variables["reference_imaginary"] = (
             ("harmonic", packed.real),
             ("harmonic", packed.imag),
         )
-        variables["reference_error_variance"] = "degree", stored.field._error_variances
+        variables["reference_error_variance"] = "degree", error_variances
     if stored.terrain is not None:
         variables |= terrain_variables(stored.terrain)
     if stored.robust:
@@ -203,7 +208,7 @@ def _stored(ds: xr.Dataset) -> SolutionInputs:
     observations = Observations(
         Functionals(codes, sites), arrays["residual"], arrays["noise"], columns, sources
     )
-    model = Model._rebuilt(carried(ds, MODEL) or {})
+    model = rebuilt_model(carried(ds, MODEL) or {})
     field = _field(carried(ds, REFERENCE) or {}, arrays) if "reference_real" in arrays else None
     if field is not None and field.checksum != ds[REFERENCE].attrs["checksum"]:
         raise CollocError(

@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from xcolloc.covariance.engine.propagation import Expansion
+from xcolloc.covariance.interface import rebuilt_model
 from xcolloc.covariance.model import Model
 from xcolloc.data.conventions.metadata import MODEL, REFERENCE, carried, error_name
 from xcolloc.data.observed.observations import Observations
@@ -109,7 +110,7 @@ def fourier(
                 "one."
             )
         covariance = (
-            Model._rebuilt(carried(previous, MODEL) or {}) if covariance is None else covariance
+            rebuilt_model(carried(previous, MODEL) or {}) if covariance is None else covariance
         )
     settings = {"lags": lags, "max_distance": max_distance, "combine": combine, "weights": weights}
     job, method, counts = _job(
@@ -298,7 +299,7 @@ def _added(new: xr.Dataset, old: xr.Dataset, quantities: tuple[Quantity, ...]) -
             for name in new.coords
         )
         and new[REFERENCE].attrs.get("checksum") == old[REFERENCE].attrs.get("checksum")
-        and Model._rebuilt(carried(new, MODEL) or {}) == Model._rebuilt(carried(old, MODEL) or {})
+        and rebuilt_model(carried(new, MODEL) or {}) == rebuilt_model(carried(old, MODEL) or {})
     )
     if not fits:
         raise CollocError(

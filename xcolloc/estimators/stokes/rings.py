@@ -15,6 +15,18 @@ _POORLY_SEEN = 0.04
 
 
 @compiled
+def _shares_of_sectors(trust: Array) -> Array:
+    """Factors by ring and sector, so that each sector with data has the same say in its ring."""
+    shares = np.zeros(trust.shape)
+    for ring in range(len(trust)):
+        sectors = np.sum(trust[ring] > 0)
+        for sector in range(4):
+            if trust[ring, sector] > 0:
+                shares[ring, sector] = 1 / (sectors * trust[ring, sector])
+    return shares
+
+
+@compiled
 def add_ring_weights(
     out: Array,
     share: float,
@@ -59,13 +71,7 @@ def add_ring_weights(
         # The paper needs a height at the point itself.
         sums[0, cells[nearest] // 4, cells[nearest] % 4] -= trust[nearest]
         sums[0, 0, 0], cells[nearest] = trust[nearest], 0
-    # Each sector with data has the same say in its ring's mean.
-    each = np.zeros((count, 4))
-    for ring in range(count):
-        sectors = np.sum(sums[0, ring] > 0)
-        for sector in range(4):
-            if sums[0, ring, sector] > 0:
-                each[ring, sector] = 1 / (sectors * sums[0, ring, sector])
+    each = _shares_of_sectors(sums[0])
     rings = np.flatnonzero(each.sum(axis=1) > 0)
     knots = (each * sums[1]).sum(axis=1)[rings]
     spreads = (each * sums[2]).sum(axis=1)[rings] - knots**2

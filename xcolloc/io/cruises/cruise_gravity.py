@@ -9,6 +9,7 @@ from xcolloc.errors import warn
 from xcolloc.geometry import Array, Sites, cell_numbers
 from xcolloc.quantities import ANOMALY, Functionals
 from xcolloc.reference.field import ReferenceField
+from xcolloc.reference.interface import field_reduction
 
 # In the order of their codes in an MGD77 header, from 1.
 FORMULAS = ("1924", "1930", "1967", "GRS80")
@@ -93,6 +94,6 @@ def _offset(lon: Array, lat: Array, anomalies: Array) -> float | None:
     cells = np.unique(cell_numbers(lon, lat, 0.5), return_inverse=True)[1]
     if cells.max() + 1 < _FEWEST_CELLS:
         return None
-    field = ReferenceField.builtin(name="EGM2008")._reduction.effect
+    field = field_reduction(ReferenceField.builtin(name="EGM2008")).effect
     residuals = anomalies - field(Functionals.of(ANOMALY, Sites.at(lon, lat)))
     return float(np.median(np.bincount(cells, residuals) / np.bincount(cells)))
