@@ -52,12 +52,12 @@ def depths_as_heights():
 
 def stations_and_flights():
     """In one variable, so that the flown rows are split off, and then thinned."""
-    ground = simulated(scatter(60, (10, 10.6, 46, 46.6), height=(300, 900)), G, 0.5)
+    ground = simulated(scatter(120, (10, 10.6, 46, 46.6), height=(300, 900)), G, 0.5)
     lines = xc.points(np.repeat([10.2, 10.4], 300), np.tile(np.linspace(46, 46.6, 300), 2), 4000)
     noise = gaussian_filter1d(np.random.default_rng(1).normal(size=600), 8)
     flown = with_added(simulated(lines, DISTURBANCE, 0), DISTURBANCE, noise / noise.std())
     both = as_observed_gravity(ground, G), as_observed_gravity(flown, DISTURBANCE)
-    return xr.concat(both, "point").assign(gravity_error=("point", np.full(660, 0.5)))
+    return xr.concat(both, "point").assign(gravity_error=("point", np.full(720, 0.5)))
 
 
 def stations():
