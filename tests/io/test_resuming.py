@@ -1,5 +1,7 @@
 import os
+import shutil
 import time
+from unittest import mock
 
 import dask
 import netCDF4
@@ -7,8 +9,10 @@ import pytest
 import xarray as xr
 
 import xcolloc as xc
-from tests.support import MODEL, G, python_process, stations
+from tests.support import MODEL, ROOT, G, python_process, run_python, stations
 from xcolloc.estimators.collocation.method import Collocation
+from xcolloc.io.checkpoints import Checkpoints
+from xcolloc.support.build import build_name
 
 SLOW_RUN = """
 import sys, time, dask
@@ -43,6 +47,20 @@ def test_a_killed_run_goes_on_from_its_finished_tiles(tmp_path, monkeypatch):
     assert 0 < len(solved) < expected.tiles - 3
     xr.testing.assert_allclose(xr.load_dataset(path), expected, rtol=1e-12)
     assert list(tmp_path.iterdir()) == [path]
+
+
+def test_another_build_of_the_same_version_does_not_go_on(tmp_path):
+    shutil.copytree(ROOT / "xcolloc", tmp_path / "xcolloc")
+    code = "from xcolloc.support.build import build_name; print(build_name())"
+    assert run_python("-c", code, cwd=tmp_path, PYTHONPATH=str(tmp_path)).strip() == build_name()
+    with (tmp_path / "xcolloc" / "solvers" / "system.py").open("a") as file:
+        file.write("CHANGED = 1\n")
+    other = run_python("-c", code, cwd=tmp_path, PYTHONPATH=str(tmp_path)).strip()
+    assert other.startswith(xc.__version__)
+    with mock.patch("xcolloc.io.checkpoints.build_name", return_value=other):
+        Checkpoints(tmp_path / "a.nc", job(), resume=True)
+    with pytest.raises(xc.CollocError, match="another build"):
+        job().colloc.to_netcdf(tmp_path / "a.nc", resume=True)
 
 
 def test_a_folder_of_the_users_is_never_removed(tmp_path):

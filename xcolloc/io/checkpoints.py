@@ -17,11 +17,11 @@ from dask.task_spec import List, Task, TaskRef
 from xcolloc.data.results.assembly import NOTE, PatchResult
 from xcolloc.data.results.target import as_indices
 from xcolloc.errors import CollocError
+from xcolloc.support.build import build_name
 from xcolloc.support.files import atomic
 from xcolloc.support.progress import Progress, progress_bar
 from xcolloc.support.runner import TILE_STAGE
 from xcolloc.support.tokens import fingerprint, is_stage, portable
-from xcolloc.version import VERSION
 
 _MANIFEST, _BLOCK = "manifest.json", "block-"
 
@@ -39,9 +39,15 @@ class Checkpoints:
         ]
         # Only tiles are kept for a later run, so only what they depend on must be the same.
         self._names = _tile_names(self._graph, self._tiles)
-        manifest = {"xcolloc": VERSION, "inputs": fingerprint(sorted(self._names.values()))}
+        manifest = {"xcolloc": build_name(), "inputs": fingerprint(sorted(self._names.values()))}
         if self.folder.exists():
             found = self._manifest()
+            if resume and found and found["xcolloc"] != build_name():
+                raise CollocError(
+                    f"{self.folder} is from another build of xcolloc, {found['xcolloc']}, whose "
+                    f"tiles may not fit those of this one, {build_name()}. Go on with that build, "
+                    "or pass resume=False to start again."
+                )
             if resume and found not in (manifest, {}):
                 raise CollocError(
                     f"{self.folder} is from a run with other inputs, settings or chunks. Repeat "

@@ -13,11 +13,11 @@ from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.task_spec import DataNode, List, Task, TaskRef
 
 from xcolloc.errors import warnings_to
+from xcolloc.support.build import build_name
 from xcolloc.support.progress import Progress, dask_progress, progress_bar
 from xcolloc.support.task_warnings import TaskWarnings
 from xcolloc.support.threads import map_threads, run_alone
 from xcolloc.support.tokens import fingerprint
-from xcolloc.version import VERSION
 
 # A value if the runner computes at once, else a reference to a task's result.
 Ref = Any
@@ -103,7 +103,7 @@ class LazyRunner(Runner):
 
     def _name(self, stage: str, *contents: Any) -> str:
         inputs = self._inputs_in_order.hexdigest()[:24]
-        self._stages.append(f"xcolloc-{stage}-{fingerprint(VERSION, contents)}-{inputs}")
+        self._stages.append(f"xcolloc-{stage}-{fingerprint(build_name(), contents)}-{inputs}")
         return self._stages[-1]
 
     def block_of(self, array: Any, index: tuple[int, ...]) -> Ref:

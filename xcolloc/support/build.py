@@ -1,0 +1,17 @@
+"""Which build of the package this is."""
+
+import functools
+import hashlib
+from pathlib import Path
+
+from xcolloc.version import VERSION
+
+
+@functools.cache
+def build_name() -> str:
+    """The version and a digest of the source, since checkouts between releases share a version."""
+    package, digest = Path(__file__).parent.parent, hashlib.sha256()
+    sources = {file.relative_to(package).as_posix(): file for file in package.rglob("*.py")}
+    for name in sorted(sources):
+        digest.update(name.encode() + b"\0" + sources[name].read_bytes().replace(b"\r\n", b"\n"))
+    return f"{VERSION}+{digest.hexdigest()[:12]}"
