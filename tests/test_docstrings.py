@@ -26,7 +26,7 @@ def public():
 
 PUBLIC = public()
 # Users get these from other calls, or they take whatever they are given only to refuse it.
-NOT_CALLED = ("ReferenceField", "Solution", "CollocError", "CollocWarning", "Gauss.above")
+NOT_CALLED = ("Plan", "ReferenceField", "Solution", "CollocError", "CollocWarning", "Gauss.above")
 
 
 @pytest.mark.parametrize("name", PUBLIC)

@@ -42,7 +42,8 @@ from xcolloc.tracks.arcs import chunk_by_arc, split_arcs
 from xcolloc.tracks.crossovers import crossovers
 from xcolloc.tracks.slopes import slopes
 from xcolloc.tracks.thinning import thin
-from xcolloc.unaided.estimate import estimate
+from xcolloc.unaided.estimate import estimate, plan
+from xcolloc.unaided.plan import Plan, stored_plan
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -100,6 +101,7 @@ class CollocAccessor:
     thin = _method(thin)
 
     estimate = _estimator(estimate)
+    plan = _method(plan)
     predict = _estimator(predict)
     fit = _method(fit)
     interpolate = _estimator(interpolate)
@@ -178,6 +180,22 @@ class CollocAccessor:
         2670.0
         """
         return carried(self._ds, TERRAIN_MODEL)
+
+    @property
+    def plan_used(self) -> Plan | None:
+        """The `Plan` that this result was made by, or None if it holds none.
+
+        It is read from the result's attributes, and reading it runs no code.
+
+        Examples
+        --------
+        >>> import xcolloc as xc
+        >>> passes, at = xc.open_sample().isel(point=slice(300)), xc.points(292, 33)
+        >>> result = passes.colloc.estimate("gravity_anomaly", at, progress=False)
+        >>> str(result.colloc.plan_used) == result.choices
+        True
+        """
+        return stored_plan(self._ds)
 
     @property
     def noise(self) -> dict[str, Noise]:

@@ -22,6 +22,7 @@ from xcolloc.pipeline.parameters import ArcBias, ArcTilt, Bias, DatumShift, Desi
 from xcolloc.reference.field import ReferenceField
 from xcolloc.terrain.model import Terrain
 from xcolloc.tracks.orbit import Orbit
+from xcolloc.unaided.plan import Plan
 
 __all__ = [
     "AnomalyBlocks",
@@ -44,6 +45,7 @@ __all__ = [
     "Markov",
     "Noise",
     "Orbit",
+    "Plan",
     "PointMasses",
     "ReferenceField",
     "Solution",

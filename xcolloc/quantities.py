@@ -149,6 +149,7 @@ _TABLE = (
     _gradient(11, "eu", "east-up", Part(1, (-2,), -1.0, 90.0)),
     VERTICAL_GRADIENT,
 )
+GRAVITY_KINDS = ANOMALY, DISTURBANCE
 BY_CODE = {quantity.code: quantity for quantity in _TABLE}
 QUANTITIES = {quantity.name: quantity for quantity in _TABLE}
 QUANTITIES["height_anomaly"] = replace(GEOID, name="height_anomaly", long_name="height anomaly")

@@ -6,7 +6,9 @@ from pathlib import Path
 import pytest
 import xarray as xr
 
+import xcolloc as xc
 from tests.releases.stored_results import CASES, coarse_terrain, ratios_in_report
+from xcolloc.report.run import Run
 
 RESULTS = sorted(Path(__file__).parent.glob("*/estimate_*.nc"))
 
@@ -18,6 +20,20 @@ def test_a_result_opens_and_its_report_finds_what_it_found_then(file):
     expected = json.loads(file.with_name("results.json").read_text())[case]
     result = xr.load_dataset(file)
     assert float(result[quantity].mean()) == pytest.approx(expected["mean"])
+    assert (result.colloc.plan_used is None) == (file.parent.name == "06222ef")
     observations = xr.load_dataset(file.with_name(f"observations_{case}.nc"))
     ratios = ratios_in_report(result, observations, coarse_terrain() if has_terrain else None)
     assert ratios == pytest.approx(expected["ratios"], abs=0.011)
+
+
+def test_the_report_follows_an_old_files_own_steps_and_never_runs_them(tmp_path):
+    folder = Path(__file__).parent / "06222ef"
+    result, ds = (xr.load_dataset(folder / f"{n}_flights.nc") for n in ("estimate", "observations"))
+    assert "% 30 == 0" in result.same_as
+    other = result.assign_attrs(same_as=result.same_as.replace("% 30 == 0", "% 60 == 0"))
+    sizes = [Run.of(each, ds, None, None, None).ds.sizes["point"] for each in (result, other)]
+    assert sizes == [120 + 600 // 30, 120 + 600 // 60]
+    code = f"ds = ds.drop_vars(open({str(tmp_path / 'made')!r}, 'w'))"
+    with pytest.raises(xc.CollocError, match="cannot be read"):
+        Run.of(result.assign_attrs(same_as=code), ds, None, None, None)
+    assert not (tmp_path / "made").exists()

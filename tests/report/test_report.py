@@ -8,6 +8,7 @@ import xarray as xr
 import xcolloc as xc
 from tests.support import MODEL, G, N, stations, with_added
 from xcolloc.cli import main
+from xcolloc.report.run import Run
 
 AT = xc.grid((10, 14, 40, 44), 0.5)
 
@@ -57,6 +58,28 @@ def test_errors_that_are_too_small_are_said_to_be(report):
     )
     page = report(ds.colloc.predict(G, AT, covariance=MODEL), ds, max_rows=200)
     assert "errors look too small" in page.text and "Only the 200 rows" in page.text
+
+
+def test_it_checks_with_the_alpha_of_the_run(report):
+    ds = stations(noise=8.0, region=(10, 11, 40, 41))
+    true, false = (ds.colloc.predict(G, ds, covariance=MODEL, alpha=each) for each in (1, 0.01))
+    assert "errors look true" in report(true, ds).text
+    assert "errors look too small" in report(false, ds).text
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"cap": None, "alpha": 2.0, "robust": True},
+        {"cap": 2.0, "average_distant": False, "max_tile_observations": 90, "local_scale": True},
+    ],
+)
+def test_it_checks_with_every_setting_of_the_run(options):
+    ds = stations(60)
+    result = ds.colloc.predict(G, ds, covariance=MODEL, parameters=[xc.Bias()], **options)
+    found = Run.of(result, ds, None, None, None).settings.keywords
+    assert {name: found[name] for name in options} == options
+    assert (found["covariance"], found["parameters"]) == (MODEL, [xc.Bias()])
 
 
 def test_it_vouches_only_for_what_it_tested(report):

@@ -1,7 +1,7 @@
 """Fitting a covariance model on request."""
 
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
@@ -31,9 +31,9 @@ def fit_covariance(
     model: type[Model] = TscherningRapp,
     *,
     terrain: Terrain | None = None,
-    method: str = "likelihood",
+    method: Literal["likelihood", "empirical"] = "likelihood",
     parameters: Any = (),
-    fit_noise: bool | str = False,
+    fit_noise: bool | Literal["parts"] = False,
     robust: bool = False,
     progress: Progress = "auto",
     **fixed: Any,

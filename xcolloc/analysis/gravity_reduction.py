@@ -2,7 +2,7 @@
 
 import functools
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
@@ -31,6 +31,8 @@ _LARGEST_ANOMALY = 1_500.0
 # Metres. At sea, a station lower than this is on the bottom, or its height is the water's depth.
 BELOW_THE_SEA = -10.0
 
+Heights = Literal["sea_level", "ellipsoid"]
+
 
 def plate(density: float) -> float:
     """2πGρ, the attraction of an endless plate in mGal for each metre of its thickness."""
@@ -41,7 +43,7 @@ def reduce_gravity(
     ds: xr.Dataset,
     *,
     ellipsoid: str = "GRS80",
-    heights: str = "sea_level",
+    heights: Heights = "sea_level",
     density: float = CRUST_DENSITY,
     terrain: Terrain | None = None,
     atmosphere: bool = False,

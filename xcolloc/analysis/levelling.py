@@ -1,6 +1,6 @@
 """A gravimetric surface fitted to GNSS/levelling."""
 
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
@@ -23,7 +23,7 @@ from xcolloc.errors import CollocError, one_of, positive, warn
 from xcolloc.geometry import Array, Sites, chord, rms, wrap
 from xcolloc.quantities import GEOID
 from xcolloc.statistics.corrector import Corrector, Misfits, with_blunders_found
-from xcolloc.statistics.trends import TRENDS, trend_columns
+from xcolloc.statistics.trends import TRENDS, Trend, trend_columns
 from xcolloc.support.limits import require_memory
 from xcolloc.terrain.smoothing import filled_from_nearest
 
@@ -41,7 +41,7 @@ def fit_levelling(
     benchmarks: xr.Dataset,
     *,
     variable: str | None = None,
-    trend: str = "auto",
+    trend: Trend | Literal["auto"] = "auto",
     threshold: float = 4.0,
 ) -> xr.Dataset:
     """Fit a geoid or quasigeoid to GNSS/levelling, to turn GNSS heights into levelled ones.
@@ -214,7 +214,7 @@ def _usable(marks: Observations, misfit: Array) -> Array:
     return np.asarray(used)
 
 
-def _automatic_trend(sites: Sites) -> str:
+def _automatic_trend(sites: Sites) -> Trend:
     if len(sites) < _FEWEST_FOR_A_PLANE:
         return "constant"
     long, short = np.linalg.svd(trend_columns(sites, "plane")[:, 1:], compute_uv=False)

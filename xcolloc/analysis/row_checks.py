@@ -12,6 +12,7 @@ from xcolloc.estimators.collocation.method import Collocation
 from xcolloc.estimators.collocation.planning import in_tiles, wants_exact
 from xcolloc.geometry import Array
 from xcolloc.pipeline.problem import Problem
+from xcolloc.pipeline.settings import Settings
 from xcolloc.pipeline.tile_rows import InReach
 from xcolloc.pipeline.tiling import Tile, Tiling
 from xcolloc.solvers.system import System
@@ -32,26 +33,17 @@ class RowCheck:
     groups: Callable[[Observations], Array] | None = None
 
 
-@dataclass(frozen=True)
-class Solving:
-    """The options that mean the same as in `predict`."""
-
-    cap: Any
-    robust: bool
-    local_scale: bool
-    average_distant: bool
-
-
-def checked(problem: Problem, covariance: Any, how: Solving, check: RowCheck) -> dict[str, Array]:
+def checked(problem: Problem, settings: Settings, check: RowCheck) -> dict[str, Array]:
     """For each variable, the check's arrays in the variable's shape, with NaN in unused rows."""
-    is_exact = wants_exact(problem, how.cap, how.local_scale)
-    model, runner = problem.use_model(covariance, robust=how.robust), problem.runner
-    method = Collocation(model, problem.parameters.for_tiles(), 1.0, robust=how.robust)
+    is_exact = wants_exact(problem.data, settings)
+    model, runner = problem.use_model(settings.covariance, robust=settings.robust), problem.runner
+    method = Collocation(
+        model, problem.parameters.for_tiles(), settings.alpha, robust=settings.robust
+    )
     if is_exact:
         refs = [runner.call("check", _at_once, problem.joined(), method, check)]
     else:
-        options = {"averages": how.average_distant, "local_scale": how.local_scale}
-        tiling, method = in_tiles(problem, method, how.cap, **options)
+        tiling, method = in_tiles(problem, method, settings)
         tiles, shared = _tiles_with_data(problem, tiling), runner.share("method", (method, check))
         calls = [(shared, tile) for tile in tiles]
         refs = problem.per_tile(tiling, [tile.box for tile in tiles], _in_tile, calls)

@@ -1,19 +1,21 @@
 """Observations checked against their own prediction: cross-validation and blunders."""
 
 import functools
-from typing import Any
+from dataclasses import replace
+from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
 
 from xcolloc.analysis.blunders import screened
-from xcolloc.analysis.row_checks import LEFT_OUT, RowCheck, Solving, checked, on_own_positions
+from xcolloc.analysis.row_checks import LEFT_OUT, RowCheck, checked, on_own_positions
 from xcolloc.covariance.model import Model
 from xcolloc.data.observed.observations import Observations
 from xcolloc.data.observed.write_back import on_rows
 from xcolloc.errors import one_of, positive
 from xcolloc.geometry import Array, cell_numbers, rms
 from xcolloc.pipeline.problem import Problem
+from xcolloc.pipeline.settings import Cap, Settings
 from xcolloc.reference.field import ReferenceField
 from xcolloc.solvers.system import System
 from xcolloc.support.progress import Progress
@@ -23,16 +25,18 @@ from xcolloc.terrain.model import Terrain
 def cross_validate(
     ds: xr.Dataset,
     *,
-    by: str = "blocks",
+    by: Literal["blocks", "arcs", "points"] = "blocks",
     block_size: float | None = None,
     covariance: Model | None = None,
     reference: ReferenceField | None = None,
     terrain: Terrain | None = None,
     parameters: Any = (),
-    cap: float | str | None = "auto",
+    cap: Cap = "auto",
+    alpha: float = 1.0,
     robust: bool = False,
     local_scale: bool = False,
     average_distant: bool = True,
+    max_tile_observations: int | None = None,
     progress: Progress = "auto",
 ) -> xr.Dataset:
     """Predict each group of observations from all the others, to test the stated errors.
@@ -57,12 +61,16 @@ def cross_validate(
     cap : float, None or "auto", default "auto"
         A number solves tile by tile, with at least the data within so many degrees. None is one
         exact system. "auto" is exact up to 8,000 rows, and else suits the model.
+    alpha : float, default 1
+        A factor on the noise covariance.
     robust : bool, default False
         Give the noise heavy tails, so that blunders get next to no weight.
     local_scale : bool, default False
         Let the signal's strength follow the data, so that errors grow over seamounts.
     average_distant : bool, default True
         A tile takes distant observations as means. False keeps each as a row, which is slower.
+    max_tile_observations : int, optional
+        The most rows in a tile's system, as in `predict`.
     progress : bool or "auto", default "auto"
         Whether to show progress bars; "auto" does on a terminal or in a notebook.
 
@@ -80,8 +88,9 @@ def cross_validate(
     >>> round(stations.colloc.cross_validate(by="points", covariance=model).rms_ratio, 1)
     1.0
     """
+    settings = Settings.among(locals())
     one_of("by", by, ("blocks", "arcs", "points"))
-    problem = Problem(ds, reference, terrain=terrain, parameters=parameters, progress=progress)
+    problem = settings.problem(ds, progress)
     groups: Any = None
     if by == "arcs":
         problem.data.require_arcs('by="arcs"')
@@ -90,8 +99,7 @@ def cross_validate(
         block_size = 1.8 * problem.density.radius_holding(25) if block_size is None else block_size
         block_size = max(positive("block_size", block_size), 1e-6)
         groups = functools.partial(_blocks, block_size)
-    how = Solving(cap, robust, local_scale, average_distant)
-    result = _residuals(problem, covariance, how, RowCheck(_left_out, 2, groups))
+    result = _residuals(problem, settings, RowCheck(_left_out, 2, groups))
     ratios = np.concatenate(
         [result[f"{s.name}_ratio"].values.ravel() for s in problem.data.sources]
     )
@@ -107,9 +115,11 @@ def screen(
     reference: ReferenceField | None = None,
     terrain: Terrain | None = None,
     parameters: Any = (),
-    cap: float | str | None = "auto",
+    cap: Cap = "auto",
+    alpha: float = 1.0,
     local_scale: bool = False,
     average_distant: bool = True,
+    max_tile_observations: int | None = None,
     progress: Progress = "auto",
 ) -> xr.Dataset:
     """Flag blunders by their leave-one-out residuals. Nothing is deleted.
@@ -134,10 +144,14 @@ def screen(
     cap : float, None or "auto", default "auto"
         A number solves tile by tile, with at least the data within so many degrees. None is one
         exact system. "auto" is exact up to 8,000 rows, and else suits the model.
+    alpha : float, default 1
+        A factor on the noise covariance.
     local_scale : bool, default False
         Let the signal's strength follow the data, so that errors grow over seamounts.
     average_distant : bool, default True
         A tile takes distant observations as means. False keeps each as a row, which is slower.
+    max_tile_observations : int, optional
+        The most rows in a tile's system, as in `predict`.
     progress : bool or "auto", default "auto"
         Whether to show progress bars; "auto" does on a terminal or in a notebook.
 
@@ -156,21 +170,19 @@ def screen(
     >>> int(stations.colloc.screen(covariance=model).gravity_anomaly_blunder.sum())
     1
     """
-    threshold, how = (
-        positive("threshold", threshold),
-        Solving(cap, False, local_scale, average_distant),
-    )
-    problem = Problem(ds, reference, terrain=terrain, parameters=parameters, progress=progress)
+    settings = Settings.among(locals())
+    threshold = positive("threshold", threshold)
+    problem = settings.problem(ds, progress)
     check = RowCheck(functools.partial(screened, threshold, problem.parameters.for_tiles()), 2)
     names = [source.name for source in problem.data.sources]
-    result = _residuals(problem, covariance, how, check)
+    result = _residuals(problem, settings, check)
     for _ in range(2 if covariance is None else 0):
         flags = {name: abs(result[f"{name}_ratio"]) > threshold for name in names}
         if not any(flag.any() for flag in flags.values()):
             break
         clean = ds.assign({n: ds[n].where(~flags[n]).assign_attrs(ds[n].attrs) for n in names})
-        refitted = Problem(clean, reference, terrain=terrain, parameters=parameters).use_model(None)
-        result = _residuals(problem, refitted, how, check)
+        refitted = settings.problem(clean).use_model(None)
+        result = _residuals(problem, replace(settings, covariance=refitted), check)
     for name in names:
         attrs = {"long_name": f"{name} is a blunder", "threshold": threshold}
         result[f"{name}_blunder"] = (
@@ -188,9 +200,11 @@ def weights(
     reference: ReferenceField | None = None,
     terrain: Terrain | None = None,
     parameters: Any = (),
-    cap: float | str | None = "auto",
+    cap: Cap = "auto",
+    alpha: float = 1.0,
     local_scale: bool = False,
     average_distant: bool = True,
+    max_tile_observations: int | None = None,
     progress: Progress = "auto",
 ) -> xr.Dataset:
     """Find the weight that ``predict(robust=True)`` gives each observation.
@@ -208,10 +222,14 @@ def weights(
     cap : float, None or "auto", default "auto"
         A number solves tile by tile, with at least the data within so many degrees. None is one
         exact system. "auto" is exact up to 8,000 rows, and else suits the model.
+    alpha : float, default 1
+        A factor on the noise covariance.
     local_scale : bool, default False
         Let the signal's strength follow the data, so that errors grow over seamounts.
     average_distant : bool, default True
         A tile takes distant observations as means. False keeps each as a row, which is slower.
+    max_tile_observations : int, optional
+        The most rows in a tile's system, as in `predict`.
     progress : bool or "auto", default "auto"
         Whether to show progress bars; "auto" does on a terminal or in a notebook.
 
@@ -231,13 +249,18 @@ def weights(
     >>> round(weights[5, 5].item(), 2), weights[0, 0].item()
     (0.0, 1.0)
     """
-    problem = Problem(ds, reference, terrain=terrain, parameters=parameters, progress=progress)
-    how = Solving(cap, True, local_scale, average_distant)
+    return robust_weights(ds, Settings.among(locals()), progress)
+
+
+def robust_weights(ds: xr.Dataset, settings: Settings, progress: Progress) -> xr.Dataset:
+    """The work of `weights`."""
+    settings = replace(settings, robust=True)
+    problem = settings.problem(ds, progress)
     variables = {
         f"{name}_weight": xr.Variable(
             ds[name].dims, found[0], {"long_name": f"robust weight of {name}", "units": "1"}
         )
-        for name, found in checked(problem, covariance, how, RowCheck(_weights, 1)).items()
+        for name, found in checked(problem, settings, RowCheck(_weights, 1)).items()
     }
     result = on_own_positions(problem, variables).assign_coords(problem.carriers())
     return result.assign_attrs(problem.attrs("robust weights"))
@@ -259,10 +282,10 @@ def _blocks(size: float, observations: Observations) -> Array:
     return cell_numbers(observations.sites.lon, observations.sites.lat, size)
 
 
-def _residuals(problem: Problem, covariance: Any, how: Solving, check: RowCheck) -> xr.Dataset:
+def _residuals(problem: Problem, settings: Settings, check: RowCheck) -> xr.Dataset:
     ds = problem.data.dataset
     variables: dict[str, xr.Variable] = {}
-    found = checked(problem, covariance, how, check)
+    found = checked(problem, settings, check)
     for source in problem.data.sources:
         name, rows = source.name, np.arange(ds[source.name].size)
         residuals, errors = (each.ravel() for each in found[name])

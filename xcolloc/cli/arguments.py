@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from xcolloc.errors import CollocError, noting_warnings
+from xcolloc.support.printing import say
 from xcolloc.version import VERSION
 
 METHODS = ("collocation", "fourier", "inverse-stokes", "stokes", "spectral", "triangles", "nearest")
@@ -19,12 +20,16 @@ _AS_OPTION = (
 _FIRST_COMMAND = "xcolloc estimate 'passes/*.nc' -o gravity.nc --report gravity.html"
 
 
+class _Default(float):
+    """A flag's default, which can be told from the same number when that is given."""
+
+
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> Any:
         self.exit(2, f"xcolloc: error: {message} (see {self.prog} --help)\n")
 
 
-def _parser() -> argparse.ArgumentParser:
+def _parser(is_dry_run: bool = False) -> argparse.ArgumentParser:
     parser = _Parser(
         prog="xcolloc",
         description="The Earth's gravity field by least-squares collocation.",
@@ -41,7 +46,10 @@ def _parser() -> argparse.ArgumentParser:
     _add_observations_and_target(estimate, "what the data support")
     add = estimate.add_argument_group("method").add_argument
     _add_reference(add, "auto", "auto (EGM2008, the default), EGM96, none, or an ICGEM file")
-    _add_output(estimate)
+    add("--dry-run", action="store_true", help="print the plan and the size of the job, and stop")
+    # Scripts may have shortened --density to this, which other flags now begin with too.
+    add("--d", dest="density", type=float, default=argparse.SUPPRESS, help=argparse.SUPPRESS)
+    _add_output(estimate, is_required=not is_dry_run)
     about = "gravity from the simulated sample tracks, beside terrestrial values"
     demo = commands.add_parser("demo", help=about, description=f"Compute {about}.")
     demo.add_argument(
@@ -115,11 +123,16 @@ def _add_observations_and_target(parser: argparse.ArgumentParser, spacing: str) 
         metavar="EDGE",
         help="W E S N, or W/E/S/N, in degrees (default: that of the data)",
     )
-    add("--spacing", type=float, metavar="DEG", help=f"of the grid (default: {spacing})")
+    add(
+        "--spacing",
+        type=float,
+        metavar="STEP",
+        help=f"of the grid, in degrees or the data's map units (default: {spacing})",
+    )
     add(
         "--height",
         type=float,
-        default=0.0,
+        default=_Default(0.0),
         metavar="M",
         help="of the grid (default: the ground where it is known, else 0)",
     )
@@ -135,9 +148,9 @@ def _add_reference(add: Callable[..., Any], default: str, choices: str) -> None:
     add(
         "--density",
         type=float,
-        default=2670.0,
+        default=_Default(2670.0),
         metavar="KG/M3",
-        help="of the terrain (default: 2670)",
+        help="of the terrain, or of the plate of a Bouguer anomaly (default: 2670)",
     )
 
 
@@ -166,13 +179,13 @@ def _add_method(add: Callable[..., Any]) -> None:
     add("--robust", action="store_true", help="give blunders next to no weight")
 
 
-def _add_output(parser: argparse.ArgumentParser) -> None:
+def _add_output(parser: argparse.ArgumentParser, is_required: bool = True) -> None:
     add = parser.add_argument_group("output").add_argument
     add("--no-errors", action="store_true", help="skip the errors")
     add(
         "-o",
         "--output",
-        required=True,
+        required=is_required,
         metavar="FILE",
         help=".nc, .csv, .tsv, .dat, .gri, .gtx or .isg",
     )
@@ -190,7 +203,7 @@ def _add_output(parser: argparse.ArgumentParser) -> None:
 
 
 def _one_line(kind: str, message: Any) -> None:
-    print(f"xcolloc: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
+    say(f"xcolloc: {kind}: {' '.join(str(message).split())}", sys.stderr)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -202,7 +215,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
         else w
         for k, w in enumerate(words)
     ]
-    options = (parser := _parser()).parse_args(words)
+    parser = _parser(is_dry_run="--dry-run" in words)
+    options = parser.parse_args(words)
+    for name, value in vars(options).items():
+        if isinstance(value, _Default):
+            setattr(options, name, None)
     options.line = shlex.join(["xcolloc", *(word.strip() for word in words)])
     for value in getattr(options, "noise", None) or ():
         try:

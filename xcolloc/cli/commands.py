@@ -2,6 +2,10 @@
 
 import re
 from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
 
 from xcolloc import api
 from xcolloc.cli import inputs
@@ -9,11 +13,15 @@ from xcolloc.cli.demo import run_demo
 from xcolloc.cli.outputs import checked_output, chunks_for, deliver, require_fits_format
 from xcolloc.cli.prediction import predicted
 from xcolloc.cli.summary import summary
+from xcolloc.cli.targets import target
+from xcolloc.cli.unused import doubt_flags, warn_unused
 from xcolloc.data.conventions.netcdf import is_netcdf, open_netcdf
 from xcolloc.data.conventions.variables import BOUGUER, gravity_variables, observed
 from xcolloc.estimators.collocation.solution_file import is_solution
 from xcolloc.io.opening import open_files
+from xcolloc.pipeline.settings import Settings
 from xcolloc.support.files import expand, writable_file
+from xcolloc.support.printing import say
 from xcolloc.terrain.files import is_terrain_only
 
 _COEFFICIENT_FILE = re.compile(r"\.gfc(\.gz|\.zip)?$|^G[A-Z]{2}-2_", re.IGNORECASE)
@@ -24,55 +32,76 @@ def demo(options: Namespace) -> None:
 
 
 def info(options: Namespace) -> None:
-    for file in expand(options.files):
-        print(file)
-        if is_netcdf(file) and is_solution(open_netcdf(file)):
-            print(f"  {api.open_solution(file)!r}")
-        elif is_terrain_only(file):
-            print(f"  {api.Terrain(file)!r}")
-        elif _COEFFICIENT_FILE.search(file.name):
-            print(f"  {api.ReferenceField.from_icgem(file, epoch=options.epoch)!r}")
-        else:
-            names = inputs.columns(options).names
-            text = summary(open_files([str(file)], names, options.gravsoft, crs=options.crs)[0][1])
-            print("  " + text.replace("\n", "\n  "))
+    doubt_flags(options)
+    files = expand(options.files)
+    if options.epoch and not any(_COEFFICIENT_FILE.search(file.name) for file in files):
+        warn_unused("--epoch", "no file holds coefficients")
+    for file in files:
+        say(str(file))
+        say("  " + _about(file, options).replace("\n", "\n  "))
+
+
+def _about(file: Path, options: Namespace) -> str:
+    if is_netcdf(file) and is_solution(open_netcdf(file)):
+        return repr(api.open_solution(file))
+    if is_terrain_only(file):
+        return repr(api.Terrain(file))
+    if _COEFFICIENT_FILE.search(file.name):
+        return repr(api.ReferenceField.from_icgem(file, epoch=options.epoch))
+    names = inputs.columns(options).names
+    return summary(open_files([str(file)], names, options.gravsoft, crs=options.crs)[0][1])
 
 
 def estimate(options: Namespace) -> None:
-    output = checked_output(options)
+    output = checked_output(options) if options.output else None
+    doubt_flags(options)
     with inputs.client(options.scheduler):
+        field = inputs.reference(options)
         is_automatic = options.reference.lower() == "auto" and options.max_degree is None
-        field = "auto" if is_automatic else inputs.reference(options)
         ds = inputs.observations(options, inputs.reach_of_data(field))
-        is_given = options.at or options.region or options.blocks or options.height
-        at = inputs.target(ds, options, suit_the_data=True) if is_given else None
-        if at is not None and not (options.at or options.height):
-            at = at.drop_vars("height")
-        has_only_bouguer = not observed(ds) and not gravity_variables(ds)
-        quantities = options.quantity or [BOUGUER if has_only_bouguer else "gravity_anomaly"]
-        require_fits_format(options, quantities, at)
-        terrain = inputs.terrain(options)
-        result = ds.colloc.estimate(
-            quantities,
-            at,
-            reference=field,
-            terrain=terrain,
-            errors=not options.no_errors,
-            chunks=chunks_for(options),
-            spacing=None if is_given else options.spacing,
+        settings = Settings(
+            reference=None if is_automatic else field, terrain=inputs.terrain(options)
         )
-        given = None if isinstance(field, str) else field
-        deliver(result, output, options, observations=ds, reference=given, terrain=terrain)
+        arguments: dict[str, Any] = _arguments_of_estimate(ds, options) | {
+            "reference": "auto" if is_automatic else field,
+            "terrain": settings.terrain,
+        }
+        if output is not None:
+            require_fits_format(options, arguments["quantity"], arguments["at"])
+        if output is None or options.dry_run:
+            ds.colloc.plan(**arguments)
+            say("This was a dry run: nothing was solved or written.")
+            return
+        result = ds.colloc.estimate(
+            **arguments, errors=not options.no_errors, chunks=chunks_for(options)
+        )
+        deliver(result, output, options, ds, settings)
+
+
+def _arguments_of_estimate(ds: xr.Dataset, options: Namespace) -> dict[str, Any]:
+    has_only_bouguer = not observed(ds) and not gravity_variables(ds)
+    quantities = options.quantity or [BOUGUER if has_only_bouguer else "gravity_anomaly"]
+    arguments = {"quantity": quantities, "at": None, "height": options.height}
+    if options.at:
+        arguments |= {"at": target(ds, options), "height": None}
+    elif options.region or options.blocks or options.height:
+        arguments["at"] = target(ds, options, suit_the_data=True).drop_vars("height")
+    else:
+        arguments["spacing"] = options.spacing
+    if options.density is not None:
+        arguments["density"] = options.density
+    return arguments
 
 
 def predict(options: Namespace) -> None:
     output = checked_output(options)
+    doubt_flags(options)
     with inputs.client(options.scheduler):
         field = inputs.reference(options)
         is_local = options.method == "collocation"
         ds = inputs.observations(
             options, inputs.reach_of_data(field, options.cap) if is_local else None
         )
-        terrain = inputs.terrain(options)
-        result, ds = predicted(ds, field, terrain, options)
-        deliver(result, output, options, observations=ds, reference=field, terrain=terrain)
+        settings = Settings(reference=field, terrain=inputs.terrain(options))
+        result, ds = predicted(ds, settings, options)
+        deliver(result, output, options, ds, settings)

@@ -12,6 +12,7 @@ from xcolloc.data.conventions.metadata import error_name
 from xcolloc.data.results.target import Target
 from xcolloc.reference.land import is_land
 from xcolloc.support.figures import pyplot
+from xcolloc.support.printing import say
 
 _NAME = "gravity_anomaly"
 _REGION, _SPACING = (279, 307, 23, 46), 0.2
@@ -22,13 +23,13 @@ def run_demo(output: Path) -> None:
     known = xr.concat(tables, "block", data_vars="all", coords="minimal", compat="override")
     result = _predicted(known)
     lines = _table(result, known)
-    print("Mean gravity anomalies in mGal, from 85 simulated GEOS-3 arcs and from terrestrial data")
-    print("(Rummel, Sjoberg and Rapp 1978: Table 6.1 by number, Table Two by letter)\n")
-    print("\n".join(lines))
+    say("Mean gravity anomalies in mGal, from 85 simulated GEOS-3 arcs and from terrestrial data")
+    say("(Rummel, Sjoberg and Rapp 1978: Table 6.1 by number, Table Two by letter)\n")
+    say("\n".join(lines))
     misfit = np.sqrt(((result[_NAME] - known[_NAME])[:6] ** 2).mean().item())
-    print(f"\nrms difference over Table 6.1: {misfit:.1f} mGal (the report reached 3.7)")
+    say(f"\nrms difference over Table 6.1: {misfit:.1f} mGal (the report reached 3.7)")
     result.colloc.write(output)
-    print(f"wrote {output}")
+    say(f"wrote {output}")
     draw(lambda: _figure(known, lines), None, output)
 
 

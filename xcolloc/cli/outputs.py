@@ -15,11 +15,13 @@ from xcolloc.data.results.target import Target
 from xcolloc.errors import CollocError, one_of
 from xcolloc.io.writing import SUFFIXES
 from xcolloc.pipeline.records import WARNINGS
+from xcolloc.pipeline.settings import Settings
 from xcolloc.quantities import quantities_named
 from xcolloc.report.page import checked_page
 from xcolloc.report.result_sections import COMMAND
 from xcolloc.support.figures import pyplot
 from xcolloc.support.files import atomic, expand, writable_file
+from xcolloc.support.printing import say
 from xcolloc.support.progress import dask_progress
 
 
@@ -66,8 +68,14 @@ def chunks_for(options: Namespace) -> str | None:
     return "auto" if options.scheduler or Path(options.output).suffix.lower() == ".nc" else None
 
 
-def deliver(result: xr.Dataset, output: Path, options: Namespace, **run: Any) -> None:
-    """`run` is what a report needs: the observations, the reference field and the terrain."""
+def deliver(
+    result: xr.Dataset,
+    output: Path,
+    options: Namespace,
+    observations: xr.Dataset,
+    settings: Settings,
+) -> None:
+    """The observations and the settings' reductions are for the report."""
     if output.suffix.lower() == ".nc" and result.chunks:
         result.colloc.to_netcdf(output, resume=options.resume)
         result = open_netcdf(output)
@@ -77,22 +85,24 @@ def deliver(result: xr.Dataset, output: Path, options: Namespace, **run: Any) ->
         result.colloc.write(output)
     # estimate has just printed its choices.
     shown = result.drop_attrs(deep=False) if "choices" in result.attrs else result
-    print(f"{summary(shown)}\nwrote {output}")
+    say(f"{summary(shown)}\nwrote {output}")
     if not options.no_plot:
         draw(result.colloc.plot, options.plot, output)
     if options.report:
         attrs = {COMMAND: options.line, WARNINGS: "\n".join(options.warnings)}
-        result.assign_attrs(attrs).colloc.report(options.report, **run)
-        print(f"wrote {writable_file(options.report)}")
+        result.assign_attrs(attrs).colloc.report(
+            options.report, observations, reference=settings.reference, terrain=settings.terrain
+        )
+        say(f"wrote {writable_file(options.report)}")
 
 
 def draw(make_figure: Callable[[], Any], path: str | None, beside: Path) -> None:
     if path is None and importlib.util.find_spec("matplotlib") is None:
-        print("no map was drawn; for one, install xcolloc with the extra [plot]")
+        say("no map was drawn; for one, install xcolloc with the extra [plot]")
         return
     pyplot().switch_backend("agg")
     picture, figure = writable_file(path or beside.with_suffix(".png")), make_figure()
     with atomic(picture) as temporary:
         figure.savefig(temporary, format=picture.suffix[1:], dpi=150)
     pyplot().close(figure)
-    print(f"wrote {picture}")
+    say(f"wrote {picture}")

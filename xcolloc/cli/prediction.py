@@ -1,12 +1,13 @@
-"""The method that `xcolloc predict` is told to use."""
+"""The work of `xcolloc predict`, which does as its flags say."""
 
 from argparse import Namespace
+from dataclasses import replace
 
 import xarray as xr
 
 from xcolloc import api
-from xcolloc.cli.inputs import target
 from xcolloc.cli.outputs import chunks_for, require_fits_format
+from xcolloc.cli.targets import target
 from xcolloc.covariance.interface import model_kinds
 from xcolloc.covariance.model import Model
 from xcolloc.data.conventions.metadata import SEA_SURFACE_STANDARD_NAME, error_name
@@ -14,11 +15,88 @@ from xcolloc.data.conventions.variables import observed
 from xcolloc.data.observed.reading import Input
 from xcolloc.data.results.request import is_on_land
 from xcolloc.errors import CollocError, one_of, warn
+from xcolloc.pipeline.parameters import Parameter
 from xcolloc.pipeline.problem import AlreadyFitted
+from xcolloc.pipeline.settings import Settings
 from xcolloc.quantities import quantities_named
+from xcolloc.support.printing import say
 
 # Metres.
 _BURIED = 100.0
+_ONLY_QUANTITY = {"stokes": "geoid_height", "inverse-stokes": "gravity_anomaly"}
+_BIASES: dict[str, list[Parameter]] = {
+    "none": [],
+    "constant": [api.Bias()],
+    "arc": [api.ArcBias()],
+    "arc-tilt": [api.ArcBias(), api.ArcTilt()],
+}
+
+
+def predicted(
+    ds: xr.Dataset, settings: Settings, options: Namespace
+) -> tuple[xr.Dataset, xr.Dataset]:
+    """The result, and the observations as it used them. `settings` have the reductions."""
+    at, quantities = _target(ds, settings, options), _quantities(options)
+    settings = _with_method_flags(ds, settings, options)
+    require_fits_format(options, quantities, at)
+    if options.method in ("collocation", "fourier") or not options.no_errors:
+        ds, settings = _with_fitted_noise(ds, settings, options)
+    if options.thin:
+        by_arc = options.method == "fourier" or str(options.bias).startswith("arc")
+        ds = ds.colloc.thin(spacing=options.thin, by_arc=by_arc)
+    return _by_method(ds, quantities, at, settings, options), ds
+
+
+def _target(ds: xr.Dataset, settings: Settings, options: Namespace) -> xr.Dataset:
+    at = target(ds, options)
+    if options.at or options.height is not None:
+        return at
+    if settings.terrain and options.method in ("collocation", "stokes"):
+        at = settings.terrain.surface(at)
+    _warn_if_buried(ds, at, options.quantity or [])
+    return at
+
+
+def _warn_if_buried(ds: xr.Dataset, at: xr.Dataset, quantities: list[str]) -> None:
+    """A geoid may well be wanted at sea level, but gravity is hardly wanted inside the rock."""
+    heights = Input(ds).heights
+    is_smooth = quantities and all(q.radial_power == 0 for q in quantities_named(quantities))
+    if heights is None or is_smooth or at["height"].any() or not is_on_land(heights):
+        return
+    if (usual := float(heights.mean())) > _BURIED:
+        warn(
+            f"The grid is at height 0, and the observations are at {usual:,.0f} m on average, so "
+            "the field is continued down, perhaps through rock. Give --height or --terrain, or use "
+            "xcolloc estimate, whose grid lies on the ground."
+        )
+
+
+def _quantities(options: Namespace) -> list[str]:
+    only = _ONLY_QUANTITY.get(options.method)
+    quantities: list[str] = options.quantity or [only or "gravity_anomaly"]
+    if only and quantities != [only]:
+        raise CollocError(f"--method {options.method} gives {only} only. Leave --quantity out.")
+    return quantities
+
+
+def _with_method_flags(ds: xr.Dataset, settings: Settings, options: Namespace) -> Settings:
+    method = options.method
+    has_own_flags = options.bias or options.local_scale or options.robust
+    if method != "collocation" and (has_own_flags or (options.cap and method != "stokes")):
+        raise CollocError(
+            f"--bias, --robust, --local-scale and --cap do not apply to --method {method}. Leave "
+            "them out."
+        )
+    standard_names = [each.attrs.get("standard_name") for each in ds.data_vars.values()]
+    usual_bias = "constant" if SEA_SURFACE_STANDARD_NAME in standard_names else "none"
+    return replace(
+        settings,
+        covariance=_model(options.covariance),
+        parameters=_BIASES[options.bias or usual_bias],
+        cap=options.cap if method == "collocation" and options.cap is not None else "auto",
+        robust=options.robust,
+        local_scale=options.local_scale,
+    )
 
 
 def _model(words: list[str] | None) -> Model | None:
@@ -38,95 +116,45 @@ def _model(words: list[str] | None) -> Model | None:
         ) from error
 
 
-def _warn_if_buried(ds: xr.Dataset, at: xr.Dataset, quantities: list[str]) -> None:
-    """A geoid may well be wanted at sea level, but gravity is hardly wanted inside the rock."""
-    heights = Input(ds).heights
-    is_smooth = quantities and all(q.radial_power == 0 for q in quantities_named(quantities))
-    if heights is None or is_smooth or at["height"].any() or not is_on_land(heights):
-        return
-    if (usual := float(heights.mean())) > _BURIED:
-        warn(
-            f"The grid is at height 0, and the observations are at {usual:,.0f} m on average, so "
-            "the field is continued down, perhaps through rock. Give --height or --terrain, or use "
-            "xcolloc estimate, whose grid lies on the ground."
-        )
-
-
-def predicted(
-    ds: xr.Dataset, field: api.ReferenceField | None, ground: api.Terrain | None, options: Namespace
-) -> tuple[xr.Dataset, xr.Dataset]:
-    """The result, and the observations as it used them."""
-    method, at = options.method, target(ds, options)
-    if not (options.at or options.height):
-        at = ground.surface(at) if ground and method in ("collocation", "stokes") else at
-        _warn_if_buried(ds, at, options.quantity or [])
-    model: Model | AlreadyFitted | None = _model(options.covariance)
-    fixed = {"stokes": "geoid_height", "inverse-stokes": "gravity_anomaly"}.get(method)
-    quantities = options.quantity or [fixed or "gravity_anomaly"]
-    if fixed and quantities != [fixed]:
-        raise CollocError(f"--method {method} gives {fixed} only. Leave --quantity out.")
-    if method != "collocation" and (
-        options.bias
-        or options.local_scale
-        or options.robust
-        or (options.cap and method != "stokes")
-    ):
-        raise CollocError(
-            f"--bias, --robust, --local-scale and --cap do not apply to --method {method}. Leave "
-            "them out."
-        )
-    require_fits_format(options, quantities, at)
-    is_sea = any(
-        v.attrs.get("standard_name") == SEA_SURFACE_STANDARD_NAME for v in ds.data_vars.values()
+def _with_fitted_noise(
+    ds: xr.Dataset, settings: Settings, options: Namespace
+) -> tuple[xr.Dataset, Settings]:
+    """For the variables that have none. The model of that fit is kept if it suits the run."""
+    unknown = [name for name in observed(ds) if error_name(name) not in ds]
+    if not unknown:
+        return ds, settings
+    fitted, noise = ds.colloc.fit_covariance(
+        settings.reference,
+        terrain=settings.terrain,
+        parameters=settings.parameters,
+        fit_noise=True,
+        robust=settings.robust,
     )
-    bias = options.bias or ("constant" if is_sea else "none")
-    parameters = {
-        "none": [],
-        "constant": [api.Bias()],
-        "arc": [api.ArcBias()],
-        "arc-tilt": [api.ArcBias(), api.ArcTilt()],
-    }[bias]
-    needs_noise = method in ("collocation", "fourier") or not options.no_errors
-    if needs_noise and (unknown := [name for name in observed(ds) if error_name(name) not in ds]):
-        fitted, noise = ds.colloc.fit_covariance(
-            field, terrain=ground, parameters=parameters, fit_noise=True, robust=options.robust
-        )
-        sees_the_same = method == "collocation" and unknown == list(observed(ds))
-        # A model whose base was raised to the stations would not reach a lower target.
-        sees_the_same &= not fitted.base_height
-        if model is None and sees_the_same and not options.thin:
-            model = AlreadyFitted(fitted)
-        for name in unknown:
-            print(f"fitted noise of {name}: {noise[name]:.3g} {ds[name].attrs['units']}")
-            ds = ds.colloc.declare(name, noise=float(f"{noise[name]:.3g}"))
-    if options.thin:
-        ds = ds.colloc.thin(
-            spacing=options.thin, by_arc=method == "fourier" or bias.startswith("arc")
-        )
-    common = {
-        "covariance": model,
-        "reference": field,
-        "terrain": ground,
-        "errors": not options.no_errors,
-        "chunks": chunks_for(options),
-    }
-    if method == "collocation":
-        cap = "auto" if options.cap is None else options.cap
-        result = ds.colloc.predict(
-            quantities,
-            at,
-            parameters=parameters,
-            cap=cap,
-            robust=options.robust,
-            local_scale=options.local_scale,
-            **common,
-        )
-    elif method in ("triangles", "nearest"):
-        result = ds.colloc.interpolate(quantities, at, method=method, **common)
-    elif method == "stokes":
-        result = ds.colloc.stokes(at, cap=options.cap, **common)
-    else:
-        estimator = getattr(ds.colloc, method.replace("-", "_"))
-        result = estimator(*([] if fixed else [quantities]), at, **common)
-    assert isinstance(result, xr.Dataset)
-    return result, ds
+    sees_the_same = unknown == list(observed(ds)) and not options.thin
+    # A model whose base was raised to the stations would not reach a lower target.
+    suits = options.method == "collocation" and sees_the_same and not fitted.base_height
+    if settings.covariance is None and suits:
+        settings = replace(settings, covariance=AlreadyFitted(fitted))
+    for name in unknown:
+        say(f"fitted noise of {name}: {noise[name]:.3g} {ds[name].attrs['units']}")
+        ds = ds.colloc.declare(name, noise=float(f"{noise[name]:.3g}"))
+    return ds, settings
+
+
+def _by_method(
+    ds: xr.Dataset, quantities: list[str], at: xr.Dataset, settings: Settings, options: Namespace
+) -> xr.Dataset:
+    method, keywords = options.method, settings.keywords
+    if method != "collocation":
+        keywords = {name: keywords[name] for name in ("covariance", "reference", "terrain")}
+    if method in ("triangles", "nearest"):
+        keywords["method"] = method
+    if method == "stokes":
+        keywords["cap"] = options.cap
+    names = {"collocation": "predict", "triangles": "interpolate", "nearest": "interpolate"}
+    estimator = getattr(ds.colloc, names.get(method, method.replace("-", "_")))
+    arguments = [at] if method in _ONLY_QUANTITY else [quantities, at]
+    result: xr.Dataset = estimator(
+        *arguments, errors=not options.no_errors, chunks=chunks_for(options), **keywords
+    )
+    return result

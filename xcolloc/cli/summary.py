@@ -12,8 +12,9 @@ from xcolloc.data.places.positions import Positions
 from xcolloc.data.results.target import Target
 from xcolloc.geometry import Box
 from xcolloc.unaided.default_target import region_of
+from xcolloc.unaided.plan import NOISE, PLAN
 
-_TOO_LONG = ("Conventions", "title", "history", "choices", "same_as", "chosen_noise", "call")
+_TOO_LONG = ("Conventions", "title", "history", "choices", "same_as", "call", NOISE, PLAN)
 
 
 def extent(ds: xr.Dataset) -> Box:

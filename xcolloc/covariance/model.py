@@ -4,7 +4,7 @@ import dataclasses
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, Protocol, Self
+from typing import Any, ClassVar, Literal, Protocol, Self
 
 import numpy as np
 import xarray as xr
@@ -199,7 +199,13 @@ class Model:
             near = far
         return 180.0
 
-    def plot(self, *, quantity: str | None = None, kind: str = "covariance", ax: Any = None) -> Any:
+    def plot(
+        self,
+        *,
+        quantity: str | None = None,
+        kind: Literal["covariance", "degree_variances"] = "covariance",
+        ax: Any = None,
+    ) -> Any:
         """Draw the covariance function or the degree variances. It needs the extra ``[plot]``.
 
         Parameters

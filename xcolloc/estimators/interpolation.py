@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
@@ -36,7 +36,7 @@ def interpolate(
     quantity: str | list[str],
     at: xr.Dataset,
     *,
-    method: str,
+    method: Literal["triangles", "nearest", "zero"],
     covariance: Model | None = None,
     reference: ReferenceField | None = None,
     terrain: Terrain | None = None,

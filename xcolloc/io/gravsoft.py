@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 import xarray as xr
@@ -29,9 +30,9 @@ def read_gravsoft(
     path: PathLike,
     *,
     columns: str | Sequence[str | None] | None = None,
-    kind: str = "auto",
+    kind: Literal["auto", "points", "grid"] = "auto",
     grid: int | None = None,
-    decimal: str | None = None,
+    decimal: Literal[".", ","] | None = None,
     encoding: str | None = None,
 ) -> xr.Dataset:
     """Read a point list or a grid of GRAVSOFT.

@@ -45,6 +45,11 @@ def open_files(
     return [(passes, tracks.joined()), *others] if tracks.offered else others
 
 
+def is_text(file: Path) -> bool:
+    """Whether it would be read as a table or a GRAVSOFT file, whose columns can be named."""
+    return file.is_file() and not is_netcdf(file) and file.suffix.lower() not in GRID_SUFFIXES
+
+
 def _read_other(
     file: Path, columns: list[str] | None, gravsoft: bool, crs: str | None
 ) -> xr.Dataset:

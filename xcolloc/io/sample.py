@@ -1,6 +1,7 @@
 """The sample that ships with the package."""
 
 from pathlib import Path
+from typing import Literal, get_args
 
 import pandas as pd
 import xarray as xr
@@ -10,7 +11,7 @@ from xcolloc.data.results.target_builders import block_list
 from xcolloc.errors import one_of
 from xcolloc.io.tables.table import read_table
 
-_NAMES = "tracks", "table_6_1", "table_two", "stations", "terrain", "benchmarks"
+Sample = Literal["tracks", "table_6_1", "table_two", "stations", "terrain", "benchmarks"]
 
 
 def _folder() -> Path:
@@ -19,7 +20,7 @@ def _folder() -> Path:
     return here / "sample_data" if (here / "sample_data").is_dir() else here.parent / "sample_data"
 
 
-def open_sample(name: str = "tracks") -> xr.Dataset:
+def open_sample(name: Sample = "tracks") -> xr.Dataset:
     """Open one of the small data sets that ship with the package.
 
     Parameters
@@ -41,7 +42,7 @@ def open_sample(name: str = "tracks") -> xr.Dataset:
     >>> xc.open_sample().sizes["point"]
     15263
     """
-    if one_of("sample", name, _NAMES) in ("tracks", "terrain"):
+    if one_of("sample", name, get_args(Sample)) in ("tracks", "terrain"):
         return load_netcdf(_folder() / f"{'geos3' if name == 'tracks' else name}_simulated.nc")
     if name in ("stations", "benchmarks"):
         return read_table(_folder() / f"{name}_simulated.csv").assign_attrs(

@@ -347,6 +347,12 @@ class Design(Parameter):
             yield name, "1", rows, column
 
 
+# Those that their arguments describe in full, so that they can be stored as text.
+PLAIN_PARAMETERS: dict[str, type[Parameter]] = {
+    each.__name__: each for each in (Bias, ArcBias, ArcTilt, HeightTrend, DatumShift)
+}
+
+
 @dataclass(frozen=True, eq=False)
 class Parameters:
     """All the parameters of one problem."""

@@ -11,9 +11,8 @@ from xcolloc.errors import current_caller
 from xcolloc.pipeline.parameters import Design, Parameter
 from xcolloc.pipeline.slices import Arguments, Estimator
 from xcolloc.reference.field import BUILTIN_FIELDS, ReferenceField
-from xcolloc.reference.interface import field_reduction
 
-CALL, WARNINGS = "call", "warnings"
+CALL, SAME_AS, WARNINGS = "call", "same_as", "warnings"
 # They do not change the values.
 _LEFT_OUT = ("chunks", "progress")
 
@@ -34,7 +33,9 @@ def recorded(estimator: Estimator[Arguments], is_later_step: bool = False) -> Es
         ]
         before = ds.attrs if is_later_step else {CALL: "ds"}
         step = f".colloc.{estimator.__name__}({', '.join(words)})"
-        attrs = {key: f"{before[key]}{step}" for key in (CALL, "same_as") if key in before}
+        attrs = {CALL: f"{before[CALL]}{step}"} if CALL in before else {}
+        if SAME_AS in before:
+            attrs[SAME_AS] = f"{before[SAME_AS]}\nsame = same{step}"
         earlier = str(before.get(WARNINGS, "")).splitlines()
         if messages := earlier + sorted(current_caller().messages):
             attrs[WARNINGS] = "\n".join(messages)
@@ -47,10 +48,8 @@ def _as_code(name: str, value: Any) -> str:
     """What cannot be spelled out, such as a target, stands as the name of its argument."""
     if isinstance(value, Model):
         return "result.colloc.covariance"
-    if isinstance(value, ReferenceField) and value == builtin_like(
-        field_reduction(value).description
-    ):
-        return f"xc.ReferenceField.builtin({value.max_degree}, name={value.name!r})"
+    if isinstance(value, ReferenceField) and value == builtin_like(value.name, value.max_degree):
+        return builtin_code(value.name, value.max_degree)
     if isinstance(value, Parameter) and not isinstance(value, Design):
         return f"xc.{value!r}"
     if isinstance(value, list | tuple) and len(value) < 20:
@@ -61,8 +60,12 @@ def _as_code(name: str, value: Any) -> str:
     return repr(value) if isinstance(value, str | int | None) else name
 
 
-def builtin_like(description: dict[str, Any]) -> ReferenceField | None:
+def builtin_like(name: str, max_degree: int) -> ReferenceField | None:
     """The built-in field of that name and degree with its usual settings, if there is one."""
-    if description["name"] not in BUILTIN_FIELDS or description["max_degree"] > 360:
+    if name not in BUILTIN_FIELDS or max_degree > 360:
         return None
-    return ReferenceField.builtin(description["max_degree"], name=description["name"])
+    return ReferenceField.builtin(max_degree, name=name)
+
+
+def builtin_code(name: str, max_degree: int) -> str:
+    return f"xc.ReferenceField.builtin({max_degree!r}, name={name!r})"

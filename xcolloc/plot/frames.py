@@ -1,14 +1,15 @@
 """How places become a map's x and y, and how its edges are labelled."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal, get_args
 
 import numpy as np
 
 from xcolloc.data.places.map_coordinates import axis_unit, from_lon_lat, to_lon_lat
 from xcolloc.geometry import Array, lon_span, wrap
 
-PROJECTIONS = ("auto", "geographic", "polar")
+Projection = Literal["auto", "geographic", "polar"]
+PROJECTIONS: tuple[Projection, ...] = get_args(Projection)
 _ROUND_STEPS = (
     *(k / 3600 for k in (1, 2, 5, 10, 20, 30)),
     *(k / 60 for k in (1, 2, 5, 10, 15, 30)),

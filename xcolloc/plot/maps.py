@@ -12,7 +12,7 @@ from xcolloc.data.conventions.variables import BOUGUER, gravity_variables, obser
 from xcolloc.data.places.positions import Positions
 from xcolloc.errors import CollocError, one_of
 from xcolloc.plot.covariances import plot_empirical
-from xcolloc.plot.frames import PROJECTIONS
+from xcolloc.plot.frames import PROJECTIONS, Projection
 from xcolloc.plot.one_map import Map, Style
 from xcolloc.support.figures import axes_or_new, pyplot
 from xcolloc.terrain.model import Terrain
@@ -27,7 +27,7 @@ def plot(
     *,
     model: Any = None,
     ax: Any = None,
-    projection: str = "auto",
+    projection: Projection = "auto",
     coastlines: bool = True,
     mask: bool = True,
     relief: bool | Terrain = False,
@@ -87,7 +87,7 @@ def plot(
         return ax.figure
     if not isinstance(relief, bool | Terrain):
         raise CollocError(f"relief is a {type(relief).__name__}; give True, or an xc.Terrain.")
-    projection = one_of("projection", projection, PROJECTIONS)
+    one_of("projection", projection, PROJECTIONS)
     tracks = None if tracks is None else checked_dataset("tracks", tracks)
     style = Style(projection, coastlines, mask, relief, tracks, cmap, vmin, vmax)
     if variable is not None:

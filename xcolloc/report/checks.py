@@ -1,12 +1,13 @@
 """What the observations say about a run: blunders, their covariance, and a cross-validation."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 import xarray as xr
 
-from xcolloc.analysis.validation import cross_validate, weights
-from xcolloc.data.conventions.variables import observed
+from xcolloc.analysis.validation import cross_validate, robust_weights
+from xcolloc.data.conventions.variables import observed, value_factor
 from xcolloc.data.results.target import Target
 from xcolloc.estimators.collocation.planning import signal_reach
 from xcolloc.geometry import Array, chord_to_degrees, rms
@@ -48,31 +49,31 @@ class VariableCheck:
         return _TRUE_ERRORS[0] <= rms(self.kept_ratios) <= _TRUE_ERRORS[1]
 
 
-def check_variables(run: Run, by: str, progress: Progress) -> list[VariableCheck]:
-    found = weights(run.ds, **run.settings, progress=progress)
-    left_out = cross_validate(
-        run.ds, by=by, robust=run.is_robust, **run.settings, progress=progress
-    )
+def check_variables(
+    run: Run, by: Literal["arcs", "blocks"], progress: Progress
+) -> list[VariableCheck]:
+    found = robust_weights(run.ds, replace(run.settings, covariance=run.model), progress)
+    left_out = cross_validate(run.ds, by=by, **run.settings.keywords, progress=progress)
     target = Target(run.ds)
 
     def flat(array: xr.DataArray) -> Array:
         return target.flat(array.variable.squeeze())
 
-    return [
-        VariableCheck(
-            name,
-            run.ds[name].attrs.get("units", quantity.unit),
-            *map(flat, (run.ds[name], found[f"{name}_weight"])),
-            *(flat(left_out[f"{name}_{part}"]) for part in ("residual", "ratio")),
-        )
-        for name, quantity in observed(run.ds).items()
-        if found[f"{name}_weight"].notnull().any()
-    ]
+    checks = []
+    for name, quantity in observed(run.ds).items():
+        row_weights, residuals = flat(found[f"{name}_weight"]), flat(left_out[f"{name}_residual"])
+        if np.isnan(row_weights).all():
+            continue
+        added = run.relief_errors(name) / value_factor(run.ds, name, quantity)
+        ratios = residuals / np.hypot(flat(left_out[f"{name}_residual_error"]), added)
+        unit = run.ds[name].attrs.get("units", quantity.unit)
+        checks.append(VariableCheck(name, unit, flat(run.ds[name]), row_weights, residuals, ratios))
+    return checks
 
 
 def residual_covariance(run: Run, check: VariableCheck) -> xr.Dataset:
     """Of what the model describes: the residuals of the reductions, without the blunders."""
-    target, reductions = Target(run.ds), (run.settings["reference"], run.settings["terrain"])
+    target, reductions = Target(run.ds), (run.settings.reference, run.settings.terrain)
     ds = run.ds.drop_vars([name for name in observed(run.ds) if name != check.name])
     is_kept = xr.Variable(target.dims, ~check.is_low.reshape(target.shape))
     ds = ds.assign({check.name: ds[check.name].where(is_kept).assign_attrs(ds[check.name].attrs)})
@@ -81,6 +82,6 @@ def residual_covariance(run: Run, check: VariableCheck) -> xr.Dataset:
     # The short distances are those that decide a prediction.
     vectors = target.sites.vectors[np.isfinite(check.weights)]
     radius = chord_to_degrees(np.linalg.norm(vectors - vectors.mean(axis=0), axis=1).max())
-    farthest = min(3 * signal_reach(run.settings["covariance"]), 0.6 * float(radius))
+    farthest = min(3 * signal_reach(run.model), 0.6 * float(radius))
     width = farthest / 30
     return empirical_covariance(ds, quantity=check.name, bin_width=width, max_distance=farthest)

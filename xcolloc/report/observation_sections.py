@@ -38,14 +38,11 @@ def checked(
 ) -> tuple[list[Html], Html]:
     """The findings for the top of the page, and the section itself."""
     run = whole.around(result, most_rows)
-    by = "arcs" if run.has_arcs else "blocks"
     try:
-        if run.settings["covariance"] is None:
-            raise CollocError("The result records no covariance model.")
-        checks = check_variables(run, by, progress)
+        checks = check_variables(run, "arcs" if run.has_arcs else "blocks", progress)
     except CollocError as error:
         return [tag("p", f"The observations could not be checked. {error}", kind="doubt")], Html()
-    group = "arc" if by == "arcs" else "block of about 25 observations"
+    group = "arc" if run.has_arcs else "block of about 25 observations"
     about = (
         f"Each {group} was left out and predicted from the rest by collocation, with the model and "
         "noise of this run. That tests the errors of the observed quantities. It cannot show an "
@@ -68,7 +65,9 @@ def checked(
         findings.append(tag("p", text, kind="doubt" if "coefficient" in result else "note"))
     has_errors = any(error_name(name) in result for name in result.data_vars)
     tests_result = has_errors and not findings
-    findings += [each for check in checks for each in _findings(check, run.is_robust, tests_result)]
+    findings += [
+        each for check in checks for each in _findings(check, run.settings.robust, tests_result)
+    ]
     parts = [_of_variable(run, check) for check in checks]
     return findings, joined(tag("h2", "Checks"), tag("p", about), *parts)
 
@@ -113,7 +112,7 @@ def _of_variable(run: Run, check: VariableCheck) -> Html:
         tag("h3", check.name),
         table(rows),
         picture(
-            pictures.statistics(check, covariance, run.settings["covariance"]),
+            pictures.statistics(check, covariance, run.model),
             "Misses over their errors, and the empirical covariance",
         ),
         tag(
@@ -140,7 +139,7 @@ def _weighted_down(run: Run, check: VariableCheck) -> Html:
         ]
         for k in worst
     ]
-    verb = "were weighted down" if run.is_robust else "robust=True would weight down"
+    verb = "were weighted down" if run.settings.robust else "robust=True would weight down"
     text = f"Rings mark the {count:,} rows that {verb} by over half. These have the least weight:"
     heads = "Longitude", "Latitude", f"Value ({check.unit})", f"Miss ({check.unit})", "Weight"
     return joined(tag("p", text), table(rows, heads))

@@ -25,7 +25,9 @@ def maps(ds: xr.Dataset, name: str) -> Any:
 
 
 def model_curves(model: Model) -> Any:
-    kinds = ["covariance", *["degree_variances"] * hasattr(model, "degree_variances")]
+    kinds: list[Any] = ["covariance"]
+    if hasattr(model, "degree_variances"):
+        kinds.append("degree_variances")
     figure = new_figure(figsize=(5.2 * len(kinds), 3.3), layout="constrained")
     for kind, ax in zip(kinds, figure.subplots(1, len(kinds), squeeze=False)[0], strict=True):
         model.plot(kind=kind, ax=ax)

@@ -16,11 +16,11 @@ from xcolloc.plot.frames import degree_label
 from xcolloc.plot.maps import mapped_variables
 from xcolloc.report import pictures
 from xcolloc.report.markup import Html, joined, picture, table, tag
-from xcolloc.unaided.choices import NOISE
+from xcolloc.unaided.plan import NOISE, PLAN
 
 # The attribute in which a command hands over its own line.
 COMMAND = "command"
-_SHOWN_ELSEWHERE = (CALL, COMMAND, WARNINGS, NOISE, "choices", "same_as")
+_SHOWN_ELSEWHERE = (CALL, COMMAND, WARNINGS, NOISE, PLAN, "choices", "same_as")
 _MOST_BENCHMARKS_LISTED = 10
 _FLAGS = {
     "far_from_data": "are far from any observation, and hold little more than the reference field",

@@ -4,41 +4,49 @@ A file may come from anyone, so the Python in its attributes is read as data and
 """
 
 import ast
-import json
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xcolloc.data.conventions.declaring import declare
+from xcolloc.covariance.model import Model
 from xcolloc.data.conventions.extra_dimensions import extra_dimensions
 from xcolloc.data.conventions.metadata import REFERENCE, TERRAIN_MODEL, carried
-from xcolloc.data.conventions.noise import Noise
 from xcolloc.data.conventions.reduction import FIELD, TERRAIN, ReductionKind
-from xcolloc.data.conventions.variables import BOUGUER, observed, unreduced
+from xcolloc.data.conventions.variables import observed
+from xcolloc.data.observed.reading import Input
 from xcolloc.data.places.positions import Positions
 from xcolloc.data.results.target import Target
 from xcolloc.errors import CollocError, warnings_to
-from xcolloc.pipeline.parameters import ArcBias, ArcTilt, Bias, DatumShift, HeightTrend
+from xcolloc.geometry import Array
+from xcolloc.pipeline.parameters import (
+    PLAIN_PARAMETERS,
+)
 from xcolloc.pipeline.records import builtin_like
 from xcolloc.pipeline.reductions import steps_for
-from xcolloc.quantities import ANOMALY
+from xcolloc.pipeline.settings import Settings
+from xcolloc.quantities import GRAVITY_KINDS
 from xcolloc.reference.field import ReferenceField
 from xcolloc.terrain.model import Terrain
-from xcolloc.unaided import bouguer, land, sea
-from xcolloc.unaided.choices import NOISE, Choices
-
-_PARAMETERS = {each.__name__: each for each in (Bias, ArcBias, ArcTilt, HeightTrend, DatumShift)}
+from xcolloc.unaided.local_terrain import LocalTerrain
+from xcolloc.unaided.plan import applied, steps_of, stored_plan
+from xcolloc.unaided.released_steps import released_steps
+from xcolloc.unaided.steps.base import Work
+from xcolloc.unaided.steps.observations import ObservationStep
+from xcolloc.unaided.steps.results import AddLocalTerrainError
 
 
 @dataclass(frozen=True, eq=False)
 class Run:
-    """`ds` holds the observations as the estimator saw them. `settings` are for the checks."""
+    """`ds` holds the observations as the estimator saw them, and `settings` are those that it had.
+
+    `local_terrain` is what `estimate` added to the errors, if anything.
+    """
 
     ds: xr.Dataset
-    settings: dict[str, Any]
-    is_robust: bool
+    settings: Settings
+    local_terrain: AddLocalTerrainError | None = None
 
     @classmethod
     def of(
@@ -54,7 +62,11 @@ class Run:
                 f"The observations have several slices along {extra[0]!r}. Select one."
             )
         reference, terrain = _reductions(result, reference, terrain)
-        ds = _as_estimate_saw(result, ds, terrain) if NOISE in result.attrs else ds
+        plan = stored_plan(result)
+        steps = released_steps(result.attrs) if plan is None else steps_of(plan)
+        # The result has their warnings already.
+        with warnings_to(lambda message: None):
+            ds = applied([s for s in steps if isinstance(s, ObservationStep)], Work(ds)).ds
         used = str(result.attrs.get("observed_variables", " ".join(observed(ds))))
         unused = [name for name in observed(ds) if f" {name} " not in f" {used} "]
         if len(unused) == len(observed(ds)):
@@ -62,16 +74,25 @@ class Run:
                 f"The result was made from {used!r}, and the observations hold "
                 f"{list(observed(ds))}. Give those that it was made from."
             )
-        settings = {
-            "covariance": result.colloc.covariance,
-            "reference": reference,
-            "terrain": terrain,
-            "parameters": _parameters(result) if parameters is None else parameters,
-            "local_scale": bool(result.attrs.get("local_scale")),
-        }
-        if result.attrs.get("solver") == "tiled":
-            settings["cap"] = float(result.attrs["cap"])
-        return cls(ds.drop_vars(unused), settings, bool(result.attrs.get("robust")))
+        settings = replace(
+            Settings.recorded_in(result.attrs),
+            covariance=result.colloc.covariance,
+            reference=reference,
+            terrain=terrain,
+            parameters=_parameters(result) if parameters is None else parameters,
+        )
+        added = [step for step in steps if isinstance(step, AddLocalTerrainError)]
+        return cls(ds.drop_vars(unused), settings, next(iter(added), None))
+
+    def relief_errors(self, name: str) -> Array:
+        """For each row, in mGal: what the result's errors hold there and the row's noise lacks."""
+        sites, step = Target(self.ds).sites, self.local_terrain
+        errors = np.zeros(len(sites))
+        if step is not None and observed(self.ds)[name] in GRAVITY_KINDS:
+            stations = Input(self.ds, step.stations).load().sites
+            relief = LocalTerrain(stations.vectors, stations.height).relief
+            errors[sites.is_placed] = step.by_relief * relief(sites[sites.is_placed], skipped=1)
+        return errors
 
     def around(self, result: xr.Dataset, most_rows: int) -> "Run":
         """With no more than so many rows: those nearest to the middle of the result."""
@@ -83,6 +104,12 @@ class Run:
         nearest = np.argsort(-closeness, kind="stable")[:most_rows]
         index = zip(target.dims, np.unravel_index(nearest, target.shape), strict=True)
         return replace(self, ds=self.ds.isel({dim: np.unique(each) for dim, each in index}))
+
+    @property
+    def model(self) -> Model:
+        if not isinstance(self.settings.covariance, Model):
+            raise CollocError("The result records no covariance model.")
+        return self.settings.covariance
 
     @property
     def has_arcs(self) -> bool:
@@ -105,7 +132,7 @@ def _reductions(
     if "checksum" not in wanted[FIELD]:
         reference = None
     elif reference is None:
-        reference = builtin_like(wanted[FIELD])
+        reference = builtin_like(wanted[FIELD]["name"], wanted[FIELD]["max_degree"])
     terrain = terrain if wanted[TERRAIN] else None
     given = {step.kind: step.checksum for step in steps_for(reference, terrain)}
     for kind, description in wanted.items():
@@ -117,28 +144,12 @@ def _reductions(
     return reference, terrain
 
 
-def _as_estimate_saw(result: xr.Dataset, ds: xr.Dataset, terrain: Terrain | None) -> xr.Dataset:
-    choices = Choices(ds)
-    # The result has these warnings already.
-    with warnings_to(lambda message: None):
-        if unreduced(result, BOUGUER):
-            bouguer.grid_as_given(choices)
-        land.prepare(choices, terrain, not land.is_gravity(tuple(observed(result).values())))
-        sea.find_arcs(choices)
-        if "HeightTrend" in str(result.attrs.get("parameters")) and not result.colloc.reference:
-            land.convert_to(choices, next(iter(observed(result).values()), ANOMALY))
-    ds = choices.ds
-    for name, parts in json.loads(result.attrs[NOISE]).items():
-        ds = declare(ds, name, noise=Noise(**parts)) if name in ds else ds
-    return ds
-
-
 def _parameters(result: xr.Dataset) -> list[Any]:
     text = str(result.attrs.get("parameters", "none"))
     try:
         calls: Any = ast.parse(f"[{'' if text == 'none' else text}]", mode="eval").body
         return [
-            _PARAMETERS[call.func.id](
+            PLAIN_PARAMETERS[call.func.id](
                 **{word.arg: ast.literal_eval(word.value) for word in call.keywords}
             )
             for call in calls.elts

@@ -14,7 +14,9 @@ from xcolloc.geometry import Array
 from xcolloc.solvers import lapack
 from xcolloc.solvers.design_matrix import inverse_root
 
+# Assumed: a residual of up to so many of its errors keeps its full weight.
 LIMIT = 2.5
+# Assumed: the signal's variance may be so many times the model's before a row is blamed.
 _SIGNAL_ALLOWANCE = 5.0
 # A row whose variance would change by less than this share is left as it is.
 _SETTLED = 0.1

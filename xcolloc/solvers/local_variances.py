@@ -13,6 +13,7 @@ from xcolloc.geometry import Array
 from xcolloc.solvers.heavy_tails import Precision
 from xcolloc.solvers.local_signal import SIDE, SQUARED_STEPS, LocalExpansion, LocalSignal
 
+# These priors are all assumed, and the seamount of the tests holds them to their purpose.
 # The model's own strength counts as so many degrees of freedom.
 _PRIOR_FREEDOM = 2.0
 # And its own share of short waves as so many.

@@ -14,7 +14,7 @@ from xcolloc.ellipsoids import DEFAULT_ELLIPSOID
 from xcolloc.errors import CollocError, one_of, positive, warn
 from xcolloc.geometry import HIGHEST_TERRAIN, Array, Sites, block_sides, separation, wrap
 from xcolloc.quantities import Quantity, quantity_named
-from xcolloc.statistics.trends import TRENDS, trend_columns
+from xcolloc.statistics.trends import TRENDS, Trend, trend_columns
 
 # Degrees; single-precision coordinates are good to this.
 _SAME_PLACE = 1e-4
@@ -28,7 +28,7 @@ def compare(
     *,
     quantity: str | None = None,
     risk: float = 0.05,
-    trend: str | None = None,
+    trend: Trend | None = None,
 ) -> xr.Dataset:
     """Compute statistics of this Dataset's values less another's, and test their stated errors.
 

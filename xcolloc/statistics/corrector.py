@@ -13,8 +13,8 @@ from xcolloc.solvers.linear_errors import nearby_batches
 from xcolloc.statistics.trends import trend_columns
 from xcolloc.support.threads import batches
 
-# Log-normal priors, which matter only for a handful of benchmarks. In metres: the signal, its
-# correlation length, and the noise of GNSS less levelling.
+# Assumed log-normal priors, which matter only for a handful of benchmarks. In metres: the signal,
+# its correlation length, and the noise of GNSS less levelling.
 _TYPICAL, _SPREADS = np.log([0.03, 30e3, 0.015]), np.array([1.5, 1.0, 0.8])
 _BOUNDS = np.log([(1e-4, 30.0), (500.0, 2e6), (1e-4, 10.0)])
 _GROUP, _MOST_GROUPS = 400, 6

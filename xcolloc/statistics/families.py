@@ -31,9 +31,11 @@ class Unknown:
     starts: tuple[float, ...] = ()
 
 
+# The priors and bounds in this module are assumed, and are wide enough for data to overrule them.
 _VARIANCE = Unknown(400.0, 30.0, 1e-20, 1e20)
 _FIXED = {TscherningRapp: ("b", "taper"), Markov: ("order",)}
 _HIGHEST_CUT = 2190
+# Metres below the lowest site. Assumed: a shallower sphere would follow the noise.
 _SHALLOWEST = 150.0
 _BELOW_THE_CRUST = 12_000.0
 # With one more factor a gravity variance would underflow.

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from scipy.optimize import least_squares
@@ -51,7 +51,7 @@ class FitOptions:
     """
 
     kind: Any = TscherningRapp
-    method: str = "likelihood"
+    method: Literal["likelihood", "empirical"] = "likelihood"
     noise: NoiseToFit = field(default_factory=NoiseToFit)
     robust: bool = False
     real: RealField | None = None

@@ -30,6 +30,7 @@ _NUGGET = 1e-7
 # Wider than in a prediction, since cutting into a normal tail makes the noise come out too small.
 _BLUNDER_LIMIT = 3.0
 _ROBUST_ROUNDS = 3
+# Assumed: a model may have so many times the variance that the data show.
 _MOST_UNSEEN = 20.0
 
 

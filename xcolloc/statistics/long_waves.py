@@ -28,10 +28,10 @@ from xcolloc.solvers.means import Means
 from xcolloc.statistics.patches import nuisance
 
 _MEANS_A_GROUP, _MOST_GROUPS = 400, 6
-# The added gravity degree variances grow with these powers of the degree.
+# Assumed: the added gravity degree variances grow with these powers of the degree.
 _POWERS = 3, 12
-# Log-normal priors on the factors: on the published errors, and on each added term, whose unit is
-# the sum of the published errors.
+# Assumed log-normal priors on the factors: on the published errors, and on each added term, whose
+# unit is the sum of the published errors.
 _TYPICAL, _SPREADS = np.log([1.0, 0.01, 0.1]), np.array([0.7, 3.0, 3.0])
 # Values farther from the median than so many of the usual deviations are blunders.
 _CLIP = 15.0

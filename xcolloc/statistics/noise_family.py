@@ -11,6 +11,7 @@ from xcolloc.data.observed.observations import Observations
 from xcolloc.geometry import Array
 from xcolloc.statistics.families import Unknown
 
+# These priors are assumed.
 # Factors on the variance of the white noise that the fit starts from.
 _WHITE = Unknown(1.0, 4.0, np.exp(-25), np.exp(25))
 _SHARED = Unknown(1.0, 3.0, np.exp(-12), np.exp(20))

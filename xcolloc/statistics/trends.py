@@ -1,10 +1,13 @@
 """Simple surfaces that take up the offset and tilt of a height datum."""
 
+from typing import Literal, get_args
+
 import numpy as np
 
 from xcolloc.geometry import Array, Sites, heading_vectors, lon_lat
 
-TRENDS = ("constant", "plane", "four_parameters")
+Trend = Literal["constant", "plane", "four_parameters"]
+TRENDS: tuple[Trend, ...] = get_args(Trend)
 
 
 def trend_columns(sites: Sites, trend: str, around: Sites | None = None) -> Array:

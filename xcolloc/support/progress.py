@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, Literal
 
 from xcolloc.errors import CollocError
 
-Progress = bool | str
+Progress = bool | Literal["auto"]
 
 
 def checked_progress(progress: Any) -> Progress:

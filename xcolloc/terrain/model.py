@@ -3,7 +3,7 @@
 import functools
 import math
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
@@ -73,8 +73,8 @@ class Terrain:
         density: float = CRUST_DENSITY,
         water_density: float = 1030,
         smooth: Any = "auto",
-        radius: float | str = "auto",
-        on_ground: bool | str = "auto",
+        radius: float | Literal["auto"] = "auto",
+        on_ground: bool | Literal["auto"] = "auto",
     ) -> None:
         self._density = checked_density(density)
         self._water_density = positive("water_density", water_density, or_zero=True)
@@ -128,8 +128,8 @@ class Terrain:
         quantity: str | list[str],
         at: xr.Dataset,
         *,
-        kind: str = "residual",
-        on_ground: bool | str = "auto",
+        kind: Literal["residual", "topography"] = "residual",
+        on_ground: bool | Literal["auto"] = "auto",
         harmonic: bool = True,
         chunks: Chunks = None,
     ) -> xr.Dataset:
@@ -178,7 +178,7 @@ class Terrain:
             return Request(quantity, at, chunks=chunks).evaluated(masses, labels)
 
     def correction(
-        self, at: xr.Dataset, *, on_ground: bool | str = "auto", chunks: Chunks = None
+        self, at: xr.Dataset, *, on_ground: bool | Literal["auto"] = "auto", chunks: Chunks = None
     ) -> xr.Dataset:
         """The terrain correction, which is added to a simple Bouguer anomaly.
 

@@ -5,16 +5,23 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xcolloc.data.places.map_coordinates import from_lon_lat
-from xcolloc.data.results.target_builders import grid
+from xcolloc.data.observed.reading import Input
+from xcolloc.data.places.map_coordinates import crs_of, from_lon_lat
 from xcolloc.errors import CollocError, positive
 from xcolloc.geometry import METRES_PER_DEGREE, Array, Box, Sites, lon_span, wrap
 from xcolloc.pipeline.density import Density
+from xcolloc.support.progress import Progress
+from xcolloc.support.runner import runner_for
+from xcolloc.unaided import rules
+from xcolloc.unaided.flags import occupied_places
+from xcolloc.unaided.steps.targets import MakeGrid
 
 _ROUND_SPACINGS = np.outer(10.0 ** np.arange(-6, 6), [1, 2, 2.5, 5]).ravel()
 # A grid has no more nodes than this many, or than this many for each observation.
 _MOST_NODES, _MOST_NODES_A_ROW = 250_000, 4
 _FEWEST_ACROSS = 50
+# The edges of the data are found to this share of their extent, which bounds the memory.
+_MOST_CELLS_ACROSS = 2_000
 # Degrees of longitude. Data that span more lie around a pole or the world, and leave no real gap.
 _ALL_AROUND = 320.0
 
@@ -48,29 +55,50 @@ def supported_spacing(box: Box, density: Density) -> float:
     return _round(spacing)
 
 
-def grid_over(
-    places: Sites, density: Density, spacing: float | None = None, crs: Any = None
-) -> tuple[xr.Dataset, str]:
-    """The grid, and the call that makes it."""
+def checked_spacing(name: str, spacing: float) -> float:
+    if positive(name, spacing) > 180:
+        raise CollocError(
+            f"{name} is {spacing:g}, and the positions are longitudes and latitudes. Give it in "
+            f"degrees: {spacing:g} m are {spacing / METRES_PER_DEGREE:.2g} degrees of latitude."
+        )
+    return float(spacing)
+
+
+def default_grid(ds: xr.Dataset, spacing: float | None, progress: Progress) -> MakeGrid:
+    """Over the usable observations, and in their own map coordinates if they have some."""
+    data = Input(ds)
+    density = Density.of(data, runner_for(data.is_lazy, progress))
+    extent = density.radius_holding(data.row_count)
+    cell = max(density.radius_holding(10) / 10, extent / _MOST_CELLS_ACROSS, 1e-7)
+    places = occupied_places(data, cell, progress)
     box = region_of(places.lon, places.lat)
     if box.east - box.west > _ALL_AROUND:
         west = -180.0 if box.west < 0 else 0.0
         box = box._replace(west=west, east=west + 360)
-    if crs is not None and crs.is_projected and spacing is None:
-        return _map_grid(places, supported_spacing(box, density), crs)
-    spacing = supported_spacing(box, density) if spacing is None else positive("spacing", spacing)
+    suitable, crs = supported_spacing(box, density), crs_of(ds)
+    if is_in_map_units(spacing, suitable, crs):
+        return map_grid(places, spacing or _round(suitable * _units_per_degree(crs)), crs)
+    spacing = suitable if spacing is None else checked_spacing("spacing", spacing)
     region = tuple(round(float(edge), 9) + 0.0 for edge in on_whole_steps(box, spacing))
-    return grid(region, spacing), f"xc.grid({region}, {spacing})"
+    return MakeGrid(region, spacing)
 
 
-def _map_grid(places: Sites, degrees: float, crs: Any) -> tuple[xr.Dataset, str]:
-    """In the data's own map coordinates."""
-    size = degrees * METRES_PER_DEGREE / crs.axis_info[0].unit_conversion_factor
-    spacing = _round(size)
+def is_in_map_units(spacing: float | None, suitable_degrees: float, crs: Any) -> bool:
+    if crs is None or not crs.is_projected:
+        return False
+    if spacing is None:
+        return True
+    return rules.spacing_is_in_map_units(spacing, suitable_degrees, _units_per_degree(crs))
+
+
+def _units_per_degree(crs: Any) -> float:
+    return float(METRES_PER_DEGREE / crs.axis_info[0].unit_conversion_factor)
+
+
+def map_grid(places: Sites, spacing: float, crs: Any) -> MakeGrid:
     x, y = (each / spacing for each in from_lon_lat(crs, places.lon, places.lat))
     edges = np.floor(x.min()), np.ceil(x.max()), np.floor(y.min()), np.ceil(y.max())
-    region, name = tuple(float(edge * spacing) for edge in edges), crs.to_string()
-    return grid(region, spacing, crs=crs), f"xc.grid({region}, {spacing}, crs={name!r})"
+    return MakeGrid(tuple(float(edge * spacing) for edge in edges), float(spacing), crs.to_string())
 
 
 def _round(spacing: float) -> float:

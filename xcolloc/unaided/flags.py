@@ -7,12 +7,13 @@ import xarray as xr
 from scipy.spatial import KDTree
 
 from xcolloc.data.observed.observations import Observations, nothing_usable
+from xcolloc.data.observed.reading import Input
 from xcolloc.data.results.assembly import Columns, Output
 from xcolloc.data.results.request import Request
 from xcolloc.geometry import Array, Sites, block_sides, cell_numbers, chord
 from xcolloc.pipeline.job import in_patches
-from xcolloc.pipeline.problem import Problem
 from xcolloc.reference.land import is_land
+from xcolloc.support.progress import Progress
 from xcolloc.support.runner import runner_for
 
 ON_LAND = Output.count("on_land", "1 on land, where data from the sea say little")
@@ -20,10 +21,10 @@ FAR = Output.count("far_from_data", "1 where the value is little more than the r
 _PATCH = 2**18
 
 
-def occupied_places(problem: Problem, spacing: float) -> Sites:
+def occupied_places(data: Input, spacing: float, progress: Progress) -> Sites:
     """Sites of usable observations: one in each cell that has any."""
-    runner = problem.runner
-    calls = [(piece, spacing) for piece in problem.data.pieces(runner)]
+    runner = runner_for(data.is_lazy, progress)
+    calls = [(piece, spacing) for piece in data.pieces(runner)]
     places = _one_a_cell(Sites.join(runner.compute(runner.map("places", _places, calls))), spacing)
     if not len(places):
         raise nothing_usable()
@@ -60,7 +61,9 @@ def flags_at(
     runner, outputs = runner_for(is_lazy), [ON_LAND, FAR] if at_sea else [FAR]
     flags = runner.share("flags", _Flags(places.vectors, distance))
     arrays = request.assembled(runner, outputs, in_patches(runner, request.target, flags, _PATCH))
-    return {
-        each.name: xr.Variable(request.target.dims, arrays[each.name], each.attrs)
+    variables = {
+        each.name: xr.Variable(request.target.dims, arrays[each.name], dict(each.attrs))
         for each in outputs
     }
+    variables[FAR.name].attrs["distance"] = distance
+    return variables

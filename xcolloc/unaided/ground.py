@@ -1,7 +1,8 @@
 """Where the ground is, as far as `estimate` can tell."""
 
 import functools
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
@@ -18,7 +19,26 @@ from xcolloc.terrain.model import Terrain
 _NEIGHBOURS = 8
 # Metres. Less relief than this makes about 1 mGal, and a target so little too low is not buried.
 FLAT = 10.0
+# Metres. Assumed: the least by which the ground between stations may differ from theirs.
 _SLACK = 100.0
+
+
+@dataclass(frozen=True)
+class Placement:
+    """Where a target lies. `is_on_ground` is said of most of its sites, and only of known ground.
+
+    `is_aloft` is a sign that needs no ground: the target is level, or as high as the flights.
+    """
+
+    has_known_ground: bool = False
+    is_on_ground: bool = False
+    has_sites_off_ground: bool = False
+    is_aloft: bool = False
+    is_at_sea: bool = False
+
+    @property
+    def may_be_on_ground(self) -> bool:
+        return self.is_on_ground if self.has_known_ground else not self.is_aloft
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +49,7 @@ class KnownGround:
     stations: Sites
 
     @classmethod
-    def of(cls, ds: xr.Dataset, names: list[str], terrain: Terrain | None) -> "KnownGround":
+    def of(cls, ds: xr.Dataset, names: Sequence[str], terrain: Terrain | None) -> "KnownGround":
         stations = Input(ds, names).load().in_order().sites if names else Sites.at([], [])
         return cls(terrain, stations)
 
@@ -81,13 +101,27 @@ class KnownGround:
             slack = np.where(np.isnan(of_model), slack, of_model)
         return np.asarray((sites.height - self.heights(sites)) / slack)
 
-    def bears(self, at: xr.Dataset) -> bool:
-        """Whether the target follows the ground."""
+    def placement(self, at: xr.Dataset, lowest_flight: float = np.inf) -> Placement:
         sites = some_sites(at)
-        is_level = (
-            len(sites) > 20 and np.ptp(sites.height) == 0 and np.nanstd(self.heights(sites)) > FLAT
+        if not len(sites):
+            return Placement()
+        is_level = len(sites) > 20 and np.ptp(sites.height) == 0
+        is_high = np.median(sites.height) > lowest_flight - _SLACK
+        placement = Placement(
+            is_aloft=bool(is_high or (is_level and sites.height[0] > _SLACK)),
+            is_at_sea=not is_land(sites.lon, sites.lat).any(),
         )
-        return not is_level and bool(np.median(np.abs(self.clearance(sites))) < 0.5)
+        clearance = np.abs(self.clearance(sites))
+        clearance = clearance[np.isfinite(clearance)]
+        if not len(clearance):
+            return placement
+        cuts_through_hills = is_level and np.nanstd(self.heights(sites)) > FLAT
+        return replace(
+            placement,
+            has_known_ground=True,
+            is_on_ground=bool(np.median(clearance) < 0.5 and not cuts_through_hills),
+            has_sites_off_ground=bool(clearance.max() > 1),
+        )
 
 
 def some_sites(at: xr.Dataset) -> Sites:

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xcolloc.analysis.fit_covariance import may_have_parts, with_parts_to_fit
+from xcolloc.analysis.fit_covariance import with_parts_to_fit
 from xcolloc.covariance.interface import beside_reference
-from xcolloc.covariance.model import CovarianceModel, Model
+from xcolloc.covariance.model import Model
 from xcolloc.data.conventions.metadata import error_name
-from xcolloc.data.conventions.noise import Noise, parts_in
+from xcolloc.data.conventions.noise import Noise
 from xcolloc.data.observed.first_rows import first_rows, has_arcs
 from xcolloc.data.observed.observations import Source
 from xcolloc.data.observed.reading import Input
@@ -18,79 +18,71 @@ from xcolloc.data.results.target import Target
 from xcolloc.errors import CollocError
 from xcolloc.geometry import Box
 from xcolloc.pipeline.problem import Problem
-from xcolloc.quantities import ANOMALY
-from xcolloc.reference.field import ReferenceField
+from xcolloc.pipeline.settings import Settings
+from xcolloc.quantities import Quantity
 from xcolloc.statistics.families import RealField
 from xcolloc.statistics.fitting import FitOptions
 from xcolloc.statistics.noise_family import NoiseToFit
-from xcolloc.support.progress import Progress
-from xcolloc.terrain.model import Terrain
-from xcolloc.unaided import sea
-from xcolloc.unaided.choices import Choices
+from xcolloc.unaided import rules
 from xcolloc.unaided.default_target import region_of
+from xcolloc.unaided.steps.base import Remark, Step, Work
+from xcolloc.unaided.steps.observations import DeclareNoise
+from xcolloc.unaided.steps.solving import UseModel
+from xcolloc.unaided.survey import Survey
 
 # The fit looks this many degrees beyond the target, if it finds so many observations there.
 _FIT_MARGIN, _FEWEST_TO_FIT = 3.0, 20_000
 
 
 def fit_what_is_unknown(
-    choices: Choices,
-    field: ReferenceField | None,
-    terrain: Terrain | None,
-    given: Model | None,
-    on_tracks: list[str],
-    at_sea: bool,
-    target: Target | None,
-    progress: Progress,
-) -> Model:
-    """The model. The noise that was fitted is declared."""
-    ds, sources = choices.ds, Input(choices.ds).sources
-    in_parts = [s.name for s in sources if s.name in on_tracks and _lacks_parts(ds, s)]
-    problem = Problem(
-        with_parts_to_fit(ds, in_parts),
-        field,
-        terrain=terrain,
-        parameters=choices.parameters,
-        progress=progress,
-    )
+    work: Work, survey: Survey, settings: Settings, given: Model | None, target: Target | None
+) -> list[Step]:
+    """The steps that set the model and the noise. `target` is one that the user gave."""
+    ds, sources = work.ds, Input(work.ds).sources
+    moving = survey.on("satellite", "ship", "aircraft")
+    plain = [each.name for each in moving if not each.has_whole_noise]
+    in_parts = [s.name for s in sources if s.name in plain and has_arcs(first_rows(ds, s))]
+    problem = settings.problem(with_parts_to_fit(ds, in_parts), work.progress)
     wanted = NoiseToFit(
         tuple(k for k, source in enumerate(sources) if not source.has_noise),
         {k: "arc" for k, source in enumerate(sources) if source.name in in_parts},
     )
     errors, model = problem.field_errors, given
-    noises: dict[str, Noise] = {}
     if given is not None and errors is not None:
         model = beside_reference(given, errors)
+    noises: dict[str, Noise] = {}
     if wanted or model is None:
-        long_waves = (
-            sea.dynamic_topography(len(errors) - 1) if at_sea and errors is not None else None
+        long_waves = None
+        if survey.on("satellite") and errors is not None:
+            long_waves = rules.sea_level_variances(len(errors) - 1)
+        lowest = Target(work.target).lowest
+        options = FitOptions(
+            noise=wanted, robust=True, real=RealField(long_waves), lowest_target=lowest
         )
-        lowest = 0.0 if target is None else target.lowest
-        real = RealField(long_waves)
-        options = FitOptions(noise=wanted, robust=True, real=real, lowest_target=lowest)
         options = options if model is None else dataclasses.replace(options, kind=model)
         model, noises = problem.fit(options, _around(target, problem))
-    choices.say("signal", _described(model) + (" (fitted)" if given is None else " (given)"))
+    steps: list[Step] = [UseModel(model, is_fitted=given is None)]
     for source in sources:
-        name, unit = source.name, ds[source.name].attrs.get("units", source.quantity.unit)
-        if name not in in_parts and source.has_noise:
-            choices.say(f"noise of {name}", "as declared")
-            continue
-        if name not in noises:
-            raise CollocError(
-                f"{name!r} has too few usable values to fit its noise. Give it with "
-                f"ds.colloc.declare({name!r}, noise=...), or drop the variable."
-            )
-        noise = _rounded(noises[name], error_name(name) if source.has_noise else None)
-        choices.declare_noise(name, noise)
-        choices.say(f"noise of {name}", _described_noise(noise, unit))
-    return model
+        if source.has_noise and source.name not in in_parts:
+            steps.append(Remark(f"noise of {source.name}", "as declared"))
+        else:
+            steps.append(_fitted_noise(ds, source, noises))
+    return steps
 
 
-def _lacks_parts(ds: xr.Dataset, source: Source) -> bool:
-    """A declared xc.Noise is complete, even if it has no shared part."""
-    is_declared = source.has_noise and parts_in(ds[error_name(source.name)].attrs) is not None
-    return not is_declared and may_have_parts(ds, source) and has_arcs(first_rows(ds, source))
+def _fitted_noise(ds: xr.Dataset, source: Source, noises: dict[str, Noise]) -> DeclareNoise:
+    name = source.name
+    if name not in noises:
+        raise CollocError(
+            f"{name!r} has too few usable values to fit its noise. Give it with "
+            f"ds.colloc.declare({name!r}, noise=...), or drop the variable."
+        )
+    noise = _rounded(noises[name], error_name(name) if source.has_noise else None)
+    return DeclareNoise(name, noise, unit_name(ds, name, source.quantity))
+
+
+def unit_name(ds: xr.Dataset, name: str, quantity: Quantity) -> str:
+    return str(ds[name].attrs.get("units", quantity.unit))
 
 
 def _around(target: Target | None, problem: Problem) -> Box | None:
@@ -109,18 +101,3 @@ def _rounded(noise: Noise, white: str | None) -> Noise:
     sizes = {name: getattr(noise, name) for name in ("white", "correlated", "length", "offset")}
     rounded: Any = {name: size and float(f"{size:.3g}") for name, size in sizes.items()}
     return dataclasses.replace(noise, **rounded | ({"white": white} if white else {}))
-
-
-def _described(model: Model) -> str:
-    if not isinstance(model, CovarianceModel):
-        return repr(model)
-    rms, length = model.variance(ANOMALY.name) ** 0.5, model.correlation_length / 1e3
-    return f"{type(model).__name__}, {rms:.3g} mGal rms, correlation length {length:.3g} km"
-
-
-def _described_noise(noise: Noise, unit: str) -> str:
-    white = "white as declared" if isinstance(noise.white, str) else f"{noise.white:g} {unit} white"
-    if not noise.length:
-        return f"{white} (fitted)"
-    along = f"{noise.correlated:g} {unit} over {noise.length / 1e3:g} km of an arc"
-    return f"{white}, {along}, {noise.offset:g} {unit} an arc (fitted)"

@@ -1,94 +1,81 @@
-"""The target that `estimate` uses: its own grid if none is given, and on land on the ground."""
-
-from dataclasses import replace
+"""The heights that `estimate` gives its target: on land, those of the ground."""
 
 import numpy as np
-import xarray as xr
 
 from xcolloc.data.observed.reading import Input
-from xcolloc.data.places.map_coordinates import crs_of
-from xcolloc.data.places.positions import POSITION_ATTRS
 from xcolloc.data.results.target import Target
-from xcolloc.errors import warn
-from xcolloc.geometry import Sites
-from xcolloc.pipeline.density import Density
-from xcolloc.pipeline.problem import Problem
-from xcolloc.reference.land import is_land
-from xcolloc.support.progress import Progress
-from xcolloc.unaided.choices import Choices
-from xcolloc.unaided.default_target import grid_over
-from xcolloc.unaided.flags import occupied_places
-from xcolloc.unaided.ground import FLAT, KnownGround, some_sites
-from xcolloc.unaided.land import Survey
+from xcolloc.errors import CollocError, warn
+from xcolloc.geometry import Array
+from xcolloc.unaided.ground import FLAT, KnownGround, Placement, some_sites
+from xcolloc.unaided.steps.base import Step, Work
+from xcolloc.unaided.steps.targets import PutAtHeight, PutOnTheGround, PutOnTheWater
+from xcolloc.unaided.survey import Survey
+
+# The share of a target that may lie in the rock before the user is told.
+_MOST_BURIED = 0.05
 
 
-def default_grid(
-    choices: Choices, places: Sites, density: Density, spacing: float | None
-) -> xr.Dataset:
-    at, call = grid_over(places, density, spacing, crs_of(choices.ds))
-    choices.say("target", call)
-    choices.code.append(f"at = {call}")
-    return at
+def steps_to_place(
+    work: Work, survey: Survey, height: float | None, is_default: bool = False
+) -> list[Step]:
+    """`height` is one that the user gave, and `is_default` whether the target is our own grid."""
+    target, stations = Target(work.target), survey.names_on("ground")
+    has_heights = bool(np.any(target.columns.get("height", 0.0)))
+    if height is not None:
+        if has_heights and np.any(target.columns["height"] != height):
+            raise CollocError("The target has heights of its own. Drop them, or leave height= out.")
+        step = PutAtHeight(height, is_given=True)
+        _doubt_burial(step.apply(work), stations)
+        return [step]
+    if survey.had_depths and target.lowest < 0:
+        return [PutOnTheWater()]
+    if work.terrain is None and not stations:
+        if survey.on("aircraft") and (is_default or target.layout.height is None):
+            # With no ground known, continuing down would be a guess.
+            level = np.round(np.median(_flown_heights(work, survey)), -1)
+            return [PutAtHeight(float(level), is_given=False)]
+        return []
+    if has_heights:
+        _doubt_burial(work, stations)
+        return []
+    return _to_the_ground(
+        work, stations, has_own_zeros=bool(target.layout.height and not is_default)
+    )
 
 
-def target_on_land(
-    choices: Choices,
-    at: xr.Dataset | None,
-    spacing: float | None,
-    ground: KnownGround,
-    flights: Survey,
-    progress: Progress,
-) -> xr.Dataset:
-    """It comes before the fit, since the model must hold down to its lowest point."""
-    is_default = at is None
-    if at is None:
-        survey = Problem(choices.ds, None, progress=progress)
-        places = occupied_places(survey, max(survey.density.radius_holding(10), 1e-6) / 10)
-        at = default_grid(choices, places, survey.density, spacing)
-    target = Target(at)
-    if flights.depths_as_heights and target.lowest < 0:
-        sites = target.sites
-        heights = np.where(is_land(sites.lon, sites.lat), sites.height, np.maximum(sites.height, 0))
-        choices.code.append("at = result.coords.to_dataset()  # on the water")
-        return target.with_heights(heights, POSITION_ATTRS["height"])
-    is_unknown = ground.terrain is None and not len(ground.stations)
-    if is_unknown and (is_default or target.layout.height is None):
-        return _at_flight_level(choices, at, list(flights.flown))
-    return _on_the_ground(choices, at, ground, is_default)
-
-
-def _on_the_ground(
-    choices: Choices, at: xr.Dataset, ground: KnownGround, is_default: bool
-) -> xr.Dataset:
+def _to_the_ground(work: Work, stations: tuple[str, ...], has_own_zeros: bool) -> list[Step]:
     """A target at height 0, which is what one without heights has, goes up to the ground."""
-    target, some = Target(at), some_sites(at)
-    if not len(some):
-        return at
-    if np.any(target.columns.get("height", 0.0)):
-        if np.mean(ground.clearance(some) < -1) > 0.05 and ground.terrain is None:
-            warn(
-                "Much of the target lies inside the rock, far below the stations around it, where "
-                "the field is continued down and may be wild. Give it the heights of the ground, "
-                "or leave its heights out."
-            )
-        return at
-    if not np.any(np.abs(ground.heights(some)) > FLAT):
-        return at
-    heights = np.nan_to_num(ground.heights(replace(target.sites, height=np.zeros(target.size))))
-    source = "the terrain model" if ground.terrain else "the stations' heights"
-    choices.say("target heights", f"on the ground, from {source}")
-    choices.code.append("at = result.coords.to_dataset()  # on the ground")
-    if target.layout.height and not is_default:
+    ground = KnownGround.of(work.ds, stations, work.terrain)
+    if not np.any(np.abs(ground.heights(some_sites(work.target))) > FLAT):
+        return []
+    step = PutOnTheGround(stations, has_terrain=work.terrain is not None)
+    if has_own_zeros:
         warn(
             "The target is at height 0, inside the rock, so it was put on the ground from "
-            f"{source}. To choose for yourself, give it heights, as terrain.surface(at) does."
+            f"{step.source}. To choose for yourself, give it heights, as terrain.surface(at) does, "
+            "or pass height=0."
         )
-    return target.with_heights(heights, POSITION_ATTRS["height"])
+    return [step]
 
 
-def _at_flight_level(choices: Choices, at: xr.Dataset, flown: list[str]) -> xr.Dataset:
-    """With no ground known, continuing down would be a guess."""
-    level = float(np.round(np.median(Input(choices.ds, flown).load().sites.height), -1))
-    choices.say("target heights", f"{level:g} m, the flight level; give terrain= for the ground")
-    choices.code.append(f"at = at.assign_coords(height={level})")
-    return at.assign_coords(height=((), level, POSITION_ATTRS["height"]))
+def _doubt_burial(work: Work, stations: tuple[str, ...]) -> None:
+    """A terrain model warns of that itself."""
+    sites = some_sites(work.target)
+    if work.terrain is not None or not stations or not len(sites):
+        return
+    if np.mean(KnownGround.of(work.ds, stations, None).clearance(sites) < -1) > _MOST_BURIED:
+        warn(
+            "Much of the target lies inside the rock, far below the stations around it, where "
+            "the field is continued down and may be wild. Give it the heights of the ground, "
+            "or leave its heights out."
+        )
+
+
+def _flown_heights(work: Work, survey: Survey) -> Array:
+    return Input(work.ds, survey.names_on("aircraft")).load().sites.height
+
+
+def placement_of(work: Work, survey: Survey) -> Placement:
+    lowest_flight = _flown_heights(work, survey).min() if survey.on("aircraft") else np.inf
+    ground = KnownGround.of(work.ds, survey.names_on("ground"), work.terrain)
+    return ground.placement(work.target, lowest_flight)

@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Hashable
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
@@ -194,7 +194,7 @@ def named_apart(observations: Observations) -> Observations:
     return replace(observations, sources=tuple(sources))
 
 
-def combine(*datasets: xr.Dataset, arcs: str = "auto") -> xr.Dataset:
+def combine(*datasets: xr.Dataset, arcs: Literal["auto", "apart", "shared"] = "auto") -> xr.Dataset:
     """Join several Datasets of observations into one, which any estimator takes.
 
     Use it in place of ``xr.concat``, which keeps only the first Dataset's units, datum and marks.

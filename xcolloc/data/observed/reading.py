@@ -96,6 +96,11 @@ class Input:
         return sum(math.prod(self.shapes[number]) for number in self._distinct_layouts)
 
     @property
+    def value_count(self) -> int:
+        """Of all variables together, NaN included."""
+        return sum(math.prod(shape) for shape in self.shapes)
+
+    @property
     def _distinct_layouts(self) -> list[int]:
         dims = [frozenset(self.dataset.variables[source.name].dims) for source in self.sources]
         return [dims.index(each) for each in dict.fromkeys(dims)]

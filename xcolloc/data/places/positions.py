@@ -182,6 +182,12 @@ class Positions:
         dims = tuple(dict.fromkeys(dim for name in names for dim in ds.variables[name].dims))
         return next((v.dims for v in ds.data_vars.values() if set(v.dims) == set(dims)), dims)
 
+    def height_unit(self, ds: xr.Dataset) -> float:
+        """Metres upward for each unit of the heights as they are stored."""
+        if self.height is None:
+            return 1.0
+        return float(_position_factor(ds.variables[self.height], "height", self.height))
+
     def has_bounds(self, ds: xr.Dataset) -> bool:
         return any(bounds_name(ds.variables[name]) for name in (self.lon, self.lat))
 

@@ -1,7 +1,7 @@
 """Least-squares adjustment in a finite basis."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
@@ -46,7 +46,7 @@ def adjust(
     prior: Any = None,
     parameters: Any = (),
     alpha: float = 1.0,
-    space: str = "auto",
+    space: Literal["auto", "parameter", "data"] = "auto",
     full_covariance: bool = False,
     reference: ReferenceField | None = None,
     terrain: Terrain | None = None,

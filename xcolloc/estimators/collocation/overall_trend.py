@@ -19,9 +19,9 @@ from xcolloc.solvers.system import System
 from xcolloc.statistics.patches import patches_by_variable
 
 _MOST_ROWS = 3_000
-# mGal/m by which the trend may differ in a tile: a density of 240 kg/m³.
+# Assumed: mGal/m by which the trend may differ in a tile, which is a density of 240 kg/m³.
 _LOCAL_TREND = 0.01
-# A tile's offset may differ from the overall one by so many of its errors.
+# Assumed: a tile's offset may differ from the overall one by so many of its errors.
 _LOCAL_OFFSET = 3.0
 
 

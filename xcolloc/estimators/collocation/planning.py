@@ -1,21 +1,20 @@
 """One exact system or tiles; and for tiles, how far they reach and how they average."""
 
 from dataclasses import replace
-from typing import Any
-
-import numpy as np
 
 from xcolloc.covariance.interface import distance_to_fall, own_quantity
 from xcolloc.covariance.model import CovarianceModel, Model
-from xcolloc.errors import CollocError, positive, whole_number
+from xcolloc.data.observed.reading import Input
 from xcolloc.estimators.collocation.method import Collocation
 from xcolloc.estimators.collocation.overall_trend import OverallTrend
+from xcolloc.pipeline.density import Density
 from xcolloc.pipeline.problem import Problem
+from xcolloc.pipeline.settings import Settings
 from xcolloc.pipeline.tile_rows import RowPlan
 from xcolloc.pipeline.tiling import Tiling
 from xcolloc.quantities import GEOID
 from xcolloc.solvers.local_signal import SplitModel
-from xcolloc.support.limits import MAX_EXACT_OBSERVATIONS, require_exact_system, require_memory
+from xcolloc.support.limits import require_exact_system, require_memory
 
 _CHEAP_ROWS = 8_000
 _CHEAP_OBSERVATIONS = 24_000
@@ -30,64 +29,65 @@ _COARSENESS, _INTEGRAL_COARSENESS = 0.7, 0.2
 _REACH, _INTEGRAL_REACH, _AVERAGED_INTEGRAL_REACH = 3, 8, 20
 
 
-def wants_exact(problem: Problem, cap: Any, local_scale: bool = False) -> bool:
+def wants_exact(data: Input, settings: Settings) -> bool:
     """Decided from the Dataset's shape, so that it is the same for lazy and loaded values."""
-    rows = problem.data.row_count
-    if cap is None:
-        if local_scale:
-            raise CollocError('local_scale works tile by tile; give a cap, or cap="auto".')
-        require_exact_system(problem.counts.get("observations_used", rows))
+    if settings.cap is None:
+        require_exact_system(data.counts().get("observations_used", data.row_count))
         return True
-    if isinstance(cap, str) and cap == "auto":
-        most = sum(int(np.prod(shape)) for shape in problem.data.shapes)
-        return rows <= _CHEAP_ROWS and most <= _CHEAP_OBSERVATIONS and not local_scale
-    if isinstance(cap, str) or not 1e-4 <= positive("cap", cap) <= 180:
-        raise CollocError(f'cap is {cap!r}; give degrees from 0.0001 to 180, None or "auto".')
-    return False
+    return is_cheap_exactly(data.row_count, data.value_count, settings)
+
+
+def is_cheap_exactly(rows: int, values: int, settings: Settings) -> bool:
+    """Whether an automatic cap means one exact system."""
+    is_free_to_choose = settings.cap == "auto" and not settings.local_scale
+    return is_free_to_choose and rows <= _CHEAP_ROWS and values <= _CHEAP_OBSERVATIONS
+
+
+def tiling_for(
+    density: Density, model: Model, settings: Settings, *, integrates: bool, blocks: bool
+) -> Tiling:
+    """`integrates` is whether the result is smoother than the data, and so needs distant ones."""
+    allowance, limit = _BLOCK_ALLOWANCE if blocks else 1.0, settings.given_tile_limit
+    if limit is None:
+        limit = round(_AUTOMATIC_TILE_LIMIT * allowance) if settings.cap == "auto" else _TILE_LIMIT
+    require_memory(limit**2, f"A tile of {limit:,} observations", "Lower max_tile_observations.")
+    cap = settings.cap
+    if not isinstance(cap, float):
+        far = _AVERAGED_INTEGRAL_REACH if settings.average_distant else _INTEGRAL_REACH
+        cap = _automatic_cap(density, model, far if integrates else _REACH, limit, allowance)
+    return Tiling(cap, limit, density, settings.average_distant)
 
 
 def in_tiles(
-    problem: Problem,
-    method: Collocation,
-    cap: Any,
-    limit: int | None = None,
-    *,
-    blocks: bool = False,
-    averages: bool,
-    local_scale: bool,
+    problem: Problem, method: Collocation, settings: Settings, *, blocks: bool = False
 ) -> tuple[Tiling, Collocation]:
     """The tiles, and the method as each of them applies it."""
-    model, wanted = method.model, method.quantities
-    integrates = problem.reaches_far(wanted)
+    model, integrates = method.model, problem.reaches_far(method.quantities)
+    tiling = tiling_for(problem.density, model, settings, integrates=integrates, blocks=blocks)
     allowance = _BLOCK_ALLOWANCE if blocks else 1.0
-    if limit is None:
-        limit = round(_AUTOMATIC_TILE_LIMIT * allowance) if cap == "auto" else _TILE_LIMIT
-    limit = whole_number("max_tile_observations", limit, 50, MAX_EXACT_OBSERVATIONS)
-    require_memory(limit**2, f"A tile of {limit:,} observations", "Lower max_tile_observations.")
-    if cap == "auto":
-        far = _AVERAGED_INTEGRAL_REACH if averages else _INTEGRAL_REACH
-        cap = _automatic_cap(problem, model, far if integrates else _REACH, limit, allowance)
     coarseness = _INTEGRAL_COARSENESS if integrates else _COARSENESS / allowance
-    tiling = Tiling(float(cap), limit, problem.density, averages)
     overall = OverallTrend.of(problem, model, method.alpha, method.robust)
+    width = tiling.size + 2 * tiling.cap
     return tiling, replace(
         method,
         parameters=overall.for_tiles() if overall else problem.parameters,
         overall=overall,
-        plan=RowPlan(coarseness if averages else None, limit, problem.parameters.of_each_arc),
-        split=SplitModel.of(model, tiling.size + 2 * tiling.cap) if local_scale else None,
+        plan=RowPlan(
+            coarseness if tiling.averages else None, tiling.limit, problem.parameters.of_each_arc
+        ),
+        split=SplitModel.of(model, width) if settings.local_scale else None,
     )
 
 
 def _automatic_cap(
-    problem: Problem, model: Model, lengths: float, limit: int, allowance: float
+    density: Density, model: Model, lengths: float, limit: int, allowance: float
 ) -> float:
     """A few correlation lengths of the smoothest quantity, and more where data are few."""
     if isinstance(model, CovarianceModel):
         reach = lengths * _geoid_reach(model)
     else:
         reach = 8 * distance_to_fall(model, own_quantity(model), 0.5)
-    affordable = problem.density.radius_holding(limit // 6)
+    affordable = density.radius_holding(limit // 6)
     return float(
         f"{min(max(min(reach * allowance, _WIDEST_AUTOMATIC_CAP), affordable, 1e-3), 180):.2g}"
     )

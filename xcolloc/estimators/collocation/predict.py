@@ -6,18 +6,17 @@ import xarray as xr
 
 from xcolloc.covariance.model import Model
 from xcolloc.covariance.single_quantity import SingleQuantityModel
-from xcolloc.data.results.assembly import Output
 from xcolloc.data.results.request import Request
-from xcolloc.data.results.target import Chunks, TargetPatch
-from xcolloc.errors import CollocError, positive, warn
+from xcolloc.data.results.target import Chunks
+from xcolloc.errors import CollocError, warn
 from xcolloc.estimators.collocation.method import SCALE, Collocation
 from xcolloc.estimators.collocation.planning import in_tiles, signal_reach, wants_exact
 from xcolloc.pipeline.doubts import doubt_place, doubt_reach, require_sound_cap
 from xcolloc.pipeline.job import THINNED, USED, Job
 from xcolloc.pipeline.parameter_results import combined, with_parameters
+from xcolloc.pipeline.settings import Cap, Settings
 from xcolloc.reference.field import ReferenceField
 from xcolloc.support.progress import Progress
-from xcolloc.support.runner import Ref
 from xcolloc.terrain.model import Terrain
 
 PATCH_SIZE = 2_500
@@ -30,7 +29,7 @@ def predict(
     *,
     covariance: Model | None = None,
     parameters: Any = (),
-    cap: float | str | None = "auto",
+    cap: Cap = "auto",
     alpha: float = 1.0,
     reference: ReferenceField | None = None,
     terrain: Terrain | None = None,
@@ -105,65 +104,85 @@ def predict(
     >>> round(result.geoid_height_error.item(), 2)
     0.06
     """
-    alpha = positive("alpha", alpha, or_zero=True)
+    settings = Settings.among(locals())
+    return solve(ds, Request(quantity, at, errors, chunks), settings, progress, return_parameters)
+
+
+def solve(
+    ds: xr.Dataset,
+    request: Request,
+    settings: Settings,
+    progress: Progress,
+    return_parameters: bool = False,
+) -> xr.Dataset:
+    """The work of `predict`."""
     job = Job(
         ds,
-        Request(quantity, at, errors, chunks),
-        reference,
+        request,
+        settings.reference,
         progress,
-        terrain=terrain,
-        parameters=parameters,
+        terrain=settings.terrain,
+        parameters=settings.parameters,
     )
     job.data.require_noise()
-    is_exact = wants_exact(job, cap, local_scale)
-    model = job.use_model(covariance, job.quantities, robust)
+    is_exact = wants_exact(job.data, settings)
+    model = job.use_model(settings.covariance, job.quantities, settings.robust)
     if return_parameters and not job.parameters.items:
         raise CollocError("return_parameters needs some, such as parameters=[xc.Bias()].")
-    attrs: dict[str, Any] = {"alpha": alpha, "parameters": str(job.parameters)}
-    attrs["robust"] = True if robust else None
+    _doubt_reach(job, model, settings.cap, is_exact)
     method = Collocation(
         model,
         job.parameters,
-        alpha,
+        settings.alpha,
         job.quantities,
         job.errors,
-        robust,
+        settings.robust,
         notes_parameters=return_parameters,
     )
+    # Settings.recorded_in reads these attributes.
+    attrs: dict[str, Any] = {"alpha": settings.alpha, "parameters": str(job.parameters)}
+    attrs["robust"] = True if settings.robust else None
+    if is_exact:
+        attrs |= {"solver": "exact", "cap": "none"}
+        pieces = job.whole(Collocation.exact, job.runner.share("method", method), size=PATCH_SIZE)
+        outputs = [USED]
+    else:
+        tiling, method = in_tiles(job, method, settings, blocks=job.target.has_blocks)
+        pieces = job.tiled(tiling, method.in_tile)
+        attrs |= {
+            "solver": "tiled",
+            "local_scale": settings.local_scale,
+            "average_distant": settings.average_distant,
+            "cap": tiling.cap,
+            "tiles": len(pieces),
+            "max_tile_observations": tiling.limit,
+        }
+        outputs = [USED, THINNED, SCALE] if settings.local_scale else [USED, THINNED]
+    result = job.result("collocation", pieces, outputs, **attrs)
+    if return_parameters:
+        result = with_parameters(result, job, *combined(job, [ref for _, ref in pieces]))
+    if not job.runner.is_lazy:
+        _doubt_thinning(result, settings)
+    return result
 
-    def result_of(pieces: list[tuple[TargetPatch, Ref]], more: list[Output]) -> xr.Dataset:
-        result = job.result("collocation", pieces, more, **attrs)
-        if not return_parameters:
-            return result
-        return with_parameters(result, job, *combined(job, [ref for _, ref in pieces]))
 
-    if not isinstance(cap, str | None):
-        require_sound_cap(job.density, job.target, float(cap))
-        doubt_reach(job.density, job.target, 2.5 * float(cap), f"the cap is {cap:g}°")
+def _doubt_reach(job: Job, model: Model, cap: Cap, is_exact: bool) -> None:
+    if isinstance(cap, float):
+        require_sound_cap(job.density, job.target, cap)
+        doubt_reach(job.density, job.target, 2.5 * cap, f"the cap is {cap:g}°")
     if isinstance(model, SingleQuantityModel) and not job.data.has_lazy_positions:
         metres = f"the model's distance is {model.correlation_length:.3g} m"
         doubt_reach(job.density, job.target, signal_reach(model), metres)
     if job.data.has_lazy_positions and not is_exact:
         doubt_place(job.density, job.target)
-    if is_exact:
-        attrs |= {"solver": "exact", "cap": "none"}
-        shared = job.runner.share("method", method)
-        return result_of(job.whole(Collocation.exact, shared, size=PATCH_SIZE), [USED])
-    options = {
-        "blocks": job.target.has_blocks,
-        "averages": average_distant,
-        "local_scale": local_scale,
-    }
-    tiling, method = in_tiles(job, method, cap, max_tile_observations, **options)
-    pieces = job.tiled(tiling, method.in_tile)
-    attrs |= {"solver": "tiled", "local_scale": local_scale, "average_distant": average_distant}
-    attrs |= {"cap": tiling.cap, "tiles": len(pieces), "max_tile_observations": tiling.limit}
-    result = result_of(pieces, [USED, THINNED, SCALE] if local_scale else [USED, THINNED])
-    is_promised = cap != "auto" and max_tile_observations is None and not job.runner.is_lazy
+
+
+def _doubt_thinning(result: xr.Dataset, settings: Settings) -> None:
+    """A cap that was given promises all the data within it, unless a limit was given too."""
+    is_promised = isinstance(settings.cap, float) and settings.max_tile_observations is None
     if is_promised and result[THINNED.name].any():
         warn(
-            f"Some tiles had over {tiling.limit:,} rows within the cap and dropped distant "
-            "ones; thinned_count says how many. Lower the cap, thin the data, or set "
+            f"Some tiles had over {result.max_tile_observations:,} rows within the cap and dropped "
+            "distant ones; thinned_count says how many. Lower the cap, thin the data, or set "
             "max_tile_observations."
         )
-    return result

@@ -29,6 +29,7 @@ from xcolloc.geometry import Array
 from xcolloc.pipeline.job import USED, in_patches
 from xcolloc.pipeline.parameters import Design, Parameters
 from xcolloc.pipeline.problem import Problem
+from xcolloc.pipeline.settings import Settings
 from xcolloc.quantities import Functionals, quantities_named
 from xcolloc.reference.field import ReferenceField
 from xcolloc.solvers.adaptation import Adaptation
@@ -477,7 +478,7 @@ def fit(
     alpha = positive("alpha", alpha, or_zero=True)
     problem = Problem(ds, reference, terrain=terrain, parameters=parameters)
     warn_of_pooling(ds, "fit")
-    wants_exact(problem, None)
+    wants_exact(problem.data, Settings(cap=None))
     model = problem.use_model(covariance, robust=robust)
     settings = {
         "solver": "exact",

@@ -26,12 +26,8 @@ from xcolloc.data.observed.observations import Observations, Source
 from xcolloc.errors import CollocError
 from xcolloc.geometry import Sites
 from xcolloc.pipeline.parameters import (
-    ArcBias,
-    ArcTilt,
-    Bias,
-    DatumShift,
+    PLAIN_PARAMETERS,
     Design,
-    HeightTrend,
     Parameters,
 )
 from xcolloc.pipeline.reductions import Reductions, steps_for
@@ -44,7 +40,7 @@ from xcolloc.terrain.interface import terrain_reduction
 from xcolloc.terrain.model import Terrain
 from xcolloc.terrain.storage import stored_terrain, terrain_variables
 
-_KINDS = {kind.__name__: kind for kind in (Bias, ArcBias, ArcTilt, HeightTrend, DatumShift, Design)}
+_KINDS: dict[str, Any] = PLAIN_PARAMETERS | {"Design": Design}
 _ROW = "observation"
 _CONTENTS = "xcolloc_solution"
 # These names are part of the file format, whatever becomes of the classes.

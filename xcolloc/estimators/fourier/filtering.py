@@ -1,6 +1,6 @@
 """Gravity from each arc by itself, and the arcs' estimates combined (Sjöberg 1978)."""
 
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
@@ -38,8 +38,8 @@ def fourier(
     covariance: Model | None = None,
     lags: int = 75,
     max_distance: float | str = "auto",
-    combine: str = "optimal",
-    weights: str = "exact",
+    combine: Literal["optimal", "weighted", "mean"] = "optimal",
+    weights: Literal["exact", "spectral"] = "exact",
     previous: xr.Dataset | None = None,
     variable: str | None = None,
     reference: ReferenceField | None = None,
@@ -154,7 +154,7 @@ def filter_arcs(
     *,
     covariance: Model | None = None,
     lags: int = 75,
-    weights: str = "exact",
+    weights: Literal["exact", "spectral"] = "exact",
     variable: str | None = None,
     reference: ReferenceField | None = None,
     terrain: Terrain | None = None,

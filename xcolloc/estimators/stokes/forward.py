@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
@@ -47,7 +47,7 @@ def stokes(
     at: xr.Dataset,
     *,
     cap: float | None = None,
-    kernel: str = "stokes",
+    kernel: Literal["stokes", "wong_gore"] = "stokes",
     degree: int | None = None,
     fft: bool = True,
     covariance: Model | None = None,

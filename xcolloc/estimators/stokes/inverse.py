@@ -1,6 +1,7 @@
 """Gravity anomalies from geoid heights by the inverse Stokes formula (Rummel 1978)."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 import xarray as xr
@@ -35,7 +36,7 @@ def inverse_stokes(
     ring_width: float = 0.5,
     inner_cap: float = 0.1,
     outer_cap: float = 10,
-    spline: str = "stable",
+    spline: Literal["stable", "natural"] = "stable",
     reference: ReferenceField | None = None,
     terrain: Terrain | None = None,
     errors: bool = True,

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
@@ -49,7 +49,7 @@ def read_table(
     *,
     columns: Sequence[str | None] | Mapping[str, str] | None = None,
     delimiter: str | None = None,
-    decimal: str | None = None,
+    decimal: Literal[".", ","] | None = None,
     encoding: str | None = None,
     missing: Iterable[float | str] = (),
     dayfirst: bool | None = None,

@@ -1,0 +1,16 @@
+import inspect
+
+import pytest
+import xarray as xr
+
+from xcolloc.pipeline.settings import Settings
+
+# Blunders are sought with plain weights, and weights are robust by definition.
+WITHOUT = {"predict": (), "cross_validate": (), "screen": ["robust"], "weights": ["robust"]}
+
+
+@pytest.mark.parametrize("method", WITHOUT)
+def test_each_setting_is_a_keyword_with_the_same_default(method):
+    arguments = inspect.signature(getattr(xr.Dataset.colloc, method)).parameters
+    usual = {k: v for k, v in Settings().keywords.items() if k not in WITHOUT[method]}
+    assert {name: arguments[name].default for name in usual} == usual

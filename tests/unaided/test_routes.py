@@ -1,0 +1,101 @@
+"""On every route, the result, its stored plan and its code agree. All data are simulated."""
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import xcolloc as xc
+from tests.releases import stored_results as made
+from tests.releases.stored_results import BOUGUER, DISTURBANCE
+from tests.support import G, N, scatter, with_added
+from xcolloc.unaided.plan import steps_of
+from xcolloc.unaided.steps.base import Step
+
+Z = "height_anomaly"
+ALOFT = xc.points([10.4, 10.6], [46.4, 46.6], 5000)
+
+
+def cruises():
+    along = np.linspace(0.2, 1.8, 60)
+    lines = xc.points(np.tile(along, 2), np.repeat([-11.1, -10.9], 60))
+    hours = np.arange(120) + 100 * (np.arange(120) >= 60)
+    ds = with_added(made.simulated(lines, G, 1.0), G, np.repeat([9, -14], 60))
+    return ds.assign_coords(time=("point", hours.astype("datetime64[h]").astype("datetime64[s]")))
+
+
+def flights():
+    return made.stations_and_flights().isel(point=slice(120, None))
+
+
+def with_benchmarks():
+    region, height = (10, 10.6, 46, 46.6), (300, 900)
+    gravity = made.simulated(scatter(80, region, height=height), G, 0.5)
+    return xc.combine(gravity, made.simulated(scatter(8, region, 1, height), Z, 0.001))
+
+
+def rough_stations():
+    """With scatter that stands for local terrain, and a deflection that the trend cannot use."""
+    ds = made.stations()
+    ds = with_added(ds, "gravity", np.random.default_rng(0).normal(0, 3, ds.sizes["point"]))
+    return ds.assign(deflection_north=("point", np.where(np.arange(120) < 3, 1.0, np.nan)))
+
+
+def awkward_names():
+    ds = made.depths_as_heights().rename(gravity="g 'obs'", height="a=print(1),b")
+    ds["g 'obs'"].attrs["quantity"] = "gravity"
+    ds["a=print(1),b"].attrs["standard_name"] = "altitude"
+    return ds
+
+
+# The observations, the quantity, the target, whether there is a terrain, and steps that must occur.
+ROUTES = {
+    "sea": (made.passes, N, None, False, "SplitArcs NoteDynamicTopography"),
+    "ship": (cruises, G, None, False, "SplitArcs MakeGrid DeclareNoise"),
+    "depths": (awkward_names, G, xc.points(-29.8, 10.2, -4000), False, "LiftShips PutOnTheWater"),
+    "flight": (flights, G, None, False, "KeepEveryNth PutAtHeight ReduceGravity"),
+    "flight and land": (made.stations_and_flights, G, None, False, "SplitOffFlights Remark"),
+    "land": (rough_stations, DISTURBANCE, None, False, "ConvertGravity AddLocalTerrainError"),
+    "benchmarks": (with_benchmarks, Z, None, False, "AssumeLeastNoise PutOnTheGround"),
+    "terrain": (made.stations, Z, None, True, "AssumeSharedErrors"),
+    "Bouguer as given": (
+        made.ready_made_bouguer,
+        BOUGUER,
+        None,
+        False,
+        "TakeAsAnomaly DropVariables",
+    ),
+    "Bouguer": (made.stations, BOUGUER, None, False, "SubtractPlate NameAsBouguer"),
+    "Bouguer, complete": (made.stations, BOUGUER, None, True, "SubtractPlate"),
+    "Bouguer aloft": (made.stations, BOUGUER, ALOFT, False, "SubtractPlateAtStations"),
+    "Bouguer aloft, complete": (made.stations, BOUGUER, ALOFT, True, "SubtractTopography"),
+}
+
+
+@pytest.mark.parametrize("route", ROUTES)
+def test_the_result_its_stored_plan_and_its_code_agree(route, tmp_path, capsys):
+    make, quantity, at, has_terrain, expected_steps = ROUTES[route]
+    ds, terrain = make(), made.coarse_terrain() if has_terrain else None
+    untouched, spacing = ds.copy(deep=True), 0.2 if at is None else None
+    result = ds.colloc.estimate(quantity, at, terrain=terrain, spacing=spacing)
+    assert capsys.readouterr().out == f"{result.choices}\n"
+    result.to_netcdf(tmp_path / "a.nc")
+    stored = xr.load_dataset(tmp_path / "a.nc")
+    plan = stored.colloc.plan_used
+    assert plan == result.colloc.plan_used and str(plan) == result.choices
+    assert set(expected_steps.split()) <= {type(step).__name__ for step in steps_of(plan)}
+
+    again = plan.run(ds, at, terrain=terrain)
+    xr.testing.assert_identical(again.assign_attrs(call=result.call), result)
+    names = {"np": np, "xc": xc, "ds": ds, "at": at, "result": stored, "terrain": terrain}
+    exec(result.same_as, names)
+    assert set(names["same"].data_vars) == set(result.data_vars)
+    for name in result.data_vars:
+        np.testing.assert_allclose(names["same"][name], result[name], atol=1e-9)
+    xr.testing.assert_identical(ds, untouched)
+    assert not capsys.readouterr().out
+
+
+def test_the_routes_take_every_kind_of_step():
+    on_every_route = "UseReference UseTerrain UseParameters UseModel Solve AddFlags ObservationStep"
+    taken = " ".join([on_every_route, *(route[-1] for route in ROUTES.values())])
+    assert set(Step.kinds) == set(taken.split())

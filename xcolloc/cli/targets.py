@@ -1,0 +1,67 @@
+"""From the options of a command to its target."""
+
+from argparse import Namespace
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from xcolloc import api
+from xcolloc.cli.inputs import columns, region
+from xcolloc.cli.per_file import split_names
+from xcolloc.cli.summary import extent
+from xcolloc.data.conventions.variables import BOUGUER, GRAVITY, unreduced
+from xcolloc.data.observed.reading import Input
+from xcolloc.data.places.map_coordinates import crs_of
+from xcolloc.errors import CollocError
+from xcolloc.geometry import Box, Sites
+from xcolloc.io.opening import open_files
+from xcolloc.pipeline.density import Density
+from xcolloc.quantities import ANOMALY
+from xcolloc.unaided.default_target import (
+    checked_spacing,
+    is_in_map_units,
+    map_grid,
+    on_whole_steps,
+    supported_spacing,
+)
+
+
+def target(ds: xr.Dataset, options: Namespace, suit_the_data: bool = False) -> xr.Dataset:
+    """With no spacing given, a grid has about 100 nodes across, unless it is to suit the data."""
+    if options.at:
+        if options.region or options.spacing or options.blocks or options.height:
+            raise CollocError(
+                "--at replaces --region, --spacing, --height and --blocks. Give one or the other."
+            )
+        names = split_names(columns(options).own(Path(options.at)))
+        return open_files([options.at], lambda file: names, options.gravsoft, crs=options.crs)[0][1]
+    given, spacing, height = region(options), options.spacing, options.height or 0.0
+    box, crs = given or extent(ds), crs_of(ds)
+    if spacing is None and suit_the_data:
+        spacing = _suitable_spacing(ds, box)
+    elif spacing is None:
+        spacing = float(f"{max(box.east - box.west, box.north - box.south, 0.01) / 100:.1g}")
+    elif crs is not None and is_in_map_units(spacing, _suitable_spacing(ds, box), crs):
+        if options.blocks:
+            raise CollocError("Blocks are bounded by meridians. Give their --spacing in degrees.")
+        grid = map_grid(_lattice_over(box), spacing, crs)
+        return api.grid(grid.region, spacing, height, crs=crs)
+    spacing = checked_spacing("--spacing", spacing)
+    edges = given or on_whole_steps(box, spacing)
+    return (api.blocks if options.blocks else api.grid)(edges, spacing, height=height)
+
+
+def _suitable_spacing(ds: xr.Dataset, box: Box) -> float:
+    # For their positions alone, it does not matter that some values are not yet reduced.
+    names = unreduced(ds, GRAVITY) + unreduced(ds, BOUGUER)
+    data = Input(ds.assign({name: ds[name].assign_attrs(quantity=ANOMALY.name) for name in names}))
+    return supported_spacing(box, Density.of(data, data.runner()))
+
+
+def _lattice_over(box: Box) -> Sites:
+    """The edges of a region are curves on a map."""
+    lon, lat = np.meshgrid(
+        np.linspace(box.west, box.east, 21), np.linspace(box.south, box.north, 21)
+    )
+    return Sites.at(lon.ravel(), lat.ravel())

@@ -1,0 +1,96 @@
+"""The settings of a solution by collocation, as one record.
+
+`predict`, the checks of observations, a plan, the report and the commands all pass this on, so that
+none of them can solve another problem than the others do.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any, Literal
+
+import xarray as xr
+
+from xcolloc.covariance.model import Model
+from xcolloc.errors import CollocError, positive, whole_number
+from xcolloc.pipeline.problem import AlreadyFitted, Problem
+from xcolloc.reference.field import ReferenceField
+from xcolloc.support.limits import MAX_EXACT_OBSERVATIONS
+from xcolloc.support.progress import Progress
+from xcolloc.terrain.model import Terrain
+
+Cap = float | Literal["auto"] | None
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Each field is the keyword of `predict` with that name and that default."""
+
+    covariance: Model | AlreadyFitted | None = None
+    reference: ReferenceField | None = None
+    terrain: Terrain | None = None
+    parameters: Any = ()
+    cap: Cap = "auto"
+    alpha: float = 1.0
+    robust: bool = False
+    local_scale: bool = False
+    average_distant: bool = True
+    max_tile_observations: int | None = None
+
+    def __post_init__(self) -> None:
+        checked: dict[str, Any] = {
+            "alpha": positive("alpha", self.alpha, or_zero=True),
+            "cap": _checked_cap(self.cap, self.local_scale),
+            "robust": bool(self.robust),
+            "local_scale": bool(self.local_scale),
+            "average_distant": bool(self.average_distant),
+        }
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+
+    @classmethod
+    def among(cls, arguments: Mapping[str, Any]) -> "Settings":
+        """From those of a function's arguments that are settings."""
+        return cls(**{f.name: arguments[f.name] for f in fields(cls) if f.name in arguments})
+
+    @classmethod
+    def recorded_in(cls, attrs: Mapping[Any, Any]) -> "Settings":
+        """The numbers and switches that a result's attributes hold, with the cap that was used."""
+        if attrs.get("method") != "collocation":
+            return cls()
+        is_tiled = attrs.get("solver") == "tiled"
+        return cls(
+            cap=float(attrs["cap"]) if is_tiled else None,
+            alpha=float(attrs.get("alpha", 1)),
+            robust=bool(attrs.get("robust")),
+            local_scale=bool(attrs.get("local_scale")),
+            average_distant=bool(attrs.get("average_distant")),
+            max_tile_observations=attrs.get("max_tile_observations"),
+        )
+
+    @property
+    def keywords(self) -> dict[str, Any]:
+        return {item.name: getattr(self, item.name) for item in fields(self)}
+
+    @property
+    def given_tile_limit(self) -> int | None:
+        if self.max_tile_observations is None:
+            return None
+        limit = self.max_tile_observations
+        return whole_number("max_tile_observations", limit, 50, MAX_EXACT_OBSERVATIONS)
+
+    def problem(self, ds: xr.Dataset, progress: Progress = False) -> Problem:
+        return Problem(
+            ds, self.reference, terrain=self.terrain, parameters=self.parameters, progress=progress
+        )
+
+
+def _checked_cap(cap: Any, local_scale: bool) -> Cap:
+    if cap is None:
+        if local_scale:
+            raise CollocError('local_scale works tile by tile; give a cap, or cap="auto".')
+        return None
+    if isinstance(cap, str) and cap == "auto":
+        return "auto"
+    if isinstance(cap, str) or not 1e-4 <= positive("cap", cap) <= 180:
+        raise CollocError(f'cap is {cap!r}; give degrees from 0.0001 to 180, None or "auto".')
+    return float(cap)

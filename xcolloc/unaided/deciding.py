@@ -1,0 +1,210 @@
+"""The last stage of a plan: the reductions, the model, the solution, and what is added to it."""
+
+from dataclasses import replace
+
+from xcolloc.analysis.gravity_reduction import plate
+from xcolloc.data.conventions.declaring import declared_noise
+from xcolloc.data.conventions.metadata import error_name
+from xcolloc.data.conventions.reduction import TERRAIN
+from xcolloc.data.conventions.variables import BOUGUER, noise_factor, value_factor
+from xcolloc.data.observed.reading import Input
+from xcolloc.data.places.positions import Positions
+from xcolloc.data.results.request import is_on_land
+from xcolloc.data.results.target import Target
+from xcolloc.errors import warn
+from xcolloc.pipeline.problem import Problem
+from xcolloc.quantities import GEOID
+from xcolloc.reference.field import BUILTIN_FIELDS, ReferenceField
+from xcolloc.terrain.interface import finest_cell_size
+from xcolloc.unaided import rules
+from xcolloc.unaided.draft import Draft
+from xcolloc.unaided.ground import Placement
+from xcolloc.unaided.local_terrain import share_of_relief
+from xcolloc.unaided.model_and_noise import fit_what_is_unknown, unit_name
+from xcolloc.unaided.steps import bouguer
+from xcolloc.unaided.steps.base import Remark, Step, Work
+from xcolloc.unaided.steps.observations import (
+    AssumeLeastNoise,
+    AssumeSharedErrors,
+    ConvertGravity,
+    DropVariables,
+)
+from xcolloc.unaided.steps.results import AddFlags, AddLocalTerrainError, NoteDynamicTopography
+from xcolloc.unaided.steps.solving import Solve, UseParameters, UseReference, UseTerrain
+from xcolloc.unaided.survey import Survey
+from xcolloc.unaided.wishes import Wishes
+
+# Variables that say which survey a station belongs to.
+_SURVEY_LABELS = ("survey", "source")
+
+
+def decide(
+    draft: Draft, survey: Survey, wishes: Wishes, placement: Placement, given: Target | None
+) -> Problem:
+    """`given` is the user's target. Returns the problem, by which the job can be sized."""
+    way = _bouguer_way(draft, survey, wishes, placement)
+    is_bouguer = way in ("as given", "at the stations")
+    has_own_reference = isinstance(wishes.reference, ReferenceField)
+    has_trend = (wishes.terrain is None and not is_bouguer) and rules.follows_heights(
+        survey, wishes.quantities, placement, has_own_reference=has_own_reference
+    )
+    draft.take(UseReference.of(None if is_bouguer else _reference(survey, wishes, has_trend)))
+    if has_trend:
+        survey = _keep_only_gravity(draft, survey, wishes)
+    elif wishes.terrain is None and survey.has_relief and not is_bouguer:
+        draft.take(Remark("terrain", "none given; with terrain= the errors would be smaller"))
+    problem = _use_terrain(draft)
+    parameters = rules.parameters(survey, is_bouguer=is_bouguer, has_trend=has_trend)
+    to_fit = parameters + rules.sea_level_offset(survey)
+    model_has_it = wishes.covariance is None and problem.field_errors is not None
+    is_kept = rules.keeps_sea_level(wishes.quantities, model_has_it=model_has_it)
+    draft.take(UseParameters(parameters if is_kept else to_fit))
+    settings = replace(draft.work.settings, parameters=to_fit)
+    draft.take(*fit_what_is_unknown(draft.work, survey, settings, wishes.covariance, given))
+    _assume_hidden_errors(draft, survey, wishes)
+    solve = _solution(problem, survey, wishes, draft.work)
+    draft.defer(solve)
+    cell_size = None if wishes.terrain is None else finest_cell_size(wishes.terrain)
+    if rules.lacks_local_terrain(
+        survey, wishes.quantities, placement, cell_size, has_trend=has_trend
+    ):
+        draft.defer(*_local_terrain(draft.work, survey, solve))
+    draft.defer(*_flags_and_notes(draft.work, survey, wishes))
+    draft.defer(*_to_bouguer(way, draft.work, wishes))
+    return problem
+
+
+def _bouguer_way(
+    draft: Draft, survey: Survey, wishes: Wishes, placement: Placement
+) -> rules.BouguerWay | None:
+    """If the way is to subtract the plate at the stations, that is done."""
+    if not wishes.wants_bouguer:
+        return None
+    if wishes.has_bouguer:
+        return "as given"
+    way = rules.bouguer_way(survey, placement, has_terrain=wishes.terrain is not None)
+    ds, layout = draft.work.ds, Positions.of(draft.work.ds)
+    if way == "at the stations" and isinstance(wishes.reference, ReferenceField):
+        warn(
+            "The reference field is not used, since off the ground the stations' Bouguer anomalies "
+            "are continued, which lack the topography that it holds. Leave it out."
+        )
+    if way == "at the stations" and layout.height is not None:
+        for each in survey.variables:
+            rate = plate(wishes.density) * layout.height_unit(ds)
+            rate /= value_factor(ds, each.name, each.quantity)
+            draft.take(
+                bouguer.SubtractPlateAtStations(each.name, layout.height, rate, wishes.density)
+            )
+    return way
+
+
+def _reference(survey: Survey, wishes: Wishes, has_trend: bool) -> ReferenceField | None:
+    if not isinstance(wishes.reference, str):
+        return wishes.reference
+    fields = {name: ReferenceField.builtin(name=name) for name in BUILTIN_FIELDS[::-1]}
+    name = rules.automatic_reference(
+        survey,
+        {name: field.checksum for name, field in fields.items()},
+        fits_height_trend=has_trend and wishes.covariance is None,
+    )
+    return None if name is None else fields[name]
+
+
+def _keep_only_gravity(draft: Draft, survey: Survey, wishes: Wishes) -> Survey:
+    """For a height trend. Other quantities hold terrain that the trend could not take out."""
+    stations, wanted = survey.gravity_stations, wishes.quantities[0]
+    draft.take(Remark("terrain", "none given, so gravity follows the stations' heights"))
+    if others := tuple(each.name for each in survey.variables if each not in stations):
+        draft.take(DropVariables(others))
+    for each in stations:
+        is_other_kind = each.quantity != wanted and not each.is_residual
+        if is_other_kind and draft.work.settings.reference is None:
+            unit = value_factor(draft.work.ds, each.name, each.quantity)
+            draft.take(ConvertGravity(each.name, each.quantity_name, wanted.name, float(unit)))
+    return replace(survey, variables=stations)
+
+
+def _use_terrain(draft: Draft) -> Problem:
+    """Returns the problem, whose reference field decides the terrain's smooth surface."""
+    work = draft.work
+    problem = replace(work.settings, terrain=work.terrain).problem(work.ds, work.progress)
+    if work.terrain is None:
+        draft.take(UseTerrain())
+    else:
+        draft.take(UseTerrain.of(work.terrain, problem.reductions.descriptions[TERRAIN]))
+    return problem
+
+
+def _assume_hidden_errors(draft: Draft, survey: Survey, wishes: Wishes) -> None:
+    """Those that no fit can find, on top of the noise that is declared by now."""
+    ds = draft.work.ds
+    if rules.benchmarks(survey):
+        text = "taken as height anomalies; the result has their datum's offset"
+        draft.take(Remark("benchmarks", text))
+    for marks in (each for each in rules.benchmarks(survey) if not each.has_noise):
+        name, fitted = marks.name, float(ds[error_name(marks.name)].max())
+        if noise := rules.least_benchmark_noise(fitted, value_factor(ds, name, marks.quantity)):
+            draft.take(AssumeLeastNoise(name, noise, unit_name(ds, name, marks.quantity)))
+    for stations in rules.stations_with_shared_errors(survey, wishes.quantities):
+        name, quantity = stations.name, stations.quantity
+        labels = [n for n in _SURVEY_LABELS if n in ds.variables and ds[n].dims == ds[name].dims]
+        noise = rules.with_shared_errors(
+            declared_noise(ds)[name], value_factor(ds, name, quantity), next(iter(labels), None)
+        )
+        draft.take(AssumeSharedErrors(name, noise, unit_name(ds, name, quantity)))
+
+
+def _solution(problem: Problem, survey: Survey, wishes: Wishes, work: Work) -> Solve:
+    solve = Solve(wishes.names, is_model_fitted=wishes.covariance is None)
+    has_reference = work.settings.reference is not None
+    reaches_too_far = rules.has_long_waves_on_land(survey, has_reference=has_reference)
+    if not (reaches_too_far and rules.is_gravity(wishes.quantities)):
+        return solve
+    cap = max(problem.density.radius_holding(rules.ROWS_IN_A_CAP), 1e-3)
+    return replace(solve, cap=float(f"{cap:.2g}"))
+
+
+def _local_terrain(work: Work, survey: Survey, solve: Solve) -> list[Step]:
+    ds, most = work.ds, max(survey.gravity_stations, key=lambda each: each.station_count)
+    source, names = Input(ds, [most.name]).sources[0], survey.names_on("ground")
+    white = float(ds[error_name(most.name)].mean()) * noise_factor(ds, most.name, most.quantity)
+    everywhere = rules.terrain_in_fitted_noise(most, white)
+    sites = Input(ds, names).load().in_order().sites
+    by_relief = share_of_relief(ds, source, sites, replace(work.settings, **solve.options))
+    if not (everywhere or by_relief):
+        return []
+    return [AddLocalTerrainError(solve.quantities, names, everywhere, by_relief)]
+
+
+def _flags_and_notes(work: Work, survey: Survey, wishes: Wishes) -> list[Step]:
+    flags = AddFlags(at_sea=bool(survey.on("satellite", "ship")) and not survey.on("ground"))
+    if rules.has_long_waves_on_land(survey, has_reference=work.settings.reference is not None):
+        flags = replace(flags, farthest=rules.FARTHEST_ON_LAND)
+    steps: list[Step] = [flags]
+    if survey.on("satellite"):
+        steps += [NoteDynamicTopography(q.name) for q in rules.smooth_ones(wishes.quantities)]
+    heights = Input(work.ds).heights, Target(work.target).columns.get("height")
+    if GEOID in wishes.quantities and any(map(is_on_land, heights)):
+        text = "on land this is the height anomaly; to_geoid gives the geoid"
+        steps.append(Remark(GEOID.name, text))
+    return steps
+
+
+def _to_bouguer(way: rules.BouguerWay | None, work: Work, wishes: Wishes) -> list[Step]:
+    if way is None:
+        return []
+    if way == "as given":
+        return [bouguer.NameAsBouguer("Bouguer anomaly")]
+    has_terrain = wishes.terrain is not None
+    naming = bouguer.NameAsBouguer(f"{'complete' if has_terrain else 'simple'} Bouguer anomaly")
+    if way == "plate":
+        return [bouguer.SubtractPlate(wishes.density, has_terrain).for_target(work.target), naming]
+    if way == "topography":
+        return [bouguer.SubtractTopography(wishes.density).for_target(work.target), naming]
+    if way == "no rock":
+        return [
+            Remark(BOUGUER, "the gravity anomaly, since over the sea there is no plate"),
+            naming,
+        ]
+    return [naming]

@@ -1,0 +1,129 @@
+"""The first stage of a plan: from raw variables to observations whose platforms are known."""
+
+import numpy as np
+import xarray as xr
+
+from xcolloc.data.conventions.metadata import error_name
+from xcolloc.data.conventions.variables import (
+    BOUGUER,
+    GRAVITY,
+    gravity_variables,
+    observed,
+    unreduced,
+)
+from xcolloc.data.observed.first_rows import first_rows, has_arcs
+from xcolloc.data.observed.observations import Observations
+from xcolloc.data.observed.reading import Input
+from xcolloc.data.places.positions import Positions
+from xcolloc.geometry import Array
+from xcolloc.tracks.oversampling import independent_step
+from xcolloc.unaided import rules
+from xcolloc.unaided.draft import Draft
+from xcolloc.unaided.ground import KnownGround
+from xcolloc.unaided.steps.base import Remark
+from xcolloc.unaided.steps.bouguer import TakeAsAnomaly
+from xcolloc.unaided.steps.observations import (
+    DropVariables,
+    KeepEveryNth,
+    LiftShips,
+    ReduceGravity,
+    SplitArcs,
+    SplitOffFlights,
+)
+from xcolloc.unaided.survey import (
+    Platform,
+    Rows,
+    Survey,
+    Variable,
+    flights_in,
+    height_label,
+    low_rows,
+    reduced_name,
+)
+from xcolloc.unaided.wishes import Wishes
+
+
+def prepare(draft: Draft, wishes: Wishes) -> Survey:
+    if wishes.has_bouguer:
+        _take_bouguer_anomalies(draft)
+    had_depths = rules.heights_are_depths(low_rows(draft.work.ds))
+    if had_depths:
+        draft.take(LiftShips(str(Positions.of(draft.work.ds).height)))
+    flown = _split_off_flights(draft)
+    for name in gravity_variables(draft.work.ds):
+        heights = rules.kind_of_heights(height_label(draft.work.ds), is_flown=name in flown)
+        # The air's attraction belongs in a geoid, and by custom not in a map of gravity.
+        draft.take(ReduceGravity(name, heights, atmosphere=not rules.is_gravity(wishes.quantities)))
+        flown = [reduced_name(draft.work.ds, name) if each == name else each for each in flown]
+    for name in flown:
+        _thin_flight_lines(draft, name)
+    platforms = _find_arcs_at_sea(draft)
+    for name in flown:
+        platforms[name] = "aircraft"
+    ds = draft.work.ds
+    variables = tuple(Variable.of(ds, each, platforms[each.name]) for each in Input(ds).sources)
+    stations = Survey(variables).names_on("ground")
+    return Survey(variables, KnownGround.of(ds, stations, None).has_relief, had_depths)
+
+
+def _take_bouguer_anomalies(draft: Draft) -> None:
+    ds = draft.work.ds
+    if others := (*observed(ds), *unreduced(ds, GRAVITY)):
+        draft.take(DropVariables(others))
+    draft.take(*map(TakeAsAnomaly, unreduced(ds, BOUGUER)))
+
+
+def _split_off_flights(draft: Draft) -> list[str]:
+    """Returns the variables that were flown."""
+    ds, names = draft.work.ds, []
+    for name, is_flown in flights_in(ds, draft.work.terrain).items():
+        if np.any(ds[name].notnull().values & ~is_flown):
+            step = _step_to_split(ds, name, is_flown)
+            draft.take(step)
+            names.append(step.flown)
+        else:
+            names.append(name)
+    return names
+
+
+def _step_to_split(ds: xr.Dataset, name: str, is_flown: Array) -> SplitOffFlights:
+    quantity = observed(ds)[name].name if name in observed(ds) else GRAVITY
+    edges = np.flatnonzero(np.diff(np.pad(is_flown, 1))).reshape(-1, 2)
+    spans = tuple((int(first), int(stop)) for first, stop in edges)
+    return SplitOffFlights(name, quantity, len(is_flown), spans, error_name(name) in ds)
+
+
+def _thin_flight_lines(draft: Draft, name: str) -> None:
+    def rows() -> Observations | None:
+        return first_rows(draft.work.ds, Input(draft.work.ds, [name]).sources[0])
+
+    draft.take(Remark("flights", f"{name} lies along flight lines"))
+    if not has_arcs(rows()):
+        draft.take(SplitArcs(name))
+    lines = rows()
+    if lines is not None and (every := independent_step(lines)) > 1:
+        draft.take(KeepEveryNth(name, every))
+
+
+def _find_arcs_at_sea(draft: Draft) -> dict[str, Platform]:
+    """Give passes and cruises their arcs. Returns each variable's platform, but for aircraft."""
+    sources = Input(draft.work.ds).sources
+    rows = {source.name: Rows.of(draft.work.ds, source) for source in sources}
+
+    def found(has_altimetry: bool) -> dict[str, Platform]:
+        return {
+            s.name: rules.platform(
+                s.quantity,
+                rows[s.name],
+                is_sea_surface=s.is_sea_surface,
+                has_altimetry=has_altimetry,
+            )
+            for s in sources
+        }
+
+    platforms = found(has_altimetry="satellite" in found(False).values())
+    for name in sorted(platforms, key=lambda name: platforms[name] != "satellite"):
+        only = name if len(sources) > 1 else None
+        if step := rules.arcs_to_split(platforms[name], rows[name], only):
+            draft.take(step)
+    return platforms

@@ -1,0 +1,276 @@
+"""What an expert would decide. Each rule is a pure function of what was found in the data.
+
+The comment on each constant gives its source or its experiment, or says that it is assumed.
+"""
+
+from dataclasses import replace
+from typing import Literal
+
+import numpy as np
+
+from xcolloc.analysis.gravity_reduction import Heights
+from xcolloc.data.conventions.noise import Noise
+from xcolloc.errors import CollocError
+from xcolloc.geometry import Array
+from xcolloc.pipeline.parameters import ArcBias, Bias, HeightTrend, Parameter
+from xcolloc.quantities import (
+    ANOMALY,
+    EAST_DEFLECTION,
+    GEOID,
+    GRAVITY_KINDS,
+    NORTH_DEFLECTION,
+    Quantity,
+)
+from xcolloc.unaided.ground import Placement
+from xcolloc.unaided.steps.observations import SplitArcs
+from xcolloc.unaided.survey import LowRows, Platform, Rows, Survey, Variable
+
+Wanted = tuple[Quantity, ...]
+
+# Errors that the data cannot reveal. These go straight into the stated errors.
+
+# mGal. Source: archived cruises differ by about 22 mGal where they cross (Wessel and Watts 1988),
+# which is √2 times this.
+CRUISE_BIAS = 15.0
+# mGal. Assumed: base networks, heights read from maps and terrain models err alike over a region.
+REGIONAL_ERROR = 0.5
+# Metres. Assumed: the size of such a region.
+REGIONAL_LENGTH = 20e3
+# mGal. Assumed: a datum, a normal gravity formula or a missing atmospheric correction, which is
+# 0.87 mGal at sea level, shifts a whole survey.
+SURVEY_OFFSET = 1.0
+# Arcseconds. Assumed: deflections may be off as a whole, through their datum or star catalogue.
+DEFLECTION_OFFSET = 1.0
+# Metres. Assumed: GNSS and levelling together are hardly ever better.
+BEST_BENCHMARK = 0.01
+# mGal. Assumed: stations are seldom measured worse, so more scatter than this is the terrain's.
+WORST_STATION_NOISE = 1.0
+# m² at degree 2. Assumed, with the slope below, so that the sea's dynamic topography has an rms of
+# about 0.7 m, most of it in the lowest degrees.
+SEA_LEVEL_VARIANCE = 0.3
+# Assumed: the power of the degree by which that variance falls.
+SEA_LEVEL_SLOPE = 2.5
+# Metres. Assumed: an offset of the sea level, a wrong ellipsoid and the zero-degree term together.
+SEA_LEVEL_OFFSET = 2.0
+
+# Signs by which data are told apart.
+
+# Metres. Assumed: a track that lies higher is on land or in the air.
+HIGHEST_DECK = 30.0
+# Seconds. Assumed: no pass lasts longer, since half an orbit of an altimeter takes under an hour.
+LONGEST_PAUSE_OF_A_PASS = 3_600.0
+# Seconds. Assumed: a cruise that pauses for a day has been to port.
+LONGEST_PAUSE_OF_A_CRUISE = 86_400.0
+# Degrees between two rows of a ship that has no times. Assumed.
+LONGEST_GAP_OF_A_CRUISE = 2.0
+# Assumed: if more of the rows below sea level are on land, they lie in a real depression.
+MOST_LOW_ROWS_ON_LAND = 0.2
+# Assumed: with this share of gravity among the stations, a height trend is worth the other rows.
+MOSTLY_GRAVITY = 0.8
+# Metres. Assumed: a terrain model with larger cells leaves out much of what a station feels.
+COARSE_TERRAIN = 2_000.0
+
+# How far gravity on land reaches when no reference field has taken out its long waves.
+
+# Assumed: this many stations settle a value, and make a tile that is quick to solve.
+ROWS_IN_A_CAP = 600
+# Degrees. Assumed: beyond this, a station says nothing of the gravity of a place.
+FARTHEST_ON_LAND = 0.5
+
+
+def is_gravity(wanted: Wanted) -> bool:
+    return all(each in GRAVITY_KINDS for each in wanted)
+
+
+def smooth_ones(wanted: Wanted) -> Wanted:
+    """The geoid and its kin, which feel errors that are shared over long distances."""
+    return tuple(each for each in wanted if each.radial_power == 0)
+
+
+def heights_are_depths(low: LowRows | None) -> bool:
+    """Archives give a ship's rows the depth as their height. Gravity itself tells if that is so."""
+    if low is None or low.share_on_land > MOST_LOW_ROWS_ON_LAND:
+        return False
+    return low.misfit_on_the_water < low.misfit
+
+
+def kind_of_heights(label: str, is_flown: bool) -> Heights:
+    """Aircraft are placed by GNSS, and stations by levelling, unless the heights say otherwise."""
+    if "ellipsoid" in label or (is_flown and "sea_level" not in label):
+        return "ellipsoid"
+    return "sea_level"
+
+
+def platform(
+    quantity: Quantity, rows: Rows, *, is_sea_surface: bool, has_altimetry: bool
+) -> Platform:
+    """Of a variable that was not flown. `has_altimetry` is whether another is a satellite's."""
+    is_track_at_sea = rows.is_track and rows.usual_height <= HIGHEST_DECK
+    # Geoid heights along tracks can only have come from an altimeter.
+    if quantity.is_geoid and (is_sea_surface or is_track_at_sea):
+        return "satellite"
+    # A lattice that is stored row by row follows tracks too, but has neither times nor arcs.
+    is_voyage = has_altimetry or rows.has_times or rows.has_arcs
+    if quantity in GRAVITY_KINDS and is_track_at_sea and is_voyage:
+        return "ship"
+    return "ground"
+
+
+def arcs_to_split(carrier: Platform, rows: Rows, variable: str | None) -> SplitArcs | None:
+    """How to find the passes or cruises of a variable, if its own arcs will not do."""
+    if carrier == "ship" and not rows.has_arcs:
+        gap = 180.0 if rows.has_times else LONGEST_GAP_OF_A_CRUISE
+        return SplitArcs(variable, gap, LONGEST_PAUSE_OF_A_CRUISE, at_turns=False)
+    if carrier != "satellite":
+        return None
+    if rows.is_track and not rows.has_arcs:
+        return SplitArcs(variable)
+    if rows.longest_pause > LONGEST_PAUSE_OF_A_PASS:
+        # Labels such as the pass number come again in each cycle, with another sea level.
+        return SplitArcs(variable, 180.0, LONGEST_PAUSE_OF_A_PASS, at_turns=False)
+    return None
+
+
+def follows_heights(
+    survey: Survey, wanted: Wanted, target: Placement, *, has_own_reference: bool
+) -> bool:
+    """Whether, with no terrain model, a trend with height should stand in for one."""
+    stations = survey.gravity_stations
+    if not stations or survey.on("satellite", "ship", "aircraft"):
+        return False
+    if not (is_gravity(wanted) and survey.has_relief and target.is_on_ground):
+        return False
+    # Anomalies and disturbances together differ by the geoid, which needs a reference field.
+    if len(set(wanted)) > 1 and not has_own_reference:
+        return False
+    total = sum(each.station_count for each in survey.variables)
+    return sum(each.station_count for each in stations) >= MOSTLY_GRAVITY * total
+
+
+def automatic_reference(
+    survey: Survey, checksums: dict[str, str], *, fits_height_trend: bool
+) -> str | None:
+    """The name of a built-in field. `checksums` has them all, the best first."""
+    removed = {each.removed_field for each in survey.variables if each.removed_field}
+    if fits_height_trend and not removed:
+        # The field holds the terrain's long waves, and the trend would take them out again.
+        return None
+    # Residuals of another field stay residuals.
+    return next((name for name, checksum in checksums.items() if removed <= {checksum}), None)
+
+
+def parameters(survey: Survey, *, is_bouguer: bool, has_trend: bool) -> tuple[Parameter, ...]:
+    """Those of the ships and the stations. `is_bouguer` is whether the observations are."""
+    found: list[Parameter] = []
+    if is_bouguer:
+        found.append(Bias(ANOMALY.name, in_result=True))
+    for quantity in dict.fromkeys(each.quantity_name for each in survey.on("ship")):
+        found.append(ArcBias(quantity, sigma=CRUISE_BIAS))
+    if has_trend:
+        found += [HeightTrend(), Bias()]
+    if marks := benchmarks(survey):
+        found.append(Bias(marks[0].quantity_name, in_result=True))
+    on_land = {each.quantity for each in survey.on("ground")}
+    for deflection in NORTH_DEFLECTION, EAST_DEFLECTION:
+        if deflection in on_land and survey.gravity_stations:
+            found.append(Bias(deflection.name, sigma=DEFLECTION_OFFSET))
+    return tuple(found)
+
+
+def sea_level_offset(survey: Survey) -> tuple[Parameter, ...]:
+    return (Bias(GEOID.name),) if survey.on("satellite") else ()
+
+
+def keeps_sea_level(wanted: Wanted, *, model_has_it: bool) -> bool:
+    """Whether the offset of sea surface heights is left to the signal, and so stays in the result.
+
+    As a parameter, each tile would take up another one, which would leave steps in a geoid.
+    """
+    return bool(smooth_ones(wanted)) and model_has_it
+
+
+def sea_level_variances(max_degree: int) -> Array:
+    """What the mean sea level adds to the geoid, as gravity degree variances in mGal²."""
+    n = np.arange(max_degree + 1.0)
+    heights = SEA_LEVEL_VARIANCE * (2 / np.maximum(n, 2)) ** SEA_LEVEL_SLOPE
+    heights[0] = SEA_LEVEL_OFFSET**2
+    return np.asarray(heights * ANOMALY.power(n) / GEOID.power(n))
+
+
+def benchmarks(survey: Survey) -> tuple[Variable, ...]:
+    return tuple(each for each in survey.on("ground") if each.quantity.is_geoid)
+
+
+def least_benchmark_noise(fitted: float, unit: float) -> Noise | None:
+    """A handful of benchmarks may fit well by chance. `unit` is the variable's, in metres."""
+    return Noise(BEST_BENCHMARK / unit) if fitted < BEST_BENCHMARK / unit else None
+
+
+def stations_with_shared_errors(survey: Survey, wanted: Wanted) -> tuple[Variable, ...]:
+    """Shared errors hardly show in gravity, and are most of the error of a geoid."""
+    if not smooth_ones(wanted):
+        return ()
+    return tuple(each for each in survey.gravity_stations if not each.has_whole_noise)
+
+
+def with_shared_errors(noise: Noise, unit: float, by: str | None) -> Noise:
+    """`unit` is the variable's, in mGal. `by` labels its surveys."""
+    return replace(
+        noise,
+        correlated=REGIONAL_ERROR / unit,
+        length=REGIONAL_LENGTH,
+        offset=SURVEY_OFFSET / unit,
+        by=by,
+    )
+
+
+def has_long_waves_on_land(survey: Survey, *, has_reference: bool) -> bool:
+    """Such a model reaches far, and an automatic cap would make one tile span the whole survey."""
+    return bool(survey.on("ground")) and not has_reference
+
+
+def lacks_local_terrain(
+    survey: Survey, wanted: Wanted, target: Placement, cell_size: float | None, *, has_trend: bool
+) -> bool:
+    """Whether hills that nothing models add to the errors. `cell_size` is the terrain model's."""
+    if cell_size is None:
+        return has_trend
+    is_on_land = bool(survey.gravity_stations) and target.is_on_ground
+    return cell_size > COARSE_TERRAIN and is_on_land and is_gravity(wanted)
+
+
+def terrain_in_fitted_noise(stations: Variable, white: float) -> float:
+    """The part in mGal of the stations' independent noise that is really local terrain."""
+    if stations.has_noise:
+        return 0.0
+    return float(f"{np.sqrt(max(white**2 - WORST_STATION_NOISE**2, 0)):.3g}")
+
+
+BouguerWay = Literal["as given", "at the stations", "plate", "topography", "no rock"]
+
+
+def bouguer_way(survey: Survey, target: Placement, *, has_terrain: bool) -> BouguerWay:
+    """Where the topography is taken out of gravity anomalies. A plate must end at the ground."""
+    if target.is_on_ground and not target.has_sites_off_ground:
+        return "plate"
+    if has_terrain and target.has_known_ground:
+        return "topography"
+    are_plain_stations = all(
+        each.platform == "ground" and each.quantity == ANOMALY and not each.is_residual
+        for each in survey.variables
+    )
+    if are_plain_stations:
+        return "at the stations"
+    if target.is_at_sea and not target.is_on_ground:
+        return "no rock"
+    if target.may_be_on_ground:
+        return "plate"
+    raise CollocError(
+        "A Bouguer anomaly needs the height of the ground, where its plate ends, and the target "
+        "does not lie there. Give terrain=, or a target with the heights of the ground."
+    )
+
+
+def spacing_is_in_map_units(spacing: float, suitable_degrees: float, per_degree: float) -> bool:
+    """For data in map coordinates: whichever reading is nearer to the spacing that suits them."""
+    return bool(spacing > min(suitable_degrees * np.sqrt(per_degree), 180.0))

@@ -1,0 +1,182 @@
+"""Steps to a map of Bouguer anomalies, which are no functional of the Earth's field.
+
+Either the topography is taken from the estimated gravity anomaly, or Bouguer anomalies are the
+observations. They are then the attraction of what lies underground, as harmonic as any other.
+"""
+
+from dataclasses import dataclass, replace
+
+import xarray as xr
+
+from xcolloc.analysis.gravity_reduction import plate
+from xcolloc.data.conventions.metadata import error_name
+from xcolloc.data.conventions.variables import BOUGUER
+from xcolloc.data.places.positions import Positions
+from xcolloc.quantities import ANOMALY
+from xcolloc.unaided.steps.base import Step, Work
+from xcolloc.unaided.steps.observations import ObservationStep
+
+_NAME = ANOMALY.name
+_CORRECTION = "terrain_correction"
+_WITH_VALUES = f"same[{_NAME!r}] = same[{_NAME!r}].copy(data=values.data)"
+
+
+@dataclass(frozen=True)
+class TakeAsAnomaly(ObservationStep):
+    """A variable of Bouguer anomalies."""
+
+    variable: str
+
+    def changed(self, ds: xr.Dataset) -> xr.Dataset:
+        return ds.assign({self.variable: ds[self.variable].assign_attrs(quantity=_NAME)})
+
+    def describe(self) -> list[str]:
+        return [f"{self.variable}: gridded as given, with no reference field or terrain"]
+
+    def code(self) -> list[str]:
+        name = repr(self.variable)
+        return [f"ds = ds.assign({{{name}: ds[{name}].assign_attrs(quantity={_NAME!r})}})"]
+
+
+@dataclass(frozen=True)
+class SubtractPlateAtStations(ObservationStep):
+    """`rate` is the plate's attraction in the variable's unit, for each unit of `height`."""
+
+    variable: str
+    height: str
+    rate: float
+    density: float
+
+    def changed(self, ds: xr.Dataset) -> xr.Dataset:
+        values = ds[self.variable] - self.rate * ds[self.height]
+        return ds.assign({self.variable: ds[self.variable].copy(data=values.data)})
+
+    def describe(self) -> list[str]:
+        return [
+            f"{self.variable}: less a plate of {self.density:g} kg/m3 under each station, since "
+            "the target is not on the ground"
+        ]
+
+    def code(self) -> list[str]:
+        name = repr(self.variable)
+        return [
+            f"values = ds[{name}] - {self.rate!r} * ds[{self.height!r}]",
+            f"ds = ds.assign({{{name}: ds[{name}].copy(data=values.data)}})",
+        ]
+
+
+@dataclass(frozen=True)
+class SubtractPlate(Step):
+    """Under a target on the ground. `height` names its heights, whose `unit` is in metres."""
+
+    density: float
+    has_terrain: bool
+    height: str | None = None
+    unit: float = 1.0
+
+    @property
+    def needs_ground(self) -> bool:
+        return True
+
+    def for_target(self, at: xr.Dataset) -> "SubtractPlate":
+        layout = Positions.of(at)
+        return replace(self, height=layout.height, unit=layout.height_unit(at))
+
+    def apply(self, work: Work) -> Work:
+        result = work.result
+        values = result[_NAME].variable
+        if self.height is not None:
+            values = values - self._rate * result[self.height].variable
+        if work.terrain is not None:
+            values = values + work.terrain.correction(result)[_CORRECTION].variable
+        return _with_anomaly(work, values)
+
+    @property
+    def _rate(self) -> float:
+        return plate(self.density) * self.unit
+
+    def describe(self) -> list[str]:
+        correction = ", plus the terrain correction" if self.has_terrain else ""
+        return [
+            f"{BOUGUER}: the gravity anomaly less a plate of {self.density:g} kg/m3{correction}"
+        ]
+
+    def code(self) -> list[str]:
+        terms = [f"same[{_NAME!r}]"]
+        if self.height is not None:
+            terms.append(f"- {self._rate!r} * same[{self.height!r}]")
+        if self.has_terrain:
+            terms.append(f"+ terrain.correction(at)[{_CORRECTION!r}].variable")
+        return [f"values = {' '.join(terms)}", _WITH_VALUES]
+
+
+@dataclass(frozen=True)
+class SubtractTopography(Step):
+    """For a target above or below the ground, whose heights `height` names.
+
+    The plate and the terrain correction are those of the ground. From there to the target only the
+    attraction of the residual terrain is taken to change, since that of the smooth rest hardly
+    does, and a terrain model is too small to show how.
+    """
+
+    density: float
+    height: str = "height"
+
+    def for_target(self, at: xr.Dataset) -> "SubtractTopography":
+        return replace(self, height=Positions.of(at).height or "height")
+
+    def apply(self, work: Work) -> Work:
+        terrain, at = work.terrain, work.target
+        assert terrain is not None
+        ground = terrain.surface(at)
+        below, there = (terrain.evaluate(_NAME, each)[_NAME].variable for each in (ground, at))
+        rock = plate(self.density) * ground[self.height].variable
+        rock = rock - terrain.correction(ground)[_CORRECTION].variable + there - below
+        return _with_anomaly(work, work.result[_NAME].variable - rock)
+
+    def describe(self) -> list[str]:
+        return [
+            f"{BOUGUER}: the gravity anomaly less the topography of {self.density:g} kg/m3, which "
+            "ends at the ground"
+        ]
+
+    def code(self) -> list[str]:
+        name = repr(_NAME)
+        return [
+            "ground = terrain.surface(at)",
+            f"below, there = (terrain.evaluate({name}, p)[{name}].variable for p in (ground, at))",
+            f"rock = {plate(self.density)!r} * ground[{self.height!r}].variable",
+            f"rock = rock - terrain.correction(ground)[{_CORRECTION!r}].variable + there - below",
+            f"values = same[{name}] - rock",
+            _WITH_VALUES,
+        ]
+
+
+def _with_anomaly(work: Work, values: xr.Variable) -> Work:
+    changed = work.result[_NAME].copy(data=values.data)
+    return replace(work, result=work.result.assign({_NAME: changed}))
+
+
+@dataclass(frozen=True)
+class NameAsBouguer(Step):
+    long_name: str
+
+    def apply(self, work: Work) -> Work:
+        result = work.result.copy()
+        names = {_NAME: BOUGUER}
+        result[_NAME].attrs |= {"quantity": BOUGUER, "long_name": self.long_name}
+        if work.errors:
+            names[error_name(_NAME)] = error_name(BOUGUER)
+            result[_NAME].attrs["ancillary_variables"] = error_name(BOUGUER)
+            result[error_name(_NAME)].attrs["long_name"] = f"standard error of {self.long_name}"
+        return replace(work, result=result.rename(names))
+
+    def describe(self) -> list[str]:
+        return []
+
+    def code(self) -> list[str]:
+        names = {_NAME: BOUGUER, error_name(_NAME): error_name(BOUGUER)}
+        return [
+            f"same = same.rename({names!r})",
+            f"same[{BOUGUER!r}].attrs.update(quantity={BOUGUER!r}, long_name={self.long_name!r})",
+        ]

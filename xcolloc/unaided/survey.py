@@ -1,0 +1,179 @@
+"""What the data are. This module looks and measures; `rules` decides."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+import xarray as xr
+
+from xcolloc.analysis.fit_covariance import may_have_parts
+from xcolloc.analysis.gravity_reduction import BELOW_THE_SEA, reduce_gravity
+from xcolloc.data.conventions.metadata import error_name
+from xcolloc.data.conventions.noise import parts_in
+from xcolloc.data.conventions.reduction import FIELD
+from xcolloc.data.conventions.variables import gravity_variables, observed
+from xcolloc.data.observed.first_rows import first_rows, has_arcs, has_times, is_track
+from xcolloc.data.observed.observations import Observations, Source
+from xcolloc.data.places.positions import Positions
+from xcolloc.data.results.target import Target
+from xcolloc.errors import CollocError, warnings_to
+from xcolloc.geometry import Array
+from xcolloc.quantities import ANOMALY, GRAVITY_KINDS, Quantity, quantity_named
+from xcolloc.reference.field import ReferenceField
+from xcolloc.reference.land import is_land
+from xcolloc.terrain.interface import surface_heights
+from xcolloc.terrain.model import Terrain
+from xcolloc.tracks.flights import flown_rows
+
+Platform = Literal["satellite", "ship", "aircraft", "ground"]
+
+
+@dataclass(frozen=True)
+class Rows:
+    """How the first rows of a variable look. The defaults are those of a grid.
+
+    `longest_pause` is in seconds, within one arc.
+    """
+
+    is_track: bool = False
+    has_arcs: bool = False
+    has_times: bool = False
+    usual_height: float = 0.0
+    longest_pause: float = 0.0
+
+    @classmethod
+    def of(cls, ds: xr.Dataset, source: Source) -> "Rows":
+        rows = first_rows(ds, source)
+        if rows is None or not len(rows):
+            return cls()
+        pause = _longest_pause(rows) if has_arcs(rows) and has_times(rows) else 0.0
+        height = float(np.median(rows.sites.height))
+        return cls(is_track(rows), has_arcs(rows), has_times(rows), height, pause)
+
+
+def _longest_pause(rows: Observations) -> float:
+    arcs, time = rows.arcs("estimate")[1], rows.columns["time"]
+    order = np.lexsort([time, arcs])
+    pauses = np.diff(time[order])[np.diff(arcs[order]) == 0]
+    return float(np.fmax.reduce(pauses, initial=0.0))
+
+
+@dataclass(frozen=True)
+class Variable:
+    """An observed variable once it is prepared, and before any noise is fitted.
+
+    `station_count` is 0 unless it was measured on the ground. `has_whole_noise` is whether the user
+    said how its noise is correlated, even if not at all. `removed_field` is a checksum.
+    """
+
+    name: str
+    quantity_name: str
+    platform: Platform
+    station_count: int = 0
+    has_noise: bool = False
+    has_whole_noise: bool = False
+    is_residual: bool = False
+    removed_field: str | None = None
+
+    @classmethod
+    def of(cls, ds: xr.Dataset, source: Source, platform: Platform) -> "Variable":
+        has_parts = source.has_noise and parts_in(ds[error_name(source.name)].attrs) is not None
+        return cls(
+            source.name,
+            source.quantity.name,
+            platform,
+            station_count=int(ds[source.name].count()) if platform == "ground" else 0,
+            has_noise=source.has_noise,
+            has_whole_noise=has_parts or not may_have_parts(ds, source),
+            is_residual=bool(source.removed),
+            removed_field=source.removed.get(FIELD),
+        )
+
+    @property
+    def quantity(self) -> Quantity:
+        return quantity_named(self.quantity_name)
+
+
+@dataclass(frozen=True)
+class Survey:
+    """`has_relief` is whether the stations' heights differ enough to matter. `had_depths` is
+    whether negative heights at sea turned out to be the water's depth."""
+
+    variables: tuple[Variable, ...]
+    has_relief: bool = False
+    had_depths: bool = False
+
+    def on(self, *platforms: Platform) -> tuple[Variable, ...]:
+        return tuple(each for each in self.variables if each.platform in platforms)
+
+    def names_on(self, *platforms: Platform) -> tuple[str, ...]:
+        return tuple(each.name for each in self.on(*platforms))
+
+    @property
+    def gravity_stations(self) -> tuple[Variable, ...]:
+        return tuple(each for each in self.on("ground") if each.quantity in GRAVITY_KINDS)
+
+
+@dataclass(frozen=True)
+class LowRows:
+    """The rows of observed gravity that lie well below sea level.
+
+    The misfits are from the global field in mGal, with the heights as they are and with 0.
+    """
+
+    share_on_land: float
+    misfit: float
+    misfit_on_the_water: float
+
+
+def low_rows(ds: xr.Dataset) -> LowRows | None:
+    layout, names = Positions.of(ds), gravity_variables(ds)
+    if layout.height is None or len(layout.dims(ds)) != 1 or not names:
+        return None
+    sites = Target(ds).sites
+    is_low = sites.height < BELOW_THE_SEA
+    if not is_low.any():
+        return None
+    low = ds.isel({layout.dims(ds)[0]: is_low})
+    lifted = low.assign_coords({layout.height: 0 * low[layout.height].variable})
+    share_on_land = float(is_land(sites.lon, sites.lat)[is_low].mean())
+    return LowRows(share_on_land, _misfit(low, names[0]), _misfit(lifted, names[0]))
+
+
+def _misfit(ds: xr.Dataset, name: str) -> float:
+    expected = ReferenceField.builtin(name="EGM2008").evaluate(ANOMALY.name, ds)[ANOMALY.name]
+    try:
+        with warnings_to(lambda message: None):
+            reduced = reduce_gravity(ds, variable=name)
+        return float(abs(reduced[reduced_name(reduced, name)] - expected).mean())
+    except CollocError:
+        # No gravity on Earth is so far from normal at those heights.
+        return float("inf")
+
+
+def reduced_name(ds: xr.Dataset, name: str) -> str:
+    """Of the variable that `reduce_gravity` made from this one."""
+    return str(ds[name].attrs["reduced_to"])
+
+
+def flights_in(ds: xr.Dataset, terrain: Terrain | None) -> dict[str, Array]:
+    """For each variable that has some, which of its rows were flown."""
+    layout = Positions.of(ds)
+    names = [name for name, quantity in observed(ds).items() if quantity.radial_power]
+    names = [name for name in names + gravity_variables(ds) if ds[name].dims == layout.dims(ds)]
+    if layout.height is None or len(layout.dims(ds)) != 1 or not names:
+        return {}
+    sites, found = Target(ds).sites, {}
+    for name in names:
+        present, flown = ds[name].notnull().values, np.zeros(len(sites), dtype=bool)
+        own = sites[present]
+        flown[present] = flown_rows(own, None if terrain is None else surface_heights(terrain, own))
+        if flown.any():
+            found[name] = flown
+    return found
+
+
+def height_label(ds: xr.Dataset) -> str:
+    """The name and the attributes of the heights, which may say what they are measured from."""
+    height = Positions.of(ds).height
+    return f"{height} {ds[height].attrs}".lower() if height else ""

@@ -1,0 +1,106 @@
+"""The arguments of `estimate`, checked, and none of them dropped in silence."""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import xarray as xr
+
+from xcolloc.covariance.model import Model
+from xcolloc.data.conventions.variables import BOUGUER, unreduced
+from xcolloc.errors import CollocError, finite, positive, warn
+from xcolloc.quantities import ANOMALY, Quantity, quantities_named
+from xcolloc.reference.field import ReferenceField
+from xcolloc.terrain.model import CRUST_DENSITY, Terrain, checked_density, checked_terrain
+
+Reference = ReferenceField | Literal["auto"] | None
+
+
+@dataclass(frozen=True, eq=False)
+class Wishes:
+    """For a Bouguer map, `quantities` is the gravity anomaly, and `has_bouguer` is whether the
+    observations hold such anomalies already."""
+
+    quantities: tuple[Quantity, ...]
+    wants_bouguer: bool
+    has_bouguer: bool
+    reference: Reference
+    terrain: Terrain | None
+    covariance: Model | None
+    spacing: float | None
+    height: float | None
+    density: float
+
+    @classmethod
+    def of(cls, ds: xr.Dataset, arguments: dict[str, Any]) -> "Wishes":
+        quantity, reference = arguments["quantity"], _checked_reference(arguments["reference"])
+        terrain, spacing = checked_terrain(arguments["terrain"]), arguments["spacing"]
+        if arguments["at"] is not None and spacing is not None:
+            raise CollocError(
+                "spacing is that of the default grid. Give at= or spacing=, not both."
+            )
+        wants_bouguer = _wants_bouguer(quantity)
+        has_bouguer = wants_bouguer and bool(unreduced(ds, BOUGUER))
+        if has_bouguer:
+            _warn_of_unused_reductions(reference, terrain)
+            reference, terrain = None, None
+        return cls(
+            (ANOMALY,) if wants_bouguer else quantities_named(quantity),
+            wants_bouguer,
+            has_bouguer,
+            reference,
+            terrain,
+            arguments["covariance"],
+            None if spacing is None else positive("spacing", spacing),
+            None if arguments["height"] is None else finite("height", arguments["height"]),
+            _density(arguments["density"], terrain, is_used=wants_bouguer and not has_bouguer),
+        )
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(each.name for each in self.quantities)
+
+
+def _wants_bouguer(quantity: Any) -> bool:
+    names = list(quantity) if isinstance(quantity, list | tuple) else [quantity]
+    if BOUGUER in names and len(names) > 1:
+        raise CollocError(
+            f"Ask for {BOUGUER!r} alone, and for the other quantities in another call."
+        )
+    return BOUGUER in names
+
+
+def _checked_reference(reference: Any) -> Reference:
+    if reference is None or isinstance(reference, ReferenceField):
+        return reference
+    if isinstance(reference, str) and reference == "auto":
+        return "auto"
+    hint = " Pass a terrain as terrain=." if isinstance(reference, Terrain) else ""
+    raise CollocError(
+        f'reference is {reference!r}; give an xc.ReferenceField, None or "auto".{hint}'
+    )
+
+
+def _warn_of_unused_reductions(reference: Reference, terrain: Terrain | None) -> None:
+    given = {"reference field": isinstance(reference, ReferenceField), "terrain model": terrain}
+    for noun in filter(given.get, given):
+        warn(
+            f"The {noun} is not used, since the observations are Bouguer anomalies already. Leave "
+            "it out, or drop that variable to have them made again from gravity."
+        )
+
+
+def _density(given: Any, terrain: Terrain | None, is_used: bool) -> float:
+    density = checked_density(given)
+    if terrain is not None:
+        if density not in (CRUST_DENSITY, terrain.density):
+            raise CollocError(
+                f"density is {given} and the terrain's is {terrain.density:g}. Give the same to "
+                "both."
+            )
+        return terrain.density
+    if density != CRUST_DENSITY and not is_used:
+        warn(
+            f"The density of {density:g} kg/m³ is not used, since there is no terrain model and no "
+            "Bouguer anomaly is made from gravity. Leave it out."
+        )
+    return density
