@@ -45,8 +45,8 @@ def _write_reference():
         elif found is accessor or issubclass(found, Exception):
             body = f".. autoclass:: {name}"
         else:
-            # Users do not call these two, whose arguments are private.
-            signature = "()" * (name in ("ReferenceField", "Solution"))
+            # Users do not call these, whose arguments are private.
+            signature = "()" * (name in ("Plan", "ReferenceField", "Solution"))
             body = f".. autoclass:: {name}{signature}\n   :members:\n   :inherited-members:"
         _write(f"xc.{name}", f"xc.{name}", start + body)
     pages = [*(f"ds.{name}" for name in methods), *(f"xc.{name}" for name in xcolloc.__all__)]
