@@ -4,7 +4,7 @@ import pytest
 import xarray as xr
 
 import xcolloc as xc
-from xcolloc.io import track_files
+from xcolloc.io.altimetry import track_files
 
 LAT, LON = np.linspace(0, 0.3, 6), np.linspace(10, 10.1, 6)
 TIMES = np.datetime64("2020-01-01", "ns") + np.arange(6) * np.timedelta64(1, "s")

@@ -129,8 +129,49 @@ def test_another_target_gets_its_own_heights_or_is_refused():
     in_km["altitude"] = (in_km.altitude / 1000).assign_attrs(units="km")
     for each in found, plan.run(ds, in_km):
         np.testing.assert_allclose(each[BOUGUER], -20, atol=1.3)
-    with pytest.raises(xc.CollocError, match="holds only there"):
-        plan.run(ds, xc.points(20.15, 45.1, 2000))
+    for at in xc.points(20.15, 45.1, 2000), partly_aloft(ds):
+        with pytest.raises(xc.CollocError, match="holds only there"):
+            plan.run(ds, at)
+
+
+def partly_aloft(ds):
+    return xc.points(ds.lon[:10], ds.lat[:10], ds.height[:10] + 3000 * (np.arange(10) < 3))
+
+
+def test_the_trend_with_height_is_not_carried_into_the_air():
+    ds = hills()
+    found = ds.colloc.estimate(G, partly_aloft(ds), reference=None, progress=False)
+    assert abs(found[G][:3] - ds[G].mean()).max() < 15
+
+
+def test_a_run_refuses_observations_for_which_the_plans_numbers_are_wrong(ds):
+    raw = ds[[G]]
+    plan = raw.colloc.plan(G, AT, covariance=MODEL, reference=None, progress=False)
+    for other in (
+        raw.colloc.declare(G, units="um/s2"),
+        raw.assign_coords(height=raw.height.assign_attrs(units="ft")),
+        raw.drop_vars("height"),
+        raw.assign({N: raw[G].drop_attrs()}),
+    ):
+        with pytest.raises(xc.CollocError, match="differ from the plan's"):
+            plan.run(other, AT)
+    with pytest.warns(xc.CollocWarning, match="is not used, since the plan has one"):
+        plan.run(ds, AT)
+
+
+def test_from_flights_alone_a_bouguer_map_needs_the_ground():
+    ds = made.stations_and_flights().isel(point=slice(120, None))
+    lon, lat = [10.2, 10.3], [46.2, 46.3]
+    for options in (
+        {},
+        {"height": 2000},
+        {"at": xc.points(lon, lat)},
+        {"at": xc.points(lon, lat, 900)},
+    ):
+        with pytest.raises(xc.CollocError, match="height of the ground"):
+            ds.colloc.plan(BOUGUER, **options, progress=False)
+    with pytest.warns(xc.CollocWarning, match="ground is not known"):
+        ds.colloc.plan(BOUGUER, xc.points(lon, lat, [900, 700]), progress=False)
 
 
 def test_only_a_result_of_a_plan_has_one(ds, result):
@@ -180,7 +221,8 @@ def test_above_a_plateau_the_plate_is_as_thick_as_the_plateau():
         xc.points(20.15, 45.1, 3000),
     )
     options = {"terrain": plateau, "reference": None, "covariance": MODEL, "progress": False}
-    anomaly, bouguer = (ds.colloc.estimate(each, at, **options)[each] for each in (G, BOUGUER))
+    with pytest.warns(xc.CollocWarning, match="too coarse"):
+        anomaly, bouguer = (ds.colloc.estimate(each, at, **options)[each] for each in (G, BOUGUER))
     assert (anomaly - bouguer).item() == pytest.approx(PLATE * 2670 * 500, abs=0.1)
 
 

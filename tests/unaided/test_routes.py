@@ -66,11 +66,13 @@ ROUTES = {
     ),
     "Bouguer": (made.stations, BOUGUER, None, False, "SubtractPlate NameAsBouguer"),
     "Bouguer, complete": (made.stations, BOUGUER, None, True, "SubtractPlate"),
+    "Bouguer at sea": (cruises, BOUGUER, xc.points(1, -11, 900), False, "SubtractNoPlate"),
     "Bouguer aloft": (made.stations, BOUGUER, ALOFT, False, "SubtractPlateAtStations"),
     "Bouguer aloft, complete": (made.stations, BOUGUER, ALOFT, True, "SubtractTopography"),
 }
 
 
+@pytest.mark.filterwarnings("ignore:The terrain model is too coarse")
 @pytest.mark.parametrize("route", ROUTES)
 def test_the_result_its_stored_plan_and_its_code_agree(route, tmp_path, capsys):
     make, quantity, at, has_terrain, expected_steps = ROUTES[route]

@@ -215,7 +215,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         else w
         for k, w in enumerate(words)
     ]
-    parser = _parser(is_dry_run="--dry-run" in words)
+    parser = _parser(is_dry_run=any(word.startswith("--dr") for word in words))
     options = parser.parse_args(words)
     for name, value in vars(options).items():
         if isinstance(value, _Default):

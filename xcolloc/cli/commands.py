@@ -13,10 +13,11 @@ from xcolloc.cli.demo import run_demo
 from xcolloc.cli.outputs import checked_output, chunks_for, deliver, require_fits_format
 from xcolloc.cli.prediction import predicted
 from xcolloc.cli.summary import summary
-from xcolloc.cli.targets import target
+from xcolloc.cli.targets import is_on_a_map, target
 from xcolloc.cli.unused import doubt_flags, warn_unused
 from xcolloc.data.conventions.netcdf import is_netcdf, open_netcdf
 from xcolloc.data.conventions.variables import BOUGUER, gravity_variables, observed
+from xcolloc.data.results.target import Target
 from xcolloc.estimators.collocation.solution_file import is_solution
 from xcolloc.io.opening import open_files
 from xcolloc.pipeline.settings import Settings
@@ -67,7 +68,9 @@ def estimate(options: Namespace) -> None:
             "terrain": settings.terrain,
         }
         if output is not None:
-            require_fits_format(options, arguments["quantity"], arguments["at"])
+            at = arguments["at"]
+            is_grid = not is_on_a_map(ds, options.spacing) if at is None else Target(at).is_grid
+            require_fits_format(options, arguments["quantity"], is_grid)
         if output is None or options.dry_run:
             ds.colloc.plan(**arguments)
             say("This was a dry run: nothing was solved or written.")

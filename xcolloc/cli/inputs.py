@@ -25,7 +25,7 @@ from xcolloc.errors import CollocError, positive
 from xcolloc.geometry import Box
 from xcolloc.io.opening import is_text, open_files
 from xcolloc.quantities import ANOMALY
-from xcolloc.reference.field import BUILTIN_FIELDS
+from xcolloc.reference.catalogue import BUILTIN_FIELDS
 from xcolloc.support.files import expand
 from xcolloc.support.printing import say
 from xcolloc.terrain.model import CRUST_DENSITY

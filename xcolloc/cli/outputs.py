@@ -11,7 +11,6 @@ import xarray as xr
 from xcolloc.cli.summary import summary
 from xcolloc.data.conventions.netcdf import open_netcdf
 from xcolloc.data.conventions.variables import BOUGUER
-from xcolloc.data.results.target import Target
 from xcolloc.errors import CollocError, one_of
 from xcolloc.io.writing import SUFFIXES
 from xcolloc.pipeline.records import WARNINGS
@@ -45,8 +44,7 @@ def checked_output(options: Namespace) -> Path:
     return output
 
 
-def require_fits_format(options: Namespace, quantities: list[str], at: xr.Dataset | None) -> None:
-    """None stands for a grid that is yet to be made."""
+def require_fits_format(options: Namespace, quantities: list[str], is_lon_lat_grid: bool) -> None:
     suffix = Path(options.output).suffix.lower()
     if suffix in (".gri", ".gtx", ".isg"):
         names = [
@@ -56,10 +54,10 @@ def require_fits_format(options: Namespace, quantities: list[str], at: xr.Datase
             )
             if q.is_geoid or suffix == ".gri"
         ]
-        if len(names) != 1 or not (at is None or Target(at).is_grid):
+        if len(names) != 1 or not is_lon_lat_grid:
             raise CollocError(
-                f"A {suffix} file holds one grid, of the geoid unless it is .gri. Change "
-                "--quantity, or write .nc."
+                f"A {suffix} file holds one grid of longitude and latitude, of the geoid unless it "
+                "is .gri. Change --quantity, give --spacing in degrees, or write .nc."
             )
 
 

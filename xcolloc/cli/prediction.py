@@ -14,6 +14,7 @@ from xcolloc.data.conventions.metadata import SEA_SURFACE_STANDARD_NAME, error_n
 from xcolloc.data.conventions.variables import observed
 from xcolloc.data.observed.reading import Input
 from xcolloc.data.results.request import is_on_land
+from xcolloc.data.results.target import Target
 from xcolloc.errors import CollocError, one_of, warn
 from xcolloc.pipeline.parameters import Parameter
 from xcolloc.pipeline.problem import AlreadyFitted
@@ -38,7 +39,7 @@ def predicted(
     """The result, and the observations as it used them. `settings` have the reductions."""
     at, quantities = _target(ds, settings, options), _quantities(options)
     settings = _with_method_flags(ds, settings, options)
-    require_fits_format(options, quantities, at)
+    require_fits_format(options, quantities, Target(at).is_grid)
     if options.method in ("collocation", "fourier") or not options.no_errors:
         ds, settings = _with_fitted_noise(ds, settings, options)
     if options.thin:

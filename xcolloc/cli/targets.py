@@ -42,7 +42,7 @@ def target(ds: xr.Dataset, options: Namespace, suit_the_data: bool = False) -> x
         spacing = _suitable_spacing(ds, box)
     elif spacing is None:
         spacing = float(f"{max(box.east - box.west, box.north - box.south, 0.01) / 100:.1g}")
-    elif crs is not None and is_in_map_units(spacing, _suitable_spacing(ds, box), crs):
+    elif is_on_a_map(ds, spacing):
         if options.blocks:
             raise CollocError("Blocks are bounded by meridians. Give their --spacing in degrees.")
         grid = map_grid(_lattice_over(box), spacing, crs)
@@ -50,6 +50,12 @@ def target(ds: xr.Dataset, options: Namespace, suit_the_data: bool = False) -> x
     spacing = checked_spacing("--spacing", spacing)
     edges = given or on_whole_steps(box, spacing)
     return (api.blocks if options.blocks else api.grid)(edges, spacing, height=height)
+
+
+def is_on_a_map(ds: xr.Dataset, spacing: float | None) -> bool:
+    """Whether a grid with this spacing is one of the data's own map coordinates."""
+    crs = crs_of(ds)
+    return crs is not None and is_in_map_units(spacing, _suitable_spacing(ds, extent(ds)), crs)
 
 
 def _suitable_spacing(ds: xr.Dataset, box: Box) -> float:

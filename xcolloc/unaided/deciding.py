@@ -6,15 +6,15 @@ from xcolloc.analysis.gravity_reduction import plate
 from xcolloc.data.conventions.declaring import declared_noise
 from xcolloc.data.conventions.metadata import error_name
 from xcolloc.data.conventions.reduction import TERRAIN
-from xcolloc.data.conventions.variables import BOUGUER, noise_factor, value_factor
+from xcolloc.data.conventions.variables import noise_factor
 from xcolloc.data.observed.reading import Input
-from xcolloc.data.places.positions import Positions
 from xcolloc.data.results.request import is_on_land
 from xcolloc.data.results.target import Target
 from xcolloc.errors import warn
 from xcolloc.pipeline.problem import Problem
-from xcolloc.quantities import GEOID
-from xcolloc.reference.field import BUILTIN_FIELDS, ReferenceField
+from xcolloc.quantities import ANOMALY, GEOID
+from xcolloc.reference.catalogue import BUILTIN_FIELDS
+from xcolloc.reference.field import ReferenceField
 from xcolloc.terrain.interface import finest_cell_size
 from xcolloc.unaided import rules
 from xcolloc.unaided.draft import Draft
@@ -64,9 +64,8 @@ def decide(
     _assume_hidden_errors(draft, survey, wishes)
     solve = _solution(problem, survey, wishes, draft.work)
     draft.defer(solve)
-    cell_size = None if wishes.terrain is None else finest_cell_size(wishes.terrain)
     if rules.lacks_local_terrain(
-        survey, wishes.quantities, placement, cell_size, has_trend=has_trend
+        survey, wishes.quantities, placement, _cell_size(wishes), has_trend=has_trend
     ):
         draft.defer(*_local_terrain(draft.work, survey, solve))
     draft.defer(*_flags_and_notes(draft.work, survey, wishes))
@@ -83,20 +82,37 @@ def _bouguer_way(
     if wishes.has_bouguer:
         return "as given"
     way = rules.bouguer_way(survey, placement, has_terrain=wishes.terrain is not None)
-    ds, layout = draft.work.ds, Positions.of(draft.work.ds)
     if way == "at the stations" and isinstance(wishes.reference, ReferenceField):
         warn(
             "The reference field is not used, since off the ground the stations' Bouguer anomalies "
             "are continued, which lack the topography that it holds. Leave it out."
         )
-    if way == "at the stations" and layout.height is not None:
-        for each in survey.variables:
-            rate = plate(wishes.density) * layout.height_unit(ds)
-            rate /= value_factor(ds, each.name, each.quantity)
-            draft.take(
-                bouguer.SubtractPlateAtStations(each.name, layout.height, rate, wishes.density)
-            )
+    if way == "plate" and survey.on("aircraft") and not placement.has_known_ground:
+        warn(
+            "The ground is not known, so the Bouguer plate is taken to reach the target's heights. "
+            "If those are not the ground's, the result is far too low: give terrain=."
+        )
+    if way == "topography" and survey.gravity_stations and rules.is_coarse(_cell_size(wishes)):
+        warn(
+            "The terrain model is too coarse for the stations, and off the ground the errors leave "
+            "out the hills that it lacks. Give a finer one, or a target on the ground."
+        )
+    if way == "at the stations":
+        _subtract_plate_at_stations(draft, survey, wishes.density)
     return way
+
+
+def _subtract_plate_at_stations(draft: Draft, survey: Survey, density: float) -> None:
+    for each in survey.variables:
+        if each.quantity != ANOMALY:
+            draft.take(ConvertGravity(each.name, each.quantity_name, ANOMALY.name, each.unit))
+        if survey.height is not None:
+            rate = plate(density) * survey.height_unit / each.unit
+            draft.take(bouguer.SubtractPlateAtStations(each.name, survey.height, rate, density))
+
+
+def _cell_size(wishes: Wishes) -> float | None:
+    return None if wishes.terrain is None else finest_cell_size(wishes.terrain)
 
 
 def _reference(survey: Survey, wishes: Wishes, has_trend: bool) -> ReferenceField | None:
@@ -120,8 +136,7 @@ def _keep_only_gravity(draft: Draft, survey: Survey, wishes: Wishes) -> Survey:
     for each in stations:
         is_other_kind = each.quantity != wanted and not each.is_residual
         if is_other_kind and draft.work.settings.reference is None:
-            unit = value_factor(draft.work.ds, each.name, each.quantity)
-            draft.take(ConvertGravity(each.name, each.quantity_name, wanted.name, float(unit)))
+            draft.take(ConvertGravity(each.name, each.quantity_name, wanted.name, each.unit))
     return replace(survey, variables=stations)
 
 
@@ -144,13 +159,13 @@ def _assume_hidden_errors(draft: Draft, survey: Survey, wishes: Wishes) -> None:
         draft.take(Remark("benchmarks", text))
     for marks in (each for each in rules.benchmarks(survey) if not each.has_noise):
         name, fitted = marks.name, float(ds[error_name(marks.name)].max())
-        if noise := rules.least_benchmark_noise(fitted, value_factor(ds, name, marks.quantity)):
+        if noise := rules.least_benchmark_noise(fitted, marks.unit):
             draft.take(AssumeLeastNoise(name, noise, unit_name(ds, name, marks.quantity)))
     for stations in rules.stations_with_shared_errors(survey, wishes.quantities):
         name, quantity = stations.name, stations.quantity
         labels = [n for n in _SURVEY_LABELS if n in ds.variables and ds[n].dims == ds[name].dims]
         noise = rules.with_shared_errors(
-            declared_noise(ds)[name], value_factor(ds, name, quantity), next(iter(labels), None)
+            declared_noise(ds)[name], stations.unit, next(iter(labels), None)
         )
         draft.take(AssumeSharedErrors(name, noise, unit_name(ds, name, quantity)))
 
@@ -203,8 +218,5 @@ def _to_bouguer(way: rules.BouguerWay | None, work: Work, wishes: Wishes) -> lis
     if way == "topography":
         return [bouguer.SubtractTopography(wishes.density).for_target(work.target), naming]
     if way == "no rock":
-        return [
-            Remark(BOUGUER, "the gravity anomaly, since over the sea there is no plate"),
-            naming,
-        ]
+        return [bouguer.SubtractNoPlate(), naming]
     return [naming]

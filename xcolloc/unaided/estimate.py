@@ -181,7 +181,7 @@ def plan(
     size_with = Sizer.of(problem, Target(draft.work.target), wishes.quantities)
     size = size_with(settings_among(solving))
     draft.say(size.describe())
-    warnings = tuple(current_caller().messages)
+    warnings = tuple(sorted(current_caller().messages))
     return Plan(survey, placement, preparing, placing, solving, size, warnings, size_with)
 
 

@@ -21,11 +21,13 @@ _NEIGHBOURS = 8
 FLAT = 10.0
 # Metres. Assumed: the least by which the ground between stations may differ from theirs.
 _SLACK = 100.0
+# Assumed: no summit between the stations has a greater clearance.
+_ABOVE_ANY_SUMMIT = 3.0
 
 
 @dataclass(frozen=True)
 class Placement:
-    """Where a target lies. `is_on_ground` is said of most of its sites, and only of known ground.
+    """Where a target lies. `is_on_ground` is said only of known ground, and allows for summits.
 
     `is_aloft` is a sign that needs no ground: the target is level, or as high as the flights.
     """
@@ -105,22 +107,25 @@ class KnownGround:
         sites = some_sites(at)
         if not len(sites):
             return Placement()
-        is_level = len(sites) > 20 and np.ptp(sites.height) == 0
+        level = sites.height[0]
+        is_level = np.ptp(sites.height) == 0 and (len(sites) > 1 or level == 0)
         is_high = np.median(sites.height) > lowest_flight - _SLACK
+        is_above_the_sea = level > _SLACK or np.isfinite(lowest_flight)
         placement = Placement(
-            is_aloft=bool(is_high or (is_level and sites.height[0] > _SLACK)),
+            is_aloft=bool(is_high or (is_level and is_above_the_sea)),
             is_at_sea=not is_land(sites.lon, sites.lat).any(),
         )
-        clearance = np.abs(self.clearance(sites))
+        clearance = self.clearance(sites)
         clearance = clearance[np.isfinite(clearance)]
         if not len(clearance):
             return placement
-        cuts_through_hills = is_level and np.nanstd(self.heights(sites)) > FLAT
+        cuts_through_hills = is_level and len(sites) > 20 and np.nanstd(self.heights(sites)) > FLAT
+        follows = np.median(np.abs(clearance)) < 0.5 and clearance.max() < _ABOVE_ANY_SUMMIT
         return replace(
             placement,
             has_known_ground=True,
-            is_on_ground=bool(np.median(clearance) < 0.5 and not cuts_through_hills),
-            has_sites_off_ground=bool(clearance.max() > 1),
+            is_on_ground=bool(follows and not cuts_through_hills),
+            has_sites_off_ground=bool(np.abs(clearance).max() > 1),
         )
 
 

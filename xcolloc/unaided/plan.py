@@ -67,7 +67,7 @@ class Plan:
     _placing: tuple[Step, ...]
     _solving: tuple[Step, ...]
     _size: Size
-    _warnings: tuple[str, ...] = field(default=(), compare=False)
+    _warnings: tuple[str, ...] = ()
     # A stored plan has none, since that needs the positions of the observations.
     _size_with: Callable[[Settings], Size] | None = field(default=None, compare=False)
 
@@ -110,6 +110,8 @@ class Plan:
         solve = dataclasses.replace(solve, **{k: checked.keywords[k] for k in solve.options})
         steps: list[Step] = []
         if "covariance" in changes:
+            if changes["covariance"] is None:
+                raise CollocError("A plan fits nothing again. Give a model, or make a new plan.")
             steps.append(UseModel(checked_model(changes["covariance"]), is_fitted=False))
             solve = dataclasses.replace(solve, is_model_fitted=False)
         if "parameters" in changes:
@@ -182,6 +184,7 @@ class Plan:
 
     def _result_of(self, work: Work) -> xr.Dataset:
         work = applied(self._preparing, work)
+        self._survey.require_like(work.ds)
         plan = self if work.at is None else self._aimed(work)
         work = applied(plan._placing + plan._solving, work)
         attrs = work.result.attrs
@@ -195,12 +198,12 @@ class Plan:
         placing = tuple(steps_to_place(work, self._survey, next(iter(heights), None)))
         work = applied(placing, work)
         placement = placement_of(work, self._survey)
-        has_left_ground = self._placement.may_be_on_ground and not placement.may_be_on_ground
-        if has_left_ground and any(step.needs_ground for step in self._solving):
-            raise CollocError(
-                "The plan was made for a target on the ground and holds only there, and this one "
-                "lies above or below it. Make a plan for this target."
-            )
+        for step in self._solving:
+            if step.holds_for(self._placement) and not step.holds_for(placement):
+                raise CollocError(
+                    f"This target lies otherwise than the plan's, and a step holds only there: "
+                    f"{step.describe()[0]!r}. Make a plan for this target."
+                )
         solving = tuple(step.for_target(work.target) for step in self._solving)
         return dataclasses.replace(self, _placement=placement, _placing=placing, _solving=solving)
 

@@ -63,7 +63,8 @@ def prepare(draft: Draft, wishes: Wishes) -> Survey:
     ds = draft.work.ds
     variables = tuple(Variable.of(ds, each, platforms[each.name]) for each in Input(ds).sources)
     stations = Survey(variables).names_on("ground")
-    return Survey(variables, KnownGround.of(ds, stations, None).has_relief, had_depths)
+    has_relief, layout = KnownGround.of(ds, stations, None).has_relief, Positions.of(ds)
+    return Survey(variables, has_relief, had_depths, layout.height, layout.height_unit(ds))
 
 
 def _take_bouguer_anomalies(draft: Draft) -> None:

@@ -236,7 +236,11 @@ def lacks_local_terrain(
     if cell_size is None:
         return has_trend
     is_on_land = bool(survey.gravity_stations) and target.is_on_ground
-    return cell_size > COARSE_TERRAIN and is_on_land and is_gravity(wanted)
+    return is_coarse(cell_size) and is_on_land and is_gravity(wanted)
+
+
+def is_coarse(cell_size: float | None) -> bool:
+    return cell_size is not None and cell_size > COARSE_TERRAIN
 
 
 def terrain_in_fitted_noise(stations: Variable, white: float) -> float:
@@ -256,7 +260,7 @@ def bouguer_way(survey: Survey, target: Placement, *, has_terrain: bool) -> Boug
     if has_terrain and target.has_known_ground:
         return "topography"
     are_plain_stations = all(
-        each.platform == "ground" and each.quantity == ANOMALY and not each.is_residual
+        each.platform == "ground" and each.quantity in GRAVITY_KINDS and not each.is_residual
         for each in survey.variables
     )
     if are_plain_stations:

@@ -11,12 +11,12 @@ from xcolloc.analysis.gravity_reduction import BELOW_THE_SEA, reduce_gravity
 from xcolloc.data.conventions.metadata import error_name
 from xcolloc.data.conventions.noise import parts_in
 from xcolloc.data.conventions.reduction import FIELD
-from xcolloc.data.conventions.variables import gravity_variables, observed
+from xcolloc.data.conventions.variables import gravity_variables, observed, sources_of, value_factor
 from xcolloc.data.observed.first_rows import first_rows, has_arcs, has_times, is_track
 from xcolloc.data.observed.observations import Observations, Source
 from xcolloc.data.places.positions import Positions
 from xcolloc.data.results.target import Target
-from xcolloc.errors import CollocError, warnings_to
+from xcolloc.errors import CollocError, warn, warnings_to
 from xcolloc.geometry import Array
 from xcolloc.quantities import ANOMALY, GRAVITY_KINDS, Quantity, quantity_named
 from xcolloc.reference.field import ReferenceField
@@ -63,7 +63,8 @@ class Variable:
     """An observed variable once it is prepared, and before any noise is fitted.
 
     `station_count` is 0 unless it was measured on the ground. `has_whole_noise` is whether the user
-    said how its noise is correlated, even if not at all. `removed_field` is a checksum.
+    said how its noise is correlated, even if not at all. `removed_field` is a checksum, and
+    `unit` is in the unit of its quantity.
     """
 
     name: str
@@ -74,6 +75,7 @@ class Variable:
     has_whole_noise: bool = False
     is_residual: bool = False
     removed_field: str | None = None
+    unit: float = 1.0
 
     @classmethod
     def of(cls, ds: xr.Dataset, source: Source, platform: Platform) -> "Variable":
@@ -87,6 +89,7 @@ class Variable:
             has_whole_noise=has_parts or not may_have_parts(ds, source),
             is_residual=bool(source.removed),
             removed_field=source.removed.get(FIELD),
+            unit=float(value_factor(ds, source.name, source.quantity)),
         )
 
     @property
@@ -97,11 +100,35 @@ class Variable:
 @dataclass(frozen=True)
 class Survey:
     """`has_relief` is whether the stations' heights differ enough to matter. `had_depths` is
-    whether negative heights at sea turned out to be the water's depth."""
+    whether negative heights at sea turned out to be the water's depth. `height` names the heights,
+    and `height_unit` is in metres."""
 
     variables: tuple[Variable, ...]
     has_relief: bool = False
     had_depths: bool = False
+    height: str | None = None
+    height_unit: float = 1.0
+
+    def require_like(self, ds: xr.Dataset) -> None:
+        """For other observations, prepared in the same way. A plan's numbers are in these units."""
+        layout = Positions.of(ds)
+        found = {s.name: (s.quantity, value_factor(ds, s.name, s.quantity)) for s in sources_of(ds)}
+        differing = [
+            v.name for v in self.variables if found.pop(v.name, None) != (v.quantity, v.unit)
+        ]
+        if (layout.height, layout.height_unit(ds)) != (self.height, self.height_unit):
+            differing.append(self.height or str(layout.height))
+        if differing := differing + list(found):
+            raise CollocError(
+                f"These observations differ from the plan's in {differing[0]!r}: in its presence, "
+                "its quantity or its unit. Make them alike, or make a plan for these."
+            )
+        for each in self.variables:
+            if not each.has_noise and error_name(each.name) in ds.variables:
+                warn(
+                    f"The noise that is declared for {each.name!r} is not used, since the plan has "
+                    "one that was fitted. To use it, make a plan for these observations."
+                )
 
     def on(self, *platforms: Platform) -> tuple[Variable, ...]:
         return tuple(each for each in self.variables if each.platform in platforms)

@@ -11,6 +11,7 @@ from xcolloc.errors import CollocError
 from xcolloc.pipeline.settings import Settings
 from xcolloc.support.progress import Progress
 from xcolloc.terrain.model import Terrain
+from xcolloc.unaided.ground import Placement
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,10 +57,9 @@ class Step(ABC):
     def code(self) -> list[str]:
         """Lines that do the same by public calls. Every field enters them through repr."""
 
-    @property
-    def needs_ground(self) -> bool:
-        """Whether it is wrong for a target that does not lie on the ground."""
-        return False
+    def holds_for(self, placement: Placement) -> bool:
+        """Whether it is right for a target that lies so."""
+        return True
 
     def for_target(self, at: xr.Dataset) -> "Step":
         """The step for another target than the one that it was chosen for."""

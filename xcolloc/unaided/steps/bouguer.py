@@ -13,6 +13,7 @@ from xcolloc.data.conventions.metadata import error_name
 from xcolloc.data.conventions.variables import BOUGUER
 from xcolloc.data.places.positions import Positions
 from xcolloc.quantities import ANOMALY
+from xcolloc.unaided.ground import Placement
 from xcolloc.unaided.steps.base import Step, Work
 from xcolloc.unaided.steps.observations import ObservationStep
 
@@ -74,9 +75,8 @@ class SubtractPlate(Step):
     height: str | None = None
     unit: float = 1.0
 
-    @property
-    def needs_ground(self) -> bool:
-        return True
+    def holds_for(self, placement: Placement) -> bool:
+        return placement.may_be_on_ground
 
     def for_target(self, at: xr.Dataset) -> "SubtractPlate":
         layout = Positions.of(at)
@@ -150,6 +150,23 @@ class SubtractTopography(Step):
             f"values = same[{name}] - rock",
             _WITH_VALUES,
         ]
+
+
+@dataclass(frozen=True)
+class SubtractNoPlate(Step):
+    """Over the sea, where without depths a Bouguer anomaly is the gravity anomaly."""
+
+    def holds_for(self, placement: Placement) -> bool:
+        return placement.is_at_sea
+
+    def apply(self, work: Work) -> Work:
+        return work
+
+    def describe(self) -> list[str]:
+        return [f"{BOUGUER}: the gravity anomaly, since over the sea there is no plate"]
+
+    def code(self) -> list[str]:
+        return []
 
 
 def _with_anomaly(work: Work, values: xr.Variable) -> Work:

@@ -10,6 +10,7 @@ from xcolloc.data.observed.reading import Input
 from xcolloc.data.results.request import Request
 from xcolloc.estimators.collocation.planning import signal_reach
 from xcolloc.unaided.flags import FAR, ON_LAND, flags_at, occupied_places
+from xcolloc.unaided.ground import Placement
 from xcolloc.unaided.local_terrain import LOCAL_TERRAIN, LocalTerrain
 from xcolloc.unaided.steps.base import Step, Work
 
@@ -28,9 +29,8 @@ class AddLocalTerrainError(Step):
     everywhere: float
     by_relief: float
 
-    @property
-    def needs_ground(self) -> bool:
-        return True
+    def holds_for(self, placement: Placement) -> bool:
+        return placement.may_be_on_ground
 
     def apply(self, work: Work) -> Work:
         if not work.errors:
