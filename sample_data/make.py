@@ -16,6 +16,7 @@ import numpy as np
 import xarray as xr
 from scipy.interpolate import RectBivariateSpline
 
+from xcolloc.reference.catalogue import in_one_square
 from xcolloc.reference.icgem import read_icgem
 from xcolloc.tracks.orbit import Orbit
 
@@ -87,8 +88,7 @@ def make_land_mask(wheels: Path) -> None:
 
 def make_field(coefficient_file: str) -> None:
     model = read_icgem(coefficient_file, None, None)
-    both = model.cosine.copy()
-    both[:-1] += model.sine[:, 1:].T
+    both = in_one_square(model)
     # Above degree 30 single precision changes the geoid by under a micrometre.
     np.savez_compressed(
         HERE.parent / "xcolloc" / "reference" / f"{model.name.lower()}.npz",

@@ -2,4 +2,4 @@
 
 VERSION = "0.3.0"
 # A file gets the lowest format whose readers would not misread it.
-NEWEST_FORMAT = 2
+NEWEST_FORMAT = 3

@@ -10,7 +10,8 @@ from xcolloc.covariance.model import Model
 from xcolloc.errors import current_caller
 from xcolloc.pipeline.parameters import Design, Parameter
 from xcolloc.pipeline.slices import Arguments, Estimator
-from xcolloc.reference.field import BUILTIN_FIELDS, ReferenceField
+from xcolloc.reference.field import ReferenceField
+from xcolloc.reference.interface import is_named, named_code
 
 CALL, SAME_AS, WARNINGS = "call", "same_as", "warnings"
 # They do not change the values.
@@ -48,8 +49,8 @@ def _as_code(name: str, value: Any) -> str:
     """What cannot be spelled out, such as a target, stands as the name of its argument."""
     if isinstance(value, Model):
         return "result.colloc.covariance"
-    if isinstance(value, ReferenceField) and value == builtin_like(value.name, value.max_degree):
-        return builtin_code(value.name, value.max_degree)
+    if isinstance(value, ReferenceField) and is_named(value):
+        return named_code(value.name, value.max_degree, value.epoch)
     if isinstance(value, Parameter) and not isinstance(value, Design):
         return f"xc.{value!r}"
     if isinstance(value, list | tuple) and len(value) < 20:
@@ -58,14 +59,3 @@ def _as_code(name: str, value: Any) -> str:
     if isinstance(value, float):
         return repr(float(value))
     return repr(value) if isinstance(value, str | int | None) else name
-
-
-def builtin_like(name: str, max_degree: int) -> ReferenceField | None:
-    """The built-in field of that name and degree with its usual settings, if there is one."""
-    if name not in BUILTIN_FIELDS or max_degree > 360:
-        return None
-    return ReferenceField.builtin(max_degree, name=name)
-
-
-def builtin_code(name: str, max_degree: int) -> str:
-    return f"xc.ReferenceField.builtin({max_degree!r}, name={name!r})"

@@ -28,7 +28,7 @@ from xcolloc.pipeline.stale_marks import (
 )
 from xcolloc.quantities import Functionals
 from xcolloc.reference.field import ReferenceField
-from xcolloc.reference.interface import field_datum, field_reduction
+from xcolloc.reference.interface import field_as_marked, field_datum, field_reduction
 from xcolloc.terrain.interface import terrain_reduction
 from xcolloc.terrain.model import Terrain, checked_terrain
 
@@ -43,6 +43,11 @@ def steps_for(
             f"reference is {reference!r}; give an xc.ReferenceField, or None for the ellipsoid."
             + hint
         )
+    if reference is not None and ds is not None:
+        marks = [
+            each.attrs[FIELD.mark] for each in ds.data_vars.values() if FIELD.mark in each.attrs
+        ]
+        reference = field_as_marked(reference, marks)
     steps = () if reference is None else (field_reduction(reference),)
     if checked_terrain(terrain) is None:
         return steps

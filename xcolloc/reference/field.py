@@ -3,7 +3,6 @@
 import functools
 import hashlib
 from dataclasses import dataclass, replace
-from importlib import resources
 from typing import Any
 
 import numpy as np
@@ -18,13 +17,32 @@ from xcolloc.ellipsoids import ELLIPSOIDS, TIDE_C20, ellipsoid_name, normal_zona
 from xcolloc.errors import CollocError, one_of, positive, whole_number
 from xcolloc.geometry import RADIUS, Array
 from xcolloc.quantities import ANOMALY, GEOID, Functionals, Quantity
+from xcolloc.reference import rebuilt
+from xcolloc.reference.catalogue import (
+    BUILTIN_FIELDS,
+    FIELD_NAMES,
+    PUBLISHED,
+    REBUILT,
+    builtin_coefficients,
+    field_name,
+    published_coefficients,
+)
+from xcolloc.reference.ellipsoidal import Spheroid
 from xcolloc.reference.icgem import Coefficients, read_icgem
+from xcolloc.reference.near_ground import NearGroundPotential
+from xcolloc.reference.rebuilt import LAST_LONG_DEGREE
 from xcolloc.reference.synthesis import Potential
 from xcolloc.reference.transforms import SurfaceHarmonics, degrees_and_orders
 from xcolloc.support.files import PathLike
 from xcolloc.support.limits import MAX_FIELD_DEGREE
+from xcolloc.support.progress import Progress
 
-BUILTIN_FIELDS = ("EGM96", "EGM2008")
+_WGS84 = Spheroid.named("WGS84")
+# Up to this degree the Earth's surface and the sphere give variances within 5% of each other, and
+# the sphere's are kept, which are those of the literature.
+_LAST_SPHERICAL_DEGREE = 30
+# Beyond this the two kinds of harmonics turn into each other with too great a loss of digits.
+_LAST_ELLIPSOIDAL_DEGREE = 3_000
 # m²/s², of the International Height Reference System.
 _CONVENTIONAL_W0 = 62_636_853.4
 
@@ -33,8 +51,8 @@ _CONVENTIONAL_W0 = 62_636_853.4
 class ReferenceField:
     """A global gravity field model in spherical harmonics, less the normal field of an ellipsoid.
 
-    Make one with `builtin`, `from_icgem` or `from_coefficients`, and pass it as ``reference=``. Two
-    fields are equal if they have the same coefficients and ellipsoid.
+    Make one with `named`, `builtin`, `from_icgem` or `from_coefficients`, and pass it as
+    ``reference=``. Two fields are equal if they have the same coefficients and ellipsoid.
 
     Attributes
     ----------
@@ -72,6 +90,73 @@ class ReferenceField:
     _harmonics: SurfaceHarmonics  # of T in m²/s²
     _error_variances: Array  # of the dimensionless coefficients
     w0: float | None = None
+    # The ellipsoidal degree at which it was cut. Its spherical series then goes a little further.
+    _cut: int | None = None
+    # Whether the degrees above 360 are those in the package, which need not be stored or sent.
+    _is_rebuilt: bool = False
+    # Whether it was downloaded, and `named` with its name, degree and epoch makes it again.
+    _is_published: bool = False
+
+    @classmethod
+    def named(
+        cls,
+        name: str,
+        max_degree: int | None = None,
+        *,
+        epoch: Any = None,
+        ellipsoid: str = "WGS84",
+        zero_degree: bool = False,
+        w0: float | None = None,
+        progress: Progress = "auto",
+    ) -> "ReferenceField":
+        """Take a model by its name, from the package or else from ICGEM's server.
+
+        "EGM96" and "EGM2008" are in the package to degree 360. So is "EGM2008-rebuilt" to degree
+        2190, whose degrees above 360 were recovered from NGA's geoid grid. They are exact at sea,
+        and approximate in mountains and on ice. "EGM2008-2190", "XGM2019e", "EIGEN-6C4" and
+        "GOCO06s" are the published files, of up to 280 MB, which are downloaded once.
+
+        Parameters
+        ----------
+        name : str
+            One of those above.
+        max_degree : int, optional
+            The last degree to keep, as in `truncate`.
+        epoch : str, date or float, optional
+            For "GOCO06s", which varies with time. The default is 2010.0.
+        ellipsoid : {"WGS84", "GRS80", "TOPEX"}, default "WGS84"
+            The one whose normal field is subtracted.
+        zero_degree : bool, default False
+            Keep the term from the difference between the model's GM and the ellipsoid's.
+        w0 : float, optional
+            The geoid's potential in m²/s², as in `builtin`.
+        progress : bool or "auto", default "auto"
+            Whether to show the progress of a download.
+
+        Returns
+        -------
+        ReferenceField
+            The field.
+
+        Examples
+        --------
+        >>> import xcolloc as xc
+        >>> xc.ReferenceField.named("EGM2008-rebuilt")
+        <ReferenceField EGM2008-rebuilt to degree 2190, WGS84, tide_free>
+        """
+        name = field_name(name) or one_of("reference field", name, FIELD_NAMES)
+        if epoch is not None and (name not in PUBLISHED or PUBLISHED[name].epoch is None):
+            raise CollocError(f"{name} does not vary with time. Leave epoch out.")
+        options = ellipsoid_name(ellipsoid), zero_degree, w0
+        if name in PUBLISHED:
+            field = cls._of(published_coefficients(name, epoch, progress), *options)
+            field = replace(field, _is_published=options == ("WGS84", False, None))
+        else:
+            field = cls._of(builtin_coefficients("EGM2008" if name == REBUILT else name), *options)
+        if name == REBUILT:
+            last = rebuilt.LAST_DEGREE if max_degree is None else max_degree
+            return with_short_waves(field, whole_number("max_degree", last, 0, rebuilt.LAST_DEGREE))
+        return field if max_degree is None else field.truncate(max_degree)
 
     @classmethod
     def from_icgem(
@@ -96,7 +181,8 @@ class ReferenceField:
             An ICGEM file, GRACE level-2 text, or a bare table of degree, order, C and S. It may be
             gzipped, or in a zip archive.
         max_degree : int, optional
-            The last degree to keep. Memory follows this, and not the size of the file.
+            The last degree to keep. Memory follows this, and not the size of the file. Above 360
+            the cut is ellipsoidal, as in `truncate`.
         epoch : str, date or float, optional
             A date, or a year such as 2015.5. A model that varies with time needs it.
         ellipsoid : {"WGS84", "GRS80", "TOPEX"}, default "WGS84"
@@ -138,7 +224,10 @@ class ReferenceField:
         ):
             raise CollocError(f"{path} is {model.tide_system}. Convert it with in_tide_system.")
         model = replace(model, tide_system=tide_system_name(tide_system)) if tide_system else model
-        return cls._of(model, ellipsoid, zero_degree, w0, normal_field)
+        field = cls._of(model, ellipsoid, zero_degree, w0, normal_field)
+        if model.is_cut and LAST_LONG_DEGREE < field.max_degree < _LAST_ELLIPSOIDAL_DEGREE:
+            return field._cut_ellipsoidally(field.max_degree)
+        return field
 
     @classmethod
     def from_coefficients(
@@ -240,7 +329,7 @@ class ReferenceField:
         >>> xc.ReferenceField.builtin(180)
         <ReferenceField EGM96 to degree 180, WGS84, tide_free>
         """
-        model = _builtin(one_of("built-in field", str(name).upper(), BUILTIN_FIELDS))
+        model = builtin_coefficients(one_of("built-in field", str(name).upper(), BUILTIN_FIELDS))
         return cls._of(model, ellipsoid_name(ellipsoid), zero_degree, w0).truncate(max_degree)
 
     @classmethod
@@ -289,7 +378,7 @@ class ReferenceField:
         >>> xc.ReferenceField.builtin().max_degree
         360
         """
-        return self._harmonics.max_degree
+        return self._harmonics.max_degree if self._cut is None else self._cut
 
     @functools.cached_property
     def checksum(self) -> str:
@@ -305,12 +394,19 @@ class ReferenceField:
         """
         digest = hashlib.sha256(f"{self.ellipsoid} {self.radius!r}".encode())
         digest.update(b"" if self.w0 is None else repr(float(self.w0)).encode())
-        digest.update((self._harmonics.packed + 0.0).astype("<c8").tobytes())
+        # Coefficients that were computed differ in their last digits, so their recipe stands in.
+        given = min(self.max_degree, LAST_LONG_DEGREE) if self._is_rebuilt else self.max_degree
+        digest.update((self._harmonics.cut(given).packed + 0.0).astype("<c8").tobytes())
+        if self._is_rebuilt or self._cut is not None:
+            digest.update(f"rebuilt {self._is_rebuilt}, ellipsoidal to {self._cut}".encode())
         return digest.hexdigest()[:32]
 
     @property
     def degree_variances(self) -> Array:
         """The variance that each degree adds to the gravity anomaly in mGal², indexed by degree.
+
+        They hold on the Earth's surface, which is up to 21 km nearer the masses than the sphere of
+        the coefficients.
 
         Examples
         --------
@@ -318,13 +414,21 @@ class ReferenceField:
         >>> xc.ReferenceField.builtin(3).degree_variances.round()
         array([ 0.,  0.,  8., 34.])
         """
-        return self._as_gravity(self._harmonics.degree_variances * (self.radius / self.gm) ** 2)
+        variances = self._harmonics.degree_variances[: self.max_degree + 1].copy()
+        if self.max_degree > _LAST_ELLIPSOIDAL_DEGREE:
+            variances = self._on_the_surface(variances)
+        elif self.max_degree > _LAST_SPHERICAL_DEGREE:
+            surface = _WGS84.surface(_WGS84.solid(self._harmonics, self.radius)).degree_variances
+            high = slice(_LAST_SPHERICAL_DEGREE + 1, len(variances))
+            variances[high] = surface[high]
+        return self._as_gravity(variances * (self.radius / self.gm) ** 2)
 
     @property
     def error_degree_variances(self) -> Array:
         """The variance that each degree adds to the error of the gravity anomaly, in mGal².
 
-        They come from the sigmas of the coefficients, and are zero if the file has none.
+        They come from the sigmas of the coefficients, and are zero if the file has none. They too
+        hold on the Earth's surface.
 
         Examples
         --------
@@ -332,15 +436,24 @@ class ReferenceField:
         >>> round(float(xc.ReferenceField.builtin().error_degree_variances.sum() ** 0.5))
         8
         """
-        return self._as_gravity(self._error_variances)
+        return self._as_gravity(self._on_the_surface(self._error_variances))
+
+    @staticmethod
+    def _on_the_surface(variances: Array) -> Array:
+        gains = _WGS84.gain_of_variances(len(variances) - 1)
+        gains[: _LAST_SPHERICAL_DEGREE + 1] = 1.0
+        return np.asarray(variances * gains)
 
     def _as_gravity(self, variances: Array) -> Array:
-        # As GRAVSOFT does, the coefficients are taken to hold on the sphere R.
         degrees = np.arange(len(variances))
         return np.asarray(variances * ((degrees - 1) * 1e5 * self.gm / RADIUS**2) ** 2)
 
     def truncate(self, max_degree: int) -> "ReferenceField":
         """Drop the field's higher degrees.
+
+        Models beyond degree 360 are made in ellipsoidal harmonics, and a cut of their spherical
+        series would ring by tens of mGal near the poles. So from degree 360 up, it is their
+        ellipsoidal series that is cut.
 
         Parameters
         ----------
@@ -359,8 +472,25 @@ class ReferenceField:
         90
         """
         count = whole_number("max_degree", max_degree, 0, self.max_degree) + 1
-        harmonics = self._harmonics.filtered(np.ones(count))
-        return replace(self, _harmonics=harmonics, _error_variances=self._error_variances[:count])
+        if count == self.max_degree + 1:
+            return self
+        if LAST_LONG_DEGREE < count <= _LAST_ELLIPSOIDAL_DEGREE:
+            return self._cut_ellipsoidally(count - 1)
+        return self._cut_spherically(count - 1)
+
+    def _cut_spherically(self, degree: int) -> "ReferenceField":
+        return replace(
+            self,
+            _harmonics=self._harmonics.cut(degree),
+            _error_variances=self._error_variances[: degree + 1],
+            _cut=None,
+            _is_rebuilt=False,
+        )
+
+    def _cut_ellipsoidally(self, degree: int) -> "ReferenceField":
+        harmonics = _WGS84.cut(self._harmonics, self.radius, degree)
+        errors = self._error_variances[: degree + 1]
+        return replace(self, _harmonics=harmonics, _error_variances=errors, _cut=degree)
 
     def in_tide_system(self, tide_system: str) -> "ReferenceField":
         """Convert the field's coefficient C20 to another tide system.
@@ -390,9 +520,8 @@ class ReferenceField:
         packed = self._harmonics.packed.copy()
         change = TIDE_C20[wanted] - TIDE_C20[self.tide_system]
         packed[2] += change * self.gm / self.radius * np.sqrt(4 * np.pi)
-        return replace(
-            self, tide_system=wanted, _harmonics=SurfaceHarmonics(packed, self.max_degree)
-        )
+        harmonics = SurfaceHarmonics(packed, self._harmonics.max_degree)
+        return replace(self, tide_system=wanted, _harmonics=harmonics, _is_published=False)
 
     def evaluate(
         self, quantity: str | list[str], at: xr.Dataset, *, chunks: Chunks = None
@@ -424,17 +553,24 @@ class ReferenceField:
         labels = Labels(attrs, reduction.carriers, self._datum.attrs)
         return Request(quantity, at, chunks=chunks).evaluated(reduction.effect, labels)
 
+    def _effect(self, functionals: Functionals) -> Array:
+        potential = Potential(self._harmonics, self.radius, self.ellipsoid)
+        if LAST_LONG_DEGREE < self._harmonics.max_degree <= _LAST_ELLIPSOIDAL_DEGREE:
+            potential = NearGroundPotential(
+                self._harmonics, self.radius, self.ellipsoid, self.checksum
+            )
+        if self.w0 is None:
+            return potential(functionals)
+        excess = self.w0 - ELLIPSOIDS[self.ellipsoid].reference_normal_gravity_potential
+        return _above_level(potential, float(excess), functionals)
+
     @property
     def _reduction(self) -> Reduction:
-        effect: Any = Potential(self._harmonics, self.radius, self.ellipsoid)
-        if self.w0 is not None:
-            excess = self.w0 - ELLIPSOIDS[self.ellipsoid].reference_normal_gravity_potential
-            effect = functools.partial(_above_level, effect, float(excess))
         return Reduction(
             FIELD,
             self.checksum,
             self._description,
-            effect,
+            self._effect,
             resolution=180 / max(self.max_degree, 1),
             leftover=functools.partial(_largest_leftover, self.max_degree),
         )
@@ -456,8 +592,18 @@ class ReferenceField:
             "w0": self.w0,
             "epoch": self.epoch,
             "checksum": self.checksum,
+            "published": True if self._is_published else None,
             "error_degree_variances": self.error_degree_variances,
         }
+
+    def __dask_tokenize__(self) -> str:
+        return self.checksum
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        """A worker takes the short waves from its own copy of the package."""
+        if not self._is_rebuilt:
+            return super().__reduce_ex__(protocol)
+        return with_short_waves, (self._cut_spherically(LAST_LONG_DEGREE), self.max_degree)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, ReferenceField) and self.checksum == other.checksum
@@ -523,18 +669,15 @@ def _largest_leftover(max_degree: int, quantity: Quantity) -> float:
     return 10 * float(np.sqrt(potential @ quantity.power(n))) + 3.0 * quantity.is_geoid
 
 
-@functools.cache
-def _builtin(name: str) -> Coefficients:
-    """sample_data/make.py writes the file: C below the diagonal, S transposed above it."""
-    with (
-        resources.files(__package__).joinpath(f"{name.lower()}.npz").open("rb") as file,
-        np.load(file) as data,
-    ):
-        both = data["coefficients"].astype(float)
-        both[: len(data["low"]), : len(data["low"])] = data["low"]
-        sine = np.zeros_like(both)
-        sine[:, 1:] = np.triu(both, 1).T[:, :-1]
-        errors = data["error_variances"]
-    return Coefficients(
-        name, 3.986004415e14, 6378136.3, "tide_free", np.tril(both), sine, errors, None
+@functools.lru_cache(maxsize=2)
+def with_short_waves(long_waves: ReferenceField, max_degree: int) -> ReferenceField:
+    """EGM2008-rebuilt from its degrees up to 360, which hold all that its options change."""
+    # The error of gravity on the Earth's surface goes on at the variance that degree 360 has.
+    errors = np.full(rebuilt.LAST_DEGREE + 1, long_waves.error_degree_variances[-1])
+    errors[2:] /= long_waves._as_gravity(_WGS84.gain_of_variances(rebuilt.LAST_DEGREE))[2:]
+    errors[: LAST_LONG_DEGREE + 1] = long_waves._error_variances
+    harmonics = rebuilt.with_short_waves(long_waves._harmonics, long_waves.radius)
+    whole = replace(
+        long_waves, name=REBUILT, _harmonics=harmonics, _error_variances=errors, _is_rebuilt=True
     )
+    return whole.truncate(max_degree)

@@ -35,6 +35,7 @@ class Coefficients:
     sine: Array
     error_variances: Array  # Σ over the orders of σC² + σS²
     epoch: float | None
+    is_cut: bool = False  # whether the file went on to higher degrees
 
 
 def decimal_year(epoch: Any) -> float:
@@ -96,6 +97,7 @@ def read_icgem(
         values[1],
         (values[2] ** 2).sum(axis=1),
         body.epoch if body.varies else None,
+        is_cut=max_degree is not None and max_degree < (body.highest if last is None else last),
     )
 
 

@@ -1,9 +1,16 @@
 """What other folders may ask of a reference field, beyond its public methods."""
 
+import math
+from collections.abc import Collection, Mapping
+from typing import Any
+
 from xcolloc.data.conventions.reduction import Reduction
 from xcolloc.data.observed.datum import Datum
 from xcolloc.geometry import Array
-from xcolloc.reference.field import ReferenceField
+from xcolloc.reference.catalogue import BUILTIN_FIELDS, PUBLISHED, REBUILT
+from xcolloc.reference.field import ReferenceField, with_short_waves
+from xcolloc.reference.rebuilt import LAST_DEGREE, LAST_LONG_DEGREE
+from xcolloc.reference.transforms import SurfaceHarmonics
 
 
 def field_reduction(field: ReferenceField) -> Reduction:
@@ -16,6 +23,65 @@ def field_datum(field: ReferenceField) -> Datum:
     return field._datum
 
 
+def field_as_marked(field: ReferenceField, checksums: Collection[str]) -> ReferenceField:
+    """Releases cut high degrees spherically, and residuals of such a cut must still be restored."""
+    if field._cut is None or not checksums or field.checksum in checksums:
+        return field
+    released = field._cut_spherically(field._cut)
+    return released if released.checksum in checksums else field
+
+
 def field_coefficients(field: ReferenceField) -> tuple[Array, Array]:
-    """For storing: its packed complex coefficients, and their error variances by degree."""
+    """For storing: packed coefficients and error variances, less the short waves in the package."""
+    if field._is_rebuilt:
+        field = field._cut_spherically(LAST_LONG_DEGREE)
     return field._harmonics.packed, field._error_variances
+
+
+def has_plain_series(field: ReferenceField) -> bool:
+    """Whether its stored coefficients end at its degree, as formats 1 and 2 take for granted."""
+    return field._cut is None and not field._is_rebuilt
+
+
+def stored_field(about: Mapping[str, Any], packed: Array, error_variances: Array) -> ReferenceField:
+    """From its description, and from `field_coefficients`."""
+    degree, stored = about["max_degree"], (math.isqrt(8 * len(packed) + 1) - 3) // 2
+    is_rebuilt = about["name"] == REBUILT and stored == LAST_LONG_DEGREE <= degree
+    field = ReferenceField(
+        about["name"],
+        about["gm"],
+        about["radius"],
+        about["ellipsoid"],
+        None if about["tide_system"] == "unknown" else about["tide_system"],
+        bool(about["zero_degree"]),
+        about.get("epoch"),
+        SurfaceHarmonics(packed, stored),
+        error_variances,
+        about.get("w0"),
+        _cut=degree if stored > degree else None,
+    )
+    return with_short_waves(field, degree) if is_rebuilt else field
+
+
+def named_like(about: Mapping[str, Any]) -> ReferenceField | None:
+    """The field of that description's name and degree with its usual settings, if there is one.
+
+    A user's own file may have the name of a published model, and is no reason for a download.
+    """
+    name, degree = about["name"], about["max_degree"]
+    if name in PUBLISHED and about.get("published"):
+        return ReferenceField.named(name, degree, epoch=about.get("epoch"))
+    last = dict.fromkeys(BUILTIN_FIELDS, LAST_LONG_DEGREE) | {REBUILT: LAST_DEGREE}
+    return ReferenceField.named(name, degree) if degree <= last.get(name, -1) else None
+
+
+def is_named(field: ReferenceField) -> bool:
+    """Whether `named_like` gives it again."""
+    return field._is_published or field == named_like(field._description)
+
+
+def named_code(name: str, max_degree: int, epoch: float | None) -> str:
+    if name in BUILTIN_FIELDS:
+        return f"xc.ReferenceField.builtin({max_degree!r}, name={name!r})"
+    when = "" if epoch is None else f", epoch={epoch!r}"
+    return f"xc.ReferenceField.named({name!r}, {max_degree!r}{when})"

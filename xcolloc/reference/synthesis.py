@@ -42,12 +42,16 @@ class Potential:
         lat, radius = sites.lat, RADIUS + sites.height
         if self.ellipsoid is not None:
             lat, radius = geocentric(sites.lat, sites.height, self.ellipsoid)
-        lifts, total = np.log(radius / self.radius), np.zeros(len(sites))
+        total = np.zeros(len(sites))
         for part in quantity.parts:
-            rows = self._part(part, sites.lon, lat, lifts)
-            turn = np.radians(part.spin * part.azimuths(sites))
-            total += rows[0] * np.cos(turn) + rows[1] * np.sin(turn) if part.spin else rows[0]
+            total += self._along(part, sites.lon, lat, radius, part.azimuths(sites))
         return total * quantity.scale(sites, radius, self.ellipsoid or DEFAULT_ELLIPSOID)
+
+    def _along(self, part: Part, lon: Array, lat: Array, radius: Array, azimuth: Array) -> Array:
+        """One part at geocentric positions, in the direction that it is taken in."""
+        rows = self._part(part, lon, lat, np.log(radius / self.radius))
+        turn = np.radians(part.spin * azimuth)
+        return np.asarray(rows[0] * np.cos(turn) + rows[1] * np.sin(turn) if part.spin else rows[0])
 
     def _part(self, part: Part, lon: Array, lat: Array, lifts: Array) -> Array:
         degrees = np.arange(self.harmonics.max_degree + 1.0)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import ducc0
 import numpy as np
+import scipy.fft
 
 from xcolloc.geometry import Array
 from xcolloc.support.threads import thread_count
@@ -15,8 +16,8 @@ _ACCURACY = 1e-12
 @functools.lru_cache(maxsize=4)
 def degrees_and_orders(max_degree: int) -> tuple[Array, Array]:
     """Of packed coefficients, which run through the degrees of each order in turn."""
-    orders, degrees = np.triu_indices(max_degree + 1)
-    return degrees.astype(np.int32), orders.astype(np.int32)
+    numbers = np.arange(max_degree + 1, dtype=np.int32)
+    return np.concatenate([numbers[m:] for m in numbers]), np.repeat(numbers, numbers[::-1] + 1)
 
 
 def _normalisation(orders: Array) -> Array:
@@ -54,10 +55,39 @@ class SurfaceHarmonics:
     def filtered(self, factors: Array) -> "SurfaceHarmonics":
         """Times a factor for each degree, and cut off where the factors end."""
         last = min(len(factors) - 1, self.max_degree)
-        packed = self.packed
-        if last < self.max_degree:
-            packed = packed[degrees_and_orders(self.max_degree)[0] <= last]
-        return SurfaceHarmonics(packed * factors[degrees_and_orders(last)[0]], last)
+        return SurfaceHarmonics(self.cut(last).packed * factors[degrees_and_orders(last)[0]], last)
+
+    def cut(self, max_degree: int) -> "SurfaceHarmonics":
+        if max_degree >= self.max_degree:
+            return self
+        orders = [self.of_order(m)[: max_degree + 1 - m] for m in range(max_degree + 1)]
+        return SurfaceHarmonics(np.concatenate(orders), max_degree)
+
+    def padded(self, max_degree: int) -> "SurfaceHarmonics":
+        """A copy that goes on with zeros to a degree that is no lower."""
+        count = (max_degree + 1) * (max_degree + 2) // 2
+        return SurfaceHarmonics(np.zeros(count, dtype=complex), max_degree).with_low(self)
+
+    def with_low(self, low: "SurfaceHarmonics") -> "SurfaceHarmonics":
+        """With the coefficients of a shorter series in the place of its own."""
+        changed = SurfaceHarmonics(self.packed.copy(), self.max_degree)
+        for m in range(low.max_degree + 1):
+            changed.of_order(m)[: low.max_degree + 1 - m] = low.of_order(m)
+        return changed
+
+    def of_order(self, order: int) -> Array:
+        """A view of the coefficients of the degrees from `order` on."""
+        start = order * (2 * self.max_degree + 3 - order) // 2
+        return self.packed[start : start + self.max_degree + 1 - order]
+
+    def on_rings(self, colatitudes: Array, width: int) -> Array:
+        """Values at so many longitudes from 0. A colatitude, in radians, may go on over a pole."""
+        theta = np.abs((colatitudes + np.pi) % (2 * np.pi) - np.pi)
+        waves = ducc0.sht.alm2leg(
+            alm=self.packed[None], lmax=self.max_degree, theta=theta, nthreads=thread_count()
+        )[0]
+        waves[(colatitudes < 0) | (colatitudes > np.pi), 1::2] *= -1
+        return np.asarray(scipy.fft.irfft(waves, width, norm="forward", workers=thread_count()))
 
     @functools.cached_property
     def degree_variances(self) -> Array:

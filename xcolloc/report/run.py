@@ -23,11 +23,11 @@ from xcolloc.geometry import Array
 from xcolloc.pipeline.parameters import (
     PLAIN_PARAMETERS,
 )
-from xcolloc.pipeline.records import builtin_like
 from xcolloc.pipeline.reductions import steps_for
 from xcolloc.pipeline.settings import Settings
 from xcolloc.quantities import GRAVITY_KINDS
 from xcolloc.reference.field import ReferenceField
+from xcolloc.reference.interface import field_as_marked, named_like
 from xcolloc.terrain.model import Terrain
 from xcolloc.unaided.local_terrain import LocalTerrain
 from xcolloc.unaided.plan import applied, steps_of, stored_plan
@@ -132,7 +132,9 @@ def _reductions(
     if "checksum" not in wanted[FIELD]:
         reference = None
     elif reference is None:
-        reference = builtin_like(wanted[FIELD]["name"], wanted[FIELD]["max_degree"])
+        reference = named_like(wanted[FIELD])
+    elif isinstance(reference, ReferenceField):
+        reference = field_as_marked(reference, [wanted[FIELD]["checksum"]])
     terrain = terrain if wanted[TERRAIN] else None
     given = {step.kind: step.checksum for step in steps_for(reference, terrain)}
     for kind, description in wanted.items():

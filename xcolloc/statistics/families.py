@@ -18,6 +18,7 @@ from xcolloc.data.observed.observations import Observations
 from xcolloc.errors import CollocError
 from xcolloc.geometry import RADIUS, Array
 from xcolloc.quantities import ANOMALY
+from xcolloc.reference.rebuilt import LAST_LONG_DEGREE
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,10 @@ class Unknown:
 
 # The priors and bounds in this module are assumed, and are wide enough for data to overrule them.
 _VARIANCE = Unknown(400.0, 30.0, 1e-20, 1e20)
+# The factor on a field's errors above degree 360. Where the field knew no gravity, as in
+# Antarctica, the whole signal is missing there, which is a hundred times as much.
+_SHORT_WAVE_ERRORS = Unknown(1.0, 1.5, 1e-3, 1e4)
+_CURRENTS = Unknown(1.0, 1.5, 1e-3, 1e3)
 _FIXED = {TscherningRapp: ("b", "taper"), Markov: ("order",)}
 _HIGHEST_CUT = 2190
 # Metres below the lowest site. Assumed: a shallower sphere would follow the noise.
@@ -54,14 +59,18 @@ def _depth(shallowest: float) -> Unknown:
 class RealField:
     """What is known of residuals that are surely the Earth's, and matters where data say little.
 
-    `long_waves` are gravity degree variances that are added to the reference field's errors.
+    The arrays are gravity degree variances that are added to the reference field's errors:
+    `long_waves` as they are, and `currents` times a factor that is fitted. `water_depth` is metres.
     """
 
     long_waves: Array | None = None
+    currents: Array | None = None
+    water_depth: float = 0.0
 
     def variance_above(self, degree: int) -> Unknown:
         """The global model's variance is a mean, which mountains raise far above the usual."""
         usual = TscherningRapp().above(degree).variance(ANOMALY.name) / 2
+        usual *= math.exp(-2 * self.water_depth * max(degree - LAST_LONG_DEGREE, 0) / RADIUS)
         return replace(_VARIANCE, typical=usual, spread=1.0)
 
 
@@ -81,6 +90,8 @@ class Family:
         self._kind, self._errors, self._fixed = kind, field_errors, fixed
         self._has_taper, self._has_cut, self._steepness = False, False, 2
         self._has_scale, self._base = False, 0.0
+        # Degree variances that are added to the field's errors, each with a factor of its own.
+        self._added: dict[str, Array] = {}
         allowed = _FIXED.get(kind, ()) if isinstance(kind, type) else ()
         if unknown := [name for name in fixed if name not in allowed]:
             raise CollocError(
@@ -114,6 +125,33 @@ class Family:
         elif field_errors[2:].any():
             self.unknowns.append(Unknown(1.0, 1.5, 1e-4, 1e6))
             self._has_scale = True
+        if field_errors is not None:
+            self._add_bands(field_errors, real)
+
+    def _add_bands(self, errors: Array, real: RealField | None) -> None:
+        """A field's long waves come from satellites, and its short ones from surveys or none."""
+        is_short = np.arange(len(errors)) > LAST_LONG_DEGREE
+        if is_short.any():
+            self._errors = errors[~is_short]
+            self._added["short waves"] = errors * is_short
+            self.unknowns.append(_SHORT_WAVE_ERRORS)
+        if real is not None and real.currents is not None:
+            self._added["currents"] = real.currents
+            self.unknowns.append(_CURRENTS)
+
+    @property
+    def long_wave_errors(self) -> Array | None:
+        """Those of the reference field's error degree variances that its error scale multiplies."""
+        return self._errors
+
+    def factors(self, logarithms: Array) -> dict[str, float]:
+        """Of the added degree variances, by their names."""
+        own = np.exp(logarithms[2 + self._has_scale :]).tolist()
+        return dict(zip(self._added, own, strict=False))
+
+    def without_long_wave_errors(self, logarithms: Array) -> Model:
+        assert self._errors is not None and self._has_scale
+        return self.with_errors(0 * self._errors).model(np.delete(logarithms, 2))
 
     @property
     def has_error_scale(self) -> bool:
@@ -218,7 +256,8 @@ class Family:
         if issubclass(self._kind, SingleQuantityModel):
             model: Model = self._kind(variance, length, **self._fixed)
             return model
-        cut = more[1] if self._has_cut else 1.0 if self._errors is None else len(self._errors) - 1.0
+        errors = [] if self._errors is None else [self._errors, *self._added.values()]
+        cut = more[1] if self._has_cut else max(map(len, errors), default=2) - 1.0
         fixed = self._fixed | ({"taper": max(more.pop(), 1.05 * cut)} if self._has_taper else {})
         s = max(ratio_at(length), math.exp(-_DEEPEST_DAMPING / max(cut, 1.0)))
         degrees, widths, variances = sampled_spectrum(self._harmonic(1.0, s, fixed))
@@ -228,9 +267,12 @@ class Family:
         )
         whole = replace(whole, base_height=self._base)
         if self._errors is not None:
-            known = 0.0 if self._long_waves is None else self._long_waves
+            low = np.zeros(round(cut) + 1)
+            low[: len(self._errors)] = self._errors * (more[0] if self._has_scale else 1.0)
+            for name, factor in self.factors(logarithms).items():
+                low += factor * self._added[name]
             return with_low_degrees(
-                whole, self._errors * (more[0] if self._has_scale else 1.0) + known
+                whole, low if self._long_waves is None else low + self._long_waves
             )
         if not self._has_cut:
             return whole
@@ -257,7 +299,7 @@ class GivenModel(Family):
 
     def __init__(self, model: Model) -> None:
         self._model, self._kind, self._has_cut, self.unknowns = model, type(model), False, []
-        self._has_scale = False
+        self._has_scale, self._added = False, {}
 
     def tapered(self, logarithms: Array) -> None:
         return None

@@ -89,12 +89,12 @@ def fit_model(
         logarithms, of_noise = _by_empirical_function(family, sample, design_of, options)
     else:
         with progress_bar(None, "fitting", runner.progress) as bar:
-            if field_errors is not None and family.has_error_scale and np.ptp(sample.sites.height):
+            if family.has_error_scale and np.ptp(sample.sites.height):
                 level = [[levelled(patch, sample) for patch in each] for each in groups]
                 first = _Search(noise, prepared(level, design_of), bar.update, options.robust)
                 first.fit(family)
                 wide = levelled(sample_of(runner, pieces, rows)[0], sample)
-                family = family.with_errors(first.errors_in(wide, field_errors, design_of))
+                family = family.with_errors(first.errors_in(wide, design_of))
             search = _Search(noise, prepared(groups, design_of), bar.update, options.robust)
             search.fit(family)
             if search.family.raised(search.logarithms, _ANY_HEIGHT):
@@ -152,12 +152,12 @@ class _Search:
     def errors_in(
         self,
         wide: Observations,
-        published: Array,
         design_of: Callable[[Observations], DesignMatrix],
     ) -> Array:
         """The reference field's error degree variances, as these rows' long waves show them."""
-        exact = self.family.with_errors(0 * published).model(self.logarithms[:2])
-        assert isinstance(exact, CovarianceModel)
+        exact = self.family.without_long_wave_errors(self.logarithms)
+        published = self.family.long_wave_errors
+        assert isinstance(exact, CovarianceModel) and published is not None
         return fitted_errors(
             exact, published, self._noise.applied_to(wide, self.of_noise), design_of
         )

@@ -57,7 +57,10 @@ def fit_what_is_unknown(
             long_waves = rules.sea_level_variances(len(errors) - 1)
         lowest = Target(work.target).lowest
         options = FitOptions(
-            noise=wanted, robust=True, real=RealField(long_waves), lowest_target=lowest
+            noise=wanted,
+            robust=True,
+            real=RealField(long_waves, None, 0.0 if survey.on("ground", "aircraft") else 4000.0),
+            lowest_target=lowest,
         )
         options = options if model is None else dataclasses.replace(options, kind=model)
         model, noises = problem.fit(options, _around(target, problem))

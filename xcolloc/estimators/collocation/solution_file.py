@@ -33,8 +33,7 @@ from xcolloc.pipeline.parameters import (
 from xcolloc.pipeline.reductions import Reductions, steps_for
 from xcolloc.quantities import Functionals, quantity_named
 from xcolloc.reference.field import ReferenceField
-from xcolloc.reference.interface import field_coefficients
-from xcolloc.reference.transforms import SurfaceHarmonics
+from xcolloc.reference.interface import field_coefficients, has_plain_series, stored_field
 from xcolloc.support.files import PathLike, atomic
 from xcolloc.terrain.interface import terrain_reduction
 from xcolloc.terrain.model import Terrain
@@ -151,6 +150,8 @@ def write_solution(stored: SolutionInputs, path: PathLike) -> None:
         attrs[FORMAT] = 2
     with atomic(path) as temporary:
         ds = with_format(xr.Dataset(variables, stored.carriers, attrs))
+        if stored.field is not None and not has_plain_series(stored.field):
+            ds.attrs[FORMAT] = 3
         ds.to_netcdf(temporary, engine="netcdf4")
 
 
@@ -233,15 +234,4 @@ def _stored(ds: xr.Dataset) -> SolutionInputs:
 
 def _field(about: dict[str, Any], arrays: dict[str, Any]) -> ReferenceField:
     packed = arrays["reference_real"] + 1j * arrays["reference_imaginary"]
-    return ReferenceField(
-        about["name"],
-        about["gm"],
-        about["radius"],
-        about["ellipsoid"],
-        None if about["tide_system"] == "unknown" else about["tide_system"],
-        bool(about["zero_degree"]),
-        about.get("epoch"),
-        SurfaceHarmonics(packed, about["max_degree"]),
-        arrays["reference_error_variance"],
-        about.get("w0"),
-    )
+    return stored_field(about, packed, arrays["reference_error_variance"])

@@ -10,12 +10,13 @@ from xcolloc.data.results.request import Request
 from xcolloc.errors import CollocError
 from xcolloc.estimators.collocation.predict import solve
 from xcolloc.pipeline.parameters import ArcBias, Bias, HeightTrend, Parameter
-from xcolloc.pipeline.records import builtin_code, builtin_like
 from xcolloc.pipeline.settings import Cap, Settings
 from xcolloc.quantities import ANOMALY, GRAVITY_KINDS, quantity_named
 from xcolloc.reference.field import ReferenceField
+from xcolloc.reference.interface import is_named, named_code, named_like
 from xcolloc.terrain.interface import terrain_reduction
 from xcolloc.terrain.model import Terrain
+from xcolloc.unaided.ground import Placement
 from xcolloc.unaided.steps.base import Step, Work, keywords, with_settings
 
 
@@ -26,21 +27,23 @@ class UseReference(Step):
     name: str | None = None
     max_degree: int = 0
     checksum: str | None = None
-    is_builtin: bool = False
+    is_named: bool = False
+    epoch: float | None = None
     given: ReferenceField | None = field(default=None, compare=False, repr=False)
 
     @classmethod
     def of(cls, given: ReferenceField | None) -> "UseReference":
         if given is None:
             return cls()
-        is_builtin = given == builtin_like(given.name, given.max_degree)
-        return cls(given.name, given.max_degree, given.checksum, is_builtin, given)
+        return cls(
+            given.name, given.max_degree, given.checksum, is_named(given), given.epoch, given
+        )
 
     def supplied(self, given: ReferenceField | None) -> "UseReference":
-        """With the field at hand: the one given now, or earlier, or the built-in one."""
+        """With the field at hand: the one given now, or earlier, or that of its name."""
         given = self.given if given is None else given
-        if given is None and self.name is not None:
-            given = builtin_like(self.name, self.max_degree)
+        if given is None and self.is_named:
+            given = named_like(vars(self) | {"published": True})
         checksum = None if given is None else given.checksum
         _require_same("reference field", "reference", self.checksum, checksum)
         return replace(self, given=given)
@@ -56,8 +59,8 @@ class UseReference(Step):
     def code(self) -> list[str]:
         if self.name is None:
             return ["reference = None"]
-        if self.is_builtin:
-            return [f"reference = {builtin_code(self.name, self.max_degree)}"]
+        if self.is_named:
+            return [f"reference = {named_code(self.name, self.max_degree, self.epoch)}"]
         return [f"# reference is the field that was given, {self.name!r}"]
 
 
@@ -114,9 +117,9 @@ def _require_same(noun: str, keyword: str, planned: str | None, given: str | Non
 class UseParameters(Step):
     parameters: tuple[Parameter, ...] = ()
 
-    @property
-    def needs_ground(self) -> bool:
-        return any(isinstance(each, HeightTrend) for each in self.parameters)
+    def holds_for(self, placement: Placement) -> bool:
+        has_trend = any(isinstance(each, HeightTrend) for each in self.parameters)
+        return placement.may_be_on_ground or not has_trend
 
     def apply(self, work: Work) -> Work:
         return with_settings(work, parameters=self.parameters)

@@ -1,0 +1,137 @@
+"""A series of high degree, summed on rings of a fixed lattice and interpolated between its nodes.
+
+Only the rings near the sites are summed, and they are kept, so a survey pays for its own latitudes
+once. The lattice does not depend on the sites, and so neither does any value.
+"""
+
+import functools
+import math
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.fft
+
+from xcolloc.data.observed.observations import groups_of
+from xcolloc.geometry import Array
+from xcolloc.reference.transforms import SurfaceHarmonics
+from xcolloc.support.compiled import compiled
+from xcolloc.support.threads import batches, map_threads
+
+# The nodes are twice as dense as the series needs. A windowed sinc over so many to each side then
+# interpolates to 1e-8.
+_REACH = 12
+_RINGS_A_STRIP = 16
+_RINGS_AT_ONCE = 512
+_MOST_BYTES_KEPT = 400e6
+
+# A name that no other series has, and what makes the series if its rings are not at hand.
+Series = tuple[Hashable, Callable[[], SurfaceHarmonics]]
+
+_strips: OrderedDict[Hashable, Array] = OrderedDict()
+_summing = threading.Lock()
+
+
+@dataclass(frozen=True)
+class Lattice:
+    max_degree: int
+
+    @property
+    def _ring_step(self) -> float:
+        return np.pi / (2 * self.max_degree + 2)
+
+    @functools.cached_property
+    def _width(self) -> int:
+        return int(scipy.fft.next_fast_len(4 * self.max_degree + 4, real=True))
+
+    def weighted_sum(
+        self, series: Sequence[Series], weights: Array, lon: Array, lat: Array
+    ) -> Array:
+        """Of the series at each site, which has a row of weights."""
+        rows, columns = np.radians(90 - lat) / self._ring_step, lon % 360 * self._width / 360
+        band_height = max(_RINGS_AT_ONCE // len(series), 8 * _RINGS_A_STRIP)
+        values = np.empty(len(lon))
+        for band in groups_of((rows // band_height).astype(np.int64)):
+            # Neighbours, taken one after another, find their nodes in the processor's cache.
+            band = band[np.lexsort([rows[band], columns[band] // 64])]
+            values[band] = self._in_band(series, weights[band], rows[band], columns[band])
+        return values
+
+    def _in_band(
+        self, series: Sequence[Series], weights: Array, rows: Array, columns: Array
+    ) -> Array:
+        tops = np.unique(rows.astype(np.int64)) + 1 - _REACH
+        needed = np.unique((tops[:, None] + np.arange(2 * _REACH)) // _RINGS_A_STRIP)
+        nodes = np.empty((len(series), len(needed), _RINGS_A_STRIP, self._width))
+        for k, each in enumerate(series):
+            nodes[k] = self._strips_of(each, needed.tolist())
+        rings = nodes.reshape(len(series), -1, self._width)
+        # Strips that no site needs are left out, so each site's rows move up.
+        strips = (rows // _RINGS_A_STRIP).astype(np.int64)
+        rows = rows + _RINGS_A_STRIP * (np.searchsorted(needed, strips) - strips)
+        values = np.empty(len(rows))
+
+        def fill(some: slice) -> None:
+            room = np.empty((2, 2 * _REACH))
+            _interpolate(values[some], rings, weights[some], rows[some], columns[some], room)
+
+        map_threads(fill, batches(len(rows), 20_000))
+        return values
+
+    def _strips_of(self, series: Series, numbers: list[int]) -> list[Array]:
+        name, make = series
+        with _summing:
+            if missing := [k for k in numbers if (name, k) not in _strips]:
+                rings = np.add.outer(_RINGS_A_STRIP * np.array(missing), np.arange(_RINGS_A_STRIP))
+                values = make().on_rings(rings.ravel() * self._ring_step, self._width)
+                for k, strip in zip(missing, np.split(values, len(missing)), strict=True):
+                    _strips[name, k] = strip.copy()
+            for k in numbers:
+                _strips.move_to_end((name, k))
+            found = [_strips[name, k] for k in numbers]
+            kept = sum(strip.nbytes for strip in _strips.values())
+            while kept > _MOST_BYTES_KEPT:
+                kept -= _strips.popitem(last=False)[1].nbytes
+        return found
+
+
+@compiled
+def _fill_kernel(taps: Array, fraction: float) -> None:
+    total, sine = 0.0, math.sin(math.pi * fraction)
+    for k in range(2 * _REACH):
+        x = fraction + (_REACH - 1 - k)
+        window = math.exp(math.pi / 2 * (math.sqrt(max(_REACH**2 - x * x, 0.0)) - _REACH))
+        sign = 1.0 if (_REACH - 1 - k) % 2 == 0 else -1.0
+        taps[k] = 1.0 if abs(x) < 1e-9 else sign * sine / (math.pi * x) * window
+        total += taps[k]
+    for k in range(2 * _REACH):
+        taps[k] /= total
+
+
+@compiled
+def _interpolate(
+    out: Array, nodes: Array, weights: Array, rows: Array, columns: Array, room: Array
+) -> None:
+    """`nodes` is indexed by series, ring and longitude. `rows` and `columns` are in steps."""
+    down, across, width = room[0], room[1], nodes.shape[2]
+    for site in range(len(out)):
+        top, left = int(rows[site]), int(columns[site])
+        _fill_kernel(down, rows[site] - top)
+        _fill_kernel(across, columns[site] - left)
+        top, left = top + 1 - _REACH, left + 1 - _REACH
+        is_inside = left >= 0 and left + 2 * _REACH <= width
+        total = 0.0
+        for series in range(len(nodes)):
+            for i in range(2 * _REACH):
+                ring, along = nodes[series, top + i], 0.0
+                if is_inside:
+                    near = ring[left:]
+                    for j in range(2 * _REACH):
+                        along += across[j] * near[j]
+                else:
+                    for j in range(2 * _REACH):
+                        along += across[j] * ring[(left + j) % width]
+                total += weights[site, series] * down[i] * along
+        out[site] = total
