@@ -1,11 +1,14 @@
-"""Legendre series and their derivatives in t = cos ψ, by Clenshaw's sum."""
+"""Legendre series and their derivatives in t = cos ψ."""
+
+from collections.abc import Sequence
 
 import numpy as np
 
 from xcolloc.geometry import Array
-from xcolloc.support.compiled import compiled
+from xcolloc.support.compiled import compiled, inlined
 
-_BLOCK = 128
+# So many distances and so many degrees are worked on together, and fit the fastest cache.
+_BLOCK, _RUN = 128, 8
 
 
 def derivative_at_one(degrees: Array, order: int) -> Array:
@@ -18,40 +21,70 @@ def derivative_at_one(degrees: Array, order: int) -> Array:
 
 def legendre_sum(coefficients: Array, squared_chord: Array, order: int = 0) -> Array:
     """Σ coefficients[n] · dᵏPn/dtᵏ at t = 1 − squared_chord / 2, for k = `order`."""
-    degrees = np.arange(order, len(coefficients), dtype=float)
-    scaled = coefficients[order:] * derivative_at_one(degrees, order)
-    sums = np.empty(len(squared_chord))
+    return np.asarray(legendre_sums([coefficients], squared_chord, order)[0])
+
+
+def legendre_sums(series: Sequence[Array], squared_chord: Array, order: int = 0) -> Array:
+    """A row for each of several series, which share the work of making the polynomials."""
+    lengths = np.array([max(len(each) - order, 0) for each in series])
+    scaled = np.zeros((len(series), -(-lengths.max() // _RUN) * _RUN))
+    for row, each, length in zip(scaled, series, lengths, strict=True):
+        row[:length] = each[order:]
+    scaled *= derivative_at_one(np.arange(scaled.shape[1], dtype=float) + order, order)
+    sums = np.empty((len(series), len(squared_chord)))
     far = squared_chord > 2
-    sums[~far] = _clenshaw(scaled, squared_chord[~far] / 2, order)
+    sums[:, ~far] = _gegenbauer_sums(scaled, lengths, squared_chord[~far] / 2, order)
     if far.any():
-        scaled[1::2] *= -1
-        sums[far] = _clenshaw(scaled, 2 - squared_chord[far] / 2, order)
+        scaled[:, 1::2] *= -1
+        sums[:, far] = _gegenbauer_sums(scaled, lengths, 2 - squared_chord[far] / 2, order)
     return sums
 
 
 @compiled
-def _clenshaw(coefficients: Array, versine: Array, order: int) -> Array:
-    """Sums Gegenbauer polynomials scaled to 1 at t = 1.
+def _gegenbauer_sums(coefficients: Array, lengths: Array, versine: Array, order: int) -> Array:
+    """Of polynomials that are scaled to 1 at t = 1.
 
     The recurrence runs on differences and on 1 − t (Reinsch's form): in t itself, round-off would
     cost eight digits at the short distances that matter most.
     """
-    sums = np.empty(len(versine))
-    total, step, y = np.empty(_BLOCK), np.empty(_BLOCK), np.zeros(_BLOCK)
+    sums, totals = np.empty((len(lengths), len(versine))), np.empty((len(lengths), _BLOCK))
+    now, step, y = np.empty(_BLOCK), np.empty(_BLOCK), np.empty(_BLOCK)
+    run = np.empty(_RUN * _BLOCK)
     for start in range(0, len(versine), _BLOCK):
         count = min(_BLOCK, len(versine) - start)
-        for j in range(_BLOCK):
-            total[j] = step[j] = 0.0
-            y[j] = versine[start + min(j, count - 1)]
-        for m in range(len(coefficients) - 1, -1, -1):
-            beta = m / (m + 2.0 * order + 1.0)
-            alpha, coefficient = 1.0 + beta, coefficients[m]
-            for j in range(_BLOCK):
-                step[j] += coefficient - alpha * y[j] * total[j]
-                total[j] = step[j] + beta * total[j]
-        for j in range(count):
-            sums[start + j] = total[j]
+        now[:], step[:], y[:], totals[:] = 1.0, 0.0, 0.0, 0.0
+        y[:count] = versine[start : start + count]
+        for first in range(0, coefficients.shape[1], _RUN):
+            _next_polynomials(run, now, step, y, first, order)
+            for row in range(len(lengths)):
+                if first < lengths[row]:
+                    _add_terms(totals[row], coefficients[row, first : first + _RUN], run)
+        sums[:, start : start + count] = totals[:, :count]
     return sums
+
+
+@inlined
+def _next_polynomials(run: Array, now: Array, step: Array, y: Array, first: int, order: int) -> None:
+    for k in range(0, _RUN, 2):
+        beta = (first + k) / (first + k + 2.0 * order + 1.0)
+        next_beta = (first + k + 1) / (first + k + 2.0 * order + 2.0)
+        even, odd = run[k * _BLOCK :], run[(k + 1) * _BLOCK :]
+        for j in range(_BLOCK):
+            value, versine = now[j], y[j]
+            change = beta * step[j] - (1.0 + beta) * versine * value
+            following = value + change
+            change = next_beta * change - (1.0 + next_beta) * versine * following
+            even[j], odd[j], now[j], step[j] = value, following, following + change, change
+
+
+@inlined
+def _add_terms(total: Array, coefficients: Array, run: Array) -> None:
+    """Written out, so that the coefficients stay in registers."""
+    a, b, c, d, e, f, g, h = coefficients
+    for j in range(_BLOCK):
+        low = a * run[j] + b * run[j + _BLOCK] + c * run[j + 2 * _BLOCK] + d * run[j + 3 * _BLOCK]
+        high = e * run[j + 4 * _BLOCK] + f * run[j + 5 * _BLOCK] + g * run[j + 6 * _BLOCK]
+        total[j] += low + (high + h * run[j + 7 * _BLOCK])
 
 
 @compiled

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import j1
 
 from xcolloc.covariance.engine.closed_sums import Rational, closed_sum
-from xcolloc.covariance.engine.legendre import derivative_at_one, legendre_sum
+from xcolloc.covariance.engine.legendre import derivative_at_one, legendre_sums
 from xcolloc.errors import CollocError
 from xcolloc.geometry import RADIUS, Array
 from xcolloc.support.limits import MAX_SERIES_DEGREE
@@ -144,10 +144,11 @@ class Series:
         if rational is not None:
             coefficients -= damped(rational.pieces(degrees).sum(axis=0), degrees, rational.decay)
             sums += closed_sum(rational, lifts, squared_chord, self.order)
-        for row, lift, length in zip(sums, lifts, lengths, strict=True):
-            terms = damped(coefficients[:length], degrees[:length], lift)
-            row += legendre_sum(terms, squared_chord, self.order)
-        return sums
+        terms = [
+            damped(coefficients[:length], degrees[:length], lift)
+            for lift, length in zip(lifts, lengths, strict=True)
+        ]
+        return sums + legendre_sums(terms, squared_chord, self.order)
 
     def _irregular_degrees(self) -> int:
         return max(self.spectrum._listed_degrees(), self.filter.first, 3)
