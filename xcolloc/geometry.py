@@ -15,6 +15,8 @@ Index = Array | slice
 RADIUS = 6_371_000.0
 GRAVITATIONAL_CONSTANT = 6.6743e-11
 HIGHEST_TERRAIN = 9_000.0
+# Satellites know a global field's waves up to about this degree, and surveys those beyond it.
+LAST_LONG_DEGREE = 360
 METRES_PER_DEGREE = RADIUS * np.pi / 180
 BLUR_OF_A_DEGREE = 24
 

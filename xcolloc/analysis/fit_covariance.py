@@ -99,7 +99,7 @@ def fit_covariance(
         raise CollocError(
             f"model is {model!r}; give the class of a model, such as xc.TscherningRapp."
         )
-    fitted, noise = problem.fit(FitOptions(model, method, wanted, robust, fixed=fixed))
+    fitted, noise, _ = problem.fit(FitOptions(model, method, wanted, robust, fixed=fixed))
     if not fit_noise:
         return fitted
     return fitted, {name: each if is_shared(each) else each.white for name, each in noise.items()}

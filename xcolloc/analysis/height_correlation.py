@@ -76,7 +76,7 @@ def height_correlation(
     parameters = [Bias(), HeightTrend()]
     if not data.has_noise:
         unknown = Problem(ds, reference, only=_GRAVITY, parameters=parameters)
-        noise = unknown.fit(FitOptions(noise=NoiseToFit(tuple(range(len(data.sources))))))[1]
+        noise = unknown.fit(FitOptions(noise=NoiseToFit(tuple(range(len(data.sources)))))).noises
         for source in (source for source in data.sources if not source.has_noise):
             ds = declare(ds, source.name, noise=noise[source.name].white)
     problem = Problem(ds, reference, only=_GRAVITY, parameters=parameters)

@@ -9,7 +9,7 @@ from typing import Any
 import xarray as xr
 
 from xcolloc.covariance.model import CovarianceModel, Model
-from xcolloc.geometry import Array, Sites
+from xcolloc.geometry import LAST_LONG_DEGREE, Array, Sites
 from xcolloc.quantities import Quantity
 
 
@@ -36,6 +36,14 @@ def potential_variances(model: CovarianceModel, degrees: Array) -> Array:
 def listed_degrees(model: CovarianceModel) -> int:
     """How many of the first degrees come from a list and not from a rule."""
     return model._listed_degrees()
+
+
+def last_long_degree(model: CovarianceModel) -> int:
+    """Of those low degrees that are alike everywhere; 0 if it has none.
+
+    What a reference field lacks above degree 360 is as local as the signal beyond it.
+    """
+    return min(max(len(model.low_degrees) - 1, 0), LAST_LONG_DEGREE)
 
 
 def with_low_degrees(model: CovarianceModel, gravity_variances: Array) -> CovarianceModel:

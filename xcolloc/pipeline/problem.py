@@ -15,7 +15,7 @@ from xcolloc.covariance.interface import (
 )
 from xcolloc.covariance.model import Model, checked_model
 from xcolloc.data.conventions.metadata import MODEL, global_attrs
-from xcolloc.data.conventions.noise import Noise, scaled_noise
+from xcolloc.data.conventions.noise import scaled_noise
 from xcolloc.data.conventions.reduction import FIELD
 from xcolloc.data.conventions.variables import value_factor
 from xcolloc.data.observed.observations import Observations, nothing_usable
@@ -33,7 +33,7 @@ from xcolloc.pipeline.tiling import Tiling
 from xcolloc.pipeline.whole_arcs import with_places_along_arcs
 from xcolloc.quantities import Quantity
 from xcolloc.reference.field import ReferenceField
-from xcolloc.statistics.fitting import FitOptions, fit_model
+from xcolloc.statistics.fitting import FitOptions, Fitted, fit_model
 from xcolloc.statistics.patches import sample_of
 from xcolloc.statistics.whole_field import is_whole_field, lacks_long_waves
 from xcolloc.support.progress import Progress
@@ -107,7 +107,7 @@ class Problem:
         self.data.require_noise()
         if covariance is None or isinstance(covariance, AlreadyFitted):
             self.model = (
-                self.fit(FitOptions(robust=robust, lowest_target=self.lowest_target))[0]
+                self.fit(FitOptions(robust=robust, lowest_target=self.lowest_target)).model
                 if covariance is None
                 else covariance.model
             )
@@ -161,14 +161,14 @@ class Problem:
         roughest = max(each.radial_power for each in self.data.quantities)
         return any(each.radial_power < roughest for each in wanted)
 
-    def fit(self, options: FitOptions, area: Box | None = None) -> tuple[Model, dict[str, Noise]]:
+    def fit(self, options: FitOptions, area: Box | None = None) -> Fitted:
         """To all the data, or to those in an area. The noise is in each variable's own unit."""
         data, pieces, rows = self.data, self.local_pieces, self.data.row_count
         if area is not None:
             pieces = self.runner.map("area", _within, [(piece, tuple(area)) for piece in pieces])
             sample = self.density.sample
             rows = max(round(area.holds(sample.lon, sample.lat).sum() / self.density.rate), 1)
-        model, noise = fit_model(
+        fitted = fit_model(
             self.runner,
             pieces,
             rows,
@@ -178,7 +178,8 @@ class Problem:
             options,
         )
         factors = {s.name: value_factor(data.dataset, s.name, s.quantity) for s in data.sources}
-        return model, {name: scaled_noise(each, 1 / factors[name]) for name, each in noise.items()}
+        noises = {name: scaled_noise(each, 1 / factors[name]) for name, each in fitted.noises.items()}
+        return fitted._replace(noises=noises)
 
     def carriers(self) -> dict[str, xr.Variable]:
         carriers = self.reductions.carriers()

@@ -15,7 +15,7 @@ from xcolloc.data.results.request import Labels, Request
 from xcolloc.data.results.target import Chunks
 from xcolloc.ellipsoids import ELLIPSOIDS, TIDE_C20, ellipsoid_name, normal_zonals, tide_system_name
 from xcolloc.errors import CollocError, one_of, positive, whole_number
-from xcolloc.geometry import RADIUS, Array
+from xcolloc.geometry import LAST_LONG_DEGREE, RADIUS, Array
 from xcolloc.quantities import ANOMALY, GEOID, Functionals, Quantity
 from xcolloc.reference import rebuilt
 from xcolloc.reference.catalogue import (
@@ -30,7 +30,6 @@ from xcolloc.reference.catalogue import (
 from xcolloc.reference.ellipsoidal import Spheroid
 from xcolloc.reference.icgem import Coefficients, read_icgem
 from xcolloc.reference.near_ground import NearGroundPotential
-from xcolloc.reference.rebuilt import LAST_LONG_DEGREE
 from xcolloc.reference.synthesis import Potential
 from xcolloc.reference.transforms import SurfaceHarmonics, degrees_and_orders
 from xcolloc.support.files import PathLike

@@ -6,10 +6,10 @@ from typing import Any
 
 from xcolloc.data.conventions.reduction import Reduction
 from xcolloc.data.observed.datum import Datum
-from xcolloc.geometry import Array
+from xcolloc.geometry import LAST_LONG_DEGREE, Array
 from xcolloc.reference.catalogue import BUILTIN_FIELDS, PUBLISHED, REBUILT
 from xcolloc.reference.field import ReferenceField, with_short_waves
-from xcolloc.reference.rebuilt import LAST_DEGREE, LAST_LONG_DEGREE
+from xcolloc.reference.rebuilt import LAST_DEGREE
 from xcolloc.reference.transforms import SurfaceHarmonics
 
 

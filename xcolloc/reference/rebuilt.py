@@ -8,12 +8,11 @@ from importlib import resources
 
 import numpy as np
 
-from xcolloc.geometry import RADIUS, Array
+from xcolloc.geometry import LAST_LONG_DEGREE, RADIUS, Array
 from xcolloc.reference.ellipsoidal import Spheroid
 from xcolloc.reference.transforms import SurfaceHarmonics, degrees_and_orders
 
 FILE = "egm2008_rebuilt.npz"
-LAST_LONG_DEGREE = 360
 LAST_ELLIPSOIDAL_DEGREE, LAST_DEGREE = 2159, 2190
 
 

@@ -22,6 +22,7 @@ import numpy as np
 from xcolloc.covariance.engine.propagation import Expansion
 from xcolloc.covariance.interface import (
     distance_to_fall,
+    last_long_degree,
     listed_degrees,
     own_quantity,
     potential_variances,
@@ -50,10 +51,11 @@ class SplitModel:
         """`window` is the width in degrees of the data that are asked; no longer wave is seen."""
         if not isinstance(model, CovarianceModel):
             return cls(model, None)
-        last = len(model.low_degrees) - 1 if model.low_degrees else _last_ragged_degree(model)
+        last = last_long_degree(model) if model.low_degrees else _last_ragged_degree(model)
         last = last or int(min(180 / window, 10_000))
         low = model.degree_variances(last, POTENTIAL.name)
-        if not potential_variances(model.above(last), np.array([last + 1.0, 2.0 * last + 2])).any():
+        beyond = np.array([last + 1.0, 2.0 * last + 2, len(model.low_degrees) + 1])
+        if not potential_variances(model.above(last), beyond).any():
             return cls(model, None)
         if not low.any():
             return cls(model.above(last), None)

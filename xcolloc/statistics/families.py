@@ -11,14 +11,13 @@ import numpy as np
 from xcolloc.covariance.engine.series import sampled_spectrum
 from xcolloc.covariance.interface import with_low_degrees
 from xcolloc.covariance.model import CovarianceModel, Model
-from xcolloc.covariance.potential_models import Dirichlet, Kaula, Tscherning1970
+from xcolloc.covariance.potential_models import DegreeVariances, Dirichlet, Kaula, Tscherning1970
 from xcolloc.covariance.single_quantity import Markov, SingleQuantityModel
 from xcolloc.covariance.tscherning_rapp import TscherningRapp, ratio_at
 from xcolloc.data.observed.observations import Observations
 from xcolloc.errors import CollocError
-from xcolloc.geometry import RADIUS, Array
+from xcolloc.geometry import LAST_LONG_DEGREE, RADIUS, Array
 from xcolloc.quantities import ANOMALY
-from xcolloc.reference.rebuilt import LAST_LONG_DEGREE
 
 
 @dataclass(frozen=True)
@@ -34,10 +33,14 @@ class Unknown:
 
 # The priors and bounds in this module are assumed, and are wide enough for data to overrule them.
 _VARIANCE = Unknown(400.0, 30.0, 1e-20, 1e20)
-# The factor on a field's errors above degree 360. Where the field knew no gravity, as in
-# Antarctica, the whole signal is missing there, which is a hundred times as much.
+# The factor on a field's errors above degree 360.
 _SHORT_WAVE_ERRORS = Unknown(1.0, 1.5, 1e-3, 1e4)
+# Where a field was made with few surveys, it lacks a share of the signal itself at those degrees.
+_MISSING_SHARE = Unknown(0.03, 2.0, 1e-5, 1e3)
+# Metres by which the sources of that signal lie deeper than the global model's.
+_MISSING_DEPTH = 4_000.0
 _CURRENTS = Unknown(1.0, 1.5, 1e-3, 1e3)
+CURRENTS = "currents"
 _FIXED = {TscherningRapp: ("b", "taper"), Markov: ("order",)}
 _HIGHEST_CUT = 2190
 # Metres below the lowest site. Assumed: a shallower sphere would follow the noise.
@@ -90,6 +93,7 @@ class Family:
         self._kind, self._errors, self._fixed = kind, field_errors, fixed
         self._has_taper, self._has_cut, self._steepness = False, False, 2
         self._has_scale, self._base = False, 0.0
+        self._last_degree = 1.0 if field_errors is None else len(field_errors) - 1.0
         # Degree variances that are added to the field's errors, each with a factor of its own.
         self._added: dict[str, Array] = {}
         allowed = _FIXED.get(kind, ()) if isinstance(kind, type) else ()
@@ -103,7 +107,7 @@ class Family:
                 raise CollocError(
                     f"{kind.__name__} is fitted to point values of one quantity; select those."
                 )
-            self._fixed = {"quantity": quantities[0].name} | fixed
+            self._fixed, self._errors = {"quantity": quantities[0].name} | fixed, None
             self.unknowns = [_VARIANCE, Unknown(4e4, 5.0, 1.0, 1e7, (1e3, 5e3, 2e4, 1e5, 5e5))]
             return
         if kind not in (TscherningRapp, Kaula, Tscherning1970, Dirichlet):
@@ -122,7 +126,7 @@ class Family:
             self._has_cut = True
             cut = Unknown(60.0, 3.0, 1.5, _HIGHEST_CUT, (2.0, 20.0, 90.0, 360.0))
             self.unknowns += [Unknown(0.3, 2.0, 1e-5, 10.0), cut]
-        elif field_errors[2:].any():
+        elif field_errors[2 : LAST_LONG_DEGREE + 1].any():
             self.unknowns.append(Unknown(1.0, 1.5, 1e-4, 1e6))
             self._has_scale = True
         if field_errors is not None:
@@ -133,11 +137,17 @@ class Family:
         is_short = np.arange(len(errors)) > LAST_LONG_DEGREE
         if is_short.any():
             self._errors = errors[~is_short]
-            self._added["short waves"] = errors * is_short
-            self.unknowns.append(_SHORT_WAVE_ERRORS)
+            usual = TscherningRapp().degree_variances(len(errors) - 1)
+            usual *= np.exp(-2 * _MISSING_DEPTH / RADIUS * np.arange(len(errors)))
+            self._add("short waves", errors * is_short, _SHORT_WAVE_ERRORS)
+            self._add("missing signal", usual * is_short, _MISSING_SHARE)
         if real is not None and real.currents is not None:
-            self._added["currents"] = real.currents
-            self.unknowns.append(_CURRENTS)
+            self._add(CURRENTS, real.currents, _CURRENTS)
+
+    def _add(self, name: str, variances: Array, factor: Unknown) -> None:
+        if variances.any():
+            self._added[name] = variances
+            self.unknowns.append(factor)
 
     @property
     def long_wave_errors(self) -> Array | None:
@@ -256,24 +266,12 @@ class Family:
         if issubclass(self._kind, SingleQuantityModel):
             model: Model = self._kind(variance, length, **self._fixed)
             return model
-        errors = [] if self._errors is None else [self._errors, *self._added.values()]
-        cut = more[1] if self._has_cut else max(map(len, errors), default=2) - 1.0
-        fixed = self._fixed | ({"taper": max(more.pop(), 1.05 * cut)} if self._has_taper else {})
-        s = max(ratio_at(length), math.exp(-_DEEPEST_DAMPING / max(cut, 1.0)))
-        degrees, widths, variances = sampled_spectrum(self._harmonic(1.0, s, fixed))
-        kept = np.clip((degrees + widths / 2 - cut - 0.5) / widths, 0, 1)
-        whole = self._harmonic(
-            variance / np.sum(kept * widths * variances * ANOMALY.power(degrees)), s, fixed
-        )
-        whole = replace(whole, base_height=self._base)
+        whole, cut = self._uncut_model(variance, logarithms)
         if self._errors is not None:
             low = np.zeros(round(cut) + 1)
-            low[: len(self._errors)] = self._errors * (more[0] if self._has_scale else 1.0)
-            for name, factor in self.factors(logarithms).items():
-                low += factor * self._added[name]
-            return with_low_degrees(
-                whole, low if self._long_waves is None else low + self._long_waves
-            )
+            for factor, variances in self._low_terms(logarithms):
+                low[: len(variances)] += factor * variances
+            return with_low_degrees(whole, low)
         if not self._has_cut:
             return whole
         low = whole.degree_variances(math.ceil(cut))
@@ -281,6 +279,35 @@ class Family:
         n = np.arange(len(low))
         shares = 1 + (more[0] * (n / cut) ** self._steepness - 1) * np.clip(cut + 1 - n, 0, 1)
         return with_low_degrees(whole, low * shares)
+
+    def terms(self, logarithms: Array) -> list[tuple[float, Model]]:
+        """The model as a weighted sum. Most unknowns change only a weight, which costs little."""
+        if self._errors is None:
+            return [(1.0, self.model(logarithms))]
+        unit, cut = self._uncut_model(1.0, logarithms)
+        low = [
+            (factor, DegreeVariances(variances, base_height=self._base))
+            for factor, variances in self._low_terms(logarithms)
+            if np.delete(variances, 1).any()
+        ]
+        return [(math.exp(logarithms[0]), unit.above(round(cut))), *low]
+
+    def _low_terms(self, logarithms: Array) -> list[tuple[float, Array]]:
+        assert self._errors is not None
+        terms = [(math.exp(logarithms[2]) if self._has_scale else 1.0, self._errors)]
+        terms += [(factor, self._added[name]) for name, factor in self.factors(logarithms).items()]
+        return terms if self._long_waves is None else [*terms, (1.0, self._long_waves)]
+
+    def _uncut_model(self, variance: float, logarithms: Array) -> tuple[CovarianceModel, float]:
+        """With that variance above the degree of the cut, and that degree."""
+        _, depth, *more = np.exp(logarithms).tolist()
+        cut = more[1] if self._has_cut else self._last_degree
+        fixed = self._fixed | ({"taper": max(more[-1], 1.05 * cut)} if self._has_taper else {})
+        s = max(ratio_at(depth), math.exp(-_DEEPEST_DAMPING / max(cut, 1.0)))
+        degrees, widths, variances = sampled_spectrum(self._harmonic(1.0, s, fixed))
+        kept = np.clip((degrees + widths / 2 - cut - 0.5) / widths, 0, 1)
+        amplitude = variance / np.sum(kept * widths * variances * ANOMALY.power(degrees))
+        return replace(self._harmonic(amplitude, s, fixed), base_height=self._base), cut
 
     def _harmonic(self, amplitude: float, s: float, fixed: dict[str, Any]) -> CovarianceModel:
         if self._kind is TscherningRapp:
@@ -299,7 +326,7 @@ class GivenModel(Family):
 
     def __init__(self, model: Model) -> None:
         self._model, self._kind, self._has_cut, self.unknowns = model, type(model), False, []
-        self._has_scale, self._added = False, {}
+        self._has_scale, self._added, self._errors = False, {}, None
 
     def tapered(self, logarithms: Array) -> None:
         return None

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from scipy.optimize import least_squares
@@ -59,6 +59,14 @@ class FitOptions:
     lowest_target: float | None = None
 
 
+class Fitted(NamedTuple):
+    """`factors` are those on the degree variances that were added to a field's errors, by name."""
+
+    model: Model
+    noises: dict[str, Noise]
+    factors: dict[str, float]
+
+
 def fit_model(
     runner: Runner,
     pieces: Sequence[Ref],
@@ -67,8 +75,8 @@ def fit_model(
     field_errors: Array | None,
     design_of: Callable[[Observations], DesignMatrix],
     options: FitOptions,
-) -> tuple[Model, dict[str, Noise]]:
-    """The model, and the noise of each variable in the unit of its quantity."""
+) -> Fitted:
+    """The noise of each variable is in the unit of its quantity."""
     is_empirical = one_of("method", options.method, ("likelihood", "empirical")) == "empirical"
     is_plain = not (options.robust or options.noise.shared)
     if is_empirical:
@@ -108,7 +116,8 @@ def fit_model(
             f"model can have, so its errors may be wrong. {_REMEDIES[wish]}"
         )
     # Rounded, so that round-off in the data, which chunks can change, does not change the model.
-    return family.model(np.round(logarithms, 3)), noise.noises(of_noise)
+    logarithms = np.round(logarithms, 3)
+    return Fitted(family.model(logarithms), noise.noises(of_noise), family.factors(logarithms))
 
 
 def _lowest(

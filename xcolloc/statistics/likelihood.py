@@ -1,5 +1,6 @@
 """A model by restricted maximum likelihood, summed over small patches of the data."""
 
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from xcolloc.covariance.engine.propagation import Expansion
 from xcolloc.covariance.engine.tables import IrregularModelError
+from xcolloc.covariance.model import Model
 from xcolloc.data.conventions.noise import Noise
 from xcolloc.data.observed.observations import Observations
 from xcolloc.errors import CollocError
@@ -30,6 +32,8 @@ _NUGGET = 1e-7
 # Wider than in a prediction, since cutting into a normal tail makes the noise come out too small.
 _BLUNDER_LIMIT = 3.0
 _ROBUST_ROUNDS = 3
+# Enough for the terms of a model that do not change, and the last few that do.
+_TERMS_KEPT = 10
 # Assumed: a model may have so many times the variance that the data show.
 _MOST_UNSEEN = 20.0
 
@@ -115,11 +119,14 @@ class _Likelihood:
         self._own, unknowns = len(family.unknowns), [*family.unknowns, *noise.unknowns]
         self._mean, self.low, self.high = np.log([[u.typical, u.low, u.high] for u in unknowns]).T
         self._spread = np.array([unknown.spread for unknown in unknowns])
+        self._blocks = functools.lru_cache(_TERMS_KEPT)(_blocks)
 
     def _signals(self, point: Array, patches: Sequence[FitPatch]) -> list[Array]:
-        functionals = Functionals.join([patch.functionals for patch in patches])
-        together = Expansion(self.family.model(point[: self._own]), functionals, as_caps=True)
-        return together.lower_blocks([len(patch.values) for patch in patches])
+        signals = [np.zeros((len(patch.values),) * 2) for patch in patches]
+        for factor, model in self.family.terms(point[: self._own]):
+            for signal, block in zip(signals, self._blocks(model, tuple(patches)), strict=True):
+                signal += factor * block
+        return signals
 
     def _noise_at(self, point: Array) -> tuple[Array, dict[int, Noise]]:
         return self._noise.white_factors(point[self._own :]), self._noise.shared(point[self._own :])
@@ -194,6 +201,12 @@ class _Likelihood:
         growth = (np.array([_excess(self.patches, other) for other in others]) - excess) / _STEP
         curvature = sum(curvatures) + np.diag(2 / self._spread**2) + 2 * np.outer(growth, growth)
         return slope + 2 * excess * growth, curvature
+
+
+def _blocks(model: Model, patches: tuple[FitPatch, ...]) -> list[Array]:
+    functionals = Functionals.join([patch.functionals for patch in patches])
+    together = Expansion(model, functionals, as_caps=True)
+    return together.lower_blocks([len(patch.values) for patch in patches])
 
 
 def _excess(patches: Sequence[FitPatch], covariances: Sequence[Array]) -> float:

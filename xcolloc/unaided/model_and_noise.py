@@ -63,7 +63,7 @@ def fit_what_is_unknown(
             lowest_target=lowest,
         )
         options = options if model is None else dataclasses.replace(options, kind=model)
-        model, noises = problem.fit(options, _around(target, problem))
+        model, noises, _ = problem.fit(options, _around(target, problem))
     steps: list[Step] = [UseModel(model, is_fitted=given is None)]
     for source in sources:
         if source.has_noise and source.name not in in_parts:

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from xcolloc.covariance.interface import distance_to_fall, own_quantity
+from xcolloc.covariance.interface import distance_to_fall, last_long_degree, own_quantity
 from xcolloc.covariance.model import CovarianceModel, Model
 from xcolloc.data.observed.reading import Input
 from xcolloc.estimators.collocation.method import Collocation
@@ -102,5 +102,5 @@ def signal_reach(model: Model) -> float:
 
 def _geoid_reach(model: CovarianceModel) -> float:
     """Where the geoid's covariance is halved, without a reference field's long-wave errors."""
-    signal = model.above(len(model.low_degrees) - 1) if model.low_degrees else model
+    signal = model.above(last_long_degree(model)) if model.low_degrees else model
     return distance_to_fall(signal if signal.variance(GEOID.name) > 0 else model, GEOID, 0.5)
