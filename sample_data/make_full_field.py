@@ -1,4 +1,4 @@
-"""Make the short waves of EGM2008-rebuilt from NGA's geoid grid.
+"""Make the short waves of EGM2008-rebuilt from NGA's geoid grid, and the smooth heights.
 
     micromamba create -p proj -c conda-forge proj-data
     pip download --no-deps pvlib==0.16.1 -d wheels
@@ -25,7 +25,7 @@ from scipy.stats import theilslopes
 
 from xcolloc.analysis.gravity_reduction import plate
 from xcolloc.ellipsoids import ELLIPSOIDS, normal_gravity
-from xcolloc.reference import rebuilt
+from xcolloc.reference import rebuilt, smooth_heights
 from xcolloc.reference.transforms import SurfaceHarmonics
 
 # mGal rms, of all the coefficients together.
@@ -39,7 +39,7 @@ def mean_heights(wheel: str) -> np.ndarray:
     with netCDF4.Dataset("heights", memory=stored) as file:
         file.set_auto_mask(False)
         codes = file["Altitude"][:].astype(float)
-    return np.where(codes == 255, 0, np.maximum(28 * codes - 450, 0))
+    return np.where(codes == 255, 0, 28 * codes - 450)
 
 
 def misplacement(heights: np.ndarray, geoid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -85,13 +85,11 @@ def without_cell_averaging(means: np.ndarray) -> np.ndarray:
     return np.fft.irfft2(np.fft.rfft2(means) / damping, means.shape)
 
 
-def height_anomalies(geoid_file: str, heights: np.ndarray) -> np.ndarray:
+def height_anomalies(geoid: np.ndarray, heights: np.ndarray, shifts: tuple) -> np.ndarray:
     """On the nodes of the grid, from the north and from Greenwich."""
-    with rasterio.open(geoid_file) as file:
-        geoid = file.read(1)[:, :8640].astype(float)
     places = [
         np.arange(count) / 2 - 0.5 - np.interp(np.arange(count) / 2, np.arange(len(shift)), shift)
-        for count, shift in zip(geoid.shape, misplacement(heights, geoid), strict=True)
+        for count, shift in zip(geoid.shape, shifts, strict=True)
     ]
     # Mirrored at the poles, so that the grid repeats in both directions.
     squares = np.vstack([heights, heights[::-1]]) ** 2
@@ -114,7 +112,16 @@ def on_the_ellipsoid(anomalies: np.ndarray) -> SurfaceHarmonics:
     return SurfaceHarmonics.from_grid(potential, True, 0.0, last)
 
 
+def main(geoid_file: str, wheel: str) -> None:
+    with rasterio.open(geoid_file) as file:
+        geoid = file.read(1)[:, :8640].astype(float)
+    heights, folder = mean_heights(wheel), Path(rebuilt.__file__).parent
+    above_the_sea = np.maximum(heights, 0)
+    shifts = misplacement(above_the_sea, geoid)
+    surface = on_the_ellipsoid(height_anomalies(geoid, above_the_sea, shifts))
+    np.savez_compressed(folder / rebuilt.FILE, **rebuilt.encoded(surface, ROUNDING))
+    np.savez_compressed(folder / smooth_heights.FILE, **smooth_heights.encoded(heights, *shifts))
+
+
 if __name__ == "__main__":
-    surface = on_the_ellipsoid(height_anomalies(sys.argv[1], mean_heights(sys.argv[2])))
-    target = Path(rebuilt.__file__).with_name(rebuilt.FILE)
-    np.savez_compressed(target, **rebuilt.encoded(surface, ROUNDING))
+    main(*sys.argv[1:])

@@ -18,7 +18,15 @@ from xcolloc.io.grids.gmt import read_gmt_grid
 from xcolloc.io.grids.reading import read_grid
 from xcolloc.io.sample import open_sample
 from xcolloc.io.tables.table import read_table
-from xcolloc.pipeline.parameters import ArcBias, ArcTilt, Bias, DatumShift, Design, HeightTrend
+from xcolloc.pipeline.parameters import (
+    ArcBias,
+    ArcTilt,
+    Bias,
+    DatumShift,
+    Design,
+    HeightTrend,
+    ReliefTrend,
+)
 from xcolloc.reference.field import ReferenceField
 from xcolloc.terrain.model import Terrain
 from xcolloc.tracks.orbit import Orbit
@@ -48,6 +56,7 @@ __all__ = [
     "Plan",
     "PointMasses",
     "ReferenceField",
+    "ReliefTrend",
     "Solution",
     "Terrain",
     "Tscherning1970",

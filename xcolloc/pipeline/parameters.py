@@ -11,7 +11,7 @@ from xcolloc.data.observed.observations import Observations, groups_of
 from xcolloc.data.observed.reading import Input
 from xcolloc.data.places.positions import float_array
 from xcolloc.errors import CollocError, finite, positive, warn
-from xcolloc.geometry import HIGHEST_TERRAIN, Array, as_text, heading_vectors
+from xcolloc.geometry import HIGHEST_TERRAIN, Array, Sites, as_text, heading_vectors
 from xcolloc.pipeline.whole_arcs import ALONG
 from xcolloc.quantities import (
     ANOMALY,
@@ -26,6 +26,7 @@ from xcolloc.quantities import (
     Quantity,
     quantity_named,
 )
+from xcolloc.reference.smooth_heights import smooth_heights
 from xcolloc.solvers.design_matrix import DesignMatrix
 from xcolloc.tracks.along_track import along_arc
 
@@ -219,7 +220,47 @@ class HeightTrend(Parameter):
         quantity = quantity_named(self.quantity or ANOMALY.name)
         name = f"height trend of {quantity.name if self.quantity else 'gravity'}"
         rows = np.concatenate([np.zeros(0, dtype=int), *(rows for _, rows in self._rows(wanted))])
-        yield name, f"{quantity.unit} m-1", rows, wanted.sites.height[rows] - self.reference_height
+        yield name, f"{quantity.unit} m-1", rows, self._heights(wanted.sites[rows])
+
+    def _heights(self, sites: Sites) -> Array:
+        return np.asarray(sites.height - self.reference_height)
+
+
+@dataclass(frozen=True)
+class ReliefTrend(HeightTrend):
+    """Gravity that follows the hills which are too small for a reference field of full degree.
+
+    Such a field holds the ground as means over about 5′. The term is b times a station's height
+    above those means, which are in the package. It stands in for a terrain model, and it keeps
+    stations that lie in valleys from pulling a geoid down.
+
+    Parameters
+    ----------
+    quantity : str, optional
+        The observations that have it. By default those are gravity anomalies and disturbances.
+    sigma : float, optional
+        The prior standard deviation of b, in mGal/m. By default it has no prior.
+    reference_height : float, default 0
+        The height in metres above the means at which the term is zero.
+    in_result : bool, default True
+        Whether predictions of gravity include it. Give False for a target in the air.
+
+    Examples
+    --------
+    >>> import xcolloc as xc
+    >>> parameters = [xc.ReliefTrend()]
+    """
+
+    in_result: bool = field(default=True, kw_only=True)
+
+    def _columns(self, observations: Observations) -> Iterable[Column]:
+        return super()._signal_columns(observations.functionals)
+
+    def _signal_columns(self, wanted: Functionals) -> Iterable[Column]:
+        return super()._signal_columns(wanted) if self.in_result else ()
+
+    def _heights(self, sites: Sites) -> Array:
+        return np.asarray(super()._heights(sites) - smooth_heights(sites))
 
 
 @dataclass(frozen=True)
@@ -347,9 +388,13 @@ class Design(Parameter):
             yield name, "1", rows, column
 
 
+def holds_only_on_the_ground(parameter: Parameter) -> bool:
+    return isinstance(parameter, HeightTrend) and getattr(parameter, "in_result", True)
+
+
 # Those that their arguments describe in full, so that they can be stored as text.
 PLAIN_PARAMETERS: dict[str, type[Parameter]] = {
-    each.__name__: each for each in (Bias, ArcBias, ArcTilt, HeightTrend, DatumShift)
+    each.__name__: each for each in (Bias, ArcBias, ArcTilt, HeightTrend, ReliefTrend, DatumShift)
 }
 
 
@@ -390,18 +435,18 @@ class Parameters:
         return any(isinstance(item, ArcTilt) for item in self.items)
 
     def check_wanted(self, wanted: Sequence[Quantity], heights: Any) -> None:
-        for item in (item for item in self.items if isinstance(item, HeightTrend)):
-            if lacking := [each.name for each in wanted if not item._applies(each)]:
+        for item in filter(holds_only_on_the_ground, self.items):
+            lacking = [each.name for each in wanted if not item._applies(each)]
+            if lacking and not isinstance(item, ReliefTrend):
                 warn(
                     "HeightTrend takes the terrain's attraction out of the signal, and cannot put "
-                    "it "
-                    f"back into {', '.join(lacking)}. Add the terrain's effect yourself, or drop "
-                    "the parameter."
+                    f"it back into {', '.join(lacking)}. Add the terrain's effect yourself, or "
+                    "drop the parameter."
                 )
             if np.any(heights > HIGHEST_TERRAIN):
                 warn(
-                    "HeightTrend holds on the terrain, and some targets are far above it. Drop the "
-                    "parameter for those."
+                    f"{type(item).__name__} holds on the terrain, and some targets are far above "
+                    "it. Drop the parameter for those."
                 )
 
     def for_tiles(self) -> "Parameters":

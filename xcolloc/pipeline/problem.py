@@ -178,7 +178,9 @@ class Problem:
             options,
         )
         factors = {s.name: value_factor(data.dataset, s.name, s.quantity) for s in data.sources}
-        noises = {name: scaled_noise(each, 1 / factors[name]) for name, each in fitted.noises.items()}
+        noises = {
+            name: scaled_noise(each, 1 / factors[name]) for name, each in fitted.noises.items()
+        }
         return fitted._replace(noises=noises)
 
     def carriers(self) -> dict[str, xr.Variable]:

@@ -64,6 +64,26 @@ def _of_source(piece: Observations, number: int) -> Observations:
     return piece[piece.columns["source"] == number]
 
 
+def _by_variable(
+    runner: Runner, pieces: Sequence[Ref], rows: int, variables: int
+) -> tuple[list[list[Ref]], list[tuple[Observations, float]]]:
+    """The pieces of each variable, and its `sample_of`."""
+    own = [runner.map("variable", _of_source, [(p, k) for p in pieces]) for k in range(variables)]
+    return own, [sample_of(runner, each, rows, fewest=0) for each in own]
+
+
+def patches_of_each_variable(
+    runner: Runner, pieces: Sequence[Ref], rows: int, variables: int
+) -> list[list[Observations]]:
+    """With no rows of the other variables. The widest is the last."""
+    own, samples = _by_variable(runner, pieces, rows, variables)
+    return [
+        _patches(runner, each, sample, rate)
+        for each, (sample, rate) in zip(own, samples, strict=True)
+        if len(sample) > 1
+    ]
+
+
 def patches_by_variable(
     runner: Runner, pieces: Sequence[Ref], rows: int, variables: int
 ) -> list[list[Observations]]:
@@ -71,8 +91,7 @@ def patches_by_variable(
 
     Each also has the nearest rows of the other variables, which tell its noise from the signal.
     """
-    own = [runner.map("variable", _of_source, [(p, k) for p in pieces]) for k in range(variables)]
-    samples = [sample_of(runner, each, rows, fewest=0) for each in own]
+    own, samples = _by_variable(runner, pieces, rows, variables)
     _require_enough(sum(len(sample) for sample, _ in samples))
     if all(rate == 1 for _, rate in samples) and sum(len(s) for s, _ in samples) <= 2 * _PATCH:
         return [[Observations.join([sample for sample, _ in samples])]]

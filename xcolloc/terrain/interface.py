@@ -21,6 +21,11 @@ def ground_under(terrain: Terrain, sites: Sites) -> Ground:
     return Ground.under(terrain._grids, sites)
 
 
+def has_own_smooth_surface(terrain: Terrain) -> bool:
+    """Whether the user chose one, which then does not follow the reference field."""
+    return terrain._smooth is not None
+
+
 def finest_cell_size(terrain: Terrain) -> float:
     """In metres."""
     return terrain._grids[0].cell_size

@@ -11,9 +11,9 @@ from xcolloc.data.observed.reading import Input
 from xcolloc.data.results.request import is_on_land
 from xcolloc.data.results.target import Target
 from xcolloc.errors import warn
+from xcolloc.pipeline.parameters import ReliefTrend
 from xcolloc.pipeline.problem import Problem
 from xcolloc.quantities import ANOMALY, GEOID
-from xcolloc.reference.catalogue import BUILTIN_FIELDS
 from xcolloc.reference.field import ReferenceField
 from xcolloc.terrain.interface import finest_cell_size
 from xcolloc.unaided import rules
@@ -21,6 +21,7 @@ from xcolloc.unaided.draft import Draft
 from xcolloc.unaided.ground import Placement
 from xcolloc.unaided.local_terrain import share_of_relief
 from xcolloc.unaided.model_and_noise import fit_what_is_unknown, unit_name
+from xcolloc.unaided.starting_field import Start, start_for
 from xcolloc.unaided.steps import bouguer
 from xcolloc.unaided.steps.base import Remark, Step, Work
 from xcolloc.unaided.steps.observations import (
@@ -44,17 +45,14 @@ def decide(
     """`given` is the user's target. Returns the problem, by which the job can be sized."""
     way = _bouguer_way(draft, survey, wishes, placement)
     is_bouguer = way in ("as given", "at the stations")
-    has_own_reference = isinstance(wishes.reference, ReferenceField)
-    has_trend = (wishes.terrain is None and not is_bouguer) and rules.follows_heights(
-        survey, wishes.quantities, placement, has_own_reference=has_own_reference
-    )
-    draft.take(UseReference.of(None if is_bouguer else _reference(survey, wishes, has_trend)))
-    if has_trend:
-        survey = _keep_only_gravity(draft, survey, wishes)
-    elif wishes.terrain is None and survey.has_relief and not is_bouguer:
-        draft.take(Remark("terrain", "none given; with terrain= the errors would be smaller"))
+    if is_bouguer:
+        start = Start()
+        draft.take(UseReference())
+    else:
+        start = start_for(draft.work, survey, wishes, placement)
+        survey = _use_reference(draft, survey, wishes, start)
     problem = _use_terrain(draft)
-    parameters = rules.parameters(survey, is_bouguer=is_bouguer, has_trend=has_trend)
+    parameters = rules.parameters(survey, is_bouguer=is_bouguer, trend=start.trend)
     to_fit = parameters + rules.sea_level_offset(survey)
     model_has_it = wishes.covariance is None and problem.field_errors is not None
     is_kept = rules.keeps_sea_level(wishes.quantities, model_has_it=model_has_it)
@@ -65,7 +63,7 @@ def decide(
     solve = _solution(problem, survey, wishes, draft.work)
     draft.defer(solve)
     if rules.lacks_local_terrain(
-        survey, wishes.quantities, placement, _cell_size(wishes), has_trend=has_trend
+        survey, wishes.quantities, placement, _cell_size(wishes), has_trend=start.trend is not None
     ):
         draft.defer(*_local_terrain(draft.work, survey, solve))
     draft.defer(*_flags_and_notes(draft.work, survey, wishes))
@@ -115,16 +113,19 @@ def _cell_size(wishes: Wishes) -> float | None:
     return None if wishes.terrain is None else finest_cell_size(wishes.terrain)
 
 
-def _reference(survey: Survey, wishes: Wishes, has_trend: bool) -> ReferenceField | None:
-    if not isinstance(wishes.reference, str):
-        return wishes.reference
-    fields = {name: ReferenceField.builtin(name=name) for name in BUILTIN_FIELDS[::-1]}
-    name = rules.automatic_reference(
-        survey,
-        {name: field.checksum for name, field in fields.items()},
-        fits_height_trend=has_trend and wishes.covariance is None,
-    )
-    return None if name is None else fields[name]
+def _use_reference(draft: Draft, survey: Survey, wishes: Wishes, start: Start) -> Survey:
+    """Returns the survey with the variables that are still in use."""
+    draft.take(UseReference.of(start.reference))
+    if start.reason is not None:
+        draft.take(Remark("reference", start.reason))
+    if isinstance(start.trend, ReliefTrend):
+        text = "none given, so gravity follows the stations' heights above the mean ground"
+        draft.take(Remark("terrain", text))
+    elif start.trend is not None:
+        return _keep_only_gravity(draft, survey, wishes)
+    elif wishes.terrain is None and survey.has_relief:
+        draft.take(Remark("terrain", "none given; with terrain= the errors would be smaller"))
+    return survey
 
 
 def _keep_only_gravity(draft: Draft, survey: Survey, wishes: Wishes) -> Survey:

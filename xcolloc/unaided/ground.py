@@ -12,6 +12,7 @@ from xcolloc.data.observed.reading import Input
 from xcolloc.data.results.target import Target
 from xcolloc.geometry import Array, Sites, position_hash
 from xcolloc.reference.land import is_land
+from xcolloc.reference.smooth_heights import smooth_heights, smooth_relief
 from xcolloc.support.threads import batches
 from xcolloc.terrain.interface import ground_under, surface_heights
 from xcolloc.terrain.model import Terrain
@@ -103,6 +104,12 @@ class KnownGround:
             slack = np.where(np.isnan(of_model), slack, of_model)
         return np.asarray((sites.height - self.heights(sites)) / slack)
 
+    def _may_be_summits(self, sites: Sites) -> bool:
+        """Stations keep to the valleys, so with no terrain model the world's heights must tell."""
+        if not len(sites) or self.terrain is not None:
+            return not len(sites)
+        return bool(np.all(sites.height < smooth_heights(sites) + smooth_relief(sites)))
+
     def placement(self, at: xr.Dataset, lowest_flight: float = np.inf) -> Placement:
         sites = some_sites(at)
         if not len(sites):
@@ -116,11 +123,12 @@ class KnownGround:
             is_at_sea=not is_land(sites.lon, sites.lat).any(),
         )
         clearance = self.clearance(sites)
+        too_high = sites[clearance > _ABOVE_ANY_SUMMIT]
         clearance = clearance[np.isfinite(clearance)]
         if not len(clearance):
             return placement
         cuts_through_hills = is_level and len(sites) > 20 and np.nanstd(self.heights(sites)) > FLAT
-        follows = np.median(np.abs(clearance)) < 0.5 and clearance.max() < _ABOVE_ANY_SUMMIT
+        follows = np.median(np.abs(clearance)) < 0.5 and self._may_be_summits(too_high)
         return replace(
             placement,
             has_known_ground=True,

@@ -12,7 +12,7 @@ from xcolloc.analysis.gravity_reduction import Heights
 from xcolloc.data.conventions.noise import Noise
 from xcolloc.errors import CollocError
 from xcolloc.geometry import Array
-from xcolloc.pipeline.parameters import ArcBias, Bias, HeightTrend, Parameter
+from xcolloc.pipeline.parameters import ArcBias, Bias, HeightTrend, Parameter, ReliefTrend
 from xcolloc.quantities import (
     ANOMALY,
     EAST_DEFLECTION,
@@ -21,6 +21,7 @@ from xcolloc.quantities import (
     NORTH_DEFLECTION,
     Quantity,
 )
+from xcolloc.unaided.evidence import Misfit
 from xcolloc.unaided.ground import Placement
 from xcolloc.unaided.steps.observations import SplitArcs
 from xcolloc.unaided.survey import LowRows, Platform, Rows, Survey, Variable
@@ -69,6 +70,16 @@ MOST_LOW_ROWS_ON_LAND = 0.2
 MOSTLY_GRAVITY = 0.8
 # Metres. Assumed: a terrain model with larger cells leaves out much of what a station feels.
 COARSE_TERRAIN = 2_000.0
+
+# The choice of a reference field.
+
+# In −2 log likelihood. Assumed: odds of twenty to one.
+CLEAR_EVIDENCE = 6.0
+# Assumed: data are not the Earth's if removing its field makes them rougher by the first factor.
+# Where one quantity is made from another, a mistake would cost far more, so it takes the second.
+FOREIGN, FOREIGN_TO_CONVERT = 1.1, 1.5
+# Source: half a wave of this degree is 5.4′, about the size of the smooth heights' cells.
+DEGREE_OF_SMOOTH_HEIGHTS = 2_000
 
 # How far gravity on land reaches when no reference field has taken out its long waves.
 
@@ -147,27 +158,52 @@ def follows_heights(
     return sum(each.station_count for each in stations) >= MOSTLY_GRAVITY * total
 
 
-def automatic_reference(
-    survey: Survey, checksums: dict[str, str], *, fits_height_trend: bool
-) -> str | None:
-    """The name of a built-in field. `checksums` has them all, the best first."""
-    removed = {each.removed_field for each in survey.variables if each.removed_field}
-    if fits_height_trend and not removed:
-        # The field holds the terrain's long waves, and the trend would take them out again.
+def relief_trend(survey: Survey, wanted: Wanted, target: Placement) -> ReliefTrend | None:
+    """What stands in for a terrain model beside a field of full degree."""
+    moving = {each.quantity for each in survey.on("ship", "aircraft")}
+    free = {each.quantity for each in survey.gravity_stations} - moving
+    if not (free and survey.has_relief):
         return None
-    # Residuals of another field stay residuals.
-    return next((name for name, checksum in checksums.items() if removed <= {checksum}), None)
+    # A parameter acts on all the rows of a quantity, and only stations stand on the ground.
+    only = free.pop().name if moving & set(GRAVITY_KINDS) else None
+    return ReliefTrend(only, in_result=target.is_on_ground)
 
 
-def parameters(survey: Survey, *, is_bouguer: bool, has_trend: bool) -> tuple[Parameter, ...]:
+def needs_long_waves(survey: Survey, wanted: Wanted) -> bool:
+    """Whether something else is wanted than what was measured, which feels the whole Earth."""
+    return not set(wanted) <= {each.quantity for each in survey.variables}
+
+
+def is_better(first: Misfit, second: Misfit) -> bool:
+    return first.whole < second.whole - CLEAR_EVIDENCE
+
+
+def automatic_reference(
+    none: Misfit, long: Misfit, full: Misfit, *, needs_long_waves: bool, has_fixed_surface: bool
+) -> Literal["none", "long waves", "full"]:
+    """By the misfits of no field, of one to degree 360, and of the full one.
+
+    Most data are the Earth's, so in doubt the full field is taken. But a terrain whose smooth
+    surface does not follow the field may hold the same short waves.
+    """
+    least = np.log(FOREIGN_TO_CONVERT if needs_long_waves else FOREIGN)
+    if min(long.far, full.far) - none.far > 2 * least * none.far_count + 3 * CLEAR_EVIDENCE:
+        return "none"
+    is_taken = is_better(full, long) if has_fixed_surface else not is_better(long, full)
+    return "full" if is_taken else "long waves"
+
+
+def parameters(
+    survey: Survey, *, is_bouguer: bool, trend: HeightTrend | None
+) -> tuple[Parameter, ...]:
     """Those of the ships and the stations. `is_bouguer` is whether the observations are."""
     found: list[Parameter] = []
     if is_bouguer:
         found.append(Bias(ANOMALY.name, in_result=True))
     for quantity in dict.fromkeys(each.quantity_name for each in survey.on("ship")):
         found.append(ArcBias(quantity, sigma=CRUISE_BIAS))
-    if has_trend:
-        found += [HeightTrend(), Bias()]
+    if trend is not None:
+        found += [trend] if isinstance(trend, ReliefTrend) else [trend, Bias()]
     if marks := benchmarks(survey):
         found.append(Bias(marks[0].quantity_name, in_result=True))
     on_land = {each.quantity for each in survey.on("ground")}
@@ -233,10 +269,8 @@ def lacks_local_terrain(
     survey: Survey, wanted: Wanted, target: Placement, cell_size: float | None, *, has_trend: bool
 ) -> bool:
     """Whether hills that nothing models add to the errors. `cell_size` is the terrain model's."""
-    if cell_size is None:
-        return has_trend
     is_on_land = bool(survey.gravity_stations) and target.is_on_ground
-    return is_coarse(cell_size) and is_on_land and is_gravity(wanted)
+    return (has_trend or is_coarse(cell_size)) and is_on_land and is_gravity(wanted)
 
 
 def is_coarse(cell_size: float | None) -> bool:

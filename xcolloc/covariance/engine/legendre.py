@@ -64,7 +64,9 @@ def _gegenbauer_sums(coefficients: Array, lengths: Array, versine: Array, order:
 
 
 @inlined
-def _next_polynomials(run: Array, now: Array, step: Array, y: Array, first: int, order: int) -> None:
+def _next_polynomials(
+    run: Array, now: Array, step: Array, y: Array, first: int, order: int
+) -> None:
     for k in range(0, _RUN, 2):
         beta = (first + k) / (first + k + 2.0 * order + 1.0)
         next_beta = (first + k + 1) / (first + k + 2.0 * order + 2.0)

@@ -44,7 +44,8 @@ class OverallTrend:
             model, rows, parameters.for_tiles(), alpha=alpha, adaptation=how, strict=False
         )
         names = system.design.names
-        kept = np.flatnonzero(parameters.trend(rows.functionals, names).any(axis=0))
+        is_trend = np.array([name.startswith("height trend") for name in names], dtype=bool)
+        kept = np.flatnonzero(parameters.trend(rows.functionals, names).any(axis=0) | is_trend)
         covariance = system.parameter_covariance[np.ix_(kept, kept)]
         return cls(parameters, tuple(names[k] for k in kept), system.parameters[kept], covariance)
 

@@ -9,7 +9,14 @@ from xcolloc.data.conventions.metadata import MODEL
 from xcolloc.data.results.request import Request
 from xcolloc.errors import CollocError
 from xcolloc.estimators.collocation.predict import solve
-from xcolloc.pipeline.parameters import ArcBias, Bias, HeightTrend, Parameter
+from xcolloc.pipeline.parameters import (
+    ArcBias,
+    Bias,
+    HeightTrend,
+    Parameter,
+    ReliefTrend,
+    holds_only_on_the_ground,
+)
 from xcolloc.pipeline.settings import Cap, Settings
 from xcolloc.quantities import ANOMALY, GRAVITY_KINDS, quantity_named
 from xcolloc.reference.field import ReferenceField
@@ -118,8 +125,7 @@ class UseParameters(Step):
     parameters: tuple[Parameter, ...] = ()
 
     def holds_for(self, placement: Placement) -> bool:
-        has_trend = any(isinstance(each, HeightTrend) for each in self.parameters)
-        return placement.may_be_on_ground or not has_trend
+        return placement.may_be_on_ground or not any(map(holds_only_on_the_ground, self.parameters))
 
     def apply(self, work: Work) -> Work:
         return with_settings(work, parameters=self.parameters)
@@ -135,6 +141,8 @@ class UseParameters(Step):
 
 def _parameter_in_words(parameter: Parameter) -> str:
     of = f" of {parameter.quantity}" if parameter.quantity else ""
+    if isinstance(parameter, ReliefTrend):
+        return f"a trend{of} with the height above the mean ground"
     if isinstance(parameter, HeightTrend):
         return f"a trend{of} with the height of the ground"
     if isinstance(parameter, Bias):

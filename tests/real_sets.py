@@ -1,0 +1,181 @@
+"""Real surveys, each with a truth or with a part that is held out, from the raw files."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+import xarray as xr
+
+import xcolloc as xc
+from tests.support import G, rms
+
+Z, DISTURBANCE = "height_anomaly", "gravity_disturbance"
+DEFLECTIONS = ["deflection_north", "deflection_east"]
+
+
+@dataclass(frozen=True)
+class Trial:
+    """`offset` gives that of the truth from the misses, for each of its arcs, if it has one."""
+
+    ds: xr.Dataset
+    truth: xr.Dataset
+    quantities: tuple = (G,)
+    options: dict = field(default_factory=dict)
+    offset: Callable | None = None
+
+    def estimate(self, **options):
+        options = {"progress": False} | self.options | options
+        return self.ds.colloc.estimate(list(self.quantities), self.truth, **options)
+
+    def field_alone(self):
+        return xc.ReferenceField.named("EGM2008-rebuilt").evaluate(
+            list(self.quantities), self.truth
+        )
+
+    def misses(self, result, quantity):
+        """NaN where the truth is not known."""
+        misses = result[quantity].values - self.truth[quantity].values
+        arcs = self.truth.arc.values if "arc" in self.truth else np.zeros(len(misses))
+        for arc in np.unique(arcs) if self.offset else ():
+            misses[arcs == arc] -= self.offset(misses[arcs == arc])
+        return misses
+
+
+def miss(trials, results, quantity=G):
+    misses = np.concatenate([t.misses(r, quantity) for t, r in zip(trials, results, strict=True)])
+    return rms(misses[np.isfinite(misses)])
+
+
+def _gravity(lon, lat, values):
+    return xc.points(lon, lat).assign({G: ("point", values)})
+
+
+def _saral(data):
+    ds = xr.load_dataset(data / "south_atlantic" / "saral_2015.nc")
+    return ds.isel(obs=ds.flag.values == 0).colloc.declare("ssh", ellipsoid="TOPEX")
+
+
+def ship_line(data):
+    ship = _gravity(*np.loadtxt(data / "south_atlantic" / "ship_gravity.txt").T)
+    return [Trial(_saral(data), ship, offset=np.nanmean)]
+
+
+def equator(data, has_depths=False):
+    rows = np.loadtxt(data / "south_atlantic" / "equator_gravity.csv", delimiter=",", skiprows=1)
+    rows = rows[(rows[:, 1] < -0.5) & (rows[:, 0] < -1)]
+    ds, options = _saral(data), {}
+    ds = ds.isel(obs=((ds.lat > -3.5) & (ds.lon % 360 > 345.5)).values)
+    if has_depths:
+        options["terrain"] = xc.Terrain(data / "south_atlantic" / "equator_depths.nc")
+    return [Trial(ds, _gravity(*rows.T), options=options)]
+
+
+def sri_lanka(data):
+    """A third of the cruises are held out at a time."""
+    files = sorted((data / "ships" / "sri_lanka").glob("*.xyz"))
+    rows = np.vstack([np.insert(np.loadtxt(f), 3, k, axis=1) for k, f in enumerate(files)])
+    ds = _gravity(*rows.T[:3]).assign_coords(arc=("point", rows[:, 3].astype(int)))
+    is_inside = (abs(ds.lon - 79.25) <= 0.95) & (abs(ds.lat - 6.1) <= 1.1)
+    return [
+        Trial(ds.isel(point=~is_held), ds.isel(point=is_held & is_inside), offset=np.median)
+        for is_held in (ds.arc % 3 == third for third in range(3))
+    ]
+
+
+def _blocks_held_out(ds, side, share=0.2):
+    cells = np.floor(ds.lat / side) * 1e5 + np.floor(ds.lon / side)
+    blocks = np.unique(cells, return_inverse=True)[1]
+    return (np.random.default_rng(1).random(blocks.max() + 1) < share)[blocks]
+
+
+def cruise(data, file, side):
+    with warnings.catch_warnings(action="ignore"):
+        ds = xc.read_table(data / file)
+    ds = ds.isel({ds[G].dims[0]: ds[G].notnull().values})
+    is_held, dim = _blocks_held_out(ds, side), ds[G].dims[0]
+    held = ds.isel({dim: is_held})
+    step = -(-held.sizes[dim] // 1500)
+    held = held.isel({dim: slice(None, None, step)})
+    return [Trial(ds.isel({dim: ~is_held}), held, offset=np.nanmean)]
+
+
+def _new_mexico(data):
+    folder = data / "new_mexico"
+    files = {"nmfa": [G], "nmgpslev.dat": [Z], "nmdfv": DEFLECTIONS}
+    return [xc.read_gravsoft(folder / name, columns=columns) for name, columns in files.items()]
+
+
+def _new_mexicos_terrain(data, has_terrain):
+    return {"terrain": xc.Terrain(data / "new_mexico" / "nmdtm")} if has_terrain else {}
+
+
+def levelling(data, has_terrain=False, every=1):
+    gravity, *known = _new_mexico(data)
+    gravity, options = (
+        gravity.isel(point=slice(0, None, every)),
+        _new_mexicos_terrain(data, has_terrain),
+    )
+    return [Trial(gravity, xc.combine(*known), (Z, *DEFLECTIONS), options, offset=np.nanmean)]
+
+
+def benchmarks(data):
+    """Each quarter of them from the others."""
+    marks = _new_mexico(data)[1]
+    extra = [marks.isel(point=np.arange(20) % 4 != k) for k in range(4)]
+    held = [marks.isel(point=slice(k, None, 4)) for k in range(4)]
+    return [Trial(ds, truth, (Z,), offset=np.mean) for ds, truth in zip(extra, held, strict=True)]
+
+
+def new_mexico_blocks(data, side, has_terrain=False):
+    gravity = _new_mexico(data)[0]
+    is_held, options = _blocks_held_out(gravity, side), _new_mexicos_terrain(data, has_terrain)
+    return [Trial(gravity.isel(point=~is_held), gravity.isel(point=is_held), options=options)]
+
+
+def southern_africa(data):
+    names = ["lat", "lon", "height", "gravity"]
+    ds = xc.read_table(data / "land" / "south-africa-gravity.ast", columns=names)
+    is_held = _blocks_held_out(ds, 0.25)
+    held = ds.isel(point=is_held & (ds.height.values >= 0)).colloc.reduce_gravity()
+    return [Trial(ds.isel(point=~is_held), held)]
+
+
+def clear_lake(data):
+    file = data / "land" / "clear_lake.csv"
+    *places, gravity = np.loadtxt(file, delimiter=",", skiprows=1, usecols=(2, 3, 6, 7)).T
+    ds = xc.points(*places).assign(gravity=("point", gravity))
+    ds.height.attrs["standard_name"] = "height_above_reference_ellipsoid"
+    is_held = _blocks_held_out(ds, 0.05)
+    held = ds.isel(point=is_held).colloc.reduce_gravity(heights="ellipsoid")
+    return [Trial(ds.isel(point=~is_held), held, (DISTURBANCE,))]
+
+
+def flights(data):
+    names = ["line", "second", "lat", "lon", "height", "gravity"]
+    ds = xc.read_table(data / "land" / "gravd_cn03.txt", columns=names)
+    is_held = ds.line.values == np.unique(ds.line)[3]
+    held = ds.isel(point=is_held).isel(point=slice(None, None, 50))
+    held = held.colloc.reduce_gravity(heights="ellipsoid")
+    return [Trial(ds.isel(point=~is_held), held, (DISTURBANCE,), offset=np.nanmean)]
+
+
+REAL_SETS = {
+    "ship line": ship_line,
+    "equator": equator,
+    "equator, depths": lambda data: equator(data, has_depths=True),
+    "Sri Lanka": sri_lanka,
+    "Newfoundland": lambda data: cruise(data, "ships/ew0007.m77t", 0.1),
+    "Oahu": lambda data: cruise(data, "formats/01010221.mgd77", 0.25),
+    "Pacific transit": lambda data: cruise(data, "formats/dme28.m77t", 0.5),
+    "flights": flights,
+    "levelling, terrain": lambda data: levelling(data, has_terrain=True),
+    "levelling": levelling,
+    "levelling, 584 stations": lambda data: levelling(data, every=5),
+    "benchmarks": benchmarks,
+    "New Mexico, terrain": lambda data: new_mexico_blocks(data, 0.25, has_terrain=True),
+    "New Mexico": lambda data: new_mexico_blocks(data, 0.25),
+    "New Mexico, wide gaps": lambda data: new_mexico_blocks(data, 0.7),
+    "Clear Lake": clear_lake,
+    "Southern Africa": southern_africa,
+}

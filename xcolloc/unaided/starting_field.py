@@ -1,0 +1,89 @@
+"""The reference field that a run starts from, and the trend that stands in for a terrain model."""
+
+import functools
+from dataclasses import dataclass
+
+from xcolloc.covariance.model import CovarianceModel, Model
+from xcolloc.data.conventions.reduction import TERRAIN, carriers_of_marks
+from xcolloc.geometry import LAST_LONG_DEGREE
+from xcolloc.pipeline.parameters import HeightTrend, ReliefTrend
+from xcolloc.reference.catalogue import BUILTIN_FIELDS, REBUILT
+from xcolloc.reference.field import ReferenceField
+from xcolloc.terrain.interface import has_own_smooth_surface
+from xcolloc.unaided import rules
+from xcolloc.unaided.evidence import Evidence
+from xcolloc.unaided.ground import Placement
+from xcolloc.unaided.steps.base import Work
+from xcolloc.unaided.survey import Survey
+from xcolloc.unaided.wishes import Wishes
+
+
+@dataclass(frozen=True)
+class Start:
+    """`reason` is said to the user, if the choice is not the one to be expected."""
+
+    reference: ReferenceField | None = None
+    trend: HeightTrend | None = None
+    reason: str | None = None
+
+
+def start_for(work: Work, survey: Survey, wishes: Wishes, placement: Placement) -> Start:
+    lacks_terrain = wishes.terrain is None and TERRAIN.coordinate not in carriers_of_marks(work.ds)
+    follows_heights = wishes.terrain is None and rules.follows_heights(
+        survey,
+        wishes.quantities,
+        placement,
+        has_own_reference=isinstance(wishes.reference, ReferenceField),
+    )
+    by_height = HeightTrend() if follows_heights else None
+    by_relief = rules.relief_trend(survey, wishes.quantities, placement) if lacks_terrain else None
+    if not isinstance(wishes.reference, str):
+        reference = wishes.reference
+    elif removed := {each.removed_field for each in survey.variables if each.removed_field}:
+        # Residuals of a field that is not in the package stay residuals.
+        fields = map(ReferenceField.named, (*BUILTIN_FIELDS, REBUILT))
+        reference = next((each for each in fields if removed == {each.checksum}), None)
+    elif wishes.covariance is not None:
+        reference = _beside(wishes.covariance)
+    else:
+        return _by_evidence(work, survey, wishes, by_height, by_relief)
+    holds_hills = reference is not None and reference.max_degree >= rules.DEGREE_OF_SMOOTH_HEIGHTS
+    return Start(reference, by_relief if holds_hills else by_height)
+
+
+def _beside(model: Model) -> ReferenceField:
+    """A model that is given says how much is left, and so how much must be removed."""
+    cut = len(model.low_degrees) - 1 if isinstance(model, CovarianceModel) else 0
+    name = REBUILT if cut >= rules.DEGREE_OF_SMOOTH_HEIGHTS else "EGM2008"
+    return ReferenceField.named(name)
+
+
+def _by_evidence(
+    work: Work,
+    survey: Survey,
+    wishes: Wishes,
+    by_height: HeightTrend | None,
+    by_relief: ReliefTrend | None,
+) -> Start:
+    evidence = Evidence.of(work)
+    residuals = functools.cache(evidence.residuals)
+    long, full = ReferenceField.named("EGM2008"), ReferenceField.named(REBUILT)
+    has_fixed_surface = TERRAIN.coordinate in carriers_of_marks(work.ds) or (
+        wishes.terrain is not None and has_own_smooth_surface(wishes.terrain)
+    )
+    choice = rules.automatic_reference(
+        *(evidence.misfit(residuals(each)) for each in (None, long, full)),
+        needs_long_waves=rules.needs_long_waves(survey, wishes.quantities),
+        has_fixed_surface=has_fixed_surface,
+    )
+    if by_height is not None:
+        # A field holds the terrain's long waves, and this trend would take them out again.
+        alone = evidence.misfit(residuals(None), by_height)
+        if choice != "full" or rules.is_better(alone, evidence.misfit(residuals(full), by_relief)):
+            return Start(None, by_height, "the stations' heights predict the data better")
+    if choice == "full":
+        return Start(full, by_relief)
+    if choice == "long waves":
+        reason = f"the degrees above {LAST_LONG_DEGREE} of {REBUILT} do not predict the data better"
+        return Start(long, None, reason)
+    return Start(None, None, "the data do not hold the Earth's field; are they residuals?")
