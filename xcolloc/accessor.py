@@ -20,6 +20,7 @@ from xcolloc.data.conventions.declaring import declare, declared_noise
 from xcolloc.data.conventions.foreign import as_expected
 from xcolloc.data.conventions.metadata import MODEL, REFERENCE, TERRAIN_MODEL, carried, own_carrier
 from xcolloc.data.conventions.noise import Noise
+from xcolloc.data.conventions.reduction import DYNAMIC
 from xcolloc.errors import one_call
 from xcolloc.estimators.adjustment.adjust import adjust
 from xcolloc.estimators.collocation.predict import predict
@@ -43,6 +44,7 @@ from xcolloc.tracks.crossovers import crossovers
 from xcolloc.tracks.slopes import slopes
 from xcolloc.tracks.thinning import thin
 from xcolloc.unaided.estimate import estimate, plan
+from xcolloc.unaided.names import models_for_names
 from xcolloc.unaided.plan import Plan, stored_plan
 
 Arguments = ParamSpec("Arguments")
@@ -52,15 +54,18 @@ Result = TypeVar("Result")
 def _method(
     function: Callable[Concatenate[xr.Dataset, Arguments], Result],
 ) -> Callable[Concatenate["CollocAccessor", Arguments], Result]:
+    signature = inspect.signature(function)
+
     @functools.wraps(function)
     def method(
         self: "CollocAccessor", /, *args: Arguments.args, **kwargs: Arguments.kwargs
     ) -> Result:
         with one_call():
-            return function(as_expected(self._ds), *args, **kwargs)
+            call = signature.bind(as_expected(self._ds), *args, **kwargs)
+            call.arguments.update(models_for_names(call.args[0], call.arguments))
+            return function(*call.args, **call.kwargs)
 
     # So that help and Sphinx show it as a method, with no argument for the Dataset.
-    signature = inspect.signature(function)
     dataset, *others = signature.parameters.values()
     instance = dataset.replace(name="self", annotation=dataset.empty)
     vars(method)["__signature__"] = signature.replace(parameters=[instance, *others])
@@ -180,6 +185,18 @@ class CollocAccessor:
         2670.0
         """
         return carried(self._ds, TERRAIN_MODEL)
+
+    @property
+    def dynamic_topography(self) -> dict[str, Any] | None:
+        """The name and checksum of the dynamic topography that was removed, or None if none was.
+
+        Examples
+        --------
+        >>> import xcolloc as xc
+        >>> xc.open_sample().colloc.dynamic_topography is None
+        True
+        """
+        return carried(self._ds, DYNAMIC.coordinate)
 
     @property
     def plan_used(self) -> Plan | None:

@@ -17,6 +17,7 @@ _AS_OPTION = (
     "--columns lon,lat,gravity_anomaly, or for this file alone --columns FILE=lon,lat,...; or pass "
     "--gravsoft",
 )
+_FIELDS = "none, an ICGEM file, or a name such as EGM2008-rebuilt or XGM2019e"
 _FIRST_COMMAND = "xcolloc estimate 'passes/*.nc' -o gravity.nc --report gravity.html"
 
 
@@ -45,10 +46,8 @@ def _parser(is_dry_run: bool = False) -> argparse.ArgumentParser:
     _add_reading(estimate)
     _add_observations_and_target(estimate, "what the data support")
     add = estimate.add_argument_group("method").add_argument
-    _add_reference(add, "auto", "auto (EGM2008, the default), EGM96, none, or an ICGEM file")
+    _add_reference(add, "auto", f"auto (what suits the data, the default), {_FIELDS}")
     add("--dry-run", action="store_true", help="print the plan and the size of the job, and stop")
-    # Scripts may have shortened --density to this, which other flags now begin with too.
-    add("--d", dest="density", type=float, default=argparse.SUPPRESS, help=argparse.SUPPRESS)
     _add_output(estimate, is_required=not is_dry_run)
     about = "gravity from the simulated sample tracks, beside terrestrial values"
     demo = commands.add_parser("demo", help=about, description=f"Compute {about}.")
@@ -73,7 +72,7 @@ def _parser(is_dry_run: bool = False) -> argparse.ArgumentParser:
     _add_reading(predict)
     _add_observations_and_target(predict, "about 100 nodes across")
     add = predict.add_argument_group("method").add_argument
-    _add_reference(add, "builtin", "builtin (EGM96, the default), EGM2008, none, or an ICGEM file")
+    _add_reference(add, "builtin", f"builtin (EGM96, the default), {_FIELDS}")
     _add_method(add)
     _add_output(predict)
     return parser
@@ -144,7 +143,19 @@ def _add_reference(add: Callable[..., Any], default: str, choices: str) -> None:
     add("--reference", default=default, metavar="FIELD", help=choices)
     add("--max-degree", type=int, metavar="N", help="of the reference field (default: all)")
     add("--epoch", metavar="DATE", help="for a reference field that varies with time")
-    add("--terrain", nargs="+", metavar="FILE", help="heights of the ground, to remove and restore")
+    add(
+        "--terrain",
+        nargs="+",
+        metavar="FILE",
+        help="heights to remove and restore; or copernicus-90, copernicus-30 or srtm15",
+    )
+    add(
+        "--dynamic-topography",
+        metavar="FILE",
+        help="a mean one, to remove from sea surface heights; or cnes-cls22",
+    )
+    # Scripts may have shortened --density to this, which other flags now begin with too.
+    add("--d", dest="density", type=float, default=argparse.SUPPRESS, help=argparse.SUPPRESS)
     add(
         "--density",
         type=float,

@@ -20,6 +20,7 @@ from xcolloc.data.conventions.variables import BOUGUER, gravity_variables, obser
 from xcolloc.data.results.target import Target
 from xcolloc.estimators.collocation.solution_file import is_solution
 from xcolloc.io.opening import open_files
+from xcolloc.pipeline.sea_level import without_dynamic_topography
 from xcolloc.pipeline.settings import Settings
 from xcolloc.support.files import expand, writable_file
 from xcolloc.support.printing import say
@@ -60,12 +61,13 @@ def estimate(options: Namespace) -> None:
         field = inputs.reference(options)
         is_automatic = options.reference.lower() == "auto" and options.max_degree is None
         ds = inputs.observations(options, inputs.reach_of_data(field))
-        settings = Settings(
-            reference=None if is_automatic else field, terrain=inputs.terrain(options)
-        )
-        arguments: dict[str, Any] = _arguments_of_estimate(ds, options) | {
+        arguments = _arguments_of_estimate(ds, options)
+        terrain = inputs.terrain(options, ds, arguments["at"])
+        settings = Settings(reference=None if is_automatic else field, terrain=terrain)
+        arguments |= {
             "reference": "auto" if is_automatic else field,
-            "terrain": settings.terrain,
+            "terrain": terrain,
+            "dynamic_topography": options.dynamic_topography,
         }
         if output is not None:
             at = arguments["at"]
@@ -105,6 +107,7 @@ def predict(options: Namespace) -> None:
         ds = inputs.observations(
             options, inputs.reach_of_data(field, options.cap) if is_local else None
         )
-        settings = Settings(reference=field, terrain=inputs.terrain(options))
-        result, ds = predicted(ds, settings, options)
+        ds, at = without_dynamic_topography(ds, options.dynamic_topography), target(ds, options)
+        settings = Settings(reference=field, terrain=inputs.terrain(options, ds, at))
+        result, ds = predicted(ds, at, settings, options)
         deliver(result, output, options, ds, settings)

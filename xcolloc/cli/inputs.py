@@ -22,13 +22,15 @@ from xcolloc.data.conventions.variables import (
 from xcolloc.data.places.map_coordinates import crs_of
 from xcolloc.data.results.target_builders import region_box
 from xcolloc.errors import CollocError, positive
-from xcolloc.geometry import Box
+from xcolloc.geometry import LAST_LONG_DEGREE, Box
 from xcolloc.io.opening import is_text, open_files
 from xcolloc.quantities import ANOMALY
-from xcolloc.reference.catalogue import BUILTIN_FIELDS
+from xcolloc.reference.catalogue import BUILTIN_FIELDS, PUBLISHED, REBUILT, field_name
 from xcolloc.support.files import expand
 from xcolloc.support.printing import say
+from xcolloc.terrain.catalogue import TILED_MODELS
 from xcolloc.terrain.model import CRUST_DENSITY
+from xcolloc.unaided.names import terrain_around
 
 
 def columns(options: Namespace) -> PerFile:
@@ -70,14 +72,13 @@ def reference(options: Namespace) -> api.ReferenceField | None:
 def _reference(options: Namespace) -> api.ReferenceField | None:
     if options.reference.lower() == "none":
         return None
-    name = {"BUILTIN": "EGM96", "AUTO": "EGM2008"}.get(
-        options.reference.upper(), options.reference.upper()
-    )
-    if name in BUILTIN_FIELDS and (
-        name != options.reference.upper() or not Path(options.reference).is_file()
-    ):
-        degree = 360 if options.max_degree is None else options.max_degree
-        return api.ReferenceField.builtin(degree, name=name)
+    given, degree = options.reference, options.max_degree
+    automatic = REBUILT if (degree or 0) > LAST_LONG_DEGREE else "EGM2008"
+    name = {"builtin": "EGM96", "auto": automatic}.get(given.lower()) or field_name(given)
+    # A file of that name was meant before the name was known.
+    if name and (given in (*BUILTIN_FIELDS, "auto", "builtin") or not Path(given).is_file()):
+        epoch = options.epoch if name in PUBLISHED and PUBLISHED[name].epoch else None
+        return api.ReferenceField.named(name, degree, epoch=epoch)
     return api.ReferenceField.from_icgem(
         options.reference, max_degree=options.max_degree, epoch=options.epoch
     )
@@ -161,10 +162,17 @@ def _observations_in(ds: xr.Dataset) -> list[str]:
     return list(observed(ds)) or gravity_variables(ds) or unreduced(ds, BOUGUER)
 
 
-def terrain(options: Namespace) -> api.Terrain | None:
+def names_terrain(options: Namespace) -> bool:
+    words = options.terrain or []
+    return len(words) == 1 and words[0].lower() in TILED_MODELS and not Path(words[0]).is_file()
+
+
+def terrain(options: Namespace, ds: xr.Dataset, at: xr.Dataset | None) -> api.Terrain | None:
     if not options.terrain:
         return None
     density = CRUST_DENSITY if options.density is None else options.density
+    if names_terrain(options):
+        return terrain_around(options.terrain[0], ds, at, density)
     return api.Terrain(options.terrain, density=density)
 
 

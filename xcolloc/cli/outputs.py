@@ -8,6 +8,7 @@ from typing import Any
 
 import xarray as xr
 
+from xcolloc.cli.inputs import names_terrain
 from xcolloc.cli.summary import summary
 from xcolloc.data.conventions.netcdf import open_netcdf
 from xcolloc.data.conventions.variables import BOUGUER
@@ -29,7 +30,8 @@ def checked_output(options: Namespace) -> Path:
     output = writable_file(options.output)
     is_netcdf_output = one_of("suffix", output.suffix.lower(), SUFFIXES) == ".nc"
     inputs = [*expand(options.files), Path(options.at or "."), Path(options.reference)]
-    inputs += expand(options.terrain) if options.terrain else []
+    inputs += expand(options.terrain) if options.terrain and not names_terrain(options) else []
+    inputs.append(Path(options.dynamic_topography or "."))
     if output.resolve() in [file.resolve() for file in inputs]:
         raise CollocError(f"{output} is one of the inputs. Choose another output.")
     if options.resume and not is_netcdf_output:
@@ -89,7 +91,11 @@ def deliver(
     if options.report:
         attrs = {COMMAND: options.line, WARNINGS: "\n".join(options.warnings)}
         result.assign_attrs(attrs).colloc.report(
-            options.report, observations, reference=settings.reference, terrain=settings.terrain
+            options.report,
+            observations,
+            reference=settings.reference,
+            terrain=settings.terrain,
+            dynamic_topography=options.dynamic_topography,
         )
         say(f"wrote {writable_file(options.report)}")
 

@@ -7,7 +7,6 @@ import xarray as xr
 
 from xcolloc import api
 from xcolloc.cli.outputs import chunks_for, require_fits_format
-from xcolloc.cli.targets import target
 from xcolloc.covariance.interface import model_kinds
 from xcolloc.covariance.model import Model
 from xcolloc.data.conventions.metadata import SEA_SURFACE_STANDARD_NAME, error_name
@@ -34,10 +33,10 @@ _BIASES: dict[str, list[Parameter]] = {
 
 
 def predicted(
-    ds: xr.Dataset, settings: Settings, options: Namespace
+    ds: xr.Dataset, at: xr.Dataset, settings: Settings, options: Namespace
 ) -> tuple[xr.Dataset, xr.Dataset]:
     """The result, and the observations as it used them. `settings` have the reductions."""
-    at, quantities = _target(ds, settings, options), _quantities(options)
+    at, quantities = _with_heights(ds, at, settings, options), _quantities(options)
     settings = _with_method_flags(ds, settings, options)
     require_fits_format(options, quantities, Target(at).is_grid)
     if options.method in ("collocation", "fourier") or not options.no_errors:
@@ -48,8 +47,9 @@ def predicted(
     return _by_method(ds, quantities, at, settings, options), ds
 
 
-def _target(ds: xr.Dataset, settings: Settings, options: Namespace) -> xr.Dataset:
-    at = target(ds, options)
+def _with_heights(
+    ds: xr.Dataset, at: xr.Dataset, settings: Settings, options: Namespace
+) -> xr.Dataset:
     if options.at or options.height is not None:
         return at
     if settings.terrain and options.method in ("collocation", "stokes"):

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from xcolloc.data.conventions.metadata import MODEL, carried, error_name
-from xcolloc.data.conventions.reduction import KINDS, marks_in
+from xcolloc.data.conventions.reduction import DESCRIBED, marks_in
 from xcolloc.data.conventions.variables import observed
 from xcolloc.data.places.positions import Positions
 from xcolloc.data.results.target import Target
@@ -48,7 +48,7 @@ def summary(ds: xr.Dataset) -> str:
                 error_name(name) not in ds
             )
         rows[str(name)] = ", ".join(notes)
-    for name in MODEL, *(kind.coordinate for kind in KINDS):
+    for name in MODEL, *(kind.coordinate for kind in DESCRIBED):
         if (attrs := carried(ds, name)) is not None:
             rows[name] = _listed(attrs)
     if "method" in ds.attrs:

@@ -208,6 +208,7 @@ class HeightTrend(Parameter):
     reference_height: float = field(default=0.0, kw_only=True)
 
     _acts_on: ClassVar[tuple[Quantity, ...]] = (ANOMALY, DISTURBANCE)
+    _label: ClassVar[str] = "height trend"
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -218,7 +219,7 @@ class HeightTrend(Parameter):
 
     def _signal_columns(self, wanted: Functionals) -> Iterable[Column]:
         quantity = quantity_named(self.quantity or ANOMALY.name)
-        name = f"height trend of {quantity.name if self.quantity else 'gravity'}"
+        name = f"{self._label} of {quantity.name if self.quantity else 'gravity'}"
         rows = np.concatenate([np.zeros(0, dtype=int), *(rows for _, rows in self._rows(wanted))])
         yield name, f"{quantity.unit} m-1", rows, self._heights(wanted.sites[rows])
 
@@ -252,6 +253,8 @@ class ReliefTrend(HeightTrend):
     """
 
     in_result: bool = field(default=True, kw_only=True)
+
+    _label: ClassVar[str] = "height trend, above the mean ground,"
 
     def _columns(self, observations: Observations) -> Iterable[Column]:
         return super()._signal_columns(observations.functionals)

@@ -16,7 +16,7 @@ from xcolloc.covariance.interface import (
 from xcolloc.covariance.model import Model, checked_model
 from xcolloc.data.conventions.metadata import MODEL, global_attrs
 from xcolloc.data.conventions.noise import scaled_noise
-from xcolloc.data.conventions.reduction import FIELD
+from xcolloc.data.conventions.reduction import DYNAMIC, FIELD, carriers_of_marks
 from xcolloc.data.conventions.variables import value_factor
 from xcolloc.data.observed.observations import Observations, nothing_usable
 from xcolloc.data.observed.reading import Input
@@ -184,7 +184,9 @@ class Problem:
         return fitted._replace(noises=noises)
 
     def carriers(self) -> dict[str, xr.Variable]:
-        carriers = self.reductions.carriers()
+        carriers, removed = self.reductions.carriers(), carriers_of_marks(self.data.dataset)
+        if DYNAMIC.coordinate in removed:
+            carriers[DYNAMIC.coordinate] = removed[DYNAMIC.coordinate]
         if self.model is not None:
             carriers[MODEL] = model_carrier(self.model, **self.model_notes)
         return carriers

@@ -19,6 +19,7 @@ from xcolloc.data.results.request import Request
 from xcolloc.errors import CollocError
 from xcolloc.geometry import Array
 from xcolloc.pipeline.reductions import require_same_reductions, steps_for
+from xcolloc.pipeline.sea_level import with_dynamic_topography, without_dynamic_topography
 from xcolloc.pipeline.stale_marks import require_no_lost_mark, require_true_mark, witnesses_of
 from xcolloc.reference.field import ReferenceField
 from xcolloc.reference.interface import field_datum
@@ -26,9 +27,13 @@ from xcolloc.terrain.model import Terrain
 
 
 def remove(
-    ds: xr.Dataset, field: ReferenceField | None = None, *, terrain: Terrain | None = None
+    ds: xr.Dataset,
+    field: ReferenceField | None = None,
+    *,
+    terrain: Terrain | None = None,
+    dynamic_topography: Any = None,
 ) -> xr.Dataset:
-    """Subtract a reference field, a terrain or both from every observed variable.
+    """Subtract a reference field, a terrain or a dynamic topography from the observations.
 
     The estimators do this themselves when given ``reference=`` or ``terrain=``. Call it to look at
     the residuals. Geoid heights are first converted to the field's ellipsoid and tide system. Each
@@ -40,6 +45,8 @@ def remove(
         The global field to subtract.
     terrain : Terrain, optional
         The terrain model whose residual terrain is subtracted.
+    dynamic_topography : DataArray, path or "cnes-cls22", optional
+        A mean dynamic topography in metres, to subtract from sea surface heights and their slopes.
 
     Returns
     -------
@@ -55,16 +62,21 @@ def remove(
     """
     ds = with_azimuths(ds)
     field, terrain = (None, field) if isinstance(field, Terrain) else (field, terrain)
-    for step in _steps(ds, field, terrain):
+    ds = without_dynamic_topography(ds, dynamic_topography)
+    for step in _steps(ds, field, terrain, dynamic_topography):
         changed = {source.name: _removed(ds, source, step, field) for source in sources_of(ds)}
         ds = ds.assign(changed).assign_coords(step.carriers)
     return with_format(with_row_marks(ds))
 
 
 def restore(
-    ds: xr.Dataset, field: ReferenceField | None = None, *, terrain: Terrain | None = None
+    ds: xr.Dataset,
+    field: ReferenceField | None = None,
+    *,
+    terrain: Terrain | None = None,
+    dynamic_topography: Any = None,
 ) -> xr.Dataset:
-    """Add a reference field, a terrain or both back to the variables that they were removed from.
+    """Add a reference field, a terrain or a dynamic topography back to where it was removed.
 
     Residuals that were made elsewhere carry no mark, and then all observed variables get it.
 
@@ -74,6 +86,8 @@ def restore(
         The global field to add.
     terrain : Terrain, optional
         The terrain model whose residual terrain is added.
+    dynamic_topography : DataArray, path or "cnes-cls22", optional
+        A mean dynamic topography to add, which makes sea surface heights of a geoid.
 
     Returns
     -------
@@ -90,7 +104,7 @@ def restore(
     """
     ds = with_azimuths(ds)
     field, terrain = (None, field) if isinstance(field, Terrain) else (field, terrain)
-    for step in _steps(ds, field, terrain)[::-1]:
+    for step in _steps(ds, field, terrain, dynamic_topography)[::-1]:
         kind, sources = step.kind, sources_of(ds)
         marked = [source for source in sources if kind in source.removed]
         if not marked and (carried(ds, kind.coordinate) or {}).get("checksum"):
@@ -113,13 +127,13 @@ def restore(
             .assign_coords(step.carriers)
             .drop_vars(kind.row_marks, errors="ignore")
         )
-    return with_format(ds)
+    return with_format(with_dynamic_topography(ds, dynamic_topography))
 
 
 def _steps(
-    ds: xr.Dataset, field: ReferenceField | None, terrain: Terrain | None
+    ds: xr.Dataset, field: ReferenceField | None, terrain: Terrain | None, dynamic_topography: Any
 ) -> tuple[Reduction, ...]:
-    if not (steps := steps_for(field, terrain, ds)):
+    if not (steps := steps_for(field, terrain, ds)) and dynamic_topography is None:
         raise CollocError("The field is None; give an xc.ReferenceField, or terrain=.")
     require_same_reductions(sources_of(ds), {step.kind: step.checksum for step in steps})
     return steps

@@ -26,6 +26,7 @@ def report(
     *,
     reference: ReferenceField | None = None,
     terrain: Terrain | None = None,
+    dynamic_topography: Any = None,
     parameters: Any = None,
     max_rows: int = 20_000,
     progress: Progress = "auto",
@@ -45,9 +46,11 @@ def report(
         also shows their map, the rows that were weighted down, their empirical covariance, and a
         cross-validation of the stated errors.
     reference : ReferenceField, optional
-        The field of the run, if the observations are given and it is not a built-in one.
+        The field of the run, if the observations are given and it was not taken by its name.
     terrain : Terrain, optional
-        The terrain model of the run, if the observations are given and it had one.
+        The terrain model of the run, likewise.
+    dynamic_topography : DataArray or path, optional
+        That of the run, likewise.
     parameters : list of parameters, optional
         Those of the run. They are needed only if a `Design` was among them.
     max_rows : int, default 20000
@@ -72,7 +75,7 @@ def report(
     run = None
     if observations is not None:
         given = as_expected(checked_dataset("observations", observations)).compute()
-        run = Run.of(ds, given, reference, terrain, parameters)
+        run = Run.of(ds, given, reference, terrain, parameters, dynamic_topography)
     sizes = " × ".join(f"{ds.sizes[dim]:,}" for dim in Positions.of(ds).dims(ds)) or "1"
     with noting_warnings() as messages:
         result = for_a_page(ds).compute()

@@ -7,7 +7,7 @@ import xarray as xr
 
 from xcolloc.covariance.model import Model
 from xcolloc.data.conventions.metadata import MODEL, carried, error_name
-from xcolloc.data.conventions.reduction import KINDS
+from xcolloc.data.conventions.reduction import DESCRIBED
 from xcolloc.data.conventions.variables import observed
 from xcolloc.data.results.target import Target
 from xcolloc.geometry import lon_span
@@ -139,7 +139,7 @@ def repetition(result: xr.Dataset) -> Html:
 
 def metadata(result: xr.Dataset) -> Html:
     groups = {"Settings": {k: v for k, v in result.attrs.items() if k not in _SHOWN_ELSEWHERE}}
-    groups |= {kind.noun.capitalize(): carried(result, kind.coordinate) or {} for kind in KINDS}
+    groups |= {kind.noun.capitalize(): carried(result, kind.coordinate) or {} for kind in DESCRIBED}
     parts = [
         joined(tag("h3", title), table((key, _short(value)) for key, value in attrs.items()))
         for title, attrs in groups.items()

@@ -13,7 +13,7 @@ import xarray as xr
 from xcolloc.covariance.model import Model
 from xcolloc.data.conventions.extra_dimensions import extra_dimensions
 from xcolloc.data.conventions.metadata import REFERENCE, TERRAIN_MODEL, carried
-from xcolloc.data.conventions.reduction import FIELD, TERRAIN, ReductionKind
+from xcolloc.data.conventions.reduction import DYNAMIC, FIELD, TERRAIN, ReductionKind
 from xcolloc.data.conventions.variables import observed
 from xcolloc.data.observed.reading import Input
 from xcolloc.data.places.positions import Positions
@@ -24,16 +24,18 @@ from xcolloc.pipeline.parameters import (
     PLAIN_PARAMETERS,
 )
 from xcolloc.pipeline.reductions import steps_for
+from xcolloc.pipeline.sea_level import without_dynamic_topography
 from xcolloc.pipeline.settings import Settings
 from xcolloc.quantities import GRAVITY_KINDS
 from xcolloc.reference.field import ReferenceField
 from xcolloc.reference.interface import field_as_marked, named_like
+from xcolloc.terrain.interface import terrain_named_like
 from xcolloc.terrain.model import Terrain
 from xcolloc.unaided.local_terrain import LocalTerrain
 from xcolloc.unaided.plan import applied, steps_of, stored_plan
 from xcolloc.unaided.released_steps import released_steps
 from xcolloc.unaided.steps.base import Work
-from xcolloc.unaided.steps.observations import ObservationStep
+from xcolloc.unaided.steps.observations import ObservationStep, RemoveDynamicTopography
 from xcolloc.unaided.steps.results import AddLocalTerrainError
 
 
@@ -56,6 +58,7 @@ class Run:
         reference: ReferenceField | None,
         terrain: Terrain | None,
         parameters: Any,
+        dynamic_topography: Any = None,
     ) -> "Run":
         if extra := extra_dimensions(ds):
             raise CollocError(
@@ -66,6 +69,9 @@ class Run:
         steps = released_steps(result.attrs) if plan is None else steps_of(plan)
         # The result has their warnings already.
         with warnings_to(lambda message: None):
+            if used_sea_level := carried(result, DYNAMIC.coordinate):
+                ds = without_dynamic_topography(ds, dynamic_topography)
+                ds = RemoveDynamicTopography(**used_sea_level).changed(ds)
             ds = applied([s for s in steps if isinstance(s, ObservationStep)], Work(ds)).ds
         used = str(result.attrs.get("observed_variables", " ".join(observed(ds))))
         unused = [name for name in observed(ds) if f" {name} " not in f" {used} "]
@@ -135,7 +141,7 @@ def _reductions(
         reference = named_like(wanted[FIELD])
     elif isinstance(reference, ReferenceField):
         reference = field_as_marked(reference, [wanted[FIELD]["checksum"]])
-    terrain = terrain if wanted[TERRAIN] else None
+    terrain = (terrain or terrain_named_like(wanted[TERRAIN])) if wanted[TERRAIN] else None
     given = {step.kind: step.checksum for step in steps_for(reference, terrain)}
     for kind, description in wanted.items():
         if given.get(kind) != description.get("checksum"):

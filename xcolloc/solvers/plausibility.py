@@ -55,7 +55,8 @@ def with_warnings(system: System) -> System:
 
 def _lacks_intercept(system: System) -> bool:
     names = system.design.names
-    if not any(name.startswith("height trend") for name in names):
+    # A trend with the relief is about the mean ground, and needs none.
+    if not any(name.startswith("height trend of") for name in names):
         return False
     if any(name.startswith("bias of gravity") for name in names):
         return False

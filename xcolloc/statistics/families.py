@@ -39,7 +39,8 @@ _SHORT_WAVE_ERRORS = Unknown(1.0, 1.5, 1e-3, 1e4)
 _MISSING_SHARE = Unknown(0.03, 2.0, 1e-5, 1e3)
 # Metres by which the sources of that signal lie deeper than the global model's.
 _MISSING_DEPTH = 4_000.0
-_CURRENTS = Unknown(1.0, 1.5, 1e-3, 1e3)
+# The false gravity of a boundary current is ten times that of a quiet ocean.
+_CURRENTS = Unknown(1.0, 2.3, 1e-3, 1e4)
 CURRENTS = "currents"
 _FIXED = {TscherningRapp: ("b", "taper"), Markov: ("order",)}
 _HIGHEST_CUT = 2190

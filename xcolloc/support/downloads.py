@@ -13,6 +13,7 @@ from xcolloc.errors import CollocError
 from xcolloc.support.progress import Progress, progress_bar
 
 CACHE_VARIABLE, MIRROR_VARIABLE = "XCOLLOC_CACHE", "XCOLLOC_MIRROR"
+GMT_SERVER = "http://oceania.generic-mapping-tools.org"
 _RETRIES = 2
 # Seconds of silence from a server.
 _TIMEOUT = 30
@@ -78,14 +79,9 @@ def _download(address: str, path: Path, sha256: str | None, progress: Progress) 
 
 
 def _status(error: OSError) -> str:
-    response = getattr(error, "response", None)
-    return (
-        f": {error.strerror}"
-        if error.strerror
-        else ""
-        if response is None
-        else f" {response.status_code}"
-    )
+    if (response := getattr(error, "response", None)) is not None:
+        return f" {response.status_code}"
+    return f": {error.strerror}" if isinstance(error.strerror, str) else ""
 
 
 def _failure(address: str, path: Path, cause: str) -> CollocError:

@@ -1,5 +1,8 @@
 """What other folders may ask of a terrain model, beyond its public methods."""
 
+from collections.abc import Mapping
+from typing import Any
+
 from xcolloc.data.conventions.reduction import Reduction
 from xcolloc.geometry import Array, Sites
 from xcolloc.terrain.ground import Ground
@@ -9,6 +12,13 @@ from xcolloc.terrain.model import Terrain
 def terrain_reduction(terrain: Terrain, field_resolution: float | None) -> Reduction:
     """The residual terrain beside a reference field of that resolution in degrees, or none."""
     return terrain._reduction(field_resolution)
+
+
+def terrain_named_like(about: Mapping[str, Any]) -> Terrain | None:
+    """From a description, if that is of a model which was taken by its name."""
+    if about.get("name") is None:
+        return None
+    return Terrain.named(about["name"], tuple(about["region"]), density=about["density"])
 
 
 def surface_heights(terrain: Terrain, sites: Sites) -> Array:

@@ -13,10 +13,13 @@ from xcolloc.data.conventions.reduction import TERRAIN, Reduction
 from xcolloc.data.places.positions import POSITION_ATTRS
 from xcolloc.data.results.request import Labels, Request
 from xcolloc.data.results.target import Chunks, Target
+from xcolloc.data.results.target_builders import region_box
 from xcolloc.errors import CollocError, one_call, one_of, positive, warn
 from xcolloc.geometry import Array, Sites
 from xcolloc.quantities import DISTURBANCE, Functionals
+from xcolloc.support.progress import Progress
 from xcolloc.support.tokens import fingerprint
+from xcolloc.terrain.catalogue import TILED_MODELS, downloaded_heights
 from xcolloc.terrain.files import height_grids
 from xcolloc.terrain.height_grid import HeightGrid
 from xcolloc.terrain.masses import CORRECTION, RESIDUAL, TOPOGRAPHY, Masses
@@ -66,6 +69,9 @@ class Terrain:
     'mGal'
     """
 
+    # The name and the region from which `named` makes it again, given only its density.
+    _origin: tuple[str, tuple[float, ...]] | None = None
+
     def __init__(
         self,
         heights: Any,
@@ -93,6 +99,48 @@ class Terrain:
             self._smooth = self._checked_smooth(smooth)
         self._digest = fingerprint([_rounded(grid) for grid in self._grids])
         self._residuals: dict[Any, Masses] = {}
+
+    @classmethod
+    def named(
+        cls, name: str, region: Any, *, progress: Progress = "auto", **options: Any
+    ) -> "Terrain":
+        """Download the tiles of a public model that cover a region. They are kept in a cache.
+
+        It needs the extra ``[gis]``. Give an estimator just the name, as ``terrain="srtm15"``, to
+        have the region follow the data.
+
+        Parameters
+        ----------
+        name : {"copernicus-90", "copernicus-30", "srtm15"}
+            The Copernicus models have cells of 90 and 30 m, with trees and buildings, and the sea
+            is 0. SRTM15+ has cells of 460 m, and the sea floor too.
+        region : (west, east, south, north)
+            In degrees. It should reach half a degree beyond the data and the target.
+        progress : bool or "auto", default "auto"
+            Whether to show the progress of the downloads.
+        **options
+            Those of `Terrain`. For Copernicus ``water_density`` is 0 by default, since its
+            negative heights are dry land.
+
+        Returns
+        -------
+        Terrain
+            The model.
+
+        Examples
+        --------
+        >>> import xcolloc as xc
+        >>> terrain = xc.Terrain.named("copernicus-90", (10, 11, 46, 47))  # doctest: +SKIP
+        """
+        name, box = one_of("terrain model", str(name).lower(), TILED_MODELS), region_box(region)
+        if box.west == box.east or box.south == box.north:
+            raise CollocError(f"The region {tuple(box)} has no area. Widen it.")
+        dry: dict[str, Any] = {} if TILED_MODELS[name].has_sea_floor else {"water_density": 0}
+        with one_call():
+            terrain = cls(downloaded_heights(name, box, progress), **dry | options)
+        if set(options) <= {"density"}:
+            terrain._origin = name, tuple(map(float, box))
+        return terrain
 
     def _checked_smooth(self, smooth: Any) -> HeightGrid | float | None:
         if isinstance(smooth, str) and smooth == "auto":
@@ -300,6 +348,8 @@ class Terrain:
             "grids": "; ".join(map(_described, self._grids)),
             "checksum": checksum,
         }
+        if self._origin is not None:
+            description["name"], description["region"] = self._origin
         features = 10 * self._grids[0].lat_step
         return Reduction(TERRAIN, checksum, description, masses, features, _no_bound)
 

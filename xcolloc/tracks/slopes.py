@@ -102,4 +102,4 @@ def slopes(
     result = with_format(
         point_dataset(differences, ds).assign_attrs(global_attrs("slopes", ds.attrs))
     )
-    return with_row_marks(result.assign_coords(carriers_of_marks(ds) if source.removed else {}))
+    return with_row_marks(result.assign_coords(carriers_of_marks(ds[[source.name]])))

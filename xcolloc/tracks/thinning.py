@@ -9,7 +9,7 @@ from scipy import sparse
 
 from xcolloc.data.conventions.extra_dimensions import warn_of_pooling
 from xcolloc.data.conventions.metadata import global_attrs, with_format
-from xcolloc.data.conventions.reduction import KINDS, with_row_marks
+from xcolloc.data.conventions.reduction import DESCRIBED, with_row_marks
 from xcolloc.data.observed.combining import point_dataset
 from xcolloc.data.observed.observations import Observations, label_codes, nothing_usable
 from xcolloc.data.observed.reading import Input
@@ -117,7 +117,7 @@ def thin(ds: xr.Dataset, *, spacing: float, by_arc: bool = False) -> xr.Dataset:
     result = point_dataset(thinned, ds, places=places.ravel())
     attrs = {"long_name": "rows in the mean", "units": "1"}
     result["count"] = "point", columns["count"][firsts].astype(np.int32), attrs
-    carriers = [kind.coordinate for kind in KINDS if kind.coordinate in ds.variables]
+    carriers = [kind.coordinate for kind in DESCRIBED if kind.coordinate in ds.variables]
     result = result.assign_coords({name: ds.variables[name] for name in carriers})
     counts = data.counts()
     if "observations_used" in counts:

@@ -1,12 +1,17 @@
 """The last stage of a plan: the reductions, the model, the solution, and what is added to it."""
 
+import math
 from dataclasses import replace
 
+import xarray as xr
+
 from xcolloc.analysis.gravity_reduction import plate
+from xcolloc.covariance.model import CovarianceModel
 from xcolloc.data.conventions.declaring import declared_noise
 from xcolloc.data.conventions.metadata import error_name
 from xcolloc.data.conventions.reduction import TERRAIN
 from xcolloc.data.conventions.variables import noise_factor
+from xcolloc.data.observed.first_rows import first_rows, has_arcs
 from xcolloc.data.observed.reading import Input
 from xcolloc.data.results.request import is_on_land
 from xcolloc.data.results.target import Target
@@ -30,7 +35,12 @@ from xcolloc.unaided.steps.observations import (
     ConvertGravity,
     DropVariables,
 )
-from xcolloc.unaided.steps.results import AddFlags, AddLocalTerrainError, NoteDynamicTopography
+from xcolloc.unaided.steps.results import (
+    AddErrorOfCurrents,
+    AddFlags,
+    AddLocalTerrainError,
+    NoteDynamicTopography,
+)
 from xcolloc.unaided.steps.solving import Solve, UseParameters, UseReference, UseTerrain
 from xcolloc.unaided.survey import Survey
 from xcolloc.unaided.wishes import Wishes
@@ -58,7 +68,8 @@ def decide(
     is_kept = rules.keeps_sea_level(wishes.quantities, model_has_it=model_has_it)
     draft.take(UseParameters(parameters if is_kept else to_fit))
     settings = replace(draft.work.settings, parameters=to_fit)
-    draft.take(*fit_what_is_unknown(draft.work, survey, settings, wishes.covariance, given))
+    fitted, currents = fit_what_is_unknown(draft.work, survey, settings, wishes.covariance, given)
+    draft.take(*fitted)
     _assume_hidden_errors(draft, survey, wishes)
     solve = _solution(problem, survey, wishes, draft.work)
     draft.defer(solve)
@@ -66,6 +77,7 @@ def decide(
         survey, wishes.quantities, placement, _cell_size(wishes), has_trend=start.trend is not None
     ):
         draft.defer(*_local_terrain(draft.work, survey, solve))
+    draft.defer(*_errors_of_currents(survey, wishes, problem, currents))
     draft.defer(*_flags_and_notes(draft.work, survey, wishes))
     draft.defer(*_to_bouguer(way, draft.work, wishes))
     return problem
@@ -173,12 +185,30 @@ def _assume_hidden_errors(draft: Draft, survey: Survey, wishes: Wishes) -> None:
 
 def _solution(problem: Problem, survey: Survey, wishes: Wishes, work: Work) -> Solve:
     solve = Solve(wishes.names, is_model_fitted=wishes.covariance is None)
+    model, noise = work.settings.covariance, _noise_of_many_ships(work.ds, survey)
+    if noise and isinstance(model, CovarianceModel):
+        signal = model.variance(ANOMALY.name) ** 0.5
+        is_local = rules.follows_local_strength(survey, noise=noise, signal=signal)
+        solve = replace(solve, local_scale=is_local)
     has_reference = work.settings.reference is not None
     reaches_too_far = rules.has_long_waves_on_land(survey, has_reference=has_reference)
     if not (reaches_too_far and rules.is_gravity(wishes.quantities)):
         return solve
     cap = max(problem.density.radius_holding(rules.ROWS_IN_A_CAP), 1e-3)
     return replace(solve, cap=float(f"{cap:.2g}"))
+
+
+def _noise_of_many_ships(ds: xr.Dataset, survey: Survey) -> float:
+    """In mGal, of the variables whose one fitted noise serves three cruises or more."""
+    largest = 0.0
+    for each in (each for each in survey.on("ship") if not each.has_noise):
+        rows, noise = (
+            first_rows(ds, Input(ds, [each.name]).sources[0]),
+            declared_noise(ds)[each.name],
+        )
+        if rows is not None and has_arcs(rows) and len(rows.arcs("estimate")[0]) > 2:
+            largest = max(largest, math.hypot(float(noise.white), noise.correlated) * each.unit)
+    return largest
 
 
 def _local_terrain(work: Work, survey: Survey, solve: Solve) -> list[Step]:
@@ -193,13 +223,25 @@ def _local_terrain(work: Work, survey: Survey, solve: Solve) -> list[Step]:
     return [AddLocalTerrainError(solve.quantities, names, everywhere, by_relief)]
 
 
+def _errors_of_currents(
+    survey: Survey, wishes: Wishes, problem: Problem, factor: float
+) -> list[Step]:
+    has_field = problem.field_errors is not None
+    real = rules.real_field(survey, len(problem.field_errors) - 1 if has_field else None)
+    errors = {each: rules.error_of_currents(real, factor, each) for each in wishes.quantities}
+    return [AddErrorOfCurrents(each.name, size, each.unit) for each, size in errors.items() if size]
+
+
 def _flags_and_notes(work: Work, survey: Survey, wishes: Wishes) -> list[Step]:
     flags = AddFlags(at_sea=bool(survey.on("satellite", "ship")) and not survey.on("ground"))
     if rules.has_long_waves_on_land(survey, has_reference=work.settings.reference is not None):
         flags = replace(flags, farthest=rules.FARTHEST_ON_LAND)
     steps: list[Step] = [flags]
     if survey.on("satellite"):
-        steps += [NoteDynamicTopography(q.name) for q in rules.smooth_ones(wishes.quantities)]
+        steps += [
+            NoteDynamicTopography(each.name, is_removed=not survey.has_dynamic_topography)
+            for each in rules.smooth_ones(wishes.quantities)
+        ]
     heights = Input(work.ds).heights, Target(work.target).columns.get("height")
     if GEOID in wishes.quantities and any(map(is_on_land, heights)):
         text = "on land this is the height anomaly; to_geoid gives the geoid"

@@ -1,5 +1,7 @@
 """From raw observations to a plan, and to a map, with nothing to set."""
 
+from typing import Any
+
 import xarray as xr
 
 from xcolloc.covariance.model import Model, checked_model
@@ -31,6 +33,7 @@ def estimate(
     *,
     reference: Reference = "auto",
     terrain: Terrain | None = None,
+    dynamic_topography: Any = None,
     covariance: Model | None = None,
     errors: bool = True,
     chunks: Chunks = None,
@@ -54,11 +57,14 @@ def estimate(
     at : Dataset, optional
         Where to estimate. By default it is a grid over the data, at a spacing that they support. On
         land, a target with no heights is put on the ground.
-    reference : ReferenceField, None or "auto", default "auto"
-        The global field to remove and restore. "auto" is the built-in EGM2008, or the field that is
-        already removed.
-    terrain : Terrain, optional
-        A terrain model whose short waves are removed and restored.
+    reference : ReferenceField, str or None, default "auto"
+        The global field to remove and restore, or its name. "auto" takes "EGM2008-rebuilt", EGM2008
+        to degree 360 or none, whichever predicts the data best; or the field that is removed.
+    terrain : Terrain or str, optional
+        A terrain model whose short waves are removed and restored. One that is named, such as
+        "copernicus-90", is downloaded for the area of the data and the target.
+    dynamic_topography : DataArray, path or "cnes-cls22", optional
+        A mean dynamic topography in metres, which is removed from sea surface heights for good.
     covariance : covariance model, optional
         By default one is fitted to the data around the target.
     errors : bool, default True
@@ -102,6 +108,7 @@ def plan(
     *,
     reference: Reference = "auto",
     terrain: Terrain | None = None,
+    dynamic_topography: Any = None,
     covariance: Model | None = None,
     errors: bool = True,
     chunks: Chunks = None,
@@ -121,11 +128,14 @@ def plan(
     at : Dataset, optional
         Where to estimate. By default it is a grid over the data, at a spacing that they support. On
         land, a target with no heights is put on the ground.
-    reference : ReferenceField, None or "auto", default "auto"
-        The global field to remove and restore. "auto" is the built-in EGM2008, or the field that is
-        already removed.
-    terrain : Terrain, optional
-        A terrain model whose short waves are removed and restored.
+    reference : ReferenceField, str or None, default "auto"
+        The global field to remove and restore, or its name. "auto" takes "EGM2008-rebuilt", EGM2008
+        to degree 360 or none, whichever predicts the data best; or the field that is removed.
+    terrain : Terrain or str, optional
+        A terrain model whose short waves are removed and restored. One that is named, such as
+        "copernicus-90", is downloaded for the area of the data and the target.
+    dynamic_topography : DataArray, path or "cnes-cls22", optional
+        A mean dynamic topography in metres, which is removed from sea surface heights for good.
     covariance : covariance model, optional
         By default one is fitted to the data around the target.
     errors : bool, default True

@@ -20,7 +20,7 @@ from xcolloc.geometry import Box
 from xcolloc.pipeline.problem import Problem
 from xcolloc.pipeline.settings import Settings
 from xcolloc.quantities import Quantity
-from xcolloc.statistics.families import RealField
+from xcolloc.statistics.families import CURRENTS
 from xcolloc.statistics.fitting import FitOptions
 from xcolloc.statistics.noise_family import NoiseToFit
 from xcolloc.unaided import rules
@@ -36,8 +36,11 @@ _FIT_MARGIN, _FEWEST_TO_FIT = 3.0, 20_000
 
 def fit_what_is_unknown(
     work: Work, survey: Survey, settings: Settings, given: Model | None, target: Target | None
-) -> list[Step]:
-    """The steps that set the model and the noise. `target` is one that the user gave."""
+) -> tuple[list[Step], float]:
+    """The steps that set the model and the noise, and the factor on the usual currents.
+
+    `target` is one that the user gave.
+    """
     ds, sources = work.ds, Input(work.ds).sources
     moving = survey.on("satellite", "ship", "aircraft")
     plain = [each.name for each in moving if not each.has_whole_noise]
@@ -51,26 +54,20 @@ def fit_what_is_unknown(
     if given is not None and errors is not None:
         model = beside_reference(given, errors)
     noises: dict[str, Noise] = {}
+    factors: dict[str, float] = {}
     if wanted or model is None:
-        long_waves = None
-        if survey.on("satellite") and errors is not None:
-            long_waves = rules.sea_level_variances(len(errors) - 1)
+        real = rules.real_field(survey, None if errors is None else len(errors) - 1)
         lowest = Target(work.target).lowest
-        options = FitOptions(
-            noise=wanted,
-            robust=True,
-            real=RealField(long_waves, None, 0.0 if survey.on("ground", "aircraft") else 4000.0),
-            lowest_target=lowest,
-        )
+        options = FitOptions(noise=wanted, robust=True, real=real, lowest_target=lowest)
         options = options if model is None else dataclasses.replace(options, kind=model)
-        model, noises, _ = problem.fit(options, _around(target, problem))
+        model, noises, factors = problem.fit(options, _around(target, problem))
     steps: list[Step] = [UseModel(model, is_fitted=given is None)]
     for source in sources:
         if source.has_noise and source.name not in in_parts:
             steps.append(Remark(f"noise of {source.name}", "as declared"))
         else:
             steps.append(_fitted_noise(ds, source, noises))
-    return steps
+    return steps, factors.get(CURRENTS, 1.0)
 
 
 def _fitted_noise(ds: xr.Dataset, source: Source, noises: dict[str, Noise]) -> DeclareNoise:

@@ -16,6 +16,7 @@ from xcolloc.data.results.target import Chunks, Target
 from xcolloc.errors import CollocError, current_caller, one_call
 from xcolloc.pipeline.parameters import PLAIN_PARAMETERS
 from xcolloc.pipeline.records import CALL, SAME_AS, WARNINGS
+from xcolloc.pipeline.sea_level import without_dynamic_topography
 from xcolloc.pipeline.settings import Settings
 from xcolloc.pipeline.slices import slice_by_slice
 from xcolloc.reference.field import ReferenceField
@@ -129,6 +130,7 @@ class Plan:
         *,
         terrain: Terrain | None = None,
         reference: ReferenceField | None = None,
+        dynamic_topography: Any = None,
         errors: bool = True,
         chunks: Chunks = None,
         progress: Progress = "auto",
@@ -143,9 +145,11 @@ class Plan:
             Where to estimate. It may be left out if the plan made its own grid. It gets heights as
             it does in `estimate`.
         terrain : Terrain, optional
-            That of the plan. Only a stored plan needs it.
+            That of the plan. Only a stored plan needs it, and only if it was not taken by its name.
         reference : ReferenceField, optional
-            That of the plan. Only a stored plan needs it, and only if it is not a built-in one.
+            That of the plan. Only a stored plan needs it, and only if it was not taken by its name.
+        dynamic_topography : DataArray or path, optional
+            That of the plan. Only a stored plan needs it, and only if it was not taken by its name.
         errors : bool, default True
             False skips the errors, which are most of the work on a large target.
         chunks : "auto" or dict, optional
@@ -176,7 +180,8 @@ class Plan:
             def run_one(ds: xr.Dataset) -> xr.Dataset:
                 return plan._result_of(Work(ds, at, terrain, bool(errors), chunks, progress))
 
-            result = slice_by_slice(run_one)(as_expected(ds))
+            ds = without_dynamic_topography(as_expected(ds), dynamic_topography)
+            result = slice_by_slice(run_one)(ds)
             attrs = {CALL: f"result.colloc.plan_used.run(ds{'' if at is None else ', at=at'})"}
             if messages := sorted({*self._warnings, *current_caller().messages}):
                 attrs[WARNINGS] = "\n".join(messages)

@@ -27,6 +27,7 @@ from xcolloc.unaided.steps.observations import (
     KeepEveryNth,
     LiftShips,
     ReduceGravity,
+    RemoveDynamicTopography,
     SplitArcs,
     SplitOffFlights,
 )
@@ -46,6 +47,8 @@ from xcolloc.unaided.wishes import Wishes
 def prepare(draft: Draft, wishes: Wishes) -> Survey:
     if wishes.has_bouguer:
         _take_bouguer_anomalies(draft)
+    if (sea_level := wishes.dynamic_topography) is not None:
+        draft.take(RemoveDynamicTopography(sea_level.name, sea_level.checksum, sea_level))
     had_depths = rules.heights_are_depths(low_rows(draft.work.ds))
     if had_depths:
         draft.take(LiftShips(str(Positions.of(draft.work.ds).height)))
@@ -116,7 +119,7 @@ def _find_arcs_at_sea(draft: Draft) -> dict[str, Platform]:
             s.name: rules.platform(
                 s.quantity,
                 rows[s.name],
-                is_sea_surface=s.is_sea_surface,
+                is_sea_surface=s.is_sea_surface or s.dynamic_topography is not None,
                 has_altimetry=has_altimetry,
             )
             for s in sources

@@ -9,9 +9,10 @@ from typing import Literal
 import numpy as np
 
 from xcolloc.analysis.gravity_reduction import Heights
+from xcolloc.covariance.potential_models import DegreeVariances
 from xcolloc.data.conventions.noise import Noise
 from xcolloc.errors import CollocError
-from xcolloc.geometry import Array
+from xcolloc.geometry import LAST_LONG_DEGREE, Array
 from xcolloc.pipeline.parameters import ArcBias, Bias, HeightTrend, Parameter, ReliefTrend
 from xcolloc.quantities import (
     ANOMALY,
@@ -21,6 +22,7 @@ from xcolloc.quantities import (
     NORTH_DEFLECTION,
     Quantity,
 )
+from xcolloc.statistics.families import RealField
 from xcolloc.unaided.evidence import Misfit
 from xcolloc.unaided.ground import Placement
 from xcolloc.unaided.steps.observations import SplitArcs
@@ -53,6 +55,16 @@ SEA_LEVEL_VARIANCE = 0.3
 SEA_LEVEL_SLOPE = 2.5
 # Metres. Assumed: an offset of the sea level, a wrong ellipsoid and the zero-degree term together.
 SEA_LEVEL_OFFSET = 2.0
+# Assumed: a mean dynamic topography is right to 7 cm, which is this share of it.
+LEFT_OF_SEA_LEVEL = 0.1
+# Assumed: a current is about 100 km wide, so its spectrum ends near this degree.
+DEGREE_OF_CURRENTS = 100.0
+# mGal. Assumed: the false gravity from currents of a few centimetres, as in a quiet ocean.
+CURRENTS_AS_GRAVITY = 0.5
+# Metres. Assumed: the usual depth of the ocean, which weakens the short waves of gravity.
+OCEAN_DEPTH = 4_000.0
+# Assumed: from this ratio of noise to signal, the differences between ships outweigh the field's.
+NOISY_SHIPS = 0.5
 
 # Signs by which data are told apart.
 
@@ -225,12 +237,47 @@ def keeps_sea_level(wanted: Wanted, *, model_has_it: bool) -> bool:
     return bool(smooth_ones(wanted)) and model_has_it
 
 
-def sea_level_variances(max_degree: int) -> Array:
-    """What the mean sea level adds to the geoid, as gravity degree variances in mGal²."""
-    n = np.arange(max_degree + 1.0)
-    heights = SEA_LEVEL_VARIANCE * (2 / np.maximum(n, 2)) ** SEA_LEVEL_SLOPE
+def real_field(survey: Survey, max_degree: int | None) -> RealField:
+    """What the fit may take for granted, beside a reference field of that degree or none."""
+    depth = 0.0 if survey.on("ground", "aircraft") else OCEAN_DEPTH
+    if max_degree is None or not survey.on("satellite"):
+        return RealField(water_depth=depth)
+    share = 1.0 if survey.has_dynamic_topography else LEFT_OF_SEA_LEVEL
+    return RealField(sea_level_variances(max_degree, share), current_variances(max_degree), depth)
+
+
+def sea_level_variances(max_degree: int, share: float = 1.0) -> Array:
+    """What that share of the mean sea level adds to the geoid, as gravity degree variances."""
+    n = np.arange(min(max_degree, LAST_LONG_DEGREE) + 1.0)
+    heights = share**2 * SEA_LEVEL_VARIANCE * (2 / np.maximum(n, 2)) ** SEA_LEVEL_SLOPE
+    heights *= np.exp(-n / DEGREE_OF_CURRENTS)
     heights[0] = SEA_LEVEL_OFFSET**2
     return np.asarray(heights * ANOMALY.power(n) / GEOID.power(n))
+
+
+def current_variances(max_degree: int) -> Array:
+    """The false gravity from currents, in mGal². The fit finds a factor on it."""
+    n = np.arange(min(max_degree, LAST_LONG_DEGREE) + 1.0)
+    shape = n * (n > 1) * np.exp(-n / DEGREE_OF_CURRENTS) / DEGREE_OF_CURRENTS**2
+    return np.asarray(CURRENTS_AS_GRAVITY**2 * shape)
+
+
+def error_of_currents(real: RealField, factor: float, wanted: Quantity) -> float:
+    """In the quantity's unit. A geoid is left out, since it says what it holds."""
+    if real.currents is None or real.long_waves is None or not wanted.radial_power:
+        return 0.0
+    variances = factor * real.currents + real.long_waves
+    variances[0] = 0.0
+    return float(f"{DegreeVariances(variances).variance(wanted.name) ** 0.5:.2g}")
+
+
+def follows_local_strength(survey: Survey, *, noise: float, signal: float) -> bool:
+    """`noise` is the largest that was fitted to several cruises at once; both are in mGal.
+
+    Ships differ in their noise, and the fit gives them all one. Where that rivals the signal, a
+    poor ship would be taken for a rough field, and followed.
+    """
+    return bool(survey.on("satellite", "ground", "aircraft")) or noise < NOISY_SHIPS * signal
 
 
 def benchmarks(survey: Survey) -> tuple[Variable, ...]:

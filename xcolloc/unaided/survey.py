@@ -63,8 +63,8 @@ class Variable:
     """An observed variable once it is prepared, and before any noise is fitted.
 
     `station_count` is 0 unless it was measured on the ground. `has_whole_noise` is whether the user
-    said how its noise is correlated, even if not at all. `removed_field` is a checksum, and
-    `unit` is in the unit of its quantity.
+    said how its noise is correlated, even if not at all. `removed_field` and `dynamic_topography`
+    are checksums of what is removed, and `unit` is in the unit of its quantity.
     """
 
     name: str
@@ -76,6 +76,7 @@ class Variable:
     is_residual: bool = False
     removed_field: str | None = None
     unit: float = 1.0
+    dynamic_topography: str | None = None
 
     @classmethod
     def of(cls, ds: xr.Dataset, source: Source, platform: Platform) -> "Variable":
@@ -90,6 +91,7 @@ class Variable:
             is_residual=bool(source.removed),
             removed_field=source.removed.get(FIELD),
             unit=float(value_factor(ds, source.name, source.quantity)),
+            dynamic_topography=source.dynamic_topography,
         )
 
     @property
@@ -112,16 +114,22 @@ class Survey:
     def require_like(self, ds: xr.Dataset) -> None:
         """For other observations, prepared in the same way. A plan's numbers are in these units."""
         layout = Positions.of(ds)
-        found = {s.name: (s.quantity, value_factor(ds, s.name, s.quantity)) for s in sources_of(ds)}
+        found = {
+            s.name: (s.quantity, value_factor(ds, s.name, s.quantity), s.dynamic_topography)
+            for s in sources_of(ds)
+        }
         differing = [
-            v.name for v in self.variables if found.pop(v.name, None) != (v.quantity, v.unit)
+            v.name
+            for v in self.variables
+            if found.pop(v.name, None) != (v.quantity, v.unit, v.dynamic_topography)
         ]
         if (layout.height, layout.height_unit(ds)) != (self.height, self.height_unit):
             differing.append(self.height or str(layout.height))
         if differing := differing + list(found):
             raise CollocError(
                 f"These observations differ from the plan's in {differing[0]!r}: in its presence, "
-                "its quantity or its unit. Make them alike, or make a plan for these."
+                "its quantity, its unit or its dynamic topography. Make them alike, or make a plan "
+                "for these."
             )
         for each in self.variables:
             if not each.has_noise and error_name(each.name) in ds.variables:
@@ -135,6 +143,11 @@ class Survey:
 
     def names_on(self, *platforms: Platform) -> tuple[str, ...]:
         return tuple(each.name for each in self.on(*platforms))
+
+    @property
+    def has_dynamic_topography(self) -> bool:
+        """Whether it is still in some sea surface heights."""
+        return any(each.dynamic_topography is None for each in self.on("satellite"))
 
     @property
     def gravity_stations(self) -> tuple[Variable, ...]:

@@ -9,6 +9,7 @@ from xcolloc.covariance.model import Model
 from xcolloc.data.conventions.variables import BOUGUER, unreduced
 from xcolloc.errors import CollocError, finite, positive, warn
 from xcolloc.quantities import ANOMALY, Quantity, quantities_named
+from xcolloc.reference.dynamic_topography import DynamicTopography
 from xcolloc.reference.field import ReferenceField
 from xcolloc.terrain.model import CRUST_DENSITY, Terrain, checked_density, checked_terrain
 
@@ -25,6 +26,7 @@ class Wishes:
     has_bouguer: bool
     reference: Reference
     terrain: Terrain | None
+    dynamic_topography: DynamicTopography | None
     covariance: Model | None
     spacing: float | None
     height: float | None
@@ -38,6 +40,7 @@ class Wishes:
             raise CollocError(
                 "spacing is that of the default grid. Give at= or spacing=, not both."
             )
+        sea_level = arguments["dynamic_topography"]
         wants_bouguer = _wants_bouguer(quantity)
         has_bouguer = wants_bouguer and bool(unreduced(ds, BOUGUER))
         if has_bouguer:
@@ -49,6 +52,7 @@ class Wishes:
             has_bouguer,
             reference,
             terrain,
+            None if sea_level is None else DynamicTopography.of(sea_level),
             arguments["covariance"],
             None if spacing is None else positive("spacing", spacing),
             None if arguments["height"] is None else finite("height", arguments["height"]),

@@ -42,8 +42,16 @@ FIELD = ReductionKind("reference field", "reference", REMOVED, REFERENCE)
 TERRAIN = ReductionKind("terrain model", "terrain", "terrain_removed", TERRAIN_MODEL)
 # In the order in which they are removed.
 KINDS = (FIELD, TERRAIN)
+# It is no part of the gravity field, so values without it are no residuals.
+DYNAMIC = ReductionKind(
+    "dynamic topography",
+    "dynamic_topography",
+    "dynamic_topography_removed",
+    "dynamic_topography_model",
+)
+DESCRIBED = (*KINDS, DYNAMIC)
 # Variables that describe a Dataset's reductions, and that no other Dataset inherits as they are.
-CARRIED = tuple(name for kind in KINDS for name in (kind.coordinate, kind.row_marks))
+CARRIED = tuple(name for kind in DESCRIBED for name in (kind.coordinate, kind.row_marks))
 
 # The checksum of each reduction that is removed from a variable.
 Marks = dict[ReductionKind, str]
@@ -122,6 +130,6 @@ def carriers_of_marks(*datasets: xr.Dataset) -> dict[str, xr.Variable]:
         kind.coordinate: ds.variables[kind.coordinate]
         for ds in datasets[::-1]
         for variable in ds.data_vars.values()
-        for kind, checksum in marks_in(variable.attrs).items()
-        if kind.described_in(ds, checksum)
+        for kind in DESCRIBED
+        if kind.mark in variable.attrs and kind.described_in(ds, variable.attrs[kind.mark])
     }

@@ -22,6 +22,7 @@ from xcolloc.data.conventions.metadata import (
 from xcolloc.data.conventions.noise import CORRELATED_BY, OF_HEIGHTS, parts_attrs
 from xcolloc.data.conventions.reduction import (
     CARRIED,
+    DYNAMIC,
     carriers_of_marks,
     mark_attrs,
     with_row_marks,
@@ -82,6 +83,7 @@ def source_attrs(source: Source, block_mean: bool = False) -> dict[str, Any]:
     sea = {"standard_name": SEA_SURFACE_STANDARD_NAME} if source.is_sea_surface else {}
     own = {DECLARED_AS: source.name} if source.name != source.quantity.name else {}
     own |= {"ancillary_variables": error_name(source.name)} if source.is_estimate else {}
+    own |= storable({DYNAMIC.mark: source.dynamic_topography})
     return value_attrs(source.quantity, block_mean) | sea | datum | mark_attrs(source.removed) | own
 
 
@@ -171,6 +173,7 @@ def _traits(source: Source) -> tuple[Any, ...]:
         source.shared_noise_is_of_heights,
         source.is_sea_surface,
         source.is_estimate,
+        source.dynamic_topography,
     )
 
 

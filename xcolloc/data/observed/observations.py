@@ -30,6 +30,7 @@ class Source:
     shared_noise_is_of_heights: bool = False  # for slopes; it is then in metres
     is_sea_surface: bool = False
     is_estimate: bool = False  # the result of an estimator, whose errors are correlated
+    dynamic_topography: str | None = None  # the checksum of one that is removed
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A pickle of release 708ec1f has the reference field's checksum alone in `removed`."""

@@ -14,6 +14,7 @@ from xcolloc.estimators.collocation.planning import in_tiles, signal_reach, want
 from xcolloc.pipeline.doubts import doubt_place, doubt_reach, require_sound_cap
 from xcolloc.pipeline.job import THINNED, USED, Job
 from xcolloc.pipeline.parameter_results import combined, with_parameters
+from xcolloc.pipeline.sea_level import without_dynamic_topography
 from xcolloc.pipeline.settings import Cap, Settings
 from xcolloc.reference.field import ReferenceField
 from xcolloc.support.progress import Progress
@@ -33,6 +34,7 @@ def predict(
     alpha: float = 1.0,
     reference: ReferenceField | None = None,
     terrain: Terrain | None = None,
+    dynamic_topography: Any = None,
     errors: bool = True,
     robust: bool = False,
     local_scale: bool = False,
@@ -64,10 +66,12 @@ def predict(
         exact system. "auto" is exact up to 8,000 rows, and else suits the model.
     alpha : float, default 1
         A factor on the noise covariance.
-    reference : ReferenceField, optional
+    reference : ReferenceField or str, optional
         A global field to remove from the observations and restore to the result.
-    terrain : Terrain, optional
+    terrain : Terrain or str, optional
         A terrain model whose short waves are removed and restored.
+    dynamic_topography : DataArray, path or "cnes-cls22", optional
+        A mean dynamic topography in metres, which is removed from sea surface heights for good.
     errors : bool, default True
         False skips the errors, which are most of the work on a large target.
     robust : bool, default False
@@ -105,6 +109,7 @@ def predict(
     0.06
     """
     settings = Settings.among(locals())
+    ds = without_dynamic_topography(ds, dynamic_topography)
     return solve(ds, Request(quantity, at, errors, chunks), settings, progress, return_parameters)
 
 

@@ -15,7 +15,7 @@ from xcolloc.data.conventions.metadata import (
     error_name,
 )
 from xcolloc.data.conventions.netcdf import open_groups, reading_netcdf
-from xcolloc.data.conventions.reduction import marks_in
+from xcolloc.data.conventions.reduction import DYNAMIC, marks_in
 from xcolloc.data.conventions.units import unit_factor
 from xcolloc.data.conventions.variables import observed
 from xcolloc.data.observed.combining import POINT
@@ -175,7 +175,10 @@ def _joined(tracks: list[xr.Dataset]) -> xr.Dataset:
                 "xc.combine."
             )
         marks = [
-            (*map(ds[name].attrs.get, ("units", "tide_system")), marks_in(ds[name].attrs))
+            (
+                *map(ds[name].attrs.get, ("units", "tide_system", DYNAMIC.mark)),
+                marks_in(ds[name].attrs),
+            )
             for ds in tracks
         ]
         ellipsoids = {ds[name].attrs.get("ellipsoid") for ds in tracks}

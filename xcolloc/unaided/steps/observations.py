@@ -1,7 +1,7 @@
 """Steps that make raw observations ready for collocation."""
 
 from abc import abstractmethod
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 
 import numpy as np
 import xarray as xr
@@ -12,6 +12,8 @@ from xcolloc.data.conventions.declaring import declare
 from xcolloc.data.conventions.metadata import error_name
 from xcolloc.data.conventions.noise import Noise
 from xcolloc.errors import CollocError
+from xcolloc.pipeline.sea_level import removed_checksums, without_dynamic_topography
+from xcolloc.reference.dynamic_topography import PUBLISHED, DynamicTopography
 from xcolloc.reference.field import ReferenceField
 from xcolloc.tracks.arcs import split_arcs
 from xcolloc.unaided.steps.base import Step, Work, keywords
@@ -46,6 +48,36 @@ class DropVariables(ObservationStep):
 
     def code(self) -> list[str]:
         return [f"ds = ds.drop_vars({list(self.variables)!r}, errors='ignore')"]
+
+
+@dataclass(frozen=True)
+class RemoveDynamicTopography(ObservationStep):
+    """The grid is too large to store, so a stored plan has only its description."""
+
+    name: str
+    checksum: str
+    given: DynamicTopography | None = field(default=None, compare=False, repr=False)
+
+    def changed(self, ds: xr.Dataset) -> xr.Dataset:
+        at_hand = self.given or (self.name if self.name in PUBLISHED else None)
+        ds = without_dynamic_topography(ds, at_hand)
+        if set(removed_checksums(ds).values()) != {self.checksum}:
+            raise CollocError(
+                "This needs the dynamic topography that the result was made with (see "
+                "result.colloc.dynamic_topography). Pass it as dynamic_topography=."
+            )
+        return ds
+
+    def describe(self) -> list[str]:
+        return [f"dynamic topography: {self.name}, removed from the sea surface"]
+
+    def code(self) -> list[str]:
+        if self.name in PUBLISHED:
+            return [f"ds = ds.colloc.remove(dynamic_topography={self.name!r})"]
+        return [
+            "# dynamic_topography is the one that was given",
+            "ds = ds.colloc.remove(dynamic_topography=dynamic_topography)",
+        ]
 
 
 @dataclass(frozen=True)

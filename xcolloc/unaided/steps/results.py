@@ -16,7 +16,11 @@ from xcolloc.unaided.steps.base import Step, Work
 
 _WITH_TOPOGRAPHY = (
     "From sea surface heights, so it includes the dynamic topography of the ocean, which is up to "
-    "2 m. Subtract a mean dynamic topography for the geoid itself."
+    "2 m. For the geoid itself, give a mean one as dynamic_topography=."
+)
+_WITHOUT_TOPOGRAPHY = (
+    "The geoid itself, from sea surface heights less a mean dynamic topography. The errors leave "
+    "out those of that model, whose mean level is a convention."
 )
 
 
@@ -86,15 +90,44 @@ class AddFlags(Step):
 
 
 @dataclass(frozen=True)
-class NoteDynamicTopography(Step):
+class AddErrorOfCurrents(Step):
+    """Altimetry takes currents for the field. `error` is the rms of that, in `unit`."""
+
     quantity: str
+    error: float
+    unit: str
 
     def apply(self, work: Work) -> Work:
-        noted = work.result[self.quantity].assign_attrs(comment=_WITH_TOPOGRAPHY)
+        if not work.errors:
+            return work
+        errors = work.result[error_name(self.quantity)]
+        larger = errors.copy(data=np.hypot(errors.data, self.error))
+        return replace(work, result=work.result.assign({errors.name: larger}))
+
+    def describe(self) -> list[str]:
+        return [f"errors of {self.quantity}: include {self.error:g} {self.unit} for ocean currents"]
+
+    def code(self) -> list[str]:
+        name = repr(error_name(self.quantity))
+        return [f"same[{name}] = np.hypot(same[{name}], {self.error!r})"]
+
+
+@dataclass(frozen=True)
+class NoteDynamicTopography(Step):
+    quantity: str
+    is_removed: bool = False
+
+    @property
+    def _comment(self) -> str:
+        return _WITHOUT_TOPOGRAPHY if self.is_removed else _WITH_TOPOGRAPHY
+
+    def apply(self, work: Work) -> Work:
+        noted = work.result[self.quantity].assign_attrs(comment=self._comment)
         return replace(work, result=work.result.assign({self.quantity: noted}))
 
     def describe(self) -> list[str]:
-        return [f"{self.quantity}: includes the dynamic topography of the ocean"]
+        verb = "is of the geoid itself, without" if self.is_removed else "includes"
+        return [f"{self.quantity}: {verb} the dynamic topography of the ocean"]
 
     def code(self) -> list[str]:
-        return [f"same[{self.quantity!r}].attrs['comment'] = {_WITH_TOPOGRAPHY!r}"]
+        return [f"same[{self.quantity!r}].attrs['comment'] = {self._comment!r}"]

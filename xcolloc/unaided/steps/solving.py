@@ -21,7 +21,7 @@ from xcolloc.pipeline.settings import Cap, Settings
 from xcolloc.quantities import ANOMALY, GRAVITY_KINDS, quantity_named
 from xcolloc.reference.field import ReferenceField
 from xcolloc.reference.interface import is_named, named_code, named_like
-from xcolloc.terrain.interface import terrain_reduction
+from xcolloc.terrain.interface import terrain_named_like, terrain_reduction
 from xcolloc.terrain.model import Terrain
 from xcolloc.unaided.ground import Placement
 from xcolloc.unaided.steps.base import Step, Work, keywords, with_settings
@@ -78,15 +78,19 @@ class UseTerrain(Step):
     checksum: str | None = None
     density: float = 0.0
     smooth: float | None = None
+    name: str | None = None
+    region: tuple[float, ...] | None = None
     given: Terrain | None = field(default=None, compare=False, repr=False)
 
     @classmethod
     def of(cls, given: Terrain, description: dict[str, Any]) -> "UseTerrain":
         smooth = None if isinstance(description["smooth"], str) else float(description["smooth"])
-        return cls(description["checksum"], given.density, smooth, given)
+        origin = description.get("name"), description.get("region")
+        return cls(description["checksum"], given.density, smooth, *origin, given)
 
     def supplied(self, given: Terrain | None) -> "UseTerrain":
         given = self.given if given is None else given
+        given = terrain_named_like(vars(self)) if given is None else given
         checksum = None if given is None else terrain_reduction(given, self.smooth).checksum
         _require_same("terrain model", "terrain", self.checksum, checksum)
         return replace(self, given=given)
@@ -98,11 +102,15 @@ class UseTerrain(Step):
         if self.checksum is None:
             return []
         smooth = "given surface" if self.smooth is None else f"{self.smooth:g} degrees"
-        return [f"terrain: residual terrain, {self.density:g} kg/m3, smooth: {smooth}"]
+        of = "" if self.name is None else f" of {self.name}"
+        return [f"terrain: residual terrain{of}, {self.density:g} kg/m3, smooth: {smooth}"]
 
     def code(self) -> list[str]:
         if self.checksum is None:
             return ["terrain = None"]
+        if self.name is not None:
+            arguments = f"{self.name!r}, {self.region!r}, density={self.density!r}"
+            return [f"terrain = xc.Terrain.named({arguments})"]
         return ["# terrain is the model that was given"]
 
 

@@ -1,0 +1,83 @@
+"""The dynamic topography, taken out of a Dataset's sea surface heights or put back.
+
+Unlike the other reductions it is no part of the gravity field, so no estimator restores it.
+"""
+
+from typing import Any
+
+import xarray as xr
+
+from xcolloc.data.conventions.metadata import SEA_SURFACE_STANDARD_NAME
+from xcolloc.data.conventions.reduction import DYNAMIC
+from xcolloc.data.conventions.variables import observed, value_factor
+from xcolloc.data.observed.azimuths import with_azimuths
+from xcolloc.data.observed.write_back import changed_by
+from xcolloc.data.places.positions import own_target
+from xcolloc.data.results.request import Request
+from xcolloc.errors import CollocError
+from xcolloc.quantities import GEOID, SLOPE
+from xcolloc.reference.dynamic_topography import DynamicTopography
+
+
+def without_dynamic_topography(ds: xr.Dataset, given: Any) -> xr.Dataset:
+    """`given` is a DataArray, a file, a name, or None for no change."""
+    if given is None:
+        return ds
+    ds, model = with_azimuths(ds), DynamicTopography.of(given)
+    done = _marked(ds, model)
+    changed = {
+        name: changed_by(ds, name, -_effect(ds, name, model), {DYNAMIC.mark: model.checksum})
+        for name in _of_the_sea(ds)
+        if name not in done
+    }
+    return ds.assign(changed).assign_coords(
+        {DYNAMIC.coordinate: DYNAMIC.carrier(model.description)}
+    )
+
+
+def with_dynamic_topography(ds: xr.Dataset, given: Any) -> xr.Dataset:
+    """Added to the variables that it was removed from, or else to a geoid."""
+    if given is None:
+        return ds
+    ds, model = with_azimuths(ds), DynamicTopography.of(given)
+    names = _marked(ds, model) or _of_the_sea(ds)
+    changed = {name: changed_by(ds, name, _effect(ds, name, model), {}) for name in names}
+    for variable in changed.values():
+        variable.attrs.pop(DYNAMIC.mark, None)
+    return ds.assign(changed).drop_vars(DYNAMIC.coordinate, errors="ignore")
+
+
+def removed_checksums(ds: xr.Dataset) -> dict[str, str]:
+    """By the names of the variables that have one removed."""
+    found = {str(name): each.attrs.get(DYNAMIC.mark) for name, each in ds.data_vars.items()}
+    return {name: str(checksum) for name, checksum in found.items() if checksum}
+
+
+def _marked(ds: xr.Dataset, model: DynamicTopography) -> list[str]:
+    removed = {name: mark for name, mark in removed_checksums(ds).items() if name in observed(ds)}
+    if others := [name for name, checksum in removed.items() if checksum != model.checksum]:
+        raise CollocError(
+            f"A different dynamic topography was removed from {others[0]!r} (see "
+            "ds.colloc.dynamic_topography). Use that one, or restore it first."
+        )
+    return list(removed)
+
+
+def _of_the_sea(ds: xr.Dataset) -> list[str]:
+    """Slopes, and sea surface heights; if none are labelled so, all geoid heights."""
+    found = {name: quantity.name for name, quantity in observed(ds).items()}
+    heights = [name for name, each in found.items() if each == GEOID.name]
+    labelled = [n for n in heights if ds[n].attrs.get("standard_name") == SEA_SURFACE_STANDARD_NAME]
+    names = (labelled or heights) + [name for name, each in found.items() if each == SLOPE.name]
+    if not names:
+        raise CollocError(
+            "A dynamic topography is removed from sea surface heights or their slopes, and "
+            f"{list(map(str, ds.data_vars))} are neither. Leave dynamic_topography out."
+        )
+    return names
+
+
+def _effect(ds: xr.Dataset, name: str, model: DynamicTopography) -> xr.Variable:
+    quantity = observed(ds)[name]
+    effect = Request(quantity.name, own_target(ds, name)).evaluated(model).variables[quantity.name]
+    return effect / value_factor(ds, name, quantity)

@@ -1,0 +1,68 @@
+"""Reference fields and terrain models that are given by their names."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xcolloc.data.conventions.metadata import TERRAIN_MODEL, carried
+from xcolloc.data.results.target import Target
+from xcolloc.errors import CollocError
+from xcolloc.geometry import Box
+from xcolloc.reference.catalogue import FIELD_NAMES, field_name
+from xcolloc.reference.field import ReferenceField
+from xcolloc.support.progress import Progress
+from xcolloc.terrain.catalogue import TILED_MODELS
+from xcolloc.terrain.interface import terrain_named_like
+from xcolloc.terrain.model import CRUST_DENSITY, Terrain
+from xcolloc.unaided.default_target import on_whole_steps, region_of
+
+# Degrees beyond the data and the target. Assumed: about a wave of the coarsest usual smooth
+# surface, beyond which the hills and valleys of the residual terrain cancel.
+_MARGIN = 0.5
+# Degrees. A region with round edges is the same for data that differ a little.
+_ROUNDING = 0.25
+
+
+def models_for_names(ds: xr.Dataset, arguments: dict[str, Any]) -> dict[str, Any]:
+    """For those of a method's arguments that name a model: the model."""
+    found: dict[str, Any] = {}
+    progress = arguments.get("progress", "auto")
+    for keyword in "reference", "field":
+        if isinstance(name := arguments.get(keyword), str) and name != "auto":
+            if field_name(name) is None:
+                raise CollocError(
+                    f"{keyword} is {name!r}; give an xc.ReferenceField, None, or one of the names "
+                    f"{', '.join(FIELD_NAMES)}. xc.ReferenceField.from_icgem reads a file."
+                )
+            found[keyword] = ReferenceField.named(name, progress=progress)
+    if isinstance(name := arguments.get("terrain"), str):
+        density = arguments.get("density", CRUST_DENSITY)
+        found["terrain"] = terrain_around(name, ds, arguments.get("at"), density, progress)
+    return found
+
+
+def terrain_around(
+    name: str, ds: xr.Dataset, at: Any, density: float, progress: Progress = "auto"
+) -> Terrain:
+    """For the observations and the target, unless they were reduced with a part of it already."""
+    if name.lower() not in TILED_MODELS:
+        raise CollocError(
+            f"terrain is {name!r}; give xc.Terrain(heights), None, or one of the names "
+            f"{', '.join(TILED_MODELS)}."
+        )
+    used = carried(ds, TERRAIN_MODEL) or {}
+    if used.get("name") == name.lower() and (terrain := terrain_named_like(used)):
+        return terrain
+    region = _region_around([each for each in (ds, at) if isinstance(each, xr.Dataset)])
+    return Terrain.named(name, region, density=density, progress=progress)
+
+
+def _region_around(datasets: list[xr.Dataset]) -> list[float]:
+    targets = [Target(each) for each in datasets]
+    lon, lat = (
+        np.concatenate([np.ravel(each.along_axis(role)) for each in targets])
+        for role in ("lon", "lat")
+    )
+    box: Box = region_of(lon, lat).around(_MARGIN)
+    return on_whole_steps(box, _ROUNDING)
