@@ -1,6 +1,7 @@
 """Run the benchmarks: python -m tests.benchmarks [NAME ...].
 
-The data are simulated, except those of "passes" and "prisms", which need XCOLLOC_TEST_DATA.
+The data are simulated, except those of "passes", "surveys" and "prisms", which need
+XCOLLOC_TEST_DATA.
 """
 
 import argparse
@@ -9,13 +10,14 @@ import platform
 
 import numpy as np
 
-from tests.benchmarks import averaging, exact, methods, terrain, tiles, unaided
+from tests.benchmarks import averaging, exact, field, methods, surveys, terrain, tiles, unaided
 
 BENCHMARKS = {
     "peers": exact.peers,
     "mixed": exact.mixed,
     "startup": methods.startup,
     "synthesis": methods.synthesis,
+    "field": field.rebuilt,
     "covariance": methods.covariance,
     "arcs": methods.arcs,
     "stokes": methods.stokes,
@@ -24,6 +26,7 @@ BENCHMARKS = {
     "sea": averaging.sea,
     "land": averaging.land,
     "passes": unaided.passes,
+    "surveys": surveys.against_the_field,
     "prisms": terrain.prisms,
     "terrain": terrain.million,
     "geoid": terrain.geoid,

@@ -4,6 +4,7 @@ The cache and a mirror both have a folder for each server, and below it the serv
 """
 
 import contextlib
+import logging
 import os
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -65,7 +66,7 @@ def _download(address: str, path: Path, sha256: str | None, progress: Progress) 
         path.parent, "", {path.name: sha256}, {path.name: _source(address)}, _RETRIES
     )
     # pooch takes a bar that is switched off for none.
-    with progress_bar(1, path.name, progress) as bar:
+    with progress_bar(1, path.name, progress) as bar, _silenced(pooch.get_logger()):
         bar.unit, bar.unit_scale = "B", True
         downloader = pooch.HTTPDownloader(
             progressbar=False if bar.disable else bar, timeout=_TIMEOUT
@@ -76,6 +77,17 @@ def _download(address: str, path: Path, sha256: str | None, progress: Progress) 
             raise _failure(address, path, type(error).__name__ + _status(error)) from error
         except ValueError as error:
             raise _failure(address, path, "what came has another checksum") from error
+
+
+@contextlib.contextmanager
+def _silenced(logger: logging.Logger) -> Iterator[None]:
+    """pooch would print a line for each tile and each try, whatever `progress` is."""
+    level = logger.level
+    logger.setLevel(logging.WARNING)
+    try:
+        yield
+    finally:
+        logger.setLevel(level)
 
 
 def _status(error: OSError) -> str:

@@ -172,8 +172,12 @@ class _Mosaic:
         steps = self.model.side / np.array(self.shape)
         down, west = (self.first * self.coarsening - self.model.has_nodes / 2) * steps
         lat_step, lon_step = (steps * self.coarsening).tolist()
-        south = -down - len(self.heights) * lat_step
-        return HeightGrid(float(west), float(south), lon_step, lat_step, self.heights[::-1].copy())
+        # Nodes leave half a cell in the east and the south, which is not worth further tiles.
+        heights = np.pad(
+            self.heights[::-1], int(self.model.has_nodes) * np.eye(2, dtype=int), "edge"
+        )
+        south = -down - len(heights) * lat_step
+        return HeightGrid(float(west), float(south), lon_step, lat_step, heights)
 
 
 def _with_more_columns(tile: Array, count: int) -> Array:
