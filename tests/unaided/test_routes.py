@@ -11,8 +11,10 @@ from tests.support import G, N, scatter, with_added
 from xcolloc.unaided.plan import steps_of
 from xcolloc.unaided.steps.base import Step
 
-Z = "height_anomaly"
+Z, XI = "height_anomaly", "deflection_north"
 ALOFT = xc.points([10.4, 10.6], [46.4, 46.6], 5000)
+CELLS = xc.grid((-2, 4, -14, -8), 0.5).drop_vars("height")
+SEA_LEVEL = (0.05 * (CELLS.lon - CELLS.lat)).assign_attrs(units="m")
 
 
 def cruises():
@@ -40,6 +42,12 @@ def rough_stations():
     return ds.assign(deflection_north=("point", np.where(np.arange(120) < 3, 1.0, np.nan)))
 
 
+def hills_beside_the_full_field():
+    at = scatter(80, (10, 10.6, 46, 46.6), height=(1500, 1600)).drop_vars("azimuth")
+    full = xc.ReferenceField.named("EGM2008-rebuilt").evaluate(G, at)[G].values
+    return at.assign({G: ("point", full + np.random.default_rng(0).normal(0, 2, 80))})
+
+
 def awkward_names():
     ds = made.depths_as_heights().rename(gravity="g 'obs'", height="a=print(1),b")
     ds["g 'obs'"].attrs["quantity"] = "gravity"
@@ -55,6 +63,8 @@ ROUTES = {
     "flight": (flights, G, None, False, "KeepEveryNth PutAtHeight ReduceGravity"),
     "flight and land": (made.stations_and_flights, G, None, False, "SplitOffFlights Remark"),
     "land": (rough_stations, DISTURBANCE, None, False, "ConvertGravity AddLocalTerrainError"),
+    "relief": (hills_beside_the_full_field, XI, None, False, "AddDeflectionByHills"),
+    "currents": (made.passes, G, None, False, "RemoveDynamicTopography AddErrorOfCurrents"),
     "benchmarks": (with_benchmarks, Z, None, False, "AssumeLeastNoise PutOnTheGround"),
     "terrain": (made.stations, Z, None, True, "AssumeSharedErrors"),
     "Bouguer as given": (
@@ -78,7 +88,8 @@ def test_the_result_its_stored_plan_and_its_code_agree(route, tmp_path, capsys):
     make, quantity, at, has_terrain, expected_steps = ROUTES[route]
     ds, terrain = make(), made.coarse_terrain() if has_terrain else None
     untouched, spacing = ds.copy(deep=True), 0.2 if at is None else None
-    result = ds.colloc.estimate(quantity, at, terrain=terrain, spacing=spacing)
+    sea = {"dynamic_topography": SEA_LEVEL} if "RemoveDynamic" in expected_steps else {}
+    result = ds.colloc.estimate(quantity, at, terrain=terrain, spacing=spacing, **sea)
     assert capsys.readouterr().out == f"{result.choices}\n"
     result.to_netcdf(tmp_path / "a.nc")
     stored = xr.load_dataset(tmp_path / "a.nc")
@@ -86,10 +97,10 @@ def test_the_result_its_stored_plan_and_its_code_agree(route, tmp_path, capsys):
     assert plan == result.colloc.plan_used and str(plan) == result.choices
     assert set(expected_steps.split()) <= {type(step).__name__ for step in steps_of(plan)}
 
-    again = plan.run(ds, at, terrain=terrain)
+    again = plan.run(ds, at, terrain=terrain, **sea)
     xr.testing.assert_identical(again.assign_attrs(call=result.call), result)
     names = {"np": np, "xc": xc, "ds": ds, "at": at, "result": stored, "terrain": terrain}
-    exec(result.same_as, names)
+    exec(result.same_as, names := names | sea)
     assert set(names["same"].data_vars) == set(result.data_vars)
     for name in result.data_vars:
         np.testing.assert_allclose(names["same"][name], result[name], atol=1e-9)

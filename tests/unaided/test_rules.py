@@ -7,8 +7,9 @@ import pytest
 
 import xcolloc as xc
 from tests.support import G, N
-from xcolloc.quantities import ANOMALY, DISTURBANCE, GEOID
+from xcolloc.quantities import ANOMALY, DISTURBANCE, EAST_DEFLECTION, GEOID
 from xcolloc.unaided import rules
+from xcolloc.unaided.evidence import Misfit
 from xcolloc.unaided.ground import Placement
 from xcolloc.unaided.steps.observations import SplitArcs
 from xcolloc.unaided.survey import LowRows, Rows, Survey, Variable
@@ -85,12 +86,39 @@ def test_gravity_follows_heights_only_from_stations_to_the_ground():
     assert not follows(survey(STATIONS), target=OFF_GROUND)
 
 
+@pytest.mark.parametrize(
+    ("long", "full", "options", "expected"),
+    [
+        ((-50, -50), (-90, -50), {}, "full"),
+        ((-50, -50), (-47, -50), {}, "full"),
+        ((-50, -50), (-47, -50), {"has_fixed_surface": True}, "long waves"),
+        ((-50, -50), (-20, -50), {}, "long waves"),
+        ((60, 60), (90, 70), {}, "none"),
+        ((60, 60), (90, 70), {"needs_long_waves": True}, "long waves"),
+    ],
+)
+def test_in_doubt_the_full_field_is_taken(long, full, options, expected):
+    misfits = Misfit(0, 0, 100), Misfit(*long, 100), Misfit(*full, 100)
+    options = {"needs_long_waves": False, "has_fixed_surface": False} | options
+    assert rules.automatic_reference(*misfits, **options) == expected
+
+
+def test_hills_add_to_the_errors_of_gravity_and_deflections_on_the_ground():
+    def lacking(trend, target=ON_GROUND, cell_size=None):
+        wanted = GEOID, ANOMALY, EAST_DEFLECTION
+        return rules.lacking_local_terrain(survey(STATIONS), wanted, target, cell_size, trend)
+
+    assert lacking(xc.ReliefTrend()) == ((ANOMALY,), (EAST_DEFLECTION,))
+    assert lacking(None, cell_size=9e3) == ((ANOMALY,), ())
+    assert lacking(None, cell_size=90) == lacking(xc.ReliefTrend(), OFF_GROUND) == ((), ())
+
+
 def test_parameters():
     others = Variable("n", N, "ground"), Variable("xi", "deflection_north", "ground")
-    found = rules.parameters(survey(STATIONS, SHIP, *others), is_bouguer=False, has_trend=False)
+    found = rules.parameters(survey(STATIONS, SHIP, *others), is_bouguer=False, trend=None)
     datums = xc.Bias(N, in_result=True), xc.Bias("deflection_north", sigma=1)
     assert found == (xc.ArcBias(G, sigma=15), *datums)
-    assert rules.parameters(survey(others[1]), is_bouguer=False, has_trend=False) == ()
+    assert rules.parameters(survey(others[1]), is_bouguer=False, trend=None) == ()
     assert rules.keeps_sea_level((GEOID,), model_has_it=True)
     assert not rules.keeps_sea_level((ANOMALY,), model_has_it=True)
 

@@ -18,8 +18,8 @@ from xcolloc.data.conventions.reduction import (
 )
 from xcolloc.data.observed.datum import Datum
 from xcolloc.data.observed.observations import Observations, Source, common_marks
-from xcolloc.errors import CollocError
-from xcolloc.geometry import Array
+from xcolloc.errors import CollocError, warn
+from xcolloc.geometry import LAST_LONG_DEGREE, Array
 from xcolloc.pipeline.stale_marks import (
     require_no_lost_mark,
     require_true_mark,
@@ -66,6 +66,17 @@ def _resolution_beside(reference: ReferenceField | None, ds: xr.Dataset | None) 
     return None if degree is None else 180 / max(int(degree), 1)
 
 
+def _warn_if_hills_count_twice(descriptions: dict[ReductionKind, dict[str, Any]]) -> None:
+    degree = int(descriptions.get(FIELD, {}).get("max_degree", 0))
+    smooth = descriptions.get(TERRAIN, {}).get("smooth")
+    if degree > LAST_LONG_DEGREE and not isinstance(smooth, str | None) and smooth > 360 / degree:
+        warn(
+            f"The terrain's smooth surface has a resolution of {smooth:g}°, and the reference "
+            f"field one of {180 / degree:.2g}°, so the hills between those count twice. Leave "
+            f'smooth at "auto", or truncate the field at degree {round(180 / smooth)}.'
+        )
+
+
 def require_same_reductions(sources: Sequence[Source], checksums: Marks) -> None:
     for source in sources:
         for kind, checksum in checksums.items():
@@ -103,7 +114,10 @@ class Reductions:
         marks = common_marks(sources, [kind for kind in KINDS if kind not in given])
         found = {kind: kind.described_in(ds, mark) for kind, mark in (given | marks).items()}
         datum = Datum.common(sources) if reference is None else field_datum(reference)
-        return cls(datum, steps, marks, {kind: about for kind, about in found.items() if about})
+        made = cls(datum, steps, marks, {kind: about for kind, about in found.items() if about})
+        if steps:
+            _warn_if_hills_count_twice(made.descriptions)
+        return made
 
     @property
     def descriptions(self) -> dict[ReductionKind, dict[str, Any]]:

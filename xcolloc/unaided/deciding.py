@@ -36,6 +36,7 @@ from xcolloc.unaided.steps.observations import (
     DropVariables,
 )
 from xcolloc.unaided.steps.results import (
+    AddDeflectionByHills,
     AddErrorOfCurrents,
     AddFlags,
     AddLocalTerrainError,
@@ -73,10 +74,16 @@ def decide(
     _assume_hidden_errors(draft, survey, wishes)
     solve = _solution(problem, survey, wishes, draft.work)
     draft.defer(solve)
-    if rules.lacks_local_terrain(
-        survey, wishes.quantities, placement, _cell_size(wishes), has_trend=start.trend is not None
-    ):
-        draft.defer(*_local_terrain(draft.work, survey, solve))
+    of_gravity, sideways = (
+        tuple(quantity.name for quantity in each)
+        for each in rules.lacking_local_terrain(
+            survey, wishes.quantities, placement, _cell_size(wishes), start.trend
+        )
+    )
+    if of_gravity:
+        draft.defer(*_local_terrain(draft.work, survey, replace(solve, quantities=of_gravity)))
+    if sideways:
+        draft.defer(AddDeflectionByHills(sideways, tuple(v.name for v in survey.gravity_stations)))
     draft.defer(*_errors_of_currents(survey, wishes, problem, currents))
     draft.defer(*_flags_and_notes(draft.work, survey, wishes))
     draft.defer(*_to_bouguer(way, draft.work, wishes))

@@ -79,9 +79,10 @@ class Evidence:
         """The contrasts without that field, and without the terrain that it lacks."""
         if not self.alike:
             return self.distances
-        reductions = Reductions.of(self.work.ds, self.rows.sources, reference, self.work.terrain)
+        ds, terrain = self.work.ds, self.work.terrain
         # What deserves a warning gets it when the chosen field is used.
         with warnings_to(lambda message: None):
+            reductions = Reductions.of(ds, self.rows.sources, reference, terrain)
             return np.asarray(self.contrasts @ reductions.residuals(self.rows).values)
 
     def misfit(self, residuals: Array, trend: HeightTrend | None = None) -> Misfit:

@@ -5,13 +5,15 @@ it is as real at a target as at a station, and it is largest in the mountains. S
 cross-validation, and joins the stated error.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 import xarray as xr
 from scipy.optimize import minimize_scalar
 from scipy.spatial import KDTree
 
+from xcolloc.analysis.gravity_reduction import plate
 from xcolloc.analysis.validation import cross_validate
 from xcolloc.data.conventions.variables import value_factor
 from xcolloc.data.observed.observations import Source
@@ -22,11 +24,19 @@ from xcolloc.errors import warnings_to
 from xcolloc.geometry import Array, Sites, position_hash
 from xcolloc.pipeline.job import in_patches
 from xcolloc.pipeline.settings import Settings
+from xcolloc.reference.smooth_heights import smooth_heights
 from xcolloc.support.runner import runner_for
 
 LOCAL_TERRAIN = Output(
     "local_terrain_error", {"long_name": "share of the error from local terrain", "units": "mGal"}
 )
+HILLS = Output(
+    "local_terrain_deflection_error",
+    {"long_name": "share of each deflection's error from local terrain", "units": "arcsec"},
+)
+# Arcseconds for each metre of hills. Over a plane, the two horizontal components of any isotropic
+# field together have the variance of the vertical one, which here is that of a plate of rock.
+_DEFLECTION_OF_HILLS = np.degrees(plate(2670) / 9.8e5) * 3600 / 2**0.5
 # Assumed: the relief of a place shows in so many stations around it.
 _NEIGHBOURS = 8
 _CLUSTERS, _CLUSTER = 12, 500
@@ -44,6 +54,8 @@ class LocalTerrain:
     everywhere: float = 0.0
     by_relief: float = 0.0
 
+    output: ClassVar[Output] = LOCAL_TERRAIN
+
     def relief(self, sites: Sites, skipped: int = 0) -> Array:
         """How much the nearest stations' heights differ from the site's."""
         ranks = np.arange(skipped, min(_NEIGHBOURS + skipped, len(self.heights))) + 1
@@ -53,13 +65,28 @@ class LocalTerrain:
         )
 
     def __call__(self, sites: Sites) -> Columns:
-        return {LOCAL_TERRAIN.name: np.hypot(self.everywhere, self.by_relief * self.relief(sites))}
+        return {self.output.name: np.hypot(self.everywhere, self.by_relief * self.relief(sites))}
 
     def on_target(self, request: Request, is_lazy: bool) -> xr.Variable:
         runner = runner_for(is_lazy)
         patches = in_patches(runner, request.target, runner.share("terrain", self), _PATCH)
-        errors = request.assembled(runner, [LOCAL_TERRAIN], patches)[LOCAL_TERRAIN.name]
-        return xr.Variable(request.target.dims, errors, LOCAL_TERRAIN.attrs)
+        errors = request.assembled(runner, [self.output], patches)[self.output.name]
+        return xr.Variable(request.target.dims, errors, self.output.attrs)
+
+
+class Hills(LocalTerrain):
+    """What a trend with the relief takes out of gravity, and cannot put back into deflections."""
+
+    output = HILLS
+
+    @classmethod
+    def at(cls, stations: Sites) -> "Hills":
+        above_means = stations.height - smooth_heights(stations)
+        return cls(stations.vectors, above_means, by_relief=_DEFLECTION_OF_HILLS)
+
+    def relief(self, sites: Sites, skipped: int = 0) -> Array:
+        """How far the nearest stations lie off the mean ground."""
+        return super().relief(replace(sites, height=np.zeros(len(sites))), skipped)
 
 
 def share_of_relief(ds: xr.Dataset, source: Source, stations: Sites, settings: Settings) -> float:

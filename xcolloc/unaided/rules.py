@@ -312,12 +312,22 @@ def has_long_waves_on_land(survey: Survey, *, has_reference: bool) -> bool:
     return bool(survey.on("ground")) and not has_reference
 
 
-def lacks_local_terrain(
-    survey: Survey, wanted: Wanted, target: Placement, cell_size: float | None, *, has_trend: bool
-) -> bool:
-    """Whether hills that nothing models add to the errors. `cell_size` is the terrain model's."""
-    is_on_land = bool(survey.gravity_stations) and target.is_on_ground
-    return (has_trend or is_coarse(cell_size)) and is_on_land and is_gravity(wanted)
+def lacking_local_terrain(
+    survey: Survey,
+    wanted: Wanted,
+    target: Placement,
+    cell_size: float | None,
+    trend: HeightTrend | None,
+) -> tuple[Wanted, Wanted]:
+    """The kinds of gravity and the deflections to whose errors unmodelled hills add.
+
+    `cell_size` is the terrain model's.
+    """
+    if not (survey.gravity_stations and target.is_on_ground):
+        return (), ()
+    of_gravity = GRAVITY_KINDS if trend is not None or is_coarse(cell_size) else ()
+    sideways = (NORTH_DEFLECTION, EAST_DEFLECTION) if isinstance(trend, ReliefTrend) else ()
+    return tuple(q for q in wanted if q in of_gravity), tuple(q for q in wanted if q in sideways)
 
 
 def is_coarse(cell_size: float | None) -> bool:

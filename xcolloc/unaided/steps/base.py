@@ -44,7 +44,8 @@ class Step(ABC):
     kinds: ClassVar[dict[str, type["Step"]]] = {}
 
     def __init_subclass__(cls) -> None:
-        Step.kinds[cls.__name__] = cls
+        if not cls.__name__.startswith("_"):
+            Step.kinds[cls.__name__] = cls
 
     @abstractmethod
     def apply(self, work: Work) -> Work: ...

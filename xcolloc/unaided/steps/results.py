@@ -1,17 +1,21 @@
 """Steps that add to a solved result: flags, comments, and what its errors lack."""
 
+from abc import abstractmethod
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
 from xcolloc.covariance.interface import rebuilt_model
 from xcolloc.data.conventions.metadata import MODEL, carried, error_name
 from xcolloc.data.observed.reading import Input
+from xcolloc.data.results.assembly import Output
 from xcolloc.data.results.request import Request
 from xcolloc.estimators.collocation.planning import signal_reach
+from xcolloc.geometry import Sites
 from xcolloc.unaided.flags import FAR, ON_LAND, flags_at, occupied_places
 from xcolloc.unaided.ground import Placement
-from xcolloc.unaided.local_terrain import LOCAL_TERRAIN, LocalTerrain
+from xcolloc.unaided.local_terrain import Hills, LocalTerrain
 from xcolloc.unaided.steps.base import Step, Work
 
 _WITH_TOPOGRAPHY = (
@@ -25,13 +29,16 @@ _WITHOUT_TOPOGRAPHY = (
 
 
 @dataclass(frozen=True)
-class AddLocalTerrainError(Step):
-    """Its variance is `everywhere`² + (`by_relief` · relief)², in mGal and mGal/m."""
+class _AddErrorOfTerrain(Step):
+    """An error that is measured around each site by the heights of the `stations`."""
 
     quantities: tuple[str, ...]
     stations: tuple[str, ...]
-    everywhere: float
-    by_relief: float
+
+    _output: ClassVar[Output]
+
+    @abstractmethod
+    def _measure(self, stations: Sites) -> LocalTerrain: ...
 
     def holds_for(self, placement: Placement) -> bool:
         return placement.may_be_on_ground
@@ -39,24 +46,17 @@ class AddLocalTerrainError(Step):
     def apply(self, work: Work) -> Work:
         if not work.errors:
             return work
-        sites = Input(work.ds, self.stations).load().in_order().sites
-        local = LocalTerrain(sites.vectors, sites.height, self.everywhere, self.by_relief)
+        local = self._measure(Input(work.ds, self.stations).load().in_order().sites)
         request = Request(list(self.quantities), work.target, chunks=work.chunks)
         added = local.on_target(request, is_lazy=bool(work.result.chunks))
         larger = {
             name: work.result[name].copy(data=np.hypot(work.result[name].data, added.data))
             for name in map(error_name, self.quantities)
         }
-        return replace(work, result=work.result.assign(larger | {LOCAL_TERRAIN.name: added}))
-
-    def describe(self) -> list[str]:
-        return [
-            f"errors: include local terrain, {self.everywhere:g} mGal and "
-            f"{100 * self.by_relief:.2g} mGal for each 100 m of relief (cross-validated)"
-        ]
+        return replace(work, result=work.result.assign(larger | {self._output.name: added}))
 
     def code(self) -> list[str]:
-        added = repr(LOCAL_TERRAIN.name)
+        added = repr(self._output.name)
         return [
             f"if {added} in result:",
             f"    same[{added}] = result[{added}].variable",
@@ -65,6 +65,36 @@ class AddLocalTerrainError(Step):
                 for name in map(error_name, self.quantities)
             ),
         ]
+
+
+@dataclass(frozen=True)
+class AddLocalTerrainError(_AddErrorOfTerrain):
+    """Its variance is `everywhere`² + (`by_relief` · relief)², in mGal and mGal/m."""
+
+    everywhere: float
+    by_relief: float
+
+    _output = LocalTerrain.output
+
+    def _measure(self, stations: Sites) -> LocalTerrain:
+        return LocalTerrain(stations.vectors, stations.height, self.everywhere, self.by_relief)
+
+    def describe(self) -> list[str]:
+        return [
+            f"errors: include local terrain, {self.everywhere:g} mGal and "
+            f"{100 * self.by_relief:.2g} mGal for each 100 m of relief (cross-validated)"
+        ]
+
+
+@dataclass(frozen=True)
+class AddDeflectionByHills(_AddErrorOfTerrain):
+    _output = Hills.output
+
+    def _measure(self, stations: Sites) -> LocalTerrain:
+        return Hills.at(stations)
+
+    def describe(self) -> list[str]:
+        return ["errors of deflections: include the pull of hills, judged by the stations' heights"]
 
 
 @dataclass(frozen=True)
