@@ -29,6 +29,7 @@ from xcolloc.pipeline.parameters import (
     PLAIN_PARAMETERS,
     Design,
     Parameters,
+    ReliefTrend,
 )
 from xcolloc.pipeline.reductions import Reductions, steps_for
 from xcolloc.quantities import Functionals, quantity_named
@@ -150,7 +151,8 @@ def write_solution(stored: SolutionInputs, path: PathLike) -> None:
         attrs[FORMAT] = 2
     with atomic(path) as temporary:
         ds = with_format(xr.Dataset(variables, stored.carriers, attrs))
-        if stored.field is not None and not has_plain_series(stored.field):
+        has_new_field = stored.field is not None and not has_plain_series(stored.field)
+        if has_new_field or any(isinstance(p, ReliefTrend) for p in stored.parameters.items):
             ds.attrs[FORMAT] = 3
         ds.to_netcdf(temporary, engine="netcdf4")
 
