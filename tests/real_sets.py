@@ -47,6 +47,16 @@ def miss(trials, results, quantity=G):
     return rms(misses[np.isfinite(misses)])
 
 
+def true_over_stated(trials, results, quantity=G):
+    ratios = np.concatenate(
+        [
+            trial.misses(result, quantity) / result[f"{quantity}_error"].values
+            for trial, result in zip(trials, results, strict=True)
+        ]
+    )
+    return rms(ratios[np.isfinite(ratios)])
+
+
 def _gravity(lon, lat, values):
     return xc.points(lon, lat).assign({G: ("point", values)})
 

@@ -66,5 +66,5 @@ def test_the_figures_that_tests_hold_are_those_of_the_manual():
     calls = (node for node in ast.walk(ast.parse(code)) if isinstance(node, ast.Call))
     held = [call.args[1] for call in calls if getattr(call.func, "id", "") == "as_published"]
     figures = {each.value for each in held if isinstance(each, ast.Constant)}
-    printed = re.findall(r"\d+\.\d+", text_of(ROOT / "docs" / "accuracy.md"))
+    printed = re.findall(r"\d+\.\d+|\d+(?= m rms)", text_of(ROOT / "docs" / "accuracy.md"))
     assert figures and figures <= set(map(float, printed))

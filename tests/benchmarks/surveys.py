@@ -5,20 +5,7 @@ import time
 import warnings
 from pathlib import Path
 
-import numpy as np
-
-from tests.real_sets import REAL_SETS, miss
-from tests.support import rms
-
-
-def _true_over_stated(trials, results, quantity):
-    ratios = np.concatenate(
-        [
-            trial.misses(result, quantity) / result[f"{quantity}_error"].values
-            for trial, result in zip(trials, results, strict=True)
-        ]
-    )
-    return rms(ratios[np.isfinite(ratios)])
+from tests.real_sets import REAL_SETS, miss, true_over_stated
 
 
 def print_rows(name, data):
@@ -28,7 +15,7 @@ def print_rows(name, data):
         took, alone = time.perf_counter() - start, [trial.field_alone() for trial in trials]
     for quantity in trials[0].quantities:
         figures = miss(trials, results, quantity), miss(trials, alone, quantity)
-        ratio = _true_over_stated(trials, results, quantity)
+        ratio = true_over_stated(trials, results, quantity)
         print(
             f"  {name:<25}{quantity:<21}{figures[0]:>9.3g}{figures[1]:>12.3g}{ratio:>14.2f}"
             f"{took:>6.0f}",

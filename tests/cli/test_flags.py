@@ -45,6 +45,7 @@ MAPPING = READING | {
     ),
     "--terrain": ("g.nc", "--terrain dem.nc"),
     "--density": ("g.nc --terrain dem.nc", "--density 2000"),
+    "--d": ("g.nc --terrain dem.nc", "--d 2000"),
     "--dynamic-topography": ("n.nc", "--dynamic-topography mdt.nc"),
     "--no-errors": ("g.nc", "--no-errors"),
     "--output": ("g.nc", "--output other.csv"),
@@ -52,8 +53,7 @@ MAPPING = READING | {
 }
 CHANGING = {
     "info": READING | {"--epoch": ("varying.gfc", "--epoch 2020-01-01")},
-    "estimate": MAPPING
-    | {"--dry-run": ("g.nc", "--dry-run"), "--d": ("g.nc -q bouguer_anomaly", "--d 2000")},
+    "estimate": MAPPING | {"--dry-run": ("g.nc", "--dry-run")},
     "predict": MAPPING
     | {
         "--method": ("g.nc", "--method nearest"),

@@ -18,6 +18,7 @@ from tests.support import (
     scatter,
     surface_harmonic,
 )
+from xcolloc.reference.ellipsoidal import Spheroid
 
 GM, AXIS = 3.986004418e14, 6378137.0
 # NIMA TR8350.2, table 3.3 and section 5.2.
@@ -69,9 +70,25 @@ def test_builtin_field_and_its_zero_degree_term():
     assert (with_term[G] - without[G]).item() == pytest.approx(0.145, abs=1e-3)
 
 
+def errors_on_the_sphere(field):
+    """The error degree variances where the literature gives them, and not on the ground."""
+    gains = Spheroid.named("WGS84").gain_of_variances(field.max_degree)
+    return field.error_degree_variances / np.where(np.arange(len(gains)) > 30, gains, 1)
+
+
+def test_error_degree_variances_grow_towards_the_ground_as_the_signal_does():
+    field, rng = xc.ReferenceField.builtin(name="EGM2008"), np.random.default_rng(0)
+    at = xc.points(rng.uniform(0, 360, 8000), np.degrees(np.arcsin(rng.uniform(-1, 1, 8000))))
+    on_ground = (field.evaluate(G, at)[G] - field.truncate(300).evaluate(G, at)[G]).var()
+    factors = (np.arange(361) - 1) * field.gm / 6371e3**2 * 1e5
+    on_sphere = (field._harmonics.degree_variances * (field.radius / field.gm * factors) ** 2)[301:]
+    gain = field.error_degree_variances[301:].sum() / errors_on_the_sphere(field)[301:].sum()
+    assert gain == pytest.approx(float(on_ground) / on_sphere.sum(), rel=0.1)
+
+
 def test_error_degree_variances_are_gravsofts(data):
     known = np.array((data / "new_mexico" / "egm96.edg").read_text().split(), dtype=float)
-    assert xc.ReferenceField.builtin().error_degree_variances[2:] == pytest.approx(known, rel=1e-4)
+    assert errors_on_the_sphere(xc.ReferenceField.builtin())[2:] == pytest.approx(known, rel=1e-4)
 
 
 def test_degree_variances_are_formula_9_39():
@@ -190,5 +207,5 @@ def test_egm2008_is_the_field_of_the_sample(sample):
     assert float(residuals.std()) == pytest.approx(0.715, abs=0.01)
     assert float(sample.colloc.remove(xc.ReferenceField.builtin()).ssh.std()) > residuals.std()
     # Pavlis and others (2012) state 8.2 cm of commission error in the geoid, most of it by here.
-    errors = xc.DegreeVariances(field.error_degree_variances).variance(N) ** 0.5
+    errors = xc.DegreeVariances(errors_on_the_sphere(field)).variance(N) ** 0.5
     assert 0.06 < errors < 0.082

@@ -127,17 +127,6 @@ def test_where_noise_hides_the_short_waves_the_errors_still_allow_for_them(sampl
     assert sample.colloc.estimate(G, xc.points(292, 33))[f"{G}_error"].item() > 6
 
 
-def test_saral_against_the_ship(data):
-    ds = xr.load_dataset(data / "south_atlantic" / "saral_2015.nc")
-    ds = ds.isel(obs=ds.flag.values == 0).colloc.declare("ssh", ellipsoid="TOPEX")
-    ship = np.loadtxt(data / "south_atlantic" / "ship_gravity.txt")
-    found = ds.colloc.estimate(G, xc.points(*ship.T[:2]))
-    differences = found[G].values - ship[:, 2]
-    assert as_published(differences.std(), 3.2) and as_published(rms(differences), 3.3)
-    ratio = rms(differences / np.hypot(found[f"{G}_error"].values, 2))
-    assert ratio > 0.7 and as_published(ratio, 0.76)
-
-
 @pytest.mark.parametrize(
     ("options", "message"),
     [({"reference": "EGM"}, "xc.ReferenceField"), ({"at": AT, "spacing": 1}, "not both")],

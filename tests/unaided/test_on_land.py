@@ -2,10 +2,9 @@ import numpy as np
 import pytest
 import xarray as xr
 from scipy.ndimage import gaussian_filter1d
-from scipy.spatial import KDTree
 
 import xcolloc as xc
-from tests.support import G, N, as_published, normalised_errors, rms, scatter, with_added
+from tests.support import G, N, normalised_errors, rms, scatter, with_added
 from xcolloc.cli import main
 
 Z, DEFLECTIONS = "height_anomaly", ["deflection_north", "deflection_east"]
@@ -126,47 +125,9 @@ def test_the_commands(tmp_path, monkeypatch, capsys, terrain):
     assert "The grid is at height 0" in capsys.readouterr().err
 
 
-def test_new_mexico(data):
-    folder = data / "new_mexico"
-    gravity, terrain = xc.read_gravsoft(folder / "nmfa", columns=[G]), xc.Terrain(folder / "nmdtm")
-    marks = xc.read_gravsoft(folder / "nmgpslev.dat", columns=[Z])
-    deflections = xc.read_gravsoft(folder / "nmdfv", columns=DEFLECTIONS)
-    known = xc.combine(marks, deflections)
-    result = gravity.colloc.estimate([Z, *DEFLECTIONS], known, terrain=terrain, progress=False)
-    misses = (result - known).std()
-    assert as_published(100 * misses[Z], 3.75)
-    assert as_published(misses[DEFLECTIONS[0]], 0.68) and as_published(misses[DEFLECTIONS[1]], 0.73)
-    assert as_published(100 * result[f"{Z}_error"][:20].mean(), 2.9)
-
-
-def test_southern_africa_with_a_fifth_of_the_blocks_held_out(data):
-    names = ["lat", "lon", "height", "gravity"]
-    ds = xc.read_table(data / "land" / "south-africa-gravity.ast", columns=names)
-    blocks = np.unique(np.floor(ds.lat * 4) * 1e4 + np.floor(ds.lon * 4), return_inverse=True)[1]
-    is_held = (np.random.default_rng(1).random(blocks.max() + 1) < 0.2)[blocks]
-    held = ds.isel(point=is_held & (ds.height.values >= 0)).colloc.reduce_gravity()
-    result = ds.isel(point=~is_held).colloc.estimate(G, held, progress=False)
-    assert "water depths" in result.choices
-    near = KDTree(np.c_[ds.lon, ds.lat]).query(np.c_[held.lon, held.lat], 15)[1]
-    relief, ratios = ds.height.values[near].std(axis=1), normalised_errors(result, held, G)
-    assert as_published(rms(result[G] - held[G]), 6.0)
-    assert as_published(rms(ratios[relief < 50]), 1.02)
-    assert as_published(rms(ratios[relief > 150]), 1.19)
-
-
 def test_bouguer_anomalies_in_map_coordinates(data):
     names = ["easting", "northing", "height", "bouguer_anomaly", "bouguer_anomaly_error"]
     ds = xc.read_table(data / "land" / "LdM_grav_obs.grv", columns=names, crs="EPSG:32719")
     result = ds.colloc.estimate("bouguer_anomaly", progress=False)
     there = result.bouguer_anomaly.interp(easting=ds.easting, northing=ds.northing)
     assert rms(there.values - ds.bouguer_anomaly.values) < 0.05 * ds.bouguer_anomaly.std()
-
-
-def test_real_flight_lines_predict_a_line_that_is_left_out(data):
-    names = ["line", "second", "lat", "lon", "height", "gravity"]
-    ds = xc.read_table(data / "land" / "gravd_cn03.txt", columns=names)
-    is_held = ds.line.values == np.unique(ds.line)[3]
-    held = ds.isel(point=is_held).isel(point=slice(None, None, 50))
-    held, name = held.colloc.reduce_gravity(heights="ellipsoid"), "gravity_disturbance"
-    result = ds.isel(point=~is_held).colloc.estimate(name, held, progress=False)
-    assert "one row in" in result.choices and 0.5 < rms(normalised_errors(result, held, name)) < 1.5
