@@ -76,16 +76,6 @@ def errors_on_the_sphere(field):
     return field.error_degree_variances / np.where(np.arange(len(gains)) > 30, gains, 1)
 
 
-def test_error_degree_variances_grow_towards_the_ground_as_the_signal_does():
-    field, rng = xc.ReferenceField.builtin(name="EGM2008"), np.random.default_rng(0)
-    at = xc.points(rng.uniform(0, 360, 8000), np.degrees(np.arcsin(rng.uniform(-1, 1, 8000))))
-    on_ground = (field.evaluate(G, at)[G] - field.truncate(300).evaluate(G, at)[G]).var()
-    factors = (np.arange(361) - 1) * field.gm / 6371e3**2 * 1e5
-    on_sphere = (field._harmonics.degree_variances * (field.radius / field.gm * factors) ** 2)[301:]
-    gain = field.error_degree_variances[301:].sum() / errors_on_the_sphere(field)[301:].sum()
-    assert gain == pytest.approx(float(on_ground) / on_sphere.sum(), rel=0.1)
-
-
 def test_error_degree_variances_are_gravsofts(data):
     known = np.array((data / "new_mexico" / "egm96.edg").read_text().split(), dtype=float)
     assert errors_on_the_sphere(xc.ReferenceField.builtin())[2:] == pytest.approx(known, rel=1e-4)

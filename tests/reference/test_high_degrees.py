@@ -98,6 +98,15 @@ def test_degree_variances_hold_on_the_earths_surface(rng):
     assert field.degree_variances[301:].sum() == pytest.approx((whole - low).var(), rel=0.05)
 
 
+def test_errors_gain_what_they_lose_from_the_ground_up_to_the_equators_sphere():
+    """Errors that are alike everywhere on the ground fade as (r / a)^n on the way up."""
+    degrees, sines = np.array([100, 360, 2000]), np.linspace(0, 1, 20_001)[:, None]
+    radii = 1 / np.sqrt(1 + boule.WGS84.second_eccentricity**2 * sines**2)
+    kept = np.mean(radii ** (2 * degrees), axis=0)
+    gains = Spheroid.named("WGS84").gain_of_variances(2000)[degrees]
+    assert gains == pytest.approx(1 / kept, rel=0.01)
+
+
 def test_values_do_not_depend_on_the_other_sites():
     field, at = field_of_harmonics([(450, 3)], 450), around(40.0)
     together = field.evaluate(G, at)[G].values

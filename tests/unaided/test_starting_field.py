@@ -10,7 +10,7 @@ import xarray as xr
 import xcolloc as xc
 from tests.support import G, N, normalised_errors, rms, scatter, with_added
 from xcolloc.geometry import Sites
-from xcolloc.reference.smooth_heights import smooth_heights
+from xcolloc.reference.smooth_heights import smooth_heights, smooth_relief
 
 UNKNOWN = xc.TscherningRapp(4, 24, 0.9994).above(360)
 REGIONS = {
@@ -63,6 +63,35 @@ def test_stations_in_valleys_do_not_pull_a_geoid_down():
     expected = level.colloc.predict("height_anomaly", middle, **options).height_anomaly.item()
     found = valleys.colloc.predict("height_anomaly", middle, **options).height_anomaly.item()
     assert found == pytest.approx(expected, abs=1e-6)
+
+
+@pytest.fixture(scope="module")
+def valleys():
+    """Stations in the Alps, and sites among them, whose gravity follows the ground."""
+    at = scatter(330, (10, 11, 46, 47)).drop_vars("azimuth")
+    sites = Sites.at(at.lon, at.lat)
+    above = np.random.default_rng(0).uniform(-300, 0, 330)
+    above[-1] = 1.5 * smooth_relief(sites)[-1]
+    at = at.assign_coords(height=at.height.copy(data=smooth_heights(sites) + above))
+    ds, truth = (
+        with_added(observed(at, "EGM2008-rebuilt", noise=noise), G, 0.11 * above)
+        for noise in (0.5, 0.0)
+    )
+    return ds.isel(point=slice(300)), truth.isel(point=slice(300, None))
+
+
+def test_a_lone_summit_does_not_lift_a_target_off_the_ground(valleys):
+    ds, truth = valleys
+    result = ds.colloc.estimate(G, truth, progress=False)
+    assert 0.5 < rms(normalised_errors(result, truth, G)) < 1.5
+    assert abs(result[G][-1] - truth[G][-1]) < 0.2 * 0.11 * (truth.height[-1] - ds.height.mean())
+
+
+def test_a_target_that_is_partly_in_the_air_is_warned_of(valleys):
+    ds, truth = valleys
+    at = truth.assign_coords(height=truth.height.where(np.arange(30) > 0, 12_000))
+    with pytest.warns(xc.CollocWarning, match="partly in the air"):
+        ds.colloc.estimate(G, at, progress=False)
 
 
 def test_a_solution_with_a_relief_trend_is_stored_as_format_3(tmp_path):

@@ -47,7 +47,7 @@ def smooth_heights(sites: Sites) -> Array:
 
 
 def smooth_relief(sites: Sites) -> Array:
-    """The range of the heights within two cells of each site. Few summits stand out by more."""
+    """The range of the heights within two cells of each site."""
     east, north = (np.indices((5, 5)).reshape(2, -1, 1) - 2) / _CELLS_A_DEGREE
     lon, lat = sites.lon + east, np.clip(sites.lat + north, -90, 90)
     return np.asarray(np.ptp(_at(lon, lat), axis=0))

@@ -18,7 +18,7 @@ from xcolloc.data.results.target import Target
 from xcolloc.errors import warn
 from xcolloc.pipeline.parameters import ReliefTrend
 from xcolloc.pipeline.problem import Problem
-from xcolloc.quantities import ANOMALY, GEOID
+from xcolloc.quantities import ANOMALY, GEOID, GRAVITY_KINDS
 from xcolloc.reference.field import ReferenceField
 from xcolloc.terrain.interface import finest_cell_size
 from xcolloc.unaided import rules
@@ -62,6 +62,7 @@ def decide(
     else:
         start = start_for(draft.work, survey, wishes, placement)
         survey = _use_reference(draft, survey, wishes, start)
+        _warn_of_a_mixed_target(start, wishes, placement)
     problem = _use_terrain(draft)
     parameters = rules.parameters(survey, is_bouguer=is_bouguer, trend=start.trend)
     to_fit = parameters + rules.sea_level_offset(survey)
@@ -88,6 +89,16 @@ def decide(
     draft.defer(*_flags_and_notes(draft.work, survey, wishes))
     draft.defer(*_to_bouguer(way, draft.work, wishes))
     return problem
+
+
+def _warn_of_a_mixed_target(start: Start, wishes: Wishes, placement: Placement) -> None:
+    wants_gravity = any(each in GRAVITY_KINDS for each in wishes.quantities)
+    if isinstance(start.trend, ReliefTrend) and placement.is_mixed and wants_gravity:
+        warn(
+            "The target lies partly on the ground and partly in the air, so the gravity of local "
+            "hills is left out of all of it, and out of its errors. Estimate the two parts apart, "
+            "or give terrain=."
+        )
 
 
 def _bouguer_way(

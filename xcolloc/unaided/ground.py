@@ -24,6 +24,11 @@ FLAT = 10.0
 _SLACK = 100.0
 # Assumed: no summit between the stations has a greater clearance.
 _ABOVE_ANY_SUMMIT = 3.0
+# Assumed: a summit stands above the world's 5′ heights by less than this many times their range
+# around it. A lone peak lifts its cell by only a part of its height.
+_TALLEST_SUMMIT = 2.0
+# Assumed: the share of a target that must lie on the ground for that to be no accident.
+_PART = 0.1
 
 
 @dataclass(frozen=True)
@@ -31,6 +36,7 @@ class Placement:
     """Where a target lies. `is_on_ground` is said only of known ground, and allows for summits.
 
     `is_aloft` is a sign that needs no ground: the target is level, or as high as the flights.
+    `is_mixed` says that a part lies on the ground, and another surely in the air.
     """
 
     has_known_ground: bool = False
@@ -38,6 +44,7 @@ class Placement:
     has_sites_off_ground: bool = False
     is_aloft: bool = False
     is_at_sea: bool = False
+    is_mixed: bool = False
 
     @property
     def may_be_on_ground(self) -> bool:
@@ -108,7 +115,8 @@ class KnownGround:
         """Stations keep to the valleys, so with no terrain model the world's heights must tell."""
         if not len(sites) or self.terrain is not None:
             return not len(sites)
-        return bool(np.all(sites.height < smooth_heights(sites) + smooth_relief(sites)))
+        highest = smooth_heights(sites) + _TALLEST_SUMMIT * smooth_relief(sites)
+        return bool(np.all(sites.height < highest))
 
     def placement(self, at: xr.Dataset, lowest_flight: float = np.inf) -> Placement:
         sites = some_sites(at)
@@ -123,17 +131,19 @@ class KnownGround:
             is_at_sea=not is_land(sites.lon, sites.lat).any(),
         )
         clearance = self.clearance(sites)
-        too_high = sites[clearance > _ABOVE_ANY_SUMMIT]
+        reaches_the_air = not self._may_be_summits(sites[clearance > _ABOVE_ANY_SUMMIT])
         clearance = clearance[np.isfinite(clearance)]
         if not len(clearance):
             return placement
         cuts_through_hills = is_level and len(sites) > 20 and np.nanstd(self.heights(sites)) > FLAT
-        follows = np.median(np.abs(clearance)) < 0.5 and self._may_be_summits(too_high)
+        follows = np.median(np.abs(clearance)) < 0.5 and not reaches_the_air
+        touches_ground = not is_level and np.mean(np.abs(clearance) < 0.5) > _PART
         return replace(
             placement,
             has_known_ground=True,
             is_on_ground=bool(follows and not cuts_through_hills),
             has_sites_off_ground=bool(np.abs(clearance).max() > 1),
+            is_mixed=bool(touches_ground and reaches_the_air),
         )
 
 
