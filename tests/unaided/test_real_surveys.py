@@ -54,6 +54,14 @@ def test_levelling_and_deflections_from_gravity_and_terrain(data):
     assert as_published(miss_of_the_field(trials, east), 1.24)
 
 
+def test_stations_in_hills_with_no_terrain_model(data):
+    trials = real_sets.new_mexico_blocks(data, 0.25)
+    results = estimates(trials)
+    assert as_published(miss(trials, results), 4.05)
+    assert as_published(miss_of_the_field(trials), 9.44)
+    assert as_published(true_over_stated(trials, results), 1.14)
+
+
 def test_southern_africa_with_a_fifth_of_the_blocks_held_out(data):
     (trial,) = trials = real_sets.southern_africa(data)
     result, ds, held = trial.estimate(), trial.ds, trial.truth
