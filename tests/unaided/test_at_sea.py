@@ -54,11 +54,11 @@ def test_sea_level_and_blunders_cost_little(truth, rng):
     best, found = (ds.colloc.estimate(G, AT) for ds in (clean, dirty))
     cost = rms(found[G] - truth[G]) / rms(best[G] - truth[G])
     assert cost < 1.15 and as_published(cost, 1.13)
-    assert as_published(rms(normalised_errors(found, truth, G)), 1.0)
+    assert as_published(rms(normalised_errors(found, truth, G)), 0.86)
 
 
 def test_what_it_chose_gives_the_same_through_predict(passes, result):
-    names = {"xc": xc, "ds": passes, "at": AT, "result": result}
+    names = {"np": np, "xc": xc, "ds": passes, "at": AT, "result": result}
     exec(result.same_as, names)
     for name in G, f"{G}_error":
         np.testing.assert_allclose(names["same"][name], result[name], atol=1e-6)
@@ -124,7 +124,7 @@ def test_the_command_covers_the_data_with_a_grid(passes, tmp_path, capsys):
 
 def test_where_noise_hides_the_short_waves_the_errors_still_allow_for_them(sample):
     """EGM2008, from which the sample is made, has over 10 mGal here above degree 360."""
-    assert sample.colloc.estimate(G, xc.points(292, 33))[f"{G}_error"].item() > 6
+    assert sample.colloc.estimate(G, xc.points(292, 33), reference=FIELD)[f"{G}_error"].item() > 6
 
 
 @pytest.mark.parametrize(

@@ -477,7 +477,7 @@ class CovarianceModel(Model):
         >>> import xcolloc as xc
         >>> model = xc.TscherningRapp().residual_to(xc.ReferenceField.builtin())
         >>> round(model.variance("geoid_height") ** 0.5, 1)
-        0.4
+        0.5
         """
         if not hasattr(field, "error_degree_variances"):
             raise CollocError(f"The field is {field!r}; give an xc.ReferenceField.")

@@ -433,7 +433,7 @@ class ReferenceField:
         --------
         >>> import xcolloc as xc
         >>> round(float(xc.ReferenceField.builtin().error_degree_variances.sum() ** 0.5))
-        8
+        10
         """
         return self._as_gravity(self._on_the_surface(self._error_variances))
 

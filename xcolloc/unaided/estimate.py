@@ -94,7 +94,7 @@ def estimate(
     >>> passes = xc.open_sample().isel(point=slice(300))
     >>> gravity = passes.colloc.estimate("gravity_anomaly", passes.isel(point=[9]), progress=False)
     >>> gravity.choices.splitlines()[0]
-    'reference: EGM2008 to degree 360'
+    'reference: EGM2008-rebuilt to degree 2190'
     """
     arguments = dict(locals())
     arguments["ds"] = ds = _read_once(ds, checked_progress(progress))

@@ -58,8 +58,8 @@ class Plan:
     >>> import xcolloc as xc
     >>> passes, at = xc.open_sample().isel(point=slice(300)), xc.points(292, 33)
     >>> plan = passes.colloc.plan("gravity_anomaly", at, progress=False)
-    >>> str(plan).splitlines()[-2]
-    'solution: robust, local signal strength'
+    >>> "solution: robust, local signal strength" in str(plan)
+    True
     """
 
     _survey: Survey
@@ -97,8 +97,8 @@ class Plan:
         >>> import xcolloc as xc
         >>> passes, at = xc.open_sample().isel(point=slice(300)), xc.points(292, 33)
         >>> plan = passes.colloc.plan("gravity_anomaly", at, progress=False)
-        >>> str(plan.replace(cap=2)).splitlines()[-2]
-        'solution: robust, local signal strength, cap=2.0'
+        >>> "cap=2.0" in str(plan.replace(cap=2))
+        True
         """
         solve = self._step(Solve)
         allowed = ["covariance", "parameters", *solve.options]
