@@ -58,7 +58,7 @@ def test_sea_level_and_blunders_cost_little(truth, rng):
 
 
 def test_what_it_chose_gives_the_same_through_predict(passes, result):
-    names = {"np": np, "xc": xc, "ds": passes, "at": AT, "result": result}
+    names = {"xc": xc, "ds": passes, "at": AT, "result": result}
     exec(result.same_as, names)
     for name in G, f"{G}_error":
         np.testing.assert_allclose(names["same"][name], result[name], atol=1e-6)

@@ -138,8 +138,9 @@ class AddErrorOfCurrents(Step):
         return [f"errors of {self.quantity}: include {self.error:g} {self.unit} for ocean currents"]
 
     def code(self) -> list[str]:
-        name = repr(error_name(self.quantity))
-        return [f"same[{name}] = np.hypot(same[{name}], {self.error!r})"]
+        # Scripts run the code of a result at sea without NumPy among its names.
+        errors = f"same[{error_name(self.quantity)!r}]"
+        return [f"{errors}.data = ({errors}.data ** 2 + {self.error!r} ** 2) ** 0.5"]
 
 
 @dataclass(frozen=True)
