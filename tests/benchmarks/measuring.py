@@ -1,6 +1,7 @@
 """Clocks, peak memory, and the floor: the bare LAPACK calls on matrices of the same sizes."""
 
 import multiprocessing
+import os
 import re
 import resource
 import sys
@@ -10,6 +11,14 @@ from pathlib import Path
 
 import numpy as np
 from scipy.linalg import blas, lapack
+
+
+def real_data():
+    """The folder of real data. With none, it says that the benchmark is skipped."""
+    if "XCOLLOC_TEST_DATA" not in os.environ:
+        print("  skipped: XCOLLOC_TEST_DATA does not name the folder of real data")
+        return None
+    return Path(os.environ["XCOLLOC_TEST_DATA"])
 
 
 def seconds(work):

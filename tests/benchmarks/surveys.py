@@ -1,10 +1,9 @@
 """`estimate` on real surveys, beside what a user can look up for nothing."""
 
-import os
 import time
 import warnings
-from pathlib import Path
 
+from tests.benchmarks.measuring import real_data
 from tests.real_sets import REAL_SETS, miss, true_over_stated
 
 
@@ -27,9 +26,8 @@ def print_rows(name, data):
 
 def against_the_field():
     """the rms miss of `estimate` and of EGM2008-rebuilt alone, in mGal, m or arc seconds"""
-    if "XCOLLOC_TEST_DATA" not in os.environ:
-        print("  skipped: XCOLLOC_TEST_DATA does not name the folder of real data")
+    if not (data := real_data()):
         return
     print(f"  {'':<46}{'estimate':>9}{'field alone':>12}{'true / stated':>14}{'s':>6}")
     for name in REAL_SETS:
-        print_rows(name, Path(os.environ["XCOLLOC_TEST_DATA"]))
+        print_rows(name, data)

@@ -2,14 +2,13 @@
 
 import os
 import warnings
-from pathlib import Path
 
 import harmonica
 import numpy as np
 import xarray as xr
 
 import xcolloc as xc
-from tests.benchmarks.measuring import apart, report, seconds, warm_seconds
+from tests.benchmarks.measuring import apart, real_data, report, seconds, warm_seconds
 from tests.support import G, R, rms
 
 METRES, ROCK = R * np.pi / 180, 2670
@@ -19,11 +18,10 @@ D, Z = "gravity_disturbance", "height_anomaly"
 
 def prisms():
     """the residual terrain at the 2,920 New Mexico stations, to 99 km"""
-    if "XCOLLOC_TEST_DATA" not in os.environ:
-        print("  skipped: XCOLLOC_TEST_DATA does not name the folder of real data")
+    if not (data := real_data()):
         return
     warnings.filterwarnings("ignore", "The terrain model ends")
-    folder = Path(os.environ["XCOLLOC_TEST_DATA"]) / "new_mexico"
+    folder = data / "new_mexico"
     top, at = xc.read_gravsoft(folder / "nmdtm", grid=1).value, xc.read_gravsoft(folder / "nmfa")
     coarse = xc.read_gravsoft(folder / "nmdtm30").value
     axes = {name: top[name].clip(coarse[name].min(), coarse[name].max()) for name in top.dims}

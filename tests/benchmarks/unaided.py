@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from tests.benchmarks.measuring import apart, report, seconds
+from tests.benchmarks.measuring import apart, real_data, report, seconds
 from xcolloc.cli import main
 
 
@@ -33,10 +33,9 @@ def _write_passes(ds, folder):
 
 def passes():
     """a year of real SARAL heights onto a 0.1° grid, from one file and from a file for each pass"""
-    if "XCOLLOC_TEST_DATA" not in os.environ:
-        print("  skipped: XCOLLOC_TEST_DATA does not name the folder of real data")
+    if not (data := real_data()):
         return
-    file = Path(os.environ["XCOLLOC_TEST_DATA"]) / "south_atlantic" / "saral_2015.nc"
+    file = data / "south_atlantic" / "saral_2015.nc"
     ds = xr.load_dataset(file)
     with tempfile.TemporaryDirectory() as name:
         _write_passes(ds.isel(obs=ds.flag.values == 0), Path(name))

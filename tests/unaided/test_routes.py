@@ -99,8 +99,8 @@ def test_the_result_its_stored_plan_and_its_code_agree(route, tmp_path, capsys):
 
     again = plan.run(ds, at, terrain=terrain, **sea)
     xr.testing.assert_identical(again.assign_attrs(call=result.call), result)
-    names = {"np": np, "xc": xc, "ds": ds, "at": at, "result": stored, "terrain": terrain}
-    exec(result.same_as, names := names | sea)
+    names = {"np": np, "xc": xc, "ds": ds, "at": at, "result": stored, "terrain": terrain} | sea
+    exec(result.same_as, names)
     assert set(names["same"].data_vars) == set(result.data_vars)
     for name in result.data_vars:
         np.testing.assert_allclose(names["same"][name], result[name], atol=1e-9)

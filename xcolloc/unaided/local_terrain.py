@@ -26,6 +26,7 @@ from xcolloc.pipeline.job import in_patches
 from xcolloc.pipeline.settings import Settings
 from xcolloc.reference.smooth_heights import smooth_heights
 from xcolloc.support.runner import runner_for
+from xcolloc.terrain.model import CRUST_DENSITY
 
 LOCAL_TERRAIN = Output(
     "local_terrain_error", {"long_name": "share of the error from local terrain", "units": "mGal"}
@@ -36,7 +37,7 @@ HILLS = Output(
 )
 # Arcseconds for each metre of hills. Over a plane, the two horizontal components of any isotropic
 # field together have the variance of the vertical one, which here is that of a plate of rock.
-_DEFLECTION_OF_HILLS = np.degrees(plate(2670) / 9.8e5) * 3600 / 2**0.5
+_DEFLECTION_OF_HILLS = np.degrees(plate(CRUST_DENSITY) / 9.8e5) * 3600 / 2**0.5
 # Assumed: the relief of a place shows in so many stations around it.
 _NEIGHBOURS = 8
 _CLUSTERS, _CLUSTER = 12, 500
