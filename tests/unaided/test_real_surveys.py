@@ -24,6 +24,11 @@ def test_saral_against_the_ship(data):
     assert miss(trials, results) <= 2.75 and as_published(miss(trials, results), 2.61)
     assert as_published(miss_of_the_field(trials), 2.84)
     assert as_published(true_over_stated(trials, results), 1.22)
+    with_mean = results[0][G].values - trials[0].truth[G].values
+    assert as_published(rms(with_mean), 2.72)
+    # The ship's own error is taken as 2 mGal.
+    ratio = rms(with_mean / np.hypot(results[0][f"{G}_error"].values, 2))
+    assert ratio > 0.7 and as_published(ratio, 0.88)
 
 
 def test_depths_help_saral_at_the_equator(data):
@@ -35,7 +40,7 @@ def test_depths_help_saral_at_the_equator(data):
 
 def test_whole_cruises_that_are_held_out(data):
     trials = real_sets.sri_lanka(data)
-    with pytest.warns(xc.errors.CollocWarning, match="ended on a bound"):
+    with pytest.warns(xc.CollocWarning, match="ended on a bound"):
         results = estimates(trials)
     assert miss(trials, results) <= 6.7 and as_published(miss(trials, results), 6.56)
     assert as_published(miss_of_the_field(trials), 6.77)
@@ -48,6 +53,7 @@ def test_levelling_and_deflections_from_gravity_and_terrain(data):
     assert as_published(100 * miss(trials, results, Z), 4.03)
     assert as_published(100 * miss_of_the_field(trials, Z), 4.49)
     assert as_published(true_over_stated(trials, results, Z), 1.63)
+    assert as_published(100 * results[0][f"{Z}_error"][:20].mean(), 2.4)
     assert as_published(miss(trials, results, north), 0.66)
     assert as_published(miss(trials, results, east), 0.67)
     assert as_published(miss_of_the_field(trials, north), 0.87)
@@ -78,6 +84,7 @@ def test_flight_lines_predict_a_line_that_is_left_out(data):
     trials = real_sets.flights(data)
     results = estimates(trials)
     assert "one row in" in results[0].choices
+    assert 0.5 < rms(normalised_errors(results[0], trials[0].truth, DISTURBANCE)) < 1.5
     assert as_published(miss(trials, results, DISTURBANCE), 1.02)
     assert as_published(miss_of_the_field(trials, DISTURBANCE), 1.05)
     assert as_published(true_over_stated(trials, results, DISTURBANCE), 0.61)

@@ -58,8 +58,8 @@ class Plan:
     >>> import xcolloc as xc
     >>> passes, at = xc.open_sample().isel(point=slice(300)), xc.points(292, 33)
     >>> plan = passes.colloc.plan("gravity_anomaly", at, progress=False)
-    >>> "solution: robust, local signal strength" in str(plan)
-    True
+    >>> str(plan).splitlines()[-3]
+    'solution: robust, local signal strength'
     """
 
     _survey: Survey
@@ -97,8 +97,8 @@ class Plan:
         >>> import xcolloc as xc
         >>> passes, at = xc.open_sample().isel(point=slice(300)), xc.points(292, 33)
         >>> plan = passes.colloc.plan("gravity_anomaly", at, progress=False)
-        >>> "cap=2.0" in str(plan.replace(cap=2))
-        True
+        >>> str(plan.replace(cap=2)).splitlines()[-3]
+        'solution: robust, local signal strength, cap=2.0'
         """
         solve = self._step(Solve)
         allowed = ["covariance", "parameters", *solve.options]
