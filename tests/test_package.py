@@ -36,7 +36,7 @@ LAYERS = [
     "ellipsoids",
     "geometry",
     "support",
-    "errors moved version",
+    "errors version",
 ]
 
 

@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
-from xcolloc.moved import find_moved_modules
 from xcolloc.version import VERSION
 
 __version__ = VERSION
@@ -56,4 +55,3 @@ class _NotForDataArrays:
 
 xr.DataArray.colloc = _NotForDataArrays()  # type: ignore[attr-defined]
 xr.Dataset.colloc = _LazyAccessor()  # type: ignore[attr-defined]
-find_moved_modules()

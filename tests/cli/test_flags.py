@@ -10,9 +10,9 @@ import pytest
 import xarray as xr
 
 import xcolloc as xc
-from tests.releases.interface import command_line
 from tests.support import MODEL, G, N, scatter, with_added
 from xcolloc.cli import main
+from xcolloc.cli.arguments import _parser
 
 REGION = (10.2, 10.8, 46.2, 46.8)
 MADE = "-o out.nc --no-plot --spacing 0.3 --max-degree 20"
@@ -36,7 +36,6 @@ MAPPING = READING | {
     "--region": ("g.nc", "--region 10.2 10.5 46.2 46.5"),
     "--spacing": ("g.nc", "--spacing 0.2"),
     "--height": ("g.nc --terrain dem.nc", "--height 0"),
-    "--heigh": ("g.nc --terrain dem.nc", "--heigh 0"),
     "--blocks": ("g.nc", "--blocks"),
     "--at": ("g.nc --spacing 0", "--at g.csv"),
     "--reference": ("g.nc", "--reference none"),
@@ -48,7 +47,6 @@ MAPPING = READING | {
     "--terrain": ("g.nc", "--terrain dem.nc"),
     "--density": ("g.nc --terrain dem.nc", "--density 2000"),
     "--water-density": ("g.nc --terrain coast.nc", "--water-density 0"),
-    "--d": ("g.nc --terrain dem.nc", "--d 2000"),
     "--dynamic-topography": ("n.nc", "--dynamic-topography mdt.nc"),
     "--no-errors": ("g.nc", "--no-errors"),
     "--output": ("g.nc", "--output other.csv"),
@@ -57,7 +55,10 @@ MAPPING = READING | {
 CHANGING = {
     "info": READING | {"--epoch": ("varying.gfc", "--epoch 2020-01-01")},
     "estimate": MAPPING
-    | {"--dry-run": ("g.nc", "--dry-run"), "--d": ("g.nc -q bouguer_anomaly", "--d 2000")}
+    | {
+        "--dry-run": ("g.nc", "--dry-run"),
+        "--density": ("g.nc -q bouguer_anomaly", "--density 2000"),
+    }
     | {"--platform": ("line.nc", "--platform ship"), "--skip-check": ("g.nc", "--skip-check")},
     "predict": MAPPING
     | {
@@ -156,12 +157,10 @@ def line_for(command, inputs, more=""):
 
 def test_no_flag_is_left_out_here():
     # tests/cli/test_commands.py has a scheduler and the demo; the last tests here have the others.
-    elsewhere = {"--help", "--scheduler", "--resume", "--plot", "--no-plot", "--p", "--pl"}
-    elsewhere |= {"--hei", "--heig"}  # one option with --heigh
+    elsewhere = {"--help", "--scheduler", "--resume", "--plot", "--no-plot"}
+    commands = next(action for action in _parser()._actions if action.dest == "command").choices
     for command, tried in CHANGING.items():
-        flags = {
-            name.split()[2] for name in command_line() if name.startswith(f"xcolloc {command} --")
-        }
+        flags = {flag for flag in commands[command]._option_string_actions if flag.startswith("--")}
         assert flags - elsewhere == set(tried)
 
 

@@ -3,7 +3,6 @@
 import boule
 import numpy as np
 import pytest
-import xarray as xr
 
 import xcolloc as xc
 from tests.releases import stored_results as made
@@ -99,9 +98,6 @@ def test_the_field_is_removed_on_the_normal_gravity_of_the_reduction(ellipsoid, 
     ):
         np.testing.assert_allclose(result[G], truth, atol=1e-3)
         assert result[G].normal_gravity == ellipsoid
-    assert xr.load_dataset(tmp_path / "solution.nc").xcolloc_format == (
-        3 if ellipsoid == "GRS80" else 1
-    )
 
 
 @pytest.mark.parametrize("lat", [45.0, -20.0])

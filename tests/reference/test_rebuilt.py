@@ -67,7 +67,6 @@ def test_it_travels_and_is_stored_without_its_short_waves(options, tmp_path):
     solution = ds.colloc.fit(xc.TscherningRapp().above(field.max_degree), reference=field)
     solution.to_netcdf(tmp_path / "a.nc")
     assert (tmp_path / "a.nc").stat().st_size < 1.5e6
-    assert xr.load_dataset(tmp_path / "a.nc").xcolloc_format == 3
     found = xc.open_solution(tmp_path / "a.nc").predict(N, AT)[N]
     assert found.values == pytest.approx(field.evaluate(N, AT)[N].values, abs=1e-6)
 

@@ -1,12 +1,4 @@
-"""One of each kind of object that a user may have pickled or saved. The data are simulated.
-
-To pin a release, run this at its commit: python -m tests.releases.stored_objects FOLDER
-"""
-
-import json
-import pickle
-import sys
-from pathlib import Path
+"""Solutions of simulated data, and the numbers by which stored objects are known again."""
 
 import numpy as np
 
@@ -14,39 +6,6 @@ import xcolloc as xc
 from tests.support import G, N
 
 AT = xc.points([11.0, 12.5], [41.0, 42.5])
-
-
-def values():
-    """Objects that compare by value."""
-    field = xc.ReferenceField.builtin(12)
-    return {
-        "TscherningRapp": xc.TscherningRapp(200, 24, 0.998, taper=900),
-        "above": xc.TscherningRapp().above(30),
-        "residual_to": xc.TscherningRapp().residual_to(field),
-        "Kaula": xc.Kaula(),
-        "Tscherning1970": xc.Tscherning1970(empirical=[0, 0, 7, 30]),
-        "Dirichlet": xc.Dirichlet(),
-        "DegreeVariances": xc.DegreeVariances([0, 0, 3, 2, 1]),
-        "Hirvonen": xc.Hirvonen(337, 40e3),
-        "Gauss": xc.Gauss(2, 50e3, quantity=N),
-        "Markov": xc.Markov(300, 20e3, order=3),
-        "ReferenceField": field,
-        "Bias": xc.Bias(N, sigma=2),
-        "ArcBias": xc.ArcBias(),
-        "ArcTilt": xc.ArcTilt(sigma=1),
-        "HeightTrend": xc.HeightTrend(reference_height=500),
-        "DatumShift": xc.DatumShift(),
-        "Harmonics": xc.Harmonics(4),
-        "Orbit": xc.Orbit(66, 1336e3, node=10),
-    }
-
-
-def others():
-    return {
-        "Design": xc.Design(np.arange(40.0) % 3, names=["shift"], sigma=2),
-        "AnomalyBlocks": xc.AnomalyBlocks(xc.blocks((10, 14, 40, 44), 2)),
-        "PointMasses": xc.PointMasses(xc.grid((10, 14, 40, 44), 4, height=-2e5)),
-    }
 
 
 def stations():
@@ -69,14 +28,15 @@ def solutions():
         blocks,
         stations().colloc.declare(G, noise=3 * np.eye(40) + 1),
     )
+    design = xc.Design(np.arange(40.0) % 3, names=["shift"], sigma=2)
     return {
         "mixed": mixed.colloc.fit(model, field, [xc.ArcBias(N, sigma=1)]),
-        "residual": stations().colloc.remove(field).colloc.fit(model, None, [others()["Design"]]),
+        "residual": stations().colloc.remove(field).colloc.fit(model, None, [design]),
     }
 
 
-def solution_of_format_2():
-    """With a terrain, noise in parts and a geoid's potential. It is not pickled."""
+def solution_with_terrain():
+    """With a terrain, noise in parts and a geoid's potential."""
     heights = xc.grid((9, 15, 39, 45), 0.25).drop_vars("height")
     hills = 400 + 300 * np.sin(3 * heights.lat) * np.cos(4 * heights.lon)
     terrain = xc.Terrain(hills.rename("elevation").assign_attrs(units="m"), on_ground=True)
@@ -85,22 +45,17 @@ def solution_of_format_2():
     return terrain.surface(ds).assign(ds.data_vars).colloc.fit(xc.Kaula(), field, terrain=terrain)
 
 
-def use(thing):
-    """Numbers that depend on all of the object."""
-    if isinstance(thing, xc.Solution):
-        result = thing.predict([G, N], AT)
-    elif isinstance(thing, xc.Design):
-        result = stations().colloc.predict(G, AT, covariance=xc.Kaula(), parameters=[thing])
-    else:
-        result = stations().colloc.adjust(G, AT, basis=thing, prior=xc.Kaula())
+def predicted_by(solution):
+    """Numbers that depend on all of the solution."""
+    result = solution.predict([G, N], AT)
     return np.concatenate([variable.values.ravel() for variable in result.values()]).tolist()
 
 
-if __name__ == "__main__":
-    folder, solved = Path(sys.argv[1]), solutions()
-    (folder / "objects.pickle").write_bytes(pickle.dumps(values() | others() | solved))
-    solved["terrain"] = solution_of_format_2()
-    for name, solution in solved.items():
-        solution.to_netcdf(folder / f"solution_{name}.nc")
-    expected = {name: use(thing) for name, thing in (others() | solved).items()}
-    (folder / "objects.json").write_text(json.dumps(expected, indent=1) + "\n")
+def description(result):
+    """What a result says that it was made with."""
+    parts = result.colloc.reference, result.colloc.terrain, result.colloc.dynamic_topography
+    near = xc.points([10.0, 10.05, 10.3], [46.0] * 3, 3000)
+    return {
+        "checksums": [part and part["checksum"] for part in parts],
+        "covariances": result.colloc.covariance.matrix(G, near, G, near)[0].tolist(),
+    }

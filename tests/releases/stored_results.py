@@ -1,14 +1,4 @@
-"""Results of `estimate`, one for each way in which it prepares observations. All are simulated.
-
-To pin a release, run this at its commit: python -m tests.releases.stored_results FOLDER
-Beside each result go its observations, and results.json has what its report found.
-"""
-
-import json
-import re
-import sys
-import tempfile
-from pathlib import Path
+"""Simulated observations, one set for each way in which `estimate` prepares them."""
 
 import numpy as np
 import xarray as xr
@@ -69,38 +59,3 @@ def ready_made_bouguer():
     smooth = 5 * np.sin(8 * ds.lon.values) * np.cos(9 * ds.lat.values)
     noise = np.random.default_rng(0).normal(0, 0.2, len(smooth))
     return ds.assign({BOUGUER: ("point", smooth + noise, {"units": "mGal"})})
-
-
-# The observations, the quantity, and whether there is a terrain model.
-CASES = {
-    "sea": (passes, G, False),
-    "depths": (depths_as_heights, G, False),
-    "flights": (stations_and_flights, G, False),
-    "converted": (stations, DISTURBANCE, False),
-    "bouguer": (ready_made_bouguer, BOUGUER, False),
-    "terrain": (stations, "height_anomaly", True),
-}
-
-
-def ratios_in_report(result, observations, terrain):
-    """The misses over their stated errors, for each variable."""
-    with tempfile.TemporaryDirectory() as folder:
-        page = Path(folder) / "report.html"
-        result.colloc.report(page, observations, terrain=terrain, progress=False)
-        text = page.read_text(encoding="utf-8")
-    return {n: float(r) for n, r in re.findall(r"values of (\w+) are missed by ([\d.]+)", text)}
-
-
-if __name__ == "__main__":
-    folder, found = Path(sys.argv[1]), {}
-    for case, (make, quantity, has_terrain) in CASES.items():
-        make().to_netcdf(folder / f"observations_{case}.nc")
-        ds = xr.load_dataset(folder / f"observations_{case}.nc")
-        terrain = coarse_terrain() if has_terrain else None
-        result = ds.colloc.estimate(quantity, terrain=terrain, spacing=0.2, progress=False)
-        result.colloc.write(folder / f"estimate_{case}.nc")
-        found[case] = {
-            "mean": float(result[quantity].mean()),
-            "ratios": ratios_in_report(result, ds, terrain),
-        }
-    (folder / "results.json").write_text(json.dumps(found, indent=1) + "\n")

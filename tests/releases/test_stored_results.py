@@ -1,49 +1,114 @@
-"""Results that `estimate` wrote in a release open, and their reports check the run that it made."""
+"""Results, plans and residuals that releases stored. tests/releases/store.py made the newest."""
 
 import json
 from pathlib import Path
 
+import numpy as np
 import pytest
 import xarray as xr
 
 import xcolloc as xc
-from tests.releases.stored_results import CASES, coarse_terrain, ratios_in_report
-from xcolloc.report.run import Run
+from tests.releases.stored_objects import description
+from tests.releases.stored_results import coarse_terrain
+from tests.support import rms, slow_except
+from xcolloc.cli import main
 
-RESULTS = sorted(Path(__file__).parent.glob("*/estimate_*.nc"))
+FOLDER = Path(__file__).parent / "da1e49b"
+BEFORE_PLANS = Path(__file__).parent / "06222ef"
+DESCRIPTIONS = json.loads((FOLDER / "descriptions.json").read_text())
+ROUTES = [name.removeprefix("estimate_") for name in DESCRIPTIONS if name.startswith("estimate_")]
+
+
+def load(name, folder=FOLDER):
+    return xr.load_dataset(folder / f"{name}.nc")
+
+
+def reductions_of(result):
+    """The keywords for those that a stored result only describes."""
+    keywords = {"terrain": xc.Terrain(FOLDER / "terrain.nc")} if result.colloc.terrain else {}
+    if result.colloc.dynamic_topography:
+        keywords["dynamic_topography"] = load("dynamic_topography").mdt
+    return keywords
+
+
+@pytest.mark.parametrize("name", slow_except(DESCRIPTIONS, "estimate_terrain", "predict_tiled"))
+def test_a_result_opens_whole_and_loses_nothing_when_it_is_written_again(name, tmp_path):
+    result = load(name)
+    described, expected = description(result), DESCRIPTIONS[name]
+    assert described["checksums"] == expected["checksums"]
+    assert described["covariances"] == pytest.approx(expected["covariances"], rel=1e-5)
+    assert main(["info", str(FOLDER / f"{name}.nc")]) == 0
+    result.colloc.write(tmp_path / "again.nc")
+    xr.testing.assert_identical(load("again", tmp_path), result.assign_attrs(xcolloc_format=4))
+
+
+@pytest.mark.parametrize("route", ROUTES)
+def test_a_plan_prints_each_choice(route):
+    """The wording may improve, so the topics are compared."""
+    result = load(f"estimate_{route}")
+    printed, stored = (
+        {line.partition(":")[0] for line in text.splitlines()}
+        for text in (str(result.colloc.plan_used), result.choices)
+    )
+    assert printed >= stored
+
+
+@pytest.mark.filterwarnings("ignore:The terrain model is too coarse")
+@pytest.mark.parametrize("route", slow_except(ROUTES, "terrain"))
+def test_a_plan_runs_and_gives_its_result_again(route):
+    """A later solver may differ, but only by a small part of the stated error."""
+    result = load(f"estimate_{route}")
+    at = load(f"target_{route}") if (FOLDER / f"target_{route}.nc").exists() else None
+    again = result.colloc.plan_used.run(
+        load(f"observations_{route}"), at, progress=False, **reductions_of(result)
+    )
+    names = [name for name in result.data_vars if f"{name}_error" in result]
+    assert names and set(again.data_vars) >= set(result.data_vars)
+    for name in names:
+        error = result[f"{name}_error"].values
+        assert rms((again[name].values - result[name].values) / error) < 0.1
+        assert rms(again[f"{name}_error"].values / error - 1) < 0.05
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("file", RESULTS, ids=lambda file: f"{file.parent.name}-{file.stem}")
-def test_a_result_opens_and_its_report_finds_what_it_found_then(file):
-    case = file.stem.removeprefix("estimate_")
-    _, quantity, has_terrain = CASES[case]
-    expected = json.loads(file.with_name("results.json").read_text())[case]
-    result = xr.load_dataset(file)
-    assert float(result[quantity].mean()) == pytest.approx(expected["mean"])
-    assert (result.colloc.plan_used is None) == (file.parent.name == "06222ef")
-    observations = xr.load_dataset(file.with_name(f"observations_{case}.nc"))
-    ratios = ratios_in_report(result, observations, coarse_terrain() if has_terrain else None)
-    assert ratios == pytest.approx(expected["ratios"], abs=0.011)
+@pytest.mark.parametrize("name", ["estimate_flight_and_land", "predict_tiled"])
+def test_a_report_checks_a_stored_result(name, tmp_path):
+    result = load(name)
+    observations = load(f"observations_{name.removeprefix('estimate_').removesuffix('_tiled')}")
+    if name == "predict_tiled":
+        observations = observations.colloc.declare("gravity_anomaly", noise=1)
+    result.colloc.report(tmp_path / "a.html", observations, **reductions_of(result))
+    assert "The stated errors look" in (tmp_path / "a.html").read_text(encoding="utf-8")
 
 
-def test_the_report_follows_an_old_files_own_steps_and_never_runs_them(tmp_path):
-    folder = Path(__file__).parent / "06222ef"
-    result, ds = (xr.load_dataset(folder / f"{n}_flights.nc") for n in ("estimate", "observations"))
-    assert "% 30 == 0" in result.same_as
-    other = result.assign_attrs(same_as=result.same_as.replace("% 30 == 0", "% 60 == 0"))
-    sizes = [Run.of(each, ds, None, None, None).ds.sizes["point"] for each in (result, other)]
-    assert sizes == [120 + 600 // 30, 120 + 600 // 60]
-    code = f"ds = ds.drop_vars(open({str(tmp_path / 'made')!r}, 'w'))"
-    with pytest.raises(xc.CollocError, match="cannot be read"):
-        Run.of(result.assign_attrs(same_as=code), ds, None, None, None)
-    assert not (tmp_path / "made").exists()
+@pytest.mark.parametrize(
+    "case", slow_except(["field", "terrain", "rebuilt", "cut", "deflections", "sea"], "terrain")
+)
+def test_residuals_are_restored_to_the_values_that_they_were_made_from(case):
+    residuals = load(f"residuals_{case}")
+    about = residuals.colloc.reference
+    field = xc.ReferenceField.named(about["name"], about["max_degree"])
+    assert field.checksum == about["checksum"]
+    restored = residuals.colloc.restore(field, **reductions_of(residuals))
+    np.testing.assert_allclose(restored[residuals.before.of], residuals.before, atol=1e-6)
 
 
-def test_residuals_of_a_field_and_a_terrain_are_restored_as_they_were_made():
-    """`before` has the sample's gravity anomalies, from which that release made the residuals."""
-    ds = xr.load_dataset(Path(__file__).parent / "06222ef" / "residuals.nc")
-    known = {"field": xc.ReferenceField.builtin(), "terrain": coarse_terrain()}
-    restored = ds.colloc.restore(**known)
-    assert restored.gravity_anomaly.values == pytest.approx(ds.before.values, abs=1e-6)
-    assert restored.colloc.remove(**known).xcolloc_format == 3
+def test_residuals_of_format_2_are_restored_as_they_were_made():
+    residuals = load("residuals", BEFORE_PLANS)
+    restored = residuals.colloc.restore(xc.ReferenceField.builtin(), terrain=coarse_terrain())
+    np.testing.assert_allclose(restored.gravity_anomaly, residuals.before, atol=1e-6)
+
+
+@pytest.mark.parametrize("case", json.loads((BEFORE_PLANS / "results.json").read_text()))
+def test_a_result_from_before_plans_opens_but_cannot_be_checked(case, tmp_path):
+    result = load(f"estimate_{case}", BEFORE_PLANS)
+    assert result.colloc.plan_used is None
+    assert description(result)["covariances"][0] > 0
+    with pytest.raises(xc.CollocError, match="holds no plan"):
+        result.colloc.report(tmp_path / "a.html", load(f"observations_{case}", BEFORE_PLANS))
+
+
+@pytest.mark.slow
+def test_a_result_from_before_plans_has_a_report_of_its_own(tmp_path):
+    load("estimate_terrain", BEFORE_PLANS).colloc.report(tmp_path / "a.html")
+    assert "What estimate chose" in (tmp_path / "a.html").read_text(encoding="utf-8")

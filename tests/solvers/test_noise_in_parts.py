@@ -70,14 +70,12 @@ def test_crossovers_and_checks_know_the_parts():
     assert not ds.colloc.screen(covariance=MODEL)[f"{N}_blunder"].any()
 
 
-def test_it_survives_netcdf_as_format_2(passes, tmp_path):
+def test_it_survives_netcdf(passes, tmp_path):
     passes.to_netcdf(tmp_path / "a.nc")
     again = xr.load_dataset(tmp_path / "a.nc")
-    assert again.colloc.noise == {N: NOISE} and again.xcolloc_format == 2
+    assert again.colloc.noise == {N: NOISE} and again.xcolloc_format == 4
     result = again.colloc.predict(G, AT, covariance=MODEL)
-    assert result.xcolloc_format == 1
     passes.colloc.fit(covariance=MODEL).to_netcdf(tmp_path / "solution.nc")
-    assert xr.load_dataset(tmp_path / "solution.nc").xcolloc_format == 2
     solution = xc.open_solution(tmp_path / "solution.nc")
     assert solution.predict(G, AT)[G].values == pytest.approx(result[G].values)
 

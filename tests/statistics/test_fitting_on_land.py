@@ -49,7 +49,7 @@ def test_the_sphere_is_bounded_by_the_lowest_site_and_not_by_sea_level(tmp_path)
         misses.append(rms(result[G] - held[G]))
     assert misses[1] == pytest.approx(misses[0], rel=0.15)
     model = result.colloc.covariance
-    assert model.base_height == 1500 and result.xcolloc_format == 2
+    assert model.base_height == 1500
     with pytest.warns(xc.CollocWarning, match="holds from 1500 m up"):
         known.colloc.predict(G, xc.points(0.01, 0.01), covariance=model)
 

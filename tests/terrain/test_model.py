@@ -134,7 +134,7 @@ def test_terrain_is_removed_and_restored(terrain, survey, name):
     by_hand = survey.assign({G: survey[G].copy(data=survey[G] - terrain.evaluate(G, survey)[G])})
     expected = estimator(by_hand, at)[quantity] + terrain.evaluate(quantity, at)[quantity]
     np.testing.assert_allclose(found[quantity], expected, atol=1e-6)
-    assert found.colloc.terrain["density"] == 2670 and found.xcolloc_format == 2
+    assert found.colloc.terrain["density"] == 2670
 
 
 def test_marks_survive_a_file_and_nothing_is_removed_twice(terrain, survey, tmp_path):
@@ -142,7 +142,7 @@ def test_marks_survive_a_file_and_nothing_is_removed_twice(terrain, survey, tmp_
     whole = survey.colloc.restore(field)
     whole.colloc.remove(field, terrain=terrain).to_netcdf(tmp_path / "a.nc")
     residuals, at = xr.load_dataset(tmp_path / "a.nc"), terrain.surface(xc.points(10.33, 46.42))
-    assert residuals.xcolloc_format == 3 and residuals.colloc.terrain["smooth"] == 2
+    assert residuals.xcolloc_format == 4 and residuals.colloc.terrain["smooth"] == 2
     assert rms(residuals.colloc.restore(field, terrain=terrain)[G] - whole[G]) < 1e-9
     options = {"covariance": MODEL, "reference": field, "terrain": terrain}
     expected = whole.colloc.predict(N, at, **options)[N]

@@ -179,7 +179,6 @@ def test_nothing_is_made_up_beyond_a_turned_grid(tmp_path):
 
     data = aloft.assign({G: ("point", [5.0])}).colloc.declare(G, noise=1)
     (solution := data.colloc.fit(MODEL, terrain=terrain)).to_netcdf(tmp_path / "a.nc")
-    assert xr.load_dataset(tmp_path / "a.nc").xcolloc_format == 3
     at = xc.points(0.05, 70, 900)
     xr.testing.assert_allclose(
         xc.open_solution(tmp_path / "a.nc").predict(G, at), solution.predict(G, at)

@@ -5,7 +5,6 @@ The data are simulated: a field of the package, plus a random one.
 
 import numpy as np
 import pytest
-import xarray as xr
 
 import xcolloc as xc
 from tests.support import G, N, normalised_errors, rms, scatter, with_added
@@ -97,12 +96,11 @@ def test_a_target_that_is_partly_in_the_air_is_warned_of(valleys):
         ds.colloc.estimate(G, at, progress=False)
 
 
-def test_a_solution_with_a_relief_trend_is_stored_as_format_3(tmp_path):
+def test_a_solution_with_a_relief_trend_is_stored(tmp_path):
     at = scatter(50, (10, 11, 46, 47)).drop_vars("azimuth")
     ds = xc.simulate(UNKNOWN, at, G, noise=0.5, seed=1)
     solution = ds.colloc.fit(UNKNOWN, parameters=[xc.ReliefTrend()])
     solution.to_netcdf(tmp_path / "a.nc")
-    assert xr.load_dataset(tmp_path / "a.nc").xcolloc_format == 3
     found = xc.open_solution(tmp_path / "a.nc").predict(G, at)[G]
     assert found.values == pytest.approx(solution.predict(G, at)[G].values, abs=1e-6)
 

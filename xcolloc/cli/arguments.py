@@ -51,8 +51,6 @@ def _parser(is_dry_run: bool = False) -> argparse.ArgumentParser:
     add("--dry-run", action="store_true", help="print the plan and the size of the job, and stop")
     add("--platform", choices=PLATFORMS, help="what carried the instrument (default: recognised)")
     add("--skip-check", action="store_true", help="do not predict data that are left out")
-    # Scripts may have shortened --plot to these, which --platform begins with too.
-    add("--p", "--pl", dest="plot", default=argparse.SUPPRESS, help=argparse.SUPPRESS)
     _add_output(estimate, is_required=not is_dry_run)
     about = "gravity from the simulated sample by estimate, beside terrestrial values"
     demo = commands.add_parser("demo", help=about, description=f"Compute {about}.")
@@ -165,9 +163,6 @@ def _add_observations_and_target(parser: argparse.ArgumentParser, spacing: str) 
         metavar="M",
         help="of the grid (default: the ground where it is known, else 0)",
     )
-    # Scripts may have shortened --height to these, which --heights begins with too.
-    hidden: dict[str, Any] = {"default": argparse.SUPPRESS, "help": argparse.SUPPRESS}
-    add("--hei", "--heig", "--heigh", dest="height", type=float, **hidden)
     add("--blocks", action="store_true", help="block means, not nodes")
     add("--at", metavar="FILE", help="the positions in this file, not a grid")
 
@@ -187,8 +182,6 @@ def _add_reference(add: Callable[..., Any], default: str, choices: str) -> None:
         metavar="FILE",
         help="a mean one, to remove from sea surface heights; or cnes-cls22",
     )
-    # Scripts may have shortened --density to this, which other flags now begin with too.
-    add("--d", dest="density", type=float, default=argparse.SUPPRESS, help=argparse.SUPPRESS)
     add(
         "--density",
         type=float,

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xcolloc.data.conventions.foreign import with_plain_columns
+from xcolloc.data.conventions.metadata import FORMAT, with_format
 from xcolloc.data.places.map_coordinates import mapping_name
 from xcolloc.data.places.positions import Positions, bounds_name, map_axes
 from xcolloc.errors import CollocError
@@ -46,6 +47,7 @@ def to_netcdf(
     >>> lazy.colloc.to_netcdf("geoid.nc", resume=True)
     """
     final, ds = writable_file(path), with_plain_columns(ds)
+    ds = with_format(ds) if FORMAT in ds.attrs else ds
     if not any(variable.chunks for variable in ds.variables.values()):
         _write(ds, final, None)
         return

@@ -38,11 +38,6 @@ def field_coefficients(field: ReferenceField) -> tuple[Array, Array]:
     return field._harmonics.packed, field._error_variances
 
 
-def has_plain_series(field: ReferenceField) -> bool:
-    """Whether its stored coefficients end at its degree, as formats 1 and 2 take for granted."""
-    return field._cut is None and not field._is_rebuilt
-
-
 def stored_field(about: Mapping[str, Any], packed: Array, error_variances: Array) -> ReferenceField:
     """From its description, and from `field_coefficients`."""
     degree, stored = about["max_degree"], (math.isqrt(8 * len(packed) + 1) - 3) // 2

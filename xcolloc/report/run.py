@@ -30,8 +30,7 @@ from xcolloc.reference.field import ReferenceField
 from xcolloc.reference.interface import field_as_marked, named_like
 from xcolloc.terrain.interface import terrain_as_described, terrain_named_like
 from xcolloc.terrain.model import Terrain
-from xcolloc.unaided.plan import applied, steps_of, stored_plan
-from xcolloc.unaided.released_steps import released_steps
+from xcolloc.unaided.plan import CHOICES, applied, steps_of, stored_plan
 from xcolloc.unaided.steps.base import Work
 from xcolloc.unaided.steps.observations import ObservationStep, RemoveDynamicTopography
 from xcolloc.unaided.steps.results import AddLocalTerrainError
@@ -62,9 +61,14 @@ class Run:
             raise CollocError(
                 f"The observations have several slices along {extra[0]!r}. Select one."
             )
-        reference, terrain = _reductions(result, reference, terrain)
         plan = stored_plan(result)
-        steps = released_steps(result.attrs) if plan is None else steps_of(plan)
+        if plan is None and CHOICES in result.attrs:
+            raise CollocError(
+                "This result of estimate holds no plan, so its observations cannot be prepared as "
+                "they were. Report it without them, or estimate again."
+            )
+        steps = () if plan is None else steps_of(plan)
+        reference, terrain = _reductions(result, reference, terrain)
         # The result has their warnings already.
         with warnings_to(lambda message: None):
             if used_sea_level := carried(result, DYNAMIC.coordinate):

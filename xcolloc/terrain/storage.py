@@ -30,11 +30,6 @@ def terrain_variables(terrain: Terrain) -> dict[str, xr.Variable]:
     }
 
 
-def has_parts(ds: xr.Dataset) -> bool:
-    """A reader that does not know them would count the cells beyond them."""
-    return any(_PARTS in ds[k].attrs for k in ds.data_vars if str(k).startswith(_GRID))
-
-
 def stored_terrain(ds: xr.Dataset, description: dict[str, Any]) -> Terrain | None:
     """`description` is that of the terrain's carrier."""
 

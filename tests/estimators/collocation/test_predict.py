@@ -224,7 +224,7 @@ def test_a_whole_model_becomes_residual_to_the_reference_and_the_file_says_so(sa
             "checksum": field.checksum,
         }.items()
     )
-    assert (again.xcolloc_format, again.solver) == (1, "exact")
+    assert (again.xcolloc_format, again.solver) == (4, "exact")
     attributes = [
         value for each in (result, *result.variables.values()) for value in each.attrs.values()
     ]

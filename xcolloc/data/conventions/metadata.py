@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xcolloc.data.conventions.noise import is_shared, parts_in
 from xcolloc.errors import CollocError
 from xcolloc.quantities import GEOID, Quantity
 from xcolloc.version import NEWEST_FORMAT, VERSION
@@ -34,7 +33,6 @@ CHECK = "check"
 MADE_WITH, VARIES = "made_with", "varies_along"
 GEOID_STANDARD_NAME = "geoid_height_above_reference_ellipsoid"
 SEA_SURFACE_STANDARD_NAME = "sea_surface_height_above_reference_ellipsoid"
-_NEW_ATTRS = (MODEL, "base_height"), (REFERENCE, "w0")
 
 
 def storable(attrs: Mapping[str, Any]) -> dict[str, Any]:
@@ -106,15 +104,9 @@ def require_known_format(ds: xr.Dataset) -> None:
 
 
 def with_format(ds: xr.Dataset) -> xr.Dataset:
-    """Marked with a later format if it holds what a reader of format 1 would misread."""
-    marks = {key for variable in ds.variables.values() for key in variable.attrs}
-    if NORMAL_FIELD_REMOVED in marks or {HARMONIC_DEPTH, TERRAIN_REMOVED} <= marks:
-        return ds.assign_attrs({FORMAT: 3})
-    found = (parts_in(variable.attrs) for variable in ds.variables.values())
-    is_new = any(parts and is_shared(parts) for parts in found)
-    is_new |= TERRAIN_MODEL in ds.variables
-    is_new |= any(key in ds[name].attrs for name, key in _NEW_ATTRS if name in ds.variables)
-    return ds.assign_attrs({FORMAT: 2}) if is_new else ds
+    """Mark a Dataset with today's format, so that an older reader refuses it."""
+    require_known_format(ds)
+    return ds.assign_attrs({FORMAT: NEWEST_FORMAT})
 
 
 def error_name(name: Any) -> str:
@@ -164,6 +156,6 @@ def global_attrs(method: str, source: Mapping[Any, Any], **settings: Any) -> dic
             "history": f"{earlier}xcolloc {VERSION}: {method}",
             "method": method,
             **settings,
-            FORMAT: 1,
+            FORMAT: NEWEST_FORMAT,
         }
     )

@@ -38,9 +38,6 @@ class Datum:
     heights: Surface | None = None
     has_bend: bool = True
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"has_bend": False} | state)
-
     @classmethod
     def common(cls, sources: Sequence[Source]) -> "Datum":
         """For when no reference field is given. Residuals keep the ellipsoid of theirs."""

@@ -2,16 +2,15 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 
 from xcolloc.data.conventions.noise import Noise, shared_variance
 from xcolloc.data.conventions.platforms import Platform
-from xcolloc.data.conventions.reduction import FIELD, Marks, ReductionKind
+from xcolloc.data.conventions.reduction import Marks, ReductionKind
 from xcolloc.errors import CollocError
 from xcolloc.geometry import Array, Index, Sites, join_columns
-from xcolloc.quantities import Functionals, Quantity, quantity_named
+from xcolloc.quantities import Functionals, Quantity
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,12 +35,6 @@ class Source:
     normal_gravity: str | None = None  # the ellipsoid of an anomaly or a disturbance
     lacks_bend: bool = False  # a residual deflection that still holds the normal plumb line's
     surface: str | None = None  # the label of a geoid height or a height anomaly
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """A pickle of release 708ec1f has the reference field's checksum alone in `removed`."""
-        removed = state["removed"] or {}
-        marks = {FIELD: removed} if isinstance(removed, str) else removed
-        vars(self).update(state, removed=marks, quantity=quantity_named(state["quantity"].name))
 
 
 @dataclass(frozen=True, eq=False)

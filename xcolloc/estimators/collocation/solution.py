@@ -18,7 +18,7 @@ from xcolloc.data.observed.observations import Observations
 from xcolloc.data.observed.reading import Input
 from xcolloc.data.results.request import Labels, Request, is_on_land
 from xcolloc.data.results.target import Chunks, Target, functionals_at
-from xcolloc.errors import CollocError, one_call, positive, warnings_to
+from xcolloc.errors import CollocError, one_call, positive
 from xcolloc.estimators.collocation.method import Collocation
 from xcolloc.estimators.collocation.planning import wants_exact
 from xcolloc.estimators.collocation.predict import PATCH_SIZE
@@ -76,14 +76,6 @@ class Solution:
             earlier=None if stored.robust else earlier,
         )
         return cls(with_warnings(system), replace(stored, observations=system.observations))
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """A pickle's system may be that of an earlier release, so it is solved again."""
-        with warnings_to(lambda message: None):
-            vars(self).update(vars(Solution._solve(state["_stored"])))
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {"_stored": self._stored}
 
     @property
     def covariance(self) -> Model:

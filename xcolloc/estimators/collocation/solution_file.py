@@ -11,8 +11,6 @@ import xarray as xr
 from xcolloc.covariance.interface import rebuilt_model
 from xcolloc.covariance.model import Model
 from xcolloc.data.conventions.metadata import (
-    FORMAT,
-    HARMONIC_DEPTH,
     MODEL,
     REFERENCE,
     SURFACE,
@@ -32,17 +30,15 @@ from xcolloc.pipeline.parameters import (
     PLAIN_PARAMETERS,
     Design,
     Parameters,
-    ReliefTrend,
 )
 from xcolloc.pipeline.reductions import Reductions, steps_for
 from xcolloc.quantities import Functionals, quantity_named
 from xcolloc.reference.field import ReferenceField
-from xcolloc.reference.interface import field_coefficients, has_plain_series, stored_field
-from xcolloc.reference.synthesis import normal_deflection
+from xcolloc.reference.interface import field_coefficients, stored_field
 from xcolloc.support.files import PathLike, atomic
 from xcolloc.terrain.interface import terrain_reduction_like
 from xcolloc.terrain.model import Terrain
-from xcolloc.terrain.storage import has_parts, stored_terrain, terrain_variables
+from xcolloc.terrain.storage import stored_terrain, terrain_variables
 
 _KINDS: dict[str, Any] = PLAIN_PARAMETERS | {"Design": Design}
 _ROW = "observation"
@@ -86,16 +82,7 @@ def _entries(item: Any, keys: Iterable[str]) -> dict[str, Any]:
     return {key: getattr(item, key) for key in keys}
 
 
-def _parameter_entries(item: Any) -> dict[str, Any]:
-    """Without an option that is not set, since a reader of format 1 refuses keys that are new."""
-    entries = _entries(item, [each.name for each in fields(item)])
-    return {
-        key: value for key, value in entries.items() if (key, value is None) != ("in_result", True)
-    }
-
-
 def _shared_noise_entries(source: Source) -> dict[str, Any]:
-    """None where there is no such noise, since a reader of format 1 refuses keys that are new."""
     if source.shared_noise is None:
         return {}
     parts = parts_attrs(source.shared_noise)
@@ -123,10 +110,11 @@ def write_solution(stored: SolutionInputs, path: PathLike) -> None:
         return entries
 
     checksum = stored.field.checksum if stored.field else stored.reductions.marks.get(FIELD)
-    later = [k for k, usual in _LATER_DATUM_KEYS.items() if getattr(stored.datum, k) != usual]
     contents: dict[str, Any] = {
         "alpha": stored.alpha,
-        "datum": _entries(stored.datum, (*_DATUM_KEYS, *later)) | {"checksum": checksum},
+        "robust": stored.robust,
+        "datum": _entries(stored.datum, (*_DATUM_KEYS, *_LATER_DATUM_KEYS))
+        | {"checksum": checksum},
         "sources": [
             described(f"source_{k}", _entries(source, _SOURCE_KEYS))
             | {"quantity": source.quantity.name, "removed": source.removed.get(FIELD)}
@@ -136,7 +124,8 @@ def write_solution(stored: SolutionInputs, path: PathLike) -> None:
             for k, source in enumerate(observations.sources)
         ],
         "parameters": [
-            described(f"parameter_{k}", _parameter_entries(item)) | {"kind": type(item).__name__}
+            described(f"parameter_{k}", _entries(item, [field.name for field in fields(item)]))
+            | {"kind": type(item).__name__}
             for k, item in enumerate(stored.parameters.items)
         ],
     }
@@ -149,28 +138,10 @@ def write_solution(stored: SolutionInputs, path: PathLike) -> None:
         variables["reference_error_variance"] = "degree", error_variances
     if stored.terrain is not None:
         variables |= terrain_variables(stored.terrain)
-    if stored.robust:
-        contents["robust"] = True
     attrs = stored.attrs | {_CONTENTS: json.dumps(contents, default=float)}
-    is_new = stored.robust or any("in_result" in each for each in contents["parameters"])
-    if is_new or any(source.shared_noise for source in observations.sources):
-        attrs[FORMAT] = 2
+    ds = with_format(xr.Dataset(variables, stored.carriers, attrs))
     with atomic(path) as temporary:
-        ds = with_format(xr.Dataset(variables, stored.carriers, attrs))
-        has_new_field = stored.field is not None and not has_plain_series(stored.field)
-        has_relief = any(isinstance(p, ReliefTrend) for p in stored.parameters.items)
-        has_new_terrain = has_parts(ds) or HARMONIC_DEPTH in (carried(ds, TERRAIN.coordinate) or {})
-        if has_new_field or has_relief or has_new_terrain or _rests_on_new_datum(stored):
-            ds.attrs[FORMAT] = 3
         ds.to_netcdf(temporary, engine="netcdf4")
-
-
-def _rests_on_new_datum(stored: SolutionInputs) -> bool:
-    """Whether the residuals lack something that a reader of format 2 would not restore."""
-    observations, datum = stored.observations, stored.datum
-    has_bend = datum.has_bend and normal_deflection(observations.functionals).any()
-    is_of_field = stored.field is not None and (datum.has_other_normal_gravity or has_bend)
-    return bool(is_of_field or (stored.terrain is not None and datum.heights == "ellipsoid"))
 
 
 def is_solution(ds: xr.Dataset) -> bool:
@@ -246,7 +217,7 @@ def _stored(ds: xr.Dataset) -> SolutionInputs:
         field,
         datum,
         carriers,
-        attrs | {FORMAT: 1},
+        attrs,
         contents.get("robust", False),
         stored_terrain(ds, carried(ds, TERRAIN.coordinate) or {}),
     )
