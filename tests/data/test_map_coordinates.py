@@ -1,4 +1,3 @@
-import warnings
 
 import numpy as np
 import pyproj
@@ -86,18 +85,16 @@ def test_a_grid_on_another_datum_keeps_its_own_axes():
 )
 def test_a_column_x_that_can_only_be_the_northing(code, lon, lat):
     east, north = in_system(code, lon, lat)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "'x' is taken as the northing, since only so")
-        assert metres_apart(table(x=north, y=east).colloc.declare(crs=code), lon, lat) < 0.05
+    assert metres_apart(table(x=north, y=east).colloc.declare(crs=code), lon, lat) < 0.05
     assert metres_apart(table(x=east, y=north).colloc.declare(crs=code), lon, lat) < 0.05
 
 
-def test_where_both_readings_fit_the_system_decides_and_names_overrule_it():
+def test_where_both_readings_fit_the_columns_must_be_named():
     east, north = in_system(2180, 21.8, 50.5)
-    with pytest.warns(xc.CollocWarning, match="'x' is taken as the northing, as"):
-        ds = table(x=north, y=east).colloc.declare(crs=2180)
+    with pytest.raises(xc.CollocError, match="'x' may be the northing"):
+        table(x=north, y=east).colloc.declare(crs=2180)
     named = table(easting=east, northing=north).colloc.declare(crs=2180)
-    for each in ds, ds.colloc.declare(crs=2180), named:
+    for each in named, named.colloc.declare(crs=2180):
         assert metres_apart(each, 21.8, 50.5) < 0.05
 
 

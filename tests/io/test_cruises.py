@@ -39,11 +39,24 @@ def test_the_formula_and_the_datum_are_told_from_a_long_cruise(tmp_path, formula
     np.testing.assert_allclose(ds[G], truth, atol=0.15)
 
 
-def test_a_short_cruise_on_an_old_formula_asks_for_its_datum(tmp_path):
-    rows = [row(30.0, round(grs80(30.0) - of_1930(30.0), 1), round(grs80(30.0), 1))]
-    with pytest.warns(xc.CollocWarning, match="potsdam=True or False"):
-        assert cruise(tmp_path, rows)[G].item() == pytest.approx(0, abs=0.06)
-    assert cruise(tmp_path, rows, potsdam=True)[G].item() == pytest.approx(-14, abs=0.06)
+@pytest.mark.slow
+@pytest.mark.parametrize("datum", [0, 14])
+def test_the_datum_of_a_short_cruise_is_told_from_the_full_field(tmp_path, datum):
+    lat = np.linspace(18.6, 19.0, 20)
+    at = xc.points(0 * lat + 200, lat)
+    truth = xc.ReferenceField.named("EGM2008-rebuilt").evaluate(G, at)[G].values
+    gravity = grs80(lat) + truth + datum + np.random.default_rng(0).normal(1, 1, 20)
+    rows = list(map(row, lat, (gravity - of_1930(lat)).round(1), gravity.round(1)))
+    ds = cruise(tmp_path, rows)
+    assert (ds[G] - truth).mean() == pytest.approx(1, abs=0.5) and "told from" in ds[G].comment
+    declared = cruise(tmp_path, rows, potsdam=not datum)
+    np.testing.assert_allclose(declared[G] - ds[G], 14 if datum else -14)
+
+
+def test_marks_in_a_cruise_are_no_data(tmp_path):
+    ds = cruise(tmp_path, [row(), row(anomaly=999.9), row(anomaly=7)])
+    np.testing.assert_array_equal(ds[G], [5, np.nan, 7])
+    assert "999.9 is no data in 1 of 3 rows" in ds[G].comment
 
 
 def test_the_header_file_names_the_formula(tmp_path):

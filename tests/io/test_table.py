@@ -95,8 +95,6 @@ def test_options_settle_what_is_ambiguous(tmp_path):
     ds = read(tmp_path, content, columns=names, decimal=",", dayfirst=True, missing=[-9999])
     np.testing.assert_array_equal(ds[G], [1.234, np.nan])
     assert ds.time.dt.month.values.tolist() == [2, 3]
-    with pytest.warns(xc.CollocWarning, match="line 3.*no data"):
-        read(tmp_path, content, columns=names, decimal=",", dayfirst=True)
 
 
 def test_segments_are_arcs_and_units_count(tmp_path):

@@ -91,11 +91,41 @@ def test_the_choice_among_two_heights(tmp_path, headings, row, expected):
     assert first_height(read(tmp_path, headings, row)) == expected
 
 
-def test_doubtful_heights_are_warned_of(tmp_path):
-    with pytest.warns(xc.CollocWarning, match="counted from the ground"):
-        read(tmp_path, "Height (m above ground)", 80)
-    with pytest.warns(xc.CollocWarning, match="could each be"):
-        read(tmp_path, "gps_alt;flight_ht", "3000;2000")
+@pytest.mark.parametrize(
+    ("headings", "row", "message"),
+    [
+        ("Height (m above ground)", "80", "counted from the ground"),
+        ("Altitude (ft AGL)", "80", "counted from the ground"),
+        ("Elevation;radalt", "500;80", "the ground's or the meter's"),
+        ("gps_alt;flight_ht", "3000;2000", "could each be"),
+        ("elev_NGVD29;elev_NAVD88", "1400;1450", "could each be"),
+    ],
+)
+def test_doubtful_heights_are_refused(tmp_path, headings, row, message):
+    with pytest.raises(xc.CollocError, match=message):
+        read(tmp_path, headings, row)
+
+
+@pytest.mark.parametrize(
+    ("headings", "columns", "metres"),
+    [
+        ("Ground elevation;Height (m above ground)", None, 580),
+        ("DEM;RALT", None, 580),
+        ("terrain (ft);clearance", None, 232.4),
+        ("Elevation;radalt", {"elevation": "ground elevation"}, 580),
+        ("Elevation;radalt", {"elevation": "station elevation"}, 500),
+        ("gps_alt;flight_ht", {"flight_ht": "height"}, 80),
+        ("n;Height (m above ground)", {"height": "clearance"}, 0),
+        ("n;radalt", {"radalt": "height above sea level"}, 80),
+    ],
+)
+def test_the_ground_is_added_and_the_remedies_work(tmp_path, headings, columns, metres):
+    assert first_height(read(tmp_path, headings, "500;80", columns=columns))[0] == metres
+
+
+def test_a_plain_new_name_does_not_lift_a_height_off_the_ground(tmp_path):
+    with pytest.raises(xc.CollocError, match="counted from the ground"):
+        read(tmp_path, "alt_agl", 80, columns=["lon", "lat", "height"])
 
 
 def test_a_new_name_keeps_what_the_heading_said(tmp_path):
@@ -115,8 +145,10 @@ def test_gravity_tells_whose_a_plain_depth_is(tmp_path):
     headings = "depth (m);gravity"
     assert first_height(read(tmp_path, headings, "2000;981080"))[0] == -2000
     assert first_height(read(tmp_path, headings, "2000;980635"))[0] == 0
-    with pytest.warns(xc.CollocWarning, match="station depth"):
+    with pytest.raises(xc.CollocError, match="station depth"):
         read(tmp_path, headings, "30;980635")
+    under_way = [f"30;980635;2020-01-01T10:0{minute}" for minute in range(3)]
+    assert first_height(read(tmp_path, f"{headings};time", *under_way))[0] == 0
     for depth in 30, -30:
         ds = read(tmp_path, headings, f"{depth};980635", columns={"depth": "station depth"})
         assert first_height(ds)[0] == -30

@@ -12,6 +12,7 @@ from contextlib import closing
 
 import numpy as np
 import openpyxl
+import pyproj
 import pytest
 import xarray as xr
 
@@ -136,10 +137,44 @@ def test_corrections_are_no_positions(tmp_path):
         read(tmp_path, "lon_corr,lat_corr,g\n1.5,2.5,3.5")
 
 
-@pytest.mark.parametrize("header", ["LON_NAD27,LAT_NAD27", "Longitude (NAD 27),Latitude (NAD 27)"])
-def test_an_old_datum_in_a_heading_is_warned_of(tmp_path, header):
-    with pytest.warns(xc.CollocWarning, match="EPSG:4267"):
-        read(tmp_path, f"{header}\n-122.5,38.25")
+@pytest.mark.parametrize(
+    ("header", "code", "place"),
+    [
+        ("LON_NAD27,LAT_NAD27", 4267, (-122.5, 38.25)),
+        ("Longitude (NAD 1927),Latitude", 4267, (-122.5, 38.25)),
+        ("Lon (Pulkovo 1942),Lat (Pulkovo 1942)", 4284, (37.6, 55.7)),
+        ("Lon (EPSG:4301),Lat (EPSG:4301)", 4301, (139.7, 35.7)),
+    ],
+)
+def test_an_old_datum_in_a_heading_is_shifted_once(tmp_path, header, code, place):
+    text = f"{header}\n{place[0]},{place[1]}"
+    expected = pyproj.Transformer.from_crs(code, 4326, always_xy=True).transform(*place)
+    ds = read(tmp_path, text)
+    assert "shifted from" in ds.as_read
+    others = read(tmp_path, text, crs=code), read(tmp_path, text, columns=["lon", "lat"])
+    for table in ds, ds.colloc.declare(crs=code), *others:
+        assert (table.lon.item(), table.lat.item()) == pytest.approx(expected, abs=1e-7)
+    assert read(tmp_path, text, crs=4326).lon.item() == place[0]
+
+
+def test_blocks_move_with_their_datum(tmp_path):
+    text = "lon,lat,west,east,south,north,g\n139.5,35.5,139,140,35,36,1.5"
+    ds = read(tmp_path, text, crs=4301)
+    assert ds.lat.item() > 35.502
+    np.testing.assert_allclose(ds.lat_bounds - ds.lat, [[-0.5, 0.5]])
+
+
+@pytest.mark.parametrize(
+    ("text", "crs", "message"),
+    [
+        ("Lon (NAD27),Lat (WGS84)\n-122.5,38.25", None, "different datums"),
+        ("lon,lat,easting,northing\n-123,0.01,500000,0", 32610, "1,1.. m from"),
+        ("station,lon,lat\n1,10.5,46.5\n#2,10.6,46.5", None, "line 3.*commented out"),
+    ],
+)
+def test_what_can_be_read_in_two_ways_is_refused(tmp_path, text, crs, message):
+    with pytest.raises(xc.CollocError, match=message):
+        read(tmp_path, text, crs=crs)
 
 
 @pytest.mark.parametrize("header", ["xWGS84_UTM10N,yWGS84_UTM10N", "UTM_E (m),UTM_N (m)"])

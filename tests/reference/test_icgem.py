@@ -134,3 +134,14 @@ def test_real_file_of_format_2(data):
     assert read_icgem(path, None, "2006-01-01").cosine[2, 0] == pytest.approx(
         sum(float(r[3]) for r in at_start), abs=1e-16
     )
+
+
+def test_a_lost_line_is_refused_and_a_sparse_top_is_not(tmp_path):
+    def without(*places):
+        rows = [(n, m) for n in range(3, 9) for m in range(n + 1) if (n, m) not in places]
+        lines = "".join(f"gfc {n} {m} 1e-7 0 0 0\n" for n, m in rows)
+        return read(tmp_path, STATIC.replace("max_degree 2", "max_degree 8") + lines)
+
+    with pytest.raises(xc.CollocError, match="first of degree 4, order 2"):
+        without((4, 2))
+    assert without((7, 3), (8, 5)).cosine[8, 4:7].tolist() == [1e-7, 0, 1e-7]

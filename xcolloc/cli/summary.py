@@ -12,6 +12,8 @@ from xcolloc.data.places.heights import SURFACE_WORDS
 from xcolloc.data.places.positions import Positions
 from xcolloc.data.results.target import Target
 from xcolloc.geometry import Box
+from xcolloc.io.tables.dataset import AS_READ
+from xcolloc.quantities import Quantity
 from xcolloc.unaided.default_target import region_of
 from xcolloc.unaided.plan import NOISE, PLAN
 
@@ -39,18 +41,7 @@ def summary(ds: xr.Dataset) -> str:
     for name, variable in ds.data_vars.items():
         if name in layout.roles.values() or variable.dtype.kind not in "fiu" or not variable.size:
             continue
-        low, high, unit = float(variable.min()), float(variable.max()), variable.attrs.get("units")
-        span = f"{low:.6g} to {high:.6g} {unit or ''}"
-        notes = [span.removesuffix(" 1").strip(), f"{int(variable.count()):,} values"]
-        if name in quantities:
-            notes += [
-                quantities[str(name)].name,
-                *(variable.attrs[k] for k in ("ellipsoid", "tide_system") if k in variable.attrs),
-            ]
-            notes += ["residual"] * bool(marks_in(variable.attrs)) + ["no noise given"] * (
-                error_name(name) not in ds
-            )
-        rows[str(name)] = ", ".join(notes)
+        rows[str(name)] = _values(ds, str(name), quantities.get(str(name)))
     for name in MODEL, *(kind.coordinate for kind in DESCRIBED):
         if (attrs := carried(ds, name)) is not None:
             rows[name] = _listed(attrs)
@@ -58,8 +49,25 @@ def summary(ds: xr.Dataset) -> str:
         rows["made by"] = _listed({k: v for k, v in ds.attrs.items() if k not in _TOO_LONG})
     if "choices" in ds.attrs:
         rows["chosen"] = ds.attrs["choices"].replace("\n", "; ")
+    if AS_READ in ds.attrs:
+        rows["columns"] = ds.attrs[AS_READ]
     width = max(map(len, rows))
-    return "\n".join(f"{key:<{width}}  {text}" for key, text in rows.items())
+    return "\n".join(
+        f"{key:<{width}}  " + text.replace("\n", "\n" + " " * (width + 2))
+        for key, text in rows.items()
+    )
+
+
+def _values(ds: xr.Dataset, name: str, quantity: Quantity | None) -> str:
+    variable, attrs = ds[name], ds[name].attrs
+    span = f"{float(variable.min()):.6g} to {float(variable.max()):.6g} {attrs.get('units') or ''}"
+    notes = [span.removesuffix(" 1").strip(), f"{int(variable.count()):,} values"]
+    if quantity is None:
+        return ", ".join(notes)
+    notes += [quantity.name, *(attrs[k] for k in ("ellipsoid", "tide_system") if k in attrs)]
+    notes += ["residual"] * bool(marks_in(attrs))
+    notes += ["no noise given"] * (error_name(name) not in ds)
+    return ", ".join(notes) + (f"\n{attrs['comment']}" if "comment" in attrs else "")
 
 
 def _heights(ds: xr.Dataset, layout: Positions) -> str:

@@ -92,7 +92,6 @@ def read_gravsoft(
     ds = table_dataset(
         ColumnReader(table, decimal),
         [Heading.of(name or "") for name in (*_POSITION, *(names or default))],
-        warn_of_fills=False,
     )
     ds = from_file(ds, path)
     measured = [

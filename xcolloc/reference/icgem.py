@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy.special import gammaln
 
-from xcolloc.errors import CollocError, finite, positive, warn
+from xcolloc.errors import CollocError, finite, positive
 from xcolloc.geometry import Array
 from xcolloc.reference.coefficient_header import Header, Line, words_of
 from xcolloc.support.files import PathLike, existing_file
@@ -259,8 +259,15 @@ class _Body:
         is_cut_by_design = self._degree > 2159 and listed[orders <= 2159].all()
         if (listed[:count].all() or by_order[:count].all()) and not is_cut_by_design:
             raise self._truncated(missing)
-        if count > 0.9 * len(listed) and not is_cut_by_design:
-            warn(
-                f"{self._file.path} lacks {len(listed) - count} coefficients, the first of "
-                f"{missing}. They are taken as zero."
+        # Sparse models thin out towards their last degree. Many leave out degree 2, order 1.
+        is_hole = ~listed & ((degrees > 2) | (orders != 1))
+        whole = np.setdiff1d(degrees, degrees[is_hole]).max(initial=0)
+        if (
+            count > 0.9 * len(listed)
+            and (holes := np.flatnonzero(is_hole & (degrees < whole))).size
+        ):
+            raise self._file.error(
+                None,
+                f"it lacks {len(holes)} coefficients, the first of degree {degrees[holes[0]]}, "
+                f"order {orders[holes[0]]}. Fetch it again; or if they are zero, add their lines.",
             )

@@ -24,6 +24,7 @@ from xcolloc.data.places.heights import with_vertical
 from xcolloc.data.places.positions import (
     POSITION_ATTRS,
     Positions,
+    bounds_name,
     has_lon_and_lat,
     height_name,
     map_axes,
@@ -166,21 +167,26 @@ def _on_wgs84(ds: xr.Dataset, system: Any) -> xr.Dataset:
         x, y = _each_pair(functools.partial(from_lon_lat, parsed_crs(earlier)), x, y)
     elif _is_wgs84(system, x, y):
         return ds
-    if layout.has_bounds(ds):
-        warn(f"Blocks are not moved from {system.name} to WGS84. Give their edges on WGS84.")
-        return ds
     if x.dims != y.dims:
+        if layout.has_bounds(ds):
+            raise CollocError(
+                f"A grid of blocks on {system.name} has no such edges on WGS84. Give its blocks as "
+                "rows, or their edges on WGS84."
+            )
         # On WGS84 the rows of the grid are no longer parallels.
         ds = ds.rename(dict(zip(names, AXIS_ATTRS, strict=True))).copy()
         for name, attrs in AXIS_ATTRS.items():
             ds.variables[name].attrs = attrs | {"units": "degree"}
         return _from_axes(ds, system, ("easting", "northing"))
     lon, lat = _transformed(system, x, y)
-    note = {_SHIFTED_FROM: horizontal(system).to_string()}
-    moved = {
-        layout.lon: xr.Variable(lon.dims, lon.data, POSITION_ATTRS["lon"] | note),
-        layout.lat: xr.Variable(lat.dims, lat.data, POSITION_ATTRS["lat"]),
-    }
+    moved = {}
+    for role, name, new in ("lon", layout.lon, lon), ("lat", layout.lat, lat):
+        attrs = POSITION_ATTRS[role] | {_SHIFTED_FROM: horizontal(system).to_string()}
+        if (bounds := bounds_name(ds.variables[name])) in ds.variables:
+            attrs["bounds"] = str(bounds)
+            shift = (new - numeric(ds.variables[name], name) + 180) % 360 - 180
+            moved[str(bounds)] = ds.variables[bounds] + shift
+        moved[name] = xr.Variable(new.dims, new.data, attrs)
     return ds.drop_vars([*names, *filter(None, [mapping_name(ds)])]).assign_coords(moved)
 
 
@@ -189,10 +195,10 @@ def _with_own_degrees(placed: xr.Dataset, ds: xr.Dataset, system: Any) -> xr.Dat
     own = {name: ds.variables[name] for name in (layout.lon, layout.lat)}
     apart = _metres_apart(*_some(*own.values()), *_some(placed.lon.variable, placed.lat.variable))
     if apart > _SAME_PLACE:
-        warn(
+        raise CollocError(
             f"The longitudes and latitudes lie up to {apart:,.0f} m from where {system.name} puts "
-            "the map coordinates, and they are the ones that are used. Check crs=, or drop the "
-            "pair that is wrong."
+            "the map coordinates. Correct crs=; or leave it out, to use the degrees; or drop the "
+            "degrees."
         )
     return placed.drop_vars(["lon", "lat"]).assign_coords(own)
 
@@ -207,18 +213,12 @@ def _are_swapped(ds: xr.Dataset, system: Any, axes: tuple[str, str]) -> bool:
     fits_as_given, fits_swapped = (
         _is_in_area(system, *pair) for pair in ((x_values, y_values), (y_values, x_values))
     )
-    is_usual = names_the_northing_x(system)
-    remedy = "To choose for yourself, name the columns 'easting' and 'northing'."
-    if fits_as_given != fits_swapped:
-        if fits_swapped and not is_usual:
-            warn(f"{axes[0]!r} is taken as the northing, since only so does it fit. {remedy}")
-        return fits_swapped
-    if is_usual:
-        warn(
-            f"{axes[0]!r} is taken as the northing, as {system.name} has it, though a GIS writes "
-            f"the easting there. {remedy}"
+    if fits_as_given == fits_swapped and names_the_northing_x(system):
+        raise CollocError(
+            f"{axes[0]!r} may be the northing, as {system.name} has it, or the easting, as a GIS "
+            "writes it. Name the columns 'easting' and 'northing'."
         )
-    return is_usual
+    return fits_swapped and not fits_as_given
 
 
 def _is_in_area(system: Any, x: Array, y: Array) -> bool:

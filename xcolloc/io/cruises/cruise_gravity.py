@@ -8,6 +8,7 @@ from xcolloc.ellipsoids import normal_gravity
 from xcolloc.errors import warn
 from xcolloc.geometry import Array, Sites, cell_numbers
 from xcolloc.quantities import ANOMALY, Functionals
+from xcolloc.reference.catalogue import REBUILT
 from xcolloc.reference.field import ReferenceField
 from xcolloc.reference.interface import field_reduction
 
@@ -17,8 +18,10 @@ FORMULAS = ("1924", "1930", "1967", "GRS80")
 _POTSDAM = 14.0
 # mGal. Observed gravity less the anomaly is the formula to this, since both have one decimal.
 _CLOSURE = 0.3
-# A cruise that crosses so many half-degree cells shows its level against the reference field.
+# A cruise that crosses so many cells of a reference field's resolution shows its level surely.
 _FEWEST_CELLS = 15
+# Degrees, by the name of the field. The second takes seconds to build.
+_CELL_SIZES = {"EGM2008": 0.5, REBUILT: 0.1}
 _CLEAR_OFFSET = 8.0
 
 
@@ -57,27 +60,24 @@ def modern_anomalies(
         return anomalies, f"{survey}: no gravity"
     formula = given.formula or _formula_in(lon, lat, observed - anomalies) or header.formula
     change = _normal(formula or "GRS80", lon, lat) - _normal("GRS80", lon, lat)
-    offset = _offset(lon[known], lat[known], (anomalies + change)[known])
-    potsdam = given.potsdam
-    if potsdam is None and formula not in (None, "GRS80") and offset is not None:
-        potsdam = offset > _POTSDAM / 2
-    potsdam = header.potsdam if potsdam is None else potsdam
-    remedy = 'Say what it is with read_table(normal_gravity="1930", potsdam=True or False).'
-    if potsdam is None and formula in ("1924", "1930"):
+    is_old = formula not in (None, "GRS80")
+    potsdam = header.potsdam if given.potsdam is None else given.potsdam
+    rows = lon[known], lat[known], (anomalies + change)[known]
+    sure = [name for name in _CELL_SIZES if _cells(*rows[:2], name).max() + 1 >= _FEWEST_CELLS]
+    is_by_level = is_old and given.potsdam is None and (bool(sure) or potsdam is None)
+    field = "EGM2008" if "EGM2008" in sure else REBUILT if is_by_level else None
+    offset = _offset(*rows, field) if field else np.nan
+    potsdam = offset > _POTSDAM / 2 if is_by_level else potsdam
+    steps = [f"from the formula of {formula}"] * is_old + ["from the Potsdam datum"] * bool(potsdam)
+    if abs(rest := offset - _POTSDAM * bool(potsdam)) > (_CLEAR_OFFSET if sure else _POTSDAM / 3):
         warn(
-            f"The anomalies of {survey} rest on the formula of {formula}, and are converted. Its "
-            "datum is not stated, and is taken as IGSN71; in Potsdam's they are 14 mGal high. "
-            f"{remedy}"
+            f"The anomalies of {survey} lie {rest:+.0f} mGal from EGM2008 as a whole, and their "
+            "file does not say why. If an old formula or datum is the cause, give normal_gravity= "
+            "and potsdam= to xc.read_table. estimate takes up a bias for each cruise in any case."
         )
-    elif offset is not None and abs(offset - _POTSDAM * bool(potsdam)) > _CLEAR_OFFSET:
-        warn(
-            f"The anomalies of {survey} lie {offset - _POTSDAM * bool(potsdam):+.0f} mGal from "
-            f"EGM2008 as a whole, perhaps through an old gravity formula or datum. {remedy} "
-            "estimate takes up a bias for each cruise in any case."
-        )
-    steps = [f"from the formula of {formula}"] * (formula not in (None, "GRS80"))
-    steps += ["from the Potsdam datum"] * bool(potsdam)
     done = f"converted {' and '.join(steps)}" if steps else "as in the file"
+    if is_by_level:
+        done += f" (the datum was told from a level of {offset:+.1f} mGal against EGM2008)"
     return anomalies + np.nan_to_num(change) - _POTSDAM * bool(potsdam), f"{survey}: {done}"
 
 
@@ -89,11 +89,12 @@ def _formula_in(lon: Array, lat: Array, normal: Array) -> str | None:
     return FORMULAS[int(np.argmin(misses))] if min(misses) < _CLOSURE else None
 
 
-def _offset(lon: Array, lat: Array, anomalies: Array) -> float | None:
-    """From the reference field; None if the cruise is too short to tell."""
-    cells = np.unique(cell_numbers(lon, lat, 0.5), return_inverse=True)[1]
-    if cells.max() + 1 < _FEWEST_CELLS:
-        return None
-    field = field_reduction(ReferenceField.builtin(name="EGM2008")).effect
-    residuals = anomalies - field(Functionals.of(ANOMALY, Sites.at(lon, lat)))
+def _cells(lon: Array, lat: Array, field: str) -> Array:
+    return np.unique(cell_numbers(lon, lat, _CELL_SIZES[field]), return_inverse=True)[1]
+
+
+def _offset(lon: Array, lat: Array, anomalies: Array, field: str) -> float:
+    """Return the cruise's level against that reference field. Each cell counts once."""
+    effect, cells = field_reduction(ReferenceField.named(field)).effect, _cells(lon, lat, field)
+    residuals = anomalies - effect(Functionals.of(ANOMALY, Sites.at(lon, lat)))
     return float(np.median(np.bincount(cells, residuals) / np.bincount(cells)))

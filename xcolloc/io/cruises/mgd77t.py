@@ -53,6 +53,8 @@ _UNITS = {
     "eotvos": "mGal",
     "freeair": "mGal",
 }
+# The fields in which a mark for no data may stand, though the format leaves such cells empty.
+_KINDS = dict.fromkeys(_UNITS, "value") | {"lon": "lon", "lat": "lat", "corr_depth": "height"}
 # Quality codes: bad, and suspected by the originator or by the data centre.
 _BAD = 4, 5, 6
 # Places in a header record, from 0.
@@ -103,7 +105,9 @@ def read_cruise(file: TextFile, given: GravitySystem) -> xr.Dataset:
         if len(reader.present(k)) or name in (*_FIELDS[1:6], "freeair")
     ]
     values = {
-        name: reader.text(k, name) if name in _TEXT else reader.numbers(k, name, [])
+        name: reader.text(k, name)
+        if name in _TEXT
+        else reader.numbers(k, name, [], _KINDS.get(name, ""))
         for k, name in filled
     }
     coords = {role: (POINT, values.pop(role), POSITION_ATTRS[role]) for role in ("lon", "lat")}
@@ -124,6 +128,7 @@ def read_cruise(file: TextFile, given: GravitySystem) -> xr.Dataset:
             survey, lon, lat, free_air, observed, header, given
         )
         notes.append(note)
+    notes += [f"{name}: {note}" for name, own in reader.notes.items() for note in own]
     coords["arc"] = POINT, surveys, {"long_name": "survey"}
     attrs = value_attrs(ANOMALY) | {"comment": "; ".join(notes)}
     variables = {ANOMALY.name: (POINT, anomalies, attrs)}

@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from collections import defaultdict
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,6 +12,7 @@ import pandas as pd
 from xcolloc.errors import CollocError, warn
 from xcolloc.geometry import Array
 from xcolloc.io.tables.angles import in_degrees
+from xcolloc.io.tables.no_data import is_no_data
 from xcolloc.io.tables.text_table import TextTable
 
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
@@ -31,7 +33,6 @@ _MISSING = {
     ".",
     "nat",
 }
-_FILL_VALUES = (-999, -9999, -99999, -999999, 9999, 99999, 999999)
 _EXPONENT = r"(?:[eEdD][+-]?[0-9]+)?"
 _FEW = 50
 _MARKS = {".": ",", ",": "."}
@@ -56,10 +57,14 @@ def _are_plain(cells: pd.Series) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class ColumnReader:
+    """`notes` collects what was put right in each variable, by its name."""
+
     table: TextTable
     decimal: str | None = None
     missing: tuple[Any, ...] = ()
     dayfirst: bool | None = None
+    finds_marks: bool = True
+    notes: dict[str, list[str]] = field(default_factory=lambda: defaultdict(list), init=False)
     _shown: dict[int, set[str]] = field(default_factory=dict, init=False)
 
     def error(self, cells: pd.Series, wrong: Any, name: str, problem: str) -> CollocError:
@@ -124,8 +129,13 @@ class ColumnReader:
             "could have a decimal mark or a thousands mark. Say which with decimal='.' or ','.",
         )
 
-    def numbers(self, column: int, name: str, numeric: list[int]) -> Array:
-        """`numeric` are all the columns of numbers, which may show the file's decimal mark."""
+    def numbers(
+        self, column: int, name: str, numeric: list[int], kind: str = "", unit_size: float = 1.0
+    ) -> Array:
+        """`numeric` are all the columns of numbers, which may show the file's decimal mark.
+
+        Marks for no data are looked for if the column has a `kind`.
+        """
         cells, written = self.present(column), pd.Series(dtype=float)
         if name in ("lon", "lat"):
             is_plain = cells.str.fullmatch(r"[+-]?[\d.,']*(?:[eEdD][+-]?\d+)?")
@@ -143,7 +153,12 @@ class ColumnReader:
         plain = cells if mark == "." and _are_plain(cells) else self._made_plain(cells, name, mark)
         found = plain.to_numpy(dtype=object).astype(float)
         found[cells.index.get_indexer(written.index)] = written.to_numpy()
-        found[np.isin(found, [each for each in self.missing if not isinstance(each, str)])] = np.nan
+        is_mark = np.isin(found, [mark for mark in self.missing if not isinstance(mark, str)])
+        if kind and self.finds_marks:
+            is_mark |= is_no_data(np.where(is_mark, np.nan, found), kind, unit_size)
+        for level, count in zip(*np.unique(found[is_mark], return_counts=True), strict=True):
+            self.notes[name].append(f"{level:.10g} is no data in {count:,} of {len(found):,} rows")
+        found[is_mark] = np.nan
         limit = {"lat": 90, "lon": 720}.get(name, np.finfo(float).max)
         if np.any(np.abs(found) > limit):
             raise self.error(
@@ -167,18 +182,6 @@ class ColumnReader:
             .str.replace(mark, ".")
             .str.replace("[dD]", "e", regex=True)
         )
-
-    def warn_of_fill_values(self, values: Array, name: str) -> None:
-        suspects = np.isin(np.trunc(values), _FILL_VALUES)
-        if suspects.any() and np.abs(values[suspects]).min() > 3 * np.nanmax(
-            np.abs(values[~suspects]), initial=0
-        ):
-            row = int(np.argmax(suspects))
-            warn(
-                f"{self.table.file.path}, line {self.table.lines[row] + 1}: {values[row]:g} in "
-                f"{name!r} "
-                f"looks like a mark for no data. If it is, pass missing=[{values[row]:g}]."
-            )
 
     def text(self, column: int, name: str) -> Array:
         cells = self.table.cells[column].astype(str)

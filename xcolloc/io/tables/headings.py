@@ -9,6 +9,8 @@ from xcolloc.data.conventions.variables import UNREDUCED
 from xcolloc.data.places.positions import POSITION_ATTRS
 from xcolloc.quantities import QUANTITIES
 
+# What was put right in each variable, by its name.
+Notes = dict[str, list[str]]
 EDGES = ("west", "east", "south", "north")
 # Columns of these names hold numbers, whatever their cells look like.
 NUMBERS = {*POSITION_ATTRS, *EDGES, *QUANTITIES, *map(error_name, QUANTITIES)}

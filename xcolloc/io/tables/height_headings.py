@@ -8,7 +8,8 @@ from xcolloc.data.places.heights import SURFACE_WORDS, Surface, surface_attrs, s
 from xcolloc.io.tables.headings import Heading, Vocabulary, stem_and_note
 
 _WORDS = Vocabulary(
-    ground=r"a ?g ?l\b|(?:above|over) ?(?:the )?(?:ground|terrain|sea ?(?:floor|bed))(?: ?level)?",
+    ground=r"a ?g ?l\b|(?:above|over) ?(?:the )?(?:ground|terrain|sea ?(?:floor|bed))(?: ?level)?"
+    r"|radar|laser|rad(?= ?alt)|^r(?=alt)|(?:(?:ground|terrain) ?)?clearance",
     below_sea=r"b ?m? ?s ?l\b",
     # "Geoid height" is another thing than a height above the geoid.
     sea_level=r"(?:above|over|relative to) ?(?:the )?(?:egm ?\d* ?)?(?:quasi ?)?geoid"
@@ -59,6 +60,7 @@ class HeightHeading:
             unit=own_unit or first.unit or found.unit,
             surface=found.surface or first.surface,
             is_down=found.is_down or first.is_down,
+            is_above_ground=found.is_above_ground or (first.is_above_ground and not found.surface),
         )
 
     @property
@@ -102,7 +104,11 @@ def _noun(words: dict[str, list[str]]) -> str | None:
         is_levelled = set(words) == {"unit", "sea_level"} and not re.match(
             "sea|mean|normal|egm", words["sea_level"][0]
         )
-        return "height" if is_levelled or words.get("ellipsoid") == ["hae"] else None
+        return (
+            "height"
+            if is_levelled or "ground" in words or words.get("ellipsoid") == ["hae"]
+            else None
+        )
     if len(words[nouns[0]]) > 1 or len(set(nouns) - {"letter"}) > 1:
         return None
     # An instrument's height is that of its tripod, unless it says otherwise.

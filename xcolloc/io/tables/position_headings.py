@@ -1,31 +1,44 @@
 """Positions whose headings also name a datum or a projection, as "lonWGS84" and "MGA-X" do."""
 
+import re
 from dataclasses import dataclass, replace
 
-from xcolloc.errors import warn
+from xcolloc.errors import CollocError
 from xcolloc.io.tables.headings import EDGES, Heading, Vocabulary
 
 # Datums that lie tens or hundreds of metres from WGS84, with their geographic systems.
 _OLD_DATUMS = {
-    "nad27": 4267,
-    "ed50": 4230,
-    "osgb36": 4277,
-    "agd66": 4202,
-    "agd84": 4203,
-    "nzgd49": 4272,
-    "sad69": 4618,
-    "psad56": 4248,
-    "dhdn": 4314,
+    "nad ?(?:19)?27": 4267,
+    "ed ?(?:19)?50": 4230,
+    "osgb(?: ?(?:19)?36)?": 4277,
+    "agd ?(?:19)?66": 4202,
+    "agd ?(?:19)?84": 4203,
+    "nzgd ?(?:19)?49": 4272,
+    "psad ?(?:19)?56": 4248,
+    "sad ?(?:19)?69": 4618,
+    "wgs ?(?:19)?72": 4322,
+    "dhdn|potsdam": 4314,
     "tokyo": 4301,
+    "pulkovo(?: ?(?:19)?42)?|sk ?42": 4284,
+    "arc ?(?:19)?50": 4209,
+    "arc ?(?:19)?60": 4210,
+    "cape": 4222,
+    "ch ?1903": 4149,
+    "mgi": 4312,
+    "monte ?mario|roma ?40": 4265,
+    "corrego ?alegre": 4225,
+    "(?:campo ?)?inchauspe": 4221,
+    "beijing ?(?:19)?54": 4214,
 }
 _WORDS = Vocabulary(
-    old_datum="|".join(f"{name[:-2]} ?{name[-2:]}" for name in _OLD_DATUMS),
-    datum=r"(?:wgs|grs|nad|gda|nzgd|jgd|cgcs|rgf|sirgas|sweref) ?\d{2,4}|[ei]tr[fs] ?\d*|wgs|84",
+    old_datum="|".join([*_OLD_DATUMS, r"epsg ?(?!4326)4\d{3}"]),
+    datum=r"(?:wgs|grs|nad|gda|nzgd|jgd|cgcs|rgf|sirgas|sweref) ?\d{2,4}|[ei]tr[fs] ?\d*"
+    r"|wgs|84|epsg ?4326",
     projection=r"(?:utm|mga|amg|zone) ?(?:z? ?\d\d?(?:[ns]\b)?)?|nztm|lv ?(?:95|03)|bng|gk",
     lon=r"longitude|long|lon|lng",
     lat=r"latitude|lat",
     filler=r"decimal|degrees?|deg|dec|dd|geodetic|geog(?:raphic)?|gps|gnss|station|stn|site|point"
-    r"|coord(?:inate)?s?|pos(?:ition)?|proj(?:ected)?|map|grid|in",
+    r"|coord(?:inate)?s?|pos(?:ition)?|proj(?:ected)?|map|grid|datum|in",
     unit=r"met(?:er|re)s?|km|ft|feet|m",
     easting=r"easting|east|e",
     northing=r"northing|north|n",
@@ -62,20 +75,34 @@ def with_positions_named(headings: list[Heading], has_crs: bool) -> list[Heading
     return [_without_datum_as_unit(each) for each in headings]
 
 
-def doubt_datum(headings: list[Heading]) -> None:
-    """For a table that is read with no crs."""
-    for heading in (each for each in headings if each.name == "lon"):
-        if (axis := _axis(heading.text)) and axis.old_datum:
-            warn(
-                f"{heading.text!r} is on the datum {axis.old_datum.upper()}, and is taken as "
-                "WGS84, which may be hundreds of metres away. To shift it, give "
-                f'crs="EPSG:{_OLD_DATUMS[axis.old_datum]}".'
-            )
+def old_datum(headings: list[Heading]) -> str | None:
+    """Return the geographic system that the headings of the longitude and latitude name."""
+    texts = [(h.text, h.in_file) for h in headings if h.name in ("lon", "lat")]
+    # A new name keeps the datum of the file's heading, unless it states one itself.
+    stated = [new if _names_a_datum(new) else old for new, old in texts]
+    datums = {getattr(_axis(text), "old_datum", None) for text in stated if _names_a_datum(text)}
+    if len(datums) > 1:
+        raise CollocError(f"{stated} name different datums. Say which is right with crs=.")
+    return next(iter(datums), None)
+
+
+def is_map_axis(heading: Heading) -> bool:
+    axis = _axis(heading.text)
+    return axis is not None and axis.role not in ("lon", "lat")
+
+
+def _names_a_datum(text: str) -> bool:
+    return bool({"datum", "old_datum"} & set(_WORDS.words_in(text) or ()))
+
+
+def _system_named(word: str) -> str:
+    codes = (code for pattern, code in _OLD_DATUMS.items() if re.fullmatch(pattern, word))
+    return f"EPSG:{next(codes, word[-4:])}"
 
 
 def _axis(text: str) -> _Axis | None:
     words = _WORDS.words_in(text) or {}
-    old = words["old_datum"][0].replace(" ", "") if "old_datum" in words else None
+    old = _system_named(words["old_datum"][0]) if "old_datum" in words else None
     sides = [letter for kind, letter in _SIDES.items() if kind in words]
     angles = [role for role in ("lon", "lat") if role in words]
     if len(angles) == 1 and len(sides) < 2 and not {"unit", "projection"} & set(words):

@@ -1,5 +1,6 @@
 """Which column of a table is the stations' own height. Each column keeps its name."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -7,26 +8,36 @@ import xarray as xr
 
 from xcolloc.data.conventions.units import unit_factor
 from xcolloc.data.conventions.variables import GRAVITY, UNREDUCED
-from xcolloc.data.places.heights import STANDARD_NAMES, HeightScale
-from xcolloc.data.places.positions import height_name, map_axes
+from xcolloc.data.places.heights import STANDARD_NAMES, HeightScale, surface_attrs, surface_named
+from xcolloc.data.places.positions import height_name, map_axes, seconds
 from xcolloc.ellipsoids import normal_gravity
-from xcolloc.errors import CollocError, warn
-from xcolloc.geometry import Array
-from xcolloc.io.tables.headings import Heading
+from xcolloc.errors import CollocError
+from xcolloc.geometry import Array, Sites
+from xcolloc.io.tables.headings import Heading, Notes
 from xcolloc.io.tables.height_headings import HeightHeading
-from xcolloc.quantities import QUANTITIES
+from xcolloc.quantities import ANOMALY, QUANTITIES, Functionals
+from xcolloc.reference.field import ReferenceField
+from xcolloc.reference.interface import field_reduction
 
 # Metres: the geoid is nowhere farther from the ellipsoid, and no dry land is lower.
 _LARGEST_GEOID, _LOWEST_LAND = 110.0, -430.0
 # mGal for each metre of depth: the free-air gradient, less twice the plate of sea water.
 _GRADIENT_IN_WATER = 0.2225
 # Assumed: by so many mGal one reading of a depth must fit better than the other.
-_CLEARLY_BETTER = 100.0
+_CLEARLY_BETTER = 20.0
+# Metres. Two levelling datums differ by less, and so do a tripod's head and its foot.
+_SAME_HEIGHT = 2.5
+# Seconds. Assumed: a meter cannot be lowered to the sea floor and read more often.
+_UNDER_WAY = 180.0
+_GROUND = re.compile(
+    r"((ground|terrain|surface)_?(height|elev|elevation|level)|ground|terrain|d[et]m|topo(graphy)?)"
+    r"(_(m|ft|a?m?sl|ahd|navd\d*|ell|wgs84))*"
+)
 
 Heights = dict[str, HeightHeading]
 
 
-def with_station_heights(ds: xr.Dataset, headings: list[Heading]) -> xr.Dataset:
+def with_station_heights(ds: xr.Dataset, headings: list[Heading], notes: Notes) -> xr.Dataset:
     """Heights get what their headings state, and the stations' own is marked for `Positions`."""
     ds, heights = ds.copy(), {}
     for heading in headings:
@@ -36,14 +47,50 @@ def with_station_heights(ds: xr.Dataset, headings: list[Heading]) -> xr.Dataset:
     chosen = by_name = _found_by_name(ds)
     if by_name != "height" and (by_name is None or by_name in heights):
         chosen = _chosen(ds, heights, by_name)
+    clearance = next((name for name, height in heights.items() if height.is_above_ground), None)
+    if clearance and (chosen is None or _is_no_sensor(ds, heights, chosen, clearance)):
+        return _on_the_ground(ds, headings, clearance, chosen, notes)
     if chosen is not None and chosen != by_name:
         _mark(ds, chosen, heights[chosen])
-    if chosen in heights and heights[chosen].is_above_ground:
-        warn(
-            f"{chosen!r} is counted from the ground, and is taken as a height above sea level. Add "
-            "the ground's height to it."
-        )
     return ds
+
+
+def _is_no_sensor(ds: xr.Dataset, heights: Heights, chosen: str, clearance: str) -> bool:
+    """Tell whether the chosen height is counted from the ground, or may be the ground's own."""
+    if (height := heights.get(chosen)) is None or height.is_above_ground:
+        return height is not None
+    is_high = np.nanmedian(_metres_up(ds, clearance)) > _SAME_HEIGHT
+    return bool(is_high and _rank(height)[0] == 1 and not height.names_the_station)
+
+
+def _on_the_ground(
+    ds: xr.Dataset, headings: list[Heading], clearance: str, chosen: str | None, notes: Notes
+) -> xr.Dataset:
+    """Add the height above the ground to that of the ground, if the table has it."""
+    ground = next(
+        (h for h in headings if _GROUND.fullmatch(h.name) and ds[h.name].dtype == float), None
+    )
+    if ground is None and chosen is None:
+        return ds
+    if ground is None and chosen != clearance:
+        raise CollocError(
+            f"{chosen!r} may be the ground's or the meter's, beside {clearance!r}. Say which with "
+            f'columns={{"{chosen}": "ground elevation"}} or "station elevation".'
+        )
+    if ground is None:
+        raise CollocError(
+            f"{clearance!r} is counted from the ground, and gravity needs the height above sea "
+            'level. Add a column "ground elevation" to the table, or read it with '
+            f'columns={{"{clearance}": "clearance"}} and add the heights of a terrain model.'
+        )
+    unit = ground.unit or ("ft" if "_ft" in ground.name else "m")
+    metres = ds[ground.name].values * unit_factor(unit, "m", ground.name) + _metres_up(
+        ds, clearance
+    )
+    notes["height"] = [f"the sum of {ground.name} and {clearance}"]
+    attrs = surface_attrs(surface_named(ground.text))
+    ds = ds.rename({"height": "height_above_ground"} if "height" in ds else {})
+    return ds.assign_coords(height=(ds[ground.name].dims, metres, attrs))
 
 
 def _is_height(ds: xr.Dataset, name: str, height: HeightHeading) -> bool:
@@ -122,7 +169,7 @@ def _chosen(ds: xr.Dataset, heights: Heights, by_name: str | None) -> str | None
         if has_all_rows and _is_better(usable[other], usable[first], rise, metres[first]):
             return other
         if first != by_name and _rank(usable[other]) == _rank(usable[first]):
-            _doubt_choice(first, other, rise)
+            _require_alike(first, other, rise)
     return first
 
 
@@ -143,12 +190,11 @@ def _is_better(other: HeightHeading, first: HeightHeading, rise: Array, metres: 
     return not first.is_flown and bool(rise.std() <= 1 + 0.1 * np.nanstd(metres))
 
 
-def _doubt_choice(first: str, other: str, rise: Array) -> None:
-    # Two levelling datums, or one height in two units, differ by less.
-    if np.abs(rise).max(initial=0) > 2:
-        warn(
-            f"{first!r} and {other!r} could each be the stations' height, and the first is taken. "
-            f'For the other, pass columns={{"{other}": "height"}}.'
+def _require_alike(first: str, other: str, rise: Array) -> None:
+    if (apart := np.abs(rise).max(initial=0)) > _SAME_HEIGHT:
+        raise CollocError(
+            f"{first!r} and {other!r} could each be the stations' height, and differ by up to "
+            f'{apart:,.0f} m. Choose one, as in columns={{"{other}": "height"}}.'
         )
 
 
@@ -164,18 +210,30 @@ def with_depths_on_the_floor(ds: xr.Dataset, headings: list[Heading]) -> xr.Data
     depth = np.abs(ds[name].values) * unit_factor(height.unit, "m", name)
     gravity = ds[GRAVITY].values * unit_factor(ds[GRAVITY].attrs.get("units"), "mGal", GRAVITY)
     excess = gravity - 1e5 * normal_gravity(ds["lat"].values, np.zeros(len(depth)))
-    known = np.isfinite(excess + depth)
-    if not known.any():
+    known = np.isfinite(excess + depth + ds["lon"].values)
+    if not known.any() or depth[known].max() < _SAME_HEIGHT or _is_under_way(ds):
         return ds
+    sites = Sites.at(ds["lon"].values[known], ds["lat"].values[known])
+    field = field_reduction(ReferenceField.builtin(name="EGM2008")).effect
+    excess = excess[known] - field(Functionals.of(ANOMALY, sites))
     afloat, sunk = (
-        np.median(np.abs(excess - gradient * depth)[known]) for gradient in (0, _GRADIENT_IN_WATER)
+        np.median(np.abs(excess - gradient * depth[known])) for gradient in (0, _GRADIENT_IN_WATER)
     )
-    if sunk < afloat - _CLEARLY_BETTER:
+    if abs(sunk - afloat) < _CLEARLY_BETTER:
+        raise CollocError(
+            f"{name!r} may be the depth of the water under a ship, or that of the meter, and "
+            f'gravity does not tell. Say which with columns={{"{name}": "water depth"}} or '
+            '"station depth".'
+        )
+    if sunk < afloat:
         ds = ds.copy()
         _mark(ds, name, _described(ds, name, height))
-    elif sunk < afloat + _CLEARLY_BETTER:
-        warn(
-            f"{name!r} is taken as the water's depth, with the meter at sea level. If the meter "
-            f'was that deep, pass columns={{"{name}": "station depth"}}; if not, "water depth".'
-        )
     return ds
+
+
+def _is_under_way(ds: xr.Dataset) -> bool:
+    if any(re.match("e(o|ö|oe)tv", str(name)) for name in ds.variables):
+        return True
+    is_dated = "time" in ds and ds["time"].dtype.kind == "M"
+    steps = np.abs(np.diff(seconds(ds["time"].values))) if is_dated else np.zeros(1)
+    return bool(np.mean((steps > 0) & (steps < _UNDER_WAY)) > 0.5) if len(steps) else False

@@ -16,7 +16,7 @@ from xcolloc.io.tables.dataset import table_dataset
 from xcolloc.io.tables.geosoft import GeosoftLines
 from xcolloc.io.tables.headings import Heading, name_and_unit
 from xcolloc.io.tables.height_headings import with_heights_told_apart
-from xcolloc.io.tables.position_headings import doubt_datum, has_positions, with_positions_named
+from xcolloc.io.tables.position_headings import has_positions, with_positions_named
 from xcolloc.io.tables.text_table import TextTable, read_cells
 from xcolloc.io.tables.workbook import is_workbook, sheet_as_text
 from xcolloc.support.files import PathLike, existing_file
@@ -48,7 +48,7 @@ def read_table(
     delimiter: str | None = None,
     decimal: Literal[".", ","] | None = None,
     encoding: str | None = None,
-    missing: Iterable[float | str] = (),
+    missing: Iterable[float | str] | Literal[False] = (),
     dayfirst: bool | None = None,
     crs: Any = None,
     sheet: str | int | None = None,
@@ -77,8 +77,9 @@ def read_table(
         The decimal mark. By default it is found.
     encoding : str, optional
         Such as "cp1251". By default it is found, with a warning if it had to be guessed.
-    missing : list, default ()
-        Numbers or words that mean no data, besides NaN, NA and empty cells.
+    missing : list or False, default ()
+        Numbers or words that mean no data, besides NaN, NA, empty cells, and marks such as −999
+        that are impossible for their column. False takes every number as it stands.
     dayfirst : bool, optional
         Whether 01/02/2020 is in February. It is needed only where the dates do not tell.
     crs : str or pyproj.CRS, optional
@@ -98,6 +99,7 @@ def read_table(
     -------
     Dataset
         Along "point", with a variable for each column. Names are in lower case, with underscores.
+        The attribute ``as_read`` says what was made of each column, and counts its marks.
 
     Examples
     --------
@@ -132,10 +134,10 @@ def read_table(
     naming, lines = _Naming.of(columns, crs is not None), GeosoftLines.of(file)
     table = _cells(file if lines is None else lines.as_plain_table(file), naming, delimiter)
     marks = (missing,) if isinstance(missing, str | int | float) else tuple(missing)
-    headings = naming.headings(table)
-    ds = table_dataset(ColumnReader(table, decimal, marks, dayfirst), headings, crs=crs)
-    if crs is None:
-        doubt_datum(headings)
+    reader = ColumnReader(
+        table, decimal, () if missing is False else marks, dayfirst, missing is not False
+    )
+    ds = table_dataset(reader, naming.headings(table), crs)
     return from_file(ds if lines is None else lines.labelled(ds, table.lines), path)
 
 

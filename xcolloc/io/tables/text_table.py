@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from xcolloc.data.conventions.units import is_unit
-from xcolloc.errors import warn
 from xcolloc.geometry import Array
 from xcolloc.io.tables.aligned import cells_between_gaps, heading_words, possible_headings
 from xcolloc.io.tables.angles import ANGLE
@@ -254,7 +253,7 @@ def read_cells(
         elif rows:
             units = _units_in_comments(records, rows[0][0].line, delimiter, len(header))
         rows = sorted(
-            rows + _labelled_like_comments(records[start:], delimiter, header),
+            rows + _labelled_like_comments(file, records[start:], delimiter, header),
             key=lambda row: row[0].line,
         )
     if header is None and rows and [cell for cell in rows[0][1] if cell] == [str(len(rows) - 1)]:
@@ -304,7 +303,9 @@ def _units_in_comments(
     return None
 
 
-def _labelled_like_comments(records: list[Record], delimiter: str, header: list[str]) -> list[Row]:
+def _labelled_like_comments(
+    file: TextFile, records: list[Record], delimiter: str, header: list[str]
+) -> list[Row]:
     """Rows of stations named #1, #2. A row that was commented out has a # before its own label."""
     if not re.search(r"(?i)station|name|label|site|point|^id|^no\b|number", header[0]):
         return []
@@ -312,11 +313,11 @@ def _labelled_like_comments(records: list[Record], delimiter: str, header: list[
     found = [(r, cells) for r, cells in found if len(cells) == len(header)]
     others = (split(r.text, delimiter)[0] for r in records if not r.is_comment)
     if found and any(label.isdigit() for label in others):
-        warn(
-            f"Whole rows that begin with #, as line {found[0][0].line + 1} does, are taken as "
-            "comments. If the # is part of a station's name, remove it."
+        raise file.error(
+            found[0][0].line,
+            "this may be a station whose name begins with #, or a row that is commented out. "
+            "Remove the # from a name, or put a blank after it to leave the row out.",
         )
-        return []
     return found
 
 
