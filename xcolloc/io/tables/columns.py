@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from xcolloc.data.conventions.no_data import is_no_data
 from xcolloc.errors import CollocError, warn
 from xcolloc.geometry import Array
 from xcolloc.io.tables.angles import in_degrees
-from xcolloc.io.tables.no_data import is_no_data
 from xcolloc.io.tables.text_table import TextTable
 
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
