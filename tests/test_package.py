@@ -4,6 +4,8 @@ import ast
 import pydoc
 import re
 import shutil
+import sys
+import tomllib
 from collections import defaultdict
 
 import pytest
@@ -87,6 +89,19 @@ def test_the_engine_does_not_import_the_models():
 def test_the_gpl_library_is_behind_one_module():
     users = [path for path, names in imports() if any(n.startswith("ducc0") for n in names)]
     assert users == [("reference", "transforms")]
+
+
+@pytest.mark.slow
+def test_each_package_that_is_imported_is_declared():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+    extras = project["optional-dependencies"]
+    for_users = [extras[name] for name in extras.keys() - {"test", "docs", "lint", "benchmark"}]
+    declared = {re.match(r"\w+", line)[0] for line in sum(for_users, project["dependencies"])}
+    imported = {name.split(".")[0] for _, names in imports() for name in names}
+    for file in (ROOT / "xcolloc").rglob("*.py"):
+        imported |= set(re.findall(r'optional\(\s*"(\w+)', file.read_text(encoding="utf-8")))
+    assert {"numpy", "pyproj"} <= imported
+    assert imported - declared - sys.stdlib_module_names == {"xcolloc"}
 
 
 def private_names(tree):

@@ -88,7 +88,14 @@ def test_observed_gravity_is_no_anomaly():
 
 @pytest.mark.parametrize(
     ("unit", "per_mgal"),
-    [("milligalileo", 1), ("meter / second ** 2", 1e-5), ("um.s-2", 10), ("1e-5 m s^-2", 1)],
+    [
+        ("milligalileo", 1),
+        ("N kg-1", 1e-5),
+        ("0.1 mGal", 10),
+        ("meter / second ** 2", 1e-5),
+        ("um.s-2", 10),
+        ("1e-5 m s^-2", 1),
+    ],
 )
 def test_units_as_udunits_and_pint_spell_them(unit, per_mgal):
     ds = stations(30)

@@ -51,11 +51,11 @@ SAVED = {
     "joined files": text(rows=[*ROWS[:2], HEADER, ROWS[2]]),
     "hemispheres": text().replace("-30.5,10.25", "30.5W,10.25N"),
     "pasted": "```csv\n\x1b[32m" + text().replace("\n", "\x1b[0m\n", 1) + "```\n",
+    "DOS": text(end="\r\n") + "\x1a",
     "gzip": gzip.compress(text().encode(), mtime=0),
 }
 
 
-@pytest.mark.filterwarnings("ignore:.*encoding")
 @pytest.mark.parametrize("way", SAVED)
 def test_a_file_saved_another_way_reads_the_same(tmp_path, way):
     ds = read(tmp_path, SAVED[way])
@@ -80,13 +80,34 @@ def test_a_file_saved_another_way_reads_the_same(tmp_path, way):
         (text(header=None), "line 1.*columns="),
         (text(["lon", "lat", "latitude", "station"]), "twice"),
         ("", "no rows"),
-        (text() + "\0\0\0", "line 5.*binary"),
+        (text() + "\0\0\0", "binary data"),
+        (text(rows=ROWS * 9) + "\0", "line 29.*binary"),
         (gzip.compress(text().encode(), mtime=0)[:-9], "truncated"),
     ],
 )
 def test_faults_name_the_file_the_line_and_the_cause(tmp_path, content, message):
     with pytest.raises(xc.CollocError, match=f"table.csv.*{message}"):
         read(tmp_path, content)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "cp1252", "utf-16"])
+@pytest.mark.parametrize(
+    ("header", "row", "label", "unit"),
+    [
+        ("Lon (°)\tLat (°)\tname\tg (µGal)", "10.5\t45.5", "A", "µGal"),
+        ("lon\tlat\tname\tg (m)", "10°30'E\t45º30’N", "A", "m"),
+        ("lon\tlat\tname\tg (µm/s²)", "10.5\t45.5", "São João", "µm/s²"),
+        ("lon\tlat\tname\tg (m)", "10.5\t45.5", "ñ", "m"),
+    ],
+)
+def test_short_files_as_windows_saves_them(tmp_path, header, row, label, unit, encoding):
+    ds = read(tmp_path, f"{header}\r\n{row}\t{label}\t1.5\r\n".encode(encoding))
+    assert (ds.lon.item(), ds.lat.item(), ds["name"].item(), ds.g.units) == (
+        10.5,
+        45.5,
+        label,
+        unit,
+    )
 
 
 def test_options_settle_what_is_ambiguous(tmp_path):

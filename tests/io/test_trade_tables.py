@@ -215,31 +215,35 @@ OTHERS = {
     "tar archive": tarred(),
     "shapefile": zipped("a.shp", "a.dbf"),
     "xlsb": zipped("xl/workbook.bin"),
-    "Scintrex": b"/\tCG-5 SURVEY\n/\tLONG: 10.5 E\n 1.0 2.0 300.1 4012.345\n",
-    "does not read": np.arange(100.0).tobytes(),
+    "raw numbers": np.arange(100.0).tobytes(),
 }
 
 
 @pytest.mark.parametrize("name", OTHERS)
-def test_another_format_is_named(tmp_path, name):
+def test_another_format_is_told_what_is_read(tmp_path, name):
     (tmp_path / "a.dat").write_bytes(OTHERS[name])
-    with pytest.raises(xc.CollocError, match=f"a.dat.*{name}"):
+    with pytest.raises(xc.CollocError, match=r"a.dat.*xcolloc reads tables.*read_grid"):
         xc.read_table(tmp_path / "a.dat")
 
 
-def test_files_of_other_programs_are_named(tmp_path):
+def test_a_meters_own_dump_is_no_table_of_stations(tmp_path):
+    with pytest.raises(xc.CollocError, match="Scintrex"):
+        read(tmp_path, "/\tCG-5 SURVEY\n/\tLONG: 10.5 E\n 1.0 2.0 300.1 4012.345")
+
+
+def test_every_reader_says_what_is_read(tmp_path):
     with closing(sqlite3.connect(tmp_path / "a.gpkg")) as database:
         database.execute("create table stations (lon, lat)")
     xr.Dataset({"g": ("x", [1.0])}).to_netcdf(tmp_path / "a.nc")
     (tmp_path / "b.nc").write_bytes(gzip.compress((tmp_path / "a.nc").read_bytes()))
     (tmp_path / "c.nc").write_text("lon,lat\n1,2\n")
-    for reader, file, name in (
-        (xc.read_gravsoft, "a.gpkg", "GeoPackage"),
-        (xc.read_table, "a.nc", "holds a netCDF"),
-        (xc.open_tracks, "b.nc", "gzip"),
-        (xc.open_tracks, "c.nc", "is text"),
+    for reader, file in (
+        (xc.read_gravsoft, "a.gpkg"),
+        (xc.read_table, "a.nc"),
+        (xc.open_tracks, "b.nc"),
+        (xc.open_tracks, "c.nc"),
     ):
-        with pytest.raises(xc.CollocError, match=name):
+        with pytest.raises(xc.CollocError, match="xcolloc reads tables"):
             reader(tmp_path / file)
 
 

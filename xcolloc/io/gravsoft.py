@@ -56,7 +56,7 @@ def read_gravsoft(
     decimal : {".", ","}, optional
         The decimal mark. By default it is found.
     encoding : str, optional
-        Such as "cp1251". By default it is found, with a warning if it had to be guessed.
+        Such as "cp1251". UTF-8, UTF-16 and the cp1252 of Western Windows need none.
 
     Returns
     -------

@@ -9,7 +9,7 @@ import xarray as xr
 
 from xcolloc.errors import CollocError
 from xcolloc.support.files import PathLike, existing_file
-from xcolloc.support.other_formats import refuse_unless_netcdf
+from xcolloc.support.formats import FORMATS_READ
 
 _HDF5 = b"\x89HDF"
 
@@ -35,9 +35,10 @@ def reading_netcdf(path: PathLike) -> Iterator[None]:
     except CollocError:
         raise
     except (OSError, RuntimeError, ValueError, AttributeError) as error:
-        refuse_unless_netcdf(Path(path))
+        is_damaged = not Path(path).is_file() or _signature(Path(path)).startswith((_HDF5, b"CDF"))
+        remedy = "Fetch it again." if is_damaged else FORMATS_READ
         raise CollocError(
-            f"{path} is truncated, corrupt or not netCDF ({error}). Fetch it again."
+            f"{path} is truncated, corrupt or not netCDF ({error}). {remedy}"
         ) from error
 
 

@@ -1,34 +1,40 @@
 """Units that users write, and their size in the units of the table of quantities."""
 
+import functools
+import math
 import re
 from typing import Any
 
-from xcolloc.data.conventions.unit_grammar import ARCSEC, Dimension, parsed
 from xcolloc.errors import CollocError
 
+# In radians.
+ARCSEC = math.pi / 180 / 3600
+# The usual spellings, as `_spelling` leaves them. They spare most runs the import of pint, which
+# takes over half a second and knows neither the gravity unit nor most of the others.
 _SIZES: dict[str, dict[str, float]] = {
     "length": {
-        "m meter meters metre metres": 1.0,
+        "m meter meters metre metres mts metros mètres": 1.0,
         "dm": 0.1,
         "cm centimeter centimeters centimetre centimetres": 1e-2,
         "mm millimeter millimeters millimetre millimetres": 1e-3,
         "km kilometer kilometers kilometre kilometres": 1e3,
         "ft foot feet": 0.3048,
+        "ftus usft ussurveyfoot ussurveyfeet": 1200 / 3937,
     },
     "acceleration": {
         "mgal mgals milligal milligals 1e-5ms-2": 1e-5,
         "ugal microgal microgals 1e-8ms-2": 1e-8,
         "gal cms-2": 1e-2,
-        "ms-2": 1.0,
+        "ms-2 ms2": 1.0,
         "mms-2": 1e-3,
-        "ums-2 gu": 1e-6,
-        "nms-2": 1e-9,
+        "ums-2 gu ums2 gravityunits micrometrespersecondsquared": 1e-6,
+        "nms-2 nms2": 1e-9,
     },
     "angle": {
         'arcsec arcsecs arcsecond arcseconds " ″': ARCSEC,
         "mas milliarcsec milliarcsecond": 1e-3 * ARCSEC,
         "arcmin arcminute arcminutes": 60 * ARCSEC,
-        "deg degree degrees ° degreestrue decimaldegrees": 3600 * ARCSEC,
+        "deg degree degrees ° degreestrue decimaldegrees dega": 3600 * ARCSEC,
         "rad radian radians mm-1": 1.0,
         "mrad milliradian milliradians mkm-1": 1e-3,
         "urad microrad microradian microradians mmkm-1": 1e-6,
@@ -48,12 +54,24 @@ _UNITS = {
     for spellings, size in sizes.items()
     for spelling in spellings.split()
 }
-_KINDS: dict[Dimension | None, str] = {
-    (1, 0, 0): "length",
-    (1, -2, 0): "acceleration",
-    (0, 0, 1): "angle",
-    (2, -2, 0): "potential",
-    (0, -2, 0): "gradient",
+_SI_UNITS = {
+    "length": "m",
+    "acceleration": "m/s**2",
+    "angle": "rad",
+    "potential": "m**2/s**2",
+    "gradient": "1/s**2",
+}
+# From the spelling of udunits and of geophysicists to that of pint, whose gal is a gallon.
+_FOR_PINT = {
+    r"gals?\b": "galileo",
+    r"\bn\b": "newton",
+    "ö": "o",
+    "arc_": "arc",
+    "international_feet": "foot",
+    r"(?<=[a-z\d])\.(?=[a-z])|·": " ",
+    r"(?<!\de)(?<=[a-z])(-?\d)": r"**\1",
+    r"_(per_|squared)": r" \1",
+    " per_": " per ",
 }
 
 
@@ -63,15 +81,41 @@ def _spelling(unit: Any) -> str:
     return re.sub(r"/([a-z]+)(\d?)", lambda match: f"{match[1]}-{match[2] or 1}", text)
 
 
+def is_usual_unit(text: str) -> bool:
+    """Tell a unit from other words, of which pint would take many for units too."""
+    return _spelling(text) in _UNITS
+
+
 def is_unit(text: str) -> bool:
-    return _kind_and_size(text)[0] is not None
+    return bool(text) and _kind_and_size(text)[0] is not None
 
 
 def _kind_and_size(unit: Any) -> tuple[str | None, float]:
-    if _spelling(unit) in _UNITS:
-        return _UNITS[_spelling(unit)]
-    size, dimension = parsed(str(unit)) or (0.0, None)
-    return _KINDS.get(dimension), size
+    return _UNITS.get(_spelling(unit)) or _by_pint(str(unit))
+
+
+@functools.cache
+def _registry() -> Any:
+    import pint
+
+    registry: Any = pint.UnitRegistry()
+    registry.define("eotvos = 1e-9 / s**2")
+    return registry
+
+
+def _by_pint(unit: str) -> tuple[str | None, float]:
+    text, registry = unit.lower().replace("^", "**"), _registry()
+    for written, spelled in _FOR_PINT.items():
+        text = re.sub(written, spelled, text)
+    try:
+        # A tower of powers would take for ever, and a file may come from anyone.
+        size = registry.Quantity(
+            "1" if re.search(r"\*\*[^a-z]*\*\*", text) else text
+        ).to_base_units()
+    except Exception:  # pint's parser raises errors of many kinds
+        return None, 0.0
+    kinds = (kind for kind, base in _SI_UNITS.items() if size.units == registry.Unit(base))
+    return next(kinds, None) if size.magnitude > 0 else None, float(size.magnitude)
 
 
 def split_unit(values: Any) -> tuple[Any, str | None]:

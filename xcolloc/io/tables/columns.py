@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from xcolloc.data.conventions.no_data import is_no_data
-from xcolloc.errors import CollocError, warn
+from xcolloc.errors import CollocError
 from xcolloc.geometry import Array
 from xcolloc.io.tables.angles import in_degrees
 from xcolloc.io.tables.text_table import TextTable
@@ -185,11 +185,6 @@ class ColumnReader:
 
     def text(self, column: int, name: str) -> Array:
         cells = self.table.cells[column].astype(str)
-        if self.table.file.encoding_is_guessed and not all(map(str.isascii, cells)):
-            warn(
-                f"{self.table.file.path} is not UTF-8; the text in {name!r} was read as cp1252. If "
-                "it looks wrong, give encoding=."
-            )
         guarded = cells.str.startswith(tuple(f"'{start}" for start in FORMULA_STARTS))
         return np.array(cells.where(~guarded, cells.str[1:]), dtype=str)
 

@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass
 
 from xcolloc.data.conventions.metadata import error_name
-from xcolloc.data.conventions.units import is_unit
+from xcolloc.data.conventions.units import is_usual_unit
 from xcolloc.data.conventions.variables import UNREDUCED
 from xcolloc.data.places.positions import POSITION_ATTRS
 from xcolloc.quantities import QUANTITIES
@@ -61,7 +61,11 @@ def name_and_unit(cell: str) -> tuple[str, str | None]:
     name = re.sub(r"[\s\-]+", "_", text.strip().lower()).strip("_.:*")
     if found := re.fullmatch(r"(.+?)_*(?:_in_|[_/,])_*([^_/]+)", name):
         is_known = _ALIASES.get(found[1], found[1]) in NUMBERS
-        if unit is None and is_known and (is_unit(found[2]) or found[2] in ("d", "dd", "wgs84")):
+        if (
+            unit is None
+            and is_known
+            and (is_usual_unit(found[2]) or found[2] in ("d", "dd", "wgs84"))
+        ):
             name, unit = found[1], found[2]
     if _ALIASES.get(name, name) == "lat" or _ALIASES.get(name, name) == "lon":
         # "lat_m" beside "lat_d" is the minutes, since no latitude is in metres.

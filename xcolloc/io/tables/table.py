@@ -20,10 +20,10 @@ from xcolloc.io.tables.position_headings import has_positions, with_positions_na
 from xcolloc.io.tables.text_table import TextTable, read_cells
 from xcolloc.io.tables.workbook import is_workbook, sheet_as_text
 from xcolloc.support.files import PathLike, existing_file
+from xcolloc.support.formats import FORMATS_READ
 from xcolloc.support.gravsoft_grid import looks_like_grid
 from xcolloc.support.limits import require_memory
-from xcolloc.support.other_formats import refuse_other_format
-from xcolloc.support.text import TextFile, first_bytes, read_text
+from xcolloc.support.text import TextFile, read_text
 
 GRID_SUFFIXES = (".gdf", ".gtx", ".isg")
 # For each byte of a table, at least: every cell is a string of its own for a while.
@@ -76,7 +76,7 @@ def read_table(
     decimal : {".", ","}, optional
         The decimal mark. By default it is found.
     encoding : str, optional
-        Such as "cp1251". By default it is found, with a warning if it had to be guessed.
+        Such as "cp1251". UTF-8, UTF-16 and the cp1252 of Western Windows need none.
     missing : list or False, default ()
         Numbers or words that mean no data, besides NaN, NA, empty cells, and marks such as −999
         that are impossible for their column. False takes every number as it stands.
@@ -120,7 +120,6 @@ def read_table(
     if is_workbook(path):
         file, delimiter = sheet_as_text(path, sheet), "\t"
     else:
-        refuse_other_format(path, first_bytes(path), "a table")
         numbers = _BYTES_IN_MEMORY * path.stat().st_size / 8
         require_memory(numbers, f"Reading {path}", "Split it, or export fewer columns.")
         file = read_text(path, encoding)
@@ -234,5 +233,6 @@ class _Naming:
         return table.file.error(
             start,
             "numbers begin here, and no header before them names the longitude and latitude. Name "
-            f'the {table.cells.shape[1]} columns, as in columns=["lon", "lat", "gravity_anomaly"].',
+            f'the {table.cells.shape[1]} columns, as in columns=["lon", "lat", "gravity_anomaly"]. '
+            f"If it is no table: {FORMATS_READ}",
         )

@@ -9,10 +9,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from xcolloc.data.conventions.units import is_unit
+from xcolloc.data.conventions.units import is_usual_unit
 from xcolloc.geometry import Array
 from xcolloc.io.tables.aligned import cells_between_gaps, heading_words, possible_headings
 from xcolloc.io.tables.angles import ANGLE
+from xcolloc.support.formats import FORMATS_READ
 from xcolloc.support.text import TextFile
 
 BLANKS = " "
@@ -259,7 +260,7 @@ def read_cells(
     if header is None and rows and [cell for cell in rows[0][1] if cell] == [str(len(rows) - 1)]:
         rows = rows[1:]  # a count of the rows, as inversion programs write
     if not rows:
-        raise file.error(None, "there are no rows of numbers. It is empty, or not a table.")
+        raise file.error(None, f"there are no rows of numbers. {FORMATS_READ}")
     width = (
         len(header)
         if header is not None
@@ -288,7 +289,8 @@ def read_cells(
 def _are_units(cells: list[str]) -> bool:
     bare = [cell.strip("()[] -") for cell in cells]
     return all(
-        not each or is_unit(each) or re.match("deg|°|dd$|masl$", each.lower()) for each in bare
+        not each or is_usual_unit(each) or re.match("deg|°|dd$|masl$", each.lower())
+        for each in bare
     )
 
 

@@ -13,8 +13,6 @@ from xcolloc.errors import CollocError
 from xcolloc.support.extras import optional
 from xcolloc.support.text import TextFile
 
-_OLD_EXCEL = b"\xd0\xcf\x11\xe0"
-_OTHER_WORKBOOKS = {"content.xml", "xl/workbook.bin"}
 # Up to here empty columns keep their places, which `columns=` may count on.
 _KEPT_COLUMNS = 256
 # Assumed: a table has no more gaps than this for each filled cell, beyond a first million.
@@ -23,20 +21,11 @@ _ROWS_TO_TELL = 200
 
 
 def is_workbook(path: Path) -> bool:
-    with path.open("rb") as file:
-        start = file.read(4)
     try:
         with zipfile.ZipFile(path) as archive:
-            names = set(archive.namelist())
+            return "xl/workbook.xml" in archive.namelist()
     except zipfile.BadZipFile:
-        names = set()
-    if start == _OLD_EXCEL or names & _OTHER_WORKBOOKS:
-        raise CollocError(
-            f"{path} is an .xls, .xlsb or .ods workbook, or has a password. Save it as .xlsx or "
-            ".csv."
-        )
-    is_cut_short = start[:2] == b"PK" and path.suffix.lower() in (".xlsx", ".xlsm")
-    return "xl/workbook.xml" in names or is_cut_short
+        return False
 
 
 def sheet_as_text(path: Path, sheet: str | int | None) -> TextFile:
