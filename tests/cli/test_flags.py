@@ -46,6 +46,8 @@ MAPPING = READING | {
     ),
     "--terrain": ("g.nc", "--terrain dem.nc"),
     "--density": ("g.nc --terrain dem.nc", "--density 2000"),
+    "--terrain-units": ("g.nc --terrain dem.nc", "--terrain-units ft"),
+    "--terrain-positive": ("g.nc --terrain dem.nc", "--terrain-positive down"),
     "--water-density": ("g.nc --terrain coast.nc", "--water-density 0"),
     "--dynamic-topography": ("n.nc", "--dynamic-topography mdt.nc"),
     "--no-errors": ("g.nc", "--no-errors"),
@@ -99,7 +101,7 @@ def folder(tmp_path_factory):
         cells = xc.grid((9.5, 11.5, 45.5, 47.5), 0.05).drop_vars("height")
         heights = (400 + 200 * np.sin(9 * cells.lat) * np.cos(7 * cells.lon)).rename("elevation")
         heights.assign_attrs(units="m").to_netcdf("dem.nc")
-        heights.where(cells.lat < 47.2, -300).to_netcdf("coast.nc")
+        heights.where(cells.lat < 47.2, heights - 2000).to_netcdf("coast.nc")
         (heights / 1000).rename("mdt").assign_attrs(units="m").to_netcdf("mdt.nc")
         at = xc.Terrain("dem.nc").surface(scatter(30, REGION).drop_vars("azimuth"))
         both = xc.simulate(MODEL, at, [G, N], noise=0.5)[[G, f"{G}_error", N, f"{N}_error"]]

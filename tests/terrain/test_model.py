@@ -68,11 +68,11 @@ def test_real_files(data):
     assert found == pytest.approx(height, abs=0.01)
 
 
-def test_holes_are_reported_and_filled():
+def test_holes_are_counted_and_filled():
     holed = RAMP.copy()
     holed[35:38, 17:20] = -32768
-    with pytest.warns(xc.CollocWarning, match="9 holes.*coarser grid"):
-        terrain = xc.Terrain([holed, RAMP[::4, ::4]])
+    terrain = xc.Terrain([holed, RAMP[::4, ::4]])
+    assert "9 holes filled from a coarser grid" in repr(terrain)
     assert terrain.surface(SITES).height[0] == pytest.approx(ramp(-71.7, 46.6), abs=0.1)
 
 

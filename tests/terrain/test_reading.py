@@ -221,20 +221,26 @@ def test_the_unit_and_the_sign_of_a_raster(tmp_path, crs, about, stored):
         assert ground(xc.Terrain(given)) == pytest.approx(ON_RAMP, abs=0.001)
 
 
-def test_feet_on_a_map_are_converted_or_doubted():
+def test_feet_on_a_map_are_converted_or_refused():
     dem = on_a_map(lambda lon, lat: 6000 + 0 * lon, "EPSG:6529+6360", -106, 35, 1000)
     assert ground(terrain := xc.Terrain(dem), xc.points(-106, 35)) == pytest.approx(1828.8037)
     assert "converted from units of 0.3048006 m" in repr(terrain)
-    with pytest.warns(xc.CollocWarning, match="in feet, and its heights state no unit"):
-        xc.Terrain(dem.assign_attrs(crs="EPSG:6529"))
+    # The land there is some 2,000 m high, and Florida's is too low to tell.
+    assert ground(
+        xc.Terrain(dem.assign_attrs(crs="EPSG:6529")), xc.points(-106, 35)
+    ) == pytest.approx(1828.8)
+    florida = on_a_map(lambda lon, lat: 60 + 0 * lon, "EPSG:2236", -81, 27, 1000)
+    with pytest.raises(xc.CollocError, match=r"its axes are in feet.*--terrain-units"):
+        xc.Terrain(florida)
+    assert ground(xc.Terrain(florida, units="m"), xc.points(-81, 27)) == pytest.approx(60)
 
 
 def test_ellipsoidal_heights_are_brought_to_sea_level(tmp_path):
     cells = xc.grid((10.01, 10.99, 46.01, 46.99), 0.02)
     geoid = xc.ReferenceField.builtin(name="EGM2008").evaluate("geoid_height", cells).geoid_height
     path = write_raster(tmp_path / "a.tif", RAMP + geoid.values[::-1], "EPSG:4979", (10, 47, 0.02))
-    with pytest.warns(xc.CollocWarning, match="above the ellipsoid, and are brought to sea level"):
-        assert ground(xc.Terrain(path)) == pytest.approx(ON_RAMP, abs=0.02)
+    assert ground(terrain := xc.Terrain(path)) == pytest.approx(ON_RAMP, abs=0.02)
+    assert "brought from the ellipsoid to sea level" in repr(terrain)
     # The name of the horizontal datum says nothing of the heights.
     assert ground(xc.Terrain(in_degrees(ramp).rename("dem_wgs84"))) == pytest.approx(ON_RAMP)
 
@@ -243,9 +249,16 @@ def test_depths():
     depths, ship = in_degrees(lambda *_: 4000, LON - 40, LAT), xc.points(-29.5, 46.5)
     named = depths.assign_attrs(standard_name="sea_floor_depth_below_sea_level")
     assert ground(xc.Terrain(named, water_density=0), ship) == -4000
-    for doubtful in depths.rename("depth"), (-depths).assign_attrs(named.attrs):
-        with pytest.warns(xc.CollocWarning, match="open sea has mountains"):
-            xc.Terrain(doubtful)
+    for unsigned in (
+        depths.rename("depth"),
+        -depths.rename("depth"),
+        (-depths).assign_attrs(named.attrs),
+    ):
+        assert ground(xc.Terrain(unsigned, water_density=0), ship) == -4000
+    assert ground(xc.Terrain(depths.rename("depth").assign_attrs(positive="up")), ship) == 4000
+    with pytest.raises(xc.CollocError, match=r"mountains.*open sea.*--terrain-positive down"):
+        xc.Terrain(depths).evaluate(G, ship)
+    assert ground(xc.Terrain(depths, positive="down", water_density=0), ship) == -4000
 
 
 def test_axes_in_single_precision():

@@ -35,7 +35,7 @@ from xcolloc.pipeline.doubts import doubt_height_system
 from xcolloc.quantities import ANOMALY, DISTURBANCE
 from xcolloc.reference.land import is_land
 from xcolloc.reference.undulation import GEOID_MODEL, counted_from
-from xcolloc.terrain.interface import water_density
+from xcolloc.terrain.interface import water_density, water_over
 from xcolloc.terrain.model import (
     CRUST_DENSITY,
     SEA_DENSITY,
@@ -43,7 +43,7 @@ from xcolloc.terrain.model import (
     checked_density,
     checked_terrain,
 )
-from xcolloc.terrain.plate import depth_of_water, plate
+from xcolloc.terrain.plate import plate
 
 # mGal. No anomaly on Earth is larger.
 _LARGEST_ANOMALY = 1_500.0
@@ -80,7 +80,7 @@ def reduce_gravity(
         Of the Bouguer plate, in kg/m³. A `terrain` brings its own.
     terrain : Terrain, optional
         Adds the corrections for the terrain and for the Earth's curvature (LaFehr 1991), which make
-        the Bouguer anomaly a complete one.
+        the Bouguer anomaly a complete one. It is NaN at a station that the terrain does not hold.
     atmosphere : bool, default False
         Add the atmospheric correction, 0.87 mGal at sea level and less higher up. Normal gravity
         includes the mass of the air, which does not attract a station under it. A geoid needs the
@@ -121,7 +121,7 @@ def reduce_gravity(
     less_normal = functools.partial(_less_normal, name, ellipsoid, bool(atmosphere), is_geometric)
     # GNSS does not reach under water.
     water = 0.0 if is_geometric else SEA_DENSITY if terrain is None else water_density(terrain)
-    of_water = plate(water) * _by_rows(depth_of_water, *sites)
+    of_water = plate(water) * _by_rows(functools.partial(water_over, terrain), *sites)
     reduced = _by_rows(less_normal, gravity, *sites) + 2 * of_water
     notes: dict[str, Any] = {
         NORMAL_GRAVITY: ellipsoid,

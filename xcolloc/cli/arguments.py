@@ -177,6 +177,8 @@ def _add_reference(add: Callable[..., Any], default: str, choices: str) -> None:
         metavar="FILE",
         help="heights to remove and restore; or copernicus-90, copernicus-30 or srtm15",
     )
+    add("--terrain-units", metavar="UNIT", help="of the terrain's heights, such as m or ft")
+    add("--terrain-positive", choices=["up", "down"], help="down if the terrain holds depths")
     add(
         "--dynamic-topography",
         metavar="FILE",
@@ -193,7 +195,7 @@ def _add_reference(add: Callable[..., Any], default: str, choices: str) -> None:
         "--water-density",
         type=float,
         metavar="KG/M3",
-        help="of what lies over the terrain's negative heights; 0 for dry land (default: 1030)",
+        help="of the sea; 0 makes all of the terrain's negative heights dry (default: 1030)",
     )
 
 

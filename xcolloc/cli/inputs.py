@@ -199,6 +199,7 @@ def terrain(options: Namespace, ds: xr.Dataset, at: xr.Dataset | None) -> api.Te
     # A grid that names no system is taken to lie on the same map as the tables.
     crs = options.crs and horizontal(parsed_crs(options.crs))
     crs = crs if crs and crs.is_projected else None
+    more |= {"units": options.terrain_units, "positive": options.terrain_positive}
     return terrain_of_files(options.terrain, ds, at, density=density, crs=crs, **more)
 
 

@@ -23,8 +23,9 @@ def doubt_flags(options: Namespace) -> None:
         warn_unused("--height" if options.height == 0 else "--spacing", "--at gives the positions")
     if options.density is not None and not options.terrain and options.command == "predict":
         warn_unused("--density", "there is no --terrain")
-    if options.water_density is not None and not options.terrain:
-        warn_unused("--water-density", "there is no --terrain")
+    for name in "water_density", "terrain_units", "terrain_positive":
+        if getattr(options, name) is not None and not options.terrain:
+            warn_unused(f"--{name.replace('_', '-')}", "there is no --terrain")
     if options.command == "predict":
         _doubt_method(options)
 

@@ -142,6 +142,7 @@ def _reductions(
     elif isinstance(reference, ReferenceField):
         reference = field_as_marked(reference, [wanted[FIELD]["checksum"]])
     terrain = (terrain or terrain_named_like(wanted[TERRAIN])) if wanted[TERRAIN] else None
+    terrain = terrain and terrain_as_described(terrain, wanted[TERRAIN])
     given = {step.kind: step.checksum for step in steps_for(reference, terrain)}
     for kind, description in wanted.items():
         if given.get(kind) != description.get("checksum"):
@@ -149,7 +150,7 @@ def _reductions(
                 f"To check the observations, the report needs the {kind.noun} that the result was "
                 f"made with (see result.colloc.{kind.keyword}). Pass it as {kind.keyword}=."
             )
-    return reference, terrain and terrain_as_described(terrain, wanted[TERRAIN])
+    return reference, terrain
 
 
 def _parameters(result: xr.Dataset) -> list[Any]:

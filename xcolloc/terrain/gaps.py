@@ -8,6 +8,7 @@ from scipy import ndimage
 
 from xcolloc.errors import warn
 from xcolloc.geometry import Array, Box
+from xcolloc.reference.land import is_all
 from xcolloc.terrain.height_grid import HeightGrid
 from xcolloc.terrain.smoothing import filled_from_nearest, sampled
 
@@ -15,6 +16,8 @@ from xcolloc.terrain.smoothing import filled_from_nearest, sampled
 _STEPS_A_SIDE = 64
 # Assumed: ground that is really at 0 is not so in a whole square of this many cells a side.
 _SEA_SQUARE = 3
+# Assumed: the nearest heights say nothing of a hole's cells that lie more cells from them.
+_BRIDGED = 10
 
 
 def with_depths(grid: HeightGrid, coarser: Sequence[HeightGrid]) -> HeightGrid:
@@ -36,31 +39,53 @@ def with_depths(grid: HeightGrid, coarser: Sequence[HeightGrid]) -> HeightGrid:
 
 
 def without_gaps(
-    grid: HeightGrid, is_covered: Array | None, coarser: Sequence[HeightGrid]
-) -> HeightGrid:
-    """Cells that are not covered are no holes. Most of them are left out of the grid's parts."""
+    grid: HeightGrid,
+    is_covered: Array | None,
+    coarser: Sequence[HeightGrid],
+    knows_the_sea: bool = True,
+) -> tuple[HeightGrid, str]:
+    """The grid with its holes filled, and words for that. Without `knows_the_sea`, as 0.3 did.
+
+    Cells that are not covered are no holes. Most of them are left out of the grid's parts.
+    """
     holes = np.isnan(grid.heights)
     if not holes.any():
-        return grid
-    heights = grid.heights.copy()
+        return grid, ""
+    heights, notes = grid.heights.copy(), []
+    if is_covered is not None and not is_covered.all():
+        holes &= is_covered
+        grid = replace(grid, parts=_rectangles_over(is_covered))
     for other in coarser:
         covered = np.isnan(heights) & other.holds(grid.lon, grid.lat[:, None])
         if covered.any():
             heights[covered] = sampled(other, grid.lon, grid.lat, order=1)[covered]
-    if is_covered is not None and not is_covered.all():
-        holes &= is_covered
-        grid = replace(grid, parts=_rectangles_over(is_covered))
     left = np.isnan(heights)
+    if count := np.sum(holes & ~left):
+        notes.append(f"{count:,} holes filled from a coarser grid")
+    heights, holes = filled_from_nearest(heights) if left.any() else heights, holes & left
+    if knows_the_sea and holes.any() and (is_sea := _blank_sea(grid, holes, heights)).any():
+        notes.append(f"{is_sea.sum():,} holes at sea set to 0")
+        heights[is_sea], holes, left = 0, holes & ~is_sea, left & ~is_sea
     if holes.any():
+        notes.append(f"{holes.sum():,} holes filled from the nearest heights")
         row, column = np.unravel_index(np.argmax(holes), holes.shape)
-        origin = "the nearest heights" if np.any(left & holes) else "the coarser grid"
         warn(
             f"The terrain has {holes.sum():,} holes (no data, or impossible heights) among "
             f"{holes.size:,} cells, the first at {grid.lon[column]:.4f}°, {grid.lat[row]:.4f}°. "
-            f"They are filled from {origin}. If they are sea, give a grid with depths, or set them "
-            "to 0."
+            "They are filled from the nearest heights. For better ones, add a coarser grid, as in "
+            "xc.Terrain([fine, coarse])."
         )
-    return replace(grid, heights=filled_from_nearest(heights) if left.any() else heights)
+        is_far = holes & ndimage.minimum_filter(left, 2 * _BRIDGED + 1)
+        grid = replace(grid, is_unknown=is_far if is_far.any() else None)
+    return replace(grid, heights=heights), ", ".join(notes)
+
+
+def _blank_sea(grid: HeightGrid, holes: Array, nearest: Array) -> Array:
+    """A model of the land may have no data for the sea. A simulated one ignores the coast."""
+    at_sea = is_all("sea", grid.lon, grid.lat)
+    is_above = grid.heights > 0
+    follows_the_coast = np.sum(is_above & at_sea) < 0.3 * is_above.sum()
+    return np.asarray(holes & at_sea & (nearest > 0) & follows_the_coast)
 
 
 def _rectangles_over(is_covered: Array) -> tuple[Box, ...]:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from xcolloc.geometry import Array, Sites
+from xcolloc.reference.land import is_land
 from xcolloc.terrain.attraction import heights_at
 from xcolloc.terrain.height_grid import HeightGrid, owners
 
@@ -20,37 +21,73 @@ _SLACK, _SLACK_BY_SIZE, _MOST_BY_SIZE, _SLACK_BY_RELIEF = 25.0, 0.2, 250.0, 0.5
 class Ground:
     """Under some sites: the grid that holds each, the height of the rock, and how sure that is.
 
-    Outside all grids the owner is −1 and the rest NaN.
+    Outside all grids the owner is −1, and the height and the slack are NaN. `is_dry` marks the
+    sites on dry land below sea level, or at its edge, and `is_wet` those over the sea floor.
     """
 
     owners: Array
     heights: Array
     slack: Array
+    is_dry: Array
+    is_wet: Array
 
     @classmethod
     def under(cls, grids: Sequence[HeightGrid], sites: Sites) -> "Ground":
         numbers = owners(grids, sites.lon, sites.lat)
         heights, slack = np.full((2, len(sites)), np.nan)
+        is_dry, is_wet = np.zeros((2, len(sites)), dtype=bool)
         for number, grid in enumerate(grids):
             own = numbers == number
             lon, lat = sites.lon[own], sites.lat[own]
             heights[own] = heights_at(grid.heights, *grid.places(lon, lat))
             low, high = heights[own], heights[own]
             for east, north in np.array(list(np.ndindex(3, 3))) - 1:
-                near = grid.heights[
-                    grid.cells(lon + east * grid.lon_step, lat + north * grid.lat_step)
-                ]
-                low, high = np.minimum(low, near), np.maximum(high, near)
+                near = grid.cells(lon + east * grid.lon_step, lat + north * grid.lat_step)
+                low, high = (
+                    np.minimum(low, grid.heights[near]),
+                    np.maximum(high, grid.heights[near]),
+                )
+                if grid.is_dry is not None:
+                    is_dry[own] |= grid.is_dry[near]
+            nearest = grid.cells(lon, lat)
+            is_wet[own] = grid.heights[nearest] < 0
+            if grid.is_dry is not None:
+                is_wet[own] &= ~grid.is_dry[nearest]
             by_size = min(_SLACK_BY_SIZE * grid.cell_size, _MOST_BY_SIZE)
             slack[own] = _SLACK + by_size + _SLACK_BY_RELIEF * (high - low)
-        return cls(numbers, heights, slack)
+        return cls(numbers, heights, slack, is_dry & ~is_wet, is_wet)
+
+    def surface(self, has_sea: bool) -> Array:
+        """The height of the ground, or of the water over it."""
+        return np.where(has_sea & ~self.is_dry, np.maximum(self.heights, 0.0), self.heights)
 
     def buries(self, heights: Array) -> Array:
         """Few measure underground, so a site gets twice the slack; but height 0 is a default."""
         return np.asarray(self.heights - heights > np.where(heights == 0, _SLACK, 2 * self.slack))
 
     def bears(self, heights: Array, has_sea: bool) -> Array:
-        is_afloat = has_sea & (self.heights < 0) & (np.abs(heights) <= _AFLOAT)
+        is_afloat = (self.surface(has_sea) > self.heights) & (np.abs(heights) <= _AFLOAT)
         return np.asarray(
             (heights - self.heights <= self.slack) & ~self.buries(heights) & ~is_afloat
         )
+
+
+def is_under_water(grids: Sequence[HeightGrid], sites: Sites) -> Array:
+    """Where the grids have no negative height, the land mask tells."""
+    is_low = sites.height < 0
+    if is_low.any():
+        low = sites[is_low]
+        ground = Ground.under(grids, low)
+        is_low[is_low] = ground.is_wet | ~(ground.is_dry | is_land(low.lon, low.lat))
+    return np.asarray(is_low)
+
+
+def is_held(grids: Sequence[HeightGrid], sites: Sites) -> Array:
+    """Whether some grid has heights of its own around each site."""
+    numbers = owners(grids, sites.lon, sites.lat)
+    held = numbers >= 0
+    for number, grid in enumerate(grids):
+        if grid.is_unknown is not None:
+            own = numbers == number
+            held[own] = ~grid.is_unknown[grid.cells(sites.lon[own], sites.lat[own])]
+    return np.asarray(held)

@@ -16,7 +16,8 @@ class HeightGrid:
     """Heights of cells as (row, column), from the corner at `west` and `south`.
 
     With `parts`, only those rectangles count, which are in cells. The heights beyond them are made
-    up, and serve interpolation only.
+    up, and serve interpolation only. `is_dry` marks the negative heights that have no water over
+    them, and `is_unknown` the cells of a hole that lie far from any height.
     """
 
     west: float
@@ -25,6 +26,14 @@ class HeightGrid:
     lat_step: float
     heights: Array
     parts: tuple[Box, ...] = ()
+    is_dry: Array | None = None
+    is_unknown: Array | None = None
+
+    @property
+    def sea_floor(self) -> Array:
+        """The heights that lie under water, and 0 elsewhere."""
+        floor = np.minimum(self.heights, 0)
+        return floor if self.is_dry is None else floor * ~self.is_dry
 
     @property
     def box(self) -> Box:

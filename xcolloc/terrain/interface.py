@@ -8,10 +8,12 @@ from typing import Any
 
 from xcolloc.data.conventions.metadata import HARMONIC_DEPTH
 from xcolloc.data.conventions.reduction import Reduction
+from xcolloc.errors import warn
 from xcolloc.geometry import Array, Sites
 from xcolloc.terrain.assembly import sources_of
 from xcolloc.terrain.ground import Ground
 from xcolloc.terrain.model import Terrain
+from xcolloc.terrain.plate import depth_of_water
 from xcolloc.terrain.tiles import Tile
 
 # Files of no more cells are read whole, which takes a second or two.
@@ -24,7 +26,8 @@ def terrain_reduction(terrain: Terrain, field_resolution: float | None) -> Reduc
 
 
 def terrain_as_described(terrain: Terrain, about: Mapping[Any, Any]) -> Terrain:
-    """With the harmonic correction of the release that wrote the description."""
+    """As the release that wrote the description read it, and with its harmonic correction."""
+    terrain = _with_checksum(terrain, about.get("checksum"), _resolution(about))
     if HARMONIC_DEPTH in about:
         return terrain
     stepped = copy.copy(terrain)
@@ -32,11 +35,33 @@ def terrain_as_described(terrain: Terrain, about: Mapping[Any, Any]) -> Terrain:
     return stepped
 
 
+def terrain_as_planned(terrain: Terrain, checksum: str | None, smooth: float | None) -> Terrain:
+    """A plan's model was fitted beside the terrain as it was read then."""
+    planned = _with_checksum(terrain, checksum, smooth)
+    if planned is not terrain:
+        warn(
+            "The plan is run as xcolloc 0.3 made it, with the terrain as that version read it. A "
+            f"new plan would put the terrain right: {terrain._conversions}."
+        )
+    return planned
+
+
+def _with_checksum(terrain: Terrain, checksum: str | None, smooth: float | None) -> Terrain:
+    """As 0.3 read it if only that has the checksum, so that what it removed can be restored."""
+    if checksum is None or terrain._checksum(smooth) == checksum:
+        return terrain
+    released = terrain._as_in_0_3()
+    return released if released._checksum(smooth) == checksum else terrain
+
+
 def terrain_reduction_like(terrain: Terrain, about: Mapping[Any, Any]) -> Reduction:
     """Made in the same way as the one that is described."""
+    return terrain_reduction(terrain_as_described(terrain, about), _resolution(about))
+
+
+def _resolution(about: Mapping[Any, Any]) -> float | None:
     smooth = about.get("smooth")
-    resolution = None if isinstance(smooth, str | None) else float(smooth)
-    return terrain_reduction(terrain_as_described(terrain, about), resolution)
+    return None if isinstance(smooth, str | None) else float(smooth)
 
 
 def terrain_named_like(about: Mapping[str, Any]) -> Terrain | None:
@@ -83,3 +108,8 @@ def finest_cell_size(terrain: Terrain) -> float:
 
 def water_density(terrain: Terrain) -> float:
     return terrain._water_density
+
+
+def water_over(terrain: Terrain | None, lon: Array, lat: Array, height: Array) -> Array:
+    """Metres of sea over each station, by the terrain's own coast where there is one."""
+    return depth_of_water(lon, lat, height, () if terrain is None else terrain._grids)

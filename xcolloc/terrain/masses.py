@@ -10,11 +10,11 @@ import numpy as np
 from xcolloc.errors import CollocError, warn
 from xcolloc.geometry import GRAVITATIONAL_CONSTANT, RADIUS, Array, Sites, block_sides, chord
 from xcolloc.quantities import GEOID, Functionals, Quantity
+from xcolloc.reference.land import is_land
 from xcolloc.support.threads import batches, map_threads
 from xcolloc.terrain import attraction
 from xcolloc.terrain.attraction import EE, EN, EU, NN, NU, UU, E, N, U, V
-from xcolloc.terrain.doubts import doubt_flooded_land
-from xcolloc.terrain.ground import Ground
+from xcolloc.terrain.ground import Ground, is_under_water
 from xcolloc.terrain.height_grid import HeightGrid, ends_within, windows
 from xcolloc.terrain.pyramid import Pyramid
 from xcolloc.terrain.smoothing import sampled
@@ -36,6 +36,7 @@ class Masses:
     The base is the surface `smooth`, sea level, or for a correction the level of each site.
     `key` is a digest of the grids and of `smooth`. `on_ground` is None where each site is judged.
     `is_stepped` takes the depth of the harmonic correction from the nearest cell.
+    `may_be_depths` is for heights that stand in the open sea, and whose sign nothing has shown.
     """
 
     grids: tuple[HeightGrid, ...]
@@ -48,6 +49,7 @@ class Masses:
     on_ground: bool | None = None
     harmonic: bool = True
     is_stepped: bool = False
+    may_be_depths: bool = False
 
     def __dask_tokenize__(self) -> tuple[object, ...]:
         return tuple(value for name, value in vars(self).items() if name not in ("grids", "smooth"))
@@ -71,14 +73,14 @@ class Masses:
         """The height of the ground or the water; NaN outside. For a block it is the mean."""
         heights = np.empty(len(sites))
         for rows, nodes, weights in self._nodes(sites):
-            ground = self._afloat(Ground.under(self.grids, nodes).heights).reshape(weights.shape)
+            ground = self._ground_or_water(nodes).reshape(weights.shape)
             weights = weights * np.isfinite(ground)
             with np.errstate(invalid="ignore"):
                 heights[rows] = np.nansum(ground * weights, axis=1) / weights.sum(axis=1)
         return heights
 
-    def _afloat(self, ground: Array) -> Array:
-        return np.maximum(ground, 0.0) if self.water_density else ground
+    def _ground_or_water(self, sites: Sites) -> Array:
+        return Ground.under(self.grids, sites).surface(self.water_density > 0)
 
     def _check(self, sites: Sites) -> None:
         if np.any(np.abs(sites.lat) > _NEAREST_TO_A_POLE):
@@ -86,8 +88,6 @@ class Masses:
                 f"Terrain effects cannot be computed beyond {_NEAREST_TO_A_POLE}° of latitude, "
                 "where the cells are wedges. Leave those sites out."
             )
-        if self.water_density:
-            doubt_flooded_land(self.grids, sites)
         if ends_within(self.grids, sites, self.radius or _LEAST_MARGIN):
             remedy = "Add a coarser grid around it, as in xc.Terrain([fine, coarse])"
             warn(
@@ -102,10 +102,17 @@ class Masses:
             return np.zeros(len(sites), dtype=bool)
         ground = Ground.under(self.grids, sites)
         if self.on_ground:
-            return np.asarray(
-                ~((self._afloat(ground.heights) > ground.heights) & (sites.height == 0))
+            is_over_water = ground.surface(self.water_density > 0) > ground.heights
+            return np.asarray(~(is_over_water & (sites.height == 0)))
+        is_buried = ground.buries(sites.height)
+        ships = sites[is_buried & (sites.height == 0)]
+        if self.may_be_depths and not is_land(ships.lon, ships.lat).all():
+            raise CollocError(
+                "Some sites at sea level lie inside mountains that the terrain has in the open "
+                'sea. If its values are depths, give xc.Terrain(..., positive="down") or '
+                '--terrain-positive down. If they are heights, say "up".'
             )
-        if ground.buries(sites.height).any():
+        if is_buried.any():
             warn(
                 "Some sites lie inside the rock, far below the terrain model, and get the values "
                 "there. Put a target on the ground with terrain.surface(at), and check that "
@@ -128,7 +135,7 @@ class Masses:
         follows = follows if self.on_ground is None else np.full(len(sites), self.on_ground)
         means = np.empty(len(sites))
         for rows, nodes, weights in self._nodes(sites):
-            ground = self._afloat(Ground.under(self.grids, nodes).heights)
+            ground = self._ground_or_water(nodes)
             lowered = np.repeat(follows[rows], weights.shape[1]) & np.isfinite(ground)
             nodes = replace(nodes, height=np.where(lowered, ground, nodes.height))
             values = self._at_points(quantity, nodes, self._stands(nodes) & lowered)
@@ -153,13 +160,16 @@ class Masses:
         radius = self.radius or (HAYFORD if self.kind == CORRECTION else np.inf)
         reach = RADIUS * chord(np.degrees(radius / RADIUS)) if radius < np.pi * RADIUS else np.inf
         floor = {RESIDUAL: np.nan, TOPOGRAPHY: 0.0, CORRECTION: sites.height}[self.kind]
-        total, owned = np.zeros((len(sites), 10)), Ground.under(self.grids, sites).owners
+        total, ground = np.zeros((len(sites), 10)), Ground.under(self.grids, sites)
+        # The plate under a station has water in it only if the station is under water.
+        is_dry = ~is_under_water(self.grids, sites) if self.kind == CORRECTION else ground.is_dry
         for layer in (each for each in layers if self.water_density or not each.is_sea):
-            grid, own = self.grids[layer.number], owned == layer.number
+            grid, own = self.grids[layer.number], ground.owners == layer.number
             levels = np.array(
                 [np.where(stands & own, sites.height, np.nan), floor + 0 * sites.height]
             )
-            levels = np.minimum(levels, 0.0 if layer.is_sea else np.inf)
+            if layer.is_sea:
+                levels, own = np.minimum(levels, 0.0) * ~is_dry, own & ~is_dry
             place = *grid.places(sites.lon, sites.lat), np.radians(sites.lat), sites.height
             table, sums = np.column_stack([*place, *levels]), np.zeros_like(total)
             steps = RADIUS, np.radians(grid.lon_step), np.radians(grid.lat_step)
@@ -209,14 +219,18 @@ def _built(keyed: _Keyed) -> list[_Layer]:
     grids, smooth, layers = keyed.masses.grids, keyed.masses.smooth, []
     for number, grid in enumerate(grids):
         parts = [tuple(map(float, box)) for box in windows(grid, grids[:number])]
-        surfaces = [
-            grid.heights,
-            *([sampled(smooth, grid.lon, grid.lat, order=1)] if smooth else []),
-        ]
-        for is_sea in (False, True) if min(s.min() for s in surfaces) < 0 else (False,):
-            pyramids = [Pyramid.of(np.minimum(s, 0) if is_sea else s) for s in surfaces]
+        surfaces = [grid, *([_on_cells_of(grid, smooth)] if smooth else [])]
+        rock, sea = [s.heights for s in surfaces], [s.sea_floor for s in surfaces]
+        for is_sea in (False, True) if any(floor.any() for floor in sea) else (False,):
+            pyramids = [Pyramid.of(heights) for heights in (sea if is_sea else rock)]
             layers.append(_Layer(number, is_sea, pyramids[0], pyramids[-1], parts))
     return layers
+
+
+def _on_cells_of(grid: HeightGrid, smooth: HeightGrid) -> HeightGrid:
+    cells = smooth.cells(grid.lon, grid.lat[:, None])
+    is_dry = None if smooth.is_dry is None else smooth.is_dry[cells]
+    return replace(grid, heights=sampled(smooth, grid.lon, grid.lat, order=1), is_dry=is_dry)
 
 
 def _harmonic_correction(smooth: HeightGrid, sites: Sites, is_stepped: bool) -> Array:

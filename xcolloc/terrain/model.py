@@ -1,5 +1,6 @@
 """A terrain model, as users see it."""
 
+import copy
 import functools
 import math
 from dataclasses import replace
@@ -14,19 +15,21 @@ from xcolloc.data.places.positions import height_attrs
 from xcolloc.data.results.request import Labels, Request
 from xcolloc.data.results.target import Chunks, Target
 from xcolloc.data.results.target_builders import region_box
-from xcolloc.errors import CollocError, one_call, one_of, positive, warn
+from xcolloc.errors import CollocError, one_call, one_of, positive, warn, warnings_to
 from xcolloc.geometry import METRES_PER_DEGREE, Array, Sites
 from xcolloc.quantities import DISTURBANCE, Functionals
 from xcolloc.reference.undulation import count_target_from
 from xcolloc.support.progress import Progress
 from xcolloc.support.tokens import fingerprint
-from xcolloc.terrain.assembly import REACH, conversions, height_grids, sources_of
+from xcolloc.terrain.assembly import REACH, Assembled, assembled, sources_of
 from xcolloc.terrain.catalogue import TILED_MODELS, downloaded_heights
-from xcolloc.terrain.doubts import doubt_flooded_land
+from xcolloc.terrain.dry_land import with_dry_land
+from xcolloc.terrain.ground import is_held
 from xcolloc.terrain.height_grid import HeightGrid
 from xcolloc.terrain.masses import CORRECTION, RESIDUAL, TOPOGRAPHY, Masses
 from xcolloc.terrain.plate import curvature_correction
-from xcolloc.terrain.smoothing import smooth_surface
+from xcolloc.terrain.smoothing import smooth_surface, with_dry_land_of
+from xcolloc.terrain.tiles import declared
 
 CRUST_DENSITY, SEA_DENSITY = 2670, 1030
 # Degrees: that of the built-in reference fields.
@@ -56,10 +59,17 @@ class Terrain:
         around it, and ever coarser means out to 2° or to `radius`. By default all is read.
     crs : str or pyproj.CRS, optional
         The coordinate system of grids that name none.
+    units : str, optional
+        The unit of heights that state none, such as "ft". By default such a grid is held against
+        the Earth's heights, and is metres unless it is seen to be feet.
+    positive : "up" or "down", optional
+        "down" for depths that are positive numbers. By default it is found in the same way.
     density : float, default 2670
         Of the rock, in kg/m³.
-    water_density : float, default 1030
-        Of what lies over negative heights, in kg/m³. Give 0 for dry land below sea level.
+    water_density : "auto" or float, default "auto"
+        Of the sea, in kg/m³; "auto" is 1030. Land below sea level is found, and stays dry. In a
+        model that holds no sea, a number says that its negative heights lie under such water.
+        0 makes all of them dry.
     smooth : "auto", float, DataArray or path, default "auto"
         The smooth surface, or its resolution in degrees, which is half its shortest wavelength.
         "auto" is 180° over the degree of the reference field in use, and 0.5° if there is none.
@@ -85,6 +95,9 @@ class Terrain:
     _region: tuple[float, ...] | None = None
     _conversions = ""
     _is_stepped = False
+    _may_be_depths = False
+    # What the grids were read from, if 0.3 may have made other heights of it.
+    _sources: tuple[Any, ...] | None = None
 
     def __init__(
         self,
@@ -92,34 +105,54 @@ class Terrain:
         *,
         region: Any = None,
         crs: Any = None,
+        units: str | None = None,
+        positive: Literal["up", "down"] | None = None,
         density: float = CRUST_DENSITY,
-        water_density: float = SEA_DENSITY,
+        water_density: float | Literal["auto"] = "auto",
         smooth: Any = "auto",
         radius: float | Literal["auto"] = "auto",
         on_ground: bool | Literal["auto"] = "auto",
     ) -> None:
         self._density = checked_density(density)
-        self._water_density = positive("water_density", water_density, or_zero=True)
-        if self._water_density >= self._density or 0 < self._water_density < 30:
-            raise CollocError(
-                f"water_density is {water_density}; give kg/m³, such as 1030, and less than "
-                "density."
-            )
-        is_whole = isinstance(radius, str) and radius == "auto"
-        self._radius = None if is_whole else positive("radius", radius)
-        if self._radius is not None and self._radius < 500:
-            raise CollocError(f"radius is {radius}; give metres, such as 100e3.")
+        self._water_density = _checked_water_density(water_density, self._density)
+        self._radius = _checked_radius(radius)
         self._on_ground = _checked_on_ground(on_ground, None)
         box = None if region is None else region_box(region)
         reach = max(REACH, 1.05 * (self._radius or 0) / METRES_PER_DEGREE)
+        sign = None if positive is None else one_of("positive", positive, ("up", "down"))
+        is_grid = not (_is_auto(smooth) or isinstance(smooth, int | float | np.number))
         with one_call():
-            sources = sources_of(heights, crs)
-            self._grids = height_grids(sources, box, reach)
-            self._smooth = self._checked_smooth(smooth, crs)
+            sources = declared(sources_of(heights, crs), units, sign)
+            read = assembled(sources, box, reach)
+            self._set_grids(_with_dry_land(read.grids, water_density))
+            of_smooth = declared(sources_of(smooth, crs), units, sign) if is_grid else []
+            surface = assembled(of_smooth) if is_grid else None
+            self._smooth = self._checked_smooth(smooth, surface)
         self._region = None if box is None else tuple(map(float, box))
-        self._conversions = conversions(sources)
-        self._digest = fingerprint([_rounded(grid) for grid in self._grids])
+        self._conversions, self._may_be_depths = read.conversions, read.may_be_depths
+        if read.conversions or (surface and surface.conversions):
+            self._sources = sources, box, reach, of_smooth
+        if count := sum(grid.is_dry.sum() for grid in self._grids if grid.is_dry is not None):
+            notes = read.conversions, f"{count:,} cells below sea level found to be dry land"
+            self._conversions = ", ".join(filter(None, notes))
+
+    def _set_grids(self, grids: tuple[HeightGrid, ...]) -> None:
+        self._grids = grids
+        self._digest = fingerprint([_rounded(grid) for grid in grids])
         self._residuals: dict[Any, Masses] = {}
+
+    def _as_in_0_3(self) -> "Terrain":
+        """With the voids, unit and sign as they came, and water over all negative heights."""
+        released, grids = copy.copy(self), self._grids
+        if self._sources is not None:
+            sources, box, reach, of_smooth = self._sources
+            with warnings_to(lambda message: None):
+                grids = assembled(sources, box, reach, as_in_0_3=True).grids
+                if of_smooth:
+                    released._smooth = assembled(of_smooth, as_in_0_3=True).grids[-1]
+        released._set_grids(tuple(replace(grid, is_dry=None) for grid in grids))
+        released._conversions, released._may_be_depths = "read as xcolloc 0.3 did", False
+        return released
 
     @classmethod
     def named(
@@ -163,14 +196,14 @@ class Terrain:
             terrain._origin = name, tuple(map(float, box))
         return terrain
 
-    def _checked_smooth(self, smooth: Any, crs: Any) -> HeightGrid | float | None:
-        if isinstance(smooth, str) and smooth == "auto":
+    def _checked_smooth(self, smooth: Any, read: Assembled | None) -> HeightGrid | float | None:
+        if _is_auto(smooth):
             return None
-        if isinstance(smooth, int | float | np.number):
+        if read is None:
             if positive("smooth", smooth) > 180:
                 raise CollocError(f"smooth is {smooth}; give degrees, such as 0.5.")
             return float(smooth)
-        surface = height_grids(sources_of(smooth, crs))[-1]
+        surface = read.grids[-1]
         box, reach = self._grids[0].box, 2 * surface.lat_step
         corners = np.repeat(box[:2], 2), np.tile(box[2:], 2)
         if surface.box.distance(*corners).max() > reach:
@@ -274,7 +307,8 @@ class Terrain:
         Returns
         -------
         Dataset
-            ``terrain_correction`` in mGal, on the coordinates of `at`.
+            ``terrain_correction`` in mGal, on the coordinates of `at`. It is NaN at a station that
+            the model does not hold.
 
         Examples
         --------
@@ -290,7 +324,7 @@ class Terrain:
         labels = Labels(global_attrs("terrain correction", {}, **self._settings))
         with one_call():
             request = _request(DISTURBANCE.name, at, chunks)
-            result = request.evaluated(functools.partial(_negated, masses), labels)
+            result = request.evaluated(functools.partial(_correction, masses), labels)
         result = result.rename({DISTURBANCE.name: _TERRAIN_CORRECTION})
         result[_TERRAIN_CORRECTION].attrs["long_name"] = "terrain correction"
         del result[_TERRAIN_CORRECTION].attrs["quantity"]
@@ -337,14 +371,13 @@ class Terrain:
         heights, placed = np.full(len(sites), np.nan), sites.is_placed
         if placed.any():
             heights[placed] = self._masses(TOPOGRAPHY).surface(sites[placed])
-            if self._water_density:
-                doubt_flooded_land(self._grids, sites[placed])
         return heights
 
     def _masses(self, kind: str, smooth: HeightGrid | None = None, key: Any = None) -> Masses:
         densities = self._density, self._water_density
         key = fingerprint(self._digest, key)
-        return Masses(self._grids, smooth, key, *densities, self._radius, kind, self._on_ground)
+        masses = Masses(self._grids, smooth, key, *densities, self._radius, kind, self._on_ground)
+        return replace(masses, may_be_depths=self._may_be_depths)
 
     def _resolution(self, of_field: float | None) -> float | None:
         """None if the smooth surface was given."""
@@ -356,7 +389,8 @@ class Terrain:
         resolution = self._resolution(of_field)
         if resolution not in self._residuals:
             if isinstance(self._smooth, HeightGrid):
-                masses = self._masses(RESIDUAL, self._smooth, _rounded(self._smooth))
+                surface = with_dry_land_of(self._grids, self._smooth)
+                masses = self._masses(RESIDUAL, surface, _rounded(self._smooth))
             else:
                 assert resolution is not None
                 share = 1 - self._water_density / self._density
@@ -373,10 +407,13 @@ class Terrain:
             "radius": self._radius or "whole model",
         }
 
+    def _checksum(self, of_field: float | None) -> str:
+        return fingerprint(self._residual(of_field).key, self._settings, self._on_ground)
+
     def _reduction(self, of_field: float | None) -> Reduction:
         """Beside a reference field with that resolution in degrees, or beside none."""
         masses = replace(self._residual(of_field), is_stepped=self._is_stepped)
-        checksum = fingerprint(masses.key, self._settings, self._on_ground)
+        checksum = self._checksum(of_field)
         description = self._settings | {
             "kind": "residual terrain",
             "smooth": self._resolution(of_field) or "given surface",
@@ -396,7 +433,7 @@ class Terrain:
         return Reduction(TERRAIN, checksum, description, masses, features, _no_bound)
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_residuals": {}}
+        return vars(self) | {"_residuals": {}, "_sources": None}
 
     def __repr__(self) -> str:
         parts = [*map(_described, self._grids), self._conversions, f"{self._density:g} kg/m³"]
@@ -407,6 +444,35 @@ def checked_density(density: Any) -> float:
     if not 100 <= positive("density", density) <= 20_000:
         raise CollocError(f"density is {density}; give kg/m³, such as 2670.")
     return float(density)
+
+
+def _checked_water_density(given: Any, density: float) -> float:
+    water = positive("water_density", SEA_DENSITY if _is_auto(given) else given, or_zero=True)
+    if water >= density or 0 < water < 30:
+        raise CollocError(
+            f"water_density is {water:g}; give kg/m³, such as 1030, and less than density."
+        )
+    return water
+
+
+def _checked_radius(given: Any) -> float | None:
+    radius = None if _is_auto(given) else positive("radius", given)
+    if radius is not None and radius < 500:
+        raise CollocError(f"radius is {given}; give metres, such as 100e3.")
+    return radius
+
+
+def _is_auto(value: Any) -> bool:
+    return isinstance(value, str) and value == "auto"
+
+
+def _with_dry_land(grids: tuple[HeightGrid, ...], water_density: Any) -> tuple[HeightGrid, ...]:
+    if water_density == 0:
+        return grids
+    judged = tuple(map(with_dry_land, grids))
+    # Whoever gives the water's density says that there is water.
+    has_water = _is_auto(water_density) or any(grid.sea_floor.any() for grid in judged)
+    return judged if has_water else grids
 
 
 def checked_terrain(terrain: Any) -> Terrain | None:
@@ -420,7 +486,7 @@ def checked_terrain(terrain: Any) -> Terrain | None:
 def _checked_on_ground(on_ground: Any, automatic: bool | None) -> bool | None:
     if isinstance(on_ground, bool | np.bool_) or (np.ndim(on_ground) == 0 and on_ground in (0, 1)):
         return bool(on_ground)
-    if not (isinstance(on_ground, str) and on_ground == "auto"):
+    if not _is_auto(on_ground):
         raise CollocError('on_ground is one of True, False and "auto", for all sites at once.')
     return automatic
 
@@ -431,8 +497,16 @@ def _request(quantity: Any, at: xr.Dataset, chunks: Chunks) -> Request:
     return request
 
 
-def _negated(masses: Masses, functionals: Functionals) -> Array:
-    return -masses(functionals)
+def _correction(masses: Masses, functionals: Functionals) -> Array:
+    held, values = is_held(masses.grids, functionals.sites), np.full(len(functionals), np.nan)
+    if not held.all():
+        warn(
+            "Some sites lie outside the terrain model, or far within a hole of it. Their terrain "
+            "correction is NaN, and so is a complete Bouguer anomaly. Add a coarser grid, as in "
+            "xc.Terrain([fine, coarse])."
+        )
+    values[held] = -masses(functionals[held])
+    return values
 
 
 def _no_bound(quantity: Any) -> float:
@@ -441,7 +515,8 @@ def _no_bound(quantity: Any) -> float:
 
 def _rounded(grid: HeightGrid) -> tuple[Any, ...]:
     """So that round-off in the coordinates does not make another terrain."""
-    return [round(edge, 7) + 0.0 for edge in map(float, grid.box)], grid.heights, *grid.parts
+    edges = [round(edge, 7) + 0.0 for edge in map(float, grid.box)]
+    return edges, grid.heights, *grid.parts, *([] if grid.is_dry is None else [grid.is_dry])
 
 
 def _described(grid: HeightGrid) -> str:

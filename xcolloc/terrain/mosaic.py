@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from xcolloc.errors import warn
 from xcolloc.geometry import Array, Box, wrap
-from xcolloc.terrain.fills import in_metres
+from xcolloc.terrain.fills import blank_voids, in_metres
 from xcolloc.terrain.frames import Frame
 from xcolloc.terrain.tiles import Tile
 
@@ -38,11 +38,12 @@ class Window:
 
 @dataclass(frozen=True, eq=False)
 class Mosaic:
-    """`starts` has the first row and column of each tile."""
+    """`starts` has the first row and column of each tile. `keeps_voids` reads as 0.3 did."""
 
     frame: Frame
     tiles: tuple[Tile, ...]
     starts: Array
+    keeps_voids: bool = False
 
     @classmethod
     def of(cls, tiles: Sequence[Tile]) -> "Mosaic":
@@ -53,6 +54,12 @@ class Mosaic:
         return cls(
             first.part(range(low[0], high[0]), range(low[1], high[1])), tuple(tiles), starts - low
         )
+
+    def scaled(self, factor: float) -> "Mosaic":
+        """With each tile's unit taken as so many times what it states."""
+        scales = (replace(t.scale, metres_up=t.scale.metres_up * factor) for t in self.tiles)
+        tiles = (replace(t, scale=scale) for t, scale in zip(self.tiles, scales, strict=True))
+        return replace(self, tiles=tuple(tiles))
 
     @property
     def whole(self) -> Window:
@@ -149,6 +156,8 @@ class Mosaic:
                     values = in_metres(stored, tile.scale.metres_up)
                     np.copyto(heights[place], values, where=np.isnan(heights[place]))
                     is_covered[place] = True
+        if not self.keeps_voids:
+            blank_voids(heights, self.frame.part(rows, columns), self.tiles[0].scale.metres_up)
         return heights, is_covered
 
 

@@ -1,10 +1,13 @@
 """The Bouguer plate between a station and sea level: flat, curved, and under water."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from xcolloc.geometry import GRAVITATIONAL_CONSTANT, RADIUS, Array
+from xcolloc.geometry import GRAVITATIONAL_CONSTANT, RADIUS, Array, Sites
 from xcolloc.quantities import Functionals
-from xcolloc.reference.land import is_land
+from xcolloc.terrain.ground import is_under_water
+from xcolloc.terrain.height_grid import HeightGrid
 from xcolloc.terrain.masses import HAYFORD, Masses
 
 
@@ -13,11 +16,13 @@ def plate(density: float) -> float:
     return 2 * np.pi * GRAVITATIONAL_CONSTANT * density * 1e5
 
 
-def depth_of_water(lon: Array, lat: Array, height: Array) -> Array:
+def depth_of_water(
+    lon: Array, lat: Array, height: Array, grids: Sequence[HeightGrid] = ()
+) -> Array:
     """Metres of sea over each station. Below sea level on land there is none."""
     lon, lat, height = np.broadcast_arrays(lon, lat, height)
-    is_low = height < 0
-    return np.where(is_low & ~is_land(lon, lat), -height, 0.0) if is_low.any() else 0 * height
+    is_wet = is_under_water(grids, Sites(lon.ravel(), lat.ravel(), height.ravel()))
+    return np.where(is_wet.reshape(height.shape), -height, 0.0 * height)
 
 
 def cap_less_plate(height: Array, radius: float) -> Array:
@@ -41,7 +46,6 @@ def cap_less_plate(height: Array, radius: float) -> Array:
 def curvature_correction(masses: Masses, functionals: Functionals) -> Array:
     """What is added to a Bouguer anomaly, in mGal. The cap ends where Hayford's zones do."""
     sites = functionals.sites
-    is_wet = depth_of_water(sites.lon, sites.lat, sites.height) > 0
-    density = masses.density - masses.water_density * is_wet
+    density = masses.density - masses.water_density * is_under_water(masses.grids, sites)
     radius = max(masses.radius or HAYFORD, HAYFORD)
     return np.asarray(-plate(1.0) * density * cap_less_plate(sites.height, radius))

@@ -29,7 +29,20 @@ def smooth_surface(
     whole = replace(mosaic, heights=filled_from_nearest(mosaic.heights))
     smooth = _low_pass(whole, resolution, _at_the_last_degree)
     smooth += _left_by_the_edges(replace(mosaic, heights=mosaic.heights - smooth), resolution)
-    return replace(mosaic, heights=np.where(smooth < 0, smooth / under_water, smooth))
+    surface = with_dry_land_of(grids, replace(mosaic, heights=smooth))
+    return replace(surface, heights=np.where(surface.sea_floor < 0, smooth / under_water, smooth))
+
+
+def with_dry_land_of(grids: Sequence[HeightGrid], surface: HeightGrid) -> HeightGrid:
+    """A smooth surface is dry wherever the nearest negative height of the grids is."""
+    if all(grid.is_dry is None for grid in grids):
+        return surface
+    is_dry, place = np.full(surface.heights.shape, np.nan), (surface.lon, surface.lat[:, None])
+    for grid in reversed(grids):
+        cells = grid.cells(*place)
+        is_negative = grid.holds(*place) & (grid.heights[cells] < 0)
+        np.copyto(is_dry, grid.is_dry is not None and grid.is_dry[cells], where=is_negative)
+    return replace(surface, is_dry=filled_from_nearest(is_dry) != 0)
 
 
 def sampled(grid: HeightGrid, lon: Array, lat: Array, order: int = 3) -> Array:
@@ -66,7 +79,7 @@ def _mosaic(grids: Sequence[HeightGrid], step: float, under_water: float) -> Hei
     lat_step, lon_step = sides / shape
     mosaic = HeightGrid(west, south, lon_step, lat_step, np.full(shape, np.nan))
     for grid in grids[::-1]:
-        rock = np.where(grid.heights < 0, grid.heights * np.float32(under_water), grid.heights)
+        rock = np.where(grid.sea_floor < 0, grid.heights * np.float32(under_water), grid.heights)
         means = _block_means(replace(grid, heights=rock), lon_step, lat_step)
         inside = grid.holds(mosaic.lon, mosaic.lat[:, None]) & np.ones(shape, dtype=bool)
         mosaic.heights[inside] = sampled(means, mosaic.lon, mosaic.lat)[inside]

@@ -12,6 +12,7 @@ import numpy as np
 import xarray as xr
 
 from xcolloc.data.conventions.netcdf import open_groups, reading_netcdf
+from xcolloc.data.conventions.units import unit_factor
 from xcolloc.data.observed.grid import Grid
 from xcolloc.data.places.coordinate_systems import parsed_crs
 from xcolloc.data.places.heights import HeightScale, vertical_attrs
@@ -42,14 +43,38 @@ _EVEN = 0.01
 class Tile:
     """Unless the frame is rotated, x and y rise with the column and the row.
 
-    `read` gives the values in their own unit and sign. With `speaks_of_depth`, the name or the
-    attributes do, so that the sign may be either.
+    `read` gives the values in their own unit and sign, and `scale` is what the tile says of those.
+    The rest is for judging a unit or a sign that it does not state. `depth_word` is "depth" or
+    "bathymetry" if its name or its attributes speak of either.
     """
 
     frame: Frame
     read: Reader
     scale: HeightScale
-    speaks_of_depth: bool = False
+    name: str = "the terrain"
+    states_unit: bool = False
+    states_sign: bool = False
+    depth_word: str | None = None
+    has_axes_in_feet: bool = False
+    is_bytes: bool = False
+
+
+def declared(sources: list[Any], units: str | None, positive: str | None) -> list[Any]:
+    """The user's word is for the tiles that are silent. If none is, it overrules them all."""
+    tiles = [source for source in sources if isinstance(source, Tile)]
+    all_state_unit = all(tile.states_unit for tile in tiles)
+    all_state_sign = all(tile.states_sign for tile in tiles)
+
+    def told(tile: Tile) -> Tile:
+        if units is not None and (all_state_unit or not tile.states_unit):
+            size = np.sign(tile.scale.metres_up) * unit_factor(units, "m", tile.name)
+            tile = replace(tile, scale=replace(tile.scale, metres_up=float(size)), states_unit=True)
+        if positive is not None and (all_state_sign or not tile.states_sign):
+            size = abs(tile.scale.metres_up) * (-1 if positive == "down" else 1)
+            tile = replace(tile, scale=replace(tile.scale, metres_up=size), states_sign=True)
+        return tile
+
+    return [told(source) if isinstance(source, Tile) else source for source in sources]
 
 
 def terrain_paths(name: str | os.PathLike[str]) -> list[Path]:
@@ -67,11 +92,16 @@ def tiles_of(item: Any, crs: Any) -> list[Tile]:
     if isinstance(item, xr.Dataset):
         return [_of_dataset(item, crs)]
     if isinstance(item, str | os.PathLike):
-        return [_of_file(path, crs) for path in terrain_paths(item)]
+        return [_named_after(path, _of_file(path, crs)) for path in terrain_paths(item)]
     raise CollocError(
         f"The terrain is a {type(item).__name__}; give a DataArray on longitude and latitude, a "
         "file, or a list of those."
     )
+
+
+def _named_after(path: Path, tile: Tile) -> Tile:
+    word = tile.depth_word or (_depth_word(path.stem) and "bathymetry")
+    return replace(tile, name=str(path), depth_word=word)
 
 
 def _of_file(path: Path, crs: Any) -> Tile:
@@ -106,7 +136,7 @@ def _of_raster(raster: Raster, crs: Any) -> Tile:
         frame, read = _along_axes(*raster.axes, read, steps)
     attrs = {"long_name": band.description} | band.tags
     attrs["units"] = band.unit or band.tags.get("units", "")
-    return _tile(frame, read, system, attrs, band.description)
+    return replace(_tile(frame, read, system, attrs, band.description), is_bytes=band.is_bytes)
 
 
 def _band_of_heights(raster: Raster) -> Band:
@@ -116,13 +146,7 @@ def _band_of_heights(raster: Raster) -> Band:
             "with xc.read_grid."
         )
     named = (band for band in raster.bands if band.description.lower() in _HEIGHT_WORDS)
-    band = next(named, raster.bands[0])
-    if band.is_bytes:
-        warn(
-            f"{raster.path} holds 8-bit values, as a picture of shaded relief does. They are "
-            "taken as heights; check that they are."
-        )
-    return band
+    return next(named, raster.bands[0])
 
 
 def _of_dataset(ds: xr.Dataset, crs: Any, label: str | None = None) -> Tile:
@@ -183,20 +207,30 @@ def _tile(frame: Frame, read: Reader, system: Any, attrs: dict[Any, Any], name: 
     label = name if "ellips" in name.lower() else "the terrain"
     scale = HeightScale.of(attrs, label, system)
     is_on_a_map = system is not None and system.is_projected
-    has_unit = attrs.get("units") or vertical_attrs(system)
-    if is_on_a_map and not has_unit and re.search("(?i)f(oo|ee)t", system.axis_info[0].unit_name):
-        warn(
-            f"The terrain's axes in {system.name} are in feet, and its heights state no unit. They "
-            "are taken as metres. State it, as with xc.read_grid(file).z.assign_attrs(units='ft')."
-        )
-    words = f"{name} {attrs.get('long_name')} {attrs.get('standard_name')}"
-    speaks_of_depth = scale.metres_up < 0 or re.search(r"(?i)depth|bathym", words) is not None
+    is_in_feet = is_on_a_map and re.search("(?i)f(oo|ee)t", system.axis_info[0].unit_name)
+    stated = vertical_attrs(system) | {k: v for k, v in attrs.items() if str(v).strip()}
+    word = _depth_word(f"{name} {attrs.get('long_name')} {attrs.get('standard_name')}")
     frame = frame.in_system(system, "The terrain")
     if frame.system is None:
         # A last column that repeats the first, 360° on, is left out.
         around = int(np.ceil(360 / frame.steps[0] - _EVEN))
         frame = replace(frame, shape=(frame.shape[0], min(frame.shape[1], around)))
-    return Tile(frame, read, scale, speaks_of_depth)
+    return Tile(
+        frame,
+        read,
+        scale,
+        states_unit="units" in stated,
+        states_sign="positive" in stated,
+        depth_word=word,
+        has_axes_in_feet=bool(is_in_feet),
+    )
+
+
+def _depth_word(text: str) -> str | None:
+    """None for a name such as "heights and depths", which speaks of both."""
+    if re.search(r"(?i)depth", text) and not re.search(r"(?i)height|elev|topo|alti", text):
+        return "depth"
+    return "bathymetry" if re.search(r"(?i)depth|bathy", text) else None
 
 
 def _in_degrees(ds: xr.Dataset, name: str) -> tuple[Frame, Reader]:

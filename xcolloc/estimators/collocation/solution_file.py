@@ -36,7 +36,7 @@ from xcolloc.quantities import Functionals, quantity_named
 from xcolloc.reference.field import ReferenceField
 from xcolloc.reference.interface import field_coefficients, stored_field
 from xcolloc.support.files import PathLike, atomic
-from xcolloc.terrain.interface import terrain_reduction_like
+from xcolloc.terrain.interface import terrain_as_described, terrain_reduction_like
 from xcolloc.terrain.model import Terrain
 from xcolloc.terrain.storage import stored_terrain, terrain_variables
 
@@ -137,7 +137,8 @@ def write_solution(stored: SolutionInputs, path: PathLike) -> None:
         )
         variables["reference_error_variance"] = "degree", error_variances
     if stored.terrain is not None:
-        variables |= terrain_variables(stored.terrain)
+        about = stored.carriers[TERRAIN.coordinate].attrs
+        variables |= terrain_variables(terrain_as_described(stored.terrain, about))
     attrs = stored.attrs | {_CONTENTS: json.dumps(contents, default=float)}
     ds = with_format(xr.Dataset(variables, stored.carriers, attrs))
     with atomic(path) as temporary:

@@ -223,8 +223,12 @@ class SubtractNoPlate(Step):
 
 
 def _with_anomaly(work: Work, values: xr.Variable) -> Work:
-    changed = work.result[_NAME].copy(data=values.data)
-    return replace(work, result=work.result.assign({_NAME: changed}))
+    changed = {_NAME: work.result[_NAME].copy(data=values.data)}
+    if (error := error_name(_NAME)) in work.result:
+        # Outside its terrain a complete Bouguer anomaly has no value.
+        errors = work.result[error].variable.where(values.notnull())
+        changed[error] = work.result[error].copy(data=errors.data)
+    return replace(work, result=work.result.assign(changed))
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,12 @@ from xcolloc.pipeline.settings import Cap, Settings
 from xcolloc.quantities import ANOMALY, GRAVITY_KINDS, quantity_named
 from xcolloc.reference.field import ReferenceField
 from xcolloc.reference.interface import is_named, named_code, named_like
-from xcolloc.terrain.interface import is_files, terrain_named_like, terrain_reduction
+from xcolloc.terrain.interface import (
+    is_files,
+    terrain_as_planned,
+    terrain_named_like,
+    terrain_reduction,
+)
 from xcolloc.terrain.model import CRUST_DENSITY, Terrain, checked_terrain
 from xcolloc.unaided.ground import Placement
 from xcolloc.unaided.steps.base import Step, Work, keywords, with_settings
@@ -93,6 +98,7 @@ class UseTerrain(Step):
             given = Terrain(given, region=self.region, density=self.density or CRUST_DENSITY)
         given = self.given if checked_terrain(given) is None else given
         given = terrain_named_like(vars(self)) if given is None else given
+        given = given and terrain_as_planned(given, self.checksum, self.smooth)
         checksum = None if given is None else terrain_reduction(given, self.smooth).checksum
         _require_same("terrain model", "terrain", self.checksum, checksum)
         return replace(self, given=given)
