@@ -1,23 +1,17 @@
 """The command that converts the heights in a table."""
 
 from argparse import Namespace
-from pathlib import Path
 
 import numpy as np
 
 from xcolloc.data.places.positions import Positions
-from xcolloc.errors import CollocError, one_of
 from xcolloc.io.opening import open_files
-from xcolloc.support.files import existing_file, writable_file
+from xcolloc.support.files import writable_file
 from xcolloc.support.printing import say
 
 
 def convert_table(options: Namespace) -> None:
     output = writable_file(options.output)
-    one_of("suffix", output.suffix.lower(), (".csv", ".tsv", ".nc"))
-    given = [existing_file(name) for name in (options.geoid, options.points)]
-    if output.resolve() in map(Path.resolve, given):
-        raise CollocError(f"{output} is one of the inputs. Choose another output.")
     names = options.columns and options.columns.split(",")
     geoid = open_files([options.geoid])[0][1]
     points = open_files([options.points], lambda file: names, crs=options.crs)[0][1]
