@@ -6,7 +6,7 @@ from typing import Any
 import boule
 import numpy as np
 
-from xcolloc.errors import one_of
+from xcolloc.errors import CollocError, one_of, positive
 from xcolloc.geometry import Array
 
 DEFAULT_ELLIPSOID = "WGS84"
@@ -28,11 +28,21 @@ _PERMANENT_TIDE = 4.4228e-8 * -0.31460
 TIDE_C20 = {"mean_tide": _PERMANENT_TIDE, "zero_tide": 0.0, "tide_free": -0.30190 * _PERMANENT_TIDE}
 _TIDE_ALIASES = {"mean": "mean_tide", "zero": "zero_tide", "free": "tide_free"}
 
+# m²/s², the geoid's potential in the International Height Reference System.
+IHRS_W0 = 62_636_853.4
+
 
 def ellipsoid_name(name: Any) -> str:
     key = "".join(letter for letter in str(name).upper() if letter.isalnum())
     key = {"TOPEXPOSEIDON": "TOPEX", "TP": "TOPEX"}.get(key, key)
     return one_of("ellipsoid", key if key in ELLIPSOIDS else name, ELLIPSOIDS)
+
+
+def is_like_wgs84(system: Any) -> bool:
+    """Return whether a pyproj.CRS has an ellipsoid within a centimetre of WGS84's."""
+    body, usual = system.ellipsoid, ELLIPSOIDS[DEFAULT_ELLIPSOID]
+    axes = body.semi_major_metre, body.semi_minor_metre
+    return np.allclose(axes, (usual.semimajor_axis, usual.semiminor_axis), rtol=0, atol=0.01)
 
 
 def tide_system_name(name: Any) -> str:
@@ -116,3 +126,31 @@ def tide_shift(lat: Any, source: str, wanted: str) -> Any:
     """Metres to add to a geoid height in the system `source` to have it in `wanted`."""
     legendre = np.sqrt(5) * (1.5 * np.sin(np.radians(lat)) ** 2 - 0.5)
     return ELLIPSOIDS["WGS84"].semimajor_axis * (TIDE_C20[wanted] - TIDE_C20[source]) * legendre
+
+
+def crust_shift(lat: Any, source: str, wanted: str) -> Any:
+    """Return the metres to add to an ellipsoidal height to have it in another tide system.
+
+    The zero-tide crust is the mean one. The formula is 7.14a of the IERS Conventions (2010).
+    """
+    legendre = 1.5 * np.sin(np.radians(lat)) ** 2 - 0.5
+    mean_less_free = (-0.1206 + 0.0001 * legendre) * legendre
+    return ((wanted != "tide_free") - (source != "tide_free")) * mean_less_free
+
+
+def zero_degree_shift(lat: Array, source: float, wanted: float, gm_left_out: float) -> Array:
+    """Return the metres to add to a geoid of the potential `source` to have that of `wanted`.
+
+    By Bruns's formula that is (δGM / r − δW) / γ, where δGM is the mass that the geoid lacks.
+    """
+    on_ellipsoid = np.zeros(np.shape(lat))
+    radius = geocentric(np.nan_to_num(lat), on_ellipsoid, DEFAULT_ELLIPSOID)[1]
+    return np.asarray(
+        (gm_left_out / radius - (wanted - source)) / normal_gravity(lat, on_ellipsoid)
+    )
+
+
+def checked_w0(w0: Any) -> float:
+    if abs(positive("w0", w0) - IHRS_W0) > 1_000:
+        raise CollocError(f"w0 is {w0}; give the geoid's potential in m²/s², such as {IHRS_W0}.")
+    return float(w0)

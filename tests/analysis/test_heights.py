@@ -97,18 +97,26 @@ def test_a_small_geoid_shows_a_wrong_sign_or_unit_too():
             (GEOID[[N]] - lower).colloc.fit_levelling((MARKS - lower) * factor)
     with pytest.warns(xc.CollocWarning, match=r"\+7.4 m off the surface"):
         GEOID.colloc.fit_levelling(MARKS + 7)
-    with pytest.warns(xc.CollocWarning, match="wrong sign"):
-        negated = -xc.open_sample("benchmarks").drop_vars("height")
-        negated.colloc.plan(N, xc.points(10.5, 46.5), progress=False)
 
 
-def test_a_quasigeoid_is_not_fitted_to_geoid_benchmarks_in_silence():
-    on_land = GEOID.assign_coords(height=1500.0)
-    quasigeoid = on_land.rename({N: Z, f"{N}_error": f"{Z}_error"})
-    for result, marks in (quasigeoid, MARKS), (on_land, MARKS.rename({N: Z})):
-        with pytest.warns(xc.CollocWarning, match="gap between the two stays in the misfits"):
-            result.colloc.fit_levelling(marks)
-    assert quasigeoid.colloc.fit_levelling(MARKS.rename({N: Z}))[Z].surface == "hybrid quasigeoid"
+def test_a_surface_is_moved_to_that_of_the_benchmarks_before_the_fit():
+    """Hills make a gap that is too rough for any corrector."""
+    hills = 1500 + 900 * np.sin(17 * GEOID.lon) * np.cos(13 * GEOID.lat)
+    gap = -150 * hills / 980_400
+    gravity = {G: 0.11197 * hills - 150}
+    geoid = GEOID.assign_coords(height=hills).assign(gravity)
+    quasigeoid = geoid.drop_vars([N, f"{N}_error"]).assign({Z: geoid[N] - gap})
+    rows = {
+        axis: xr.Variable("point", np.arange(20) * step % 21)
+        for axis, step in (("lon", 1), ("lat", 8))
+    }
+    marks = {N: geoid[[N]].isel(rows) + 0.4, Z: quasigeoid[[Z]].isel(rows) + 0.4}
+    for given, name, truth in (quasigeoid, N, geoid), (geoid, Z, quasigeoid):
+        hybrid = given.colloc.fit_levelling(marks[name].colloc.declare(name, noise=0.005))
+        np.testing.assert_allclose(hybrid[name] - truth[name], 0.4, atol=1e-3)
+        assert hybrid[name].surface == "hybrid " + "quasi" * (name == Z) + "geoid"
+    misnamed = marks[Z].rename({Z: N}).colloc.declare(N, noise=0.005)
+    assert quasigeoid.colloc.fit_levelling(misnamed)[Z].surface == "hybrid quasigeoid"
 
 
 def in_the_alps(count, seed):
@@ -124,13 +132,12 @@ def test_estimate_finds_which_surface_benchmarks_are_on(is_geoid, rng):
     (at, zeta, gap), (new, new_zeta, new_gap) = in_the_alps(40, 0), in_the_alps(30, 1)
     marks = at.assign({N: ("point", zeta + is_geoid * gap + rng.normal(0, 0.01, 40))})
     result = marks.colloc.estimate([N, Z, G], new, progress=False, check=False)
-    assert result[N].surface == ("geoid" if is_geoid else "quasigeoid")
+    assert result[N].surface == "geoid" and ("taken as height anom" in result.choices) != is_geoid
     assert np.std(new_gap) > 0.09
-    assert rms(result[N] - new_zeta - is_geoid * new_gap) < 0.04
+    assert rms(result[N] - new_zeta - new_gap) < (0.04 if is_geoid else 0.07)
     # Unconverted it would be 0.28 m. The true Bouguer anomaly is not quite the model's.
     assert rms(result[Z] - new_zeta) < 0.07
-    if is_geoid:
-        np.testing.assert_array_equal(result.colloc.to_geoid()[N], result[N])
+    np.testing.assert_array_equal(result.colloc.to_geoid()[N], result[N])
 
 
 def test_a_prediction_from_geoid_benchmarks_is_not_converted_again():
@@ -141,6 +148,5 @@ def test_a_prediction_from_geoid_benchmarks_is_not_converted_again():
     np.testing.assert_allclose(both[N], marks[N], atol=0.002)
     bouguer = result[G] - 0.11197 * GNSS.height
     np.testing.assert_allclose(both[N] - both[Z], bouguer * GNSS.height / 980_500, atol=0.002)
-    with pytest.warns(xc.CollocWarning, match="has become the geoid"):
-        both = marks.colloc.fit(model).predict([Z, G], GNSS).colloc.to_geoid()
+    both = marks.colloc.fit(model).predict([Z, G], GNSS).colloc.to_geoid()
     np.testing.assert_allclose(both[N], marks[N], atol=0.002)

@@ -73,16 +73,17 @@ def test_geoid_height_on_land_is_labelled_and_to_geoid_gives_the_geoid(tmp_path)
     at = xc.grid((11, 12, 41, 42), 0.5, height=2000)
     result = stations(100, height=(2000, 2000)).colloc.predict([N, G], at, covariance=MODEL)
     assert "height anomaly" in result[N].long_name
-    with pytest.warns(xc.CollocWarning, match="to_geoid"):
-        result.colloc.write(tmp_path / "a.isg")
-    assert "quasi-geoid" in (tmp_path / "a.isg").read_text()
     geoid = result.colloc.to_geoid(
         xc.Terrain(xc.grid((10, 13, 40, 43), 1, np.full((4, 4), 2e3)).height)
     )
     separation = (result[G] - 0.1119 * 2000) * 2000 / 980_000
     np.testing.assert_allclose(geoid[N] - geoid[Z], separation, atol=1e-3)
     geoid.colloc.write(tmp_path / "b.isg", variable=N)
-    assert ": geoid" in (tmp_path / "b.isg").read_text()
+    result.colloc.write(tmp_path / "a.isg")
+    assert ": geoid" in (tmp_path / "a.isg").read_text()
+    for name in "a.isg", "b.isg":
+        np.testing.assert_allclose(xc.read_grid(tmp_path / name)[N], geoid[N], atol=1e-4)
+    xr.testing.assert_equal(geoid.colloc.to_geoid(), geoid)
     with pytest.raises(xc.CollocError, match="needs gravity_anomaly"):
         result[[N]].colloc.to_geoid()
 

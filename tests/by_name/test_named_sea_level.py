@@ -22,7 +22,8 @@ def test_a_packed_global_grid_is_fetched_and_its_checksum_recorded(mirror):
     ds = xc.points([179.7, 180.2, 359.9, 20.0], [-30.0, 10.0, 55.0, 0.0])
     ds[N] = "point", np.zeros(4)
     removed = ds.colloc.remove(dynamic_topography="cnes-cls22")
-    assert removed[N].values == pytest.approx(-level(ds.lon, ds.lat).values, abs=1e-4)
+    # It is counted from the level of the TOPEX ellipsoid, whose axis is 0.7 m shorter.
+    assert removed[N].values == pytest.approx(0.7 - level(ds.lon, ds.lat).values, abs=1e-3)
     assert removed.colloc.dynamic_topography["name"] == "cnes-cls22"
 
     # The server replaces its files in place.

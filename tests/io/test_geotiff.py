@@ -20,7 +20,7 @@ GEOID_TYPE = "VERTICAL_OFFSET_GEOGRAPHIC_TO_VERTICAL"
 
 def predicted(quantity, at):
     data = xc.points([-30.7, -30.2], [10.1, 10.4]).assign({G: ("point", [30.0, -20.0])})
-    field = xc.ReferenceField.builtin(30)
+    field = xc.ReferenceField.builtin(30, w0=62_636_853.4)
     return data.colloc.declare(G, noise=1).colloc.predict(
         quantity, at, covariance=MODEL, reference=field
     )
@@ -61,7 +61,8 @@ def test_gdal_and_proj_give_our_values(tmp_path, target):
 
 
 def test_a_global_geoid_in_centimetres_with_a_gap(tmp_path):
-    geoid = xc.ReferenceField.builtin(30).evaluate(N, xc.grid((0, 360, -90, 90), 5))
+    field = xc.ReferenceField.builtin(30, w0=62_636_853.4)
+    geoid = field.evaluate(N, xc.grid((0, 360, -90, 90), 5))
     stored = geoid.assign(
         {N: (100 * geoid[N]).where(geoid.lat != 60).assign_attrs(geoid[N].attrs, units="cm")}
     )

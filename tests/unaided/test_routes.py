@@ -37,6 +37,11 @@ def with_benchmarks():
     return xc.combine(gravity, made.simulated(scatter(8, region, 1, height), Z, 0.001))
 
 
+def with_heightless_benchmarks():
+    ds = with_benchmarks()
+    return ds.assign_coords(height=ds.height.where(ds[Z].isnull(), 0))
+
+
 def geoid_benchmarks():
     ds = made.simulated(scatter(12, (10, 10.6, 46, 46.6), height=(300, 900)), N, 0.01)
     return ds.assign({N: ds[N].assign_attrs(surface="geoid")})
@@ -107,7 +112,9 @@ ROUTES = {
     "relief": (hills_beside_the_full_field, XI, None, False, "AddDeflectionByHills"),
     "currents": (made.passes, G, None, False, "RemoveDynamicTopography AddErrorOfCurrents"),
     "benchmarks": (with_benchmarks, Z, None, False, "AssumeLeastNoise PutOnTheGround"),
-    "geoid": (geoid_benchmarks, N, None, False, "TakeAsQuasigeoid BackToGeoid"),
+    "geoid": (geoid_benchmarks, N, None, False, "TakeAsQuasigeoid ToGeoid"),
+    "no heights": (with_heightless_benchmarks, N, None, False, "LiftBenchmarks ToGeoid"),
+    "geoid from aloft": (made.stations, N, ALOFT, False, "ToGeoid"),
     "GNSS": (in_ellipsoidal_feet, BOUGUER, ALOFT, True, "LowerObservations LowerTarget"),
     "two surveys": (two_surveys, G, None, False, "AssumeOffset"),
     "terrain": (made.stations, Z, None, True, "AssumeSharedErrors"),
@@ -168,5 +175,8 @@ def test_the_result_its_stored_plan_and_its_code_agree(route, tmp_path, capsys):
 def test_the_routes_take_every_kind_of_step():
     on_every_route = "UseReference UseTerrain UseParameters UseModel Solve AddFlags ObservationStep"
     on_every_route += " Check"
-    taken = " ".join([on_every_route, *(route[-1] for route in ROUTES.values())])
+    only_in_stored_plans = "BackToGeoid"
+    taken = " ".join(
+        [on_every_route, only_in_stored_plans, *(route[-1] for route in ROUTES.values())]
+    )
     assert set(Step.kinds) == set(taken.split())

@@ -1,32 +1,30 @@
 """From the quasigeoid to the geoid."""
 
-from dataclasses import replace
+from collections.abc import Sequence
 
 import numpy as np
 import xarray as xr
 
-from xcolloc.data.conventions.metadata import FOLLOWS, SURFACE, error_attrs, error_name, value_attrs
-from xcolloc.data.conventions.reduction import marks_in
-from xcolloc.data.conventions.variables import noise_factor, observed, value_factor
-from xcolloc.data.places.positions import numeric
+from xcolloc.data.conventions.metadata import FOLLOWS, error_name
+from xcolloc.data.conventions.variables import noise_factor, observed, source_named
+from xcolloc.data.observed.reading import Input
 from xcolloc.data.results.target import Target
-from xcolloc.ellipsoids import normal_gravity
-from xcolloc.errors import CollocError, warn
-from xcolloc.geometry import RADIUS, Array, Sites
-from xcolloc.quantities import ANOMALY, DISTURBANCE, GEOID, QUANTITIES, Functionals, Quantity
-from xcolloc.reference.catalogue import REBUILT
-from xcolloc.reference.field import ReferenceField
-from xcolloc.reference.interface import field_reduction
-from xcolloc.reference.smooth_heights import smooth_heights
+from xcolloc.errors import CollocError
+from xcolloc.pipeline.height_systems import require_whole_geoid
+from xcolloc.pipeline.separation import (
+    SEPARATION,
+    Separation,
+    gap_among_stations,
+    gravity_in,
+    modelled_gap,
+    moved_by,
+    under_name,
+)
+from xcolloc.quantities import GEOID, GRAVITY_KINDS
 from xcolloc.reference.undulation import counted_from
 from xcolloc.terrain.interface import ground_under, surface_heights
 from xcolloc.terrain.model import CRUST_DENSITY, Terrain, checked_terrain
-from xcolloc.terrain.plate import plate
 
-_HEIGHT_ANOMALY = QUANTITIES["height_anomaly"]
-# kg/m³. The density of real rock is known no better, and the stated error allows for that.
-_DENSITY_ERROR = 150.0
-_LABELS = "standard_name", "comment", "ancillary_variables"
 _REMEDY = 'Ask for both, as in estimate(["height_anomaly", "gravity_anomaly"], terrain=terrain).'
 
 
@@ -36,8 +34,8 @@ def to_geoid(ds: xr.Dataset, terrain: Terrain | None = None) -> xr.Dataset:
     Collocation gives the height anomaly ζ, which goes with normal heights. Orthometric heights need
     the geoid, N = ζ + Δg_B · H / γ, where Δg_B is the simple Bouguer anomaly and H the height of
     the ground (Hofmann-Wellenhof and Moritz 2006). This matches Helmert's orthometric heights,
-    which most levelling networks use. A surface that was estimated from benchmarks on the geoid is
-    the geoid already. It stays where it is, and the height anomaly is made from it.
+    which most levelling networks use. A surface that is the geoid already, as ``geoid_height`` from
+    `estimate` is, stays where it is, and the height anomaly is made from it.
 
     Parameters
     ----------
@@ -60,54 +58,46 @@ def to_geoid(ds: xr.Dataset, terrain: Terrain | None = None) -> xr.Dataset:
     >>> round(plateau.colloc.to_geoid().geoid_height.item(), 2)
     49.58
     """
-    terrain, found = checked_terrain(terrain), observed(ds)
-    tied = [n for n, each in found.items() if each.is_geoid and FOLLOWS in ds[n].attrs]
-    zeta = min(tied) if tied else _one(ds, found, _HEIGHT_ANOMALY, GEOID)
-    gravity, target = _one(ds, found, ANOMALY, DISTURBANCE), Target(counted_from("sea_level", ds))
-    sites = target.sites
+    terrain = checked_terrain(terrain)
+    sources = [source_named(ds, name) for name, kind in observed(ds).items() if kind.is_geoid]
+    if not sources:
+        raise CollocError(f"to_geoid needs height_anomaly in the result. {_REMEDY}")
+    geoids = [s for s in sources if s.surface in ("geoid", "hybrid geoid")]
+    others = sorted((s for s in sources if s not in geoids), key=lambda s: s.quantity == GEOID)
+    source, gravity = (geoids or others)[0], gravity_in(ds)
+    require_whole_geoid(source, "to_geoid")
+    if geoids and (others or (gravity is None and SEPARATION not in ds)):
+        return ds
+    if geoids and SEPARATION in ds:
+        return _beside_its_quasigeoid(ds, source.name, ds.variables[SEPARATION])
+    if gravity is None:
+        raise CollocError(
+            f"to_geoid needs gravity_anomaly in the result, and no residual. {_REMEDY}"
+        )
     if terrain is not None:
-        _require_on_ground(terrain, target)
-
-    def spread(values: Array) -> xr.Variable:
-        return xr.Variable(target.dims, values.reshape(target.shape))
-
-    def of(name: str) -> xr.Variable:
-        return numeric(ds.variables[name], name) * value_factor(ds, name, found[name])
-
-    def error_of(name: str) -> xr.Variable | float:
-        if error_name(name) not in ds:
-            return 0.0
-        return numeric(ds.variables[error_name(name)], name) * noise_factor(ds, name, found[name])
-
-    height = spread(sites.height)
-    gamma = 1e5 * spread(normal_gravity(np.nan_to_num(sites.lat), np.nan_to_num(sites.height) / 2))
-    anomaly = of(gravity) - (found[gravity] == DISTURBANCE) * 2 * gamma * of(zeta) / RADIUS
+        _require_on_ground(terrain, Target(counted_from("sea_level", ds)))
     density = CRUST_DENSITY if terrain is None else terrain.density
-    gap = (anomaly - plate(density) * height) * height / gamma
-    if tied:
-        return _beside_its_quasigeoid(ds, zeta, gap / value_factor(ds, zeta, GEOID))
-    geoid = of(zeta) + gap
-    surface = "hybrid geoid" if "hybrid" in ds[zeta].attrs.get(SURFACE, "") else "geoid"
-    datum = {
-        k: v for k, v in ds[zeta].attrs.items() if k in ("ellipsoid", "tide_system", "grid_mapping")
-    }
-    attrs = value_attrs(GEOID, target.has_blocks) | datum | {SURFACE: surface, "density": density}
-    added = {}
-    if error_name(zeta) in ds:
-        of_bouguer = error_of(gravity) ** 2 + (plate(_DENSITY_ERROR) * height) ** 2
-        error = (of_bouguer * (height / gamma) ** 2 + error_of(zeta) ** 2) ** 0.5
-        added[error_name(GEOID.name)] = xr.Variable(error.dims, error.data, error_attrs(GEOID))
-        attrs["ancillary_variables"] = error_name(GEOID.name)
-    added = {GEOID.name: xr.Variable(geoid.dims, geoid.data, attrs)} | added
-    return _named_height_anomaly(ds, zeta).assign(added)
+    gap, gap_error = Separation(density=density).beside(ds, source.name, gravity)
+    if geoids:
+        return _beside_its_quasigeoid(ds, source.name, gap)
+    geoid = under_name(moved_by(ds, source.name, gap, gap_error), source.name, "geoid")
+    geoid[GEOID.name].attrs["density"] = density
+    quasigeoid = under_name(moved_by(ds, source.name, 0.0, 0.0), source.name, "quasigeoid")
+    return ds.assign((quasigeoid if source.name == GEOID.name else {}) | geoid)
 
 
-def geoid_separation(ds: xr.Dataset) -> xr.DataArray:
-    """The geoid less the quasigeoid under points on the ground, with no gravity data of yours.
+def geoid_separation(ds: xr.Dataset, *, gravity: str | Sequence[str] = ()) -> xr.DataArray:
+    """The geoid less the quasigeoid under points on the ground, with or without your gravity.
 
     It is also the normal height less the orthometric one. The formula is that of `to_geoid`, with
     the Bouguer anomaly of the field "EGM2008-rebuilt". Each 10 mGal by which that is wrong costs a
     centimetre for each kilometre of height.
+
+    Parameters
+    ----------
+    gravity : str or list of str, optional
+        Variables of this Dataset with the anomalies or disturbances of stations on the ground.
+        Within 15 km of one, their Bouguer anomalies take the place of the field's.
 
     Returns
     -------
@@ -122,60 +112,32 @@ def geoid_separation(ds: xr.Dataset) -> xr.DataArray:
     """
     target = Target(counted_from("sea_level", ds))
     sites, gap = target.sites, np.full(target.size, np.nan)
-    gap[sites.is_placed] = modelled_gap(sites[sites.is_placed])
+    if gravity:
+        stations = Input(target.dataset, [gravity] if isinstance(gravity, str) else gravity)
+        if any(s.removed or s.quantity not in GRAVITY_KINDS for s in stations.sources):
+            raise CollocError(
+                f"gravity is {gravity!r}; give gravity anomalies or disturbances, and no residuals."
+            )
+        gap[sites.is_placed] = gap_among_stations(sites[sites.is_placed], stations.load())
+    else:
+        gap[sites.is_placed] = modelled_gap(sites[sites.is_placed])
     attrs = {"long_name": "geoid less quasigeoid", "units": "m"}
     coords = Target(ds).coordinates()
     own = {name: each for name, each in coords.items() if set(each.dims) <= set(target.dims)}
     return xr.DataArray(gap.reshape(target.shape), own, target.dims, "geoid_separation", attrs)
 
 
-def modelled_gap(sites: Sites) -> Array:
-    """The field knows only the mean ground, so its Bouguer anomaly is taken there."""
-    gap, on_land = np.zeros(len(sites)), sites.height > 0
-    if on_land.any():
-        sites = sites[on_land]
-        ground = replace(sites, height=smooth_heights(sites))
-        anomaly = field_reduction(ReferenceField.named(REBUILT)).effect(
-            Functionals.of(ANOMALY, ground)
-        )
-        gamma = 1e5 * normal_gravity(sites.lat, sites.height / 2)
-        gap[on_land] = (anomaly - plate(CRUST_DENSITY) * ground.height) * sites.height / gamma
-    return gap
-
-
 def _beside_its_quasigeoid(ds: xr.Dataset, name: str, gap: xr.Variable) -> xr.Dataset:
-    """A surface that follows benchmarks on the geoid is the geoid, and is not moved again."""
-    zeta, geoid = _HEIGHT_ANOMALY.name, ds.variables[name]
-    if zeta in ds and FOLLOWS not in ds[zeta].attrs:
-        return ds
-    if zeta in ds:
-        warn(
-            f"{zeta!r} follows benchmarks on the geoid, so it has become the geoid, and the height "
-            f'anomaly is made from it. If they are misnamed, declare them with quantity="{zeta}".'
-        )
-    unlabelled = {k: v for k, v in geoid.attrs.items() if k not in (*_LABELS, SURFACE, FOLLOWS)}
-    unit = {"units": geoid.attrs.get("units", GEOID.unit)}
-    added = {
-        GEOID.name: xr.Variable(geoid.dims, geoid.data, geoid.attrs | value_attrs(GEOID) | unit),
-        zeta: xr.Variable(
-            geoid.dims, (geoid - gap).data, unlabelled | value_attrs(_HEIGHT_ANOMALY) | unit
-        ),
-    }
-    for each in list(added) if error_name(name) in ds else ():
-        added[each].attrs["ancillary_variables"] = error_name(each)
-        added[error_name(each)] = ds.variables[error_name(name)]
-    return ds.assign(added)
-
-
-def _one(ds: xr.Dataset, found: dict[str, Quantity], *quantities: Quantity) -> str:
-    names = [name for wanted in quantities for name, each in found.items() if each == wanted]
-    if not names:
-        raise CollocError(f"to_geoid needs {quantities[0].name} in the result. {_REMEDY}")
-    if marks_in(ds[names[0]].attrs):
-        raise CollocError(f"{names[0]!r} is a residual. Restore what was removed first.")
-    if ds[names[0]].attrs.get(SURFACE) in ("geoid", "hybrid geoid"):
-        raise CollocError(f"{names[0]!r} is a geoid already; leave to_geoid out.")
-    return names[0]
+    """A surface that is the geoid is not moved again, whatever its name."""
+    quasigeoid = under_name(moved_by(ds, name, -gap, 0.0), name, "quasigeoid")
+    quasigeoid["height_anomaly"].attrs.pop(FOLLOWS, None)
+    if error_name(SEPARATION) in ds and error_name(name) in ds:
+        # The geoid's error holds that of the gap, which the height anomaly has not.
+        error = quasigeoid[error_name("height_anomaly")]
+        of_gap = ds.variables[error_name(SEPARATION)] / noise_factor(ds, name, GEOID)
+        error.data = ((error**2 - of_gap**2).clip(min=0) ** 0.5).data
+    geoid = {} if name == GEOID.name else under_name(moved_by(ds, name, 0.0, 0.0), name, "geoid")
+    return ds.assign(geoid | quasigeoid)
 
 
 def _require_on_ground(terrain: Terrain, target: Target) -> None:
@@ -187,15 +149,3 @@ def _require_on_ground(terrain: Terrain, target: Target) -> None:
             "to_geoid needs values on the ground, and this result lies above or below it. Predict "
             "at terrain.surface(at)."
         )
-
-
-def _named_height_anomaly(ds: xr.Dataset, name: str) -> xr.Dataset:
-    """So that the name ``geoid_height`` is free for the geoid."""
-    if name != GEOID.name:
-        return ds
-    new = _HEIGHT_ANOMALY.name
-    ds = ds.rename({k: v for k, v in ((name, new), (error_name(name), error_name(new))) if k in ds})
-    attrs = {k: v for k, v in ds[new].attrs.items() if k not in _LABELS and v != "quasigeoid"}
-    renamed = xr.Variable(ds[new].dims, ds[new].data, attrs | value_attrs(_HEIGHT_ANOMALY))
-    renamed.attrs["units"] = attrs.get("units", GEOID.unit)
-    return ds.assign({new: renamed})

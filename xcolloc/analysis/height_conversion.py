@@ -1,36 +1,63 @@
 """From GNSS heights to levelled ones, and back."""
 
 import itertools
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xcolloc.analysis.surface_values import GeoidSurface
+from xcolloc.analysis.surface_values import GeoidSurface, chosen_surface
 from xcolloc.data.conventions.metadata import error_name, storable
+from xcolloc.data.conventions.surfaces import HEIGHT_SYSTEM, W0
 from xcolloc.data.conventions.units import unit_factor
 from xcolloc.data.observed.benchmarks import is_on_geoid
-from xcolloc.data.observed.datum import Datum
 from xcolloc.data.observed.observations import Source
 from xcolloc.data.places.heights import SURFACE_WORDS, Surface, above, checked_surface
+from xcolloc.data.places.map_coordinates import crs_of
 from xcolloc.data.places.positions import height_attrs, numeric
 from xcolloc.data.results.target import Target
-from xcolloc.ellipsoids import DEFAULT_ELLIPSOID
-from xcolloc.errors import CollocError, warn
+from xcolloc.ellipsoids import (
+    DEFAULT_ELLIPSOID,
+    crust_shift,
+    ellipsoid_name,
+    ellipsoid_shift,
+    is_like_wgs84,
+    tide_system_name,
+)
+from xcolloc.errors import CollocError
 from xcolloc.geometry import Array
+from xcolloc.pipeline.geoid_values import IMPOSSIBLE
+from xcolloc.pipeline.height_systems import NOT_NATIONAL, OF_THE_GRID, settled_geoid
 
 HEIGHT = "height"
 # What the given heights are called in the result, if their own name is needed for the new ones.
 _KEPT_AS = {"ellipsoid": "ellipsoidal_height", "sea_level": "levelled_height"}
+_OF_THE_SYSTEM = HEIGHT_SYSTEM, W0, "tide_system"
+_OFFSET = "That may lie up to 2 m off, which the error leaves out. To be in it, use fit_levelling."
+_UNFITTED = {
+    "sea_level": "The geoid was never fitted to levelling, so these heights are in a global system "
+    f"and not in the national one. {_OFFSET}",
+    "ellipsoid": "The geoid was never fitted to levelling, so the given heights were taken to be "
+    f"in a global system and not in the national one. {_OFFSET}",
+}
 
 
 def convert_heights(
-    ds: xr.Dataset, points: xr.Dataset, *, to: Surface = "sea_level", variable: str | None = None
+    ds: xr.Dataset,
+    points: xr.Dataset,
+    *,
+    to: Surface = "sea_level",
+    variable: str | None = None,
+    w0: float | None = None,
 ) -> xr.Dataset:
     """Turn GNSS heights into levelled ones with this geoid or quasigeoid, or turn them back.
 
     The levelled height is the ellipsoidal one less the surface, which is interpolated by cubics. A
     geoid gives orthometric heights, and a quasigeoid normal heights. They are those of your
-    network only if the surface was fitted to it, as by `fit_levelling`.
+    network only if the surface was fitted to it, as by `fit_levelling`. Otherwise they are in a
+    global system, from which a national one may lie a metre or two. GNSS heights are taken to be
+    above WGS84 or GRS80 and tide-free, unless their attributes ``ellipsoid`` and ``tide_system``
+    say otherwise.
 
     Parameters
     ----------
@@ -41,13 +68,18 @@ def convert_heights(
         What the new heights are counted from.
     variable : str, optional
         The surface to use, if the result has both.
+    w0 : float, optional
+        The potential of the heights' zero in m²/s², for a geoid that is not fitted to benchmarks.
+        By default it is the reference field's ``w0``, or else the IHRS's 62,636,853.4.
 
     Returns
     -------
     Dataset
         The points with the new ``height`` and ``height_error``, in metres. The error is NaN if the
         surface states none. The given heights are kept, as ``ellipsoidal_height`` or
-        ``levelled_height`` unless they had a name of their own.
+        ``levelled_height`` unless they had a name of their own. The attributes ``height_system``,
+        ``w0`` and ``tide_system`` say which heights they are. If they are not the national ones,
+        a variable ``height_system`` says so too, which a table keeps.
 
     Examples
     --------
@@ -59,15 +91,18 @@ def convert_heights(
     """
     to = checked_surface("to", to)
     given: Surface = "ellipsoid" if to == "sea_level" else "sea_level"
-    surface, target = GeoidSurface.of(ds, variable, "convert_heights"), Target(points)
+    source = chosen_surface(ds, variable, "convert_heights")
+    settled = settled_geoid(ds, source, "convert_heights", w0)
+    surface, target = GeoidSurface.from_result(settled, source.name), Target(points)
+    _require_one_ellipsoid(ds, source, target.dataset)
     points, target = target.dataset, _with_heights_above(given, target)
     old = str(target.layout.height)
     sites, source = target.sites, surface.source
     geoid = surface.at(sites, surface.values)
-    _require_inside(target, geoid)
-    geoid = geoid + Datum(DEFAULT_ELLIPSOID, None).shift(source, sites.lat, None)
-    if source.is_sea_surface:
-        warn(f"{source.name!r} is the sea's surface, which lies up to 2 m off the geoid.")
+    about = settled[source.name].attrs
+    _require_inside(target, geoid, about.get(IMPOSSIBLE, 0))
+    if given == "ellipsoid":
+        geoid = geoid - _to_usual_gnss(points[old].attrs, sites.lat)
     heights = sites.height - geoid if to == "sea_level" else sites.height + geoid
     of_surface = surface.at(sites, surface.errors, order=1) if source.has_noise else np.nan * geoid
     errors = np.hypot(of_surface, _own_errors(target, old))
@@ -76,6 +111,19 @@ def convert_heights(
     attrs = height_attrs(to) | {"long_name": _long_name(to, source)}
     error_attrs = {"long_name": "standard error of height", "units": "m"}
     error_attrs |= storable({"comment": None if source.has_noise else "The surface states none."})
+    system = {HEIGHT_SYSTEM: OF_THE_GRID} | {k: about[k] for k in _OF_THE_SYSTEM if k in about}
+    if to == "sea_level":
+        attrs |= system
+    else:
+        attrs |= {"ellipsoid": DEFAULT_ELLIPSOID, "tide_system": "tide_free"}
+    if str(system[HEIGHT_SYSTEM]).endswith(NOT_NATIONAL):
+        attrs["comment"] = _UNFITTED[to]
+        error_attrs["long_name"] += " in a global system, not against levelling"
+        error_attrs.setdefault("comment", _UNFITTED[to])
+        label = {"long_name": "system of the heights above sea level"}
+        kept = kept.assign({HEIGHT_SYSTEM: ((), system[HEIGHT_SYSTEM], label)})
+    else:
+        kept = kept.drop_vars(HEIGHT_SYSTEM, errors="ignore")
     new_errors = (target.dims, (errors + 0 * heights).reshape(target.shape), error_attrs)
     placed = kept.assign_coords({HEIGHT: (target.dims, heights.reshape(target.shape), attrs)})
     return placed.assign({error_name(HEIGHT): new_errors})
@@ -101,13 +149,39 @@ def _with_heights_above(surface: Surface, target: Target) -> Target:
     )
 
 
-def _require_inside(target: Target, geoid: Array) -> None:
+def _require_one_ellipsoid(ds: xr.Dataset, source: Source, points: xr.Dataset) -> None:
+    """A grid on longitude and latitude of an old datum is counted from that datum's ellipsoid."""
+    system = crs_of(ds)
+    if source.ellipsoid or system is None or not system.is_geographic or is_like_wgs84(system):
+        return
+    if (of_points := crs_of(points)) is None or of_points.ellipsoid != system.ellipsoid:
+        raise CollocError(
+            f"The grid is in {system.name}, so it is counted from the ellipsoid "
+            f"{system.ellipsoid.name}, and GNSS heights are not. Take the model's grid for WGS84 "
+            "or ETRS89. If the points' heights are on that ellipsoid too, give their system as "
+            f'crs=. If the grid is not, declare {source.name!r} with ellipsoid="WGS84".'
+        )
+
+
+def _to_usual_gnss(attrs: dict[Any, Any], lat: Array) -> Array:
+    """Return what to add to ellipsoidal heights to have them above WGS84 and tide-free."""
+    ellipsoid = ellipsoid_name(attrs.get("ellipsoid", DEFAULT_ELLIPSOID))
+    tides = tide_system_name(attrs.get("tide_system", "tide_free"))
+    shift = ellipsoid_shift(lat, ellipsoid, DEFAULT_ELLIPSOID) + crust_shift(
+        lat, tides, "tide_free"
+    )
+    return np.asarray(shift)
+
+
+def _require_inside(target: Target, geoid: Array, impossible: int) -> None:
     sites = target.sites
     if (outside := np.flatnonzero(np.isnan(geoid) & np.isfinite(sites.lon + sites.lat))).size:
         raise CollocError(
             f"{len(outside):,} points lie outside the surface, or in its holes; the first is row "
             f"{outside[0]}, at {sites.lon[outside[0]]:.4f}°, {sites.lat[outside[0]]:.4f}°. Leave "
             "them out, or use a wider grid."
+            + f" {impossible:,} of its nodes are holes since no geoid has their values."
+            * bool(impossible)
         )
 
 

@@ -5,8 +5,7 @@ from typing import Any, Literal
 import numpy as np
 import xarray as xr
 
-from xcolloc.analysis.benchmark_checks import LARGEST_DATUM_OFFSET, mistake_in
-from xcolloc.analysis.surface_values import GeoidSurface
+from xcolloc.analysis.surface_values import GeoidSurface, chosen_surface
 from xcolloc.data.conventions.metadata import (
     SURFACE,
     error_attrs,
@@ -14,14 +13,24 @@ from xcolloc.data.conventions.metadata import (
     global_attrs,
     storable,
 )
+from xcolloc.data.conventions.surfaces import HEIGHT_SYSTEM, OF_BENCHMARKS, without_level
 from xcolloc.data.conventions.variables import sources_of
 from xcolloc.data.observed.benchmarks import is_high, is_on_geoid
 from xcolloc.data.observed.copies import is_copy
 from xcolloc.data.observed.observations import Observations, Source
 from xcolloc.data.observed.reading import Input
-from xcolloc.data.results.target import Target
+from xcolloc.ellipsoids import DEFAULT_ELLIPSOID
 from xcolloc.errors import CollocError, one_of, positive, warn
 from xcolloc.geometry import Array, Sites, rms
+from xcolloc.pipeline.benchmark_checks import (
+    CLEAR_GAIN,
+    LARGEST_DATUM_OFFSET,
+    gain_from_gap,
+    mistake_in,
+    require_size_of_a_geoid,
+)
+from xcolloc.pipeline.height_systems import checked_geoid, separation_for
+from xcolloc.pipeline.separation import SEPARATION, moved_by, under_name
 from xcolloc.quantities import GEOID
 from xcolloc.statistics.corrector import Corrector, Misfits, with_blunders_found
 from xcolloc.statistics.trends import TRENDS, Trend, trend_columns
@@ -30,8 +39,6 @@ from xcolloc.support.limits import require_memory
 _BENCHMARK = "benchmark"
 # With fewer benchmarks a tilt is too poorly known to be carried to the edge of the map.
 _FEWEST_FOR_A_PLANE = 8
-# Metres. No geoid is farther from the ellipsoid.
-_LARGEST_GEOID_HEIGHT = 120.0
 
 
 def fit_levelling(
@@ -47,7 +54,8 @@ def fit_levelling(
     A gravimetric surface misses the benchmarks by the offset and tilt of the height datum, and by
     its own long-wave errors. The misfits are fitted by a trend and a second-order Markov signal,
     whose size, length and noise come from restricted maximum likelihood. The sum is the *hybrid*
-    surface, ready for ``write("model.gtx")``.
+    surface, ready for ``write("model.gtx")``. On high ground, a quasigeoid is first moved to the
+    geoid if the benchmarks are on that, and the other way round. It then takes their name.
 
     Parameters
     ----------
@@ -83,14 +91,15 @@ def fit_levelling(
     threshold = positive("threshold", threshold)
     one_of("trend", trend, ("auto", *TRENDS))
     marks = _read(benchmarks)
-    surface = GeoidSurface.of(ds, variable, "fit_levelling", like=marks.sources[0])
+    source = chosen_surface(ds, variable, "fit_levelling", like=marks.sources[0])
+    surface = GeoidSurface.from_result(checked_geoid(ds, source, "fit_levelling"), source.name)
+    surface, kind = _of_the_benchmarks_kind(surface, marks)
     ds, target, source = surface.ds, surface.target, surface.source
     values, errors = surface.values, surface.errors
     model = surface.at(marks.sites, values)
     misfit = marks.values - model
     used = _usable(marks, misfit)
     _require_like_the_surface(marks.values[used], model[used])
-    _doubt_kind(surface, marks.sources[0])
     used &= ~is_copy([marks.sites.lon, marks.sites.lat, marks.values, marks.noise])
     noise = marks.total_noise if marks.sources[0].has_noise else np.full(len(marks), np.nan)
     sites = marks.sites[used]
@@ -115,12 +124,11 @@ def fit_levelling(
         "benchmarks_used": len(corrector.misfits.values),
         "leave_one_out_rms": rms(corrector.left_out()[0]),
     }
-    fitted = _variables(
-        ds, target, source, marks.sources[0], values + added[0], variances, added[0]
-    )
+    fitted = _variables(surface, kind, marks.sources[0], values + added[0], variances, added[0])
     history = global_attrs("fit to levelling", ds.attrs)["history"]
     kept = ds.drop_dims(_BENCHMARK, errors="ignore")
     others = [s.name for s in sources_of(ds) if s.quantity.is_geoid and s.name != source.name]
+    others.append(SEPARATION)
     kept = kept.drop_vars([*others, *map(error_name, others)], errors="ignore")
     return kept.assign(fitted | table).assign_attrs(storable(settings), history=history)
 
@@ -130,18 +138,14 @@ def _read(benchmarks: xr.Dataset) -> Observations:
     if data.only_source("fit_levelling").removed:
         raise CollocError("The benchmarks are residuals. Restore what was removed first.")
     marks = data.load(keep_all=True)
-    if np.nanmedian(np.abs(marks.values)) > _LARGEST_GEOID_HEIGHT:
-        raise CollocError(
-            "The benchmarks' values are too large for a geoid. Give the ellipsoidal height less "
-            "the levelled height, and declare its unit if that is not the metre."
-        )
+    require_size_of_a_geoid(marks.values)
     require_memory(4 * len(marks) ** 2, f"A fit to {len(marks):,} benchmarks", "Use fewer.")
     return marks[np.argsort(marks.columns["row"])]
 
 
 def _require_like_the_surface(marks: Array, model: Array) -> None:
     if mistake := mistake_in(marks, model):
-        raise CollocError(mistake)
+        raise CollocError(f"The benchmarks {mistake}.")
     if abs(offset := float(np.median(marks - model))) > LARGEST_DATUM_OFFSET:
         warn(
             f"The benchmarks lie {offset:+.1f} m off the surface, which is more than any height "
@@ -149,21 +153,34 @@ def _require_like_the_surface(marks: Array, model: Array) -> None:
         )
 
 
-def _doubt_kind(surface: GeoidSurface, marks: Source) -> None:
-    """Only a result on high ground is known to be on one surface and not on the other."""
-    if (
-        is_on_geoid(marks) == is_on_geoid(surface.source)
-        or not is_high(surface.target.sites.height).any()
-    ):
-        return
-    name, kinds = surface.source.name, ["quasigeoid", "geoid"][:: 1 if is_on_geoid(marks) else -1]
-    remedy = "call to_geoid first" if is_on_geoid(marks) else "fit the height anomaly"
-    other = "height_anomaly" if is_on_geoid(marks) else "geoid_height"
-    warn(
-        f"{name!r} is a {kinds[0]}, and the benchmarks {marks.name!r} are on the {kinds[1]}, so "
-        f"the gap between the two stays in the misfits: {remedy}. If the benchmarks are misnamed, "
-        f'declare them with quantity="{other}".'
+def _of_the_benchmarks_kind(surface: GeoidSurface, marks: Observations) -> tuple[GeoidSurface, str]:
+    """Return the surface to fit, and whether the fit makes it a "geoid" or a "quasigeoid"."""
+    ds, name, stated = surface.ds, surface.source.name, marks.sources[0]
+    kind, wanted = (
+        "geoid" if is_on_geoid(each) else "quasigeoid" for each in (surface.source, stated)
     )
+    if kind == wanted:
+        return surface, kind
+    if not is_high(surface.target.sites.height).any() and surface.source.surface is None:
+        # With no heights the gap is left to the corrector, which takes up its long waves.
+        return surface, wanted if is_high(marks.sites.height).any() else kind
+    if SEPARATION in ds:
+        gap = ds.variables[SEPARATION]
+    elif surface.target.has_heights or "method" in ds.attrs:
+        gap = separation_for(ds, name)[0]
+    else:
+        return surface, wanted
+    if wanted == "geoid" and stated.surface is None:
+        # Height anomalies often go by the name of geoid heights.
+        misfits = marks.values - surface.at(marks.sites, surface.values)
+        gaps = surface.at(marks.sites, surface.target.flat(gap))
+        used = np.isfinite(misfits + gaps)
+        if gain_from_gap(marks.sites[used], misfits[used], gaps[used]) < 1 / CLEAR_GAIN:
+            return surface, kind
+    # The misfits will show the error of the gap.
+    moved = under_name(moved_by(ds, name, gap if wanted == "geoid" else -gap, 0.0), name, wanted)
+    ds = ds.drop_vars([name, error_name(name)], errors="ignore").assign(moved)
+    return GeoidSurface.from_result(ds, next(iter(moved))), wanted
 
 
 def _usable(marks: Observations, misfit: Array) -> Array:
@@ -221,14 +238,12 @@ def _table(
     }
 
 
-def _variables(
-    ds: xr.Dataset, target: Target, source: Source, marks: Source, *columns: Array
-) -> dict[str, Any]:
-    """The hybrid surface has the datum of the benchmarks."""
-    name, old = source.name, ds[source.name].attrs
-    usual = "geoid" if source.quantity == GEOID else "quasigeoid"
-    surface = "hybrid " + str(old.get(SURFACE, usual)).removeprefix("hybrid ")
-    attrs = old | storable({"ellipsoid": marks.ellipsoid, "tide_system": marks.tide_system})
+def _variables(fitted: GeoidSurface, kind: str, marks: Source, *columns: Array) -> dict[str, Any]:
+    """The hybrid surface has the datum of the benchmarks, whatever its own was."""
+    target, source, surface = fitted.target, fitted.source, f"hybrid {kind}"
+    name = source.name
+    datum = {"ellipsoid": marks.ellipsoid or DEFAULT_ELLIPSOID, "tide_system": marks.tide_system}
+    attrs = storable(without_level(fitted.ds[name].attrs) | datum | {HEIGHT_SYSTEM: OF_BENCHMARKS})
     attrs |= {SURFACE: surface, "long_name": surface, "units": "m"}
     attrs |= {"ancillary_variables": error_name(name), "comment": "Fitted to GNSS/levelling."}
     values, variances, corrector = (column.reshape(target.shape) for column in columns)

@@ -1,15 +1,16 @@
 """The geoid or quasigeoid of a result, read between its nodes."""
 
+import itertools
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy.interpolate import CloughTocher2DInterpolator, RectBivariateSpline
+from scipy.interpolate import CloughTocher2DInterpolator
 from scipy.spatial import KDTree, QhullError
 
 from xcolloc.data.conventions.metadata import error_name
-from xcolloc.data.conventions.variables import noise_factor, sources_of, value_factor
+from xcolloc.data.conventions.variables import noise_factor, source_named, sources_of, value_factor
 from xcolloc.data.observed.benchmarks import is_on_geoid
 from xcolloc.data.observed.grid import Grid
 from xcolloc.data.observed.observations import Source
@@ -21,7 +22,6 @@ from xcolloc.errors import CollocError
 from xcolloc.geometry import Array, Sites, chord, wrap
 from xcolloc.quantities import GEOID
 from xcolloc.statistics.trends import trend_columns
-from xcolloc.terrain.smoothing import filled_from_nearest
 
 # Degrees, about a metre.
 _SAME_PLACE = 1e-5
@@ -38,12 +38,8 @@ class GeoidSurface:
     errors: Array
 
     @classmethod
-    def of(
-        cls, ds: xr.Dataset, variable: str | None, needed_by: str, like: Source | None = None
-    ) -> "GeoidSurface":
-        """If the result has both surfaces, `like` may choose the one of its own kind."""
-        source = _chosen(ds, variable, needed_by, like)
-        ds, target = ds.compute(), Target(ds)
+    def from_result(cls, ds: xr.Dataset, name: str) -> "GeoidSurface":
+        source, target = source_named(ds, name), Target(ds)
         values = target.flat(ds.variables[source.name]) * value_factor(ds, source.name, GEOID)
         errors = 0 * values
         if source.has_noise:
@@ -84,7 +80,10 @@ class GeoidSurface:
         return _on_grid((y.values[rows], x.values[columns]), ordered, places, slack, order)
 
 
-def _chosen(ds: xr.Dataset, variable: str | None, needed_by: str, like: Source | None) -> Source:
+def chosen_surface(
+    ds: xr.Dataset, variable: str | None, needed_by: str, like: Source | None = None
+) -> Source:
+    """Return the result's geoid or quasigeoid. Of both, `like` may choose that of its own kind."""
     found = [each for each in sources_of(ds) if each.quantity.is_geoid]
     chosen = [each for each in found if variable in (None, each.name)]
     if len(chosen) > 1 and like is not None:
@@ -96,29 +95,47 @@ def _chosen(ds: xr.Dataset, variable: str | None, needed_by: str, like: Source |
             f"{needed_by} needs one geoid or quasigeoid, and the result has "
             f"{[each.name for each in found]}. Predict one, or choose with variable=."
         )
-    if chosen[0].removed:
-        raise CollocError(f"{chosen[0].name!r} is a residual. Restore what was removed first.")
     return chosen[0]
 
 
 def _closed_around_the_earth(east: Array, nodes: Array) -> tuple[Array, Array]:
     if len(east) < 4 or abs(2 * east[-1] - east[-2] - east[0] - 360) > _SAME_PLACE * len(east):
         return east, nodes
-    return np.append(east, east[0] + 360), np.column_stack([nodes, nodes[:, 0]])
+    wider = np.concatenate([east[-2:] - 360, east, east[:2] + 360])
+    return wider, np.pad(nodes, ((0, 0), (2, 2)), "wrap")
 
 
 def _on_grid(
     axes: tuple[Array, Array], nodes: Array, places: tuple[Array, ...], slack: float, order: int
 ) -> Array:
-    """The axes rise, and go with the rows and the columns of `nodes`."""
+    """Return Lagrange's polynomials through the nearest nodes, of a lower order beside a hole.
+
+    The axes rise, and go with the rows and the columns of `nodes`.
+    """
     if min(nodes.shape) < 2:
         raise CollocError("The surface is one row of nodes. Give a grid that covers the points.")
-    orders = np.minimum(np.array(nodes.shape) - 1, order)
     inside = [place.clip(*axis[[0, -1]]) for place, axis in zip(places, axes, strict=True)]
-    spline = RectBivariateSpline(*axes, filled_from_nearest(nodes), kx=orders[0], ky=orders[1])
-    holes = RectBivariateSpline(*axes, np.isnan(nodes), kx=1, ky=1).ev(*inside)
-    beyond = np.abs(np.array(places) - inside).max(axis=0)
-    return np.where((beyond <= slack) & (holes < 1e-9), spline.ev(*inside), np.nan)
+    (rows, down), (columns, across) = (
+        _lagrange_weights(axis, place, order) for axis, place in zip(axes, inside, strict=True)
+    )
+    weights = down[:, :, None] * across[:, None, :]
+    near = np.where(np.abs(weights) > 1e-9, nodes[rows[:, :, None], columns[:, None, :]], 0.0)
+    values = np.sum(weights * near, axis=(1, 2))
+    if order > 1 and (lacking := np.isnan(values)).any():
+        beside_holes = tuple(place[lacking] for place in inside)
+        values[lacking] = _on_grid(axes, nodes, beside_holes, slack, 1)
+    return np.where(np.abs(np.array(places) - inside).max(axis=0) <= slack, values, np.nan)
+
+
+def _lagrange_weights(axis: Array, places: Array, order: int) -> tuple[Array, Array]:
+    """Return the nodes around each place and their weights, both as (place, order + 1)."""
+    count = min(order + 1, len(axis))
+    first = (np.searchsorted(axis, places) - count // 2).clip(0, len(axis) - count)
+    indices = first[:, None] + np.arange(count)
+    near, weights = axis[indices], np.ones(indices.shape)
+    for node, other in itertools.permutations(range(count), 2):
+        weights[:, node] *= (places - near[:, other]) / (near[:, node] - near[:, other])
+    return indices, weights
 
 
 def _among_points(sites: Sites, values: Array, at: Sites) -> Array:

@@ -1,5 +1,5 @@
 """The command line."""
 
-from xcolloc.cli.entry import main
+from xcolloc.cli.arguments import main
 
 __all__ = ["main"]

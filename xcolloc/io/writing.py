@@ -8,37 +8,52 @@ import xarray as xr
 from xcolloc.data.conventions.declaring import require_variable
 from xcolloc.data.conventions.foreign import as_expected, with_plain_columns
 from xcolloc.data.conventions.metadata import SURFACE, error_name
-from xcolloc.data.conventions.reduction import marks_in
+from xcolloc.data.conventions.surfaces import (
+    MEAN_SEA_SURFACE,
+    SEA_SURFACE_LABELS,
+    SURFACE_NAMES,
+    is_named_as_sea,
+    surface_column,
+)
 from xcolloc.data.conventions.variables import (
     BOUGUER,
     noise_factor,
     observed,
+    source_named,
     unreduced,
     value_factor,
 )
+from xcolloc.data.observed.benchmarks import is_on_geoid
 from xcolloc.data.observed.grid import Grid
 from xcolloc.data.places.positions import Positions, numeric
 from xcolloc.errors import CollocError, one_of, warn
 from xcolloc.geometry import Array
 from xcolloc.io import gravsoft
 from xcolloc.io.altimetry.trajectories import as_trajectories
-from xcolloc.io.grids.geoid_grids import write_gtx, write_isg
+from xcolloc.io.grids.geoid_grids import describe_gtx, write_gtx, write_isg
 from xcolloc.io.grids.geotiff import (
     TIFF_SUFFIXES,
     Layer,
-    is_in_degrees,
     require_grid,
+    suits_proj,
     write_geotiff,
 )
 from xcolloc.io.netcdf import to_netcdf
 from xcolloc.io.tables.csv import write_csv
+from xcolloc.pipeline.height_systems import settled_geoid
+from xcolloc.quantities import GEOID
 from xcolloc.support.files import PathLike, atomic, writable_file
 
 SUFFIXES = (".nc", ".csv", ".tsv", ".dat", ".gri", ".gtx", ".isg", *TIFF_SUFFIXES)
 
 
-def write(ds: xr.Dataset, path: PathLike, *, variable: str | None = None) -> None:
+def write(
+    ds: xr.Dataset, path: PathLike, *, variable: str | None = None, w0: float | None = None
+) -> None:
     """Write a file in the format of its suffix. It appears whole or not at all.
+
+    A geoid in a GTX, ISG or GeoTIFF file is the one that `convert_heights` subtracts: on WGS84, for
+    tide-free GNSS heights, and with its zero-degree term. The other formats keep the values.
 
     Parameters
     ----------
@@ -49,6 +64,8 @@ def write(ds: xr.Dataset, path: PathLike, *, variable: str | None = None) -> Non
         a band for each quantity and its error after it; that of a geoid is one that PROJ can apply.
     variable : str, optional
         The one to write to a GRAVSOFT, GTX, ISG or GeoTIFF file, if there are several.
+    w0 : float, optional
+        For a geoid in a GTX, ISG or GeoTIFF file, as in `convert_heights`.
 
     Examples
     --------
@@ -59,6 +76,10 @@ def write(ds: xr.Dataset, path: PathLike, *, variable: str | None = None) -> Non
     suffix = one_of("suffix", final.suffix.lower(), SUFFIXES)
     if variable is not None:
         require_variable(ds, variable)
+    if w0 is not None and suffix not in (".gtx", ".isg", *TIFF_SUFFIXES):
+        raise CollocError(
+            f"w0 is for .gtx, .isg and .tif, and {suffix} keeps the values. Leave it out."
+        )
     ds = with_plain_columns(ds)
     if suffix == ".nc":
         to_netcdf(as_trajectories(ds) if observed(ds) else ds, final)
@@ -66,11 +87,14 @@ def write(ds: xr.Dataset, path: PathLike, *, variable: str | None = None) -> Non
     if suffix in TIFF_SUFFIXES:
         require_grid(ds)
     ds = ds.compute()
+    if suffix in (".gtx", ".isg"):
+        _write_geoid(ds, variable or _the_one(ds, suffix), w0, final)
+        return
     with atomic(final) as temporary:
         if suffix in (".csv", ".tsv"):
-            write_csv(ds, temporary, "," if suffix == ".csv" else "\t")
+            write_csv(_with_surface_columns(ds), temporary, "," if suffix == ".csv" else "\t")
         elif suffix in TIFF_SUFFIXES:
-            _write_bands(as_expected(ds), variable, temporary)
+            _write_bands(as_expected(ds), variable, w0, temporary)
         elif suffix == ".dat":
             names = [variable] if variable else _candidates(ds)
             listed = [each for name in names for each in (name, error_name(name)) if each in ds]
@@ -83,34 +107,62 @@ def write(ds: xr.Dataset, path: PathLike, *, variable: str | None = None) -> Non
         else:
             name = variable or _the_one(ds, suffix)
             grid = Grid.regular(ds, name, f"A {suffix} file")
-            # PROJ wraps a global grid itself, and a repeated last column would shift it.
-            grid = grid.once_around() if suffix == ".gtx" else grid
-            values = grid.arranged(_values(ds, name))
-            if suffix == ".gri":
-                gravsoft.write_grid(grid, values, name, temporary)
-                return
-            _require_whole_geoid(ds, name, suffix)
-            if suffix == ".gtx":
-                write_gtx(grid, values, temporary)
-            else:
-                write_isg(grid, values, ds[name].attrs, final.stem, temporary)
+            gravsoft.write_grid(grid, grid.arranged(_values(ds, name)), name, temporary)
 
 
-def _write_bands(ds: xr.Dataset, variable: str | None, path: Path) -> None:
-    """A geoid comes first, where PROJ looks for it."""
+def _write_geoid(ds: xr.Dataset, name: str, w0: float | None, path: Path) -> None:
+    suffix, stem = path.suffix.lower(), name.removesuffix("_error")
+    grid, quantity = Grid.regular(ds, name, f"A {suffix} file"), observed(ds).get(stem)
+    if quantity is None or not quantity.is_geoid:
+        raise CollocError(
+            f"A {suffix} file holds geoid heights, and {name!r} is not declared as such. Use .gri "
+            "or .nc."
+        )
+    ds = settled_geoid(ds, source_named(ds, stem), f"a {suffix} file", w0)
+    # PROJ wraps a global grid itself, and a repeated last column would shift it.
+    grid = grid.once_around() if suffix == ".gtx" else grid
+    values, attrs = grid.arranged(_values(ds, name)), ds[name].attrs
+    is_quasigeoid = name == stem and not is_on_geoid(source_named(ds, stem))
+    attrs = ({SURFACE: "quasigeoid"} if is_quasigeoid else {}) | attrs
+    with atomic(path) as temporary:
+        if suffix == ".gtx":
+            write_gtx(grid, values, temporary)
+        else:
+            write_isg(grid, values, attrs, path.stem, temporary)
+    if suffix == ".gtx":
+        describe_gtx(path, attrs)
+
+
+def _with_surface_columns(ds: xr.Dataset) -> xr.Dataset:
+    """A table has no attributes, so a column says where a result is not what its heading says."""
+    for name in (name for name, quantity in observed(ds).items() if quantity.is_geoid):
+        label = str(ds[name].attrs.get(SURFACE)).removeprefix("hybrid ")
+        usual = "geoid" if observed(ds)[name] == GEOID else "quasigeoid"
+        if label in SURFACE_NAMES and label != usual and not is_named_as_sea(name):
+            ds = ds.assign({surface_column(name): label})
+    return ds
+
+
+def _write_bands(ds: xr.Dataset, variable: str | None, w0: float | None, path: Path) -> None:
+    """A geoid comes first, where PROJ looks for it. A residual or a sea surface is a plain band."""
     found = observed(ds)
     names = (
         [variable] if variable else list(dict.fromkeys(_candidates(ds) + unreduced(ds, BOUGUER)))
     )
-    geoids = [k for k in names if k in found and found[k].is_geoid and not marks_in(ds[k].attrs)]
-    names = geoids + [name for name in names if name not in geoids]
-    is_for_proj = bool(geoids) and is_in_degrees(ds)
-    if is_for_proj:
-        _require_whole_geoid(ds, names[0], ".tif")
-    elif geoids:
+    heights = [source_named(ds, k) for k in names if k in found and found[k].is_geoid]
+    geoids = [each for each in heights if not each.removed and each.surface != MEAN_SEA_SURFACE]
+    for source in heights:
+        if source in geoids:
+            ds = settled_geoid(ds, source, "a GeoTIFF", w0)
+        elif source.surface == MEAN_SEA_SURFACE:
+            ds = ds.assign({source.name: ds[source.name].assign_attrs(SEA_SURFACE_LABELS)})
+    names = list(dict.fromkeys([*(each.name for each in geoids), *names]))
+    is_for_proj = bool(geoids) and suits_proj(ds)
+    if geoids and not is_for_proj:
         warn(
-            f"The GeoTIFF of {names[0]!r} is in map coordinates, which suit a GIS. PROJ applies "
-            "only a geoid on longitude and latitude; for that, give the spacing in degrees."
+            f"The GeoTIFF of {names[0]!r} is in map coordinates or on an old datum, which suit a "
+            "GIS. PROJ applies only a geoid on longitude and latitude of GNSS; for that, give a "
+            "target in degrees on WGS84."
         )
     layers = []
     for name in (each for stem in names for each in (stem, error_name(stem)) if each in ds):
@@ -142,23 +194,6 @@ def _the_one(ds: xr.Dataset, suffix: str) -> str:
             f"A {suffix} file holds one variable; choose from {names} with variable=."
         )
     return names[0]
-
-
-def _require_whole_geoid(ds: xr.Dataset, name: str, suffix: str) -> None:
-    quantity = observed(ds).get(name.removesuffix("_error"))
-    if quantity is None or not quantity.is_geoid:
-        raise CollocError(
-            f"A {suffix} file holds geoid heights, and {name!r} is not declared as such. Use .gri "
-            "or .nc."
-        )
-    for kind in marks_in(ds[name].attrs):
-        raise CollocError(f"{name!r} is a residual. Restore its {kind.noun} first.")
-    if ds[name].attrs.get(SURFACE) == "quasigeoid":
-        warn(
-            f"On land {name!r} is the height anomaly, so the file holds a quasigeoid and suits "
-            "normal heights. For the geoid, write result.colloc.to_geoid(); for a quasigeoid with "
-            'no warning, ask for "height_anomaly".'
-        )
 
 
 def _values(ds: xr.Dataset, name: str) -> Array:

@@ -8,17 +8,18 @@ import numpy as np
 import xarray as xr
 
 from xcolloc.covariance.model import Model
-from xcolloc.data.observed.benchmarks import geoid_benchmarks
+from xcolloc.data.observed.benchmarks import is_on_geoid
 from xcolloc.data.results.assembly import Columns, Output, PatchResult, evaluate_patch
-from xcolloc.data.results.request import Request, is_on_land
+from xcolloc.data.results.request import Labels, Request, is_on_land
 from xcolloc.data.results.target import Target, TargetPatch, chunk_ranges
 from xcolloc.errors import warn
 from xcolloc.geometry import Sites
 from xcolloc.pipeline.doubts import doubt_place, doubt_target
 from xcolloc.pipeline.problem import Problem
+from xcolloc.pipeline.surface_labels import are_on_geoid_under_mountains, with_surface
 from xcolloc.pipeline.tile_rows import InReach
 from xcolloc.pipeline.tiling import Tile, Tiling
-from xcolloc.quantities import GEOID, Quantity
+from xcolloc.quantities import Quantity
 from xcolloc.reference.field import ReferenceField
 from xcolloc.support.progress import Progress
 from xcolloc.support.runner import TILE_STAGE, Ref, Runner
@@ -138,11 +139,18 @@ class Job(Problem):
                 "correlated part."
             )
         labels = self.labels(method, **settings)
-        if GEOID in self.quantities:
-            labels = replace(labels, on_land=is_on_land(self.data.heights))
         if any(each.is_geoid for each in self.quantities):
-            labels = replace(labels, is_on_benchmarks=bool(geoid_benchmarks(self.data)))
+            labels = self._with_surface(labels)
         return self.request.result(self.runner, pieces, self.shared_reductions, labels, more)
+
+    def _with_surface(self, labels: Labels) -> Labels:
+        data = self.data
+        labels = with_surface(labels, data.sources, self.parameters)
+        labels = replace(labels, on_land=is_on_land(data.heights))
+        may_part = labels.on_land or is_on_land(self.target.columns.get("height"))
+        if not may_part or data.is_lazy or not any(map(is_on_geoid, data.sources)):
+            return labels
+        return replace(labels, is_on_benchmarks=are_on_geoid_under_mountains(data.load()))
 
 
 def _tile_piece(

@@ -441,6 +441,16 @@ class Parameters:
     def has_tilts(self) -> bool:
         return any(isinstance(item, ArcTilt) for item in self.items)
 
+    @property
+    def take_out_level_of_heights(self) -> bool:
+        """Whether the offset of observed geoid heights is estimated, and left out of results."""
+        has_offset = any(
+            item._applies(GEOID)
+            and (isinstance(item, Bias) or (isinstance(item, ArcBias) and item.sigma is None))
+            for item in self.items
+        )
+        return has_offset and not any(self._offsets_of(GEOID))
+
     def check_wanted(self, wanted: Sequence[Quantity], heights: Any) -> None:
         for item in filter(holds_only_on_the_ground, self.items):
             lacking = [each.name for each in wanted if not item._applies(each)]

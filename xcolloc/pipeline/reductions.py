@@ -22,6 +22,7 @@ from xcolloc.data.places.positions import Positions
 from xcolloc.data.results.target import Target
 from xcolloc.errors import CollocError, warn
 from xcolloc.geometry import LAST_LONG_DEGREE, Array
+from xcolloc.pipeline.benchmark_checks import require_sound_benchmarks
 from xcolloc.pipeline.datums import in_datum
 from xcolloc.pipeline.stale_marks import (
     require_no_lost_mark,
@@ -167,6 +168,8 @@ class Reductions:
         for source, rows in observations.by_source():
             own = observations.functionals[rows]
             lon, lat = own.sites.lon, own.sites.lat
+            is_real = any(step.kind == FIELD for step in self.steps)
+            require_sound_benchmarks(source, own.sites, values[rows], is_real)
             for kind in self.marks:
                 warn_of_stale_mark(kind, source, lon, lat, observations.values[rows])
             for step in self.steps:

@@ -3,12 +3,21 @@
 Unlike the other reductions it is no part of the gravity field, so no estimator restores it.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import xarray as xr
 
-from xcolloc.data.conventions.metadata import SEA_SURFACE_STANDARD_NAME
+from xcolloc.data.conventions.metadata import SEA_SURFACE_STANDARD_NAME, SURFACE, storable
 from xcolloc.data.conventions.reduction import DYNAMIC
+from xcolloc.data.conventions.surfaces import (
+    HEIGHT_SYSTEM,
+    MEAN_SEA_SURFACE,
+    SEA_SURFACE_LABELS,
+    TOPOGRAPHY_OFFSET,
+    U0,
+    without_level,
+)
 from xcolloc.data.conventions.variables import observed, value_factor
 from xcolloc.data.observed.azimuths import with_azimuths
 from xcolloc.data.observed.write_back import changed_by
@@ -16,7 +25,7 @@ from xcolloc.data.places.positions import own_target
 from xcolloc.data.results.request import Request
 from xcolloc.errors import CollocError
 from xcolloc.quantities import GEOID, SLOPE
-from xcolloc.reference.dynamic_topography import DynamicTopography
+from xcolloc.reference.dynamic_topography import LEVELLED_TO, DynamicTopography
 
 
 def without_dynamic_topography(ds: xr.Dataset, given: Any) -> xr.Dataset:
@@ -25,11 +34,7 @@ def without_dynamic_topography(ds: xr.Dataset, given: Any) -> xr.Dataset:
         return ds
     ds, model = with_azimuths(ds), DynamicTopography.of(given)
     done = _marked(ds, model)
-    changed = {
-        name: changed_by(ds, name, -_effect(ds, name, model), {DYNAMIC.mark: model.checksum})
-        for name in _of_the_sea(ds)
-        if name not in done
-    }
+    changed = {name: _lowered(ds, name, model) for name in _of_the_sea(ds) if name not in done}
     return ds.assign(changed).assign_coords(
         {DYNAMIC.coordinate: DYNAMIC.carrier(model.description)}
     )
@@ -41,10 +46,36 @@ def with_dynamic_topography(ds: xr.Dataset, given: Any) -> xr.Dataset:
         return ds
     ds, model = with_azimuths(ds), DynamicTopography.of(given)
     names = _marked(ds, model) or _of_the_sea(ds)
-    changed = {name: changed_by(ds, name, _effect(ds, name, model), {}) for name in names}
-    for variable in changed.values():
-        variable.attrs.pop(DYNAMIC.mark, None)
+    changed = {name: _raised(ds, name, model) for name in names}
     return ds.assign(changed).drop_vars(DYNAMIC.coordinate, errors="ignore")
+
+
+def _lowered(ds: xr.Dataset, name: str, model: DynamicTopography) -> xr.Variable:
+    variable = changed_by(ds, name, -_effect(ds, name, model), {DYNAMIC.mark: model.checksum})
+    if variable.attrs.get(SURFACE) == MEAN_SEA_SURFACE:
+        stale = {
+            key for key, label in SEA_SURFACE_LABELS.items() if variable.attrs.get(key) == label
+        }
+        variable.attrs = {
+            k: v for k, v in variable.attrs.items() if k not in stale - {"standard_name"}
+        }
+    if HEIGHT_SYSTEM not in variable.attrs:
+        variable.attrs = without_level(variable.attrs)
+        variable.attrs |= {} if model.offset is None else {U0: LEVELLED_TO}
+    variable.attrs |= storable({TOPOGRAPHY_OFFSET: model.offset})
+    return variable
+
+
+def _raised(ds: xr.Dataset, name: str, model: DynamicTopography) -> xr.Variable:
+    """What was removed is put back with the offset that it had then, which in da1e49b was none."""
+    attrs = ds[name].attrs
+    if DYNAMIC.mark in attrs:
+        model = replace(model, offset=attrs.get(TOPOGRAPHY_OFFSET))
+    is_geoid = DYNAMIC.mark not in attrs and observed(ds)[name].is_geoid
+    labels = SEA_SURFACE_LABELS if is_geoid else {SURFACE: MEAN_SEA_SURFACE}
+    variable = changed_by(ds, name, _effect(ds, name, model), labels)
+    variable.attrs = {k: v for k, v in without_level(variable.attrs).items() if k != DYNAMIC.mark}
+    return variable
 
 
 def removed_checksums(ds: xr.Dataset) -> dict[str, str]:

@@ -2,6 +2,7 @@
 
 import functools
 import os
+import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,9 +13,11 @@ from scipy import ndimage
 from scipy.interpolate import RectBivariateSpline
 
 from xcolloc.data.conventions.netcdf import load_netcdf
+from xcolloc.data.conventions.surfaces import W0
 from xcolloc.data.conventions.units import unit_factor
 from xcolloc.data.observed.grid import Grid
 from xcolloc.data.places.positions import has_lon_and_lat
+from xcolloc.ellipsoids import DEFAULT_ELLIPSOID, ELLIPSOIDS, checked_w0, zero_degree_shift
 from xcolloc.errors import CollocError, warn
 from xcolloc.geometry import RADIUS, Array, Sites, heading_vectors, lon_lat, wrap
 from xcolloc.quantities import SLOPE, Functionals
@@ -29,17 +32,29 @@ _WIDEST_GAP = 1.0
 # Metres, over which the slope at a point is taken.
 _SLOPE_STEP = 500.0
 _WRAPPED_COLUMNS = 8
+# The global models of CNES and CLS, as their names, their files and their attributes call them.
+_OF_CNES = re.compile(r"(?i)cnes[-_ ]cls|cnes_obs-sl_glo")
+# They are counted from the geoid that has the potential of the TOPEX ellipsoid, 0.70 m under that
+# of WGS84. Experiment (tests/pipeline/test_sea_level.py): three missions show 0.66 to 0.71 m.
+_W0_OF_CNES = float(ELLIPSOIDS["TOPEX"].reference_normal_gravity_potential)
+# Heights less a model of known level get this potential, which a reference field's geoid has.
+LEVELLED_TO = float(ELLIPSOIDS[DEFAULT_ELLIPSOID].reference_normal_gravity_potential)
 
 
 @dataclass(frozen=True, eq=False)
 class DynamicTopography:
-    """Metres on rising axes, with each gap filled. `is_known` is near a value that was given."""
+    """Metres on rising axes, with each gap filled. `is_known` is near a value that was given.
+
+    `offset` is added to the heights, to count them from the geoid of the potential `LEVELLED_TO`.
+    It is None if the model's own level is not known.
+    """
 
     name: str
     lon: Array
     lat: Array
     heights: Array
     is_known: Array
+    offset: float | None = None
 
     @classmethod
     def of(cls, given: Any) -> "DynamicTopography":
@@ -60,7 +75,7 @@ class DynamicTopography:
 
     @classmethod
     def _of(cls, ds: xr.Dataset, name: str) -> "DynamicTopography":
-        grid, heights = _gridded(ds.squeeze(drop=True))
+        grid, heights, variable = _gridded(ds.squeeze(drop=True))
         if not np.isfinite(heights).any() or np.nanmax(np.abs(heights)) > _LARGEST:
             raise CollocError(
                 f"The dynamic topography has no values, or some beyond ±{_LARGEST:g} m. Check its "
@@ -75,7 +90,8 @@ class DynamicTopography:
         gaps, nearest = ndimage.distance_transform_edt(
             np.isnan(heights), steps, return_indices=True
         )
-        return cls(name, lon, lat, heights[tuple(nearest)], gaps <= _WIDEST_GAP)
+        offset = _offset(name, ds.attrs | variable.attrs, variable.encoding.get("source", ""))
+        return cls(name, lon, lat, heights[tuple(nearest)], gaps <= _WIDEST_GAP, offset)
 
     @functools.cached_property
     def checksum(self) -> str:
@@ -95,7 +111,7 @@ class DynamicTopography:
         """Its share of heights and of slopes along tracks; NaN where it is not known."""
         sites, values = functionals.sites, np.empty(len(functionals))
         is_slope = functionals.codes == SLOPE.code
-        values[~is_slope] = self._heights(sites[~is_slope])
+        values[~is_slope] = self._heights(sites[~is_slope]) + (self.offset or 0.0)
         if is_slope.any():
             values[is_slope] = self._slopes(sites[is_slope])
         if (np.isnan(values) & sites.is_placed).any():
@@ -133,13 +149,23 @@ class DynamicTopography:
         return heights
 
 
+def _offset(name: str, attrs: dict[Any, Any], file: str) -> float | None:
+    w0 = attrs.get(W0)
+    if w0 is None and _OF_CNES.search(" ".join([name, Path(file).name, *map(str, attrs.values())])):
+        w0 = _W0_OF_CNES
+    if w0 is None:
+        return None
+    # The geoid that the model is counted from lies this far above ours.
+    return round(float(zero_degree_shift(np.array(45.0), LEVELLED_TO, checked_w0(w0), 0.0)), 4)
+
+
 def _nearest(axis: Array, values: Array) -> tuple[Array, Array]:
     """The index of the nearest node, and whether the value is within half a step of the axis."""
     is_within = (values >= 1.5 * axis[0] - axis[1] / 2) & (values <= 1.5 * axis[-1] - axis[-2] / 2)
     return np.searchsorted((axis[1:] + axis[:-1]) / 2, values), is_within
 
 
-def _gridded(ds: xr.Dataset) -> tuple[Grid, Array]:
+def _gridded(ds: xr.Dataset) -> tuple[Grid, Array, xr.DataArray]:
     names = [str(name) for name, each in ds.data_vars.items() if each.ndim == 2]
     names = names if len(names) < 2 else [name for name in names if name.lower() in ("mdt", "z")]
     if {"x", "y"} <= set(ds.dims) and not has_lon_and_lat(ds) and abs(ds["y"]).max() <= 90:
@@ -154,4 +180,4 @@ def _gridded(ds: xr.Dataset) -> tuple[Grid, Array]:
         )
     factor = unit_factor(ds[names[0]].attrs.get("units"), "m", "the dynamic topography")
     grid = grid.once_around()
-    return grid, factor * grid.arranged(ds[names[0]].values.astype(float))
+    return grid, factor * grid.arranged(ds[names[0]].values.astype(float)), ds[names[0]]

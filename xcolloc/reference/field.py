@@ -13,7 +13,14 @@ from xcolloc.data.conventions.reduction import FIELD, Reduction
 from xcolloc.data.observed.datum import Datum
 from xcolloc.data.results.request import Labels, Request
 from xcolloc.data.results.target import Chunks
-from xcolloc.ellipsoids import ELLIPSOIDS, TIDE_C20, ellipsoid_name, normal_zonals, tide_system_name
+from xcolloc.ellipsoids import (
+    ELLIPSOIDS,
+    TIDE_C20,
+    checked_w0,
+    ellipsoid_name,
+    normal_zonals,
+    tide_system_name,
+)
 from xcolloc.errors import CollocError, one_of, positive, whole_number
 from xcolloc.geometry import LAST_LONG_DEGREE, RADIUS, Array
 from xcolloc.quantities import ANOMALY, GEOID, Functionals, Quantity
@@ -42,8 +49,6 @@ _WGS84 = Spheroid.named("WGS84")
 _LAST_SPHERICAL_DEGREE = 30
 # Beyond this the two kinds of harmonics turn into each other with too great a loss of digits.
 _LAST_ELLIPSOIDAL_DEGREE = 3_000
-# m²/s², of the International Height Reference System.
-_CONVENTIONAL_W0 = 62_636_853.4
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -343,7 +348,7 @@ class ReferenceField:
         normal_field: bool = True,
     ) -> "ReferenceField":
         _require_the_earths(model, normal_field)
-        w0 = None if w0 is None else _checked_w0(w0)
+        w0 = None if w0 is None else checked_w0(w0)
         zero_degree = zero_degree or w0 is not None
         last, body = len(model.cosine) - 1, ELLIPSOIDS[ellipsoid]
         degrees, orders = degrees_and_orders(last)
@@ -644,14 +649,6 @@ def _require_the_earths(model: Coefficients, normal_field: bool) -> None:
         )
     if not normal_field and abs(flattening) > 0.5:
         raise CollocError(f"{model.name} does hold the Earth's flattening; leave normal_field out.")
-
-
-def _checked_w0(w0: Any) -> float:
-    if abs(positive("w0", w0) - _CONVENTIONAL_W0) > 1_000:
-        raise CollocError(
-            f"w0 is {w0}; give the geoid's potential in m²/s², such as {_CONVENTIONAL_W0}."
-        )
-    return float(w0)
 
 
 def _above_level(potential: Potential, excess: float, functionals: Functionals) -> Array:

@@ -10,9 +10,7 @@ from xcolloc.data.conventions.metadata import error_name
 from xcolloc.data.conventions.noise import is_shared
 from xcolloc.data.conventions.reduction import TERRAIN
 from xcolloc.data.conventions.variables import noise_factor
-from xcolloc.data.observed.benchmarks import geoid_benchmarks
 from xcolloc.data.observed.reading import Input
-from xcolloc.data.results.request import is_on_land
 from xcolloc.data.results.target import Target
 from xcolloc.errors import warn
 from xcolloc.estimators.collocation.stepwise.stages import unstackable
@@ -20,12 +18,13 @@ from xcolloc.geometry import METRES_PER_DEGREE, chord_to_degrees
 from xcolloc.pipeline.density import Density
 from xcolloc.pipeline.parameters import Bias, Parameter, ReliefTrend
 from xcolloc.pipeline.problem import Problem
-from xcolloc.quantities import ANOMALY, GEOID, GRAVITY_KINDS
+from xcolloc.quantities import ANOMALY, GRAVITY_KINDS
 from xcolloc.reference.field import ReferenceField
 from xcolloc.statistics.patches import sample_of
 from xcolloc.terrain.interface import finest_cell_size
 from xcolloc.terrain.plate import plate
 from xcolloc.unaided import noise_rules, rules
+from xcolloc.unaided.benchmarks import holds_sea_surface, step_to_geoid
 from xcolloc.unaided.draft import Draft
 from xcolloc.unaided.ground import Placement, some_sites
 from xcolloc.unaided.local_terrain import share_of_relief
@@ -40,7 +39,6 @@ from xcolloc.unaided.starting_field import Start, start_for
 from xcolloc.unaided.steps import bouguer
 from xcolloc.unaided.steps.base import Remark, Step, Work
 from xcolloc.unaided.steps.check import Check
-from xcolloc.unaided.steps.heights import BackToGeoid
 from xcolloc.unaided.steps.observations import (
     AssumeLeastNoise,
     AssumeOffset,
@@ -86,7 +84,7 @@ def decide(
     if rules.may_have_own_level(survey, wishes.quantities, parameters):
         parameters += _own_level(draft, problem, extent)
     to_fit = parameters + rules.sea_level_offset(survey)
-    model_has_it = wishes.covariance is None and has_field
+    model_has_it = wishes.covariance is None and has_field and rules.has_sea_level(survey)
     is_kept = rules.keeps_sea_level(wishes.quantities, model_has_it=model_has_it)
     draft.take(UseParameters(parameters if is_kept else to_fit))
     settings = replace(draft.work.settings, parameters=to_fit)
@@ -95,7 +93,9 @@ def decide(
     draft.take(*noise_of_groups(draft.work, survey, settings))
     _assume_hidden_errors(draft, survey, wishes)
     solve = _solution(problem, survey, wishes, draft.work)
-    draft.defer(solve)
+    to_geoid = step_to_geoid(draft.work, survey, wishes, placement, problem.reductions.marks)
+    more = (ANOMALY.name,) if to_geoid and to_geoid.drops_gravity else ()
+    draft.defer(replace(solve, quantities=solve.quantities + more))
     of_gravity, sideways = (
         tuple(quantity.name for quantity in each)
         for each in rules.lacking_local_terrain(
@@ -112,7 +112,7 @@ def decide(
     if sideways:
         draft.defer(AddDeflectionByHills(sideways, tuple(v.name for v in survey.gravity_stations)))
     draft.defer(*_errors_of_currents(survey, wishes, problem, currents))
-    draft.defer(*_flags_and_notes(draft.work, survey, wishes, placement))
+    draft.defer(*_flags_and_notes(draft.work, survey, wishes), *filter(None, [to_geoid]))
     draft.defer(*_to_bouguer(way, draft.work, wishes))
     if is_bouguer and wishes.gradients:
         draft.defer(bouguer.NoteBouguerGradients(wishes.gradients))
@@ -316,9 +316,7 @@ def _errors_of_currents(
     return [AddErrorOfCurrents(each.name, size, each.unit) for each, size in errors.items() if size]
 
 
-def _flags_and_notes(
-    work: Work, survey: Survey, wishes: Wishes, placement: Placement
-) -> list[Step]:
+def _flags_and_notes(work: Work, survey: Survey, wishes: Wishes) -> list[Step]:
     flags = AddFlags(at_sea=bool(survey.on("satellite", "ship")) and not survey.on("ground"))
     if rules.has_long_waves_on_land(survey, has_reference=work.settings.reference is not None):
         flags = replace(flags, farthest=rules.FARTHEST_ON_LAND)
@@ -327,19 +325,9 @@ def _flags_and_notes(
     steps: list[Step] = [flags]
     if survey.on("satellite"):
         steps += [
-            NoteDynamicTopography(each.name, is_removed=not survey.has_dynamic_topography)
+            NoteDynamicTopography(each.name, is_removed=not holds_sea_surface(work, survey))
             for each in rules.smooth_ones(wishes.quantities)
         ]
-    heights = Input(work.ds).heights, Target(work.target).columns.get("height")
-    if GEOID not in wishes.quantities:
-        return steps
-    if survey.had_geoid_benchmarks and placement.may_be_on_ground:
-        steps.append(BackToGeoid())
-    elif geoid_benchmarks(Input(work.ds)):
-        steps.append(Remark(GEOID.name, "it follows the benchmarks, and so is taken for the geoid"))
-    elif any(map(is_on_land, heights)):
-        text = "on land this is the height anomaly; to_geoid gives the geoid"
-        steps.append(Remark(GEOID.name, text))
     return steps
 
 

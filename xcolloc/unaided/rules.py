@@ -114,8 +114,6 @@ FARTHEST_ON_LAND = 0.5
 # Degrees. Assumed: no nearer place counts as far from an altimeter's pass. What a full field leaves
 # reaches less far than that, and the gaps between the passes of a 35-day orbit would be holes.
 BETWEEN_PASSES = 0.5
-# Assumed: misfits that shrink by this factor do not do so by chance.
-CLEAR_GAIN = 1.25
 
 
 def is_gravity(wanted: Wanted) -> bool:
@@ -274,6 +272,14 @@ def sea_level_offset(survey: Survey) -> tuple[Parameter, ...]:
     return (Bias(GEOID.name),) if survey.on("satellite") else ()
 
 
+def has_sea_level(survey: Survey) -> bool:
+    """Whether the offset of sea surface heights may be the sea's, or a height datum's.
+
+    Without their dynamic topography it is only the level of that model, and no part of a geoid.
+    """
+    return survey.has_dynamic_topography or bool(benchmarks(survey))
+
+
 def keeps_sea_level(wanted: Wanted, *, model_has_it: bool) -> bool:
     """Whether the offset of sea surface heights is left to the signal, and so stays in the result.
 
@@ -293,7 +299,9 @@ def real_field(survey: Survey, max_degree: int | None) -> RealField:
     if max_degree is None or not survey.on("satellite"):
         return RealField(water_depth=depth)
     share = 1.0 if survey.has_dynamic_topography else LEFT_OF_SEA_LEVEL
-    return RealField(sea_level_variances(max_degree, share), current_variances(max_degree), depth)
+    variances = sea_level_variances(max_degree, share)
+    variances[0] *= has_sea_level(survey)
+    return RealField(variances, current_variances(max_degree), depth)
 
 
 def sea_level_variances(max_degree: int, share: float = 1.0) -> Array:
@@ -323,16 +331,6 @@ def error_of_currents(real: RealField, factor: float, wanted: Quantity) -> float
 
 def benchmarks(survey: Survey) -> tuple[Variable, ...]:
     return tuple(each for each in survey.on("ground") if each.quantity.is_geoid)
-
-
-def surface_of_benchmarks(gain: float, *, is_labelled: bool) -> str | None:
-    """Of those that are named as geoid heights, as height anomalies often are. None is in doubt.
-
-    `gain` is the factor by which they fit a global model better as geoid heights.
-    """
-    if is_labelled or gain > CLEAR_GAIN:
-        return "geoid"
-    return "quasigeoid" if gain < 1 / CLEAR_GAIN else None
 
 
 def least_benchmark_noise(fitted: float, unit: float) -> Noise | None:

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xcolloc.data.conventions.claims import DECLARED_AS, derived
-from xcolloc.data.conventions.metadata import error_attrs, error_name, with_format
+from xcolloc.data.conventions.metadata import SURFACE, error_attrs, error_name, with_format
 from xcolloc.data.conventions.noise import (
     CORRELATED_BY,
     Noise,
@@ -19,6 +19,7 @@ from xcolloc.data.conventions.noise import (
 )
 from xcolloc.data.conventions.platforms import PLATFORM, PLATFORMS, Platform
 from xcolloc.data.conventions.reduction import FIELD, marks_in
+from xcolloc.data.conventions.surfaces import SURFACE_NAMES
 from xcolloc.data.conventions.units import in_unit, unit_factor
 from xcolloc.data.conventions.variables import (
     CORRELATION_LENGTH,
@@ -62,6 +63,7 @@ def declare(
     noise: Any = None,
     ellipsoid: str | None = None,
     tide_system: str | None = None,
+    surface: str | None = None,
     noise_correlation_length: float | None = None,
     crs: Any = None,
     platform: Platform | None = None,
@@ -88,6 +90,8 @@ def declare(
         What geoid heights are counted from.
     tide_system : {"mean_tide", "zero_tide", "tide_free"}, optional
         That of geoid heights.
+    surface : {"geoid", "quasigeoid", "mean sea surface"}, optional
+        What geoid heights are on, in place of what their name or their tracks suggest.
     noise_correlation_length : float, optional
         In metres. The noise of two rows of one arc, d apart, then has the correlation exp(−d /
         length).
@@ -149,6 +153,7 @@ def _declared(
     noise: Any,
     ellipsoid: str | None,
     tide_system: str | None,
+    surface: str | None,
     noise_correlation_length: float | None,
     platform: Platform | None,
 ) -> xr.Dataset:
@@ -171,7 +176,7 @@ def _declared(
         raise CollocError(f"Say what {variable!r} holds: quantity= one of {', '.join(QUANTITIES)}.")
     unit_factor(marked.attrs.get("units"), kind.unit, variable)
     marked.attrs |= {"quantity": kind.name, "units": marked.attrs.get("units") or kind.unit}
-    marked.attrs |= _datum_attrs(kind, ellipsoid, tide_system)
+    marked.attrs |= _datum_attrs(kind, ellipsoid, tide_system, surface)
     _require_same_if_reduced(variable, before, marked.attrs, kind)
     if variable != kind.name:
         marked.attrs[DECLARED_AS] = variable
@@ -204,12 +209,15 @@ def _declared(
     return out
 
 
-def _datum_attrs(kind: Quantity, ellipsoid: str | None, tide_system: str | None) -> dict[str, str]:
-    if (ellipsoid is not None or tide_system is not None) and not kind.has_datum:
+def _datum_attrs(
+    kind: Quantity, ellipsoid: str | None, tide_system: str | None, surface: str | None
+) -> dict[str, str]:
+    if (ellipsoid, tide_system, surface) != (None, None, None) and not kind.has_datum:
         raise CollocError(
-            f"ellipsoid and tide_system describe geoid heights, not {kind.name}. Leave them out."
+            f"ellipsoid, tide_system and surface describe geoid heights, not {kind.name}. Leave "
+            "them out."
         )
-    attrs = {}
+    attrs = {} if surface is None else {SURFACE: one_of("surface", surface, SURFACE_NAMES)}
     if ellipsoid is not None:
         attrs["ellipsoid"] = ellipsoid_name(ellipsoid)
     if tide_system is not None:

@@ -12,7 +12,6 @@ from xcolloc.data.conventions.metadata import (
     NORMAL_FIELD_REMOVED,
     NORMAL_GRAVITY,
     SEA_SURFACE_STANDARD_NAME,
-    SURFACE,
     error_name,
 )
 from xcolloc.data.conventions.noise import (
@@ -31,9 +30,16 @@ from xcolloc.data.conventions.reduction import (
     marks_in,
     require_only_residuals,
 )
+from xcolloc.data.conventions.surfaces import level_of, surface_of
 from xcolloc.data.conventions.units import unit_factor
 from xcolloc.data.observed.observations import Source, missing_arcs
-from xcolloc.data.places.positions import Positions, is_block_mean, numeric, spanning
+from xcolloc.data.places.positions import (
+    Positions,
+    has_lon_and_lat,
+    is_block_mean,
+    numeric,
+    spanning,
+)
 from xcolloc.ellipsoids import ELLIPSOIDS, ellipsoid_name, tide_system_name
 from xcolloc.errors import CollocError, positive
 from xcolloc.quantities import (
@@ -149,6 +155,7 @@ def _source(ds: xr.Dataset, name: str, quantity: Quantity) -> Source:
     ellipsoid, tides = attrs.get("ellipsoid"), attrs.get("tide_system")
     normal = next((each for each in ELLIPSOIDS if each == str(attrs.get(NORMAL_GRAVITY))), None)
     is_plain_residual = FIELD.mark in attrs and NORMAL_FIELD_REMOVED not in attrs
+    is_a_surface = ds.variables[name].ndim > 1 or DYNAMIC.mark in attrs
     return Source(
         name,
         quantity,
@@ -167,8 +174,17 @@ def _source(ds: xr.Dataset, name: str, quantity: Quantity) -> Source:
         platform=declared_platform(attrs),
         normal_gravity=normal if quantity in GRAVITY_KINDS and not is_plain_residual else None,
         lacks_bend=quantity == DEFLECTION_NORTH and is_plain_residual,
-        surface=str(attrs[SURFACE]) if quantity.is_geoid and SURFACE in attrs else None,
+        surface=surface_of(ds, name, quantity, _has_arcs(ds) if quantity.has_datum else False),
+        level=level_of(ds, name) if quantity.has_datum and is_a_surface else None,
     )
+
+
+def _has_arcs(ds: xr.Dataset) -> bool:
+    return has_lon_and_lat(ds) and Positions.of(ds).arc is not None
+
+
+def source_named(ds: xr.Dataset, name: str) -> Source:
+    return _source(ds, name, observed(ds)[name])
 
 
 def _is_estimate(attrs: dict[Any, Any], of_error: dict[Any, Any], name: str) -> bool:

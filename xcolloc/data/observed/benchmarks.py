@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from xcolloc.data.observed.observations import Observations, Source
+from xcolloc.data.observed.observations import Source
 from xcolloc.data.observed.reading import Input
 from xcolloc.geometry import HIGHEST_TERRAIN
 from xcolloc.quantities import GEOID
@@ -24,13 +24,6 @@ def geoid_benchmarks(data: Input) -> list[str]:
         return []
     are_high = is_high(data.heights.squeeze())
     return [name for name in names if (data.dataset.variables[name].notnull() & are_high).any()]
-
-
-def has_geoid_benchmarks(observations: Observations) -> bool:
-    return any(
-        _may_be_benchmarks(source) and is_high(observations.sites.height[rows]).any()
-        for source, rows in observations.by_source()
-    )
 
 
 def _may_be_benchmarks(source: Source) -> bool:

@@ -73,6 +73,7 @@ def source_attrs(source: Source, block_mean: bool = False) -> dict[str, Any]:
     own = {DECLARED_AS: source.name} if source.name != source.quantity.name else {}
     own |= {"ancillary_variables": error_name(source.name)} if source.is_estimate else {}
     own |= storable({DYNAMIC.mark: source.dynamic_topography, PLATFORM: source.platform})
+    own |= (source.level or {}) if source.dynamic_topography else {}
     own |= storable({SURFACE: source.surface}) | normal_field_attrs(
         source.quantity, source.normal_gravity, not source.lacks_bend, FIELD in source.removed
     )
@@ -172,6 +173,7 @@ def _traits(source: Source) -> tuple[Any, ...]:
         source.normal_gravity,
         source.lacks_bend,
         source.surface,
+        source.level,
     )
 
 

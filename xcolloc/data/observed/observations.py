@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -34,7 +35,8 @@ class Source:
     platform: Platform | None = None  # as declared
     normal_gravity: str | None = None  # the ellipsoid of an anomaly or a disturbance
     lacks_bend: bool = False  # a residual deflection that still holds the normal plumb line's
-    surface: str | None = None  # the label of a geoid height or a height anomaly
+    surface: str | None = None  # the label of heights, or of those that slopes are from
+    level: dict[str, Any] | None = None  # see conventions/surfaces.py; benchmarks have none
 
 
 @dataclass(frozen=True, eq=False)

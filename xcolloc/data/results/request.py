@@ -8,6 +8,7 @@ import xarray as xr
 
 from xcolloc.data.conventions.metadata import as_on_benchmarks, as_quasigeoid, value_attrs
 from xcolloc.data.conventions.reduction import FIELD, Marks, mark_attrs
+from xcolloc.data.conventions.surfaces import SEA_ERROR_LABELS, SEA_SURFACE_LABELS, field_level
 from xcolloc.data.observed.azimuths import with_azimuths
 from xcolloc.data.observed.datum import Datum
 from xcolloc.data.results.assembly import Output, assemble, labelled, require_room_for_result
@@ -21,7 +22,8 @@ from xcolloc.support.runner import Ref, Runner, runner_for
 class Labels:
     """What a result says of itself. `datum` and `marks` go on the values.
 
-    `is_on_benchmarks` is whether benchmarks on the geoid were taken as height anomalies.
+    `is_on_benchmarks` is whether benchmarks on the geoid were taken as height anomalies. `level`
+    has the attributes that give the level of geoid heights, unless it is the reference field's.
     """
 
     attrs: dict[str, Any] = field(default_factory=dict)
@@ -30,12 +32,21 @@ class Labels:
     marks: Marks = field(default_factory=dict)
     on_land: bool = False
     is_on_benchmarks: bool = False
+    is_sea_surface: bool = False
+    level: dict[str, Any] | None = None
 
     def of_values(self, quantity: Quantity, target: Target) -> dict[str, Any]:
         attrs = value_attrs(quantity, target.has_blocks)
         if self.datum is not None:
             attrs |= self.datum.attrs_of(quantity, FIELD in self.marks)
-        if quantity.is_geoid and self.is_on_benchmarks:
+        if quantity.is_geoid:
+            described = (
+                self.carriers[FIELD.coordinate].attrs if FIELD.coordinate in self.carriers else {}
+            )
+            attrs |= field_level(described) if self.level is None else self.level
+        if quantity.is_geoid and self.is_sea_surface:
+            attrs |= SEA_SURFACE_LABELS
+        elif quantity.is_geoid and self.is_on_benchmarks:
             attrs = as_on_benchmarks(attrs)
         elif quantity == GEOID and (self.on_land or is_on_land(target.columns.get("height"))):
             attrs = as_quasigeoid(attrs)
@@ -78,7 +89,8 @@ class Request:
         for quantity in self.quantities:
             outputs.append(Output(quantity.name, labels.of_values(quantity, self.target), quantity))
             if self.errors:
-                outputs.append(Output.error(quantity))
+                is_of_sea = quantity.is_geoid and labels.is_sea_surface
+                outputs.append(Output.error(quantity, **(SEA_ERROR_LABELS if is_of_sea else {})))
         outputs += more
         arrays = self.assembled(runner, outputs, pieces, restore)
         return labelled(self.target, outputs, arrays, labels.carriers, labels.attrs)

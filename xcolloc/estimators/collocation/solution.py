@@ -11,7 +11,6 @@ from xcolloc.covariance.model import Model, checked_model
 from xcolloc.data.conventions.extra_dimensions import warn_of_pooling
 from xcolloc.data.conventions.foreign import as_expected
 from xcolloc.data.conventions.metadata import error_name
-from xcolloc.data.observed.benchmarks import has_geoid_benchmarks
 from xcolloc.data.observed.combining import POINT, site_coordinates
 from xcolloc.data.observed.datum import Datum
 from xcolloc.data.observed.observations import Observations
@@ -32,6 +31,7 @@ from xcolloc.pipeline.job import USED, in_patches
 from xcolloc.pipeline.parameters import Design, Parameters
 from xcolloc.pipeline.problem import Problem
 from xcolloc.pipeline.settings import Settings
+from xcolloc.pipeline.surface_labels import are_on_geoid_under_mountains, with_surface
 from xcolloc.quantities import Functionals, quantities_named
 from xcolloc.reference.field import ReferenceField
 from xcolloc.reference.undulation import counted_from
@@ -162,8 +162,11 @@ class Solution:
             reductions.datum,
             reductions.marks,
             is_on_land(stored.observations.sites.height),
-            has_geoid_benchmarks(stored.observations),
         )
+        labels = with_surface(labels, stored.observations.sources, stored.parameters)
+        if labels.on_land or is_on_land(target.columns.get("height")):
+            follows = are_on_geoid_under_mountains(stored.observations)
+            labels = replace(labels, is_on_benchmarks=follows)
         return request.result(
             runner, pieces, runner.share("reductions", reductions), labels, [USED]
         )

@@ -21,6 +21,7 @@ from xcolloc.data.conventions.metadata import (
 from xcolloc.data.conventions.netcdf import load_netcdf
 from xcolloc.data.conventions.noise import OF_HEIGHTS, parts_attrs, parts_in
 from xcolloc.data.conventions.reduction import FIELD, TERRAIN
+from xcolloc.data.conventions.surfaces import MEAN_SEA_SURFACE, is_named_as_sea
 from xcolloc.data.observed.datum import Datum
 from xcolloc.data.observed.observations import Observations, Source
 from xcolloc.errors import CollocError
@@ -119,7 +120,7 @@ def write_solution(stored: SolutionInputs, path: PathLike) -> None:
             described(f"source_{k}", _entries(source, _SOURCE_KEYS))
             | {"quantity": source.quantity.name, "removed": source.removed.get(FIELD)}
             | _shared_noise_entries(source)
-            | ({SURFACE: source.surface} if source.surface else {})
+            | {SURFACE: source.surface, "level": source.level}
             | ({TERRAIN.mark: source.removed[TERRAIN]} if TERRAIN in source.removed else {})
             for k, source in enumerate(observations.sources)
         ],
@@ -180,7 +181,8 @@ def _stored(ds: xr.Dataset) -> SolutionInputs:
             },
             shared_noise=parts_in(each.get("shared_noise", {})),
             shared_noise_is_of_heights=each.get("shared_noise", {}).get(OF_HEIGHTS, False),
-            surface=each.get(SURFACE),
+            surface=each.get(SURFACE, MEAN_SEA_SURFACE if is_named_as_sea(each["name"]) else None),
+            level=each.get("level"),
         )
         for each in contents["sources"]
     )

@@ -11,11 +11,13 @@ import xarray as xr
 
 from xcolloc.data.conventions.metadata import FORMAT, MODEL, SURFACE, carried
 from xcolloc.data.conventions.reduction import DESCRIBED, KINDS
+from xcolloc.data.conventions.surfaces import LEVEL_ATTRS
 from xcolloc.data.observed.grid import Grid
 from xcolloc.data.places.coordinate_systems import horizontal
 from xcolloc.data.places.map_coordinates import crs_of
 from xcolloc.data.places.positions import map_axes
 from xcolloc.data.results.target import Target
+from xcolloc.ellipsoids import is_like_wgs84
 from xcolloc.errors import CollocError
 from xcolloc.geometry import Array, wrap
 from xcolloc.support.rasters import WGS84, quiet_gdal, rasterio_for
@@ -29,6 +31,7 @@ NAME_TAG, HEIGHT_TAG = "xcolloc_variable", "xcolloc_height"
 KEPT_ATTRS = (
     *("long_name", "standard_name", "quantity", "comment", "cell_methods", "ancillary_variables"),
     *("ellipsoid", "tide_system", SURFACE, "positive", "counted_from"),
+    *LEVEL_ATTRS,
     *(kind.mark for kind in KINDS),
 )
 # PROJ asks for a finite one.
@@ -59,10 +62,14 @@ def require_grid(at: xr.Dataset) -> None:
     _arranged(target.dataset, blank, is_geoid=False, with_values=False)
 
 
-def is_in_degrees(ds: xr.Dataset) -> bool:
-    """Whether its GeoTIFF would be in longitude and latitude."""
+def suits_proj(ds: xr.Dataset) -> bool:
+    """Return whether its GeoTIFF would be in degrees, and on the ellipsoid of GNSS heights.
+
+    A Geodetic TIFF is counted from the ellipsoid of its own system.
+    """
     system = crs_of(ds)
-    return system is None or (system.is_geographic and degrees_in_unit(system) == 1)
+    is_in_degrees = system is not None and system.is_geographic and degrees_in_unit(system) == 1
+    return system is None or (is_in_degrees and is_like_wgs84(system))
 
 
 def write_geotiff(ds: xr.Dataset, layers: list[Layer], is_geoid: bool, path: Path) -> None:

@@ -1,5 +1,6 @@
 """Grids in the formats of ICGEM's service, GTX and ISG, and the choice among grid readers."""
 
+import contextlib
 import re
 import struct
 from pathlib import Path
@@ -9,16 +10,18 @@ import numpy as np
 import xarray as xr
 
 from xcolloc.data.conventions.metadata import SURFACE, storable, value_attrs
+from xcolloc.data.conventions.variables import observed
 from xcolloc.data.places.lattice import as_grid_if_lattice
 from xcolloc.data.results.target_builders import points, position_variable
 from xcolloc.ellipsoids import ELLIPSOIDS, TIDE_C20
 from xcolloc.errors import CollocError
 from xcolloc.geometry import Array
 from xcolloc.io.gravsoft import read_gravsoft
-from xcolloc.io.grids.geoid_grids import GTX_UNKNOWN
+from xcolloc.io.grids.geoid_grids import GTX_UNKNOWN, gtx_description, isg_height_system
 from xcolloc.io.grids.gmt import read_netcdf_grid
 from xcolloc.io.grids.rasters import raster_dataset
 from xcolloc.io.tables.table import GRID_SUFFIXES
+from xcolloc.pipeline.geoid_values import without_impossible_values
 from xcolloc.quantities import GEOID, QUANTITIES
 from xcolloc.support.files import PathLike, existing_file
 from xcolloc.support.rasters import Raster
@@ -66,7 +69,15 @@ def read_grid(path: PathLike, *, crs: Any = None) -> xr.Dataset:
     (3, 5)
     """
     file = Path(path).expanduser()
-    file = file if file.is_dir() else existing_file(path)
+    ds = _read_by_format(file if file.is_dir() else existing_file(path), crs)
+    for name in (name for name, quantity in observed(ds).items() if quantity.is_geoid):
+        # A unit that is not known is for `declare` to mend.
+        with contextlib.suppress(CollocError):
+            ds = without_impossible_values(ds, name)
+    return ds
+
+
+def _read_by_format(file: Path, crs: Any) -> xr.Dataset:
     if file.suffix.lower() == ".gtx":
         return _read_gtx(file)
     if is_netcdf_grid(file):
@@ -102,10 +113,9 @@ def _read_gtx(path: Path) -> xr.Dataset:
     values = (
         np.frombuffer(data, ">f4", offset=_GTX_HEADER.size).reshape(rows, columns).astype(float)
     )
-    # Some producers mark no data by a huge number, which PROJ accepts too.
-    values[(np.abs(values - GTX_UNKNOWN) < 1e-5) | (np.abs(values) > 1000)] = np.nan
+    values[np.abs(values - GTX_UNKNOWN) < 1e-5] = np.nan
     lon, lat = west + lon_step * np.arange(columns), south + lat_step * np.arange(rows)
-    return _on_axes(lon, lat, values, GEOID.name)
+    return _on_axes(lon, lat, values, GEOID.name, **gtx_description(path, data))
 
 
 def _numbers(file: TextFile, start: int) -> Array:
@@ -166,9 +176,14 @@ def _read_isg(file: TextFile, end: int) -> xr.Dataset:
         values[values == number("nodata")] = np.nan
     values *= 0.3048 if word("data units", word("units")).startswith("f") else 1.0
     is_quasigeoid = "quasi" in word("data type")
-    surface = "hybrid " * (word("model type") == "hybrid") + "quasi" * is_quasigeoid + "geoid"
+    surface = (
+        "hybrid " * (word("model type") in ("hybrid", "geometric"))
+        + "quasi" * is_quasigeoid
+        + "geoid"
+    )
     attrs = _datum(word("ref ellipsoid", word("reference")), word("tide system"))
     attrs[SURFACE] = None if surface == "quasigeoid" else surface
+    attrs |= isg_height_system(header.get("height datum", (0, ""))[1])
     name = "height_anomaly" if is_quasigeoid else GEOID.name
     return _on_axes(axes[1], axes[0], values.reshape(shape)[::-1], name, **attrs)
 

@@ -1,27 +1,36 @@
 """Steps between heights above the ellipsoid and above sea level, and geoid and quasigeoid."""
 
+import functools
 from dataclasses import dataclass, replace
 
+import numpy as np
 import xarray as xr
 
 from xcolloc.analysis.geoid import geoid_separation
 from xcolloc.data.conventions.declaring import declare
-from xcolloc.data.conventions.metadata import FOLLOWS, GEOID_STANDARD_NAME, SURFACE
+from xcolloc.data.conventions.metadata import FOLLOWS, SURFACE, error_name
 from xcolloc.data.places.positions import Positions, height_attrs
+from xcolloc.data.results.target import Target
 from xcolloc.errors import CollocError
+from xcolloc.geometry import Array, Sites
+from xcolloc.pipeline.separation import (
+    DENSITY_ERROR,
+    GEOID_LABELS,
+    SEPARATION,
+    Ground,
+    Separation,
+    mean_ground,
+    moved_by,
+    own_heights,
+)
 from xcolloc.quantities import GEOID
 from xcolloc.reference.undulation import GEOID_MODEL, counted_from
-from xcolloc.unaided.ground import Placement
+from xcolloc.terrain.model import CRUST_DENSITY
+from xcolloc.unaided.ground import KnownGround, Placement
 from xcolloc.unaided.steps.base import Step, Work
 from xcolloc.unaided.steps.observations import ObservationStep
 
-_AS_GEOID = {
-    "long_name": "geoid height",
-    "standard_name": GEOID_STANDARD_NAME,
-    SURFACE: "geoid",
-    FOLLOWS: "benchmarks",
-    "comment": "The height anomaly plus the gap to the geoid, which a global model gives.",
-}
+_AS_GEOID = GEOID_LABELS | {FOLLOWS: "benchmarks"}
 
 
 def _lowered(ds: xr.Dataset) -> xr.Dataset:
@@ -82,17 +91,19 @@ class LowerTarget(Step):
 class TakeAsQuasigeoid(ObservationStep):
     """Benchmarks that are named as geoid heights. `unit` is the variable's, in metres.
 
-    With `is_converted` they are geoid heights indeed, and are made height anomalies.
+    With `is_converted` they are geoid heights indeed, and are made height anomalies, by the
+    Bouguer anomalies of the `stations` or else of the global field.
     """
 
     variable: str
     unit: float
     is_converted: bool
+    stations: tuple[str, ...] = ()
 
     def changed(self, ds: xr.Dataset) -> xr.Dataset:
         values = ds[self.variable]
         if self.is_converted:
-            gap = geoid_separation(ds).variable / self.unit
+            gap = geoid_separation(ds, gravity=self.stations).variable / self.unit
             values = values.copy(data=(values.variable - gap).data)
         return ds.assign({self.variable: values.assign_attrs({SURFACE: "quasigeoid"})})
 
@@ -103,7 +114,8 @@ class TakeAsQuasigeoid(ObservationStep):
 
     def code(self) -> list[str]:
         name = repr(self.variable)
-        gap = f" - ds.colloc.geoid_separation().variable / {self.unit!r}" * self.is_converted
+        call = f"ds.colloc.geoid_separation(gravity={self.stations!r})"
+        gap = f" - {call}.variable / {self.unit!r}" * self.is_converted
         return [
             f"values = ds[{name}].copy(data=(ds[{name}].variable{gap}).data)",
             f"ds = ds.assign({{{name}: values.assign_attrs({SURFACE}='quasigeoid')}})",
@@ -111,8 +123,114 @@ class TakeAsQuasigeoid(ObservationStep):
 
 
 @dataclass(frozen=True)
+class LiftBenchmarks(ObservationStep):
+    """Benchmarks that gave no heights get these, in the unit of the variable `height`.
+
+    `mean_lat` is theirs, and tells them from others.
+    """
+
+    variable: str
+    height: str
+    heights: tuple[float, ...]
+    mean_lat: float
+
+    def changed(self, ds: xr.Dataset) -> xr.Dataset:
+        rows, heights = ds[self.variable].notnull().values, ds[self.height].values.astype(float)
+        lat = Target(ds).sites.lat[rows]
+        if len(lat) != len(self.heights) or abs(np.nanmean(lat) - self.mean_lat) > 1e-7:
+            raise CollocError(
+                f"The plan holds the heights of {len(self.heights)} benchmarks, and "
+                f"{self.variable!r} has others. Make a plan for these observations."
+            )
+        heights[rows] = self.heights
+        return ds.assign_coords({self.height: ds[self.height].variable.copy(data=heights)})
+
+    def describe(self) -> list[str]:
+        return [f"{self.variable}: given no heights, and put on the ground"]
+
+    def code(self) -> list[str]:
+        height = repr(self.height)
+        return [
+            f"heights = ds[{height}].values.astype(float)",
+            f"heights[ds[{self.variable!r}].notnull().values] = {self.heights!r}",
+            f"ds = ds.assign_coords({{{height}: ds[{height}].variable.copy(data=heights)}})",
+        ]
+
+
+@dataclass(frozen=True)
+class ToGeoid(Step):
+    """The solution gives the height anomaly at the target, and this adds the gap to the geoid.
+
+    Unless the target `is_on_ground`, the ground is that of the terrain model and the `stations`,
+    or else the world's. `gravity` is the result's variable that gives the Bouguer anomaly, and is
+    dropped if it was solved only for that. `follows_benchmarks` is whether some were moved
+    from the geoid for the solution.
+    """
+
+    is_on_ground: bool
+    stations: tuple[str, ...] = ()
+    gravity: str | None = None
+    drops_gravity: bool = False
+    follows_benchmarks: bool = False
+
+    def apply(self, work: Work) -> Work:
+        ground: Ground = own_heights
+        if not self.is_on_ground:
+            known = KnownGround.of(work.ds, self.stations, work.terrain)
+            ground = functools.partial(_known_or_mean, known)
+        density = CRUST_DENSITY if work.terrain is None else work.terrain.density
+        # Levelled heights take the density for granted too.
+        separation = Separation(ground, density, 0.0 if self.follows_benchmarks else DENSITY_ERROR)
+        gap, error = separation.beside(work.result, GEOID.name, self.gravity)
+        added = moved_by(work.result, GEOID.name, gap, error)
+        added[GEOID.name].attrs |= self._labels
+        gap.attrs = {"long_name": "geoid height less height anomaly", "units": "m"}
+        error.attrs = {"long_name": "standard error of the geoid's separation", "units": "m"}
+        added |= {SEPARATION: gap} | ({error_name(SEPARATION): error} if work.errors else {})
+        for name in added:
+            added[name].attrs |= Target(work.target).grid_mapping
+        result = work.result.assign(added).drop_vars(self._dropped, errors="ignore")
+        return replace(work, result=result)
+
+    @property
+    def _labels(self) -> dict[str, str]:
+        return _AS_GEOID if self.follows_benchmarks else GEOID_LABELS
+
+    @property
+    def _dropped(self) -> list[str]:
+        return [str(self.gravity), error_name(self.gravity)] if self.drops_gravity else []
+
+    def holds_for(self, placement: Placement) -> bool:
+        return placement.may_be_on_ground or not self.is_on_ground
+
+    def describe(self) -> list[str]:
+        is_local = self.is_on_ground and self.gravity is not None
+        source = "estimated gravity" if is_local else "the global field"
+        way = "" if self.is_on_ground else ", carried to the ground,"
+        return [f"{GEOID.name}: the height anomaly{way} plus the gap to the geoid by {source}"]
+
+    def code(self) -> list[str]:
+        name, error, gap = GEOID.name, error_name(GEOID.name), SEPARATION
+        gap_error = error_name(gap)
+        return [
+            f"same[{gap!r}] = result[{gap!r}].variable",
+            f"values = same[{name!r}].data + same[{gap!r}].data",
+            f"same[{name!r}] = same[{name!r}].copy(data=values).assign_attrs({self._labels!r})",
+            f"if {gap_error!r} in result:",
+            f"    same[{gap_error!r}] = result[{gap_error!r}].variable",
+            f"    same[{error!r}].data = np.hypot(same[{error!r}].data, same[{gap_error!r}].data)",
+            *([f"same = same.drop_vars({self._dropped!r})"] if self._dropped else []),
+        ]
+
+
+def _known_or_mean(known: KnownGround, sites: Sites) -> Array:
+    heights = known.heights(sites)
+    return np.where(np.isnan(heights), mean_ground(sites), heights)
+
+
+@dataclass(frozen=True)
 class BackToGeoid(Step):
-    """For a result whose benchmarks were moved to the quasigeoid."""
+    """In stored plans of da1e49b, for a result whose benchmarks were moved to the quasigeoid."""
 
     def apply(self, work: Work) -> Work:
         values = work.result[GEOID.name]

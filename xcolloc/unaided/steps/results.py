@@ -9,23 +9,26 @@ import xarray as xr
 
 from xcolloc.covariance.interface import rebuilt_model
 from xcolloc.data.conventions.metadata import MODEL, carried, error_name
+from xcolloc.data.conventions.surfaces import (
+    HEIGHT_SYSTEM,
+    OF_BENCHMARKS,
+    SEA_SURFACE_LABELS,
+    without_level,
+)
 from xcolloc.data.observed.reading import Input
 from xcolloc.data.results.assembly import Output
 from xcolloc.data.results.request import Request
 from xcolloc.estimators.collocation.planning import signal_reach
 from xcolloc.geometry import Array, Sites
+from xcolloc.quantities import quantity_named
 from xcolloc.unaided.flags import FAR, ON_LAND, flags_at, occupied_places
 from xcolloc.unaided.ground import Placement
 from xcolloc.unaided.local_terrain import Hills, LocalTerrain
 from xcolloc.unaided.steps.base import Step, Work
 
-_WITH_TOPOGRAPHY = (
-    "From sea surface heights, so it includes the dynamic topography of the ocean, which is up to "
-    "2 m. For the geoid itself, give a mean one as dynamic_topography=."
-)
 _WITHOUT_TOPOGRAPHY = (
     "The geoid itself, from sea surface heights less a mean dynamic topography. The errors leave "
-    "out those of that model, whose mean level is a convention."
+    "out those of that model."
 )
 
 
@@ -157,16 +160,25 @@ class NoteDynamicTopography(Step):
     is_removed: bool = False
 
     @property
-    def _comment(self) -> str:
-        return _WITHOUT_TOPOGRAPHY if self.is_removed else _WITH_TOPOGRAPHY
+    def _labels(self) -> dict[str, str]:
+        if self.is_removed:
+            return {"comment": _WITHOUT_TOPOGRAPHY}
+        is_height = quantity_named(self.quantity).is_geoid
+        return SEA_SURFACE_LABELS if is_height else {"comment": SEA_SURFACE_LABELS["comment"]}
 
     def apply(self, work: Work) -> Work:
-        noted = work.result[self.quantity].assign_attrs(comment=self._comment)
+        noted = work.result[self.quantity].assign_attrs(self._labels)
+        if not self.is_removed and noted.attrs.get(HEIGHT_SYSTEM) == OF_BENCHMARKS:
+            # Heights along tracks that do not say so are taken for benchmarks by the solution.
+            noted.attrs = without_level(noted.attrs)
         return replace(work, result=work.result.assign({self.quantity: noted}))
 
     def describe(self) -> list[str]:
-        verb = "is of the geoid itself, without" if self.is_removed else "includes"
-        return [f"{self.quantity}: {verb} the dynamic topography of the ocean"]
+        if self.is_removed:
+            text = "is of the geoid itself, without the dynamic topography of the ocean"
+        else:
+            text = "includes the dynamic topography of the ocean, so it is of the mean sea surface"
+        return [f"{self.quantity}: {text}"]
 
     def code(self) -> list[str]:
-        return [f"same[{self.quantity!r}].attrs['comment'] = {self._comment!r}"]
+        return [f"same[{self.quantity!r}].attrs.update({self._labels!r})"]

@@ -1,0 +1,122 @@
+"""Benchmarks beside a model: whether they have the right sign, unit and surface."""
+
+import numpy as np
+
+from xcolloc.data.conventions.surfaces import MEAN_SEA_SURFACE
+from xcolloc.data.observed.observations import Source
+from xcolloc.errors import CollocError
+from xcolloc.geometry import Array, Sites
+from xcolloc.quantities import GEOID, Functionals
+from xcolloc.reference.catalogue import REBUILT
+from xcolloc.reference.field import ReferenceField
+from xcolloc.reference.interface import field_reduction
+from xcolloc.reference.undulation import undulation
+from xcolloc.statistics.trends import trend_columns
+
+# Metres. No geoid is farther from the ellipsoid.
+LARGEST_GEOID_HEIGHT = 120.0
+# Metres. Height datums lie within about 2.3 m of the geoid; Belgium's is the lowest of note.
+LARGEST_DATUM_OFFSET = 3.0
+# Metres. Assumed: a model and its benchmarks differ by less than this about their mean.
+_LEAST_TELLING_SCATTER = 0.1
+# Metres. Assumed: a global model to degree 360 may miss the shape of the geoid by so much.
+_MODEL_SCATTER = 0.5
+_FOOT = 0.3048
+# What benchmarks must be multiplied by to be right, and the fault that this shows.
+_MISTAKES = {
+    -1.0: "have the wrong sign: give the ellipsoidal height less the levelled one",
+    _FOOT: 'are in feet: declare them with units="ft"',
+    -_FOOT: 'are in feet, with the wrong sign: negate them, and declare them with units="ft"',
+    1 / _FOOT: 'are in metres and not in feet: declare them with units="m"',
+    0.01: 'are in centimetres: declare them with units="cm"',
+    0.001: 'are in millimetres: declare them with units="mm"',
+}
+# Assumed: so many are needed to tell anything from their scatter.
+_FEWEST = 6
+# Assumed: misfits that shrink by this factor do not do so by chance.
+CLEAR_GAIN = 1.25
+_MOST_TESTED = 100
+
+
+def require_sound_benchmarks(source: Source, sites: Sites, values: Array, is_real: bool) -> None:
+    """Refuse heights with the wrong sign or unit. `is_real` is whether they must be the Earth's."""
+    is_at_sea = source.surface == MEAN_SEA_SURFACE or source.dynamic_topography is not None
+    if not source.quantity.is_geoid or source.removed or source.level or is_at_sea:
+        return
+    if mistake := mistake_against_earth(sites, values, needs_proof=not is_real):
+        raise CollocError(f"The benchmarks {source.name!r} {mistake}.")
+    if is_real:
+        require_size_of_a_geoid(values)
+
+
+def require_size_of_a_geoid(marks: Array) -> None:
+    if np.nanmedian(np.abs(marks)) > LARGEST_GEOID_HEIGHT:
+        raise CollocError(
+            "The benchmarks' values are too large for a geoid. Give the ellipsoidal height less "
+            "the levelled height, and declare its unit if that is not the metre."
+        )
+
+
+def mistake_against_earth(sites: Sites, values: Array, needs_proof: bool) -> str | None:
+    """Return `mistake_in` against EGM2008.
+
+    Made-up values may have the level of the geoid in feet by chance. With `needs_proof`, they must
+    also have its shape once they are mended.
+    """
+    rows = np.flatnonzero(np.isfinite(values) & sites.is_placed)
+    if len(rows) < (_FEWEST if needs_proof else 1):
+        return None
+    rows = np.random.default_rng(0).permutation(rows)[:_MOST_TESTED]
+    sites, values = sites[rows], values[rows]
+    long_waves = undulation(sites.lon, sites.lat)
+    factor = _mending_factor(values, long_waves)
+    if factor is not None and needs_proof:
+        model = field_reduction(ReferenceField.named(REBUILT)).effect(Functionals.of(GEOID, sites))
+        scatters = [_offset_and_scatter(f * values - model)[1] for f in (factor, 1.0, 0.0)]
+        factor = factor if scatters[0] < 0.6 * min(scatters[1:]) else None
+    return None if factor is None else _in_words(factor, values, long_waves)
+
+
+def mistake_in(marks: Array, model: Array) -> str | None:
+    """Return the slip that would explain why they miss the model, as a sentence with no subject."""
+    factor = _mending_factor(marks, model)
+    return None if factor is None else _in_words(factor, marks, model)
+
+
+def _in_words(factor: float, marks: Array, model: Array) -> str:
+    return (
+        f"are about {np.median(marks):.2f} m where the geoid is {np.median(model):.2f} m, so it "
+        f"seems that they {_MISTAKES[factor]}"
+    )
+
+
+def _mending_factor(marks: Array, model: Array) -> float | None:
+    offset, scatter = _offset_and_scatter(marks - model)
+    for factor in _MISTAKES:
+        new_offset, new_scatter = _offset_and_scatter(factor * marks - model)
+        mends_offset = offset > LARGEST_DATUM_OFFSET and new_offset < offset / 4
+        # Where the geoid is near the ellipsoid, only its slope shows the sign.
+        mends_slope = (
+            factor < 0
+            and len(marks) >= _FEWEST
+            and scatter > max(4 * new_scatter, _LEAST_TELLING_SCATTER)
+        )
+        # In a small area the model's own error hides the shape, and the level alone must tell.
+        is_like_model = new_scatter < max(scatter, _MODEL_SCATTER) or abs(factor) > 1
+        if new_offset < LARGEST_DATUM_OFFSET and is_like_model and (mends_offset or mends_slope):
+            return factor
+    return None
+
+
+def _offset_and_scatter(misfits: Array) -> tuple[float, float]:
+    middle = np.median(misfits)
+    return float(abs(middle)), float(1.48 * np.median(np.abs(misfits - middle)))
+
+
+def gain_from_gap(sites: Sites, misfits: Array, gap: Array) -> float:
+    """By what factor misfits to the quasigeoid shrink, about a plane, if they are geoid heights."""
+    if len(sites) < _FEWEST:
+        return 1.0
+    plane, both = trend_columns(sites, "plane"), np.column_stack([misfits, misfits - gap])
+    before, after = np.abs(both - plane @ np.linalg.lstsq(plane, both)[0]).mean(axis=0)
+    return float(before / max(after, 1e-9))
