@@ -207,6 +207,21 @@ def test_compiled_code_runs_where_no_cache_can_be_written(tmp_path):
     assert not list(tmp_path.rglob("*.nbi"))
 
 
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="a limit on files stands in for a full disk")
+def test_a_full_disk_under_the_cache_costs_only_time(tmp_path):
+    """The small index fits and the code does not, so the code of an earlier source is left."""
+    source = "from xcolloc.support.compiled import compiled\n@compiled\ndef f(x): return x + {}\n"
+    limit = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (4000, 4000));"
+    options = {"cwd": tmp_path, "NUMBA_CACHE_DIR": "cache", "PYTHONDONTWRITEBYTECODE": "1"}
+    (tmp_path / "loop.py").write_text(source.format(1))
+    assert run_python("-c", "import loop; print(loop.f(1))", **options) == "2\n"
+    assert list(tmp_path.rglob("*.nbc"))
+    (tmp_path / "loop.py").write_text(source.format(20))
+    for start in limit, "":
+        assert run_python("-c", f"{start}import loop; print(loop.f(1))", **options) == "21\n"
+
+
 def test_the_reference_lists_every_public_name():
     page = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
     methods = [name for name in dir(xc.points(0, 0).colloc) if not name.startswith("_")]
