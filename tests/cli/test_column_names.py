@@ -20,7 +20,7 @@ def observations(tmp_path, headings, *flags):
     values = ",".join(str(COLUMNS[name]) for name in headings)
     (tmp_path / "a.csv").write_text(f"lon,lat,{','.join(headings)}\n10.5,45.5,{values}\n")
     words = ["estimate", str(tmp_path / "a.csv"), "-o", "a.nc", *flags]
-    return inputs.observations(arguments._parser().parse_args(words), None)
+    return inputs.observations(arguments.command_parser().parse_args(words), None)
 
 
 def declared(ds):
@@ -54,12 +54,12 @@ def test_only_a_name_that_leaves_no_doubt_needs_no_flag(tmp_path, capsys):
         observations(tmp_path, ["Elev", "ObsGrav"])
 
 
-def test_heights_are_declared_by_their_flag(tmp_path):
+def test_heights_are_declared_by_their_flag(tmp_path, capsys):
     plain, lowered = (
         observations(tmp_path, ["Elev", "OG"], *flags).colloc.reduce_gravity().gravity_anomaly
         for flags in ([], ["--heights", "ellipsoid"])
     )
     # The geoid lies some 46 m above the ellipsoid there.
     np.testing.assert_allclose(plain - lowered, 0.3086 * 46, atol=1.5)
-    with pytest.warns(xc.CollocWarning, match="--heights is not used"):
-        observations(tmp_path, ["CBA"], "--heights", "ellipsoid")
+    observations(tmp_path, ["CBA"], "--heights", "ellipsoid")
+    assert "--heights is not used" in capsys.readouterr().err

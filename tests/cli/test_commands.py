@@ -133,36 +133,6 @@ def test_columns_and_noise_for_all_files_or_for_each(tmp_path):
         np.testing.assert_allclose(xr.load_dataset("out.nc")[G], direct[G])
 
 
-@pytest.mark.parametrize(
-    ("noises", "expected", "is_doubted"),
-    [("1 7", (1, 7), True), ("3 1 7", (7, 7), False), ("7 7", (7, 7), False)],
-)
-@pytest.mark.filterwarnings("default::xcolloc.errors.CollocWarning")
-def test_a_repeated_noise_means_what_either_release_took_it_for(
-    capsys, noises, expected, is_doubted
-):
-    ds, model = stations(100), xc.TscherningRapp(amplitude=200, s=0.994)
-    ds[[G]].isel(point=slice(60)).colloc.write("a.csv")
-    ds[[G]].isel(point=slice(60, None)).colloc.write("b.csv")
-    flags = " ".join(f"--noise {each}" for each in noises.split())
-    line = f"predict a.csv b.csv {GIVEN} --region 10 14 40 44 --no-plot -o a.nc {flags}"
-    assert main(line.split()) == 0
-    assert ("--noise file=value" in capsys.readouterr().err) == is_doubted
-    ds = ds.colloc.declare(G, noise=np.where(np.arange(100) < 60, *map(float, expected)))
-    direct = ds.colloc.predict(G, xc.grid((10, 14, 40, 44), 1), covariance=model)
-    np.testing.assert_allclose(xr.load_dataset("a.nc")[G], direct[G])
-
-
-def test_the_last_of_more_columns_than_files_holds():
-    ds = stations(100)
-    np.savetxt("a.txt", np.column_stack([ds.lon, ds.lat, ds[G]])[:60])
-    np.savetxt("b.txt", np.column_stack([ds.lon, ds.lat, ds[G]])[60:])
-    columns = f"--columns a,b,c --columns lat,lon,{G} --columns lon,lat,{G}"
-    line = f"predict a.txt b.txt {columns} {GIVEN} --region 10 14 40 44 --noise 1 --no-plot -o a.nc"
-    assert main(line.split()) == 0
-    np.testing.assert_allclose(xr.load_dataset("a.nc")[G], expected(G))
-
-
 @pytest.mark.slow
 def test_a_dry_run_prints_the_plan_and_writes_nothing(tmp_path, capsys):
     for output in "", "-o a.nc":

@@ -12,7 +12,7 @@ import xarray as xr
 import xcolloc as xc
 from tests.support import MODEL, G, N, scatter, with_added
 from xcolloc.cli import main
-from xcolloc.cli.arguments import _parser
+from xcolloc.cli.arguments import command_parser
 
 REGION = (10.2, 10.8, 46.2, 46.8)
 MADE = "-o out.nc --no-plot --spacing 0.3 --max-degree 20"
@@ -37,7 +37,7 @@ MAPPING = READING | {
     "--spacing": ("g.nc", "--spacing 0.2"),
     "--height": ("g.nc --terrain dem.nc", "--height 0"),
     "--blocks": ("g.nc", "--blocks"),
-    "--at": ("g.nc --spacing 0", "--at g.csv"),
+    "--at": ("g.nc", "--at g.csv"),
     "--reference": ("g.nc", "--reference none"),
     "--max-degree": ("g.nc", "--max-degree 10"),
     "--epoch": (
@@ -76,7 +76,6 @@ CHANGING = {
 }
 IDLE = [
     "info g.nc --epoch 2020-01-01",
-    "info g.nc --columns a,b",
     "info g.nc --gravsoft",
     "info g.nc --crs EPSG:32632",
     "estimate g.nc --dry-run --density 2000",
@@ -84,15 +83,19 @@ IDLE = [
     "predict g.nc --density 2670",
     "predict g.nc --water-density 0",
     "predict g.nc --reference none --max-degree 20",
-    "predict g.nc --plot map.png",
     "predict g.nc --thin 0",
-    "predict g.nc --at g.csv --spacing 0 --height 0",
     "predict g.csv --crs EPSG:32632",
-    "predict g.nc --noise g.csv=3",
     "predict g.nc --noise g.nc=3 --noise 2",
     "predict g.nc --method nearest --cap 0",
     "predict g.nc --method nearest --no-errors --noise 2",
 ]
+# The user expects something of these that would not happen.
+REFUSED = {
+    "info g.nc --columns a,b": "no input is one",
+    "info g.nc --crs EPSG:4267": "cannot shift the datum",
+    "predict g.nc --at g.csv --height 0": "--at replaces",
+    "predict g.nc --noise g.csv=3": "names no input",
+}
 
 
 @pytest.fixture(scope="module")
@@ -152,15 +155,22 @@ def outcome(folder):
 
 
 def line_for(command, inputs, more=""):
+    """A later flag takes the place of an earlier one, and --at that of --spacing."""
     first, _, rest = inputs.partition(" ")
     start = STARTS[command].replace(command, f"{command} {first}", 1)
-    return f"{start} {rest} {more}".strip()
+    words, *flags = f"{start} {rest} {more}".strip().replace(" -o ", " --output ").split(" --")
+    given = {flag if flag.startswith("noise") else flag.split()[0]: flag for flag in flags}
+    if "at" in given:
+        del given["spacing"]
+    return " --".join([words, *given.values()])
 
 
 def test_no_flag_is_left_out_here():
     # tests/cli/test_commands.py has a scheduler and the demo; the last tests here have the others.
-    elsewhere = {"--help", "--scheduler", "--resume", "--plot", "--no-plot"}
-    commands = next(action for action in _parser()._actions if action.dest == "command").choices
+    elsewhere = {"--help", "--scheduler", "--resume", "--plot", "--no-plot", "--overwrite"}
+    commands = next(
+        action for action in command_parser()._actions if action.dest == "command"
+    ).choices
     for command, tried in CHANGING.items():
         flags = {flag for flag in commands[command]._option_string_actions if flag.startswith("--")}
         assert flags - elsewhere == set(tried)
@@ -184,12 +194,18 @@ def test_a_flag_changes_the_outcome(outcome, command, flag):
 
 
 @pytest.mark.parametrize("line", IDLE)
-def test_a_flag_with_nothing_to_act_on_is_warned_of(outcome, line):
+def test_a_flag_with_nothing_to_act_on_is_noted(outcome, line):
     command, inputs = line.split(" ", 1)
     code, _, complaints, _ = outcome(line_for(command, inputs))
     flag = [word for word in line.split() if word.startswith("--")][-1]
     assert code == 0
     assert any(flag[2:] in each and "is not used" in each for each in complaints.splitlines())
+
+
+@pytest.mark.parametrize("line", REFUSED)
+def test_a_flag_that_would_mislead_is_refused(outcome, line):
+    code, _, complaints, files = outcome(line_for(*line.split(" ", 1)))
+    assert code == 1 and REFUSED[line] in complaints and not files
 
 
 @pytest.mark.slow
@@ -216,7 +232,8 @@ def test_resume_looks_at_the_work_that_was_left(folder, tmp_path, monkeypatch, c
 @pytest.mark.parametrize("command", ["estimate", "predict"])
 @pytest.mark.parametrize("region", ["", "--region 10.3 10.7 46.3 46.7"])
 def test_a_spacing_in_metres(folder, tmp_path, command, region):
-    words = line_for(command, "map.csv", f"--crs EPSG:32632 --spacing 10000 {region}").split()
+    words = line_for(command, "map.csv", f"--crs EPSG:32632 --spacing 10000 {region}")
+    words = words.replace("--output out.nc", "").split()
     with contextlib.chdir(folder), warnings.catch_warnings(action="ignore"):
         assert main([*words, "-o", str(tmp_path / "a.nc")]) == 0
     np.testing.assert_allclose(np.diff(xr.load_dataset(tmp_path / "a.nc").easting), 10_000)

@@ -1,3 +1,5 @@
+import contextlib
+import errno
 import os
 import shutil
 from unittest import mock
@@ -8,9 +10,19 @@ import pytest
 import xarray as xr
 
 import xcolloc as xc
-from tests.support import MODEL, ROOT, G, python_process, run_python, stations, wait_until
+from tests.support import (
+    MODEL,
+    ROOT,
+    G,
+    N,
+    python_process,
+    run_python,
+    stations,
+    tracks,
+    wait_until,
+)
 from xcolloc.estimators.collocation.method import Collocation
-from xcolloc.io.checkpoints import Checkpoints
+from xcolloc.io.checkpoints import Checkpoints, checkpointed
 from xcolloc.support.build import build_name
 
 SLOW_RUN = """
@@ -57,7 +69,7 @@ def test_another_build_of_the_same_version_does_not_go_on(tmp_path):
     other = run_python("-c", code, cwd=tmp_path, PYTHONPATH=str(tmp_path)).strip()
     assert other.startswith(xc.__version__)
     with mock.patch("xcolloc.io.checkpoints.build_name", return_value=other):
-        Checkpoints(tmp_path / "a.nc", job(), resume=True)
+        Checkpoints(tmp_path / "a.nc", job(noise=2.0)).begin(True, False)
     with pytest.raises(xc.CollocError, match="another build"):
         job().colloc.to_netcdf(tmp_path / "a.nc", resume=True)
 
@@ -100,3 +112,90 @@ def test_inputs_are_judged_by_their_values_and_not_by_their_date(tmp_path, monke
     add(0.0, written + 10**12)
     run()
     assert path.exists()
+
+
+def small_job(noise=1.0):
+    at = xc.grid((10, 14, 40, 44), 1)
+    return stations(60, noise=noise).colloc.predict(G, at, covariance=MODEL, cap=1, chunks="auto")
+
+
+@pytest.fixture
+def write(tmp_path, monkeypatch):
+    """Writes a job, is interrupted before tile number `stop`, and returns the tiles solved."""
+    solve = Collocation.tile_system
+
+    def write(ds, stop=None, **options):
+        solved = []
+
+        def counted(*arguments):
+            if len(solved) == stop:
+                raise KeyboardInterrupt
+            solved.append(1)
+            return solve(*arguments)
+
+        monkeypatch.setattr(Collocation, "tile_system", counted)
+        with dask.config.set(scheduler="synchronous"), contextlib.suppress(KeyboardInterrupt):
+            ds.colloc.to_netcdf(tmp_path / "a.nc", **options)
+        return len(solved)
+
+    return write
+
+
+def test_a_run_resumes_by_itself_also_after_another_was_begun(write, tmp_path):
+    total, expected = write(small_job()), xr.load_dataset(tmp_path / "a.nc")
+    assert write(small_job(), stop=3) == 3 and write(small_job(2.0), stop=2) == 2
+    assert write(small_job()) == total - 3
+    xr.testing.assert_identical(xr.load_dataset(tmp_path / "a.nc"), expected)
+    assert [file.name for file in tmp_path.iterdir()] == ["a.nc"]
+
+
+def test_other_settings_and_resume_false_start_afresh(write):
+    total = write(small_job())
+    for ds, options in (small_job(2.0), {}), (small_job(), {"resume": False}):
+        write(small_job(), stop=3)
+        assert write(ds, **options) == total
+
+
+def test_what_the_user_puts_among_the_tiles_stays(write, tmp_path):
+    write(small_job(), stop=1)
+    mine = [tmp_path / "a.nc.partial" / name for name in ("notes.tmp", "block-list.npz")]
+    for file in mine:
+        file.write_text("mine")
+    write(small_job(), resume=False)
+    assert write(small_job()) and all(file.exists() for file in mine)
+
+
+def test_a_second_run_is_refused_and_leaves_the_first_its_tiles(tmp_path):
+    path = tmp_path / "a.nc"
+    with checkpointed(small_job(), path, "auto", False) as finished:
+        for resume in "auto", True, False:
+            with pytest.raises(xc.CollocError, match="Another run is writing"):
+                small_job().colloc.to_netcdf(path, resume=resume)
+        xr.testing.assert_allclose(finished.compute(), small_job().compute())
+
+
+def test_a_file_system_without_locks_is_written_all_the_same(tmp_path):
+    with mock.patch("filelock.FileLock.acquire", side_effect=OSError(errno.ENOLCK, "No locks")):
+        small_job().colloc.to_netcdf(tmp_path / "a.nc")
+    assert [file.name for file in tmp_path.iterdir()] == ["a.nc"]
+
+
+@pytest.mark.parametrize("reader", ["xarray", "open_tracks"])
+def test_the_file_that_a_lazy_result_reads_is_not_replaced(tmp_path, monkeypatch, reader):
+    monkeypatch.setattr("xcolloc.io.altimetry.track_files._ROWS_IN_MEMORY", 0)
+    path = tmp_path / "in.nc"
+    tracks(arcs=2).colloc.write(path)
+    before = path.read_bytes()
+    ds = xr.open_dataset(path, chunks={}) if reader == "xarray" else xc.open_tracks(path)
+    result = ds.colloc.predict(G, xc.points(15, 40), covariance=MODEL)
+    with pytest.raises(xc.CollocError, match="still reads"):
+        result.colloc.write(path)
+    assert path.read_bytes() == before
+
+
+def test_an_earlier_result_may_give_the_target_of_the_one_that_replaces_it(tmp_path):
+    small_job().colloc.to_netcdf(tmp_path / "a.nc")
+    at = xr.load_dataset(tmp_path / "a.nc")
+    again = stations(60).colloc.predict(N, at, covariance=MODEL, chunks="auto")
+    again.colloc.to_netcdf(tmp_path / "a.nc")
+    assert N in xr.load_dataset(tmp_path / "a.nc")

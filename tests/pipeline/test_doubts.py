@@ -90,7 +90,7 @@ print(main([*command.split(), "a.nc"]))
 @on_linux
 def test_a_full_disk_is_one_line_and_leaves_no_half_file(tmp_path):
     *_, message, status = run_python("-c", FULL_DISK, cwd=tmp_path).splitlines()
-    assert "a.nc could not be written" in message and "--resume" in message and status == "1"
+    assert "a.nc could not be written" in message and "tiles are kept" in message and status == "1"
     assert not (tmp_path / "a.nc").exists()
 
 

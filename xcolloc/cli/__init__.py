@@ -1,5 +1,5 @@
 """The command line."""
 
-from xcolloc.cli.arguments import main
+from xcolloc.cli.entry import main
 
 __all__ = ["main"]

@@ -1,38 +1,20 @@
-"""The command line's arguments, and errors as one line. The work is in commands.py."""
+"""The command line's arguments. The work is in commands.py."""
 
 import argparse
-import shlex
-import sys
-import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
+from xcolloc.cli.parser import Parser
 from xcolloc.data.conventions.platforms import PLATFORMS
-from xcolloc.errors import CollocError, noting_warnings
-from xcolloc.support.printing import say
 from xcolloc.version import VERSION
 
 METHODS = ("collocation", "fourier", "inverse-stokes", "stokes", "spectral", "triangles", "nearest")
-_AS_OPTION = (
-    'columns=["lon", "lat", "gravity_anomaly"]',
-    "--columns lon,lat,gravity_anomaly, or for this file alone --columns FILE=lon,lat,...; or pass "
-    "--gravsoft",
-)
 _FIELDS = "none, an ICGEM file, or a name such as EGM2008-rebuilt or XGM2019e"
 _FIRST_COMMAND = "xcolloc estimate 'passes/*.nc' -o gravity.nc --report gravity.html"
 
 
-class _Default(float):
-    """A flag's default, which can be told from the same number when that is given."""
-
-
-class _Parser(argparse.ArgumentParser):
-    def error(self, message: str) -> Any:
-        self.exit(2, f"xcolloc: error: {message} (see {self.prog} --help)\n")
-
-
-def _parser(is_dry_run: bool = False) -> argparse.ArgumentParser:
-    parser = _Parser(
+def command_parser(is_dry_run: bool = False) -> argparse.ArgumentParser:
+    parser = Parser(
         prog="xcolloc",
         description="The Earth's gravity field by least-squares collocation.",
         epilog=f"Start with:\n  {_FIRST_COMMAND}",
@@ -61,6 +43,7 @@ def _parser(is_dry_run: bool = False) -> argparse.ArgumentParser:
         metavar="FILE",
         help="a PNG goes beside it (default: %(default)s)",
     )
+    _add_overwrite(demo.add_argument)
     about = "what files hold, and how a result was made"
     info = commands.add_parser("info", help=about, description=f"Show {about}.")
     _add_reading(info)
@@ -91,6 +74,7 @@ def _add_conversion(parser: argparse.ArgumentParser) -> None:
     add("geoid", metavar="GEOID", help="a result in netCDF, or a geoid in any grid format")
     add("points", metavar="POINTS", help="a table of positions with heights")
     add("-o", "--output", required=True, metavar="FILE", help=".csv, .tsv or .nc")
+    _add_overwrite(add)
     add(
         "--to",
         choices=("sea_level", "ellipsoid"),
@@ -162,7 +146,6 @@ def _add_observations_and_target(parser: argparse.ArgumentParser, spacing: str) 
     add(
         "--height",
         type=float,
-        default=_Default(0.0),
         metavar="M",
         help="of the grid (default: the ground where it is known, else 0)",
     )
@@ -176,6 +159,7 @@ def _add_reference(add: Callable[..., Any], default: str, choices: str) -> None:
     add("--epoch", metavar="DATE", help="for a reference field that varies with time")
     add(
         "--terrain",
+        action="extend",
         nargs="+",
         metavar="FILE",
         help="heights to remove and restore; or copernicus-90, copernicus-30 or srtm15",
@@ -190,7 +174,6 @@ def _add_reference(add: Callable[..., Any], default: str, choices: str) -> None:
     add(
         "--density",
         type=float,
-        default=_Default(2670.0),
         metavar="KG/M3",
         help="of the terrain, or of the plate of a Bouguer anomaly (default: 2670)",
     )
@@ -229,7 +212,8 @@ def _add_method(add: Callable[..., Any]) -> None:
 
 
 def _add_output(parser: argparse.ArgumentParser, is_required: bool = True) -> None:
-    add = parser.add_argument_group("output").add_argument
+    group = parser.add_argument_group("output")
+    add = group.add_argument
     add("--no-errors", action="store_true", help="skip the errors")
     add(
         "-o",
@@ -238,54 +222,22 @@ def _add_output(parser: argparse.ArgumentParser, is_required: bool = True) -> No
         metavar="FILE",
         help=".nc, .csv, .tsv, .dat, .tif, .gri, .gtx or .isg",
     )
-    add(
+    _add_overwrite(add)
+    add_map = group.add_mutually_exclusive_group().add_argument
+    add_map(
         "--plot",
         metavar="FILE",
         help="the map (default: a PNG beside the output, if matplotlib is there)",
     )
+    add_map("--no-plot", action="store_true", help="draw no map")
     add("--report", metavar="FILE", help="an HTML page with maps, choices, warnings and checks")
-    add("--no-plot", action="store_true", help="draw no map")
     add("--scheduler", metavar="ADDRESS", help="of a dask scheduler, such as tcp://host:8786")
     add(
-        "--resume", action="store_true", help="go on with an interrupted run into the same .nc file"
+        "--resume",
+        action="store_true",
+        help="refuse to start afresh if an interrupted run cannot be resumed",
     )
 
 
-def _one_line(kind: str, message: Any) -> None:
-    say(f"xcolloc: {kind}: {' '.join(str(message).split())}", sys.stderr)
-
-
-def main(arguments: Sequence[str] | None = None) -> int:
-    words = list(sys.argv[1:] if arguments is None else arguments)
-    # argparse would take a region such as -30/-10/5/20 for an option.
-    words = [
-        f" {w}"
-        if k and words[k - 1] == "--region" and w.startswith("-") and set(w) & set("/,")
-        else w
-        for k, w in enumerate(words)
-    ]
-    parser = _parser(is_dry_run=any(word.startswith("--dr") for word in words))
-    options = parser.parse_args(words)
-    for name, value in vars(options).items():
-        if isinstance(value, _Default):
-            setattr(options, name, None)
-    options.line = shlex.join(["xcolloc", *(word.strip() for word in words)])
-    for value in getattr(options, "noise", None) or ():
-        try:
-            float(value.rpartition("=")[2])
-        except ValueError:
-            parser.error(f"--noise is {value!r}; give a number, or FILE=number")
-    from xcolloc.cli import commands
-
-    with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: _one_line("warning", message)
-        try:
-            with noting_warnings() as options.warnings:
-                getattr(commands, options.command)(options)
-        except (CollocError, OSError, MemoryError) as error:
-            _one_line("error", str(error).replace(*_AS_OPTION))
-            return 1
-        except KeyboardInterrupt:
-            _one_line("error", "interrupted")
-            return 130
-    return 0
+def _add_overwrite(add: Callable[..., Any]) -> None:
+    add("--overwrite", action="store_true", help="replace a named file that xcolloc did not write")

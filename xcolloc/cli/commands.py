@@ -2,6 +2,7 @@
 
 import re
 from argparse import Namespace
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -10,12 +11,14 @@ import xarray as xr
 from xcolloc import api
 from xcolloc.cli import inputs
 from xcolloc.cli.demo import run_demo
+from xcolloc.cli.destinations import checked_output, claimed_output
 from xcolloc.cli.heights import convert_table
-from xcolloc.cli.outputs import checked_output, chunks_for, deliver, require_fits_format
+from xcolloc.cli.outputs import chunks_for, deliver, require_fits_format
+from xcolloc.cli.ownership import record_as_written
 from xcolloc.cli.prediction import predicted
 from xcolloc.cli.summary import summary
 from xcolloc.cli.targets import is_on_a_map, target
-from xcolloc.cli.unused import doubt_flags, warn_unused
+from xcolloc.cli.unused import check_flags, note_unused
 from xcolloc.data.conventions.netcdf import is_netcdf, open_netcdf
 from xcolloc.data.conventions.variables import BOUGUER, gravity_variables, observed
 from xcolloc.data.results.target import Target
@@ -23,7 +26,7 @@ from xcolloc.estimators.collocation.solution_file import is_solution
 from xcolloc.io.opening import open_files
 from xcolloc.pipeline.sea_level import without_dynamic_topography
 from xcolloc.pipeline.settings import Settings
-from xcolloc.support.files import expand, writable_file
+from xcolloc.support.files import expand
 from xcolloc.support.printing import say
 from xcolloc.support.raster_formats import SRTM, raster_format
 
@@ -31,18 +34,21 @@ _COEFFICIENT_FILE = re.compile(r"\.gfc(\.gz|\.zip)?$|^G[A-Z]{2}-2_", re.IGNORECA
 
 
 def demo(options: Namespace) -> None:
-    run_demo(writable_file(options.output))
+    with claimed_output(options, (".nc", ".csv", ".tsv", ".dat")) as output:
+        run_demo(output, options)
 
 
 def heights(options: Namespace) -> None:
-    convert_table(options)
+    with claimed_output(options, (".csv", ".tsv", ".nc")) as output:
+        convert_table(options)
+        record_as_written(output)
 
 
 def info(options: Namespace) -> None:
-    doubt_flags(options)
+    check_flags(options)
     files = expand(options.files)
     if options.epoch and not any(_COEFFICIENT_FILE.search(file.name) for file in files):
-        warn_unused("--epoch", "no file holds coefficients")
+        note_unused("--epoch", "no file holds coefficients")
     for file in files:
         say(str(file))
         say("  " + _about(file, options).replace("\n", "\n  "))
@@ -60,9 +66,11 @@ def _about(file: Path, options: Namespace) -> str:
 
 
 def estimate(options: Namespace) -> None:
-    output = checked_output(options) if options.output else None
-    doubt_flags(options)
-    with inputs.client(options.scheduler):
+    check_flags(options)
+    if options.dry_run and options.output:
+        checked_output(options)
+    claim = nullcontext() if options.dry_run else claimed_output(options)
+    with claim as output, inputs.client(options.scheduler):
         field = inputs.reference(options)
         is_automatic = options.reference.lower() == "auto" and options.max_degree is None
         ds = inputs.observations(options, inputs.reach_of_data(field))
@@ -74,12 +82,12 @@ def estimate(options: Namespace) -> None:
             "terrain": terrain,
             "dynamic_topography": options.dynamic_topography,
         }
-        if output is not None:
+        if options.output:
             at = arguments["at"]
             is_grid = not is_on_a_map(ds, options.spacing) if at is None else Target(at).is_grid
             require_fits_format(options, arguments["quantity"], is_grid, at)
-        if output is None or options.dry_run:
-            ds.colloc.plan(**arguments, chunks="auto" if output is None else chunks_for(options))
+        if output is None:
+            ds.colloc.plan(**arguments, chunks=chunks_for(options) if options.output else "auto")
             say("This was a dry run: nothing was solved or written.")
             return
         result = ds.colloc.estimate(
@@ -105,9 +113,8 @@ def _arguments_of_estimate(ds: xr.Dataset, options: Namespace) -> dict[str, Any]
 
 
 def predict(options: Namespace) -> None:
-    output = checked_output(options)
-    doubt_flags(options)
-    with inputs.client(options.scheduler):
+    check_flags(options)
+    with claimed_output(options) as output, inputs.client(options.scheduler):
         field = inputs.reference(options)
         is_local = options.method == "collocation"
         ds = inputs.observations(

@@ -1,5 +1,6 @@
 """`estimate` on the sample tracks, as a map and beside the terrestrial values of 1978."""
 
+from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xcolloc import api
-from xcolloc.cli.outputs import draw
+from xcolloc.cli.outputs import announce, draw
 from xcolloc.data.conventions.metadata import error_name
 from xcolloc.data.results.target import Target
 from xcolloc.support.figures import pyplot
@@ -18,7 +19,7 @@ _NAME = "gravity_anomaly"
 _REGION, _SPACING = (290.5, 304, 29.5, 40.5), 0.1
 
 
-def run_demo(output: Path) -> None:
+def run_demo(output: Path, options: Namespace) -> None:
     tables = [api.open_sample(table) for table in ("table_6_1", "table_two")]
     known = xr.concat(tables, "block", data_vars="all", coords="minimal", compat="override")
     say("Gravity from 85 simulated GEOS-3 arcs, by estimate with nothing set")
@@ -33,8 +34,8 @@ def run_demo(output: Path) -> None:
     say(f"\nrms difference over Table 6.1: {misfit:.1f} mGal (the report reached 3.7)")
     say("That flatters us: the arcs are simulated from EGM2008, which is the reference field too.")
     result.colloc.write(output)
-    say(f"wrote {output}")
-    draw(lambda: _figure(result, known, lines), None, output)
+    announce(output)
+    draw(lambda: _figure(result, known, lines), output, options)
 
 
 def _table(result: xr.Dataset, known: xr.Dataset) -> list[str]:

@@ -10,7 +10,7 @@ from xcolloc.data.conventions.declaring import declare
 from xcolloc.data.conventions.surfaces import HEIGHT_SYSTEM
 from xcolloc.data.conventions.variables import observed
 from xcolloc.data.places.positions import Positions
-from xcolloc.errors import CollocError, one_of
+from xcolloc.errors import CollocError
 from xcolloc.io.grids.reading import read_grid
 from xcolloc.io.opening import open_files
 from xcolloc.quantities import GEOID
@@ -20,10 +20,6 @@ from xcolloc.support.printing import say
 
 def convert_table(options: Namespace) -> None:
     output = writable_file(options.output)
-    one_of("suffix", output.suffix.lower(), (".csv", ".tsv", ".nc"))
-    given = [existing_file(name) for name in (options.geoid, options.points)]
-    if output.resolve() in map(Path.resolve, given):
-        raise CollocError(f"{output} is one of the inputs. Choose another output.")
     names = options.columns and options.columns.split(",")
     geoid = _as_geoid(_opened(existing_file(options.geoid), options.geoid_crs), options)
     points = open_files([options.points], lambda file: names, crs=options.crs)[0][1]

@@ -10,8 +10,8 @@ import xarray as xr
 
 from xcolloc import api
 from xcolloc.cli.column_names import customary_quantity, measured_variables, variable_spelled
-from xcolloc.cli.per_file import PerFile
-from xcolloc.cli.unused import warn_unused
+from xcolloc.cli.per_file import PerFile, joined_renamings
+from xcolloc.cli.unused import changes_degrees_or_heights, note_unused
 from xcolloc.data.conventions.metadata import error_name
 from xcolloc.data.conventions.variables import (
     BOUGUER,
@@ -21,7 +21,6 @@ from xcolloc.data.conventions.variables import (
     value_factor,
 )
 from xcolloc.data.places.coordinate_systems import horizontal, parsed_crs
-from xcolloc.data.places.heights import vertical_attrs
 from xcolloc.data.places.map_coordinates import crs_of
 from xcolloc.data.places.positions import height_name
 from xcolloc.data.results.target_builders import region_box
@@ -38,13 +37,13 @@ from xcolloc.unaided.names import terrain_around, terrain_of_files
 
 
 def columns(options: Namespace) -> PerFile:
-    """Read once, so that what it has to say is said once."""
+    """Sort --columns by file once, so that what it has to say is said once."""
     if not hasattr(options, "columns_by_file"):
-        target = [Path(options.at)] if getattr(options, "at", None) else []
-        files = expand(options.files)
-        options.columns_by_file = PerFile.of("--columns", options.columns, files, target)
-    found: PerFile = options.columns_by_file
-    return found
+        target = [options.at] if getattr(options, "at", None) else []
+        values = joined_renamings(options.columns or [])
+        options.columns_by_file = PerFile.from_values("--columns", values, options.files, target)
+    by_file: PerFile = options.columns_by_file
+    return by_file
 
 
 def client(address: str | None) -> Any:
@@ -67,9 +66,9 @@ def client(address: str | None) -> Any:
 def reference(options: Namespace) -> api.ReferenceField | None:
     field = _reference(options)
     if field is None and options.max_degree is not None:
-        warn_unused("--max-degree", "there is no reference field")
+        note_unused("--max-degree", "there is no reference field")
     if options.epoch and (field is None or field.epoch is None):
-        warn_unused("--epoch", "no reference field varies with time")
+        note_unused("--epoch", "no reference field varies with time")
     return field
 
 
@@ -102,14 +101,14 @@ def observations(options: Namespace, reach: float | None) -> xr.Dataset:
     box = region(options)
     box = box.around(reach) if box and reach else None
     declared: list[xr.Dataset] = []
-    noise = PerFile.of("--noise", options.noise, expand(options.files))
+    noise = PerFile.from_values("--noise", options.noise, options.files)
     settled = set()
     for files, ds in open_files(
         options.files, columns(options).names, options.gravsoft, box, options.crs
     ):
         _doubt_crs(ds, files, options)
         ds = _as_declared(ds, options)
-        if len(own := {noise.own(file) for file in files}) > 1:
+        if len(own := {noise.named_for(file) for file in files}) > 1:
             raise CollocError("The files of passes are one set of data. Give them one --noise.")
         if (level := own.pop()) is not None:
             settled.add(len(declared))
@@ -118,7 +117,7 @@ def observations(options: Namespace, reach: float | None) -> xr.Dataset:
     declared = _with_heights_declared(declared, options.heights)
     rest = [k for k in range(len(declared)) if k not in settled]
     if noise.general is not None and not rest:
-        warn_unused(f"--noise {noise.general}", "each file has one of its own")
+        note_unused(f"--noise {noise.general}", "each file has one of its own")
     elif noise.general is not None:
         for k, ds in zip(
             rest, _with_noise([declared[k] for k in rest], float(noise.general)), strict=True
@@ -153,7 +152,7 @@ def _with_heights_declared(datasets: list[xr.Dataset], surface: str | None) -> l
     if surface is None:
         return datasets
     if not any(map(height_name, datasets)):
-        warn_unused("--heights", "no input has heights")
+        note_unused("--heights", "no input has heights")
     return [ds.colloc.declare(heights=surface) if height_name(ds) else ds for ds in datasets]
 
 
@@ -175,9 +174,8 @@ def _doubt_crs(ds: xr.Dataset, files: list[Path], options: Namespace) -> None:
     is_only_table = len(expand(options.files)) == 1 and is_text(files[0]) and not options.at
     if not (options.crs and is_only_table) or options.gravsoft or crs_of(ds) is not None:
         return
-    system = parsed_crs(options.crs)
-    if not system.is_geographic and not vertical_attrs(system):
-        warn_unused("--crs", f"{files[0].name} has only longitudes and latitudes")
+    if not changes_degrees_or_heights(options.crs) and not parsed_crs(options.crs).is_geographic:
+        note_unused("--crs", f"{files[0].name} has only longitudes and latitudes")
 
 
 def _observations_in(ds: xr.Dataset) -> list[str]:

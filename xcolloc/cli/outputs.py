@@ -1,54 +1,37 @@
 """The files that a command writes."""
 
 import importlib.util
+import shlex
 from argparse import Namespace
 from collections.abc import Callable
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
 import xarray as xr
 
-from xcolloc.cli.inputs import names_terrain
+from xcolloc.cli.destinations import picture_beside, require_replaceable
+from xcolloc.cli.ownership import record_as_written
 from xcolloc.cli.summary import summary
 from xcolloc.data.conventions.netcdf import open_netcdf
 from xcolloc.data.conventions.variables import BOUGUER
-from xcolloc.errors import CollocError, one_of
-from xcolloc.io.grids.geotiff import TIFF_SUFFIXES, require_grid, require_rasterio
-from xcolloc.io.writing import SUFFIXES
-from xcolloc.pipeline.records import WARNINGS
+from xcolloc.data.results.assembly import require_room_for_result
+from xcolloc.data.results.target import Target
+from xcolloc.errors import CollocError
+from xcolloc.io.checkpoints import Resume, checkpointed
+from xcolloc.io.grids.geotiff import TIFF_SUFFIXES, require_grid
+from xcolloc.io.netcdf import write_netcdf
+from xcolloc.pipeline.records import with_warnings
 from xcolloc.pipeline.settings import Settings
 from xcolloc.quantities import quantities_named
-from xcolloc.report.page import checked_page
 from xcolloc.report.result_sections import COMMAND
 from xcolloc.support.figures import pyplot
 from xcolloc.support.files import atomic, expand, writable_file
+from xcolloc.support.folder_names import without_folders
 from xcolloc.support.printing import say
-from xcolloc.support.progress import dask_progress
-from xcolloc.terrain.tiles import terrain_paths
 
-
-def checked_output(options: Namespace) -> Path:
-    """Refuses at once what would fail only after the work."""
-    output = writable_file(options.output)
-    is_netcdf_output = one_of("suffix", output.suffix.lower(), SUFFIXES) == ".nc"
-    inputs = [*expand(options.files), Path(options.at or "."), Path(options.reference)]
-    if options.terrain and not names_terrain(options):
-        inputs += [path for name in options.terrain for path in terrain_paths(name)]
-    inputs.append(Path(options.dynamic_topography or "."))
-    if output.resolve() in [file.resolve() for file in inputs]:
-        raise CollocError(f"{output} is one of the inputs. Choose another output.")
-    if options.resume and not is_netcdf_output:
-        raise CollocError("--resume works with a .nc output.")
-    if output.suffix.lower() in TIFF_SUFFIXES:
-        require_rasterio()
-    if options.report:
-        checked_page(options.report)
-    if options.plot:
-        pyplot()
-        one_of(
-            "picture format", writable_file(options.plot).suffix, (".png", ".pdf", ".svg", ".jpg")
-        )
-    return output
+# Bytes of input, some 100,000 rows of text. Less is solved in about a minute.
+_WORTH_RESUMING = 5e6
 
 
 def require_fits_format(
@@ -74,8 +57,10 @@ def require_fits_format(
 
 
 def chunks_for(options: Namespace) -> str | None:
-    """Lazy wherever it goes to netCDF, so that any run can be resumed."""
-    return "auto" if options.scheduler or Path(options.output).suffix.lower() == ".nc" else None
+    """Choose a lazy result, which can be resumed, unless a small one must fit in memory anyway."""
+    is_large = sum(file.stat().st_size for file in expand(options.files)) > _WORTH_RESUMING
+    is_netcdf = Path(options.output).suffix.lower() == ".nc"
+    return "auto" if is_netcdf or is_large or options.scheduler or options.resume else None
 
 
 def deliver(
@@ -85,38 +70,62 @@ def deliver(
     observations: xr.Dataset,
     settings: Settings,
 ) -> None:
-    """The observations and the settings' reductions are for the report."""
-    if output.suffix.lower() == ".nc" and result.chunks:
-        result.colloc.to_netcdf(output, resume=options.resume)
-        result = open_netcdf(output)
-    else:
-        with dask_progress("tiles", "auto"):
-            result = result.compute()
-        result.colloc.write(output)
+    """Write the result, its map and its report, for which the observations and settings are."""
+    result = _written(result, output, options)
     # estimate has just printed its choices.
-    shown = result.drop_attrs(deep=False) if "choices" in result.attrs else result
-    say(f"{summary(shown)}\nwrote {output}")
+    say(summary(result.drop_attrs(deep=False) if "choices" in result.attrs else result))
+    say(f"wrote {output}")
     if not options.no_plot:
-        draw(result.colloc.plot, options.plot, output)
+        draw(result.colloc.plot, output, options)
     if options.report:
-        attrs = {COMMAND: options.line, WARNINGS: "\n".join(options.warnings)}
-        result.assign_attrs(attrs).colloc.report(
-            options.report,
+        page = writable_file(options.report)
+        require_replaceable(options, page)
+        line = shlex.join(["xcolloc", *map(without_folders, options.words)])
+        result.assign_attrs({COMMAND: line}).colloc.report(
+            page,
             observations,
             reference=settings.reference,
             terrain=settings.terrain,
             dynamic_topography=options.dynamic_topography,
         )
-        say(f"wrote {writable_file(options.report)}")
+        announce(page)
 
 
-def draw(make_figure: Callable[[], Any], path: str | None, beside: Path) -> None:
-    if path is None and importlib.util.find_spec("matplotlib") is None:
+def _written(result: xr.Dataset, output: Path, options: Namespace) -> xr.Dataset:
+    is_lazy, is_netcdf = bool(result.chunks), output.suffix.lower() == ".nc"
+    if is_lazy and not is_netcdf:
+        require_room_for_result(Target(result), len(result.data_vars))
+    resume: Resume = options.resume or "auto"
+    with checkpointed(result, output, resume, "auto") if is_lazy else nullcontext(result) as done:
+        # The user may have put a file there during a long run.
+        require_replaceable(options, output)
+        done = with_warnings(done, options.warnings)
+        if is_netcdf:
+            write_netcdf(done, output)
+        else:
+            done = done.compute(scheduler="synchronous")
+            done.colloc.write(output)
+        record_as_written(output)
+    return open_netcdf(output) if is_netcdf else done
+
+
+def announce(file: Path) -> None:
+    record_as_written(file)
+    say(f"wrote {file}")
+
+
+def draw(make_figure: Callable[[], Any], output: Path, options: Namespace) -> None:
+    if named := getattr(options, "plot", None):
+        picture = writable_file(named)
+        require_replaceable(options, picture)
+    elif importlib.util.find_spec("matplotlib") is None:
         say("no map was drawn; for one, install xcolloc with the extra [plot]")
         return
+    elif (picture := picture_beside(output)).stem != output.stem:
+        say(f"{output.stem}.png is kept, since it is not as xcolloc wrote it")
     pyplot().switch_backend("agg")
-    picture, figure = writable_file(path or beside.with_suffix(".png")), make_figure()
+    figure = make_figure()
     with atomic(picture) as temporary:
-        figure.savefig(temporary, format=picture.suffix[1:], dpi=150)
+        figure.savefig(temporary, format=picture.suffix[1:].lower(), dpi=150)
     pyplot().close(figure)
-    say(f"wrote {picture}")
+    announce(picture)

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from xcolloc.errors import warn
-from xcolloc.support.files import expand
+from xcolloc.errors import CollocError
+from xcolloc.support.files import expand, matching
 from xcolloc.support.printing import say
 
 
@@ -15,39 +15,76 @@ class PerFile:
     named: dict[Path, str]
 
     @classmethod
-    def of(
-        cls, flag: str, values: list[str] | None, inputs: list[Path], others: Sequence[Path] = ()
+    def from_values(
+        cls, flag: str, values: list[str] | None, inputs: list[str], others: Sequence[str] = ()
     ) -> "PerFile":
-        """As many plain values as inputs go with those in order; of any other number, the last.
+        """Sort a flag's values by file. `inputs` and `others`, such as a target, are arguments.
 
-        `others` are files that a value may name too, such as the target's.
+        Plain values that differ go with the inputs in order, if each of those names one file.
         """
-        known, named = [file.resolve() for file in inputs], {}
-        plain = [value for value in values or () if "=" not in value]
-        is_in_order = len(plain) == len(known) > 1
-        if len(set(plain)) > 1 and is_in_order:
-            warn(
-                f"{flag} is given once for each file, so its values go with the files in their "
-                f"order, and the last does not hold for all. To leave no doubt, write {flag} "
-                "file=value for each."
+        files = [file.resolve() for file in expand(inputs)]
+        parts = [value.rpartition("=")[::2] for value in values or ()]
+        plain = [value for pattern, value in parts if not pattern]
+        known = [*files, *(file.resolve() for name in others for file in matching(name))]
+        named = _by_file(flag, [part for part in parts if part[0]], known)
+        if len(set(plain)) < 2:
+            return cls(next(iter(plain), None), named)
+        if named or not len(plain) == len(inputs) == len(files):
+            raise CollocError(
+                f"{flag} is given as {' and as '.join(plain)}, and it is not clear for which "
+                f"files. Give it once, or as {flag} FILE=VALUE for each file or pattern."
             )
-        elif len(set(plain)) > 1:
-            say(f"{flag} is given {len(plain)} times, and the last value, {plain[-1]}, holds")
-        if is_in_order:
-            named, plain = dict(zip(known, plain, strict=True)), []
-        read = {*known, *(file.resolve() for file in others)}
-        for pattern, _, value in (each.rpartition("=") for each in values or () if "=" in each):
-            files = [file for file in known if file.name == pattern] or expand(pattern)
-            named |= {file.resolve(): value for file in files}
-            if not read & {file.resolve() for file in files}:
-                warn(f"{flag} {pattern}=... is not used, since it names no input. Correct it.")
-        return cls(plain[-1] if plain else None, named)
+        in_order = dict(zip(files, plain, strict=True))
+        say(f"{flag} goes in order: {', '.join(f'{v} for {f.name}' for f, v in in_order.items())}")
+        return cls(None, in_order)
 
-    def own(self, file: Path) -> str | None:
-        return self.named.get(file.resolve())
+    def named_for(self, file: Path) -> str | None:
+        return self.named.get(file.expanduser().resolve())
+
+    def value_for(self, file: Path) -> str | None:
+        return self.named_for(file) or self.general
 
     def names(self, file: Path) -> list[str] | None:
-        return split_names(self.own(file) or self.general)
+        return split_names(self.value_for(file))
+
+
+def _by_file(flag: str, pairs: list[tuple[str, str]], known: list[Path]) -> dict[Path, str]:
+    """A file's own name overrules a pattern."""
+    by_pattern: dict[Path, str] = {}
+    by_name: dict[Path, str] = {}
+    for pattern, value in pairs:
+        matches = {file.resolve() for file in matching(pattern)}
+        files = [file for file in known if file in matches] or [
+            file for file in known if file.match(pattern)
+        ]
+        if not files:
+            raise CollocError(f"{flag} {pattern}={value} names no input. Correct the file's name.")
+        values = by_name if files[0].name == Path(pattern).name else by_pattern
+        for file in files:
+            if (first := values.setdefault(file, value)) != value:
+                raise CollocError(
+                    f"{flag} is given twice for {file.name}, as {first} and as {value}. Give it "
+                    "once."
+                )
+    return by_pattern | by_name
+
+
+def joined_renamings(values: list[str]) -> list[str]:
+    """Join the values of --columns that only rename, unless two give the same new name."""
+    renamings: dict[str, list[str]] = {}
+    others = []
+    for value in dict.fromkeys(values):
+        pattern, equals, names = value.rpartition("=")
+        if all(":" in name for name in names.split(",")):
+            renamings.setdefault(pattern + equals, []).append(names)
+        else:
+            others.append(value)
+    joined = [start + ",".join(lists) for start, lists in renamings.items()]
+    for value in joined:
+        pairs = [name.rpartition(":") for name in value.rpartition("=")[2].split(",")]
+        if any(len({pair[side] for pair in pairs}) < len(pairs) for side in (0, 2)):
+            return values
+    return others + joined if any(len(lists) > 1 for lists in renamings.values()) else values
 
 
 def split_names(value: str | None) -> list[str] | None:

@@ -30,11 +30,11 @@ from xcolloc.unaided.default_target import (
 def target(ds: xr.Dataset, options: Namespace, suit_the_data: bool = False) -> xr.Dataset:
     """With no spacing given, a grid has about 100 nodes across, unless it is to suit the data."""
     if options.at:
-        if options.region or options.spacing or options.blocks or options.height:
+        if options.region or options.blocks or {options.spacing, options.height} != {None}:
             raise CollocError(
                 "--at replaces --region, --spacing, --height and --blocks. Give one or the other."
             )
-        names = split_names(columns(options).own(Path(options.at)))
+        names = split_names(columns(options).named_for(Path(options.at)))
         return open_files([options.at], lambda file: names, options.gravsoft, crs=options.crs)[0][1]
     given, spacing, height = region(options), options.spacing, options.height or 0.0
     box, crs = given or extent(ds), crs_of(ds)

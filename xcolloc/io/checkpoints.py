@@ -1,11 +1,12 @@
 """A lazy result computed into small files, so that a run that was killed can go on."""
 
 import json
-import shutil
+import re
 import threading
 from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import dask.array
 import numpy as np
@@ -18,61 +19,111 @@ from xcolloc.data.results.assembly import NOTE, PatchResult
 from xcolloc.data.results.target import as_indices
 from xcolloc.errors import CollocError
 from xcolloc.support.build import build_name
-from xcolloc.support.files import atomic
+from xcolloc.support.files import WriteError, atomic, exclusive
+from xcolloc.support.printing import say
 from xcolloc.support.progress import Progress, progress_bar
 from xcolloc.support.runner import TILE_STAGE
 from xcolloc.support.tokens import fingerprint, is_stage, portable
 
+Resume = bool | Literal["auto"]
+
 _MANIFEST, _BLOCK = "manifest.json", "block-"
+# Tiles, blocks, and what `atomic` leaves when it is killed.
+_WORK_FILE = re.compile(rf"({_BLOCK})?[0-9a-f]{{32}}\.npz|\..+\.[0-9a-f]{{8}}\.tmp")
+
+
+def partial_folder(path: Path) -> Path:
+    return path.with_name(f"{path.name}.partial")
+
+
+def require_usable_folder(path: Path) -> dict[str, Any]:
+    """Refuse a folder of the user's, and return the manifest of an interrupted run, if any."""
+    folder = partial_folder(path)
+    try:
+        if not folder.exists() or all(_WORK_FILE.fullmatch(f.name) for f in folder.iterdir()):
+            return {}
+        manifest = json.loads((folder / _MANIFEST).read_text())
+        return {key: manifest[key] for key in ("xcolloc", "inputs")}
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise CollocError(f"{folder} is in the way and is not xcolloc's. Move it.") from error
+
+
+@contextmanager
+def checkpointed(
+    ds: xr.Dataset, path: Path, resume: Resume, progress: Progress
+) -> Iterator[xr.Dataset]:
+    """Yield the Dataset backed by files, which are removed once the block has written `path`."""
+    with exclusive(partial_folder(path)):
+        try:
+            checkpoints = Checkpoints(path, ds)
+            checkpoints.begin(resume, progress)
+            yield checkpoints.compute(progress)
+        except WriteError as error:
+            raise WriteError(f"{error} The finished tiles are kept for the next run.") from error
+        checkpoints.remove()
 
 
 class Checkpoints:
-    """The folder `<file>.partial`, with a file for each finished tile and each finished chunk."""
+    """The folder `<file>.partial`, with a file for each finished tile and each finished chunk.
 
-    def __init__(self, path: Path, ds: xr.Dataset, resume: bool) -> None:
-        self.folder, self._ds = path.with_name(f"{path.name}.partial"), ds
+    A tile's file is named by a digest of its work, its inputs and the build. So the tiles of
+    several runs can lie side by side, and none is ever taken for another.
+    """
+
+    def __init__(self, path: Path, ds: xr.Dataset) -> None:
+        self.folder, self._ds = partial_folder(path), ds
+        self._earlier = require_usable_folder(path)
         self._graph = dict(ds.__dask_graph__() or {})
         self._tiles = [
             key
             for key in self._graph
             if isinstance(key, tuple) and str(key[0]).startswith(f"xcolloc-{TILE_STAGE}-")
         ]
+        self._tile_files = {
+            key: self.folder / f"{name}.npz"
+            for key, name in _tile_names(self._graph, self._tiles).items()
+        }
+
+    def begin(self, resume: Resume, progress: Progress) -> None:
         # Only tiles are kept for a later run, so only what they depend on must be the same.
-        self._names = _tile_names(self._graph, self._tiles)
-        manifest = {"xcolloc": build_name(), "inputs": fingerprint(sorted(self._names.values()))}
-        if self.folder.exists():
-            found = self._manifest()
-            if resume and found and found["xcolloc"] != build_name():
+        inputs = fingerprint(sorted(file.stem for file in self._tile_files.values()))
+        manifest = {"xcolloc": build_name(), "inputs": inputs}
+        if not resume:
+            self.remove()
+        elif finished := self._finished_tiles():
+            if progress is not False:
+                say(f"resuming: {finished:,} of {len(self._tiles):,} tiles are finished")
+        elif self._earlier not in (manifest, {}):
+            is_same_build = self._earlier["xcolloc"] == build_name()
+            origin = (
+                "a run with other inputs, settings or chunks"
+                if is_same_build
+                else f"another build of xcolloc, {self._earlier['xcolloc']}"
+            )
+            if resume != "auto":
                 raise CollocError(
-                    f"{self.folder} is from another build of xcolloc, {found['xcolloc']}, whose "
-                    f"tiles may not fit those of this one, {build_name()}. Go on with that build, "
-                    "or pass resume=False to start again."
+                    f"{self.folder} is from {origin}. Repeat that run exactly, or leave resume= "
+                    "out to start afresh."
                 )
-            if resume and found not in (manifest, {}):
-                raise CollocError(
-                    f"{self.folder} is from a run with other inputs, settings or chunks. Repeat "
-                    "that run exactly, or pass resume=False to start again."
-                )
-            if not resume:
-                self.remove()
+            if progress is not False:
+                say(f"starting afresh: {self.folder.name} is from {origin}, and goes at the end")
         self.folder.mkdir(exist_ok=True)
         with atomic(self.folder / _MANIFEST) as temporary:
             temporary.write_text(json.dumps(manifest))
 
-    def _manifest(self) -> dict[str, Any]:
-        """Empty for a folder that was made and then left before anything was in it."""
-        try:
-            if all(file.suffix == ".tmp" for file in self.folder.iterdir()):
-                return {}
-            manifest = json.loads((self.folder / _MANIFEST).read_text())
-            return {key: manifest[key] for key in ("xcolloc", "inputs")}
-        except (OSError, ValueError, KeyError, TypeError) as error:
-            raise CollocError(
-                f"{self.folder} is in the way and is not xcolloc's. Move it."
-            ) from error
+    def _finished_tiles(self) -> int:
+        return len(set(self.folder.glob("*.npz")).intersection(self._tile_files.values()))
 
     def remove(self) -> None:
-        shutil.rmtree(self.folder)
+        """Delete the work. Whatever else was put in the folder stays, and the manifest with it."""
+        files = list(self.folder.glob("*"))
+        for file in files:
+            if _WORK_FILE.fullmatch(file.name):
+                file.unlink()
+        if [file.name for file in files if file.exists()] == [_MANIFEST]:
+            (self.folder / _MANIFEST).unlink()
+        with suppress(OSError):
+            self.folder.rmdir()
 
     def _file(self, key: Any) -> str:
         return str(self.folder / f"{_BLOCK}{fingerprint(key)}.npz")
@@ -85,11 +136,11 @@ class Checkpoints:
             if v.chunks and v.dtype.kind not in "OT"
         }
         graph, tiles = self._graph, self._tiles
-        for stale in self.folder.glob(f"{_BLOCK}*"):
+        for stale in self.folder.glob(f"{_BLOCK}{'[0-9a-f]' * 32}.npz"):
             stale.unlink()
         present = {str(file) for file in self.folder.iterdir()}
         for key in tiles:
-            file = str(self.folder / f"{self._names[key]}.npz")
+            file = str(self._tile_files[key])
             graph[key] = (
                 Task(key, _load_piece, file)
                 if file in present
@@ -117,11 +168,12 @@ class Checkpoints:
     def _run(self, work: Delayed, total: int, progress: Progress) -> None:
         """The bar counts files, which works under every scheduler."""
         done = threading.Event()
+        of_other_runs = len(list(self.folder.glob("*.npz"))) - self._finished_tiles()
         with progress_bar(total, "tiles", progress) as bar:
 
             def watch() -> None:
                 while not bar.disable and not done.wait(1.0):
-                    bar.update(sum(1 for _ in self.folder.glob("*.npz")) - bar.n)
+                    bar.update(len(list(self.folder.glob("*.npz"))) - of_other_runs - bar.n)
 
             watcher = threading.Thread(target=watch, daemon=True)
             watcher.start()

@@ -12,8 +12,9 @@ from xcolloc.data.conventions.metadata import FORMAT, with_format
 from xcolloc.data.places.map_coordinates import mapping_name
 from xcolloc.data.places.positions import Positions, bounds_name, map_axes
 from xcolloc.errors import CollocError
-from xcolloc.io.checkpoints import Checkpoints
-from xcolloc.support.files import PathLike, WriteError, atomic, writable_file
+from xcolloc.io.checkpoints import Resume, checkpointed, partial_folder
+from xcolloc.io.lazy_sources import reads_file
+from xcolloc.support.files import PathLike, atomic, writable_file
 from xcolloc.support.progress import Progress
 
 _LARGEST_STORED_CHUNK = 2**24
@@ -22,7 +23,7 @@ _GEOGRAPHIC = {"crs": "EPSG:4326"}
 
 
 def to_netcdf(
-    ds: xr.Dataset, path: PathLike, resume: bool = False, *, progress: Progress = "auto"
+    ds: xr.Dataset, path: PathLike, resume: Resume = "auto", *, progress: Progress = "auto"
 ) -> None:
     """Write a compressed netCDF file that appears under its name only when it is whole.
 
@@ -32,10 +33,10 @@ def to_netcdf(
     Parameters
     ----------
     path : str or path
-        The file to write.
-    resume : bool, default False
-        Go on from the tiles that an interrupted call finished. Inputs with other values, and other
-        settings, are refused.
+        The file to write. One that exists is replaced, unless the lazy Dataset reads it.
+    resume : bool or "auto", default "auto"
+        "auto" goes on from the tiles of an interrupted call with the same inputs and settings, and
+        otherwise starts afresh. True refuses to start afresh, and False always does.
     progress : bool or "auto", default "auto"
         Whether to show progress bars; "auto" does on a terminal or in a notebook.
 
@@ -44,24 +45,27 @@ def to_netcdf(
     >>> import xcolloc as xc
     >>> at = xc.grid((0, 10, 40, 50), 0.5)
     >>> lazy = xc.ReferenceField.builtin(60).evaluate("geoid_height", at, chunks="auto")
-    >>> lazy.colloc.to_netcdf("geoid.nc", resume=True)
+    >>> lazy.colloc.to_netcdf("geoid.nc")
     """
-    final, ds = writable_file(path), with_plain_columns(ds)
-    ds = with_format(ds) if FORMAT in ds.attrs else ds
+    final = writable_file(path)
+    if resume not in (True, False, "auto"):
+        raise CollocError(f'resume is {resume!r}; give True, False or "auto".')
     if not any(variable.chunks for variable in ds.variables.values()):
-        _write(ds, final, None)
+        write_netcdf(ds, final)
         return
-    checkpoints = Checkpoints(final, ds, resume)
-    try:
-        _write(checkpoints.compute(progress), final, checkpoints.folder)
-    except WriteError as error:
-        raise WriteError(
-            f"{error} The finished tiles are kept: run it again with resume=True, or --resume."
-        ) from error
-    checkpoints.remove()
+    if final.exists() and reads_file(ds, final):
+        raise CollocError(
+            f"{final} is an input that this lazy Dataset still reads. Choose another name, or "
+            "load the input first."
+        )
+    with checkpointed(ds, final, resume, progress) as finished:
+        write_netcdf(finished, final)
 
 
-def _write(ds: xr.Dataset, path: Path, scratch: Path | None) -> None:
+def write_netcdf(ds: xr.Dataset, path: Path) -> None:
+    """Write a Dataset that is in memory, or one that `checkpointed` has finished for this path."""
+    scratch = partial_folder(path) if any(v.chunks for v in ds.variables.values()) else None
+    ds = with_plain_columns(with_format(ds) if FORMAT in ds.attrs else ds)
     out = _for_gmt_and_gdal(ds.copy())
     out.attrs, out.encoding = _plain(out.attrs), {}
     for variable in out.variables.values():

@@ -47,7 +47,7 @@ def combine(*datasets: xr.Dataset, arcs: Literal["auto", "apart", "shared"] = "a
     The rows follow one another, with grids flattened. Observed variables take the unit of their
     quantity. Two of one name that differ in kind, ellipsoid or noise model get different names.
     Other variables along the rows are kept. Rows that were read from different files, and have no
-    arcs, get their file's number as the coordinate ``file``, whose attribute ``paths`` lists them.
+    arcs, get their file's number as the coordinate ``file``, whose attribute ``paths`` names them.
     By it `estimate` tells cruises and surveys apart.
 
     If only some heights are ellipsoidal, those are brought to sea level with the built-in geoid,

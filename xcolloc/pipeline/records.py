@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+from collections.abc import Iterable
 from typing import Any
 
 import xarray as xr
@@ -12,6 +13,7 @@ from xcolloc.pipeline.parameters import Design, Parameter
 from xcolloc.pipeline.slices import Arguments, Estimator
 from xcolloc.reference.field import ReferenceField
 from xcolloc.reference.interface import is_named, named_code
+from xcolloc.support.folder_names import without_folders
 
 CALL, SAME_AS, WARNINGS = "call", "same_as", "warnings"
 # They do not change the values.
@@ -38,11 +40,20 @@ def recorded(estimator: Estimator[Arguments], is_later_step: bool = False) -> Es
         if SAME_AS in before:
             attrs[SAME_AS] = f"{before[SAME_AS]}\nsame = same{step}"
         earlier = str(before.get(WARNINGS, "")).splitlines()
-        if messages := earlier + sorted(current_caller().messages):
-            attrs[WARNINGS] = "\n".join(messages)
-        return result.assign_attrs(attrs)
+        return with_warnings(result.assign_attrs(attrs), [*earlier, *warnings_so_far()])
 
     return record
+
+
+def warnings_so_far() -> list[str]:
+    """List those of the present call, as a result may store them."""
+    return sorted(map(without_folders, current_caller().messages))
+
+
+def with_warnings(result: xr.Dataset, messages: Iterable[str]) -> xr.Dataset:
+    """Add to the warnings that a result records."""
+    lines = [*str(result.attrs.get(WARNINGS, "")).splitlines(), *map(without_folders, messages)]
+    return result.assign_attrs({WARNINGS: "\n".join(dict.fromkeys(lines))}) if lines else result
 
 
 def _as_code(name: str, value: Any) -> str:
@@ -58,4 +69,6 @@ def _as_code(name: str, value: Any) -> str:
         return name if name in items else f"[{', '.join(items)}]" if items else "()"
     if isinstance(value, float):
         return repr(float(value))
-    return repr(value) if isinstance(value, str | int | None) else name
+    if isinstance(value, str):
+        return repr(without_folders(value))
+    return repr(value) if isinstance(value, int | None) else name

@@ -1,10 +1,12 @@
-"""HTML in which every piece of text is escaped, unless it is marked as made here."""
+"""HTML in which every piece of text is escaped and loses its folders, unless it was made here."""
 
 import base64
 import html
 import io
 from collections.abc import Iterable, Sequence
 from typing import Any
+
+from xcolloc.support.folder_names import without_folders
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c2128; background: #fff;
@@ -33,10 +35,12 @@ class Html(str):
     """Markup that was made by this module."""
 
 
+def _escaped(text: Any) -> str:
+    return html.escape(without_folders(str(text)))
+
+
 def joined(*parts: Any) -> Html:
-    return Html(
-        "".join(each if isinstance(each, Html) else html.escape(str(each)) for each in parts)
-    )
+    return Html("".join(part if isinstance(part, Html) else _escaped(part) for part in parts))
 
 
 def tag(name: str, *content: Any, kind: str | None = None) -> Html:
@@ -55,8 +59,7 @@ def picture(figure: Any, description: str) -> Html:
     figure.savefig(file, format="png", dpi=_DOTS_AN_INCH, metadata={"Software": None})
     data, width = base64.b64encode(file.getvalue()).decode(), round(figure.get_figwidth() * 88)
     return Html(
-        f'<img alt="{html.escape(description)}" width="{width}" '
-        f'src="data:image/png;base64,{data}">\n'
+        f'<img alt="{_escaped(description)}" width="{width}" src="data:image/png;base64,{data}">\n'
     )
 
 

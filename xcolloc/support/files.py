@@ -4,10 +4,11 @@ import glob
 import os
 import uuid
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from xcolloc.errors import CollocError
+from xcolloc.support.folder_names import note_path
 
 PathLike = str | os.PathLike[str]
 
@@ -17,10 +18,20 @@ class WriteError(CollocError, OSError):
 
 
 def existing_file(path: PathLike) -> Path:
+    note_path(path)
     found = Path(path).expanduser()
     if not found.is_file():
         raise CollocError(f"There is no file {found}; check the path.")
     return found
+
+
+def matching(pattern: PathLike) -> list[Path]:
+    """List the files and folders that a name or a pattern stands for, which may be none."""
+    name = os.path.expanduser(pattern)
+    matches = [name] if os.path.exists(name) else sorted(glob.glob(name, recursive=True))
+    if matches:
+        note_path(pattern)
+    return [Path(match) for match in matches]
 
 
 def expand(paths: PathLike | Iterable[PathLike]) -> list[Path]:
@@ -31,15 +42,14 @@ def expand(paths: PathLike | Iterable[PathLike]) -> list[Path]:
             raise CollocError(
                 f"{path!r} is not a file name; give a path, a pattern or a list of them."
             )
-        name = os.path.expanduser(path)
-        found = [name] if os.path.exists(name) else sorted(glob.glob(name, recursive=True))
-        files += [existing_file(each) for each in found or [name]]
+        files += [existing_file(file) for file in matching(path) or [Path(path)]]
     if not files:
         raise CollocError("The list of files is empty; give at least one.")
     return list({file.resolve(): file for file in files}.values())
 
 
 def writable_file(path: PathLike) -> Path:
+    note_path(path)
     final = Path(path).expanduser().absolute()
     if not final.parent.is_dir():
         raise CollocError(f"Cannot write {final}: its folder does not exist. Create it first.")
@@ -48,6 +58,30 @@ def writable_file(path: PathLike) -> Path:
     if not os.access(final.parent, os.W_OK):
         raise CollocError(f"Cannot write {final}: its folder is read-only. Choose another.")
     return final
+
+
+@contextmanager
+def exclusive(path: Path) -> Iterator[None]:
+    """Keep other runs from writing `path`, by a lock that ends with the process."""
+    import filelock
+
+    lock_file = path.with_name(f".{path.name[-200:]}.xcolloc-lock")
+    lock = filelock.FileLock(lock_file, timeout=0)
+    try:
+        lock.acquire()
+    except filelock.Timeout:
+        raise CollocError(
+            f"Another run is writing {path}. Wait until it ends, stop it, or choose another name."
+        ) from None
+    except (NotImplementedError, OSError):
+        # Some network file systems have no locks, and a full disk shows when the file is written.
+        pass
+    try:
+        yield
+    finally:
+        with suppress(OSError):
+            lock_file.unlink()
+        lock.release()
 
 
 @contextmanager

@@ -11,8 +11,9 @@ from xcolloc.data.conventions.variables import BOUGUER, gravity_variables, unred
 from xcolloc.data.observed.reading import Input
 from xcolloc.data.results.request import Request
 from xcolloc.data.results.target import Chunks
-from xcolloc.errors import CollocError, current_caller
+from xcolloc.errors import CollocError
 from xcolloc.pipeline.parameter_results import BIASES
+from xcolloc.pipeline.records import warnings_so_far
 from xcolloc.support.limits import memory_size
 from xcolloc.support.printing import say
 from xcolloc.support.progress import Progress, checked_progress, dask_progress
@@ -222,7 +223,7 @@ def plan(
     size_with = Sizer.of(problem, draft.work, wishes.quantities)
     size = size_with(settings_among(solving))
     draft.say(size.describe())
-    warnings = tuple(sorted(current_caller().messages))
+    warnings = tuple(warnings_so_far())
     return Plan(survey, placement, preparing, placing, solving, size, warnings, size_with)
 
 

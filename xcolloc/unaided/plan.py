@@ -13,9 +13,9 @@ from xcolloc.data.conventions.foreign import as_expected
 from xcolloc.data.conventions.metadata import require_known_format
 from xcolloc.data.results.request import Request
 from xcolloc.data.results.target import Chunks, Target
-from xcolloc.errors import CollocError, current_caller, one_call
+from xcolloc.errors import CollocError, one_call
 from xcolloc.pipeline.parameters import PLAIN_PARAMETERS
-from xcolloc.pipeline.records import CALL, SAME_AS, WARNINGS
+from xcolloc.pipeline.records import CALL, SAME_AS, WARNINGS, warnings_so_far
 from xcolloc.pipeline.sea_level import without_dynamic_topography
 from xcolloc.pipeline.settings import Settings
 from xcolloc.pipeline.slices import slice_by_slice
@@ -191,7 +191,7 @@ class Plan:
             ds = without_dynamic_topography(as_expected(ds), dynamic_topography)
             result = slice_by_slice(run_one)(ds)
             attrs = {CALL: f"result.colloc.plan_used.run(ds{'' if at is None else ', at=at'})"}
-            if messages := sorted({*self._warnings, *current_caller().messages}):
+            if messages := sorted({*self._warnings, *warnings_so_far()}):
                 attrs[WARNINGS] = "\n".join(messages)
             return result.assign_attrs(attrs)
 

@@ -9,6 +9,7 @@ import xarray as xr
 
 from xcolloc.errors import CollocError
 from xcolloc.quantities import GEOID, Quantity
+from xcolloc.support.folder_names import without_folders
 from xcolloc.version import NEWEST_FORMAT, VERSION
 
 FORMAT = "xcolloc_format"
@@ -147,7 +148,7 @@ def error_attrs(quantity: Quantity, unit: str | None = None) -> dict[str, Any]:
 
 def global_attrs(method: str, source: Mapping[Any, Any], **settings: Any) -> dict[str, Any]:
     """The history has no clock time, so that the same inputs give the same result."""
-    earlier = f"{source['history']}\n" if source.get("history") else ""
+    earlier = f"{without_folders(str(source['history']))}\n" if source.get("history") else ""
     return storable(
         {
             "Conventions": "CF-1.10",

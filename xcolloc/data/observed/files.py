@@ -1,6 +1,7 @@
 """Which file each row came from. Rows of one file are a group, unless the file names its own."""
 
 from collections.abc import Sequence
+from pathlib import PurePath
 
 import numpy as np
 import xarray as xr
@@ -11,7 +12,7 @@ from xcolloc.support.files import PathLike
 
 # A coordinate of numbers, and not of text, so that a Dataset of numbers stays one.
 FILE = "file"
-# Its attribute, with a line for each number.
+# Its attribute, with a line for each number. It has names alone, since results inherit it.
 _PATHS = "paths"
 # Where xarray keeps the path of a file that it has opened.
 _SOURCE = "source"
@@ -28,12 +29,15 @@ def has_file_numbers(ds: xr.Dataset) -> bool:
 
 def with_file_numbers(datasets: Sequence[xr.Dataset]) -> list[xr.Dataset]:
     """If they are rows from several files, and have no arcs. Earlier numbers are replaced."""
-    found = {k: each for k, ds in enumerate(datasets) if (each := _files_of(ds))}
+    found = {k: each for k, ds in enumerate(datasets) if (each := _files_of(ds, k))}
     paths = list(dict.fromkeys(path for own, _ in found.values() for path in own))
     numbered = list(datasets)
     if len(paths) < 2 or any(FILE in ds.variables and not has_file_numbers(ds) for ds in datasets):
         return numbered
-    attrs = {"long_name": "number of the file", _PATHS: "\n".join(paths)}
+    attrs = {
+        "long_name": "number of the file",
+        _PATHS: "\n".join(PurePath(path).name for path in paths),
+    }
     for k, (own, places) in found.items():
         numbers = np.array([*map(paths.index, own), np.nan])[places]
         dims = Positions.of(datasets[k]).dims(datasets[k])
@@ -41,13 +45,15 @@ def with_file_numbers(datasets: Sequence[xr.Dataset]) -> list[xr.Dataset]:
     return numbered
 
 
-def _files_of(ds: xr.Dataset) -> tuple[list[str], Array] | None:
+def _files_of(ds: xr.Dataset, place: int) -> tuple[list[str], Array] | None:
     """Their paths, and each row's place among those, or −1."""
     layout = Positions.of(ds)
     if len(dims := layout.dims(ds)) != 1:
         return None
     if has_file_numbers(ds) and ds[FILE].dims == dims:
-        return ds[FILE].attrs[_PATHS].split("\n"), ds[FILE].fillna(-1).values.astype(int)
+        # Files that were numbered apart may share a name, so the Dataset's place is their folder.
+        paths = [f"{place}/{k}/{name}" for k, name in enumerate(ds[FILE].attrs[_PATHS].split("\n"))]
+        return paths, ds[FILE].fillna(-1).values.astype(int)
     if layout.arc is None and isinstance(path := ds.encoding.get(_SOURCE), str):
         return [path], np.zeros(ds.sizes[dims[0]], dtype=int)
     return None

@@ -1,0 +1,89 @@
+"""Where a command may write. Whatever would fail or do harm is refused before the work starts."""
+
+import itertools
+from argparse import Namespace
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from xcolloc.cli.ownership import is_replaceable
+from xcolloc.errors import CollocError, one_of
+from xcolloc.io.checkpoints import require_usable_folder
+from xcolloc.io.grids.geotiff import TIFF_SUFFIXES, require_rasterio
+from xcolloc.io.writing import SUFFIXES
+from xcolloc.report.page import checked_page
+from xcolloc.support.figures import pyplot
+from xcolloc.support.files import exclusive, matching, writable_file
+
+_OUTPUT_OPTIONS = "output", "plot", "report"
+_PICTURE_SUFFIXES = ".png", ".pdf", ".svg", ".jpg"
+# A header that is given stands for the values beside it too.
+_HEADER_SUFFIXES = ".dfn", ".hdr", ".ers"
+
+
+@contextmanager
+def claimed_output(options: Namespace, suffixes: Collection[str] = SUFFIXES) -> Iterator[Path]:
+    """Check every file that the options name, and keep other runs from the main one."""
+    output = checked_output(options, suffixes)
+    with exclusive(output):
+        require_replaceable(options, *_named_outputs(options))
+        if hasattr(options, "resume"):
+            require_usable_folder(output)
+        yield output
+
+
+def checked_output(options: Namespace, suffixes: Collection[str] = SUFFIXES) -> Path:
+    output = writable_file(options.output)
+    if one_of("suffix", output.suffix.lower(), suffixes) in TIFF_SUFFIXES:
+        require_rasterio()
+    if getattr(options, "report", None):
+        checked_page(options.report)
+    if getattr(options, "plot", None):
+        pyplot()
+        one_of("picture format", Path(options.plot).suffix.lower(), _PICTURE_SUFFIXES)
+    inputs = _inputs(options)
+    for file in _named_outputs(options):
+        if file.exists() and any(_is_part_of(file, given) for given in inputs):
+            raise CollocError(f"{file} is one of the inputs. Choose another output.")
+    return output
+
+
+def require_replaceable(options: Namespace, *files: Path) -> None:
+    in_the_way = [] if options.overwrite else [str(f) for f in files if not is_replaceable(f)]
+    if in_the_way:
+        raise CollocError(
+            f"This would replace {' and '.join(in_the_way)}, which no xcolloc command is known to "
+            "have written, or which changed since. Choose another name, or give --overwrite."
+        )
+
+
+def picture_beside(output: Path) -> Path:
+    """Name the map that nobody named. Not even --overwrite lets it replace a user's picture."""
+    endings = itertools.chain(["", "-map"], (f"-map-{k}" for k in itertools.count(2)))
+    pictures = (output.with_name(f"{output.stem}{ending}.png") for ending in endings)
+    return next(filter(is_replaceable, pictures))
+
+
+def _named_outputs(options: Namespace) -> list[Path]:
+    names = (getattr(options, option, None) for option in _OUTPUT_OPTIONS)
+    return [writable_file(name) for name in names if name]
+
+
+def _inputs(options: Namespace) -> list[Path]:
+    """List whatever any other argument names on the disk, so that no flag can be forgotten."""
+    words = [
+        word
+        for option, value in vars(options).items()
+        if option not in (*_OUTPUT_OPTIONS, "command", "words")
+        for word in (value if isinstance(value, list) else [value])
+        if isinstance(word, str)
+    ]
+    files = [file for word in words for file in matching(word)]
+    values = [f.with_suffix(".dat") for f in files if f.suffix.lower() in _HEADER_SUFFIXES]
+    terrain = [file for word in getattr(options, "terrain", None) or () for file in matching(word)]
+    return [file for file in files + values if file.is_file()] + terrain
+
+
+def _is_part_of(file: Path, given: Path) -> bool:
+    """Some formats of terrain are folders."""
+    return file.resolve().is_relative_to(given.resolve()) or file.samefile(given)
