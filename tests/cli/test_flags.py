@@ -12,7 +12,8 @@ import xarray as xr
 import xcolloc as xc
 from tests.support import MODEL, G, N, scatter, with_added
 from xcolloc.cli import main
-from xcolloc.cli.arguments import command_parser
+from xcolloc.cli.arguments import flags_of_commands
+from xcolloc.cli.reading import READER_KEYWORDS
 
 REGION = (10.2, 10.8, 46.2, 46.8)
 MADE = "-o out.nc --no-plot --spacing 0.3 --max-degree 20"
@@ -30,6 +31,7 @@ MAPPING = READING | {
     "--observed": ("g.nc", "--observed gravity_disturbance"),
     "--units": ("g.nc", "--units um/s2"),
     "--ellipsoid": ("n.nc", "--ellipsoid TOPEX"),
+    "--tide-system": ("n.nc", "--tide-system mean_tide"),
     "--heights": ("g.csv --terrain dem.nc", "--heights ellipsoid"),
     "--noise": ("g.nc", "--noise 5"),
     "--quantity": ("g.nc", "--quantity gravity_disturbance"),
@@ -61,6 +63,7 @@ CHANGING = {
         "--dry-run": ("g.nc", "--dry-run"),
         "--density": ("g.nc -q bouguer_anomaly", "--density 2000"),
     }
+    | {"--covariance": ("g.nc", MODEL_FLAG)}
     | {"--platform": ("line.nc", "--platform ship"), "--skip-check": ("g.nc", "--skip-check")},
     "predict": MAPPING
     | {
@@ -77,6 +80,9 @@ CHANGING = {
 IDLE = [
     "info g.nc --epoch 2020-01-01",
     "info g.nc --gravsoft",
+    "info g.csv --sheet first",
+    "info g.csv --prefer dtu18",
+    "info g.nc --monthfirst",
     "info g.nc --crs EPSG:32632",
     "estimate g.nc --dry-run --density 2000",
     "estimate g.nc --dry-run --epoch 2020-01-01",
@@ -92,6 +98,7 @@ IDLE = [
 # The user expects something of these that would not happen.
 REFUSED = {
     "info g.nc --columns a,b": "no input is one",
+    "info g.nc --missing -1e32": "are for tables",
     "info g.nc --crs EPSG:4267": "cannot shift the datum",
     "predict g.nc --at g.csv --height 0": "--at replaces",
     "predict g.nc --noise g.csv=3": "names no input",
@@ -168,11 +175,11 @@ def line_for(command, inputs, more=""):
 def test_no_flag_is_left_out_here():
     # tests/cli/test_commands.py has a scheduler and the demo; the last tests here have the others.
     elsewhere = {"--help", "--scheduler", "--resume", "--plot", "--no-plot", "--overwrite"}
-    commands = next(
-        action for action in command_parser()._actions if action.dest == "command"
-    ).choices
+    # tests/cli/test_advice.py follows the advice for each of these.
+    elsewhere |= {f"--{name.replace('_', '-')}" for name in READER_KEYWORDS}
+    elsewhere |= {"--missing", "--dayfirst", "--monthfirst", "--prefer", "--surface"}
     for command, tried in CHANGING.items():
-        flags = {flag for flag in commands[command]._option_string_actions if flag.startswith("--")}
+        flags = {flag for flag in flags_of_commands()[command] if flag.startswith("--")}
         assert flags - elsewhere == set(tried)
 
 

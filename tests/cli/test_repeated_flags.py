@@ -9,9 +9,9 @@ import xarray as xr
 import xcolloc as xc
 from tests.support import G, stations
 from xcolloc.cli import main
-from xcolloc.cli.arguments import command_parser
+from xcolloc.cli.arguments import parsers_of_commands
 
-COMMANDS = next(action for action in command_parser()._actions if action.dest == "command").choices
+COMMANDS = parsers_of_commands()
 PREDICT = "--reference none --covariance TscherningRapp amplitude=200 s=0.994 --no-plot -o out.nc"
 PREDICT += " --region 10 14 40 44 --spacing 2"
 

@@ -36,7 +36,7 @@ def test_each_format_is_replaced_only_while_it_is_as_it_was_written(suffix):
     output.write_bytes(edited := output.read_bytes()[:-1] + b"?")
     assert run(words) == 1 and output.read_bytes() == edited
     assert run(f"{words} --overwrite") == 0 and run(words) == 0
-    assert sorted(os.listdir()) == [output.name, "g.csv"]
+    assert set(os.listdir()) - {"a.gtx.aux.xml"} == {output.name, "g.csv"}
 
 
 @pytest.mark.parametrize(

@@ -2,14 +2,16 @@
 
 import argparse
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
-from xcolloc.cli.parser import Parser
+from xcolloc.cli.parser import Parser, add_for_each_file
 from xcolloc.data.conventions.platforms import PLATFORMS
 from xcolloc.version import VERSION
 
 METHODS = ("collocation", "fourier", "inverse-stokes", "stokes", "spectral", "triangles", "nearest")
 _FIELDS = "none, an ICGEM file, or a name such as EGM2008-rebuilt or XGM2019e"
+_SURFACES = 'geoid, quasigeoid or "mean sea surface"'
 _FIRST_COMMAND = "xcolloc estimate 'passes/*.nc' -o gravity.nc --report gravity.html"
 
 
@@ -28,10 +30,13 @@ def command_parser(is_dry_run: bool = False) -> argparse.ArgumentParser:
     )
     _add_reading(estimate)
     _add_observations_and_target(estimate, "what the data support")
-    add = estimate.add_argument_group("method").add_argument
+    group = estimate.add_argument_group("method")
+    add = group.add_argument
     _add_reference(add, "auto", f"auto (what suits the data, the default), {_FIELDS}")
+    _add_covariance(add)
     add("--dry-run", action="store_true", help="print the plan and the size of the job, and stop")
-    add("--platform", choices=PLATFORMS, help="what carried the instrument (default: recognised)")
+    about = f"what carried the instrument: {', '.join(PLATFORMS)} (default: recognised)"
+    add_for_each_file(group, "--platform", "NAME", about)
     add("--skip-check", action="store_true", help="do not predict data that are left out")
     _add_output(estimate, is_required=not is_dry_run)
     about = "gravity from the simulated sample by estimate, beside terrestrial values"
@@ -69,6 +74,16 @@ def command_parser(is_dry_run: bool = False) -> argparse.ArgumentParser:
     return parser
 
 
+def parsers_of_commands() -> dict[str, argparse.ArgumentParser]:
+    commands: Any = next(action for action in command_parser()._actions if action.dest == "command")
+    return dict(commands.choices)
+
+
+def flags_of_commands() -> dict[str, frozenset[str]]:
+    parsers = parsers_of_commands()
+    return {name: frozenset(parser._option_string_actions) for name, parser in parsers.items()}
+
+
 def _add_conversion(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("geoid", metavar="GEOID", help="a result in netCDF, or a geoid in any grid format")
@@ -82,10 +97,17 @@ def _add_conversion(parser: argparse.ArgumentParser) -> None:
     )
     add("--variable", help="the surface to use, if GEOID has several")
     add("--units", help="of GEOID's values, such as mm, in place of what the file says")
+    add("--ellipsoid", help="that GEOID is counted from, likewise")
+    add("--tide-system", help="of GEOID, likewise")
+    add("--surface", help=f"that GEOID is, likewise: {_SURFACES}")
     add("--geoid-crs", metavar="CRS", help="of GEOID, if it names no coordinate system")
     add("--w0", type=float, help="potential of the heights' zero in m2/s2 (default: the IHRS's)")
-    add("--columns", metavar="A,B,...", help="names for the table's columns")
-    add("--crs", help="of the table's positions, such as EPSG:32719")
+    add(
+        "--heights",
+        choices=("sea_level", "ellipsoid"),
+        help="what the heights of POINTS are counted from; overrules their heading",
+    )
+    _add_reading_of_text(parser)
 
 
 def _add_reading(parser: argparse.ArgumentParser) -> None:
@@ -95,34 +117,64 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="netCDF tracks, grids, tables, workbooks, cruises or GRAVSOFT; patterns are expanded",
     )
-    add = parser.add_argument_group("reading text").add_argument
-    add(
-        "--columns",
+    parser.add_argument(
+        "--prefer",
         action="append",
-        metavar="[FILE=]A,B,...",
-        help="names for a table's columns, or OLD:NEW for some, or for a GRAVSOFT file's values; "
+        metavar="NAME",
+        help="of an altimetry file's alternatives, such as its mean sea surfaces, the one to take",
+    )
+    _add_reading_of_text(parser)
+
+
+def _add_reading_of_text(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("reading text")
+    add = group.add_argument
+    add_by_file = partial(add_for_each_file, group)
+    add_by_file(
+        "--columns",
+        "A,B,...",
+        "names for a table's columns, or OLD:NEW for some, or for a GRAVSOFT file's values; "
         "repeat it with FILE= for each file, that of --at included",
     )
     add("--crs", help="of a table's positions, such as EPSG:32719, or local:LON,LAT")
     add("--gravsoft", action="store_true", help="text files are GRAVSOFT's (so are all .gri files)")
+    add_by_file("--sheet", "NAME", "of a workbook")
+    add_by_file("--delimiter", "CHARACTER", "between a table's cells, or tab")
+    add_by_file("--decimal", "MARK", "a point or a comma")
+    add_by_file("--encoding", "NAME", "of the text, such as cp1251")
+    add_by_file("--grid", "N", "which of a GRAVSOFT file's grids, from 1")
+    add_by_file("--normal-gravity", "FORMULA", "of a cruise's anomalies: 1924, 1930, 1967 or GRS80")
+    add_by_file("--potsdam", "yes|no", "whether a cruise's gravity is on the Potsdam datum")
+    add(
+        "--missing",
+        action="append",
+        metavar="MARK",
+        help="a number or a word that means no data in a table; off takes no number for one",
+    )
+    add_order = group.add_mutually_exclusive_group().add_argument
+    order: dict[str, Any] = {"action": "store_const", "dest": "dayfirst"}
+    add_order("--dayfirst", const=True, help="01/02/2020 is in February", **order)
+    add_order("--monthfirst", const=False, help="01/02/2020 is in January", **order)
 
 
 def _add_observations_and_target(parser: argparse.ArgumentParser, spacing: str) -> None:
-    add = parser.add_argument_group("observations").add_argument
-    add("--variable", help="the one variable or column to use (default: all observations)")
-    add("--observed", metavar="QUANTITY", help="what that variable holds, if its name does not say")
-    add("--units", help="its unit, if the file does not say")
-    add("--ellipsoid", help="of geoid heights, if the file does not say: WGS84, GRS80 or TOPEX")
-    add(
+    add_by_file = partial(add_for_each_file, parser.add_argument_group("observations"))
+    add_by_file("--variable", "NAME", "the one variable or column to use (default: all observed)")
+    add_by_file("--observed", "QUANTITY", "what that variable holds, if its name does not say")
+    add_by_file("--units", "UNIT", "its unit, if the file does not say")
+    add_by_file("--ellipsoid", "NAME", "of geoid heights: WGS84, GRS80 or TOPEX")
+    add_by_file("--tide-system", "NAME", "of geoid heights: tide_free, zero_tide or mean_tide")
+    add_by_file("--surface", "NAME", f"that geoid heights are on: {_SURFACES}")
+    add_by_file(
         "--heights",
-        choices=("sea_level", "ellipsoid"),
-        help="what the observations' heights are counted from; overrules their heading",
+        "sea_level|ellipsoid",
+        "what the observations' heights are counted from; overrules their heading",
     )
-    add(
+    add_by_file(
         "--noise",
-        action="append",
-        metavar="[FILE=]SIGMA",
-        help="one standard deviation, for all files or one (default: the file's, or else fitted)",
+        "SIGMA",
+        "one standard deviation (default: the file's, or else fitted); or parts, as in "
+        "0.5,correlated:2,length:5000,offset:3,by:arc, with the length in metres",
     )
     add = parser.add_argument_group("target").add_argument
     add(
@@ -185,6 +237,15 @@ def _add_reference(add: Callable[..., Any], default: str, choices: str) -> None:
     )
 
 
+def _add_covariance(add: Callable[..., Any]) -> None:
+    add(
+        "--covariance",
+        nargs="+",
+        metavar="WORD",
+        help="a model and its arguments: TscherningRapp amplitude=100 s=0.998 (default: fitted)",
+    )
+
+
 def _add_method(add: Callable[..., Any]) -> None:
     add(
         "--method",
@@ -194,12 +255,7 @@ def _add_method(add: Callable[..., Any]) -> None:
         help=f"{', '.join(METHODS)} (default: the first)",
     )
     add("--thin", type=float, metavar="DEG", help="first take robust means over cells of this size")
-    add(
-        "--covariance",
-        nargs="+",
-        metavar="WORD",
-        help="a model and its arguments: TscherningRapp amplitude=100 s=0.998 (default: fitted)",
-    )
+    _add_covariance(add)
     add("--cap", type=float, metavar="DEG", help="for collocation and stokes (default: automatic)")
     add(
         "--bias",

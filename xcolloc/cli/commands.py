@@ -13,17 +13,18 @@ from xcolloc.cli import inputs
 from xcolloc.cli.demo import run_demo
 from xcolloc.cli.destinations import checked_output, claimed_output
 from xcolloc.cli.heights import convert_table
-from xcolloc.cli.outputs import chunks_for, deliver, require_fits_format
+from xcolloc.cli.models import covariance_model
+from xcolloc.cli.outputs import chunks_for, deliver, require_fits_format, with_worded_advice
 from xcolloc.cli.ownership import record_as_written
 from xcolloc.cli.prediction import predicted
+from xcolloc.cli.reading import open_inputs
 from xcolloc.cli.summary import summary
 from xcolloc.cli.targets import is_on_a_map, target
-from xcolloc.cli.unused import check_flags, note_unused
+from xcolloc.cli.unused import check_flags, check_reading_flags, note_unused
 from xcolloc.data.conventions.netcdf import is_netcdf, open_netcdf
 from xcolloc.data.conventions.variables import BOUGUER, gravity_variables, observed
 from xcolloc.data.results.target import Target
 from xcolloc.estimators.collocation.solution_file import is_solution
-from xcolloc.io.opening import open_files
 from xcolloc.pipeline.sea_level import without_dynamic_topography
 from xcolloc.pipeline.settings import Settings
 from xcolloc.support.files import expand
@@ -39,19 +40,21 @@ def demo(options: Namespace) -> None:
 
 
 def heights(options: Namespace) -> None:
+    options.files = [options.points]
+    check_reading_flags(options)
     with claimed_output(options, (".csv", ".tsv", ".nc")) as output:
         convert_table(options)
         record_as_written(output)
 
 
 def info(options: Namespace) -> None:
-    check_flags(options)
+    check_reading_flags(options)
     files = expand(options.files)
     if options.epoch and not any(_COEFFICIENT_FILE.search(file.name) for file in files):
         note_unused("--epoch", "no file holds coefficients")
     for file in files:
         say(str(file))
-        say("  " + _about(file, options).replace("\n", "\n  "))
+        say("  " + _about(file, options).replace("\n", "\n  "), as_is=True)
 
 
 def _about(file: Path, options: Namespace) -> str:
@@ -61,8 +64,7 @@ def _about(file: Path, options: Namespace) -> str:
         return repr(api.Terrain(file))
     if _COEFFICIENT_FILE.search(file.name):
         return repr(api.ReferenceField.from_icgem(file, epoch=options.epoch))
-    names = inputs.columns(options).names
-    return summary(open_files([str(file)], names, options.gravsoft, crs=options.crs)[0][1])
+    return summary(with_worded_advice(open_inputs(options, [str(file)])[0][1], options))
 
 
 def estimate(options: Namespace) -> None:
@@ -100,6 +102,7 @@ def _arguments_of_estimate(ds: xr.Dataset, options: Namespace) -> dict[str, Any]
     has_only_bouguer = not observed(ds) and not gravity_variables(ds)
     quantities = options.quantity or [BOUGUER if has_only_bouguer else "gravity_anomaly"]
     arguments = {"quantity": quantities, "at": None, "height": options.height}
+    arguments["covariance"] = covariance_model(options.covariance)
     arguments["check"] = not options.skip_check
     if options.at:
         arguments |= {"at": target(ds, options), "height": None}

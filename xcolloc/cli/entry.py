@@ -3,18 +3,15 @@
 import re
 import sys
 import warnings
+from argparse import Namespace
 from collections.abc import Sequence
 from typing import Any
 
-from xcolloc.cli.arguments import command_parser
-from xcolloc.errors import CollocError, noting_warnings
-from xcolloc.support.printing import say
-
-_AS_OPTION = (
-    'columns=["lon", "lat", "gravity_anomaly"]',
-    "--columns lon,lat,gravity_anomaly, or for this file alone --columns FILE=lon,lat,...; or pass "
-    "--gravsoft",
-)
+from xcolloc.cli.advice import FLAG, Advice
+from xcolloc.cli.arguments import command_parser, flags_of_commands
+from xcolloc.errors import CollocError, CollocWarning, noting_warnings
+from xcolloc.support.files import matching
+from xcolloc.support.printing import say, worded_by
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -23,20 +20,22 @@ def main(arguments: Sequence[str] | None = None) -> int:
     # argparse would take a value such as -30/-10/5/20 or -1e32 for a flag.
     options = parser.parse_args([f" {w}" if re.match(r"-\.?\d", w) else w for w in words])
     options.words = words
-    for value in getattr(options, "noise", None) or ():
-        try:
-            float(value.rpartition("=")[2])
-        except ValueError:
-            parser.error(f"--noise is {value!r}; give a number, or FILE=number")
     from xcolloc.cli import commands
 
-    with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: _one_line("warning", message)
+    def show(message: Any, category: type[Warning], *_: Any, **__: Any) -> None:
+        is_ours = issubclass(category, CollocWarning)
+        _one_line("warning", advice(str(message)) if is_ours else message)
+
+    # A warning may come from another thread, which knows nothing of `worded_by`.
+    advice = Advice(options.command, flags_of_commands())
+    with warnings.catch_warnings(), worded_by(advice):
+        warnings.showwarning = show
         try:
             with noting_warnings() as options.warnings:
                 getattr(commands, options.command)(options)
         except (CollocError, OSError, MemoryError) as error:
-            _one_line("error", str(error).replace(*_AS_OPTION))
+            is_ours = isinstance(error, CollocError)
+            _one_line("error", _about_files(advice(str(error)), options) if is_ours else error)
             return 1
         except KeyboardInterrupt:
             _one_line("error", "interrupted")
@@ -44,5 +43,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
     return 0
 
 
+def _about_files(message: str, options: Namespace) -> str:
+    """Add that a flag holds for all inputs, since one of several is usually at fault."""
+    names = (f"--{name.replace('_', '-')}" for name in getattr(options, "for_each_file", ()))
+    flags = sorted(set(names).intersection(FLAG.findall(message)))
+    if not flags or "=" in message or sum(len(matching(word)) for word in options.files) < 2:
+        return message
+    return f"{message} For one of several inputs, write {flags[0]} FILE=VALUE."
+
+
 def _one_line(kind: str, message: Any) -> None:
-    say(f"xcolloc: {kind}: {' '.join(str(message).split())}", sys.stderr)
+    say(f"xcolloc: {kind}: {' '.join(str(message).split())}", sys.stderr, as_is=True)

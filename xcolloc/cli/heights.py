@@ -1,11 +1,13 @@
 """The command that converts the heights in a table."""
 
+import re
 from argparse import Namespace
 from pathlib import Path
 
 import numpy as np
 import xarray as xr
 
+from xcolloc.cli.reading import open_inputs
 from xcolloc.data.conventions.declaring import declare
 from xcolloc.data.conventions.surfaces import HEIGHT_SYSTEM
 from xcolloc.data.conventions.variables import observed
@@ -20,9 +22,14 @@ from xcolloc.support.printing import say
 
 def convert_table(options: Namespace) -> None:
     output = writable_file(options.output)
-    names = options.columns and options.columns.split(",")
-    geoid = _as_geoid(_opened(existing_file(options.geoid), options.geoid_crs), options)
-    points = open_files([options.points], lambda file: names, crs=options.crs)[0][1]
+    try:
+        geoid = _as_geoid(_opened(existing_file(options.geoid), options.geoid_crs), options)
+    except CollocError as error:
+        # --crs is that of the points.
+        advice = re.sub(r"(?<= )crs=", "geoid_crs=", str(error)).replace("--crs", "--geoid-crs")
+        raise CollocError(advice) from error
+    points = open_inputs(options, [options.points])[0][1]
+    points = points.colloc.declare(heights=options.heights) if options.heights else points
     is_levelled = Positions.of(points).height_surface(points) == "sea_level"
     to = options.to or ("ellipsoid" if is_levelled else "sea_level")
     result = geoid.colloc.convert_heights(points, to=to, variable=options.variable, w0=options.w0)
@@ -58,4 +65,5 @@ def _as_geoid(ds: xr.Dataset, options: Namespace) -> xr.Dataset:
     if len(names) != 1:
         raise CollocError(f"{options.geoid} holds {names}. Say which is the geoid with --variable.")
     quantity = None if names[0] in quantities else GEOID.name
-    return declare(ds, names[0], quantity=quantity, units=options.units)
+    stated = {k: getattr(options, k) for k in ("units", "ellipsoid", "tide_system", "surface")}
+    return declare(ds, names[0], quantity=quantity, **stated)

@@ -10,7 +10,8 @@ import xarray as xr
 
 from xcolloc import api
 from xcolloc.cli.column_names import customary_quantity, measured_variables, variable_spelled
-from xcolloc.cli.per_file import PerFile, joined_renamings
+from xcolloc.cli.models import noise_model
+from xcolloc.cli.reading import flags_by_file, open_inputs
 from xcolloc.cli.unused import changes_degrees_or_heights, note_unused
 from xcolloc.data.conventions.metadata import error_name
 from xcolloc.data.conventions.variables import (
@@ -26,7 +27,7 @@ from xcolloc.data.places.positions import height_name
 from xcolloc.data.results.target_builders import region_box
 from xcolloc.errors import CollocError, positive
 from xcolloc.geometry import LAST_LONG_DEGREE, Box
-from xcolloc.io.opening import is_text, open_files
+from xcolloc.io.opening import is_text
 from xcolloc.quantities import ANOMALY
 from xcolloc.reference.catalogue import BUILTIN_FIELDS, PUBLISHED, REBUILT, field_name
 from xcolloc.support.files import expand
@@ -34,16 +35,6 @@ from xcolloc.support.printing import say
 from xcolloc.terrain.catalogue import TILED_MODELS
 from xcolloc.terrain.model import CRUST_DENSITY
 from xcolloc.unaided.names import terrain_around, terrain_of_files
-
-
-def columns(options: Namespace) -> PerFile:
-    """Sort --columns by file once, so that what it has to say is said once."""
-    if not hasattr(options, "columns_by_file"):
-        target = [options.at] if getattr(options, "at", None) else []
-        values = joined_renamings(options.columns or [])
-        options.columns_by_file = PerFile.from_values("--columns", values, options.files, target)
-    by_file: PerFile = options.columns_by_file
-    return by_file
 
 
 def client(address: str | None) -> Any:
@@ -101,33 +92,37 @@ def observations(options: Namespace, reach: float | None) -> xr.Dataset:
     box = region(options)
     box = box.around(reach) if box and reach else None
     declared: list[xr.Dataset] = []
-    noise = PerFile.from_values("--noise", options.noise, options.files)
-    settled = set()
-    for files, ds in open_files(
-        options.files, columns(options).names, options.gravsoft, box, options.crs
-    ):
+    by_file = flags_by_file(options)
+    noise, settled, has_heights = by_file["noise"], set(), False
+    for files, ds in open_inputs(options, options.files, box):
         _doubt_crs(ds, files, options)
-        ds = _as_declared(ds, options)
-        if len(own := {noise.named_for(file) for file in files}) > 1:
-            raise CollocError("The files of passes are one set of data. Give them one --noise.")
-        if (level := own.pop()) is not None:
+        stated = Namespace(**{name: flag.value_for_all(files) for name, flag in by_file.items()})
+        try:
+            ds = _as_declared(ds, stated)
+        except CollocError as error:
+            raise CollocError(f"{files[0]}: {error}") from error
+        if stated.noise and any(map(noise.named_for, files)):
             settled.add(len(declared))
-            ds = _with_noise([ds], float(level))[0]
+            ds = _with_noise([ds], noise_model(stated.noise))[0]
+        # Passes and cruises have no heights, and stay at sea level.
+        if stated.heights and height_name(ds):
+            ds, has_heights = ds.colloc.declare(heights=stated.heights), True
         declared.append(ds)
-    declared = _with_heights_declared(declared, options.heights)
+    if options.heights and not has_heights:
+        note_unused("--heights", "no input has heights")
     rest = [k for k in range(len(declared)) if k not in settled]
     if noise.general is not None and not rest:
         note_unused(f"--noise {noise.general}", "each file has one of its own")
     elif noise.general is not None:
         for k, ds in zip(
-            rest, _with_noise([declared[k] for k in rest], float(noise.general)), strict=True
+            rest, _with_noise([declared[k] for k in rest], noise_model(noise.general)), strict=True
         ):
             declared[k] = ds
     return declared[0] if len(declared) == 1 else api.combine(*declared)
 
 
 def _as_declared(ds: xr.Dataset, options: Namespace) -> xr.Dataset:
-    """With only the chosen variable, and with what the flags say of it."""
+    """With only the chosen variable, and with what the flags for its file say of it."""
     known = _observations_in(ds)
     names = _chosen_variables(ds, known, options)
     ds = ds.drop_vars([name for name in known if name not in names])
@@ -142,18 +137,11 @@ def _as_declared(ds: xr.Dataset, options: Namespace) -> xr.Dataset:
             quantity=quantity,
             units=options.units,
             ellipsoid=options.ellipsoid,
+            tide_system=options.tide_system,
+            surface=options.surface,
             platform=getattr(options, "platform", None),
         )
     return ds
-
-
-def _with_heights_declared(datasets: list[xr.Dataset], surface: str | None) -> list[xr.Dataset]:
-    """Passes and cruises have no heights, and stay at sea level."""
-    if surface is None:
-        return datasets
-    if not any(map(height_name, datasets)):
-        note_unused("--heights", "no input has heights")
-    return [ds.colloc.declare(heights=surface) if height_name(ds) else ds for ds in datasets]
 
 
 def _chosen_variables(ds: xr.Dataset, known: list[str], options: Namespace) -> list[str]:
@@ -162,7 +150,7 @@ def _chosen_variables(ds: xr.Dataset, known: list[str], options: Namespace) -> l
     numbers = measured_variables(ds)
     customary = [] if options.observed else [n for n in numbers if customary_quantity(ds, n)]
     names = known or customary or numbers
-    is_specific = options.observed or options.units or options.ellipsoid
+    is_specific = options.observed or options.units or options.ellipsoid or options.surface
     if not names or (len(names) > 1 and (is_specific or not known)):
         remedy = "." if names is customary else ", and what it holds with --observed."
         listed = customary if names is customary else numbers
@@ -196,12 +184,12 @@ def terrain(options: Namespace, ds: xr.Dataset, at: xr.Dataset | None) -> api.Te
         return terrain_around(options.terrain[0], ds, at, density, **more)
     # A grid that names no system is taken to lie on the same map as the tables.
     crs = options.crs and horizontal(parsed_crs(options.crs))
-    crs = crs if crs and crs.is_projected else None
+    crs = crs if crs and (crs.is_projected or crs.to_epsg() == 4326) else None
     more |= {"units": options.terrain_units, "positive": options.terrain_positive}
     return terrain_of_files(options.terrain, ds, at, density=density, crs=crs, **more)
 
 
-def _with_noise(datasets: list[xr.Dataset], noise: float) -> list[xr.Dataset]:
+def _with_noise(datasets: list[xr.Dataset], noise: float | api.Noise) -> list[xr.Dataset]:
     """One number cannot serve two units. Among several, it is for the variables that have none."""
     chosen = [(k, name) for k, ds in enumerate(datasets) for name in _observations_in(ds)]
 

@@ -10,9 +10,12 @@ from typing import Any
 
 import xarray as xr
 
+from xcolloc.cli.advice import Advice
+from xcolloc.cli.arguments import flags_of_commands
 from xcolloc.cli.destinations import picture_beside, require_replaceable
 from xcolloc.cli.ownership import record_as_written
 from xcolloc.cli.summary import summary
+from xcolloc.data.conventions.metadata import CHECK
 from xcolloc.data.conventions.netcdf import open_netcdf
 from xcolloc.data.conventions.variables import BOUGUER
 from xcolloc.data.results.assembly import require_room_for_result
@@ -21,7 +24,7 @@ from xcolloc.errors import CollocError
 from xcolloc.io.checkpoints import Resume, checkpointed
 from xcolloc.io.grids.geotiff import TIFF_SUFFIXES, require_grid
 from xcolloc.io.netcdf import write_netcdf
-from xcolloc.pipeline.records import with_warnings
+from xcolloc.pipeline.records import WARNINGS, with_warnings
 from xcolloc.pipeline.settings import Settings
 from xcolloc.quantities import quantities_named
 from xcolloc.report.result_sections import COMMAND
@@ -29,9 +32,11 @@ from xcolloc.support.figures import pyplot
 from xcolloc.support.files import atomic, expand, writable_file
 from xcolloc.support.folder_names import without_folders
 from xcolloc.support.printing import say
+from xcolloc.unaided.plan import CHOICES
 
 # Bytes of input, some 100,000 rows of text. Less is solved in about a minute.
 _WORTH_RESUMING = 5e6
+_WITH_ADVICE = WARNINGS, CHOICES, CHECK, "biases_removed", "comment"
 
 
 def require_fits_format(
@@ -72,8 +77,12 @@ def deliver(
 ) -> None:
     """Write the result, its map and its report, for which the observations and settings are."""
     result = _written(result, output, options)
-    # estimate has just printed its choices.
-    say(summary(result.drop_attrs(deep=False) if "choices" in result.attrs else result))
+    result = with_worded_advice(result, options)
+    # The warnings have just been printed, and so have the choices of estimate.
+    attrs = (
+        {} if CHOICES in result.attrs else {k: v for k, v in result.attrs.items() if k != WARNINGS}
+    )
+    say(summary(result.drop_attrs(deep=False).assign_attrs(attrs)), as_is=True)
     say(f"wrote {output}")
     if not options.no_plot:
         draw(result.colloc.plot, output, options)
@@ -89,6 +98,15 @@ def deliver(
             dynamic_topography=options.dynamic_topography,
         )
         announce(page)
+
+
+def with_worded_advice(result: xr.Dataset, options: Namespace) -> xr.Dataset:
+    """Reword the advice that a result stores, for the command that makes such results."""
+    maker = "estimate" if CHOICES in result.attrs or options.command == "info" else options.command
+    worded, result = Advice(maker, flags_of_commands()), result.copy()
+    for attrs in result.attrs, *(variable.attrs for variable in result.variables.values()):
+        attrs.update({key: worded(str(attrs[key])) for key in _WITH_ADVICE if key in attrs})
+    return result
 
 
 def _written(result: xr.Dataset, output: Path, options: Namespace) -> xr.Dataset:

@@ -14,6 +14,12 @@ class Parser(argparse.ArgumentParser):
         self.exit(2, f"xcolloc: error: {message} (see {self.prog} --help)\n")
 
 
+def add_for_each_file(group: Any, flag: str, value: str, about: str) -> None:
+    """Add a flag that holds for all inputs, or after FILE= for some. cli/reading.py sorts them."""
+    action = group.add_argument(flag, action="append", metavar=f"[FILE=]{value}", help=about)
+    group.set_defaults(for_each_file=(*(group.get_default("for_each_file") or ()), action.dest))
+
+
 class _StoreOnce(argparse.Action):
     def __call__(self, parser: Any, namespace: Any, value: Any, flag: str | None = None) -> None:
         first = vars(namespace).setdefault("first_values", {}).setdefault(self.dest, value)

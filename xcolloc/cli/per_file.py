@@ -11,6 +11,7 @@ from xcolloc.support.printing import say
 
 @dataclass(frozen=True)
 class PerFile:
+    flag: str
     general: str | None
     named: dict[Path, str]
 
@@ -28,7 +29,7 @@ class PerFile:
         known = [*files, *(file.resolve() for name in others for file in matching(name))]
         named = _by_file(flag, [part for part in parts if part[0]], known)
         if len(set(plain)) < 2:
-            return cls(next(iter(plain), None), named)
+            return cls(flag, next(iter(plain), None), named)
         if named or not len(plain) == len(inputs) == len(files):
             raise CollocError(
                 f"{flag} is given as {' and as '.join(plain)}, and it is not clear for which "
@@ -36,7 +37,7 @@ class PerFile:
             )
         in_order = dict(zip(files, plain, strict=True))
         say(f"{flag} goes in order: {', '.join(f'{v} for {f.name}' for f, v in in_order.items())}")
-        return cls(None, in_order)
+        return cls(flag, None, in_order)
 
     def named_for(self, file: Path) -> str | None:
         return self.named.get(file.expanduser().resolve())
@@ -44,8 +45,14 @@ class PerFile:
     def value_for(self, file: Path) -> str | None:
         return self.named_for(file) or self.general
 
-    def names(self, file: Path) -> list[str] | None:
-        return split_names(self.value_for(file))
+    def value_for_all(self, files: list[Path]) -> str | None:
+        """Return the value of files that are read as one set of data."""
+        values = set(map(self.value_for, files)) if self.named else {self.general}
+        if len(values) > 1:
+            raise CollocError(
+                f"The files of passes are one set of data. Give them one {self.flag}."
+            )
+        return values.pop()
 
 
 def _by_file(flag: str, pairs: list[tuple[str, str]], known: list[Path]) -> dict[Path, str]:

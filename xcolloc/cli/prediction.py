@@ -6,15 +6,14 @@ from dataclasses import replace
 import xarray as xr
 
 from xcolloc import api
+from xcolloc.cli.models import covariance_model
 from xcolloc.cli.outputs import chunks_for, require_fits_format
-from xcolloc.covariance.interface import model_kinds
-from xcolloc.covariance.model import Model
 from xcolloc.data.conventions.metadata import SEA_SURFACE_STANDARD_NAME, error_name
 from xcolloc.data.conventions.variables import observed
 from xcolloc.data.observed.reading import Input
 from xcolloc.data.results.request import is_on_land
 from xcolloc.data.results.target import Target
-from xcolloc.errors import CollocError, one_of, warn
+from xcolloc.errors import CollocError, warn
 from xcolloc.pipeline.parameters import Parameter
 from xcolloc.pipeline.problem import AlreadyFitted
 from xcolloc.pipeline.settings import Settings
@@ -92,30 +91,13 @@ def _with_method_flags(ds: xr.Dataset, settings: Settings, options: Namespace) -
     usual_bias = "constant" if SEA_SURFACE_STANDARD_NAME in standard_names else "none"
     return replace(
         settings,
-        covariance=_model(options.covariance),
+        covariance=covariance_model(options.covariance),
         parameters=_BIASES[options.bias or usual_bias],
         cap=options.cap if method == "collocation" and options.cap is not None else "auto",
         robust=options.robust,
         local_scale=options.local_scale,
         stepwise=options.stepwise,
     )
-
-
-def _model(words: list[str] | None) -> Model | None:
-    if words is None:
-        return None
-    known = {
-        name: kind
-        for name, kind in model_kinds().items()
-        if name in api.__all__ and name not in ("CovarianceModel", "DegreeVariances")
-    }
-    kind = known[one_of("covariance model", words[0], known)]
-    try:
-        return kind(**{key: float(value) for key, value in (word.split("=") for word in words[1:])})
-    except (TypeError, ValueError) as error:
-        raise CollocError(
-            f"--covariance {' '.join(words)}: {error}. Give the arguments as name=number."
-        ) from error
 
 
 def _with_fitted_noise(

@@ -1,21 +1,19 @@
 """From the options of a command to its target."""
 
 from argparse import Namespace
-from pathlib import Path
 
 import numpy as np
 import xarray as xr
 
 from xcolloc import api
-from xcolloc.cli.inputs import columns, region
-from xcolloc.cli.per_file import split_names
+from xcolloc.cli.inputs import region
+from xcolloc.cli.reading import open_target
 from xcolloc.cli.summary import extent
 from xcolloc.data.conventions.variables import BOUGUER, GRAVITY, unreduced
 from xcolloc.data.observed.reading import Input
 from xcolloc.data.places.map_coordinates import crs_of
 from xcolloc.errors import CollocError
 from xcolloc.geometry import Box, Sites
-from xcolloc.io.opening import open_files
 from xcolloc.pipeline.density import Density
 from xcolloc.quantities import ANOMALY
 from xcolloc.unaided.default_target import (
@@ -34,8 +32,7 @@ def target(ds: xr.Dataset, options: Namespace, suit_the_data: bool = False) -> x
             raise CollocError(
                 "--at replaces --region, --spacing, --height and --blocks. Give one or the other."
             )
-        names = split_names(columns(options).named_for(Path(options.at)))
-        return open_files([options.at], lambda file: names, options.gravsoft, crs=options.crs)[0][1]
+        return open_target(options)
     given, spacing, height = region(options), options.spacing, options.height or 0.0
     box, crs = given or extent(ds), crs_of(ds)
     if spacing is None and suit_the_data:

@@ -7,10 +7,13 @@ import sys
 from argparse import Namespace
 from pathlib import Path
 
+from xcolloc.cli.reading import READER_KEYWORDS
+from xcolloc.data.conventions.netcdf import is_netcdf
 from xcolloc.data.places.coordinate_systems import parsed_crs
 from xcolloc.data.places.heights import vertical_attrs
 from xcolloc.errors import CollocError
 from xcolloc.io.opening import is_text, may_lack_system
+from xcolloc.io.tables.workbook import is_workbook
 from xcolloc.support.files import expand
 from xcolloc.support.printing import say
 
@@ -21,9 +24,7 @@ def note_unused(flag: str, reason: str) -> None:
 
 def check_flags(options: Namespace) -> None:
     """Look for those that the arguments alone show to be idle. Others show where they are used."""
-    _check_reading(options)
-    if options.command == "info":
-        return
+    check_reading_flags(options)
     if options.density is not None and not options.terrain and options.command == "predict":
         note_unused("--density", "there is no --terrain")
     for name in "water_density", "terrain_units", "terrain_positive":
@@ -33,7 +34,7 @@ def check_flags(options: Namespace) -> None:
         _check_method(options)
 
 
-def _check_reading(options: Namespace) -> None:
+def check_reading_flags(options: Namespace) -> None:
     files = expand(options.files)
     target = [Path(options.at)] if getattr(options, "at", None) else []
     plain_columns = [value for value in options.columns or () if "=" not in value]
@@ -44,6 +45,7 @@ def _check_reading(options: Namespace) -> None:
         )
     if options.gravsoft and not any(map(is_text, files + target)):
         note_unused("--gravsoft", "no input is text")
+    _check_readers(options, files + target)
     may_lack_crs = getattr(options, "terrain", None) or any(map(may_lack_system, files + target))
     if (
         options.crs
@@ -56,6 +58,31 @@ def _check_reading(options: Namespace) -> None:
                 "map. Convert them first, or leave it out."
             )
         note_unused("--crs", "no input is a table")
+
+
+def _check_readers(options: Namespace, files: list[Path]) -> None:
+    names = (*READER_KEYWORDS, "missing", "dayfirst", "prefer")
+    if all(getattr(options, name, None) is None for name in names):
+        return
+    texts = [file for file in files if is_text(file)]
+    tables = [file for file in texts if not options.gravsoft and file.suffix.lower() != ".gri"]
+    if not tables and (options.missing or options.normal_gravity or options.potsdam):
+        raise CollocError(
+            "--missing, --normal-gravity and --potsdam are for tables and cruises, and no input "
+            "is one. Correct the values in the file, and leave the flag out."
+        )
+    for name, kind, takers in (
+        ("sheet", "a workbook", filter(is_workbook, tables)),
+        ("delimiter", "a table", tables),
+        ("decimal", "text", texts),
+        ("encoding", "text", texts),
+        ("grid", "a GRAVSOFT grid", (file for file in texts if not is_workbook(file))),
+        ("dayfirst", "a table", tables),
+        ("prefer", "netCDF", filter(is_netcdf, files)),
+    ):
+        if getattr(options, name, None) is not None and not any(takers):
+            flag = "--monthfirst" if getattr(options, name) is False else f"--{name}"
+            note_unused(flag, f"no input is {kind}")
 
 
 def changes_degrees_or_heights(crs: str) -> bool:

@@ -1,9 +1,11 @@
 """Files of any supported kind, told apart by their contents."""
 
 import functools
+import inspect
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
+from typing import Any
 
 import xarray as xr
 
@@ -28,15 +30,22 @@ def open_files(
     gravsoft: bool = False,
     region: Box | None = None,
     crs: str | None = None,
+    *,
+    keywords: Callable[[Path], dict[str, Any]] = lambda file: {},
+    prefer: Iterable[str] = (),
 ) -> list[tuple[list[Path], xr.Dataset]]:
-    """All track files that reach the region as one Dataset, and each other file as its own."""
-    files, tracks = expand(paths), TrackFiles(region)
+    """All track files that reach the region as one Dataset, and each other file as its own.
+
+    A reader of text gets those of a file's `keywords` that it takes.
+    """
+    files, tracks = expand(paths), TrackFiles(region, prefer=prefer)
     passes, others = [], []
     with progress_bar(len(files), "opening", "auto") as bar:
         for file in files:
             bar.update()
             if not is_netcdf_grid(file):
-                others.append(([file], _read_other(file, columns(file), gravsoft, crs)))
+                options = keywords(file) | {"columns": columns(file), "crs": crs}
+                others.append(([file], _read_other(file, gravsoft, options)))
                 continue
             with opened(file) as groups:
                 if (reader := _reader_unless_tracks(groups[""], crs)) is None:
@@ -67,23 +76,25 @@ def _is_grid(file: Path) -> bool:
     return is_raster or file.suffix.lower() in GRID_SUFFIXES
 
 
-def _read_other(
-    file: Path, columns: list[str] | None, gravsoft: bool, crs: str | None
-) -> xr.Dataset:
+def _read_other(file: Path, gravsoft: bool, options: dict[str, Any]) -> xr.Dataset:
+    def read(reader: Callable[..., xr.Dataset]) -> xr.Dataset:
+        taken = inspect.signature(reader).parameters
+        return reader(file, **{name: value for name, value in options.items() if name in taken})
+
     if raster_format(file) == SRTM:
         raise CollocError(
             f"{file} is a terrain model, and holds no observations. Give it as --terrain."
         )
     if _is_grid(file):
-        return read_grid(file, crs=crs)
+        return read(read_grid)
     if message := unread_format(file):
         raise CollocError(message)
     if gravsoft or file.suffix.lower() == ".gri":
-        return read_gravsoft(file, columns=columns)
+        return read(read_gravsoft)
     try:
-        return read_table(file, columns=columns, crs=crs)
+        return read(read_table)
     except IsGravsoftGrid:
-        return read_gravsoft(file, columns=columns)
+        return read(read_gravsoft)
 
 
 def _reader_unless_tracks(ds: xr.Dataset, crs: str | None) -> Callable[[Path], xr.Dataset] | None:

@@ -15,6 +15,7 @@ from xcolloc.report.checks import VariableCheck, check_variables, residual_covar
 from xcolloc.report.markup import Html, joined, picture, table, tag
 from xcolloc.report.result_sections import percent
 from xcolloc.report.run import Run
+from xcolloc.support.printing import worded
 from xcolloc.support.progress import Progress
 
 _MOST_ROWS_LISTED = 15
@@ -41,7 +42,9 @@ def checked(
     try:
         checks = check_variables(run, "arcs" if run.has_arcs else "blocks", progress)
     except CollocError as error:
-        return [tag("p", f"The observations could not be checked. {error}", kind="doubt")], Html()
+        return [
+            tag("p", f"The observations could not be checked. {worded(str(error))}", kind="doubt")
+        ], Html()
     group = "arc" if run.has_arcs else "block of about 25 observations"
     about = (
         f"Each {group} was left out and predicted from the rest by collocation, with the model and "
@@ -87,7 +90,7 @@ def _findings(check: VariableCheck, is_robust: bool, tests_result: bool) -> list
     share = f"{low:,} of {check.count:,} values of {check.name} ({percent(low / check.count)})"
     if low and not is_robust:
         text = f"{share} look like blunders, and had their full weight. Pass robust=True."
-        found.append(tag("p", text, kind="doubt"))
+        found.append(tag("p", worded(text), kind="doubt"))
     elif low:
         is_many = low > _MANY_BLUNDERS * check.count
         text = f"{share} were weighted down." + " That is many: check the noise." * is_many
@@ -139,7 +142,7 @@ def _weighted_down(run: Run, check: VariableCheck) -> Html:
         ]
         for k in worst
     ]
-    verb = "were weighted down" if run.settings.robust else "robust=True would weight down"
+    verb = "were weighted down" if run.settings.robust else "a robust solution would weight down"
     text = f"Rings mark the {count:,} rows that {verb} by over half. These have the least weight:"
     heads = "Longitude", "Latitude", f"Value ({check.unit})", f"Miss ({check.unit})", "Weight"
     return joined(tag("p", text), table(rows, heads))

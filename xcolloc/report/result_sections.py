@@ -16,6 +16,7 @@ from xcolloc.plot.frames import degree_label
 from xcolloc.plot.maps import mapped_variables
 from xcolloc.report import pictures
 from xcolloc.report.markup import Html, joined, picture, table, tag
+from xcolloc.support.printing import worded
 from xcolloc.unaided.plan import NOISE, PLAN
 
 # The attribute in which a command hands over its own line.
@@ -41,7 +42,9 @@ def subtitle(result: xr.Dataset, sizes: str) -> Html:
 
 
 def findings(result: xr.Dataset, later_warnings: list[str]) -> list[Html]:
-    messages = dict.fromkeys([*str(result.attrs.get(WARNINGS, "")).splitlines(), *later_warnings])
+    messages = dict.fromkeys(
+        [*str(result.attrs.get(WARNINGS, "")).splitlines(), *map(worded, later_warnings)]
+    )
     found = [tag("p", tag("b", "Warning."), message, kind="doubt") for message in messages]
     if not messages and CALL in result.attrs:
         found.append(tag("p", "No warning was recorded.", kind="good"))

@@ -55,8 +55,8 @@ def sample_of(
 def _require_enough(count: int, fewest: int = _FEWEST) -> None:
     if count < fewest:
         raise CollocError(
-            f"{count} observations are too few to fit a covariance model. Give one, such "
-            "as covariance=xc.TscherningRapp()."
+            f"{count} observations are too few to fit a covariance model, which takes {fewest}. "
+            "Add more, or give a model such as covariance=xc.TscherningRapp()."
         )
 
 
