@@ -15,7 +15,6 @@ from xcolloc.cli.destinations import checked_output, claimed_output
 from xcolloc.cli.heights import convert_table
 from xcolloc.cli.models import covariance_model
 from xcolloc.cli.outputs import chunks_for, deliver, require_fits_format, with_worded_advice
-from xcolloc.cli.ownership import record_as_written
 from xcolloc.cli.prediction import predicted
 from xcolloc.cli.reading import open_inputs
 from xcolloc.cli.summary import summary
@@ -42,9 +41,8 @@ def demo(options: Namespace) -> None:
 def heights(options: Namespace) -> None:
     options.files = [options.points]
     check_reading_flags(options)
-    with claimed_output(options, (".csv", ".tsv", ".nc")) as output:
+    with claimed_output(options, (".csv", ".tsv", ".nc")):
         convert_table(options)
-        record_as_written(output)
 
 
 def info(options: Namespace) -> None:
