@@ -182,13 +182,11 @@ def test_each_workbook_can_have_its_own_sheet(in_a_folder, capsys):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("default::xcolloc.errors.CollocWarning")
 def test_ten_stations_are_mapped_by_following_the_advice(in_a_folder, capsys):
-    stations(10)[[G]].colloc.write("a.csv")
+    stations(10).colloc.write("a.csv")
     line = "estimate a.csv --reference none --spacing 1 --no-plot -o a.nc"
     assert main(line.split()) == 1
-    advised = re.search(
-        r"takes 12\. .* (--covariance \w+), .* (--noise)\.", capsys.readouterr().err
-    )
-    assert main(f"{line} {advised[1]} {advised[2]} 1".split()) == 0
+    advised = re.search(r"takes 12\. .* such as (--covariance \w+)\.", capsys.readouterr().err)
+    assert main(f"{line} {advised[1]}".split()) == 0
     assert xr.load_dataset("a.nc").colloc.covariance == xc.TscherningRapp()
     assert not PYTHON.search(capsys.readouterr().err)
 
@@ -247,11 +245,3 @@ def test_a_declaration_can_be_for_one_of_several_files(in_a_folder, capsys):
     gravity = [ds[name].dropna("point").values for name in ds if ds[name].attrs["units"] == "mGal"]
     assert sorted(value for values in gravity for value in values) == pytest.approx([3, 4])
     assert ds[N].surface == "quasigeoid"
-
-
-def test_points_of_a_netcdf_file_take_the_advised_system(in_a_folder, capsys):
-    """The central meridian of UTM zone 32 is 9° east."""
-    places = {"easting": ("row", [5e5, 5e5]), "northing": ("row", [5e6, 5.01e6])}
-    xr.Dataset({G: ("row", [1.0, 2.0])}, places).to_netcdf("map.nc")
-    assert main(["info", "map.nc"]) == 1 and "--crs" in capsys.readouterr().err
-    assert read("predict map.nc --crs EPSG:32632").lon.values == pytest.approx(9)

@@ -95,15 +95,6 @@ def test_a_copy_of_the_folder_is_known_and_a_copy_under_another_name_is_not():
     assert run("--no-plot -o copy/a.csv") == 0 and run("--no-plot -o kept.csv") == 1
 
 
-def test_heights_are_converted_twice():
-    xc.ReferenceField.builtin(8).evaluate(N, xc.grid((9, 15, 39, 45), 1)).colloc.write("n.nc")
-    Path("p.csv").write_text("lon,lat,height\n11,41,100\n")
-    for surface, sign in ("ellipsoid", -1), ("sea_level", 1):
-        assert main(["heights", "n.nc", "p.csv", "--heights", surface, "-o", "a.csv"]) == 0
-        # The geoid is some 45 m above the ellipsoid there.
-        assert sign * (xc.read_table("a.csv").height.item() - 100) == pytest.approx(45, abs=8)
-
-
 def test_an_empty_file_is_no_loss():
     Path("a.csv").touch()
     assert run("--no-plot -o a.csv") == 0

@@ -116,3 +116,37 @@ def test_what_is_no_dynamic_topography_is_refused(flowing, given, message):
 def test_data_that_are_not_of_the_sea_surface_are_refused():
     with pytest.raises(xc.CollocError, match="Leave dynamic_topography out"):
         xc.simulate(MODEL, scatter(5), G).colloc.remove(dynamic_topography=MDT)
+
+
+@pytest.mark.parametrize("about", [{"source": "MDT_CNES_CLS-2013"}, {"w0": 62_636_858.57}])
+def test_a_model_of_known_level_is_brought_to_that_of_our_geoid(calm, flowing, about):
+    """The ellipsoid of TOPEX is 0.7 m smaller than WGS84, and so is the geoid of its potential."""
+    removed = flowing.colloc.remove(dynamic_topography=(MDT + 0.7).assign_attrs(about))
+    assert removed.ssh.values == pytest.approx(calm.ssh.values, abs=2e-3)
+    restored = xc.combine(removed).colloc.restore(dynamic_topography=MDT + 0.7)
+    assert restored.ssh.values == pytest.approx(flowing.ssh.values)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("pattern", "group", "surface", "topography"),
+    [
+        ("JA1*", None, "mean_sea_surface", "mean_topography"),
+        ("S6A*", "data_01", "mean_sea_surface_sol1", "mean_dynamic_topography"),
+        ("S3B*", None, "mean_sea_surf_sol1_01", "mean_dyn_topo_01"),
+    ],
+)
+def test_real_mean_sea_surfaces_less_cnes_are_level_with_our_geoid(
+    data, pattern, group, surface, topography
+):
+    path = next((data / "formats").glob(pattern))
+    product, ds = (
+        xr.load_dataset(path, group=group, decode_times=False),
+        xc.open_tracks(path).compute(),
+    )
+    ds["ssh"] = ds.ssh.copy(data=(product[surface] - product[topography]).values)
+    # The pass holds the model's values, so a model of zeros shows what its level adds.
+    world = xc.grid((-180, 180, -90, 90), 30).drop_vars("height")
+    zeros = (0.0 * world.lon * world.lat).assign_attrs(units="m", source="CNES-CLS")
+    rest = ds.colloc.remove(xc.ReferenceField.builtin(name="EGM2008"), dynamic_topography=zeros)
+    assert abs(rest.ssh.median()) < 0.07

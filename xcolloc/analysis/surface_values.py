@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy.interpolate import CloughTocher2DInterpolator
+from scipy import ndimage
+from scipy.interpolate import CloughTocher2DInterpolator, RectBivariateSpline
 from scipy.spatial import KDTree, QhullError
 
 from xcolloc.data.conventions.metadata import error_name
@@ -22,9 +23,12 @@ from xcolloc.errors import CollocError
 from xcolloc.geometry import Array, Sites, chord, wrap
 from xcolloc.quantities import GEOID
 from xcolloc.statistics.trends import trend_columns
+from xcolloc.terrain.smoothing import filled_from_nearest
 
 # Degrees, about a metre.
 _SAME_PLACE = 1e-5
+# Nodes. What fills a hole rings on in a cubic spline, and shrinks to 0.27 from each to the next.
+_REACH_OF_A_HOLE = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,23 +112,31 @@ def _closed_around_the_earth(east: Array, nodes: Array) -> tuple[Array, Array]:
 def _on_grid(
     axes: tuple[Array, Array], nodes: Array, places: tuple[Array, ...], slack: float, order: int
 ) -> Array:
-    """Return Lagrange's polynomials through the nearest nodes, of a lower order beside a hole.
+    """Return a spline, but near holes the polynomials through the nearest nodes that are known.
 
     The axes rise, and go with the rows and the columns of `nodes`.
     """
     if min(nodes.shape) < 2:
         raise CollocError("The surface is one row of nodes. Give a grid that covers the points.")
-    inside = [place.clip(*axis[[0, -1]]) for place, axis in zip(places, axes, strict=True)]
+    orders = np.minimum(np.array(nodes.shape) - 1, order)
+    inside = np.array([p.clip(*axis[[0, -1]]) for p, axis in zip(places, axes, strict=True)])
+    spline = RectBivariateSpline(*axes, filled_from_nearest(nodes), kx=orders[0], ky=orders[1])
+    is_near_a_hole = ndimage.maximum_filter(np.isnan(nodes), 2 * _REACH_OF_A_HOLE + 1)
+    is_spoilt = RectBivariateSpline(*axes, is_near_a_hole, kx=1, ky=1).ev(*inside) > 0
+    values = np.where(is_spoilt, np.nan, spline.ev(*inside))
+    for local_order in order, 1:
+        lacking = np.isnan(values)
+        values[lacking] = _through_nearest(axes, nodes, inside[:, lacking], local_order)
+    return np.where(np.abs(np.array(places) - inside).max(axis=0) <= slack, values, np.nan)
+
+
+def _through_nearest(axes: tuple[Array, Array], nodes: Array, places: Array, order: int) -> Array:
     (rows, down), (columns, across) = (
-        _lagrange_weights(axis, place, order) for axis, place in zip(axes, inside, strict=True)
+        _lagrange_weights(axis, place, order) for axis, place in zip(axes, places, strict=True)
     )
     weights = down[:, :, None] * across[:, None, :]
     near = np.where(np.abs(weights) > 1e-9, nodes[rows[:, :, None], columns[:, None, :]], 0.0)
-    values = np.sum(weights * near, axis=(1, 2))
-    if order > 1 and (lacking := np.isnan(values)).any():
-        beside_holes = tuple(place[lacking] for place in inside)
-        values[lacking] = _on_grid(axes, nodes, beside_holes, slack, 1)
-    return np.where(np.abs(np.array(places) - inside).max(axis=0) <= slack, values, np.nan)
+    return np.asarray(np.sum(weights * near, axis=(1, 2)))
 
 
 def _lagrange_weights(axis: Array, places: Array, order: int) -> tuple[Array, Array]:

@@ -15,6 +15,7 @@ from xcolloc.cli.destinations import checked_output, claimed_output
 from xcolloc.cli.heights import convert_table
 from xcolloc.cli.models import covariance_model
 from xcolloc.cli.outputs import chunks_for, deliver, require_fits_format, with_worded_advice
+from xcolloc.cli.ownership import record_as_written
 from xcolloc.cli.prediction import predicted
 from xcolloc.cli.reading import open_inputs
 from xcolloc.cli.summary import summary
@@ -41,8 +42,9 @@ def demo(options: Namespace) -> None:
 def heights(options: Namespace) -> None:
     options.files = [options.points]
     check_reading_flags(options)
-    with claimed_output(options, (".csv", ".tsv", ".nc")):
+    with claimed_output(options, (".csv", ".tsv", ".nc")) as output:
         convert_table(options)
+        record_as_written(output)
 
 
 def info(options: Namespace) -> None:
@@ -85,7 +87,7 @@ def estimate(options: Namespace) -> None:
         if options.output:
             at = arguments["at"]
             is_grid = not is_on_a_map(ds, options.spacing) if at is None else Target(at).is_grid
-            require_fits_format(options, arguments["quantity"], is_grid, at)
+            require_fits_format(options, ds, arguments["quantity"], is_grid, at)
         if output is None:
             ds.colloc.plan(**arguments, chunks=chunks_for(options) if options.output else "auto")
             say("This was a dry run: nothing was solved or written.")

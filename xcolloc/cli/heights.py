@@ -7,7 +7,6 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from xcolloc.cli.ownership import record_as_written
 from xcolloc.cli.reading import open_inputs
 from xcolloc.data.conventions.declaring import declare
 from xcolloc.data.conventions.surfaces import HEIGHT_SYSTEM
@@ -35,7 +34,6 @@ def convert_table(options: Namespace) -> None:
     to = options.to or ("ellipsoid" if is_levelled else "sea_level")
     result = geoid.colloc.convert_heights(points, to=to, variable=options.variable, w0=options.w0)
     result.colloc.write(output)
-    record_as_written(output)
     errors = result["height_error"].values
     known = errors[np.isfinite(errors)]
     accuracy = f"errors up to {known.max():.3f} m" if len(known) else "the surface states no error"

@@ -17,13 +17,15 @@ from xcolloc.cli.ownership import record_as_written
 from xcolloc.cli.summary import summary
 from xcolloc.data.conventions.metadata import CHECK
 from xcolloc.data.conventions.netcdf import open_netcdf
-from xcolloc.data.conventions.variables import BOUGUER
+from xcolloc.data.conventions.surfaces import MEAN_SEA_SURFACE
+from xcolloc.data.conventions.variables import BOUGUER, observed, source_named
 from xcolloc.data.results.assembly import require_room_for_result
 from xcolloc.data.results.target import Target
 from xcolloc.errors import CollocError
 from xcolloc.io.checkpoints import Resume, checkpointed
 from xcolloc.io.grids.geotiff import TIFF_SUFFIXES, require_grid
 from xcolloc.io.netcdf import write_netcdf
+from xcolloc.pipeline.height_systems import sea_surface_refusal
 from xcolloc.pipeline.records import WARNINGS, with_warnings
 from xcolloc.pipeline.settings import Settings
 from xcolloc.quantities import quantities_named
@@ -40,12 +42,19 @@ _WITH_ADVICE = WARNINGS, CHOICES, CHECK, "biases_removed", "comment"
 
 
 def require_fits_format(
-    options: Namespace, quantities: list[str], is_lon_lat_grid: bool, at: xr.Dataset | None
+    options: Namespace,
+    ds: xr.Dataset,
+    quantities: list[str],
+    is_lon_lat_grid: bool,
+    at: xr.Dataset | None,
 ) -> None:
     """`at` is None where `estimate` will make a grid."""
     suffix = Path(options.output).suffix.lower()
     if suffix in TIFF_SUFFIXES and at is not None:
         require_grid(at)
+    if suffix in (".gtx", ".isg") and not options.dynamic_topography:
+        for name in (n for n in observed(ds) if source_named(ds, n).surface == MEAN_SEA_SURFACE):
+            raise sea_surface_refusal(f"What follows from {name!r}", f"a {suffix} file")
     if suffix in (".gri", ".gtx", ".isg"):
         names = [
             q.name

@@ -37,7 +37,7 @@ def predicted(
     """The result, and the observations as it used them. `settings` have the reductions."""
     at, quantities = _with_heights(ds, at, settings, options), _quantities(options)
     settings = _with_method_flags(ds, settings, options)
-    require_fits_format(options, quantities, Target(at).is_grid, at)
+    require_fits_format(options, ds, quantities, Target(at).is_grid, at)
     if options.method in ("collocation", "fourier") or not options.no_errors:
         ds, settings = _with_fitted_noise(ds, settings, options)
     if options.thin:

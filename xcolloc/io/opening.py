@@ -10,7 +10,6 @@ from typing import Any
 import xarray as xr
 
 from xcolloc.data.conventions.netcdf import is_netcdf, open_netcdf
-from xcolloc.data.places.map_coordinates import with_crs
 from xcolloc.data.places.positions import Positions, map_axes
 from xcolloc.errors import CollocError
 from xcolloc.geometry import Box
@@ -99,23 +98,12 @@ def _read_other(file: Path, gravsoft: bool, options: dict[str, Any]) -> xr.Datas
 
 
 def _reader_unless_tracks(ds: xr.Dataset, crs: str | None) -> Callable[[Path], xr.Dataset] | None:
-    if crs and _is_points_on_a_map(ds):
-        return lambda file: with_crs(open_netcdf(file), crs)
     if "featureType" not in ds.attrs and ("xcolloc_format" in ds.attrs or _is_stations(ds)):
         return open_netcdf
     dims = {str(dim).lower() for dim in ds.dims}
     axes = ("x", "y"), ("lon", "lat"), ("longitude", "latitude")
     is_grid = any(set(pair) <= dims for pair in axes) or _has_two_axes(ds) or "x_range" in ds
     return functools.partial(read_netcdf_grid, crs=crs) if is_grid else None
-
-
-def _is_points_on_a_map(ds: xr.Dataset) -> bool:
-    """Tell whether rows have map coordinates, and no other way to their positions."""
-    try:
-        Positions.of(ds)
-    except CollocError:
-        return len({dim for name in map_axes(ds) or () for dim in ds.variables[name].dims}) == 1
-    return False
 
 
 def _has_two_axes(ds: xr.Dataset) -> bool:

@@ -20,7 +20,7 @@ LARGEST_DATUM_OFFSET = 3.0
 # Metres. Assumed: a model and its benchmarks differ by less than this about their mean.
 _LEAST_TELLING_SCATTER = 0.1
 # Metres. Assumed: a global model to degree 360 may miss the shape of the geoid by so much.
-_MODEL_SCATTER = 0.5
+_MODEL_SCATTER = 0.7
 _FOOT = 0.3048
 # What benchmarks must be multiplied by to be right, and the fault that this shows.
 _MISTAKES = {
@@ -38,15 +38,18 @@ CLEAR_GAIN = 1.25
 _MOST_TESTED = 100
 
 
-def require_sound_benchmarks(source: Source, sites: Sites, values: Array, is_real: bool) -> None:
-    """Refuse heights with the wrong sign or unit. `is_real` is whether they must be the Earth's."""
+def require_sound_benchmarks(source: Source, sites: Sites, values: Array) -> None:
+    """Refuse observed geoid heights with the wrong sign or unit."""
     is_at_sea = source.surface == MEAN_SEA_SURFACE or source.dynamic_topography is not None
-    if not source.quantity.is_geoid or source.removed or source.level or is_at_sea:
+    is_exempt = is_at_sea or source.is_simulated or source.removed or source.level
+    if not source.quantity.is_geoid or is_exempt:
         return
-    if mistake := mistake_against_earth(sites, values, needs_proof=not is_real):
-        raise CollocError(f"The benchmarks {source.name!r} {mistake}.")
-    if is_real:
-        require_size_of_a_geoid(values)
+    is_grid = source.level is not None
+    if mistake := mistake_against_earth(sites, values, needs_proof=is_grid):
+        raise CollocError(
+            f"The {'values of' if is_grid else 'benchmarks'} {source.name!r} {mistake}."
+        )
+    require_size_of_a_geoid(values)
 
 
 def require_size_of_a_geoid(marks: Array) -> None:
@@ -60,21 +63,21 @@ def require_size_of_a_geoid(marks: Array) -> None:
 def mistake_against_earth(sites: Sites, values: Array, needs_proof: bool) -> str | None:
     """Return `mistake_in` against EGM2008.
 
-    Made-up values may have the level of the geoid in feet by chance. With `needs_proof`, they must
-    also have its shape once they are mended.
+    A made-up grid may have the level of the geoid in feet by chance. With `needs_proof`, the values
+    must also have its shape once they are mended.
     """
     rows = np.flatnonzero(np.isfinite(values) & sites.is_placed)
     if len(rows) < (_FEWEST if needs_proof else 1):
         return None
     rows = np.random.default_rng(0).permutation(rows)[:_MOST_TESTED]
     sites, values = sites[rows], values[rows]
-    long_waves = undulation(sites.lon, sites.lat)
-    factor = _mending_factor(values, long_waves)
+    model = undulation(sites.lon, sites.lat)
+    factor = _mending_factor(values, model)
     if factor is not None and needs_proof:
-        model = field_reduction(ReferenceField.named(REBUILT)).effect(Functionals.of(GEOID, sites))
-        scatters = [_offset_and_scatter(f * values - model)[1] for f in (factor, 1.0, 0.0)]
-        factor = factor if scatters[0] < 0.6 * min(scatters[1:]) else None
-    return None if factor is None else _in_words(factor, values, long_waves)
+        full = field_reduction(ReferenceField.named(REBUILT)).effect(Functionals.of(GEOID, sites))
+        mended, *others = (_offset_and_scatter(f * values - full)[1] for f in (factor, 1.0, 0.0))
+        factor = factor if mended < 0.6 * min(others) else None
+    return None if factor is None else _in_words(factor, values, model)
 
 
 def mistake_in(marks: Array, model: Array) -> str | None:

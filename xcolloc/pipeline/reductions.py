@@ -168,8 +168,7 @@ class Reductions:
         for source, rows in observations.by_source():
             own = observations.functionals[rows]
             lon, lat = own.sites.lon, own.sites.lat
-            is_real = any(step.kind == FIELD for step in self.steps)
-            require_sound_benchmarks(source, own.sites, values[rows], is_real)
+            require_sound_benchmarks(source, own.sites, values[rows])
             for kind in self.marks:
                 warn_of_stale_mark(kind, source, lon, lat, observations.values[rows])
             for step in self.steps:

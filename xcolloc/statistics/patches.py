@@ -55,9 +55,8 @@ def sample_of(
 def _require_enough(count: int, fewest: int = _FEWEST) -> None:
     if count < fewest:
         raise CollocError(
-            f"{count} observations are too few to fit a covariance model or a noise, which takes "
-            f"{fewest}. Add more, or give both: a model such as covariance=xc.TscherningRapp(), "
-            "and the noise with ds.colloc.declare(noise=...)."
+            f"{count} observations are too few to fit a covariance model, which takes {fewest}. "
+            "Add more, or give a model such as covariance=xc.TscherningRapp()."
         )
 
 

@@ -30,8 +30,8 @@ def look_at_benchmarks(draft: Draft, survey: Survey) -> bool:
     for marks in (each for each in rules.benchmarks(survey) if not each.is_residual):
         _lift_if_buried(draft, survey, marks)
         data = Input(draft.work.ds, [marks.name])
-        rows, is_real = data.load(), draft.work.ds.attrs.get("method") != "simulation"
-        require_sound_benchmarks(data.sources[0], rows.sites, rows.values, is_real)
+        rows = data.load()
+        require_sound_benchmarks(data.sources[0], rows.sites, rows.values)
         if not geoid_benchmarks(data):
             continue
         # Height anomalies often go by the name of geoid heights, and a global model can tell.

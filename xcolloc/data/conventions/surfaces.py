@@ -36,6 +36,8 @@ HEIGHT_SYSTEM, OF_BENCHMARKS = "height_system", "that of the benchmarks"
 OBSERVED_TIDES, UNSTATED = "observed_tide_system", "unstated"
 # Metres that were added to a dynamic topography before it was removed.
 TOPOGRAPHY_OFFSET = "dynamic_topography_offset"
+# On heights from `simulate` that were joined to other data.
+SIMULATED = "simulated"
 # Each with its type, since some formats hold only text.
 LEVEL_ATTRS: dict[str, type] = dict.fromkeys((W0, U0, GM_LEFT_OUT, TOPOGRAPHY_OFFSET), float)
 LEVEL_ATTRS |= dict.fromkeys((HEIGHT_SYSTEM, OBSERVED_TIDES), str)

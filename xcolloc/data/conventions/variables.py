@@ -30,7 +30,7 @@ from xcolloc.data.conventions.reduction import (
     marks_in,
     require_only_residuals,
 )
-from xcolloc.data.conventions.surfaces import level_of, surface_of
+from xcolloc.data.conventions.surfaces import SIMULATED, level_of, surface_of
 from xcolloc.data.conventions.units import unit_factor
 from xcolloc.data.observed.observations import Source, missing_arcs
 from xcolloc.data.places.positions import (
@@ -155,6 +155,7 @@ def _source(ds: xr.Dataset, name: str, quantity: Quantity) -> Source:
     ellipsoid, tides = attrs.get("ellipsoid"), attrs.get("tide_system")
     normal = next((each for each in ELLIPSOIDS if each == str(attrs.get(NORMAL_GRAVITY))), None)
     is_plain_residual = FIELD.mark in attrs and NORMAL_FIELD_REMOVED not in attrs
+    is_drawn = ds.attrs.get("method") == "simulation" and FIELD.coordinate not in ds.variables
     is_a_surface = ds.variables[name].ndim > 1 or DYNAMIC.mark in attrs
     return Source(
         name,
@@ -175,6 +176,7 @@ def _source(ds: xr.Dataset, name: str, quantity: Quantity) -> Source:
         normal_gravity=normal if quantity in GRAVITY_KINDS and not is_plain_residual else None,
         lacks_bend=quantity == DEFLECTION_NORTH and is_plain_residual,
         surface=surface_of(ds, name, quantity, _has_arcs(ds) if quantity.has_datum else False),
+        is_simulated=quantity.is_geoid and (SIMULATED in attrs or is_drawn),
         level=level_of(ds, name) if quantity.has_datum and is_a_surface else None,
     )
 

@@ -23,6 +23,7 @@ from xcolloc.data.conventions.reduction import (
     FIELD,
     mark_attrs,
 )
+from xcolloc.data.conventions.surfaces import SIMULATED
 from xcolloc.data.conventions.variables import (
     CORRELATION_LENGTH,
     NOISE_COLUMNS,
@@ -73,6 +74,7 @@ def source_attrs(source: Source, block_mean: bool = False) -> dict[str, Any]:
     own = {DECLARED_AS: source.name} if source.name != source.quantity.name else {}
     own |= {"ancillary_variables": error_name(source.name)} if source.is_estimate else {}
     own |= storable({DYNAMIC.mark: source.dynamic_topography, PLATFORM: source.platform})
+    own |= {SIMULATED: "yes"} if source.is_simulated else {}
     own |= (source.level or {}) if source.dynamic_topography else {}
     own |= storable({SURFACE: source.surface}) | normal_field_attrs(
         source.quantity, source.normal_gravity, not source.lacks_bend, FIELD in source.removed

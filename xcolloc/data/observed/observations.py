@@ -37,6 +37,7 @@ class Source:
     lacks_bend: bool = False  # a residual deflection that still holds the normal plumb line's
     surface: str | None = None  # the label of heights, or of those that slopes are from
     level: dict[str, Any] | None = None  # see conventions/surfaces.py; benchmarks have none
+    is_simulated: bool = False  # drawn from a covariance model, and so not the Earth's
 
 
 @dataclass(frozen=True, eq=False)
