@@ -142,7 +142,7 @@ def test_any_numbers_come_back_or_are_called_ambiguous(
     cells = [[form.format(value) for value in row] for row in rows]
     content = text(HEADER[:3], [[c.replace(".", marks[1]) for c in row] for row in cells], marks[0])
     try:
-        ds = read(tmp_path_factory.getbasetemp(), content.encode(encoding))
+        ds = read(tmp_path_factory.getbasetemp(), content.encode(encoding), missing=False)
     except xc.CollocError as error:
         assert marks[1] == "," and "decimal" in str(error)
     else:

@@ -95,6 +95,7 @@ def test_the_choice_among_two_heights(tmp_path, headings, row, expected):
     ("headings", "row", "message"),
     [
         ("Height (m above ground)", "80", "counted from the ground"),
+        ("Height (above local ground surface)", "80", "counted from the ground"),
         ("Altitude (ft AGL)", "80", "counted from the ground"),
         ("Elevation;radalt", "500;80", "the ground's or the meter's"),
         ("gps_alt;flight_ht", "3000;2000", "could each be"),

@@ -4,7 +4,7 @@ import re
 
 import xarray as xr
 
-from xcolloc.data.conventions.units import is_unit, unit_factor
+from xcolloc.data.conventions.units import size_of
 from xcolloc.data.conventions.variables import BOUGUER, GRAVITY
 from xcolloc.data.places.positions import Positions, map_axes
 from xcolloc.errors import CollocError
@@ -13,7 +13,7 @@ from xcolloc.quantities import ANOMALY
 
 _ANOMALY = "(an|anom|anomaly)"
 _CUSTOMARY = {
-    ANOMALY.name: rf"faa|freeair(gravity)?{_ANOMALY}?",
+    ANOMALY.name: rf"[ge]?faa|fa{_ANOMALY}|freeair(gravity)?{_ANOMALY}?",
     BOUGUER: rf"[cs]ba|(tc|complete|simple)?boug(uer|er)?(gravity)?{_ANOMALY}|bouguer",
     GRAVITY: "og|gobs|obs(erved)?(g|grav|gravity)",
 }
@@ -48,10 +48,9 @@ def variable_spelled(ds: xr.Dataset, text: str) -> str:
 
 def customary_quantity(ds: xr.Dataset, name: str) -> str | None:
     """What a name such as "FAA" or "CBA" stands for."""
-    letters = re.sub(r"[\W_]|mgals?$", "", name.lower())
+    letters = re.sub(r"[\W_]|([muµ]gals?|gu|ums2)$", "", name.lower())
     found = next((k for k, names in _CUSTOMARY.items() if re.fullmatch(names, letters)), None)
     if found != GRAVITY:
         return found
-    unit = ds[name].attrs.get("units", "mGal")
-    level = float(ds[name].mean()) * unit_factor(unit, "mGal", name) if is_unit(unit) else 0
+    level = float(ds[name].mean()) * (size_of(ds[name].attrs.get("units"), "mGal") or 0)
     return found if _LEAST_GRAVITY < level < _MOST_GRAVITY else None

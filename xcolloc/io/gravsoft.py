@@ -1,6 +1,5 @@
 """GRAVSOFT's point lists and grids."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -19,12 +18,12 @@ from xcolloc.geometry import Array
 from xcolloc.io.tables.columns import ColumnReader
 from xcolloc.io.tables.dataset import table_dataset
 from xcolloc.io.tables.headings import Heading, name_and_unit
+from xcolloc.io.tables.rows import tidied
 from xcolloc.io.tables.text_table import read_cells
 from xcolloc.support.files import PathLike
 from xcolloc.support.gravsoft_grid import UNKNOWN, grids_in, is_unknown, looks_like_grid
 from xcolloc.support.text import TextFile, read_text
 
-_TOUCHING = re.compile(r"(\.\d+)(?=-\d*\.\d)")
 _POSITION = ("station", "lat", "lon", "height")
 
 
@@ -73,13 +72,10 @@ def read_gravsoft(
     """
     one_of("kind", kind, ("auto", "points", "grid"))
     file, names = read_text(path, encoding), [columns] if isinstance(columns, str) else columns
-    # Fortran's fixed widths leave no blank before a long negative number.
-    file = replace(file, lines=[_TOUCHING.sub(r"\1 ", line) for line in file.lines])
+    file = replace(file, lines=tidied("\n".join(file.lines)).split("\n"))
     if kind == "grid" or (kind == "auto" and looks_like_grid(file)):
         return _read_grids(file, names, grid)
-    table = read_cells(
-        file, lambda cells: [name_and_unit(cell)[0] for cell in cells[1:3]] == ["lat", "lon"]
-    )
+    table = read_cells(file, _is_header, None)
     count = table.cells.shape[1] - len(_POSITION)
     default = _default_names(count)
     if count < 0 or len(names or default) != count:
@@ -88,20 +84,17 @@ def read_gravsoft(
             f"{count + 4} cells, which are not station, latitude, longitude, height and "
             f"{len(names or default)} values. Correct columns=, or use xc.read_table.",
         )
+    headings = [Heading.of(name or "") for name in (*_POSITION, *(names or default))]
+    ds = from_file(table_dataset(ColumnReader(table, decimal), headings), path)
     # The mark for no data is an ordinary station number.
-    ds = table_dataset(
-        ColumnReader(table, decimal),
-        [Heading.of(name or "") for name in (*_POSITION, *(names or default))],
-    )
-    ds = from_file(ds, path)
-    measured = [
-        name
-        for name, variable in ds.variables.items()
-        if name not in _POSITION[:3] and variable.dtype.kind == "f"
-    ]
-    for name in measured:
-        ds[name].values[is_unknown(ds[name].values, may_be_large=name == "height")] = np.nan
+    for name in (name for name in ds.variables if name not in _POSITION[:3]):
+        if (values := ds[name].values).dtype.kind == "f":
+            values[is_unknown(values, may_be_large=name == "height")] = np.nan
     return ds
+
+
+def _is_header(cells: list[str]) -> bool:
+    return [name_and_unit(cell)[0] for cell in cells[1:3]] == ["lat", "lon"]
 
 
 def _read_grids(
@@ -143,13 +136,8 @@ def _marked(values: Array, name: str) -> Array:
 def write_grid(grid: Grid, values: Array, name: str, path: Path) -> None:
     lon, lat = grid.lon.centres, grid.lat.centres
     with path.open("w", encoding="ascii") as file:
-        file.write(
-            " ".join(
-                f"{x:14.9f}"
-                for x in (lat[0], lat[-1], lon[0], lon[-1], grid.lat.step, grid.lon.step)
-            )
-            + "\n"
-        )
+        limits = lat[0], lat[-1], lon[0], lon[-1], grid.lat.step, grid.lon.step
+        file.write(" ".join(f"{x:14.9f}" for x in limits) + "\n")
         for row in _marked(values, name)[::-1]:
             lines = (" ".join(f"{x:12.5f}" for x in row[k : k + 8]) for k in range(0, len(row), 8))
             file.write("\n" + "\n".join(lines) + "\n")

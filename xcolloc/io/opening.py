@@ -17,6 +17,7 @@ from xcolloc.io.altimetry.track_files import TrackFiles, opened
 from xcolloc.io.gravsoft import read_gravsoft
 from xcolloc.io.grids.gmt import read_netcdf_grid
 from xcolloc.io.grids.reading import read_grid
+from xcolloc.io.tables.aseg import data_file
 from xcolloc.io.tables.table import GRID_SUFFIXES, IsGravsoftGrid, read_table
 from xcolloc.support.files import expand
 from xcolloc.support.progress import progress_bar
@@ -38,8 +39,8 @@ def open_files(
 
     A reader of text gets those of a file's `keywords` that it takes.
     """
-    files, tracks = expand(paths), TrackFiles(region, prefer=prefer)
-    passes, others = [], []
+    files = list(dict.fromkeys(map(data_file, expand(paths))))
+    tracks, passes, others = TrackFiles(region, prefer=prefer), [], []
     with progress_bar(len(files), "opening", "auto") as bar:
         for file in files:
             bar.update()
@@ -98,30 +99,19 @@ def _read_other(file: Path, gravsoft: bool, options: dict[str, Any]) -> xr.Datas
 
 
 def _reader_unless_tracks(ds: xr.Dataset, crs: str | None) -> Callable[[Path], xr.Dataset] | None:
-    if "featureType" not in ds.attrs and ("xcolloc_format" in ds.attrs or _is_stations(ds)):
-        return open_netcdf
-    dims = {str(dim).lower() for dim in ds.dims}
-    axes = ("x", "y"), ("lon", "lat"), ("longitude", "latitude")
-    is_grid = any(set(pair) <= dims for pair in axes) or _has_two_axes(ds) or "x_range" in ds
-    return functools.partial(read_netcdf_grid, crs=crs) if is_grid else None
-
-
-def _has_two_axes(ds: xr.Dataset) -> bool:
-    """Whatever their names, each position runs along a dimension of its own."""
     try:
         layout = Positions.of(ds)
         names: tuple[str, ...] = layout.lon, layout.lat
+        # Points or blocks, with nothing that makes them tracks.
+        is_timed = layout.time or any(re.match("time|jday", str(name)) for name in ds.variables)
+        is_stations = len(layout.dims(ds)) == 1 and not (layout.arc or is_timed)
     except CollocError:
-        names = map_axes(ds) or ()
-    along = {ds.variables[name].dims for name in names}
-    return len(along) == 2 and all(len(dims) == 1 for dims in along)
-
-
-def _is_stations(ds: xr.Dataset) -> bool:
-    """Points or blocks, with nothing that makes them tracks."""
-    try:
-        layout = Positions.of(ds)
-    except CollocError:
-        return False
-    is_timed = any(re.match("time|jday", str(name)) for name in ds.variables)
-    return len(layout.dims(ds)) == 1 and not (layout.time or layout.arc or is_timed)
+        names, is_stations = map_axes(ds) or (), False
+    if "featureType" not in ds.attrs and ("xcolloc_format" in ds.attrs or is_stations):
+        return open_netcdf
+    # Whatever their names, a grid's positions each run along a dimension of their own.
+    along, dims = {ds.variables[name].dims for name in names}, {str(dim).lower() for dim in ds.dims}
+    has_two_axes = len(along) == 2 and all(len(own) == 1 for own in along)
+    axes = ("x", "y"), ("lon", "lat"), ("longitude", "latitude")
+    is_grid = any(set(pair) <= dims for pair in axes) or has_two_axes or "x_range" in ds
+    return functools.partial(read_netcdf_grid, crs=crs) if is_grid else None

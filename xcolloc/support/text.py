@@ -6,7 +6,7 @@ import re
 import zipfile
 import zlib
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -22,6 +22,7 @@ _ENCODINGS = "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32",
 _TYPOGRAPHY = {"\u00a0": " ", "\u202f": " ", "\u2212": "-", "\ufeff": "", "\u200b": ""}
 # The colours of a terminal, and the mark with which DOS ends a file.
 _CONTROLS = re.compile(rb"\x1b\[[0-9;]*m|\x1a+\Z")
+_DESCRIPTION = re.compile(r"\.(dfn|des|met|h77t|pdf)$", re.IGNORECASE)
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eEdD][+-]?\d+)?", re.ASCII)
 
 
@@ -70,7 +71,8 @@ def _unpacked(file: Path) -> Iterator[Any]:
 
 def _only_member(file: Path, archive: zipfile.ZipFile) -> zipfile.ZipInfo:
     """A model often comes with a licence or a note beside it, which are far smaller."""
-    *others, largest = sorted(archive.infolist(), key=lambda each: each.file_size)
+    members = [each for each in archive.infolist() if not _DESCRIPTION.search(each.filename)]
+    *others, largest = sorted(members or archive.infolist(), key=lambda each: each.file_size)
     alike = [each for each in others if Path(each.filename).suffix == Path(largest.filename).suffix]
     if any(each.file_size > largest.file_size / 100 for each in alike):
         raise CollocError(
@@ -84,6 +86,22 @@ def read_bytes(path: PathLike) -> bytes:
         return bytes(stream.read())
 
 
+def archive_members(path: Path) -> list[str]:
+    with suppress(zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
+        return archive.namelist()
+    return []
+
+
+def companion(path: Path, suffix: str) -> TextFile | None:
+    """Read the file with that suffix that lies beside this one, or in the same zip archive."""
+    for name in (name for name in archive_members(path) if name.lower().endswith(suffix)):
+        with zipfile.ZipFile(path) as archive:
+            return _decoded(path, archive.read(name))
+    plain = path.with_suffix("") if path.suffix.lower() == ".gz" else path
+    beside = [plain.with_suffix(form) for form in (suffix, suffix.upper())]
+    return next((read_text(file) for file in beside if file.is_file()), None)
+
+
 def _encoding(file: Path, data: bytes) -> str:
     guess = chardet.detect(data, max_bytes=len(data) + 1, include_encodings=_ENCODINGS)
     if guess["encoding"] is None:
@@ -92,7 +110,11 @@ def _encoding(file: Path, data: bytes) -> str:
 
 
 def read_text(path: PathLike, encoding: str | None = None) -> TextFile:
-    file, data = existing_file(path), _CONTROLS.sub(b"", read_bytes(path))
+    return _decoded(existing_file(path), read_bytes(path), encoding)
+
+
+def _decoded(file: Path, data: bytes, encoding: str | None = None) -> TextFile:
+    data = _CONTROLS.sub(b"", data)
     try:
         text = data.decode(encoding or _encoding(file, data))
     except (LookupError, UnicodeError) as error:
@@ -112,8 +134,9 @@ def streamed_lines(path: PathLike) -> Iterator[str]:
     """Yield the lines of a file of numbers that may be larger than memory."""
     file = existing_file(path)
     with _unpacked(file) as stream:
-        for line in io.TextIOWrapper(stream, _encoding(file, stream.peek(4096)), "replace"):
-            yield _plain(line).rstrip("\x1a\n")
+        encoding = _encoding(file, stream.peek(4096))
+        with io.TextIOWrapper(stream, encoding, "replace") as lines:
+            yield from (_plain(line).rstrip("\x1a\n") for line in lines)
 
 
 def _plain(text: str) -> str:

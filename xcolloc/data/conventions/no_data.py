@@ -65,7 +65,9 @@ def _is_out_of_place(mark: float, others: Array, kind: str, unit_size: float) ->
     if not is_possible:
         return bool(gap > abs(mark) / 3)
     is_customary = kind in ("height", "value") and (mark <= -99 or mark >= 9999)
-    return bool(is_customary and len(others) > 1 and gap > 2 * abs(mark) / 3)
+    # Among a few anomalies, a round −99 may be one of them.
+    fewest = _PILE if (kind, mark) == ("value", -99) else 2
+    return bool(is_customary and len(others) >= fewest and gap > 2 * abs(mark) / 3)
 
 
 def _is_observed_gravity(values: Array) -> bool:

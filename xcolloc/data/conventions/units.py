@@ -54,13 +54,8 @@ _UNITS = {
     for spellings, size in sizes.items()
     for spelling in spellings.split()
 }
-_SI_UNITS = {
-    "length": "m",
-    "acceleration": "m/s**2",
-    "angle": "rad",
-    "potential": "m**2/s**2",
-    "gradient": "1/s**2",
-}
+_SI_UNITS = {"length": "m", "acceleration": "m/s**2", "angle": "rad", "gradient": "1/s**2"}
+_SI_UNITS["potential"] = "m**2/s**2"
 # From the spelling of udunits and of geophysicists to that of pint, whose gal is a gallon.
 _FOR_PINT = {
     r"gals?\b": "galileo",
@@ -86,8 +81,10 @@ def is_usual_unit(text: str) -> bool:
     return _spelling(text) in _UNITS
 
 
-def is_unit(text: str) -> bool:
-    return bool(text) and _kind_and_size(text)[0] is not None
+def size_of(unit: str | None, wanted: str) -> float | None:
+    """Return the factor of `unit_factor`, or None where that refuses the unit."""
+    (kind, size), (wanted_kind, wanted_size) = map(_kind_and_size, (unit or wanted, wanted))
+    return size / wanted_size if kind == wanted_kind else None
 
 
 def _kind_and_size(unit: Any) -> tuple[str | None, float]:
@@ -109,9 +106,8 @@ def _by_pint(unit: str) -> tuple[str | None, float]:
         text = re.sub(written, spelled, text)
     try:
         # A tower of powers would take for ever, and a file may come from anyone.
-        size = registry.Quantity(
-            "1" if re.search(r"\*\*[^a-z]*\*\*", text) else text
-        ).to_base_units()
+        is_tower = re.search(r"\*\*[^a-z]*\*\*", text)
+        size = registry.Quantity("1" if is_tower else text).to_base_units()
     except Exception:  # pint's parser raises errors of many kinds
         return None, 0.0
     kinds = (kind for kind, base in _SI_UNITS.items() if size.units == registry.Unit(base))

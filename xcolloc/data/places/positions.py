@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xcolloc.data.conventions.units import in_unit, is_unit, split_unit, unit_factor
+from xcolloc.data.conventions.units import in_unit, size_of, split_unit, unit_factor
 from xcolloc.data.places.heights import HeightScale, Surface, surface_attrs
 from xcolloc.errors import CollocError
 from xcolloc.geometry import RADIUS, Array, Sites, wrap
@@ -156,7 +156,7 @@ def _may_be_the_height(ds: xr.Dataset, name: Hashable) -> bool:
     if not (is_at_sea or is_relief) or not variable.size:
         return True
     few = variable.isel({dim: slice(1000) for dim in variable.dims})
-    factor = unit_factor(few.attrs["units"], "m", "") if is_unit(few.attrs.get("units", "")) else 1
+    factor = size_of(few.attrs.get("units"), "m") or 1
     values = numeric(few, str(name)).values * factor
     # Elevations that are mostly far below sea level are the sea floor under a ship or a grid.
     return not (np.any(values > _ORBIT) if is_at_sea else np.sum(values < -430) > 0.2 * values.size)

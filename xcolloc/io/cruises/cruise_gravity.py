@@ -46,15 +46,10 @@ def _normal(formula: str, lon: Array, lat: Array) -> Array:
 
 
 def modern_anomalies(
-    survey: str,
-    lon: Array,
-    lat: Array,
-    anomalies: Array,
-    observed: Array,
-    header: GravitySystem,
-    given: GravitySystem,
+    survey: str, columns: Array, header: GravitySystem, given: GravitySystem
 ) -> tuple[Array, str]:
-    """The anomalies of one survey, and what was done. The data count for more than the header."""
+    """Return a survey's anomalies, and what was done. The data count for more than the header."""
+    lon, lat, anomalies, observed = columns
     known = np.isfinite(anomalies + lon + lat)
     if not known.any():
         return anomalies, f"{survey}: no gravity"

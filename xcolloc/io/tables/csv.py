@@ -23,33 +23,27 @@ from xcolloc.quantities import QUANTITIES
 def write_csv(ds: xr.Dataset, path: Path, delimiter: str) -> None:
     """A row for each position. A name carries its unit unless a reader would assume it."""
     target = Target(ds)
-    sites, layout, sizes = (
-        target.sites,
-        target.layout,
-        dict(zip(target.dims, target.shape, strict=True)),
-    )
-    headings = {"height": _height_heading(target)}
-    columns: dict[str, Array] = {
-        headings.get(role, role): getattr(sites, role)
-        for role in layout.roles
-        if getattr(sites, role) is not None
-    }
+    sites, layout = target.sites, target.layout
+    sizes = dict(zip(target.dims, target.shape, strict=True))
+    names = {role: _height_heading(target) if role == "height" else role for role in layout.roles}
+    columns = {names[k]: column for k in names if (column := getattr(sites, k)) is not None}
     if target.has_blocks:
         columns |= dict(zip(EDGES, sites.boxes.T, strict=True))
+    left_out = (*layout.roles.values(), MODEL, mapping_name(ds), *CARRIED)
     for name, variable in ds.variables.items():
-        if name not in (*layout.roles.values(), MODEL, mapping_name(ds), *CARRIED) and set(
-            variable.dims
-        ) <= set(sizes):
+        if name not in left_out and set(variable.dims) <= set(sizes):
             values = variable.to_base_variable().set_dims(sizes).values.ravel()
             columns[_as_text(_heading(ds, str(name)))] = _cells(values)
-    table = pd.DataFrame(columns)
-    table.to_csv(
+    # Python's writer may quote only those line breaks with which it ends its own rows.
+    texts: list[Any] = [columns, *(cells for cells in columns.values() if cells.dtype.kind == "O")]
+    has_return = any(isinstance(cell, str) and "\r" in cell for cells in texts for cell in cells)
+    pd.DataFrame(columns).to_csv(
         path,
         sep=delimiter,
         index=False,
         na_rep="NaN",
         lineterminator="\n",
-        quoting=csv.QUOTE_NONNUMERIC if _has_carriage_return(columns) else csv.QUOTE_MINIMAL,
+        quoting=csv.QUOTE_NONNUMERIC if has_return else csv.QUOTE_MINIMAL,
         date_format="%Y-%m-%dT%H:%M:%S.%f",
     )
 
@@ -59,15 +53,6 @@ def _height_heading(target: Target) -> str:
     surface = target.layout.height_surface(target.dataset)
     is_usual = surface == "sea_level" and ("method" in target.dataset.attrs or target.is_grid)
     return "height" if surface is None or is_usual else f"height ({height_note('m', surface)})"
-
-
-def _has_carriage_return(columns: dict[str, Array]) -> bool:
-    """Python's writer may quote only those line breaks with which it ends its own rows."""
-    texts: list[Any] = [
-        columns,
-        *(values for values in columns.values() if values.dtype.kind == "O"),
-    ]
-    return any(isinstance(cell, str) and "\r" in cell for cells in texts for cell in cells)
 
 
 def _heading(ds: xr.Dataset, name: str) -> str:
@@ -85,13 +70,8 @@ def _heading(ds: xr.Dataset, name: str) -> str:
 def _cells(values: Array) -> Array:
     if values.dtype.kind not in "OSUT":
         return values
-    return np.array(
-        [
-            _as_text(v.decode(errors="backslashreplace") if isinstance(v, bytes) else v)
-            for v in values
-        ],
-        dtype=object,
-    )
+    texts = (v.decode(errors="backslashreplace") if isinstance(v, bytes) else v for v in values)
+    return np.array(list(map(_as_text, texts)), dtype=object)
 
 
 def _as_text(cell: Any) -> Any:

@@ -1,6 +1,7 @@
 """A column's heading: the name that its variable gets, its unit, and the words that it had."""
 
 import re
+import unicodedata
 from dataclasses import dataclass
 
 from xcolloc.data.conventions.metadata import error_name
@@ -17,6 +18,41 @@ NUMBERS = {*POSITION_ATTRS, *EDGES, *QUANTITIES, *map(error_name, QUANTITIES)}
 NUMBERS |= {"easting", "northing", "elevation", "altitude", *UNREDUCED}
 _ALIASES = {"longitude": "lon", "long": "lon", "lng": "lon", "latitude": "lat"}
 _ALIASES |= {"decimallongitude": "lon", "decimallatitude": "lat", "lond": "lon", "latd": "lat"}
+LABELS = re.compile(
+    r"(.*_)?(arc|station|id|name|label|line|site|point|survey|cruise|estaci[oó]n|esta[cç][aã]o"
+    r"|punto|ponto|punkt)|(station|site|point)_(no|number)|stn|no|flight"
+)
+# Units that the name of any column may hold, as FAA_gu and OBSG84MGAL do. A bare "m" or "e" may be
+# anything, and a length after a number is more often that of a filter.
+_UNIT_IN_NAME = re.compile(
+    r"(?:[muµμ]|milli|micro)gals?(?:[_/](?:per_)?[kc]?m$)?|(?:(?<=[\W_\d])|(?<=aa|ba))gu(?![a-z])"
+    r"|(?<=[\W_])(?:[uµμn]?m[_/]?s(?:\^?-?2|²)|gal|eotvos|arcsec|urad)$"
+    r"|(?<=[a-z][ _])(?:[cm]m|ft)$",
+    re.IGNORECASE,
+)
+# Spanish, French, German and Portuguese words of positions and heights, without their accents.
+_IN_ENGLISH = {
+    r"longitud\b|lae?nge(?:ngrad)?": "longitude",
+    r"latitud\b|breite(?:ngrad)?": "latitude",
+    r"\b(?:este?|leste|ost(?:wert)?|rechts(?:wert)?)\b": "east",
+    r"\b(?:norte|nord(?:wert)?|hoch(?:wert)?)\b": "north",
+    r"\b(?:oeste|ouest|westliche?)\b": "west",
+    r"\b(?:sur|sul|sue?d(?:liche?)?)\b": "south",
+    r"\b(?:grados|graus|degres|(?:dezimal)?grad|decimales|decimais)\b": "degrees",
+    r"\b(?:geogra[fp]\w*|geodesi\w+|coord[eo]\w+|oe?stliche?|noe?rdliche?)\b": "",
+    r"\b(?:de|del|el|la|d[aou]|dem(?= meer))\b": "",
+    r"\b(?:altura|hauteur)\b|hoe?he\b": " height",
+    r"\b(?:cot[ae]|elevacion|elevacao|altitud)\b": "elevation",
+    r"\b(?:profundidade?|profondeur|tiefe)\b": "depth",
+    r"\bell?ipsoid\w*": "ellipsoid",
+    r"\borth?ometri\w+|\bnormale\b": "orthometric",
+    r"\b(?:sobre|acima|au dessus|ue?ber|u(?= n))\b": "above",
+    r"(?:\b|(?<=\bm))s ?n ?m(?: ?m)?\b": " asl",
+    r"\b(?:nivel|niveau) (?:medio )? *m[ae]r\b|\bmeer\w*": " sea level",
+    r"(?<=above) +(?:o +)?(?:terreno|suelo|solo?|grund|gelae?nde|boden)\b": " ground",
+    r"\b(?:estacion|estacao)\b": "station",
+    r"\b(?:metros|mts)\b": "m",
+}
 # What a heading may add to the unit of a height.
 _ABOVE = re.compile(
     r"[ ,]*\b(a\.?m?\.?s\.?l|msl|above .*|over .*|wgs ?84|grs ?80|navd ?88)\b\.?", re.I
@@ -37,14 +73,17 @@ class Heading:
     second_name: str | None = None
 
     @classmethod
-    def of(cls, text: str, unit_below: str = "") -> "Heading":
-        name, unit = name_and_unit(text)
-        if unit_below and not unit:
-            return cls(name, unit_below, f"{text} ({unit_below})")
-        return cls(name, unit, text)
+    def of(cls, text: str) -> "Heading":
+        return cls(*name_and_unit(text), text)
 
-    def renamed(self, text: str) -> "Heading":
-        name, unit = name_and_unit(text)
+    @property
+    def statement(self) -> str:
+        """What describes the column. A bare new name keeps what the file's heading said."""
+        is_bare = self.text.lower() in (self.name, *_ALIASES)
+        return self.in_file if is_bare and self.in_file else self.text
+
+    def renamed(self, text: str | None) -> "Heading":
+        name, unit = name_and_unit(text := text or "")
         return Heading(name, unit or self.unit, text, self.text)
 
 
@@ -59,15 +98,16 @@ def name_and_unit(cell: str) -> tuple[str, str | None]:
     """From forms such as "Gravity anomaly (mGal)", "lat [deg]" or "height_m"."""
     text, unit = stem_and_note(cell)
     name = re.sub(r"[\s\-]+", "_", text.strip().lower()).strip("_.:*")
-    if found := re.fullmatch(r"(.+?)_*(?:_in_|[_/,])_*([^_/]+)", name):
-        is_known = _ALIASES.get(found[1], found[1]) in NUMBERS
-        if (
-            unit is None
-            and is_known
-            and (is_usual_unit(found[2]) or found[2] in ("d", "dd", "wgs84"))
+    for gap in re.finditer(r"_*(?:_in_|[_/,])_*", name) if unit is None else ():
+        stem, rest = name[: gap.start()], name[gap.end() :]
+        if _ALIASES.get(stem, stem) in NUMBERS and (
+            is_usual_unit(rest) or rest in ("d", "dd", "wgs84")
         ):
-            name, unit = found[1], found[2]
-    if _ALIASES.get(name, name) == "lat" or _ALIASES.get(name, name) == "lon":
+            name, unit = stem, rest
+            break
+    if unit is None and (in_name := _UNIT_IN_NAME.search(text)):
+        unit = re.sub("(?i)(?<=gal)s?_(per_)?", "/", in_name[0])
+    if _ALIASES.get(name, name) in ("lon", "lat"):
         # "lat_m" beside "lat_d" is the minutes, since no latitude is in metres.
         name, unit = (f"{name}_min", None) if unit in ("m", "min") else (name, unit)
         name, unit = (f"{name}_sec", None) if unit in ("s", "sec") else (name, unit)
@@ -87,7 +127,13 @@ class Vocabulary:
 
     def words_in(self, text: str) -> dict[str, list[str]] | None:
         """By their kind; None if anything else is there."""
-        plain = re.sub(r"[\W_]+", " ", text.lower())
+        plain = re.sub(
+            r"[\u0300-\u036f]", "", unicodedata.normalize("NFKD", text.replace("º", "°"))
+        )
+        plain = re.sub(r"[\W_]+", " ", plain.lower())
+        for foreign, english in _IN_ENGLISH.items():
+            plain = re.sub(foreign, english, plain)
+        plain = " ".join(plain.split())
         if self._word.sub("", plain).strip():
             return None
         found: dict[str, list[str]] = {}

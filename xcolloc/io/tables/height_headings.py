@@ -3,23 +3,25 @@
 import re
 from dataclasses import dataclass, replace
 
-from xcolloc.data.conventions.units import is_unit
+from xcolloc.data.conventions.units import size_of
 from xcolloc.data.places.heights import SURFACE_WORDS, Surface, surface_attrs, surface_named
 from xcolloc.io.tables.headings import Heading, Vocabulary, stem_and_note
 
+_LEVELLING_DATUMS = r"(?:navd|ngvd|cgvd|dhhn|evrf|nzvd|ahd|ngf|ign|rh) ?\d*|\bnh?n\b|\bnap\b|odn"
 _WORDS = Vocabulary(
-    ground=r"a ?g ?l\b|(?:above|over) ?(?:the )?(?:ground|terrain|sea ?(?:floor|bed))(?: ?level)?"
-    r"|radar|laser|rad(?= ?alt)|^r(?=alt)|(?:(?:ground|terrain) ?)?clearance",
+    ground=r"a ?g ?l\b|"
+    r"(?:above|over) ?(?:the |local )*(?:ground|terrain|surface|sea ?(?:floor|bed))"
+    r"(?: ?level| ?surface)?|radar|laser|rad(?= ?alt)|^r(?=alt)|(?:(?:ground|terrain) ?)?clearance",
     below_sea=r"b ?m? ?s ?l\b",
     # "Geoid height" is another thing than a height above the geoid.
     sea_level=r"(?:above|over|relative to) ?(?:the )?(?:egm ?\d* ?)?(?:quasi ?)?geoid"
-    r"|a ?m? ?s ?l\b|m ?s ?l|(?:mean ?)?sea ?level|ortho(?:metric)?|normal|levell?ed|ahd"
-    r"|(?:navd|ngvd|cgvd|dhhn|evrf|nzvd) ?\d*|(?<=.)egm ?\d+",
-    ellipsoid=r"ellipsoid(?:al)?|ellips?|ell|geometric|geodetic|hae",
+    r"|a ?m? ?s ?l\b|m ?s ?l|(?:mean ?)?sea ?level|ortho(?:metric)?|normal|levell?ed"
+    rf"|{_LEVELLING_DATUMS}|(?<=.)egm ?\d+|(?<=^h)o(?:rt)?\b|(?<=^h )o(?:rt)?\b",
+    ellipsoid=r"ellipsoid(?:al)?|ellips?|ell|geometric|geodetic|hae|(?<=^h)e\b",
     datum=r"(?:wgs|grs|nad|gda|etrs|itrf) ?\d+",
     survey_foot=r"us ?(?:survey ?)?(?:feet|foot|ft)|ft ?us",
     unit=r"met(?:er|re)s?|feet|foot|ft|[kdcm]?m(?!s ?l)",
-    elevation=r"elevation|elev",
+    elevation=r"elevation|elev|reduced ?level|rl\b",
     flown=r"flight|flying|aircraft",
     altitude=r"altitude|alt",
     height=r"height|hgt|ht|upward",
@@ -52,8 +54,7 @@ class HeightHeading:
         if found is None or not heading.in_file:
             return found
         first = _parsed(heading.in_file, heading.unit)
-        if first is None:
-            return replace(found, surface=found.surface or surface_named(heading.in_file))
+        first = first or cls(found.noun, surface=surface_named(heading.in_file))
         own_unit = getattr(_parsed(heading.text, None), "unit", None)
         return replace(
             found,
@@ -74,7 +75,7 @@ def _parsed(text: str, unit: str | None) -> HeightHeading | None:
     """`unit` is what was found by the rules for any column."""
     stem, note = stem_and_note(text)
     words, surface = _WORDS.words_in(f"{stem} {note or ''}"), None
-    if words is None and unit and is_unit(unit):
+    if words is None and unit and _WORDS.words_in(stem) and size_of(unit, "m"):
         # The note may name a surface in words of its own, as "m above Newlyn" does.
         words, surface = _WORDS.words_in(stem), surface_named(note or "")
     if not words or (noun := _noun(words)) is None:
@@ -82,8 +83,8 @@ def _parsed(text: str, unit: str | None) -> HeightHeading | None:
     if "survey_foot" in words:
         unit = "US_survey_foot"
     elif "unit" in words:
-        unit = words["unit"][0]
-    elif unit and not is_unit(unit) and _WORDS.words_in(unit) is not None:
+        unit = words["unit"][-1]
+    elif unit and _WORDS.words_in(unit) is not None:
         unit = None
     is_down = noun == "depth" or "down" in words or "below_sea" in words
     return HeightHeading(
@@ -100,15 +101,14 @@ def _parsed(text: str, unit: str | None) -> HeightHeading | None:
 def _noun(words: dict[str, list[str]]) -> str | None:
     nouns = [kind for kind in _NOUNS if kind in words]
     if not nouns:
-        # "HAE" and "masl" stand alone, but "sea level (m)" is the water's.
-        is_levelled = set(words) == {"unit", "sea_level"} and not re.match(
-            "sea|mean|normal|egm", words["sea_level"][0]
+        # "HAE", "NAVD88" and "masl" stand alone, but "sea level (m)" is the water's.
+        surface = " ".join(words.get("sea_level", []) + words.get("ellipsoid", []))
+        is_named = (
+            re.search(rf"{_LEVELLING_DATUMS}|s ?l$|ortho|hae|ellipsoid|above", surface)
+            or ("unit" in words and re.match("level|ell", surface))
+            or (surface == "sea level" and next(iter(words)) in ("unit", "filler"))
         )
-        return (
-            "height"
-            if is_levelled or "ground" in words or words.get("ellipsoid") == ["hae"]
-            else None
-        )
+        return "height" if (is_named and "down" not in words) or "ground" in words else None
     if len(words[nouns[0]]) > 1 or len(set(nouns) - {"letter"}) > 1:
         return None
     # An instrument's height is that of its tripod, unless it says otherwise.
@@ -137,16 +137,12 @@ def with_heights_told_apart(headings: list[Heading]) -> list[Heading]:
         headings = [_spelled_out(each) if each.name == "h" else each for each in headings]
     names = [each.name for each in headings]
     heights = [HeightHeading.of(each) if each.name else None for each in headings]
-    has_other = sum(bool(each and not each.is_above_ground) for each in heights) > 0
+    has_other = any(height and not height.is_above_ground for height in heights)
     told = []
     for heading, height in zip(headings, heights, strict=True):
         is_twice = names.count(heading.name) > 1
-        if (
-            height
-            and height.is_above_ground
-            and has_other
-            and (is_twice or heading.name == "height")
-        ):
+        is_in_the_way = has_other and (is_twice or heading.name == "height")
+        if height and height.is_above_ground and is_in_the_way:
             heading = replace(heading, name=f"{heading.name}_above_ground")
         elif height and is_twice and height.surface == "ellipsoid":
             heading = replace(heading, name=f"ellipsoidal_{heading.name}")

@@ -7,48 +7,34 @@ from xcolloc.errors import CollocError
 from xcolloc.io.tables.headings import EDGES, Heading, Vocabulary
 
 # Datums that lie tens or hundreds of metres from WGS84, with their geographic systems.
-_OLD_DATUMS = {
-    "nad ?(?:19)?27": 4267,
-    "ed ?(?:19)?50": 4230,
-    "osgb(?: ?(?:19)?36)?": 4277,
-    "agd ?(?:19)?66": 4202,
-    "agd ?(?:19)?84": 4203,
-    "nzgd ?(?:19)?49": 4272,
-    "psad ?(?:19)?56": 4248,
-    "sad ?(?:19)?69": 4618,
-    "wgs ?(?:19)?72": 4322,
-    "dhdn|potsdam": 4314,
-    "tokyo": 4301,
-    "pulkovo(?: ?(?:19)?42)?|sk ?42": 4284,
-    "arc ?(?:19)?50": 4209,
-    "arc ?(?:19)?60": 4210,
-    "cape": 4222,
-    "ch ?1903": 4149,
-    "mgi": 4312,
-    "monte ?mario|roma ?40": 4265,
-    "corrego ?alegre": 4225,
-    "(?:campo ?)?inchauspe": 4221,
-    "beijing ?(?:19)?54": 4214,
-}
-_WORDS = Vocabulary(
+_OLD_DATUMS = {"nad 27": 4267, "ed 50": 4230, "osgb 36": 4277, "agd 66": 4202, "agd 84": 4203}
+_OLD_DATUMS |= {"nzgd 49": 4272, "psad 56": 4248, "sad 69": 4618, "wgs 72": 4322, "ch 03": 4149}
+_OLD_DATUMS |= {"arc 50": 4209, "arc 60": 4210, "beijing 54": 4214, "roma 40": 4265, "sk 42": 4284}
+_OLD_DATUMS |= {"pulkovo(?: 42)?": 4284, "dhdn": 4314, "potsdam": 4314, "tokyo": 4301, "mgi": 4312}
+_OLD_DATUMS |= {"cape": 4222, "monte mario": 4265, "corrego alegre": 4225, "campo inchauspe": 4221}
+_OLD_DATUMS = {name.replace(" ", " ?(?:19)?"): code for name, code in _OLD_DATUMS.items()}
+POSITION_WORDS = Vocabulary(
     old_datum="|".join([*_OLD_DATUMS, r"epsg ?(?!4326)4\d{3}"]),
     datum=r"(?:wgs|grs|nad|gda|nzgd|jgd|cgcs|rgf|sirgas|sweref) ?\d{2,4}|[ei]tr[fs] ?\d*"
-    r"|wgs|84|epsg ?4326",
+    r"|wgs|gda|84|epsg ?4326",
     projection=r"(?:utm|mga|amg|zone) ?(?:z? ?\d\d?(?:[ns]\b)?)?|nztm|lv ?(?:95|03)|bng|gk",
     lon=r"longitude|long|lon|lng",
     lat=r"latitude|lat",
-    filler=r"decimal|degrees?|deg|dec|dd|geodetic|geog(?:raphic)?|gps|gnss|station|stn|site|point"
+    packed=r"\b[dg]+ ?m+(?:s+|(?<=\bd m) s)?(?: ss+| mm+)*\b"
+    r"|deg(?:rees)? ?min(?:utes)?(?: ?sec(?:onds)?)?",
+    positive="positive",
+    filler=r"decimal|degrees?|dega?\b|deg|dec|dd+|\bd\b|geodetic|geog(?:raphic)?|gps|gnss|station|stn|site|point"
     r"|coord(?:inate)?s?|pos(?:ition)?|proj(?:ected)?|map|grid|datum|in",
     unit=r"met(?:er|re)s?|km|ft|feet|m",
     easting=r"easting|east|e",
     northing=r"northing|north|n",
     west=r"west|w\b",
     south=r"south|s\b",
+    o=r"\bo\b",
     x="x",
     y="y",
 )
 _GEOGRAPHIC, _ON_A_MAP = [("lon", "lat")], [("easting", "northing"), ("x", "y")]
-_SIDES = {"easting": "E", "northing": "N", "west": "W", "south": "S"}
 
 
 @dataclass(frozen=True)
@@ -77,38 +63,32 @@ def with_positions_named(headings: list[Heading], has_crs: bool) -> list[Heading
 
 def old_datum(headings: list[Heading]) -> str | None:
     """Return the geographic system that the headings of the longitude and latitude name."""
-    texts = [(h.text, h.in_file) for h in headings if h.name in ("lon", "lat")]
-    # A new name keeps the datum of the file's heading, unless it states one itself.
-    stated = [new if _names_a_datum(new) else old for new, old in texts]
-    datums = {getattr(_axis(text), "old_datum", None) for text in stated if _names_a_datum(text)}
+    stated = [heading.statement for heading in headings if heading.name in ("lon", "lat")]
+    named = [POSITION_WORDS.words_in(text) or {} for text in stated]
+    datums = {_old_system(words) for words in named if {"datum", "old_datum"} & set(words)}
     if len(datums) > 1:
         raise CollocError(f"{stated} name different datums. Say which is right with crs=.")
     return next(iter(datums), None)
 
 
-def is_map_axis(heading: Heading) -> bool:
-    axis = _axis(heading.text)
-    return axis is not None and axis.role not in ("lon", "lat")
-
-
-def _names_a_datum(text: str) -> bool:
-    return bool({"datum", "old_datum"} & set(_WORDS.words_in(text) or ()))
-
-
-def _system_named(word: str) -> str:
+def _old_system(words: dict[str, list[str]]) -> str | None:
+    word = words.get("old_datum", [""])[0]
     codes = (code for pattern, code in _OLD_DATUMS.items() if re.fullmatch(pattern, word))
-    return f"EPSG:{next(codes, word[-4:])}"
+    return f"EPSG:{next(codes, word[-4:])}" if word else None
+
+
+def role_named(text: str) -> str | None:
+    """Return "lon", "lat", "easting", "northing", "x" or "y", if the heading is one of those."""
+    return getattr(_axis(text), "role", None)
 
 
 def _axis(text: str) -> _Axis | None:
-    words = _WORDS.words_in(text) or {}
-    old = _system_named(words["old_datum"][0]) if "old_datum" in words else None
-    sides = [letter for kind, letter in _SIDES.items() if kind in words]
-    angles = [role for role in ("lon", "lat") if role in words]
-    if len(angles) == 1 and len(sides) < 2 and not {"unit", "projection"} & set(words):
-        return _Axis(angles[0], sides[0] if sides else None, old)
+    words = POSITION_WORDS.words_in(text) or {}
+    old, angles = _old_system(words), [role for role in ("lon", "lat") if role in words]
+    if len(angles) == 1 and not {"unit", "projection"} & set(words):
+        return _Axis(angles[0], None, old)
     roles = [role for pair in _ON_A_MAP for role in pair if role in words]
-    if angles or len(roles) != 1 or {"west", "south"} & set(words):
+    if angles or len(roles) != 1 or {"west", "south", "packed", "o"} & set(words):
         return None
     return _Axis(roles[0], words["unit"][0] if "unit" in words else None, old)
 
@@ -138,7 +118,7 @@ def _with_pair(
 
 def _without_datum_as_unit(heading: Heading) -> Heading:
     """As in "Longitude (NAD27)" and "Easting (m, UTM 33N)"."""
-    words = _WORDS.words_in(heading.unit or "") or {}
+    words = POSITION_WORDS.words_in(heading.unit or "") or {}
     axis = _axis(heading.text)
     if axis and axis.role == heading.name and {"old_datum", "datum", "projection"} & set(words):
         return replace(heading, unit=axis.unit)

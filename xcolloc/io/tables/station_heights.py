@@ -1,12 +1,13 @@
 """Which column of a table is the stations' own height. Each column keeps its name."""
 
+import contextlib
 import re
 from dataclasses import replace
 
 import numpy as np
 import xarray as xr
 
-from xcolloc.data.conventions.units import unit_factor
+from xcolloc.data.conventions.units import size_of, unit_factor
 from xcolloc.data.conventions.variables import GRAVITY, UNREDUCED
 from xcolloc.data.places.heights import STANDARD_NAMES, HeightScale, surface_attrs, surface_named
 from xcolloc.data.places.positions import height_name, map_axes, seconds
@@ -31,7 +32,7 @@ _SAME_HEIGHT = 2.5
 _UNDER_WAY = 180.0
 _GROUND = re.compile(
     r"((ground|terrain|surface)_?(height|elev|elevation|level)|ground|terrain|d[et]m|topo(graphy)?)"
-    r"(_(m|ft|a?m?sl|ahd|navd\d*|ell|wgs84))*"
+    r"(_(a?m?sl|ahd|navd\d*|ell|wgs84))?(_m|(?<=[a-z])_ft)?"
 )
 
 Heights = dict[str, HeightHeading]
@@ -44,7 +45,10 @@ def with_station_heights(ds: xr.Dataset, headings: list[Heading], notes: Notes) 
         height = HeightHeading.of(heading) if heading.name in ds.variables else None
         if height and _is_height(ds, heading.name, height):
             heights[heading.name] = _described(ds, heading.name, height)
-    chosen = by_name = _found_by_name(ds)
+    # The height that any Dataset with these names would have, unless that is in doubt.
+    chosen = by_name = None
+    with contextlib.suppress(CollocError):
+        chosen = by_name = height_name(ds)
     if by_name != "height" and (by_name is None or by_name in heights):
         chosen = _chosen(ds, heights, by_name)
     clearance = next((name for name, height in heights.items() if height.is_above_ground), None)
@@ -67,26 +71,20 @@ def _on_the_ground(
     ds: xr.Dataset, headings: list[Heading], clearance: str, chosen: str | None, notes: Notes
 ) -> xr.Dataset:
     """Add the height above the ground to that of the ground, if the table has it."""
-    ground = next(
-        (h for h in headings if _GROUND.fullmatch(h.name) and ds[h.name].dtype == float), None
-    )
-    if ground is None and chosen is None:
+    grounds = [h for h in headings if _GROUND.fullmatch(h.name) and ds[h.name].dtype == float]
+    if not grounds and chosen is None:
         return ds
-    if ground is None and chosen != clearance:
-        raise CollocError(
-            f"{chosen!r} may be the ground's or the meter's, beside {clearance!r}. Say which with "
-            f'columns={{"{chosen}": "ground elevation"}} or "station elevation".'
-        )
-    if ground is None:
+    if not grounds:
         raise CollocError(
             f"{clearance!r} is counted from the ground, and gravity needs the height above sea "
             'level. Add a column "ground elevation" to the table, or read it with '
             f'columns={{"{clearance}": "clearance"}} and add the heights of a terrain model.'
+            if chosen == clearance
+            else f"{chosen!r} may be the ground's or the meter's, beside {clearance!r}. Say which "
+            f'with columns={{"{chosen}": "ground elevation"}} or "station elevation".'
         )
-    unit = ground.unit or ("ft" if "_ft" in ground.name else "m")
-    metres = ds[ground.name].values * unit_factor(unit, "m", ground.name) + _metres_up(
-        ds, clearance
-    )
+    ground = grounds[0]
+    metres = _metres_up(ds, ground.name) + _metres_up(ds, clearance)
     notes["height"] = [f"the sum of {ground.name} and {clearance}"]
     attrs = surface_attrs(surface_named(ground.text))
     ds = ds.rename({"height": "height_above_ground"} if "height" in ds else {})
@@ -94,11 +92,8 @@ def _on_the_ground(
 
 
 def _is_height(ds: xr.Dataset, name: str, height: HeightHeading) -> bool:
-    if ds[name].dtype.kind != "f" or not np.isfinite(ds[name].values).any():
-        return False
-    try:
-        unit_factor(height.unit, "m", name)
-    except CollocError:
+    has_numbers = ds[name].dtype.kind == "f" and np.isfinite(ds[name].values).any()
+    if not has_numbers or size_of(height.unit, "m") is None:
         return False
     if height.noun == "depth":
         return height.names_the_station
@@ -115,25 +110,14 @@ def _described(ds: xr.Dataset, name: str, height: HeightHeading) -> HeightHeadin
     """Sets the variable's attributes. Depths that are all negative are heights already."""
     if height.is_down and np.nanmax(ds[name].values) <= 0:
         height = replace(height, is_down=False)
-    attrs = ds.variables[name].attrs
-    attrs.pop("units", None)
-    attrs.update(height.attrs)
+    ds.variables[name].attrs = height.attrs
     return height
 
 
 def _mark(ds: xr.Dataset, name: str, height: HeightHeading) -> None:
     is_depth = height.is_down and height.surface != "ellipsoid"
-    ds.variables[name].attrs["standard_name"] = (
-        "depth" if is_depth else STANDARD_NAMES.get(height.surface or "", "height")
-    )
-
-
-def _found_by_name(ds: xr.Dataset) -> str | None:
-    """The height that any Dataset with these names would have; None if that is in doubt."""
-    try:
-        return height_name(ds)
-    except CollocError:
-        return None
+    standard_name = "depth" if is_depth else STANDARD_NAMES.get(height.surface or "", "height")
+    ds.variables[name].attrs["standard_name"] = standard_name
 
 
 def _metres_up(ds: xr.Dataset, name: str) -> Array:
@@ -153,10 +137,11 @@ def _rank(height: HeightHeading) -> tuple[int, int]:
 
 def _chosen(ds: xr.Dataset, heights: Heights, by_name: str | None) -> str | None:
     metres = {name: _metres_up(ds, name) for name in heights}
+    sea_floors = {name for name in heights if np.mean(metres[name] < _LOWEST_LAND) > 0.2}
     usable = {
         name: height
         for name, height in heights.items()
-        if not height.is_above_ground and not _is_sea_floor(height, metres[name])
+        if not height.is_above_ground and (height.names_the_station or name not in sea_floors)
     }
     if not usable:
         return by_name
@@ -168,13 +153,14 @@ def _chosen(ds: xr.Dataset, heights: Heights, by_name: str | None) -> str | None
         has_all_rows = len(rise) == np.isfinite(metres[first]).sum()
         if has_all_rows and _is_better(usable[other], usable[first], rise, metres[first]):
             return other
-        if first != by_name and _rank(usable[other]) == _rank(usable[first]):
-            _require_alike(first, other, rise)
+        apart = np.abs(rise).max(initial=0)
+        is_rival = first != by_name and _rank(usable[other]) == _rank(usable[first])
+        if is_rival and apart > _SAME_HEIGHT:
+            raise CollocError(
+                f"{first!r} and {other!r} could each be the stations' height, and differ by up to "
+                f'{apart:,.0f} m. Choose one, as in columns={{"{other}": "height"}}.'
+            )
     return first
-
-
-def _is_sea_floor(height: HeightHeading, metres: Array) -> bool:
-    return not height.names_the_station and bool(np.mean(metres < _LOWEST_LAND) > 0.2)
 
 
 def _is_better(other: HeightHeading, first: HeightHeading, rise: Array, metres: Array) -> bool:
@@ -188,14 +174,6 @@ def _is_better(other: HeightHeading, first: HeightHeading, rise: Array, metres: 
     if other.noun != "elevation":
         return True
     return not first.is_flown and bool(rise.std() <= 1 + 0.1 * np.nanstd(metres))
-
-
-def _require_alike(first: str, other: str, rise: Array) -> None:
-    if (apart := np.abs(rise).max(initial=0)) > _SAME_HEIGHT:
-        raise CollocError(
-            f"{first!r} and {other!r} could each be the stations' height, and differ by up to "
-            f'{apart:,.0f} m. Choose one, as in columns={{"{other}": "height"}}.'
-        )
 
 
 def with_depths_on_the_floor(ds: xr.Dataset, headings: list[Heading]) -> xr.Dataset:
@@ -226,14 +204,12 @@ def with_depths_on_the_floor(ds: xr.Dataset, headings: list[Heading]) -> xr.Data
             '"station depth".'
         )
     if sunk < afloat:
-        ds = ds.copy()
         _mark(ds, name, _described(ds, name, height))
     return ds
 
 
 def _is_under_way(ds: xr.Dataset) -> bool:
-    if any(re.match("e(o|ö|oe)tv", str(name)) for name in ds.variables):
-        return True
     is_dated = "time" in ds and ds["time"].dtype.kind == "M"
     steps = np.abs(np.diff(seconds(ds["time"].values))) if is_dated else np.zeros(1)
-    return bool(np.mean((steps > 0) & (steps < _UNDER_WAY)) > 0.5) if len(steps) else False
+    is_often = 2 * np.sum((steps > 0) & (steps < _UNDER_WAY)) > len(steps)
+    return bool(is_often) or any(re.match("e(o|ö|oe)tv", str(name)) for name in ds.variables)

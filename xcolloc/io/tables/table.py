@@ -5,21 +5,26 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
+import numpy as np
 import xarray as xr
 
+from xcolloc.data.observed.combining import POINT
 from xcolloc.data.observed.files import from_file
+from xcolloc.data.places.positions import height_name
 from xcolloc.errors import CollocError, one_of
 from xcolloc.io.cruises.cruise_gravity import FORMULAS, GravitySystem
 from xcolloc.io.cruises.mgd77t import is_cruise, read_cruise
+from xcolloc.io.tables import geosoft
+from xcolloc.io.tables.aseg import aseg_table, data_file
 from xcolloc.io.tables.columns import ColumnReader
-from xcolloc.io.tables.dataset import table_dataset
-from xcolloc.io.tables.geosoft import GeosoftLines
+from xcolloc.io.tables.dataset import AS_READ, table_dataset
 from xcolloc.io.tables.headings import Heading, name_and_unit
 from xcolloc.io.tables.height_headings import with_heights_told_apart
 from xcolloc.io.tables.position_headings import has_positions, with_positions_named
 from xcolloc.io.tables.text_table import TextTable, read_cells
 from xcolloc.io.tables.workbook import is_workbook, sheet_as_text
-from xcolloc.support.files import PathLike, existing_file
+from xcolloc.pipeline.combine import combine
+from xcolloc.support.files import PathLike, expand
 from xcolloc.support.formats import FORMATS_READ
 from xcolloc.support.gravsoft_grid import looks_like_grid
 from xcolloc.support.limits import require_memory
@@ -42,7 +47,7 @@ class IsGravsoftGrid(CollocError):
 
 
 def read_table(
-    path: PathLike,
+    path: PathLike | Iterable[PathLike],
     *,
     columns: Sequence[str | None] | Mapping[str, str] | None = None,
     delimiter: str | None = None,
@@ -64,9 +69,10 @@ def read_table(
 
     Parameters
     ----------
-    path : str or path
-        CSV, TSV or blank-separated text, Geosoft XYZ, ``.xlsx`` (with the extra ``[excel]``),
-        MGD77T or MGD77.
+    path : str, path or list
+        CSV, TSV or blank-separated text, Geosoft XYZ, ASEG-GDF2, ``.xlsx`` (with the extra
+        ``[excel]``), MGD77T or MGD77. The files of a pattern or a list are joined as by
+        `combine`, with the number of each row's file as ``file``.
     columns : list or dict, optional
         A name for each column, with None to skip one; or a mapping from names in the header to new
         ones, which may also be listed as "old:new". It is needed unless the header names the
@@ -114,48 +120,58 @@ def read_table(
         one_of("decimal", decimal, (".", ","))
     if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n'):
         raise CollocError(f"delimiter is {delimiter!r}; give one character.")
-    path = existing_file(path)
-    if path.suffix.lower() in GRID_SUFFIXES:
-        raise CollocError(f"{path} is an ICGEM, GTX or ISG grid. Read it with xc.read_grid.")
-    if is_workbook(path):
-        file, delimiter = sheet_as_text(path, sheet), "\t"
-    else:
-        numbers = _BYTES_IN_MEMORY * path.stat().st_size / 8
-        require_memory(numbers, f"Reading {path}", "Split it, or export fewer columns.")
-        file = read_text(path, encoding)
-    if columns is None and is_cruise(file):
-        formula = normal_gravity and one_of("normal_gravity", str(normal_gravity).upper(), FORMULAS)
-        return read_cruise(file, GravitySystem(formula, potsdam))
-    if normal_gravity is not None or potsdam is not None:
-        raise CollocError(f"normal_gravity and potsdam are for MGD77 cruises, and {path} is none.")
-    if columns is None:
-        _refuse_lookalike(file)
-    naming, lines = _Naming.of(columns, crs is not None), GeosoftLines.of(file)
-    table = _cells(file if lines is None else lines.as_plain_table(file), naming, delimiter)
-    marks = (missing,) if isinstance(missing, str | int | float) else tuple(missing)
-    reader = ColumnReader(
-        table, decimal, () if missing is False else marks, dayfirst, missing is not False
-    )
-    ds = table_dataset(reader, naming.headings(table), crs)
-    return from_file(ds if lines is None else lines.labelled(ds, table.lines), path)
+    listed = (missing,) if isinstance(missing, str | int | float) else tuple(missing)
+    marks = None if missing is False else listed
+    formula = normal_gravity and one_of("normal_gravity", str(normal_gravity).upper(), FORMULAS)
+    naming, tables = _Naming.of(columns, crs is not None), []
+    for source in dict.fromkeys(map(data_file, expand(path))):
+        if source.suffix.lower() in GRID_SUFFIXES:
+            raise CollocError(f"{source} is an ICGEM, GTX or ISG grid. Read it with xc.read_grid.")
+        numbers = _BYTES_IN_MEMORY * source.stat().st_size / 8
+        require_memory(numbers, f"Reading {source}", "Split it, or export fewer columns.")
+        is_sheet = is_workbook(source)
+        file = sheet_as_text(source, sheet) if is_sheet else read_text(source, encoding)
+        if columns is None and is_cruise(file):
+            tables.append(read_cruise(file, GravitySystem(formula, potsdam)))
+        elif normal_gravity is not None or potsdam is not None:
+            raise CollocError(f"normal_gravity and potsdam are for cruises, and {source} is none.")
+        else:
+            table, headings = _cells_and_headings(file, naming, "\t" if is_sheet else delimiter)
+            ds = table_dataset(ColumnReader(table, decimal, marks, dayfirst), headings, crs)
+            tables.append(from_file(ds, source))
+    return tables[0] if len(tables) == 1 else _joined(tables)
 
 
-def _refuse_lookalike(file: TextFile) -> None:
-    for pattern, contents in _LOOKALIKES.items():
+def _joined(tables: list[xr.Dataset]) -> xr.Dataset:
+    """`combine` joins observations, and no column may be declared yet. An empty one stands in."""
+    empty = [(POINT, np.full(ds.sizes[POINT], np.nan), {"quantity": "potential"}) for ds in tables]
+    ds = combine(*(ds.assign(_empty=column) for ds, column in zip(tables, empty, strict=True)))
+    accounts = (line for table in tables for line in table.attrs.get(AS_READ, "").splitlines())
+    ds = ds.drop_vars(["_empty"] if any(map(height_name, tables)) else ["_empty", "height"])
+    return ds.assign_attrs({AS_READ: "\n".join(accounts)})
+
+
+def _cells_and_headings(
+    file: TextFile, naming: "_Naming", delimiter: str | None
+) -> tuple[TextTable, list[Heading]]:
+    for pattern, contents in () if naming.names or naming.renames else _LOOKALIKES.items():
         if any(re.match(pattern, line, re.IGNORECASE) for line in file.lines[:200]):
             raise file.error(None, f"it holds {contents}")
-
-
-def _cells(file: TextFile, naming: "_Naming", delimiter: str | None) -> TextTable:
-    count = None if naming.names is None else len(naming.names)
+    plain, records = geosoft.as_plain_table(file)
     try:
-        return read_cells(file, naming.is_header, delimiter, named=count)
+        count = len(naming.names or ())
+        table = aseg_table(file) or read_cells(plain, naming.is_header, delimiter, named=count)
     except CollocError as error:
         if looks_like_grid(file):
-            raise IsGravsoftGrid(
-                f"{file.path} is a GRAVSOFT grid. Read it with xc.read_grid."
-            ) from error
+            message = f"{file.path} is a GRAVSOFT grid. Read it with xc.read_grid."
+            raise IsGravsoftGrid(message) from error
         raise
+    headings = naming.headings(table)
+    for name in (name for name in records if all(h.name != name for h in headings)):
+        latest = np.searchsorted(list(records[name]), table.lines)
+        table.cells[len(headings)] = np.array(["", *records[name].values()], dtype=object)[latest]
+        headings.append(Heading.of(name))
+    return table, headings
 
 
 @dataclass(frozen=True)
@@ -183,19 +199,16 @@ class _Naming:
 
     def headings(self, table: TextTable) -> list[Heading]:
         width = table.cells.shape[1]
-        units = [*(table.units or []), *[""] * width]
-        stated = list(map(Heading.of, table.header or [""] * width, units))
+        stated = list(map(Heading.of, table.header or [""] * width))
         if self.names is None:
             headings = self._from_header(table, stated)
-        elif len(self.names) < width or any(self.names[width:]):
+        elif table.cells.iloc[:, len(self.names) :].any(axis=None) or any(self.names[width:]):
             raise table.file.error(
                 int(table.lines[0]),
                 f"{width} cells, but columns has {len(self.names)} names. Give one for each.",
             )
         else:
-            headings = [
-                each.renamed(name or "") for each, name in zip(stated, self.names, strict=False)
-            ]
+            headings = list(map(Heading.renamed, stated, self.names))
         return with_heights_told_apart(with_positions_named(headings, self.has_crs))
 
     def _renamed(self, headings: list[Heading]) -> list[Heading]:
@@ -204,13 +217,11 @@ class _Naming:
         by_name = {name_and_unit(k)[0]: new for k, new in self.renames.items() if k not in spelled}
         renames = by_name | {k: new for k, new in self.renames.items() if k in spelled}
         keys = [each.text if each.text in self.renames else each.name for each in headings]
-        return [
-            each.renamed(renames[key] or "") if key in renames else each
-            for each, key in zip(headings, keys, strict=True)
-        ]
+        pairs = zip(headings, keys, strict=True)
+        return [old.renamed(renames[key]) if key in renames else old for old, key in pairs]
 
     def _from_header(self, table: TextTable, stated: list[Heading]) -> list[Heading]:
-        if table.header is None:
+        if not table.header:
             raise self._no_header(table)
         names = [each.name for each in stated]
         if unknown := sorted({name_and_unit(old)[0] for old in self.renames} - set(names)):
