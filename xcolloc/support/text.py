@@ -124,9 +124,7 @@ def _decoded(file: Path, data: bytes, encoding: str | None = None) -> TextFile:
     lines = _plain(text).replace("\r\n", "\n").replace("\r", "\n").split("\n")
     if "\0" in text:
         index = next(k for k, line in enumerate(lines) if "\0" in line)
-        raise TextFile(file, lines).error(
-            index, "binary data. The file is damaged; fetch it again."
-        )
+        raise TextFile(file, lines).error(index, f"binary data, and not text. {FORMATS_READ}")
     return TextFile(file, lines)
 
 

@@ -138,10 +138,10 @@ def unit_factor(given: Any, wanted: str, variable: str) -> float:
     assert kind is not None
     given_kind, given_size = _kind_and_size(given)
     if given_kind != kind:
-        problem = "is not known" if given_kind is None else f"measures {given_kind}, not {kind}"
+        problem = f"measures {given_kind}, not" if is_usual_unit(given) else "is not known for"
         choices = ", ".join(spellings.split()[0] for spellings in _SIZES[kind])
         raise CollocError(
-            f"The unit {given!r} of {variable!r} {problem}. Correct its 'units' attribute, as "
-            f"ds.colloc.declare(..., units={wanted!r}) does for observations. Known: {choices}."
+            f"The unit {given!r} of {variable!r} {problem} {kind}. Correct its 'units' attribute, "
+            f"as ds.colloc.declare(..., units={wanted!r}) does for observations. Known: {choices}."
         )
     return given_size / size
