@@ -105,9 +105,7 @@ def _read_grids(
         grids = [grids[whole_number("grid", number, 1, len(grids)) - 1]]
     alike = [g for g in grids if (g.region, g.steps) == (grids[0].region, grids[0].steps)]
     if names is not None and len(names) not in (1, len(alike)):
-        raise file.error(
-            None, f"{len(alike)} grids lie on its lattice; give as many names in columns."
-        )
+        raise file.error(None, f"{len(alike)} grids lie on its lattice; give as many columns=.")
     labels = names or _default_names(len(alike))
     if len(labels) < len(grids):
         warn(
@@ -147,13 +145,10 @@ def write_points(ds: xr.Dataset, columns: dict[str, Array], path: Path) -> None:
     """`columns` are flat, in the order of the Dataset's own positions."""
     sites = Target(own_target(ds, next(iter(columns)))).sites
     if not sites.is_placed.all():
-        raise CollocError(
-            "Some positions are NaN, which a GRAVSOFT list cannot hold. Drop those rows."
-        )
-    has_numbers = (
-        "station" in ds and ds["station"].dtype.kind in "iu" and ds["station"].size == len(sites)
-    )
-    stations = ds["station"].values.ravel() if has_numbers else np.arange(1, len(sites) + 1)
+        raise CollocError("A GRAVSOFT list cannot hold positions that are NaN. Drop those rows.")
+    stations = np.ravel(ds.get("station", []))
+    if stations.dtype.kind not in "iu" or len(stations) != len(sites):
+        stations = np.arange(1, len(sites) + 1)
     table = np.column_stack(
         [stations, sites.lat, sites.lon, sites.height, *(_marked(v, k) for k, v in columns.items())]
     )

@@ -126,12 +126,8 @@ def _metres_up(ds: xr.Dataset, name: str) -> Array:
 
 def _rank(height: HeightHeading) -> tuple[int, int]:
     """An elevation may be the ground's under an aircraft, and a bare letter may be anything."""
-    if height.noun == "depth":
-        tier = 3
-    elif height.noun == "elevation":
-        tier = 1
-    else:
-        tier = 0 if height.surface or height.is_flown or height.names_the_station else 2
+    is_described = height.surface or height.is_flown or height.names_the_station
+    tier = {"depth": 3, "elevation": 1}.get(height.noun, 0 if is_described else 2)
     return tier, ("sea_level", None, "ellipsoid").index(height.surface)
 
 
@@ -178,11 +174,11 @@ def _is_better(other: HeightHeading, first: HeightHeading, rise: Array, metres: 
 
 def with_depths_on_the_floor(ds: xr.Dataset, headings: list[Heading]) -> xr.Dataset:
     """A plain "depth" is the water's, unless observed gravity shows that the meter was there."""
-    found = {each.name: HeightHeading.of(each) for each in headings if each.name in ds}
-    depths = {name: each for name, each in found.items() if each and each.noun == "depth"}
+    heights = [(h.name, HeightHeading.of(h)) for h in headings if h.name in ds]
+    depths = [(name, height) for name, height in heights if height and height.noun == "depth"]
     if len(depths) != 1 or GRAVITY not in ds or height_name(ds):
         return ds
-    ((name, height),) = depths.items()
+    name, height = depths[0]
     if not _is_height(ds, name, replace(height, names_the_station=True)):
         return ds
     depth = np.abs(ds[name].values) * unit_factor(height.unit, "m", name)
@@ -194,9 +190,7 @@ def with_depths_on_the_floor(ds: xr.Dataset, headings: list[Heading]) -> xr.Data
     sites = Sites.at(ds["lon"].values[known], ds["lat"].values[known])
     field = field_reduction(ReferenceField.builtin(name="EGM2008")).effect
     excess = excess[known] - field(Functionals.of(ANOMALY, sites))
-    afloat, sunk = (
-        np.median(np.abs(excess - gradient * depth[known])) for gradient in (0, _GRADIENT_IN_WATER)
-    )
+    afloat, sunk = np.median(np.abs([excess, excess - _GRADIENT_IN_WATER * depth[known]]), axis=1)
     if abs(sunk - afloat) < _CLEARLY_BETTER:
         raise CollocError(
             f"{name!r} may be the depth of the water under a ship, or that of the meter, and "

@@ -203,10 +203,8 @@ class _Naming:
         if self.names is None:
             headings = self._from_header(table, stated)
         elif table.cells.iloc[:, len(self.names) :].any(axis=None) or any(self.names[width:]):
-            raise table.file.error(
-                int(table.lines[0]),
-                f"{width} cells, but columns has {len(self.names)} names. Give one for each.",
-            )
+            problem = f"{width} cells, but columns has {len(self.names)} names. Give one for each."
+            raise table.file.error(int(table.lines[0]), problem)
         else:
             headings = list(map(Heading.renamed, stated, self.names))
         return with_heights_told_apart(with_positions_named(headings, self.has_crs))
