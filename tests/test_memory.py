@@ -1,10 +1,5 @@
 """Jobs within the stated limits that would not fit in memory."""
 
-import ctypes
-import os
-import struct
-from types import SimpleNamespace
-
 import pytest
 
 import xcolloc as xc
@@ -30,24 +25,6 @@ def test_a_billion_nodes_are_refused(monkeypatch, job):
     ds = scatter(10, REGION).assign({G: ("point", [1.0, -1.0] * 5)}).colloc.declare(G, noise=1)
     with pytest.raises(xc.CollocError, match=r"may use 4\.0 GB.*spacing"):
         JOBS[job](ds, xc.grid(REGION, 3e-5))
-
-
-@pytest.mark.parametrize(("physical", "may_commit"), [(2, 30), (16, 2)])
-def test_the_memory_of_a_mocked_windows(monkeypatch, physical, may_commit):
-    def fill(pointer):
-        """MEMORYSTATUSEX is two 32-bit numbers and seven of 64 bits, the first being its size."""
-        sizes = physical * 10**9, 1, may_commit * 10**9, 1, 2**47, 1, 0
-        is_sized = ctypes.string_at(pointer, 4) == struct.pack("=I", 64)
-        ctypes.memmove(pointer, struct.pack("=2I7Q", 64, 50, *sizes), 64)
-        return is_sized
-
-    windows = SimpleNamespace(kernel32=SimpleNamespace(GlobalMemoryStatusEx=fill))
-    monkeypatch.setattr(ctypes, "windll", windows, raising=False)
-    monkeypatch.delattr(os, "sysconf", raising=False)
-    uncached = limits._of_machine_or_container.__wrapped__
-    monkeypatch.setattr(limits, "_of_machine_or_container", uncached)
-    with pytest.raises(xc.CollocError, match=r"may use 2\.0 GB"):
-        limits.require_exact_system(20_000)
 
 
 def test_a_table_that_would_not_fit_is_refused(tmp_path, monkeypatch):

@@ -50,7 +50,5 @@ def mirror(tmp_path, monkeypatch):
         monkeypatch.setenv("XCOLLOC_MIRROR", f"http://127.0.0.1:{server.server_port}")
         monkeypatch.setenv("XCOLLOC_CACHE", str(server.mirror.cache))
         monkeypatch.setenv("no_proxy", "127.0.0.1")
-        # pooch waits for seconds before it tries again.
-        monkeypatch.setattr("pooch.core.time", type("Impatient", (), {"sleep": float}))
         yield server.mirror
         server.shutdown()

@@ -7,7 +7,7 @@ import xarray as xr
 import xcolloc as xc
 from tests.support import N
 
-ADDRESS = "http://oceania.generic-mapping-tools.org/server/earth/earth_mdt/earth_mdt_07m_g.grd"
+ADDRESS = "https://oceania.generic-mapping-tools.org/server/earth/earth_mdt/earth_mdt_07m_g.grd"
 
 
 def level(lon, lat):
@@ -30,4 +30,4 @@ def test_a_packed_global_grid_is_fetched_and_its_checksum_recorded(mirror):
     (grid + 0.1).to_netcdf(next(mirror.cache.rglob("*.grd")))
     with pytest.raises(xc.CollocError, match="A different dynamic topography"):
         removed.colloc.restore(dynamic_topography="cnes-cls22")
-    assert len(mirror.requests) == 1
+    assert len(mirror.requests) == 2  # in the layout of GMT's mirrors, and in that of a cache

@@ -1,5 +1,7 @@
 """Downloads of heights. The tiles are simulated: in the real layouts, but with fewer cells."""
 
+import re
+
 import numpy as np
 import pytest
 import rasterio
@@ -9,9 +11,10 @@ from rasterio.transform import Affine
 import xcolloc as xc
 from tests.support import MODEL, G, scatter
 from xcolloc.cli import main
+from xcolloc.support import downloads
 from xcolloc.terrain import catalogue
 
-SRTM = "http://oceania.generic-mapping-tools.org/server/earth/earth_relief/earth_relief_15s_p"
+SRTM = "https://oceania.generic-mapping-tools.org/server/earth/earth_relief/earth_relief_15s_p"
 
 
 def hills(lon, lat):
@@ -126,6 +129,66 @@ def test_an_error_page_in_place_of_a_tile_is_not_kept(mirror):
     with pytest.raises(xc.CollocError, match="what came cannot be read"):
         xc.Terrain.named("copernicus-90", (10, 11, 46, 47))
     assert mirror.cached() == ["tileList.txt"]
+
+
+def cut(path, share=0.6):
+    path.write_bytes(path.read_bytes()[: int(share * path.stat().st_size)])
+
+
+@pytest.mark.parametrize("share", [0.5, 0.8], ids=["after a name", "within a name"])
+def test_a_list_of_tiles_that_is_cut_short_is_not_kept(mirror, share):
+    serve_copernicus(mirror, [(10, 46), (11, 46)])
+    cut(next(mirror.root.rglob("*.txt")), share)
+    with pytest.raises(xc.CollocError, match=r"cut short|no whole list"):
+        xc.Terrain.named("copernicus-90", (10.2, 11.8, 46.2, 46.8))
+    assert mirror.cached() == []
+
+
+@pytest.mark.slow
+def test_a_cut_tile_of_the_real_size_is_not_read_as_zeros(mirror, rng):
+    """Only a tile of several blocks is read by threads."""
+    tile = mirror.path(f"{SRTM}/N00E000.earth_relief_15s_p.jp2")
+    heights = rng.integers(-8002, -7998, (2400, 2400)).astype("i2")
+    write_raster(tile, heights, Affine(1 / 240, 0, 0, 0, -1 / 240, 10), driver="JP2OpenJPEG")
+    cut(tile)
+    for read in lambda: xc.Terrain.named("srtm15", (1, 2, 1, 2)), lambda: xc.read_grid(tile):
+        with pytest.raises(xc.CollocError, match="truncated"):
+            read()
+    assert mirror.cached() == []
+
+
+def test_a_cut_tile_in_the_cache_is_fetched_again(mirror):
+    serve_srtm(mirror, [(0, 0)])
+    xc.Terrain.named("srtm15", (1, 2, 1, 2))
+    whole = (tile := next(mirror.cache.rglob("*.jp2"))).read_bytes()
+    cut(tile)
+    xc.Terrain.named("srtm15", (1, 2, 1, 2))
+    assert tile.read_bytes() == whole
+
+
+def test_a_mirror_in_the_layout_of_gmt(mirror):
+    serve_srtm(mirror, [(0, 0)])
+    next(mirror.root.glob("*/server")).rename(mirror.root / "server")
+    xc.Terrain.named("srtm15", (1, 2, 1, 2))
+    assert [path.split("/")[1] for path in mirror.requests] == ["server"]
+
+
+def test_gmt_and_its_mirrors_are_asked_in_turn_over_https(mirror, monkeypatch):
+    """Nothing is sent: the function that would is replaced."""
+    asked = []
+    monkeypatch.setattr(downloads, "_download", lambda source, *_: asked.append(source) or "down")
+    monkeypatch.delenv("XCOLLOC_MIRROR")
+    with pytest.raises(xc.CollocError, match="could not be fetched"):
+        xc.Terrain.named("srtm15", (1, 2, 1, 2))
+    assert len(set(asked)) == 8 and asked[0].startswith(SRTM)
+    assert all(re.match(r"https://[\w-]+\.generic-mapping-tools\.org/server/", a) for a in asked)
+
+
+def test_a_missing_driver_is_named_before_any_download(mirror, monkeypatch):
+    monkeypatch.setattr(rasterio.Env, "drivers", lambda self: {"GTiff": "GeoTIFF"})
+    with pytest.raises(xc.CollocError, match="libgdal-jp2openjpeg"):
+        xc.Terrain.named("srtm15", (1, 2, 1, 2))
+    assert not mirror.requests
 
 
 @pytest.fixture

@@ -64,9 +64,34 @@ def test_each_epoch_has_its_own_copy(publish):
     file = publish("GOCO06s", VARYING)
     for epoch, year in (None, 2010.0), ("2020-01-01", 2020.0), (None, 2010.0):
         expected = xc.ReferenceField.from_icgem(file, epoch=year)
-        assert xc.ReferenceField.named("GOCO06s", epoch=epoch) == expected
+        assert xc.ReferenceField.named("GOCO06s", epoch=epoch).checksum == expected.checksum
     with pytest.raises(xc.CollocError, match="does not vary with time"):
         xc.ReferenceField.named("EGM96", epoch=2010)
+
+
+def test_the_default_of_a_varying_model_has_no_season(publish):
+    seasons = "acos 2 2 1e-9 0 0 0 1.0\nasin 2 2 1e-9 0 0 0 1.0\n"
+    (plain := publish("GOCO06s", VARYING + seasons).with_name("plain.gfc")).write_text(VARYING)
+    mean, january = (xc.ReferenceField.named("GOCO06s", epoch=each) for each in (None, 2010.0))
+    assert mean.checksum == xc.ReferenceField.from_icgem(plain, epoch=2010.0).checksum
+    assert mean.checksum != january.checksum
+    # 0.3 took January for the default, and what it removed is restored.
+    ds = stations(10)
+    assert ds.colloc.remove(january).colloc.restore("GOCO06s")[G].values == pytest.approx(
+        ds[G].values
+    )
+
+
+@pytest.mark.parametrize("failure", [KeyboardInterrupt, xc.CollocError])
+def test_a_verified_download_stays_and_others_may_read_it(mirror, publish, monkeypatch, failure):
+    def fail(*arguments, **options):
+        raise failure
+
+    usual_mode = publish().stat().st_mode
+    monkeypatch.setattr(catalogue, "read_icgem", fail)
+    with pytest.raises(failure):
+        xc.ReferenceField.named(NAME)
+    assert next(mirror.cache.rglob("*.gfc")).stat().st_mode == usual_mode
 
 
 def test_a_broken_download_is_tried_again(mirror, publish):

@@ -181,6 +181,11 @@ def test_a_swath_gives_its_corrected_heights_and_never_its_geoid(tmp_path):
     ds = xc.open_tracks(tmp_path / "swath.nc")
     np.testing.assert_allclose(ds.ssh, np.where(FLAG, np.nan, 20.5).repeat(3))
     np.testing.assert_array_equal(ds.lat, LAT.repeat(3))
+    for name in "height_cor_xover", "ssha_karin":
+        part = swath.assign(time=("num_lines", TIMES), ssh_karin=swath.geoid).drop_vars(name)
+        part.to_netcdf(tmp_path / "part.nc")
+        with pytest.raises(xc.CollocError, match=f"lacks '?{name}"):
+            xc.open_tracks(tmp_path / "part.nc")
 
 
 def test_an_empty_mean_surface_is_named(tmp_path):
@@ -220,11 +225,40 @@ def test_rads_gets_back_the_surface_that_its_command_took(tmp_path, record, heig
     assert xc.open_tracks(file, prefer="mss_dtu21").ssh.values[0] == 21
 
 
-def test_a_doubtful_surface_of_rads_is_warned_of(tmp_path):
-    with pytest.warns(xc.CollocWarning, match="does not say"):
-        assert xc.open_tracks(rads_pass(tmp_path, SURFACES)).ssh.values[0] == 15
-    with pytest.warns(xc.CollocWarning, match="subtracts 'mss_dtu15'"):
-        xc.open_tracks(rads_pass(tmp_path, ["mss_dtu21"], created_by="rads_add_sla -Sj2"))
+@pytest.mark.parametrize(
+    ("command", "anomaly", "height"),
+    [
+        ("rads2nc -Ssa", "sla", 15),
+        ("rads2nc -Ssa -Xgdr_g", "sla", 23),
+        ("rads2nc -Ssa", "ssha", 23),
+        ("rads2nc --sat=j2", "ssha", 15),
+    ],
+)
+def test_an_export_of_rads_has_only_its_own_command(tmp_path, command, anomaly, height):
+    stamp = f"{command} -Vtime,lat,lon,{anomaly},mss_dtu21,mss_dtu15,mss_hybrid23"
+    file = rads_pass(tmp_path, SURFACES, anomaly=anomaly, created_by=stamp)
+    assert xc.open_tracks(file).ssh.values[0] == height
+
+
+@pytest.mark.parametrize(
+    ("surfaces", "command", "message"),
+    [
+        (SURFACES, "", "does not say which is meant"),
+        (["mss_dtu21"], "rads_add_sla -Sj2", "subtracted 'mss_dtu15'"),
+        (["mss"], "rads2nc -S3a -Vssha,mss", "subtracted 'mss_hybrid23'"),
+    ],
+)
+def test_rads_without_its_surface_is_refused(tmp_path, surfaces, command, message):
+    file = rads_pass(tmp_path, surfaces, created_by=command)
+    with pytest.raises(xc.CollocError, match=message):
+        xc.open_tracks(file)
+    assert xc.open_tracks(file, prefer=surfaces[0]).ssh.notnull().any()
+
+
+def test_jason_3_has_the_layout_of_sentinel_6_and_its_own_name(tmp_path):
+    names = [f"data_01/{name}".replace("cnescls", "sol1") for name in GROUPED]
+    file = simulated_pass(tmp_path / "a.nc", names, {"mission_name": "Jason-3"})
+    assert xc.open_tracks(file).product == "Jason GDR-G"
 
 
 def test_sentinel_3s_own_flag(tmp_path):

@@ -1,7 +1,6 @@
 """GeoTIFF as GDAL and PROJ read ours, and the rasters of others as we read them."""
 
 import json
-import struct
 
 import numpy as np
 import pyproj
@@ -161,20 +160,11 @@ def test_a_shift_between_height_systems_is_no_geoid(tmp_path):
     assert list(xc.read_grid(path)) == ["vertical_offset"]
 
 
-@pytest.mark.parametrize(
-    ("start", "words"),
-    [
-        (struct.pack("<5i2d", 1028, 2, 50, 60, 1, 25.0, 25.0), "Geosoft binary grid"),
-        (b"LASF", "LAS or LAZ"),
-        (b"\x0e\x03\x13\x01", "HDF4"),
-        (b"\x07\x01\x02", "no grid format that xcolloc knows.*GeoTIFF"),
-        (b"II*\x00", "seems to be a GeoTIFF"),
-    ],
-)
-def test_other_formats_are_named(tmp_path, start, words):
+@pytest.mark.parametrize("start", [b"LASF", b"\x07\x01\x02", b"II*\x00"])
+def test_a_file_of_another_format_gets_the_list_of_those_that_are_read(tmp_path, start):
     (path := tmp_path / "a.grd").write_bytes(start + bytes(600))
     for read in xc.read_grid, xc.Terrain:
-        with pytest.raises(xc.CollocError, match=words):
+        with pytest.raises(xc.CollocError, match=r"no grid format that xcolloc knows.*GeoTIFF"):
             read(path)
 
 
@@ -186,9 +176,9 @@ XYZ = "x y z\n10 47 7\n11 47 8\n10 46 {}\n11 46 6\n"
 def test_a_word_that_is_no_number_is_not_read_as_0(tmp_path, text):
     (path := tmp_path / "a.txt").write_text(text.format("-1040.5"))
     assert xc.read_grid(path, crs=4326).z.values.tolist() == [[-1040.5, 6], [7, 8]]
-    for word in "n/a", "1,040.5", "1 040.5", "−1040.5":
+    for word in "n/a", "1,040.5", "1 040.5":
         path.write_text(text.format(word), encoding="utf-8")
-        with pytest.raises(xc.CollocError, match=r"plain numbers|5 values for|no grid format"):
+        with pytest.raises(xc.CollocError, match=r"plain numbers|5 values for|not a number"):
             xc.read_grid(path, crs=4326)
 
 

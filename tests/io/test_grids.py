@@ -8,6 +8,7 @@ import xarray as xr
 
 import xcolloc as xc
 from tests.support import PATIENCE, N
+from xcolloc.cli import main
 
 GDF = """modelname tiny
 refsysname WGS84
@@ -58,6 +59,50 @@ def test_icgems_service(tmp_path):
     assert (found.ellipsoid, found.tide_system) == ("WGS84", "tide_free")
     with pytest.raises(xc.CollocError, match="read_grid"):
         xc.read_table(file)
+
+
+@pytest.mark.parametrize(("column", "surface"), [("ell", "ellipsoid"), ("geoid", "sea_level")])
+def test_icgems_heights_keep_their_surface(tmp_path, column, surface):
+    head = f"unit mgal\nlongitude latitude h_over_{column} gravity_earth\nend_of_head\n"
+    rows = "".join(f"{x} {y} 1000 980400\n" for x in (10, 11) for y in (45, 46))
+    (file := tmp_path / "a.gdf").write_text(head + rows)
+    assert xc.read_grid(file).height.counted_from == surface
+    at_one_height = GDF.replace("geoid", "gravity_disturbance").replace("meter", "mgal")
+    file.write_text("height_over_ell 4000.0 m\n" + at_one_height)
+    assert xc.read_grid(file).height.counted_from == "ellipsoid"
+
+
+def test_the_mercator_grids_of_scripps(tmp_path):
+    lat = np.array([-50.0, -49.0])
+    y = np.linspace(*np.degrees(np.log(np.tan(np.radians(45 + lat / 2)))), 30)
+    about = {"long_name": "Spherical Mercator projected Latitude, -Jm1, length from 0"}
+    axes = {"y": ("y", y, about), "x": np.linspace(145, 146, 30)}
+    ds = xr.Dataset({"z": (("y", "x"), -4000 + 100 * (y[:, None] - y[0]) + np.zeros(30))}, axes)
+    ds.to_netcdf(file := tmp_path / "a.nc")
+    assert xc.read_grid(file).lat.values[[0, -1]] == pytest.approx(lat)
+    floor = xc.Terrain(file, water_density=0).surface(xc.points(145.5, -49.5)).height
+    middle = np.degrees(np.log(np.tan(np.radians(45 - 49.5 / 2))))
+    assert floor == pytest.approx(-4000 + 100 * (middle - y[0]), abs=0.01)
+    ds.assign_coords(x=ds.x - 145, y=("y", y - y[0], about)).to_netcdf(tmp_path / "b.nc")
+    with pytest.raises(xc.CollocError, match="counted from its own corner"):
+        xc.read_grid(tmp_path / "b.nc")
+
+
+def test_marks_that_a_grid_does_not_declare_are_counted(tmp_path):
+    ds = geoid(xc.grid((10, 11, 40, 41), 0.25))
+    ds[N][1, :2] = -99999
+    ds.to_netcdf(tmp_path / "a.nc")
+    found = xc.read_grid(tmp_path / "a.nc")
+    assert found[N].isnull().sum() == 2 and "-99999 is no data in 2 cells" in found.as_read
+
+
+def test_formats_that_are_not_read_are_not_taken_for_others(tmp_path, capsys):
+    (tmp_path / "a.asc").write_text("40.0 255.0 0.1 0.1 4 4 1\n" + ("-20.1 " * 8 + "\n") * 2)
+    xr.Dataset(attrs={"Conventions": "GGXF-1.0"}).to_netcdf(tmp_path / "a.ggxf")
+    for name, words in ("a.asc", "National Geodetic Survey"), ("a.ggxf", "GGXF"):
+        with pytest.raises(xc.CollocError, match=words):
+            xc.read_grid(tmp_path / name)
+        assert main(["info", str(tmp_path / name)]) == 1 and words in capsys.readouterr().err
 
 
 def test_isg_with_the_limits_of_cells(tmp_path):

@@ -29,7 +29,7 @@ from xcolloc.pipeline.sea_level import without_dynamic_topography
 from xcolloc.pipeline.settings import Settings
 from xcolloc.support.files import expand
 from xcolloc.support.printing import say
-from xcolloc.support.raster_formats import SRTM, raster_format
+from xcolloc.support.rasters import is_srtm
 
 _COEFFICIENT_FILE = re.compile(r"\.gfc(\.gz|\.zip)?$|^G[A-Z]{2}-2_", re.IGNORECASE)
 
@@ -60,7 +60,7 @@ def info(options: Namespace) -> None:
 def _about(file: Path, options: Namespace) -> str:
     if is_netcdf(file) and is_solution(open_netcdf(file)):
         return repr(api.open_solution(file))
-    if raster_format(file) == SRTM:
+    if is_srtm(file):
         return repr(api.Terrain(file))
     if _COEFFICIENT_FILE.search(file.name):
         return repr(api.ReferenceField.from_icgem(file, epoch=options.epoch))

@@ -6,6 +6,7 @@ import re
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
+from zipfile import is_zipfile
 
 import xarray as xr
 
@@ -21,8 +22,9 @@ from xcolloc.io.tables.aseg import data_file
 from xcolloc.io.tables.table import GRID_SUFFIXES, IsGravsoftGrid, read_table
 from xcolloc.support.files import expand
 from xcolloc.support.progress import progress_bar
-from xcolloc.support.raster_formats import SRTM, is_binary, raster_format, unread_format
-from xcolloc.terrain.grid_files import is_netcdf_grid
+from xcolloc.support.raster_text import is_gxf
+from xcolloc.support.rasters import first_lines, is_raster, is_srtm
+from xcolloc.terrain.grid_files import is_netcdf_grid, unread_netcdf_format
 
 
 def open_files(
@@ -65,16 +67,17 @@ def is_text(file: Path) -> bool:
 def may_lack_system(file: Path) -> bool:
     """Whether it is a grid on a map, or a raster, for which a coordinate system can be given."""
     if not is_netcdf_grid(file):
-        return file.is_file() and raster_format(file) is not None
+        return file.is_file() and _is_grid(file) and file.suffix.lower() not in GRID_SUFFIXES
     with opened(file) as groups:
         return map_axes(groups[""]) is not None
 
 
 def _is_grid(file: Path) -> bool:
-    """Raw values are known by the header beside them."""
-    has_header = any(Path(f"{stem}.hdr").is_file() for stem in (file, file.with_suffix("")))
-    is_raster = raster_format(file) is not None or (has_header and is_binary(file))
-    return is_raster or file.suffix.lower() in GRID_SUFFIXES
+    """Of a file that is neither text nor an archive, the reader of grids can say the most."""
+    lines = first_lines(file)
+    if file.suffix.lower() in GRID_SUFFIXES or is_gxf(lines or []) or is_raster(file):
+        return True
+    return lines is None and file.suffix.lower() not in (".gz", ".zip") and not is_zipfile(file)
 
 
 def _read_other(file: Path, gravsoft: bool, options: dict[str, Any]) -> xr.Dataset:
@@ -82,14 +85,12 @@ def _read_other(file: Path, gravsoft: bool, options: dict[str, Any]) -> xr.Datas
         taken = inspect.signature(reader).parameters
         return reader(file, **{name: value for name, value in options.items() if name in taken})
 
-    if raster_format(file) == SRTM:
+    if is_srtm(file):
         raise CollocError(
             f"{file} is a terrain model, and holds no observations. Give it as --terrain."
         )
     if _is_grid(file):
         return read(read_grid)
-    if message := unread_format(file):
-        raise CollocError(message)
     if gravsoft or file.suffix.lower() == ".gri":
         return read(read_gravsoft)
     try:
@@ -113,5 +114,5 @@ def _reader_unless_tracks(ds: xr.Dataset, crs: str | None) -> Callable[[Path], x
     along, dims = {ds.variables[name].dims for name in names}, {str(dim).lower() for dim in ds.dims}
     has_two_axes = len(along) == 2 and all(len(own) == 1 for own in along)
     axes = ("x", "y"), ("lon", "lat"), ("longitude", "latitude")
-    is_grid = any(set(pair) <= dims for pair in axes) or has_two_axes or "x_range" in ds
+    is_grid = any(set(pair) <= dims for pair in axes) or has_two_axes or unread_netcdf_format(ds)
     return functools.partial(read_netcdf_grid, crs=crs) if is_grid else None

@@ -24,7 +24,7 @@ _ICGEM = "https://icgem.gfz.de/getmodel/gfc/"
 
 @dataclass(frozen=True)
 class Published:
-    """`epoch` is the year that is taken for a model that varies with time, if none is given."""
+    """A model that varies with time is taken at `epoch` if none is given, without its seasons."""
 
     address: str
     sha256: str
@@ -89,15 +89,17 @@ def _apart(both: Array) -> tuple[Array, Array]:
 def published_coefficients(name: str, epoch: Any, progress: Progress) -> Coefficients:
     """The text is parsed once, and a binary copy is kept beside it."""
     entry = PUBLISHED[name]
-    year = entry.epoch if epoch is None else decimal_year(epoch)
+    year = None if epoch is None else decimal_year(epoch)
     text = cached_path(entry.address)
     copy = text.with_name(f"{text.stem}{'' if year is None else f'-{year!r}'}.npz")
     # A copy that is missing or damaged is made again.
     with contextlib.suppress(OSError, EOFError, KeyError, ValueError, zipfile.BadZipFile):
         return _from_copy(copy, name)
-    model = fetched(
-        entry.address, lambda path: read_icgem(path, None, year), entry.sha256, progress
-    )
+
+    def read(path: Path) -> Coefficients:
+        return read_icgem(path, None, year or entry.epoch, has_seasons=year is not None)
+
+    model = replace(fetched(entry.address, read, entry.sha256, progress), epoch=year)
     # A cache that several users share may be read-only.
     with contextlib.suppress(OSError, CollocError):
         _write_copy(copy, model)

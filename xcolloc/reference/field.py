@@ -129,7 +129,8 @@ class ReferenceField:
         max_degree : int, optional
             The last degree to keep, as in `truncate`.
         epoch : str, date or float, optional
-            For "GOCO06s", which varies with time. The default is 2010.0.
+            For "GOCO06s", which varies with time. The default is its mean at 2010.0, without the
+            annual terms.
         ellipsoid : {"WGS84", "GRS80", "TOPEX"}, default "WGS84"
             The one whose normal field is subtracted.
         zero_degree : bool, default False

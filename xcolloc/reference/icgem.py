@@ -61,6 +61,7 @@ def read_icgem(
     epoch: Any,
     gm: float | None = None,
     radius: float | None = None,
+    has_seasons: bool = True,
 ) -> Coefficients:
     """`gm` and `radius` are for a file that has none. Only the degrees that are wanted are kept."""
     file, year = TextFile(existing_file(path), []), None if epoch is None else decimal_year(epoch)
@@ -79,7 +80,8 @@ def read_icgem(
     if last is not None:
         _require_degree(file, max_degree, last)
     body = _Body(header, last, last if max_degree is None else max_degree, year)
-    body.read(itertools.chain(header.first_rows, lines))
+    rows = itertools.chain(header.first_rows, lines)
+    body.read(rows if has_seasons else (r for r in rows if r[1][0] not in ("acos", "asin")))
     if last is None:
         _require_degree(file, max_degree, body.highest)
     values = body.completed()

@@ -24,7 +24,14 @@ def field_datum(field: ReferenceField) -> Datum:
 
 
 def field_as_marked(field: ReferenceField, checksums: Collection[str]) -> ReferenceField:
-    """Releases cut high degrees spherically, and residuals of such a cut must still be restored."""
+    """Releases cut high degrees spherically, and residuals of such a cut must still be restored.
+
+    So must those of a model that 0.3 took with the seasons of its default epoch.
+    """
+    epoch = PUBLISHED[field.name].epoch if field._is_published and field.epoch is None else None
+    if epoch is not None and checksums and field.checksum not in checksums:
+        dated = ReferenceField.named(field.name, field.max_degree, epoch=epoch)
+        return dated if dated.checksum in checksums else field
     if field._cut is None or not checksums or field.checksum in checksums:
         return field
     released = field._cut_spherically(field._cut)

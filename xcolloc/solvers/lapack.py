@@ -6,6 +6,7 @@ library through its exported pointers. A row-major lower triangle is Fortran's u
 
 import ctypes
 import functools
+import sys
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,10 @@ from numba.extending import get_cython_function_address
 from xcolloc.geometry import Array
 from xcolloc.support import scratch
 from xcolloc.support.compiled import compiled
+
+# SciPy may be built with integers of 32 or of 64 bits. Where the low half of a number comes first,
+# a pointer to 64 bits serves both.
+_Integer = ctypes.c_int64 if sys.byteorder == "little" else ctypes.c_int
 
 
 @functools.cache
@@ -29,7 +34,7 @@ def _pointer(value: Any) -> Any:
     if isinstance(value, str):
         return value.encode()
     if isinstance(value, int | float):
-        value = ctypes.c_int(value) if isinstance(value, int) else ctypes.c_double(value)
+        value = _Integer(value) if isinstance(value, int) else ctypes.c_double(value)
     return ctypes.byref(value)
 
 
@@ -38,7 +43,7 @@ def _call(library: str, name: str, *arguments: Any) -> None:
 
 
 def _on_triangle(name: str, matrix: Array, *flags: str) -> int:
-    info, size = ctypes.c_int(0), len(matrix)
+    info, size = _Integer(0), len(matrix)
     if size:
         _call("lapack", name, "U", *flags, size, matrix, size, info)
     return info.value

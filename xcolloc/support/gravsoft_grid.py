@@ -1,5 +1,6 @@
 """The text of a GRAVSOFT grid as arrays, for the reader of Datasets and that of terrain models."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -53,12 +54,21 @@ def _shape(header: Sequence[float]) -> tuple[int, int] | None:
     return (round(counts[0]) + 1, round(counts[1]) + 1) if fits else None
 
 
+def is_ngs_header(words: list[str]) -> bool:
+    """It has the south-west corner, the two steps, the two counts, and 1."""
+    return (
+        re.fullmatch(r"(-?[\d.]+ ){2}(0?\.\d+(E-\d+)? ){2}(\d+ ){2}1", " ".join(words)) is not None
+    )
+
+
 def looks_like_grid(file: TextFile) -> bool:
     """Six numbers that describe a lattice; if they could be a station too, the count decides."""
     lines = _words(file)
     head = [word for _, words in lines[:6] for word in words][:6]
     if len(head) < 6 or not all(map(is_number, head)):
         return False
+    if is_ngs_header(lines[0][1]):
+        return len({len(words) for _, words in lines}) > 1
     shape = _shape([file.number(lines[0][0], word) for word in head])
     if shape is None:
         return False
@@ -73,6 +83,12 @@ def grids_in(file: TextFile) -> list[TextGrid]:
     grids: list[TextGrid] = []
     while len(numbers) or not grids:
         shape = _shape(numbers[:6].tolist()) if len(numbers) >= 6 else None
+        if not grids and lines and is_ngs_header(lines[0][1]):
+            raise file.error(
+                lines[0][0],
+                "it is a grid in the text format of NOAA's National Geodetic Survey. Take the same "
+                "model as .bin, GTX or GeoTIFF.",
+            )
         if shape is None and not grids:
             raise file.error(
                 lines[0][0] if lines else 0,

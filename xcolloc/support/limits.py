@@ -1,10 +1,10 @@
 """Sizes beyond which a request is refused at once. docs/conventions.md lists them."""
 
-import ctypes
 import functools
-import os
 import sys
 from pathlib import Path
+
+import psutil
 
 from xcolloc.errors import CollocError
 
@@ -23,11 +23,8 @@ def memory_size() -> float:
 
 @functools.cache
 def _of_machine_or_container() -> float:
-    try:
-        size = float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    except (AttributeError, ValueError, OSError):
-        return _of_windows()
-    # A batch job is limited by its own control group or by any above it.
+    size = float(psutil.virtual_memory().total)
+    # psutil knows no containers. A job is limited by its own control group or by any above it.
     own = [Path(line.rpartition(":/")[2]) for line in _text(Path("/proc/self/cgroup")).split()]
     for group in {Path(), *own, *(parent for each in own for parent in each.parents)}:
         for file in (
@@ -38,32 +35,6 @@ def _of_machine_or_container() -> float:
     return size
 
 
-class _MemoryStatus(ctypes.Structure):
-    """Windows's MEMORYSTATUSEX."""
-
-    _fields_ = (
-        ("length", ctypes.c_uint32),
-        ("load", ctypes.c_uint32),
-        ("physical", ctypes.c_uint64),
-        ("free_physical", ctypes.c_uint64),
-        ("page_file", ctypes.c_uint64),
-        ("free_page_file", ctypes.c_uint64),
-        ("virtual", ctypes.c_uint64),
-        ("free_virtual", ctypes.c_uint64),
-        ("reserved", ctypes.c_uint64),
-    )
-
-
-def _of_windows() -> float:
-    """The page file's size is the most that this process may commit, under a job's limit too."""
-    libraries = getattr(ctypes, "windll", None)
-    status = _MemoryStatus(length=ctypes.sizeof(_MemoryStatus))
-    if libraries is None or not libraries.kernel32.GlobalMemoryStatusEx(ctypes.pointer(status)):
-        return float("inf")
-    sizes = status.physical, status.page_file, status.virtual
-    return float(min(filter(None, sizes), default=float("inf")))
-
-
 def _of_process() -> float:
     """What ulimit -v and -d leave, beside all that is mapped already."""
     if sys.platform == "win32":
@@ -71,10 +42,10 @@ def _of_process() -> float:
     import resource
 
     left = float("inf")
-    for kind, field in (resource.RLIMIT_AS, 0), (resource.RLIMIT_DATA, 5):
+    for kind, field in (resource.RLIMIT_AS, "vms"), (resource.RLIMIT_DATA, "data"):
         if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
-            pages = _text(Path("/proc/self/statm")).split() or ["0"] * 6
-            left = min(left, max(limit - int(pages[field]) * resource.getpagesize(), limit / 20))
+            mapped = getattr(psutil.Process().memory_info(), field, 0)
+            left = min(left, max(limit - mapped, limit / 20))
     return left
 
 

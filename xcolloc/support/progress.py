@@ -1,7 +1,5 @@
 """Progress bars."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any, Literal
 
 from xcolloc.errors import CollocError
@@ -15,29 +13,21 @@ def checked_progress(progress: Any) -> Progress:
     return "auto" if progress == "auto" else bool(progress)
 
 
-def progress_bar(total: int | None, description: str, progress: Progress) -> Any:
+def _style(description: str, progress: Progress) -> dict[str, Any]:
     """With "auto" the bar shows on a terminal or in a notebook, once two seconds have passed."""
+    if checked_progress(progress) == "auto":
+        return {"desc": description, "disable": None, "delay": 2, "leave": False}
+    return {"desc": description, "disable": not progress}
+
+
+def progress_bar(total: int | None, description: str, progress: Progress) -> Any:
     from tqdm.auto import tqdm
 
-    automatic = checked_progress(progress) == "auto"
-    return tqdm(
-        total=total,
-        desc=description,
-        disable=None if automatic else not progress,
-        delay=2 if automatic else 0,
-        leave=not automatic,
-    )
+    return tqdm(total=total, **_style(description, progress))
 
 
-@contextmanager
-def dask_progress(description: str, progress: Progress) -> Iterator[None]:
-    """Counts the tasks of dask's local schedulers. dask.distributed has its dashboard."""
-    from dask.callbacks import Callback
+def dask_progress(description: str, progress: Progress) -> Any:
+    """Count the tasks of dask's local schedulers. dask.distributed has its dashboard."""
+    from tqdm.dask import TqdmCallback
 
-    with progress_bar(None, description, progress) as bar:
-
-        def count(graph: Any, state: dict[str, Any]) -> None:
-            bar.total = sum(len(state[key]) for key in ("ready", "waiting", "running"))
-
-        with Callback(start_state=count, posttask=lambda *_: bar.update()):
-            yield
+    return TqdmCallback(**_style(description, progress))

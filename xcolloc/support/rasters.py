@@ -1,10 +1,12 @@
-"""Raster files, opened without reading their values. GDAL reads all but SRTM tiles."""
+"""Raster files, opened without reading their values: by GDAL, or as SRTM tiles."""
 
 import functools
+import importlib.util
 import re
 import warnings
+import zipfile
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -14,9 +16,8 @@ from numpy.typing import NDArray
 
 from xcolloc.errors import CollocError, warn
 from xcolloc.support.extras import optional
-from xcolloc.support.raster_formats import SRTM, format_of, members, raster_format, unread_format
-from xcolloc.support.raster_text import TEXT_DRIVERS, require_plain_numbers
-from xcolloc.support.text import read_bytes
+from xcolloc.support.formats import FORMATS_READ
+from xcolloc.support.text import read_bytes, streamed_lines
 
 # Gives the values in some rows and columns, with NaN for no data.
 Reader = Callable[[slice, slice], NDArray[Any]]
@@ -28,13 +29,21 @@ _SETTINGS = {
     "GTIFF_REPORT_COMPD_CS": True,
     # Or it leaves an index beside a gzipped file.
     "CPL_VSIL_GZIP_WRITE_PROPERTIES": False,
+    # With threads, or in one big read, GDAL takes what a cut file lacks for zeros.
+    "GDAL_NUM_THREADS": 1,
+    "GDAL_ONE_BIG_READ": False,
 }
-_NO_UNIT = "none", "unspecified", "unknown", "undefined"
-_FORMATS_READ = "GeoTIFF, netCDF, Esri, Surfer and GRAVSOFT grids, and other rasters of GDAL"
-
-
-class NotARaster(CollocError):
-    """GDAL does not know the file, which may yet be text of another kind."""
+NO_UNIT = "none", "unspecified", "unknown", "undefined"
+# What these would open has a reader of ours.
+_OTHERS_READ = "netCDF", "HDF5", "HDF5Image", "GTX", "ISG"
+# These open any file that has their header beside it.
+_RAW_DRIVERS = "ENVI", "EHdr", "GenBin", "PAux"
+# The lines of the header in the rasters that are text, or None if its lines begin with words.
+_TEXT_DRIVERS = {"AAIGrid": None, "GSAG": 5}
+_SIDECARS = re.compile(r"(?i)\.(prj|hdr|xml|ovr|msk|stx|sgrd|tfw|wld|jgw|pgw|j2w|num|swb)$")
+_SRTM = re.compile(r"(?i)\.hgt(\.gz|\.zip)?$")
+_VALUE = rb"(?:[+-]?(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:e[+-]?\d+)?|[+-]?nan|null)"
+_ROW = re.compile(rb"(?i)\s*(?:%s(?:\s+|$))*" % _VALUE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +59,10 @@ class Band:
 
 @dataclass(frozen=True, eq=False)
 class Raster:
-    """`placement` turns (column, row, 1), counted from the first cell's corner, into x and y."""
+    """`placement` turns (column, row, 1), counted from the first cell's corner, into x and y.
+
+    With `is_in_metres` those are metres, whatever the unit of a system that is given for it.
+    """
 
     path: Path
     shape: tuple[int, int]
@@ -59,6 +71,7 @@ class Raster:
     bands: tuple[Band, ...]
     driver: str = "SRTMHGT"
     tags: dict[str, str] = field(default_factory=dict)
+    is_in_metres: bool = False
 
     @property
     def is_rotated(self) -> bool:
@@ -72,83 +85,126 @@ class Raster:
         return x + across * (np.arange(columns) + 0.5), y + down * (np.arange(rows) + 0.5)
 
 
+def is_sidecar(name: str) -> bool:
+    """Tell whether the file only describes a raster that lies beside it."""
+    return _SIDECARS.search(name) is not None
+
+
+def is_srtm(path: Path) -> bool:
+    return any(_SRTM.search(name) for name in [path.name, *_members(path)[:1]])
+
+
+def first_lines(path: Path) -> list[str] | None:
+    """Return some lines of a text file, or None for a file that holds no text."""
+    lines, size = [], 0
+    try:
+        for line in streamed_lines(path):
+            lines.append(line)
+            # GDAL looks so far for the keywords of GXF.
+            if (size := size + len(line) + 1) > 50_000 and len(lines) > 1:
+                break
+    except CollocError:
+        return None
+    return lines
+
+
+def is_raster(path: Path) -> bool:
+    """Tell whether it is an SRTM tile, or a grid that GDAL is there to read."""
+    if is_srtm(path) or importlib.util.find_spec("rasterio") is None:
+        return is_srtm(path)
+    with suppress(CollocError), _opened(path) as file:
+        is_beside_raw = file.driver in _RAW_DRIVERS and len(first_lines(path) or ()) > 1
+        return file.driver not in _OTHERS_READ and not is_beside_raw
+    return False
+
+
 def open_raster(path: Path, precision: type = np.float64) -> Raster:
     """Values are read as floats of that precision."""
-    words = None if path.is_dir() else raster_format(path)
-    if words == SRTM:
+    if is_srtm(path):
         return _srtm_tile(path, precision)
-    if words is None and path.is_file() and (message := unread_format(path)):
-        raise CollocError(message)
-    rasterio_for(f"Reading {path}, {words or 'if it is a raster'},")
-    address = _address(path)
-    with quiet_gdal(), _opened(address, path, words) as file:
+    with _opened(path) as file:
         _require_one_placed_grid(file, path)
-        if file.driver in TEXT_DRIVERS:
-            require_plain_numbers(path, file.driver, file.shape)
+        _require_all_values(file, path)
         bands = tuple(
             Band(
-                functools.partial(_read, address, path, words, k + 1, precision),
+                functools.partial(_read, path.absolute(), k + 1, precision),
                 file.descriptions[k] or "",
-                "" if str(file.units[k]).lower() in _NO_UNIT else file.units[k],
+                "" if str(file.units[k]).lower() in NO_UNIT else file.units[k],
                 file.tags(k + 1),
                 file.dtypes[k] == "uint8",
             )
             for k in range(file.count)
             if file.colorinterp[k].name != "alpha"
         )
-        wkt = file.crs.to_wkt(version="WKT2_2019") if file.crs else None
         placement = np.reshape(file.transform[:6], (2, 3))
-        return Raster(path, file.shape, placement, wkt, bands, file.driver, file.tags())
+        return Raster(path, file.shape, placement, _wkt(file), bands, file.driver, file.tags())
 
 
-def rasterio_for(purpose: str) -> Any:
-    return optional("rasterio", "gis", purpose)
+def system_in(path: Path) -> str | None:
+    with _opened(path) as file:
+        return _wkt(file)
+
+
+def _wkt(file: Any) -> str | None:
+    return str(file.crs.to_wkt(version="WKT2_2019")) if file.crs else None
+
+
+def require_gdal(purpose: str, suffix: str = ".tif") -> None:
+    """Refuse the work unless GDAL can read files with that suffix."""
+    with optional("rasterio", "gis", purpose).Env() as gdal:
+        if suffix.lower() == ".jp2" and not any(name.startswith("JP2") for name in gdal.drivers()):
+            raise CollocError(
+                f"{purpose} needs JPEG 2000, which this GDAL cannot read. With conda, install "
+                "libgdal-jp2openjpeg; the rasterio that pip installs has it."
+            )
 
 
 @contextmanager
 def quiet_gdal(**settings: Any) -> Iterator[Any]:
     """Gives rasterio, with GDAL so set, and without its warning of a raster that has no place."""
-    rasterio = rasterio_for("Work on rasters")
-    with warnings.catch_warnings(), rasterio.Env(**settings):
+    rasterio = optional("rasterio", "gis", "Work on rasters")
+    with warnings.catch_warnings(), rasterio.Env(**_SETTINGS, **settings):
         warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
         yield rasterio
 
 
+def _members(path: Path) -> list[str]:
+    """List the files of a zip archive, the largest first. A workbook's pictures are left out."""
+    with suppress(OSError, zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
+        names = [m.filename for m in sorted(archive.infolist(), key=lambda m: -m.file_size)]
+        is_workbook = "_rels/.rels" in names or "mimetype" in names
+        return [name for name in names if not (is_workbook or is_sidecar(name))]
+    return []
+
+
 def _address(path: Path) -> str:
     """GDAL's name for the file, or for the one raster that it holds packed."""
-    whole = path.absolute().as_posix()
-    if path.is_dir():
-        return whole
-    if path.suffix.lower() == ".gz":
-        return f"/vsigzip/{whole}"
-    heads = members(path)
-    kinds = {name: format_of(name, head) for name, head in heads.items()}
-    names = [name for name, kind in kinds.items() if kind == next(iter(kinds.values()))]
+    whole, members = path.absolute().as_posix(), _members(path)
+    if not members:
+        return f"/vsigzip/{whole}" if path.suffix.lower() == ".gz" else whole
+    names = [name for name in members if Path(name).suffix == Path(members[0]).suffix]
+    names = [name for name in members if name.lower().endswith(".ers")] or names
     # Beside the heights, products have masks, counts and a preview.
     names = [n for n in names if re.search(r"(?i)(dem|dsm|dtm)\.\w+$|hdr\.adf$", n)] or names
-    if len(names) > 1 and kinds[names[0]]:
+    if len(names) > 1:
         raise CollocError(
             f"{path} holds several files, such as {names[0]} and {names[1]}. Unpack it, and give "
             "those that are meant."
         )
-    return f"/vsizip/{{{whole}}}/{names[0]}" if names else whole
+    return f"/vsizip/{{{whole}}}/{names[0]}"
 
 
 @contextmanager
-def _opened(address: str, path: Path, words: str | None) -> Iterator[Any]:
-    rasterio = rasterio_for("Work on rasters")
-    with rasterio.Env(**_SETTINGS):
+def _opened(path: Path) -> Iterator[Any]:
+    require_gdal(f"Reading {path}, if it is a GeoTIFF or another raster,", path.suffix)
+    with quiet_gdal() as rasterio, rasterio.Env() as gdal:
+        drivers = [name for name in gdal.drivers() if name != "XYZ"]
         try:
-            file = rasterio.open(address)
+            file = rasterio.DatasetReader(_address(path), driver=drivers)
         except rasterio.errors.RasterioError as error:
-            if words is None:
-                raise NotARaster(
-                    f"{path} is in no grid format that xcolloc knows (GDAL says: {error}). It "
-                    f"reads {_FORMATS_READ}. Convert it to one of those."
-                ) from error
             raise CollocError(
-                f"{path} seems to be {words}, but GDAL cannot open it ({error}). Check that it is "
-                "whole, and that any header file lies beside it."
+                f"{path} is in no grid format that xcolloc knows, or is truncated, or lacks its "
+                f"header file (GDAL says: {error}). {FORMATS_READ}"
             ) from error
         try:
             with file:
@@ -158,6 +214,33 @@ def _opened(address: str, path: Path, words: str | None) -> Iterator[Any]:
                 f"GDAL cannot read the values of {path} ({error.__cause__ or error}). It is "
                 "truncated, or a file that it names is missing. Fetch it again."
             ) from error
+
+
+def _require_all_values(file: Any, path: Path) -> None:
+    """GDAL reads as 0 what an ENVI file lacks, and any word of a text that is no number."""
+    cells = count = file.count * file.height * file.width
+    if file.driver == "ENVI" and (header := file.tags(ns="ENVI")).get("file_compression") != "1":
+        size = len(read_bytes(path)) if file.name.startswith("/vsi") else path.stat().st_size
+        count = min(
+            (size - int(header.get("header_offset", 0))) // np.dtype(file.dtypes[0]).itemsize, cells
+        )
+    elif file.driver in _TEXT_DRIVERS:
+        lines = read_bytes(path).rstrip(b"\x1a").splitlines()
+        first = _TEXT_DRIVERS[file.driver] or next(
+            (k for k, line in enumerate(lines) if re.match(rb"(?i)\s*" + _VALUE, line)), 0
+        )
+        for number, line in enumerate(lines[first:], first + 1):
+            if not _ROW.fullmatch(line):
+                raise CollocError(
+                    f"{path}, line {number}: {line[:60].decode(errors='replace')!r} is not a row "
+                    "of plain numbers. Correct it, and leave out any marks for thousands."
+                )
+        count = sum(len(line.split()) for line in lines[first:])
+    if count != cells:
+        raise CollocError(
+            f"{path} has {count:,} values for {file.height} × {file.width} cells. It is truncated, "
+            "or its header is wrong."
+        )
 
 
 def _require_one_placed_grid(file: Any, path: Path) -> None:
@@ -186,16 +269,8 @@ def _require_one_placed_grid(file: Any, path: Path) -> None:
         )
 
 
-def _read(
-    address: str,
-    path: Path,
-    words: str | None,
-    band: int,
-    precision: type,
-    rows: slice,
-    columns: slice,
-) -> NDArray[Any]:
-    with _opened(address, path, words) as file:
+def _read(path: Path, band: int, precision: type, rows: slice, columns: slice) -> NDArray[Any]:
+    with _opened(path) as file:
         window = rows.indices(file.height)[:2], columns.indices(file.width)[:2]
         values = file.read(band, window=window, masked=True).astype(precision).filled(np.nan)
         values *= precision(file.scales[band - 1])
@@ -205,7 +280,7 @@ def _read(
 
 def _srtm_tile(path: Path, precision: type) -> Raster:
     """Big-endian 16-bit heights from the north, with nodes on all four edges of a 1° tile."""
-    inner = [name for name in members(path) if format_of(name, b"") == SRTM]
+    inner = _members(path)[:1]
     corner = re.search(r"([NS])(\d\d)([EW])(\d\d\d)", " ".join([*inner, path.name]).upper())
     if corner is None:
         raise CollocError(

@@ -1,6 +1,7 @@
 """The terrain models that have a name. They are downloaded by the tile, and joined."""
 
 import math
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,9 +10,10 @@ import numpy as np
 
 from xcolloc.errors import CollocError, warn
 from xcolloc.geometry import Array, Box
+from xcolloc.reference.land import is_land
 from xcolloc.support.downloads import GMT_SERVER, fetched
 from xcolloc.support.progress import Progress
-from xcolloc.support.rasters import quiet_gdal, rasterio_for
+from xcolloc.support.rasters import quiet_gdal, require_gdal
 from xcolloc.terrain.height_grid import HeightGrid
 from xcolloc.terrain.mosaic import MOST_CELLS
 
@@ -36,6 +38,7 @@ class TiledModel:
     has_nodes: bool = False
     has_sea_floor: bool = False
     scale: float = 1.0
+    suffix: str = ".tif"
 
 
 def _corner_words(corner: Corner) -> tuple[str, str]:
@@ -45,9 +48,9 @@ def _corner_words(corner: Corner) -> tuple[str, str]:
 
 def _copernicus(metres: int, corners: list[Corner]) -> dict[Corner, str]:
     bucket = f"https://copernicus-dem-{metres}m.s3.amazonaws.com"
-    listed = fetched(f"{bucket}/tileList.txt", _tile_names)
     pattern = f"Copernicus_DSM_COG_{metres // 3}_{{}}_00_{{}}_00_DEM"
     names = {corner: pattern.format(*_corner_words(corner)) for corner in corners}
+    listed = fetched(f"{bucket}/tileList.txt", lambda path: _tile_names(path, names))
     missing = [corner for corner, name in names.items() if name not in listed]
     if metres == 30 and missing and (withheld := list(_copernicus(90, missing))):
         raise CollocError(
@@ -57,10 +60,18 @@ def _copernicus(metres: int, corners: list[Corner]) -> dict[Corner, str]:
     return {corner: f"{bucket}/{n}/{n}.tif" for corner, n in names.items() if n in listed}
 
 
-def _tile_names(path: Path) -> set[str]:
+def _tile_names(path: Path, wanted: dict[Corner, str]) -> set[str]:
+    """A tile that is not listed is taken for sea, so the list must not be cut short."""
     names = set(path.read_text(encoding="ascii", errors="replace").split())
-    if not names or not all(name.startswith("Copernicus_DSM_") for name in names):
-        raise CollocError(f"{path} is no list of Copernicus tiles. Delete it.")
+    if not names or not all(re.fullmatch(r"Copernicus_DSM_\w+_DEM", name) for name in names):
+        raise CollocError(f"{path} is no whole list of Copernicus tiles.")
+    last, within = max(names), (np.arange(20) + 0.5) / 20
+    for (lon, lat), name in wanted.items():
+        if name > last and is_land(lon + within, lat + within[:, None]).mean() > 0.02:
+            raise CollocError(
+                f"{path} is cut short, or Copernicus has not released the land at "
+                f"{''.join(_corner_words((lon, lat)))}."
+            )
     return names
 
 
@@ -72,15 +83,14 @@ def _srtm15(corners: list[Corner]) -> dict[Corner, str]:
 TILED_MODELS = {
     "copernicus-90": TiledModel(lambda corners: _copernicus(90, corners), 1, has_nodes=True),
     "copernicus-30": TiledModel(lambda corners: _copernicus(30, corners), 1, has_nodes=True),
-    "srtm15": TiledModel(_srtm15, 10, has_sea_floor=True, scale=0.5),
+    "srtm15": TiledModel(_srtm15, 10, has_sea_floor=True, scale=0.5, suffix=".jp2"),
 }
 
 
 def downloaded_heights(name: str, box: Box, progress: Progress) -> HeightGrid:
     """The cells that cover the box, with 0 where there is no tile."""
-    # The absence of rasterio is told before anything is fetched.
-    rasterio_for("A terrain model that is given by its name")
     model = TILED_MODELS[name]
+    require_gdal(f"The terrain model {name}", model.suffix)
     addresses = _addresses(name, box)
     mosaic: _Mosaic | None = None
     # Tiles have fewer columns towards the poles, so the one with the most comes first.
@@ -116,7 +126,7 @@ def _tile_heights(path: Path) -> Array:
             with rasterio.open(path) as file:
                 return np.asarray(file.read(1, masked=True).astype(np.float32).filled(np.nan))
         except rasterio.errors.RasterioError as error:
-            raise CollocError(f"{path} is truncated or corrupt ({error}). Delete it.") from error
+            raise CollocError(f"{path} is truncated or corrupt ({error}).") from error
 
 
 @dataclass(frozen=True, eq=False)

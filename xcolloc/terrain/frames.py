@@ -175,14 +175,21 @@ def _suits(system: Any, frame: Frame) -> bool:
     return bool(degrees_outside(area, *lon_lat_if_any(system, *corner))[0] == 0)
 
 
-def system_of_raster(raster: Raster, given: Any) -> Any:
-    """Its own, or else the one given. None is WGS84, so that an SRTM tile needs no pyproj."""
+def placed_raster(raster: Raster, given: Any) -> tuple[Raster, Any]:
+    """Return it in the unit of its system, and that system: its own, or else the one given.
+
+    None is WGS84, so that an SRTM tile needs no pyproj.
+    """
     if raster.crs == WGS84:
-        return None
+        return raster, None
     # An engineering system only says what the unit is.
     if raster.crs is not None and not _parsed(raster.crs).is_engineering:
-        return _parsed(raster.crs)
-    return system_of_unnamed(Frame(raster.shape, raster.placement), given, str(raster.path))
+        return raster, _parsed(raster.crs)
+    system = system_of_unnamed(Frame(raster.shape, raster.placement), given, str(raster.path))
+    if raster.is_in_metres and system is not None and system.is_projected:
+        unit = system.axis_info[0].unit_conversion_factor
+        raster = replace(raster, placement=raster.placement / unit)
+    return raster, system
 
 
 @functools.lru_cache(maxsize=16)

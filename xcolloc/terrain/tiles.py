@@ -22,10 +22,15 @@ from xcolloc.errors import CollocError, warn
 from xcolloc.geometry import Array
 from xcolloc.support.files import expand
 from xcolloc.support.gravsoft_grid import grids_in
-from xcolloc.support.raster_formats import is_sidecar
-from xcolloc.support.rasters import WGS84, Band, Raster, Reader
-from xcolloc.terrain.frames import Frame, degrees_in_unit, system_of_raster, system_of_unnamed
-from xcolloc.terrain.grid_files import is_netcdf_grid, raster_or_text, require_modern_netcdf
+from xcolloc.support.rasters import WGS84, Band, Raster, Reader, is_sidecar
+from xcolloc.terrain.frames import Frame, degrees_in_unit, placed_raster, system_of_unnamed
+from xcolloc.terrain.grid_files import (
+    from_scripps_mercator,
+    is_netcdf_grid,
+    is_on_scripps_mercator,
+    raster_or_text,
+    require_modern_netcdf,
+)
 
 _HEIGHT_WORDS = (
     *("topography", "elevation", "height", "z", "altitude", "bathymetry", "dem", "band1"),
@@ -129,7 +134,7 @@ def _of_file(path: Path, crs: Any) -> Tile:
 
 
 def _of_raster(raster: Raster, crs: Any) -> Tile:
-    band, system = _band_of_heights(raster), system_of_raster(raster, crs)
+    band, (raster, system) = _band_of_heights(raster), placed_raster(raster, crs)
     frame, read = Frame(raster.shape, raster.placement), band.read
     if not raster.is_rotated:
         steps = np.abs(np.diag(raster.placement))
@@ -151,6 +156,12 @@ def _band_of_heights(raster: Raster) -> Band:
 
 def _of_dataset(ds: xr.Dataset, crs: Any, label: str | None = None) -> Tile:
     ds = ds.squeeze()
+    if is_on_scripps_mercator(ds):
+        ds = from_scripps_mercator(ds).sortby("lat")
+        lat = ds["lat"].values
+        ds = ds.interp(
+            lat=np.linspace(lat[0], lat[-1], round(np.ptp(lat) / np.diff(lat).min()) + 1)
+        )
     name = _variable_of_heights(ds)
     variable, stated = ds.variables[name], stated_crs(ds)
     if variable.dtype.kind not in "fiu":

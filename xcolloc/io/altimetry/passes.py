@@ -42,12 +42,16 @@ def tracks_in(
         for name, v in ds.variables.items()
     }
     names = list(variables)
+    mission, lacks = str(root.attrs.get("mission_name")).lower(), {}
     for product in PRODUCTS if "xcolloc_format" not in root.attrs else ():
-        needed = product.lon, product.lat, product.time, product.sign, *product.parts
-        if all(any(re.fullmatch(pattern, name) for name in names) for pattern in needed):
-            return _from_product(
-                _Pass(variables, root.attrs, prefer), product, apply_flags, ellipsoid
-            )
+        file = _Pass(variables, root.attrs, prefer)
+        needed = product.lon, product.lat, *product.parts, product.time, product.sign
+        missing = [pattern for pattern in needed if not file.matching(pattern)]
+        if not missing and product.mission in mission:
+            return _from_product(file, product, apply_flags, ellipsoid)
+        is_swath = any(variables[name].ndim == 2 for name in file.matching(product.lon))
+        if missing and is_swath == product.has_swaths and set(product.parts) - set(missing):
+            lacks[product.name] = [re.sub(r"\([^()]*\)\?", "", pattern) for pattern in missing]
     # A geoid model beside the anomalies is no measurement.
     has_heights = any(re.fullmatch(r"(.*/)?ssh(_\w+)?", name) for name in names) or observed(root)
     if not has_heights and any(
@@ -58,7 +62,16 @@ def tracks_in(
             "signal, was subtracted and is not in the file. Use a level-2 product or SWOT's "
             "Expert files, or export the mean sea surface too."
         )
-    return _from_cf(root, apply_flags, ellipsoid)
+    try:
+        return _from_cf(root, apply_flags, ellipsoid)
+    except CollocError as error:
+        if not lacks:
+            raise
+        name = min(lacks, key=lambda name: len(lacks[name]))
+        raise CollocError(
+            f"it looks like a file of {name}, but lacks {' and '.join(lacks[name])}. The height is "
+            "the anomaly, which has no tides, plus the mean sea surface. Export those too."
+        ) from error
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,13 +115,11 @@ class _Pass:
 
 def _height(file: _Pass, product: Product, names: list[str]) -> Any:
     for name in (name for name in product.corrections if name not in file.variables):
-        warn(
-            f"A {product.name} file lacks {name!r}, without which its heights may be off by "
-            "metres. Use the whole product, or export that variable too."
+        raise CollocError(
+            f"it lacks {name!r}, without which the heights of {product.name} are off by metres. "
+            "Use the whole product, or export that variable too."
         )
-    parts = {
-        name: file.read(name) for name in (*names, *product.corrections) if name in file.variables
-    }
+    parts = {name: file.read(name) for name in (*names, *product.corrections)}
     is_empty = {name: not part.chunks and bool(part.isnull().all()) for name, part in parts.items()}
     # A pass over land has no anomalies either, and that is no fault.
     for name in (name for name in parts if is_empty[name] and not is_empty[names[0]]):
@@ -141,9 +152,9 @@ def _hints_at_surface(file: _Pass, product: Product, anomaly: str) -> str:
     if product.name != RADS:
         return str(attrs)
     surfaces = file.matching(product.parts[1])
-    if set(surfaces) & {*file.prefer, *re.findall(r"mss_\w+", str(attrs))}:
-        return " ".join(re.findall(r"mss_\w+", str(attrs)))
-    return subtracted_surface(surfaces, anomaly, attrs, str(file.attrs.get("history", ""))) or ""
+    if set(surfaces) & set(file.prefer):
+        return ""
+    return subtracted_surface(surfaces, anomaly, attrs, file.attrs)
 
 
 def _from_product(

@@ -8,9 +8,9 @@ class Product:
     """Variables are regular expressions for their paths. The height is the sum of its `parts`.
 
     A row is good if each of the `flags` that the file has is zero, in its `bits` if those are
-    given. A file must also have the variable `sign`, where another product has the same layout.
-    `corrections` are added. {} in a flag stands for the first part's name. The `ellipsoid` is for
-    files that do not state theirs.
+    given. A file must also have the variable `sign`, where another product has the same layout,
+    and its attribute `mission_name` must hold `mission`. `corrections` are added. {} in a flag
+    stands for the first part's name. The `ellipsoid` is for files that do not state theirs.
     """
 
     name: str
@@ -22,6 +22,7 @@ class Product:
     ellipsoid: str
     bits: int | None = None
     sign: str = ".*"
+    mission: str = ""
     corrections: tuple[str, ...] = ()
     counts_days: bool = False  # times that are plain numbers are days since noon on 2000-01-01
     may_join_passes: bool = False  # a file with no pass number is split into arcs
@@ -29,6 +30,7 @@ class Product:
 
 
 _GROUPED = "data_01/longitude", "data_01/latitude", "data_01/time"
+_SOLUTIONS = "data_01/ku/ssha", "data_01/mean_sea_surface_sol[12]"
 _GROUPED_FLAGS = (
     "data_01/surface_classification_flag",
     "data_01/ku/range_ocean(_compression)?_qual",
@@ -57,13 +59,8 @@ PRODUCTS = (
         "TOPEX",
         counts_days=True,
     ),
-    Product(
-        "Sentinel-6",
-        *_GROUPED,
-        ("data_01/ku/ssha", "data_01/mean_sea_surface_sol[12]"),
-        _GROUPED_FLAGS,
-        "WGS84",
-    ),
+    Product("Jason GDR-G", *_GROUPED, _SOLUTIONS, _GROUPED_FLAGS, "WGS84", mission="jason-3"),
+    Product("Sentinel-6", *_GROUPED, _SOLUTIONS, _GROUPED_FLAGS, "WGS84"),
     Product(
         "Jason GDR-F",
         *_GROUPED,

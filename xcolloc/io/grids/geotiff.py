@@ -20,7 +20,7 @@ from xcolloc.data.results.target import Target
 from xcolloc.ellipsoids import is_like_wgs84
 from xcolloc.errors import CollocError
 from xcolloc.geometry import Array, wrap
-from xcolloc.support.rasters import WGS84, quiet_gdal, rasterio_for
+from xcolloc.support.rasters import WGS84, quiet_gdal, require_gdal
 from xcolloc.terrain.frames import Frame, degrees_in_unit
 from xcolloc.terrain.tiles import on_a_map
 
@@ -52,7 +52,7 @@ class Layer:
 
 
 def require_rasterio() -> None:
-    rasterio_for("Writing a GeoTIFF")
+    require_gdal("Writing a GeoTIFF")
 
 
 def require_grid(at: xr.Dataset) -> None:

@@ -13,9 +13,13 @@ from xcolloc.data.places.map_coordinates import crs_of, with_crs, with_lon_lat
 from xcolloc.data.places.positions import POSITION_ATTRS, has_lon_and_lat, map_axes
 from xcolloc.data.results.target import Target
 from xcolloc.errors import CollocError
-from xcolloc.io.grids.rasters import CHUNK_SIDE, MOST_CELLS_AT_ONCE
+from xcolloc.io.grids.rasters import CHUNK_SIDE, MOST_CELLS_AT_ONCE, without_marks
 from xcolloc.support.files import PathLike
-from xcolloc.terrain.grid_files import require_modern_netcdf
+from xcolloc.terrain.grid_files import (
+    from_scripps_mercator,
+    is_on_scripps_mercator,
+    require_modern_netcdf,
+)
 
 _MEAN_SEA_SURFACE = re.compile(r"\bmssh?\b|mean sea surface(?! (temp|sal|slope))")
 _NO_HEIGHT = re.compile(
@@ -48,6 +52,7 @@ def read_gmt_grid(path: PathLike) -> xr.Dataset:
     ['lat', 'lon']
     """
     ds = _loaded(path)
+    ds = from_scripps_mercator(ds) if is_on_scripps_mercator(ds) else ds
     plain = {
         old: new
         for old, new in (("x", "lon"), ("y", "lat"))
@@ -73,7 +78,7 @@ def read_netcdf_grid(path: Path, crs: Any = None) -> xr.Dataset:
     """In degrees or on a map. `crs` is for one that names no system."""
     with open_groups(path)[""] as ds:
         require_modern_netcdf(ds, path)
-        axes, system = map_axes(ds), crs_of(ds)
+        axes, system = None if is_on_scripps_mercator(ds) else map_axes(ds), crs_of(ds)
         is_on_a_map = axes is not None and not has_lon_and_lat(ds) and abs(ds[axes[1]]).max() > 90
     if system is not None and system.is_projected:
         return _with_sea_surface(with_lon_lat(_loaded(path)))
@@ -89,7 +94,9 @@ def _loaded(path: PathLike) -> xr.Dataset:
     """Or lazy, if it is large."""
     with open_groups(path)[""] as ds:
         is_large = any(each.size > MOST_CELLS_AT_ONCE for each in ds.variables.values())
-    return open_groups(path, chunks=CHUNK_SIDE)[""] if is_large else load_netcdf(path)
+    return (
+        open_groups(path, chunks=CHUNK_SIDE)[""] if is_large else without_marks(load_netcdf(path))
+    )
 
 
 def _with_sea_surface(ds: xr.Dataset) -> xr.Dataset:

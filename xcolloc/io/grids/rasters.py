@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xcolloc.data.conventions.metadata import SURFACE, error_attrs, error_name, value_attrs
+from xcolloc.data.conventions.no_data import is_no_data
 from xcolloc.data.places.coordinate_systems import axis_unit
 from xcolloc.data.places.heights import vertical_attrs
 from xcolloc.data.places.map_coordinates import AXIS_ATTRS, with_crs
@@ -16,10 +17,11 @@ from xcolloc.data.results.target_builders import position_variable
 from xcolloc.errors import warn
 from xcolloc.geometry import Array
 from xcolloc.io.grids.geotiff import GEOID_BAND, GEOID_TYPE, HEIGHT_TAG, KEPT_ATTRS, NAME_TAG
+from xcolloc.io.tables.dataset import AS_READ
 from xcolloc.quantities import GEOID
 from xcolloc.support.limits import require_memory
 from xcolloc.support.rasters import Band, Raster
-from xcolloc.terrain.frames import Frame, system_of_raster
+from xcolloc.terrain.frames import Frame, placed_raster
 
 # A grid of more cells is read lazily, in chunks of this side.
 MOST_CELLS_AT_ONCE, CHUNK_SIDE = 100_000_000, 4096
@@ -27,7 +29,7 @@ MOST_CELLS_AT_ONCE, CHUNK_SIDE = 100_000_000, 4096
 
 def raster_dataset(raster: Raster, crs: Any = None) -> xr.Dataset:
     """`crs` is for a raster that names none."""
-    system = system_of_raster(raster, crs)
+    raster, system = placed_raster(raster, crs)
     frame = Frame(raster.shape, raster.placement).in_system(system, str(raster.path))
     dims = ("lat", "lon") if frame.system is None else ("northing", "easting")
     dims = ("row", "column") if raster.is_rotated else dims
@@ -40,7 +42,19 @@ def raster_dataset(raster: Raster, crs: Any = None) -> xr.Dataset:
     ds = _on_a_map(ds, frame, raster) if frame.system else _in_degrees(ds, frame, raster)
     if not raster.is_rotated:
         ds = ds.isel({dim: slice(None, None, -1) for dim in dims if ds[dim][0] > ds[dim][-1]})
-    return _at_its_height(ds, raster)
+    return _at_its_height(without_marks(ds), raster)
+
+
+def without_marks(ds: xr.Dataset) -> xr.Dataset:
+    """Put NaN for the marks such as −9999 that a file does not declare, and count them."""
+    for name, grid in ds.data_vars.items():
+        is_plain = grid.ndim == 2 and grid.dtype.kind in "fi" and not grid.chunks
+        if is_plain and (is_mark := is_no_data(grid.values, "value")).any():
+            note = f"{name}: {grid.values[is_mark][0]:g} is no data in {is_mark.sum():,} cells"
+            notes = "\n".join(filter(None, [ds.attrs.get(AS_READ), note]))
+            ds = ds.assign({name: grid.copy(data=np.where(is_mark, np.nan, grid))})
+            ds = ds.assign_attrs({AS_READ: notes})
+    return ds
 
 
 def _values(band: Band, shape: tuple[int, int]) -> Any:

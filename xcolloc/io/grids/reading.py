@@ -11,7 +11,9 @@ import xarray as xr
 
 from xcolloc.data.conventions.metadata import SURFACE, storable, value_attrs
 from xcolloc.data.conventions.variables import observed
+from xcolloc.data.places.heights import Surface
 from xcolloc.data.places.lattice import as_grid_if_lattice
+from xcolloc.data.places.positions import height_attrs
 from xcolloc.data.results.target_builders import points, position_variable
 from xcolloc.ellipsoids import ELLIPSOIDS, TIDE_C20
 from xcolloc.errors import CollocError
@@ -39,6 +41,8 @@ _FUNCTIONALS = {
     "gravity_disturbance": "gravity_disturbance",
     "gravity_disturbance_sa": "gravity_disturbance",
 }
+_ON_THE_GEOID = "geoid", "gravity_anomaly_cl"
+_GDF_SURFACES: dict[str, Surface] = {"h_over_ell": "ellipsoid", "h_over_geoid": "sea_level"}
 _GTX_HEADER = struct.Struct(">4d2i")
 
 
@@ -210,4 +214,8 @@ def _read_gdf(file: TextFile, end: int) -> xr.Dataset:
     attrs |= {"units": header.get("unit"), "source": header.get("modelname")}
     table = points(lon, lat, height).assign({name: ("point", values, storable(attrs))})
     grid = as_grid_if_lattice(table)
-    return grid if heights else grid.assign_coords(height=position_variable("height", (), height))
+    grid = grid if heights else grid.assign_coords(height=position_variable("height", (), height))
+    surface = _GDF_SURFACES.get(names[2]) if heights else None
+    if not heights and "height_over_ell" in header and names[-1] not in _ON_THE_GEOID:
+        surface = "ellipsoid"
+    return grid.assign_coords(height=grid["height"].assign_attrs(height_attrs(surface)))

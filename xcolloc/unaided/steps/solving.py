@@ -20,7 +20,7 @@ from xcolloc.pipeline.parameters import (
 from xcolloc.pipeline.settings import Cap, Settings
 from xcolloc.quantities import ANOMALY, GRAVITY_KINDS, quantity_named
 from xcolloc.reference.field import ReferenceField
-from xcolloc.reference.interface import is_named, named_code, named_like
+from xcolloc.reference.interface import field_as_marked, is_named, named_code, named_like
 from xcolloc.terrain.interface import (
     is_files,
     terrain_as_planned,
@@ -56,6 +56,7 @@ class UseReference(Step):
         given = self.given if given is None else given
         if given is None and self.is_named:
             given = named_like(vars(self) | {"published": True})
+        given = given and field_as_marked(given, [self.checksum or ""])
         checksum = None if given is None else given.checksum
         _require_same("reference field", "reference", self.checksum, checksum)
         return replace(self, given=given)
