@@ -148,5 +148,6 @@ def test_a_prediction_from_geoid_benchmarks_is_not_converted_again():
     np.testing.assert_allclose(both[N], marks[N], atol=0.002)
     bouguer = result[G] - 0.11197 * GNSS.height
     np.testing.assert_allclose(both[N] - both[Z], bouguer * GNSS.height / 980_500, atol=0.002)
+    assert marks.chunk().colloc.predict(N, GNSS, covariance=model)[N].surface == "geoid"
     both = marks.colloc.fit(model).predict([Z, G], GNSS).colloc.to_geoid()
     np.testing.assert_allclose(both[N], marks[N], atol=0.002)

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xcolloc.covariance.model import Model
-from xcolloc.data.observed.benchmarks import is_on_geoid
+from xcolloc.data.observed.benchmarks import is_high, is_on_geoid
 from xcolloc.data.results.assembly import Columns, Output, PatchResult, evaluate_patch
 from xcolloc.data.results.request import Labels, Request, is_on_land
 from xcolloc.data.results.target import Target, TargetPatch, chunk_ranges
@@ -148,8 +148,12 @@ class Job(Problem):
         labels = with_surface(labels, data.sources, self.parameters)
         labels = replace(labels, on_land=is_on_land(data.heights))
         may_part = labels.on_land or is_on_land(self.target.columns.get("height"))
-        if not may_part or data.is_lazy or not any(map(is_on_geoid, data.sources)):
+        if not may_part or not any(map(is_on_geoid, data.sources)):
             return labels
+        if data.is_lazy:
+            # Their values are not read yet, so the heights of all rows must tell.
+            are_high = data.heights is not None and bool(is_high(data.heights).any())
+            return replace(labels, is_on_benchmarks=are_high)
         return replace(labels, is_on_benchmarks=are_on_geoid_under_mountains(data.load()))
 
 

@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from xcolloc.data.conventions.metadata import SURFACE
 from xcolloc.data.conventions.reduction import Marks
 from xcolloc.data.conventions.surfaces import MEAN_SEA_SURFACE
-from xcolloc.data.observed.benchmarks import geoid_benchmarks
+from xcolloc.data.observed.benchmarks import geoid_benchmarks, is_on_geoid
 from xcolloc.data.observed.reading import Input
 from xcolloc.data.results.request import is_on_land
 from xcolloc.data.results.target import Target
@@ -32,7 +33,7 @@ def look_at_benchmarks(draft: Draft, survey: Survey) -> bool:
         data = Input(draft.work.ds, [marks.name])
         rows = data.load()
         require_sound_benchmarks(data.sources[0], rows.sites, rows.values)
-        if not geoid_benchmarks(data):
+        if not (is_on_geoid(data.sources[0]) and is_on_land(rows.sites.height)):
             continue
         # Height anomalies often go by the name of geoid heights, and a global model can tell.
         field = field_reduction(ReferenceField.named(REBUILT))
@@ -97,6 +98,6 @@ def step_to_geoid(
 def holds_sea_surface(work: Work, survey: Survey) -> bool:
     """Return whether some heights from a satellite still hold the dynamic topography."""
     return any(
-        each.dynamic_topography is None and work.ds[each.name].attrs.get("surface") != "geoid"
+        each.dynamic_topography is None and work.ds[each.name].attrs.get(SURFACE) != "geoid"
         for each in survey.on("satellite")
     )
