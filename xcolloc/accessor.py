@@ -36,6 +36,8 @@ from xcolloc.io.writing import write
 from xcolloc.pipeline.records import recorded
 from xcolloc.pipeline.remove_restore import remove, restore
 from xcolloc.pipeline.slices import Estimator, slice_by_slice
+from xcolloc.pipeline.vetting.estimators import after_vetting
+from xcolloc.pipeline.vetting.vet import vet
 from xcolloc.plot.maps import plot
 from xcolloc.report.page import report
 from xcolloc.statistics.comparison import compare
@@ -77,7 +79,7 @@ def _method(
 def _estimator(
     function: Estimator[Arguments],
 ) -> Callable[Concatenate["CollocAccessor", Arguments], xr.Dataset]:
-    return _method(recorded(slice_by_slice(function)))
+    return _method(recorded(slice_by_slice(after_vetting(function))))
 
 
 class CollocAccessor:
@@ -101,15 +103,16 @@ class CollocAccessor:
         self._ds = ds
 
     declare = _method(declare)
+    vet = _method(vet)
     reduce_gravity = _method(reduce_gravity)
     remove = _method(remove)
     restore = _method(restore)
     thin = _method(thin)
 
-    estimate = _estimator(estimate)
+    estimate = _method(recorded(slice_by_slice(estimate)))
     plan = _method(plan)
     predict = _estimator(predict)
-    fit = _method(fit)
+    fit = _method(after_vetting(fit))
     interpolate = _estimator(interpolate)
     empirical_covariance = _method(empirical_covariance)
     degree_variances = _method(degree_variances)

@@ -27,13 +27,15 @@ from xcolloc.data.conventions.variables import (
 )
 from xcolloc.data.places.heights import Surface, checked_surface
 from xcolloc.data.places.positions import Positions, numeric
-from xcolloc.data.results.target import Target
 from xcolloc.ellipsoids import ellipsoid_name, normal_gravity
-from xcolloc.errors import CollocError, warn
+from xcolloc.errors import CollocError
 from xcolloc.geometry import Array
-from xcolloc.pipeline.doubts import doubt_height_system
+from xcolloc.pipeline.doubts import unused_heights
+from xcolloc.pipeline.vetting.groups import measured_in
+from xcolloc.pipeline.vetting.verdicts import Use
+from xcolloc.pipeline.vetting.vet import vetted, with_notes
+from xcolloc.pipeline.water_depths import depth_variable, water_below
 from xcolloc.quantities import ANOMALY, DISTURBANCE
-from xcolloc.reference.land import is_land
 from xcolloc.reference.undulation import GEOID_MODEL, counted_from
 from xcolloc.terrain.interface import water_density, water_over
 from xcolloc.terrain.model import (
@@ -44,18 +46,14 @@ from xcolloc.terrain.model import (
     checked_terrain,
 )
 from xcolloc.terrain.plate import plate
-
-# mGal. No anomaly on Earth is larger.
-_LARGEST_ANOMALY = 1_500.0
-# Metres. At sea, a station lower than this is on the bottom, or its height is the water's depth.
-BELOW_THE_SEA = -10.0
+from xcolloc.tracks.flights import flights_in
 
 
 def reduce_gravity(
     ds: xr.Dataset,
     *,
     ellipsoid: str = "GRS80",
-    heights: Surface = "sea_level",
+    heights: Surface | None = None,
     density: float = CRUST_DENSITY,
     terrain: Terrain | None = None,
     atmosphere: bool = False,
@@ -67,15 +65,17 @@ def reduce_gravity(
     involved. With heights above sea level the difference is the free-air anomaly on the ground
     (Hofmann-Wellenhof and Moritz 2006), and with heights above the ellipsoid it is the disturbance.
     The anomaly of a station under the sea gains 4πGρ times its depth, for the water above it.
+    The rows are first held against the Earth, as by `vet`.
 
     Parameters
     ----------
     ellipsoid : "GRS80", "WGS84" or "TOPEX", default "GRS80"
         Whose normal gravity is subtracted.
-    heights : "sea_level" or "ellipsoid", default "sea_level"
+    heights : "sea_level" or "ellipsoid", optional
         What the heights are counted from. Levelling gives the first, and GNSS the second, which
-        makes a disturbance. With the first the result is an anomaly: heights that say they are
-        ellipsoidal are brought to sea level with the built-in geoid, good to about 0.3 mGal.
+        makes a disturbance. Otherwise the result is an anomaly, and heights that say they are
+        ellipsoidal are brought to sea level with the built-in geoid, good to about 0.3 mGal. By
+        default an aircraft's heights are taken as ellipsoidal, unless they say otherwise.
     density : float, default 2670
         Of the Bouguer plate, in kg/m³. A `terrain` brings its own.
     terrain : Terrain, optional
@@ -95,6 +95,7 @@ def reduce_gravity(
         noise, and ``bouguer_anomaly``, in mGal. With a terrain, also ``terrain_correction`` and
         ``curvature_correction``. The Bouguer anomaly is for maps: the estimators do not take it as
         an observation. If one of these names is taken, all get the variable's name in front.
+        With no terrain, the Bouguer anomaly is NaN in the air, and at sea it needs a ``depth``.
 
     Examples
     --------
@@ -105,7 +106,46 @@ def reduce_gravity(
     (38.6, -73.4)
     """
     ellipsoid, density = ellipsoid_name(ellipsoid), _density(density, checked_terrain(terrain))
-    is_geometric = checked_surface("heights", heights) == "ellipsoid"
+    name, stated = _variable(ds, variable), Positions.of(ds).height_surface(ds)
+    surface = heights and checked_surface("heights", heights)
+    others = [other for other in measured_in(ds) if other != name]
+    stations = ds.drop_vars(others)
+    if Positions.of(ds).height and (surface == "ellipsoid" or (surface and not stated)):
+        stations = declare(stations, heights=surface)
+    # Rows with no heights at all get a plainer message further on.
+    if Positions.of(ds).height or unused_heights(stations):
+        stations = with_notes(vetted(stations, Use(needs_heights=True), terrain))
+    is_flown = _flown_rows(stations, name, terrain)
+    stations = stations.assign({other: ds.variables[other] for other in others})
+    reduced = reduced_gravity(
+        stations, name, surface, atmosphere, ellipsoid, density, terrain, is_flown
+    )
+    # The readings are kept as they were given, also those that could not be used.
+    attrs = ds[name].attrs | {"reduced_to": reduced[name].attrs["reduced_to"]}
+    attrs.pop("quantity", None)
+    return reduced.assign({name: xr.Variable(ds[name].dims, ds[name].data, attrs)})
+
+
+def _flown_rows(ds: xr.Dataset, name: str, terrain: Terrain | None) -> xr.Variable:
+    variable = ds.variables[name]
+    if declared_platform(variable.attrs) == "aircraft":
+        return xr.Variable((), True)
+    is_flown = flights_in(counted_from("sea_level", ds), terrain).get(name)
+    return xr.Variable((), False) if is_flown is None else xr.Variable(variable.dims, is_flown)
+
+
+def reduced_gravity(
+    ds: xr.Dataset,
+    variable: str,
+    heights: Surface | None,
+    atmosphere: bool,
+    ellipsoid: str = "GRS80",
+    density: float = CRUST_DENSITY,
+    terrain: Terrain | None = None,
+    is_flown: xr.Variable | None = None,
+) -> xr.Dataset:
+    """Do the work of `reduce_gravity`, for rows that are vetted."""
+    is_geometric = heights == "ellipsoid"
     quantity, name = DISTURBANCE if is_geometric else ANOMALY, _variable(ds, variable)
     layout = Positions.of(ds)
     if layout.height is None:
@@ -115,14 +155,16 @@ def reduce_gravity(
         )
     given = ds.variables[name]
     stations = declare(ds, heights=heights) if is_geometric else counted_from("sea_level", ds)
+    if is_flown is not None and is_flown.any() and not layout.height_surface(ds):
+        stations = _with_flights_lowered(ds, layout.height, is_flown)
     places = {k: v.squeeze() for k, v in layout.columns(stations, given.dims, False).items()}
     sites = places["lon"], places["lat"], places["height"]
     gravity = numeric(given, name) * unit_factor(given.attrs.get("units"), "mGal", name)
-    less_normal = functools.partial(_less_normal, name, ellipsoid, bool(atmosphere), is_geometric)
+    less_normal = functools.partial(_less_normal, ellipsoid, bool(atmosphere))
     # GNSS does not reach under water.
     water = 0.0 if is_geometric else SEA_DENSITY if terrain is None else water_density(terrain)
     of_water = plate(water) * _by_rows(functools.partial(water_over, terrain), *sites)
-    reduced = _by_rows(less_normal, gravity, *sites) + 2 * of_water
+    reduced = _by_rows(less_normal, gravity, *sites[1:]) + 2 * of_water
     notes: dict[str, Any] = {
         NORMAL_GRAVITY: ellipsoid,
         "atmospheric_correction": int(bool(atmosphere)),
@@ -131,9 +173,11 @@ def reduce_gravity(
         notes["comment"] = f"The heights were brought to sea level with the geoid of {GEOID_MODEL}."
     notes |= storable({PLATFORM: declared_platform(given.attrs)})
     added = {quantity.name: xr.Variable(reduced.dims, reduced.data, value_attrs(quantity) | notes)}
-    added |= _bouguer(
-        stations, reduced - plate(density) * places["height"] - of_water, density, terrain
-    )
+    simple = reduced - plate(density) * places["height"] - of_water
+    if terrain is None:
+        simple = simple + plate(density - SEA_DENSITY) * _water_below(ds, *sites)
+        simple = simple if is_flown is None else simple.where(~is_flown)
+    added |= _bouguer(stations, simple, density, terrain)
     added |= _noise(ds, name, quantity.name)
     prefix = f"{name}_" * any(each in ds.variables for each in added)
     added = {prefix + each: values for each, values in added.items()}
@@ -141,6 +185,22 @@ def reduce_gravity(
     done.attrs = given.attrs | {"reduced_to": prefix + quantity.name}
     done.attrs.pop("quantity", None)
     return ds.assign(added | {name: done})
+
+
+def _with_flights_lowered(ds: xr.Dataset, height: str, is_flown: xr.Variable) -> xr.Dataset:
+    """Aircraft are placed by GNSS, and stations by levelling."""
+    lowered = counted_from("sea_level", declare(ds, heights="ellipsoid"))
+    in_metres = numeric(ds.variables[height], height) * Positions.of(ds).height_unit(ds)
+    mixed = lowered.variables[height].where(is_flown, in_metres)
+    return lowered.assign_coords({height: (mixed.dims, mixed.data, lowered[height].attrs)})
+
+
+def _water_below(ds: xr.Dataset, *sites: xr.Variable) -> xr.Variable:
+    depth = xr.Variable((), np.nan)
+    if found := depth_variable(ds):
+        name, unit = found
+        depth = numeric(ds.variables[name], name) * unit
+    return _by_rows(water_below, *sites, depth)
 
 
 def _by_rows(function: Callable[..., Array], *columns: xr.Variable) -> xr.Variable:
@@ -174,29 +234,11 @@ def atmospheric_correction(height: Array) -> Array:
     return np.asarray((0.874 - 9.9e-5 * low + 3.56e-9 * low**2) * np.exp((low - height) / 6_400))
 
 
-def _less_normal(
-    name: str, ellipsoid: str, atmosphere: bool, is_geometric: bool, *columns: Array
-) -> Array:
+def _less_normal(ellipsoid: str, atmosphere: bool, *columns: Array) -> Array:
     spread = np.broadcast_arrays(*columns)
-    gravity, lon, lat, height = (column.ravel() for column in spread)
+    gravity, lat, height = (column.ravel() for column in spread)
     known, values = np.isfinite(gravity + lat + height), np.full(len(gravity), np.nan)
     values[known] = gravity[known] - 1e5 * normal_gravity(lat[known], height[known], ellipsoid)
-    if np.any(wrong := np.abs(values) > _LARGEST_ANOMALY):
-        problem = f"{name!r} is {gravity[wrong][0]:.8g} mGal at a height of {height[wrong][0]:g} m"
-        if wrong.sum() > known.sum() / 2:
-            raise CollocError(
-                f"{problem}, and observed gravity is about 980,000. Give its unit with "
-                "declare(units=...), tie relative readings to a base station, or if it is an "
-                'anomaly, declare it with quantity="gravity_anomaly".'
-            )
-        warn(
-            f"{problem}, which cannot be. Set such rows ({wrong.sum():,}) to NaN, or correct them."
-        )
-    if not is_geometric and np.any((height < BELOW_THE_SEA) & known & ~is_land(lon, lat)):
-        warn(
-            "Some stations at sea have negative heights, and are taken to be that far under water. "
-            "If those are depths of the water under a ship, set their height to 0."
-        )
     return np.reshape(values + atmosphere * atmospheric_correction(height), spread[0].shape)
 
 
@@ -205,19 +247,12 @@ def _bouguer(
 ) -> dict[str, xr.Variable]:
     values, added = simple, {}
     if terrain is not None:
-        _doubt_heights(stations, terrain)
         corrections = terrain.correction(stations, curvature=True)
         added = {str(name): each.variable for name, each in corrections.data_vars.items()}
         values = sum(added.values(), simple)
     attrs: dict[str, Any] = {"units": "mGal", "quantity": BOUGUER, "density": density}
     attrs["long_name"] = f"{'complete' if terrain else 'simple'} Bouguer anomaly"
     return {BOUGUER: xr.Variable(values.dims, values.data, attrs)} | added
-
-
-def _doubt_heights(stations: xr.Dataset, terrain: Terrain) -> None:
-    target = Target(stations)
-    sites = target.some_sites(5_000)
-    doubt_height_system(sites[sites.is_placed], terrain, target.layout.height_surface(stations))
 
 
 def _noise(ds: xr.Dataset, old: str, new: str) -> dict[str, xr.Variable]:

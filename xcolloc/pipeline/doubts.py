@@ -9,15 +9,12 @@ from scipy.spatial import KDTree
 from xcolloc.data.conventions.claims import derived
 from xcolloc.data.conventions.variables import claimed, observed
 from xcolloc.data.observed.reading import Input
-from xcolloc.data.places.heights import SURFACE_WORDS, Surface
 from xcolloc.data.places.positions import Positions, bounds_name
 from xcolloc.data.results.target import Target
 from xcolloc.errors import CollocError, warn
-from xcolloc.geometry import Array, Sites, chord_to_degrees, position_hash, wrap
+from xcolloc.geometry import Array, chord_to_degrees, wrap
 from xcolloc.pipeline.density import Density
-from xcolloc.reference.undulation import lowered, undulation
-from xcolloc.terrain.interface import surface_heights
-from xcolloc.terrain.model import Terrain
+from xcolloc.reference.land import is_land
 
 _LIKELY_HEIGHT = re.compile(
     r"(?i)h|z|depth|hgt|elev\w*|alt|(\w+_)?(height|altitude|elevation)(_\w+)?"
@@ -26,8 +23,6 @@ _NO_HEIGHT = re.compile(r"(?i).*(error|sigma|std|wave|sea_surf|geoid|anomaly|rat
 # Degrees. Data say nothing about a place that is farther off than this and than their own width.
 _FAR = 5.0
 _MOST_EMPTY_TILES = 10_000
-# Metres from a terrain model.
-_CLEARLY_OFF, _NEAR_THE_GROUND = 8.0, 300.0
 
 
 def doubt_observations(data: Input) -> None:
@@ -39,57 +34,45 @@ def doubt_observations(data: Input) -> None:
             f"a measurement of its own, say so: ds.colloc.declare({name!r}, quantity=...)."
         )
     if any(not each.has_datum for each in data.quantities):
-        _doubt_heights(ds, "observations")
+        _require_known_heights(ds, "observations")
     _doubt_blocks(ds)
 
 
 def doubt_target(target: Target) -> None:
     at = target.dataset
     if not target.is_grid:
-        _doubt_heights(at, "target's positions")
+        _require_known_heights(at, "target's positions")
     _doubt_blocks(at)
 
 
-def _doubt_heights(ds: xr.Dataset, what: str) -> None:
+def unused_heights(ds: xr.Dataset) -> str | None:
+    """Return a column that may hold the heights of a Dataset which has none.
+
+    At sea, depths and negative numbers are the water's, and the rows lie on its surface.
+    """
     layout, measured = Positions.of(ds), observed(ds)
     if layout.height is not None or (measured and all(q.has_datum for q in measured.values())):
-        return
-    likely = [
-        str(name)
-        for name, variable in ds.variables.items()
-        if _LIKELY_HEIGHT.fullmatch(str(name))
-        and not _NO_HEIGHT.fullmatch(str(name))
-        and name not in measured
-        and variable.dtype.kind in "fiu"
-        and set(variable.dims) <= set(layout.dims(ds))
-    ]
-    if likely:
-        warn(
-            f"The {what} are taken to be at height 0, and {likely[0]!r} is not used. If it is "
-            "their height, rename it to 'height', in metres upward. If it is not, as the depth "
-            "under a ship is not, say so with assign_coords(height=0)."
-        )
+        return None
+    for name, variable in ds.variables.items():
+        is_named_so = _LIKELY_HEIGHT.fullmatch(str(name)) and not _NO_HEIGHT.fullmatch(str(name))
+        if not is_named_so or name in measured or variable.dtype.kind not in "fiu":
+            continue
+        if not set(variable.dims) <= set(layout.dims(ds)):
+            continue
+        first = ds[[name, layout.lon, layout.lat]].head(1_000)
+        sites, values = Target(first).sites, np.nan_to_num(first[name].values)
+        is_water = "depth" in str(name).lower() or np.median(values) < 0
+        if values.any() and not (is_water and is_land(sites.lon, sites.lat).mean() < 0.5):
+            return str(name)
+    return None
 
 
-def doubt_height_system(sites: Sites, terrain: Terrain, surface: Surface | None) -> None:
-    """Stations that all lie off the ground by the geoid's height are counted from elsewhere."""
-    sites = sites[np.argsort(position_hash(sites.lon, sites.lat))[:500]]
-    sites = lowered(sites) if surface == "ellipsoid" else sites
-    ground = surface_heights(terrain, sites)
-    is_station = (ground > 0) & (np.abs(sites.height - ground) < _NEAR_THE_GROUND)
-    if is_station.sum() < 10:
-        return
-    clearances = (sites.height - ground)[is_station]
-    usual = float(np.median(clearances))
-    if abs(usual) < max(_CLEARLY_OFF, np.median(np.abs(clearances - usual))):
-        return
-    geoid = float(np.median(undulation(sites.lon[is_station], sites.lat[is_station])))
-    likely: Surface = "sea_level" if surface == "ellipsoid" else "ellipsoid"
-    if abs(usual - (geoid if likely == "ellipsoid" else -geoid)) < 0.25 * abs(usual):
-        warn(
-            f"The stations lie {usual:+.0f} m from the terrain model, which is the height of the "
-            f"geoid here, so their heights seem to be above {SURFACE_WORDS[likely]}. If they are, "
-            f'say so with ds.colloc.declare(heights="{likely}").'
+def _require_known_heights(ds: xr.Dataset, what: str) -> None:
+    if name := unused_heights(ds):
+        raise CollocError(
+            f"The {what} have no heights, and {name!r} may or may not hold them. If it does, "
+            "rename it to 'height', in metres upward. If it does not, drop it, or say that they "
+            "are at sea level with assign_coords(height=0)."
         )
 
 

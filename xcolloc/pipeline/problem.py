@@ -25,7 +25,7 @@ from xcolloc.data.results.request import Labels
 from xcolloc.errors import CollocError, warn
 from xcolloc.geometry import Array, Box, Sites
 from xcolloc.pipeline.density import Density
-from xcolloc.pipeline.doubts import doubt_height_system, doubt_observations
+from xcolloc.pipeline.doubts import doubt_observations
 from xcolloc.pipeline.parameters import Parameters
 from xcolloc.pipeline.reductions import Reductions
 from xcolloc.pipeline.routing import route
@@ -82,8 +82,6 @@ class Problem:
         self.shared_reductions = self.runner.share("reductions", self.reductions)
         self.model: Model | None = None
         self.model_notes: dict[str, Any] = {}
-        if terrain is not None:
-            doubt_height_system(self.density.sample, terrain, self.reductions.datum.heights)
 
     @functools.cached_property
     def pieces(self) -> list[Ref]:

@@ -1,9 +1,16 @@
 """Which rows of a survey were flown, told from their order, places, times and values."""
 
 import numpy as np
+import xarray as xr
 from scipy import ndimage
 
+from xcolloc.data.conventions.platforms import declared_platform
+from xcolloc.data.conventions.variables import gravity_variables, observed
+from xcolloc.data.places.positions import Positions, seconds
+from xcolloc.data.results.target import Target
 from xcolloc.geometry import RADIUS, Array, Sites, dot, normalised
+from xcolloc.terrain.interface import surface_heights
+from xcolloc.terrain.model import Terrain
 from xcolloc.tracks.lines import FEWEST_ROWS, is_lattice
 from xcolloc.tracks.oversampling import is_smooth
 
@@ -21,7 +28,7 @@ _LOWEST, _SURELY_ALOFT = 30.0, 5_000.0
 _LONGEST_TURN = 300
 
 
-def flown_rows(sites: Sites, values: Array, seconds: Array | None, ground: Array | None) -> Array:
+def flown_rows(sites: Sites, values: Array, times: Array | None, ground: Array | None) -> Array:
     """In the order in which they are stored. `ground` is its height under each, where known."""
     flown = np.zeros(len(sites), dtype=bool)
     if len(sites) < FEWEST_ROWS or not np.any(sites.height > _LOWEST):
@@ -36,7 +43,7 @@ def flown_rows(sites: Sites, values: Array, seconds: Array | None, ground: Array
         if line.stop - line.start < FEWEST_ROWS:
             continue
         heights, step = sites.height[line], lengths[line].mean()
-        wait = np.nan if seconds is None else np.median(np.diff(seconds[line]))
+        wait = np.nan if times is None else np.median(np.diff(times[line]))
         is_fast = 0 < wait < step / _FLYING_SPEED
         if not is_fast and lengths[line].sum() < _SHORTEST:
             continue
@@ -57,3 +64,22 @@ def flown_rows(sites: Sites, values: Array, seconds: Array | None, ground: Array
     padded = np.pad(flown, _LONGEST_TURN)
     joined = ndimage.binary_closing(padded, np.ones(_LONGEST_TURN))[_LONGEST_TURN:-_LONGEST_TURN]
     return np.asarray(joined | (joined.mean() > 0.9))
+
+
+def flights_in(ds: xr.Dataset, terrain: Terrain | None) -> dict[str, Array]:
+    """For each variable that has some, which of its rows seem to have been flown."""
+    layout = Positions.of(ds)
+    names = [name for name, quantity in observed(ds).items() if quantity.radial_power]
+    names = [name for name in names + gravity_variables(ds) if ds[name].dims == layout.dims(ds)]
+    if layout.height is None or len(layout.dims(ds)) != 1 or not names:
+        return {}
+    sites, found = Target(ds).sites, {}
+    has_times = layout.time is not None and ds[layout.time].dims == layout.dims(ds)
+    for name in (name for name in names if declared_platform(ds[name].attrs) is None):
+        present, flown = ds[name].notnull().values, np.zeros(len(sites), dtype=bool)
+        own, times = sites[present], seconds(ds[layout.time].values)[present] if has_times else None
+        ground = None if terrain is None else surface_heights(terrain, own)
+        flown[present] = flown_rows(own, ds[name].values[present], times, ground)
+        if flown.any():
+            found[name] = flown
+    return found

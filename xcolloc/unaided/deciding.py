@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import xarray as xr
 
 from xcolloc.covariance.model import CovarianceModel
 from xcolloc.data.conventions.declaring import declared_noise
@@ -18,10 +19,12 @@ from xcolloc.geometry import METRES_PER_DEGREE, chord_to_degrees
 from xcolloc.pipeline.density import Density
 from xcolloc.pipeline.parameters import Bias, Parameter, ReliefTrend
 from xcolloc.pipeline.problem import Problem
+from xcolloc.pipeline.water_depths import HIGHEST_DECK, depth_variable, is_afloat
 from xcolloc.quantities import ANOMALY, GRAVITY_KINDS
 from xcolloc.reference.field import ReferenceField
 from xcolloc.statistics.patches import sample_of
 from xcolloc.terrain.interface import finest_cell_size
+from xcolloc.terrain.model import SEA_DENSITY
 from xcolloc.terrain.plate import plate
 from xcolloc.unaided import noise_rules, rules
 from xcolloc.unaided.benchmarks import holds_sea_surface, step_to_geoid
@@ -167,6 +170,8 @@ def _bouguer_way(
         placement,
         has_terrain=wishes.terrain is not None,
         wants_gradients=bool(wishes.gradients),
+        is_afloat=_has_sites_afloat(draft.work.ds),
+        has_depths=depth_variable(draft.work.ds) is not None,
     )
     if way == "at the stations" and isinstance(wishes.reference, ReferenceField):
         warn(
@@ -188,6 +193,11 @@ def _bouguer_way(
     return way
 
 
+def _has_sites_afloat(ds: xr.Dataset) -> bool:
+    sites = some_sites(ds)
+    return bool(is_afloat(sites.lon, sites.lat, sites.height).any())
+
+
 def _subtract_plate_at_stations(draft: Draft, survey: Survey, density: float) -> None:
     for each in survey.variables:
         if each.quantity != ANOMALY:
@@ -198,6 +208,11 @@ def _subtract_plate_at_stations(draft: Draft, survey: Survey, density: float) ->
             draft.take(
                 bouguer.SubtractPlateAtStations(each.name, survey.height, rate, density, is_wet)
             )
+        if (depths := depth_variable(draft.work.ds)) and _has_sites_afloat(draft.work.ds):
+            name, unit = depths
+            rate = plate(density - SEA_DENSITY) * unit / each.unit
+            deck = HIGHEST_DECK / abs(survey.height_unit)
+            draft.take(bouguer.FillTheSea(each.name, name, rate, survey.height, deck))
 
 
 def _cell_size(wishes: Wishes) -> float | None:
@@ -339,9 +354,9 @@ def _to_bouguer(way: rules.BouguerWay | None, work: Work, wishes: Wishes) -> lis
     has_terrain = wishes.terrain is not None
     naming = bouguer.NameAsBouguer(f"{'complete' if has_terrain else 'simple'} Bouguer anomaly")
     if way == "plate":
-        return [bouguer.SubtractPlate(wishes.density, has_terrain).for_target(work.target), naming]
+        blank = [bouguer.BlankTheSea()] * (not has_terrain and _has_sites_afloat(work.target))
+        subtraction = bouguer.SubtractPlate(wishes.density, has_terrain).for_target(work.target)
+        return [subtraction, *blank, naming]
     if way == "topography":
         return [bouguer.SubtractTopography(wishes.density).for_target(work.target), naming]
-    if way == "no rock":
-        return [bouguer.SubtractNoPlate(), naming]
     return [naming]

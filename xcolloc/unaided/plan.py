@@ -29,7 +29,7 @@ from xcolloc.unaided.placing import placement_of, steps_to_place
 from xcolloc.unaided.size import Size
 from xcolloc.unaided.steps.base import Step, Work
 from xcolloc.unaided.steps.heights import LowerTarget
-from xcolloc.unaided.steps.observations import DeclareNoise
+from xcolloc.unaided.steps.observations import DeclareNoise, Vet
 from xcolloc.unaided.steps.solving import (
     Solve,
     UseModel,
@@ -198,7 +198,12 @@ class Plan:
     def _result_of(self, work: Work) -> xr.Dataset:
         work = applied(self._preparing, work)
         self._survey.require_like(work.ds)
-        plan = self if work.at is None else self._aimed(work)
+        preparing = [
+            dataclasses.replace(step, notes=work.put_right) if isinstance(step, Vet) else step
+            for step in self._preparing
+        ]
+        plan = dataclasses.replace(self, _preparing=tuple(preparing))
+        plan = plan if work.at is None else plan._aimed(work)
         given, work = work.at, applied(plan._placing + plan._solving, work)
         for step in (each for each in plan._placing if isinstance(each, LowerTarget)):
             heights = {step.height: Target(given).coordinates()[step.height]}

@@ -17,7 +17,9 @@ from xcolloc.data.conventions.variables import (
 from xcolloc.data.observed.files import FILE
 from xcolloc.data.observed.reading import Input
 from xcolloc.data.places.positions import Positions
+from xcolloc.pipeline.vetting.estimators import use_for
 from xcolloc.reference.undulation import counted_from
+from xcolloc.tracks.flights import flights_in
 from xcolloc.unaided import rules
 from xcolloc.unaided.benchmarks import look_at_benchmarks
 from xcolloc.unaided.draft import Draft
@@ -29,32 +31,28 @@ from xcolloc.unaided.steps.groups import DropCopies, TakeAsArcs
 from xcolloc.unaided.steps.heights import LowerObservations
 from xcolloc.unaided.steps.observations import (
     DropVariables,
-    LiftShips,
     ReduceGravity,
     RemoveDynamicTopography,
     SplitOffFlights,
+    Vet,
 )
 from xcolloc.unaided.survey import (
     Rows,
     Survey,
     Variable,
-    flights_in,
-    low_rows,
     reduced_name,
 )
 from xcolloc.unaided.wishes import Wishes
 
 
 def prepare(draft: Draft, wishes: Wishes) -> Survey:
+    had_depths = _vet(draft, wishes)
     if wishes.has_bouguer:
-        _take_bouguer_anomalies(draft)
+        draft.take(*map(TakeAsAnomaly, unreduced(draft.work.ds, BOUGUER)))
     _drop_copies(draft)
     if (sea_level := wishes.dynamic_topography) is not None:
         draft.take(RemoveDynamicTopography(sea_level.name, sea_level.checksum, sea_level))
     surface = Positions.of(draft.work.ds).height_surface(draft.work.ds)
-    had_depths = surface != "ellipsoid" and rules.heights_are_depths(low_rows(draft.work.ds))
-    if had_depths:
-        draft.take(LiftShips(str(Positions.of(draft.work.ds).height)))
     flown = _split_off_flights(draft)
     for name in gravity_variables(draft.work.ds):
         heights = rules.kind_of_heights(surface, is_flown=name in flown)
@@ -81,11 +79,19 @@ def prepare(draft: Draft, wishes: Wishes) -> Survey:
     return replace(survey, was_ellipsoidal=surface == "ellipsoid", had_geoid_benchmarks=are_moved)
 
 
-def _take_bouguer_anomalies(draft: Draft) -> None:
-    ds = draft.work.ds
-    if others := (*observed(ds), *unreduced(ds, GRAVITY)):
+def _vet(draft: Draft, wishes: Wishes) -> bool:
+    """Hold the variables that are used against the Earth. Tell whether heights were depths."""
+    ds, at = draft.work.ds, draft.work.at
+    if wishes.has_bouguer and (others := (*observed(ds), *unreduced(ds, GRAVITY))):
         draft.take(DropVariables(others))
-    draft.take(*map(TakeAsAnomaly, unreduced(ds, BOUGUER)))
+    use = use_for(draft.work.ds, wishes.quantities, at, wishes.terrain)
+    needs_plate = wishes.wants_bouguer and not wishes.has_bouguer
+    needs_heights = use.needs_heights or needs_plate or bool(wishes.height)
+    step = Vet(needs_heights, use.converts or needs_plate)
+    mending = step.mending(draft.work)
+    draft.defer(replace(step, notes=tuple(mending.notes)))
+    draft.work = replace(draft.work, ds=mending.ds)
+    return mending.has_lifted_ships
 
 
 def _drop_copies(draft: Draft) -> None:

@@ -27,7 +27,7 @@ from xcolloc.statistics.families.field_errors import RealField
 from xcolloc.unaided.evidence import Misfit
 from xcolloc.unaided.ground import Placement
 from xcolloc.unaided.steps.observations import SplitArcs
-from xcolloc.unaided.survey import LowRows, Rows, Survey, Variable
+from xcolloc.unaided.survey import Rows, Survey, Variable
 
 Wanted = tuple[Quantity, ...]
 
@@ -88,8 +88,6 @@ LONGEST_PAUSE_OF_A_PASS = 3_600.0
 LONGEST_PAUSE_OF_A_CRUISE = 86_400.0
 # Degrees between two rows of a ship that has no times. Assumed.
 LONGEST_GAP_OF_A_CRUISE = 2.0
-# Assumed: if more of the rows below sea level are on land, they lie in a real depression.
-MOST_LOW_ROWS_ON_LAND = 0.2
 # Assumed: with this share of gravity among the stations, a height trend is worth the other rows.
 MOSTLY_GRAVITY = 0.8
 # Metres. Assumed: a terrain model with larger cells leaves out much of what a station feels.
@@ -123,13 +121,6 @@ def is_gravity(wanted: Wanted) -> bool:
 def smooth_ones(wanted: Wanted) -> Wanted:
     """The geoid and its kin, which feel errors that are shared over long distances."""
     return tuple(each for each in wanted if each.radial_power == 0)
-
-
-def heights_are_depths(low: LowRows | None) -> bool:
-    """Archives give a ship's rows the depth as their height. Gravity itself tells if that is so."""
-    if low is None or low.share_on_land > MOST_LOW_ROWS_ON_LAND:
-        return False
-    return low.misfit_on_the_water < low.misfit
 
 
 def kind_of_heights(stated: Surface | None, is_flown: bool) -> Surface:
@@ -399,32 +390,46 @@ def terrain_in_fitted_noise(stations: Variable, white: float) -> float:
     return float(f"{np.sqrt(max(white**2 - WORST_STATION_NOISE**2, 0)):.3g}")
 
 
-BouguerWay = Literal["as given", "at the stations", "plate", "topography", "no rock"]
+BouguerWay = Literal["as given", "at the stations", "plate", "topography"]
 
 
 def bouguer_way(
-    survey: Survey, target: Placement, *, has_terrain: bool, wants_gradients: bool = False
+    survey: Survey,
+    target: Placement,
+    *,
+    has_terrain: bool,
+    wants_gradients: bool = False,
+    is_afloat: bool = False,
+    has_depths: bool = False,
 ) -> BouguerWay:
-    """Where the topography is taken out of gravity anomalies. A plate must end at the ground."""
+    """Where the topography is taken out of gravity anomalies. A plate must end at the ground.
+
+    `is_afloat` is whether some rows lie on the open sea, and `has_depths` whether they have depths.
+    """
     are_plain_stations = all(
-        each.platform == "ground" and each.quantity in GRAVITY_KINDS and not each.is_residual
+        each.platform in ("ground", "ship")
+        and each.quantity in GRAVITY_KINDS
+        and not each.is_residual
         for each in survey.variables
-    )
+    ) and (has_depths or not is_afloat)
     if wants_gradients and (has_terrain or not are_plain_stations):
         raise CollocError(
             "The gradients of a Bouguer map need Bouguer anomalies at the observations. Make "
             "those first, as with ds.colloc.reduce_gravity(terrain=...), and leave terrain= out."
         )
-    if wants_gradients:
+    if wants_gradients or (is_afloat and are_plain_stations and not has_terrain):
         return "at the stations"
+    if target.is_at_sea and not has_terrain and (is_afloat or not survey.gravity_stations):
+        raise CollocError(
+            "A Bouguer anomaly at sea replaces the water by rock, and needs its depth. Give "
+            "terrain= with the sea floor, or a ship's own depths in a variable 'depth'."
+        )
     if target.is_on_ground and not target.has_sites_off_ground:
         return "plate"
     if has_terrain and target.has_known_ground:
         return "topography"
     if are_plain_stations:
         return "at the stations"
-    if target.is_at_sea and not target.is_on_ground:
-        return "no rock"
     if target.may_be_on_ground:
         return "plate"
     raise CollocError(

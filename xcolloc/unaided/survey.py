@@ -7,32 +7,25 @@ import numpy as np
 import xarray as xr
 
 from xcolloc.analysis.fit_covariance import may_have_parts
-from xcolloc.analysis.gravity_reduction import BELOW_THE_SEA, reduce_gravity
 from xcolloc.data.conventions.metadata import error_name
 from xcolloc.data.conventions.noise import parts_in
-from xcolloc.data.conventions.platforms import Platform, declared_platform
+from xcolloc.data.conventions.platforms import Platform
 from xcolloc.data.conventions.reduction import FIELD
-from xcolloc.data.conventions.variables import gravity_variables, observed, sources_of, value_factor
+from xcolloc.data.conventions.variables import sources_of, value_factor
 from xcolloc.data.observed.files import FILE
 from xcolloc.data.observed.first_rows import first_rows, has_arcs, has_times, is_track
 from xcolloc.data.observed.observations import Observations, Source, label_codes
 from xcolloc.data.observed.reading import Input
-from xcolloc.data.places.positions import Positions, labels, seconds
-from xcolloc.data.results.target import Target
-from xcolloc.errors import CollocError, warn, warnings_to
-from xcolloc.geometry import Array, cell_numbers, chord_to_degrees
-from xcolloc.quantities import ANOMALY, GRAVITY_KINDS, Quantity, quantity_named
-from xcolloc.reference.field import ReferenceField
+from xcolloc.data.places.positions import Positions, labels
+from xcolloc.errors import CollocError, warn
+from xcolloc.geometry import cell_numbers, chord_to_degrees
+from xcolloc.pipeline.vetting.groups import SURVEY_LABELS
+from xcolloc.quantities import GRAVITY_KINDS, Quantity, quantity_named
 from xcolloc.reference.land import is_land
 from xcolloc.statistics.families.noise import SharedParts
-from xcolloc.terrain.interface import surface_heights
-from xcolloc.terrain.model import Terrain
-from xcolloc.tracks.flights import flown_rows
 from xcolloc.tracks.lines import is_lattice
 
 _CELLS_ACROSS = 30
-# Variables that say which survey a station belongs to.
-_SURVEY_LABELS = ("survey", "source", FILE)
 
 
 @dataclass(frozen=True)
@@ -172,65 +165,9 @@ class Survey:
         return tuple(each for each in self.on("ground") if each.quantity in GRAVITY_KINDS)
 
 
-@dataclass(frozen=True)
-class LowRows:
-    """The rows of observed gravity that lie well below sea level.
-
-    The misfits are from the global field in mGal, with the heights as they are and with 0.
-    """
-
-    share_on_land: float
-    misfit: float
-    misfit_on_the_water: float
-
-
-def low_rows(ds: xr.Dataset) -> LowRows | None:
-    layout, names = Positions.of(ds), gravity_variables(ds)
-    if layout.height is None or len(layout.dims(ds)) != 1 or not names:
-        return None
-    sites = Target(ds).sites
-    is_low = sites.height < BELOW_THE_SEA
-    if not is_low.any():
-        return None
-    low = ds.isel({layout.dims(ds)[0]: is_low})
-    lifted = low.assign_coords({layout.height: 0 * low[layout.height].variable})
-    share_on_land = float(is_land(sites.lon, sites.lat)[is_low].mean())
-    return LowRows(share_on_land, _misfit(low, names[0]), _misfit(lifted, names[0]))
-
-
-def _misfit(ds: xr.Dataset, name: str) -> float:
-    expected = ReferenceField.builtin(name="EGM2008").evaluate(ANOMALY.name, ds)[ANOMALY.name]
-    try:
-        with warnings_to(lambda message: None):
-            reduced = reduce_gravity(ds, variable=name)
-        return float(abs(reduced[reduced_name(reduced, name)] - expected).mean())
-    except CollocError:
-        # No gravity on Earth is so far from normal at those heights.
-        return float("inf")
-
-
 def reduced_name(ds: xr.Dataset, name: str) -> str:
     """Of the variable that `reduce_gravity` made from this one."""
     return str(ds[name].attrs["reduced_to"])
-
-
-def flights_in(ds: xr.Dataset, terrain: Terrain | None) -> dict[str, Array]:
-    """For each variable that has some, which of its rows seem to have been flown."""
-    layout = Positions.of(ds)
-    names = [name for name, quantity in observed(ds).items() if quantity.radial_power]
-    names = [name for name in names + gravity_variables(ds) if ds[name].dims == layout.dims(ds)]
-    if layout.height is None or len(layout.dims(ds)) != 1 or not names:
-        return {}
-    sites, found = Target(ds).sites, {}
-    has_times = layout.time is not None and ds[layout.time].dims == layout.dims(ds)
-    for name in (name for name in names if declared_platform(ds[name].attrs) is None):
-        present, flown = ds[name].notnull().values, np.zeros(len(sites), dtype=bool)
-        own, times = sites[present], seconds(ds[layout.time].values)[present] if has_times else None
-        ground = None if terrain is None else surface_heights(terrain, own)
-        flown[present] = flown_rows(own, ds[name].values[present], times, ground)
-        if flown.any():
-            found[name] = flown
-    return found
 
 
 def lesser_surveys(ds: xr.Dataset, names: Sequence[str]) -> list[str]:
@@ -246,7 +183,7 @@ def lesser_surveys(ds: xr.Dataset, names: Sequence[str]) -> list[str]:
 
 def survey_label(ds: xr.Dataset, name: str) -> str | None:
     """The first that tells any of its rows apart."""
-    found = [n for n in _SURVEY_LABELS if n in ds.variables and ds[n].dims == ds[name].dims]
+    found = [n for n in SURVEY_LABELS if n in ds.variables and ds[n].dims == ds[name].dims]
     if len(found) > 1:
         found.sort(key=lambda label: not has_several_groups(ds, name, label))
     return next(iter(found), None)

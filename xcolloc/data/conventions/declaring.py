@@ -20,6 +20,7 @@ from xcolloc.data.conventions.noise import (
 from xcolloc.data.conventions.platforms import PLATFORM, PLATFORMS, Platform
 from xcolloc.data.conventions.reduction import FIELD, marks_in
 from xcolloc.data.conventions.surfaces import SURFACE_NAMES
+from xcolloc.data.conventions.trust import TRUSTED
 from xcolloc.data.conventions.units import in_unit, unit_factor
 from xcolloc.data.conventions.variables import (
     CORRELATION_LENGTH,
@@ -68,6 +69,7 @@ def declare(
     crs: Any = None,
     platform: Platform | None = None,
     heights: Surface | None = None,
+    trusted: bool | None = None,
 ) -> xr.Dataset:
     """Say what a variable holds and how noisy it is, so that it counts as observations.
 
@@ -82,6 +84,7 @@ def declare(
         or "bouguer_anomaly". It is needed unless the variable's name or attributes tell.
     units : str, optional
         The variable's unit, such as "cm" or "m s-2". With none at all, the quantity's own is meant.
+        A unit that is given here is not tested against the Earth's field.
     noise : float, array, str or Noise, optional
         The standard deviation in the variable's unit: one number, one for each value, or the name
         of a variable that has them. A square matrix is a full covariance, and a `Noise` has parts
@@ -104,6 +107,9 @@ def declare(
         separate stations, whose noise is not filtered along lines.
     heights : {"sea_level", "ellipsoid"}, optional
         What the heights are counted from. Levelling gives the first, and GNSS the second.
+    trusted : bool, optional
+        True vouches for the variable's values, heights and positions as they are, so that `vet`
+        neither refuses them nor leaves any out.
 
     Returns
     -------
@@ -156,6 +162,7 @@ def _declared(
     surface: str | None,
     noise_correlation_length: float | None,
     platform: Platform | None,
+    trusted: bool | None,
 ) -> xr.Dataset:
     numeric(ds.variables[variable], variable)
     if quantity is None and (original := derived(ds, claimed(ds)).get(variable)):
@@ -168,6 +175,7 @@ def _declared(
     before = dict(marked.attrs)
     given = {"quantity": quantity, "units": units}
     given[PLATFORM] = None if platform is None else one_of("platform", platform, PLATFORMS)
+    given[TRUSTED] = _trust(marked.attrs.pop(TRUSTED, None), units, trusted)
     marked.attrs = marked.attrs | {key: value for key, value in given.items() if value is not None}
     kind = quantity_of(variable, marked.attrs)
     if (stated := marked.attrs.get("quantity", variable)) in UNREDUCED:
@@ -207,6 +215,12 @@ def _declared(
     if noise_correlation_length is not None:
         out = _correlated_along_arcs(out, variable, noise_correlation_length)
     return out
+
+
+def _trust(earlier: str | None, units: str | None, trusted: bool | None) -> str | None:
+    if trusted is not None:
+        return "all" if trusted else None
+    return earlier or (None if units is None else "unit")
 
 
 def _datum_attrs(

@@ -4,7 +4,7 @@ from collections.abc import Hashable
 
 import xarray as xr
 
-from xcolloc.data.conventions.variables import observed, unreduced
+from xcolloc.data.conventions.variables import UNREDUCED, observed, unreduced
 from xcolloc.data.places.positions import Positions
 from xcolloc.errors import warn
 
@@ -13,7 +13,7 @@ def extra_dimensions(ds: xr.Dataset) -> list[Hashable]:
     """Those of the observed variables along which the positions do not change."""
     layout = Positions.of(ds)
     placed = {dim for name in layout.roles.values() for dim in ds.variables[name].dims}
-    names = [*observed(ds), *unreduced(ds, "gravity")]
+    names = [*observed(ds), *(name for kind in UNREDUCED for name in unreduced(ds, kind))]
     dims = dict.fromkeys(dim for name in names for dim in ds.variables[name].dims)
     return [dim for dim in dims if dim not in placed and ds.sizes[dim] > 1]
 

@@ -31,6 +31,8 @@ HARMONIC_DEPTH, TERRAIN_REMOVED = "harmonic_depth", "terrain_removed"
 FOLLOWS = "follows"
 # The lines in which `estimate` says how a result predicts data that were left out.
 CHECK = "check"
+# The lines that say what was put right in the observations.
+PUT_RIGHT = "put_right"
 MADE_WITH, VARIES = "made_with", "varies_along"
 GEOID_STANDARD_NAME = "geoid_height_above_reference_ellipsoid"
 SEA_SURFACE_STANDARD_NAME = "sea_surface_height_above_reference_ellipsoid"

@@ -31,6 +31,7 @@ from xcolloc.data.conventions.reduction import (
     require_only_residuals,
 )
 from xcolloc.data.conventions.surfaces import SIMULATED, level_of, surface_of
+from xcolloc.data.conventions.trust import trust_in
 from xcolloc.data.conventions.units import unit_factor
 from xcolloc.data.observed.observations import Source, missing_arcs
 from xcolloc.data.places.positions import (
@@ -173,6 +174,7 @@ def _source(ds: xr.Dataset, name: str, quantity: Quantity) -> Source:
         is_estimate=error is not None and _is_estimate(attrs, error.attrs, name),
         dynamic_topography=attrs.get(DYNAMIC.mark),
         platform=declared_platform(attrs),
+        trust=trust_in(attrs),
         normal_gravity=normal if quantity in GRAVITY_KINDS and not is_plain_residual else None,
         lacks_bend=quantity == DEFLECTION_NORTH and is_plain_residual,
         surface=surface_of(ds, name, quantity, _has_arcs(ds) if quantity.has_datum else False),

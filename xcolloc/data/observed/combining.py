@@ -24,6 +24,7 @@ from xcolloc.data.conventions.reduction import (
     mark_attrs,
 )
 from xcolloc.data.conventions.surfaces import SIMULATED
+from xcolloc.data.conventions.trust import TRUSTED
 from xcolloc.data.conventions.variables import (
     CORRELATION_LENGTH,
     NOISE_COLUMNS,
@@ -76,7 +77,7 @@ def source_attrs(source: Source, block_mean: bool = False) -> dict[str, Any]:
     own |= storable({DYNAMIC.mark: source.dynamic_topography, PLATFORM: source.platform})
     own |= {SIMULATED: "yes"} if source.is_simulated else {}
     own |= (source.level or {}) if source.dynamic_topography else {}
-    own |= storable({SURFACE: source.surface}) | normal_field_attrs(
+    own |= storable({SURFACE: source.surface, TRUSTED: source.trust}) | normal_field_attrs(
         source.quantity, source.normal_gravity, not source.lacks_bend, FIELD in source.removed
     )
     return value_attrs(source.quantity, block_mean) | sea | datum | mark_attrs(source.removed) | own
@@ -176,6 +177,7 @@ def _traits(source: Source) -> tuple[Any, ...]:
         source.lacks_bend,
         source.surface,
         source.level,
+        source.trust == "all",
     )
 
 

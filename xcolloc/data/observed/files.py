@@ -27,6 +27,12 @@ def has_file_numbers(ds: xr.Dataset) -> bool:
     return FILE in ds.variables and _PATHS in ds[FILE].attrs
 
 
+def file_names(ds: xr.Dataset) -> dict[str, str]:
+    """Return each file's name without its folder, by its number as text."""
+    paths = ds[FILE].attrs[_PATHS].split("\n") if has_file_numbers(ds) else []
+    return {str(number): PurePath(path).name for number, path in enumerate(paths)}
+
+
 def with_file_numbers(datasets: Sequence[xr.Dataset]) -> list[xr.Dataset]:
     """If they are rows from several files, and have no arcs. Earlier numbers are replaced."""
     found = {k: each for k, ds in enumerate(datasets) if (each := _files_of(ds, k))}

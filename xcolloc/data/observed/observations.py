@@ -9,6 +9,7 @@ import numpy as np
 from xcolloc.data.conventions.noise import Noise, shared_variance
 from xcolloc.data.conventions.platforms import Platform
 from xcolloc.data.conventions.reduction import Marks, ReductionKind
+from xcolloc.data.conventions.trust import Trust
 from xcolloc.errors import CollocError
 from xcolloc.geometry import Array, Index, Sites, join_columns
 from xcolloc.quantities import Functionals, Quantity
@@ -38,6 +39,7 @@ class Source:
     surface: str | None = None  # the label of heights, or of those that slopes are from
     level: dict[str, Any] | None = None  # see conventions/surfaces.py; benchmarks have none
     is_simulated: bool = False  # drawn from a covariance model, and so not the Earth's
+    trust: Trust | None = None  # what the user has vouched for
 
 
 @dataclass(frozen=True, eq=False)

@@ -28,7 +28,7 @@ from xcolloc.data.places.positions import (
     sites_from,
 )
 from xcolloc.data.results.target import chunk_ranges
-from xcolloc.errors import CollocError, warn
+from xcolloc.errors import CollocError
 from xcolloc.geometry import Array, Sites
 from xcolloc.quantities import ANOMALY, DISTURBANCE, Functionals, Quantity
 from xcolloc.support.runner import LazyRunner, Ref, Runner, runner_for
@@ -278,10 +278,13 @@ def _read(*arguments: Any) -> Observations:
 def _read_counting(
     sources: tuple[Source, ...], number: int, *arguments: Any
 ) -> tuple[Observations, int]:
-    """The usable rows, and how many values were lost for want of a position or a noise."""
+    """The usable rows, and how many values were absurd or lacked a position or a noise."""
     piece = _read_all(sources, number, *arguments)
-    _check_size(sources[number], piece.values)
-    usable = piece.sites.is_placed & ~np.isnan(piece.values + piece.noise)
+    source = sources[number]
+    are_absurd = is_absurd(source.quantity, piece.values) & (source.trust != "all")
+    if are_absurd.sum() > np.isfinite(piece.values).sum() / 2:
+        raise absurd_values(repr(source.name), source.quantity, piece.values)
+    usable = piece.sites.is_placed & ~np.isnan(piece.values + piece.noise) & ~are_absurd
     if piece.sites.azimuth is not None:
         usable &= np.isfinite(piece.sites.azimuth)
     return piece if usable.all() else piece[usable], int(np.sum(~usable & ~np.isnan(piece.values)))
@@ -318,19 +321,16 @@ def _read_all(
     return Observations(Functionals.of(source.quantity, sites), values, noise, columns, sources)
 
 
-def _check_size(source: Source, values: Array) -> None:
-    if source.quantity not in (ANOMALY, DISTURBANCE) and not source.quantity.is_geoid:
-        return
-    is_absurd, unit = np.abs(values) > _ABSURD, source.quantity.unit
-    if not is_absurd.any():
-        return
-    if np.sum(np.abs(values) > 100 * _ABSURD) > np.isfinite(values).sum() / 2 and unit == "mGal":
-        raise CollocError(
-            f"{source.name!r} is about {np.nanmedian(values):,.0f} mGal, and no anomaly is over "
-            '1,000. If it is observed gravity, declare it with quantity="gravity"; otherwise check '
-            "its unit."
-        )
-    warn(
-        f"{source.name!r} has values beyond ±{_ABSURD:,} {unit}, which the Earth has not. If they "
-        "mark missing data, set them to NaN; otherwise check the unit."
+def is_absurd(quantity: Quantity, values: Array) -> Array:
+    """Tell which values the Earth cannot have."""
+    has_limit = quantity in (ANOMALY, DISTURBANCE) or quantity.is_geoid
+    return np.asarray(np.abs(values) > (_ABSURD if has_limit else np.inf))
+
+
+def absurd_values(title: str, quantity: Quantity, values: Array) -> CollocError:
+    """Return the error for rows of which most are absurd."""
+    hint = ' If it is observed gravity, declare it with quantity="gravity".'
+    return CollocError(
+        f"{title} is about {np.nanmedian(values):,.0f} {quantity.unit}, which the Earth has not."
+        f"{hint * (not quantity.is_geoid)} Check its unit, and set marks for no data to NaN."
     )

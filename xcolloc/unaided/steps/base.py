@@ -27,6 +27,7 @@ class Work:
     settings: Settings = field(default_factory=Settings)
     result: xr.Dataset = field(default_factory=xr.Dataset)
     return_parameters: bool = False
+    put_right: tuple[str, ...] = ()
 
     @property
     def target(self) -> xr.Dataset:

@@ -12,6 +12,8 @@ import xarray as xr
 from xcolloc.data.conventions.metadata import error_name
 from xcolloc.data.conventions.variables import BOUGUER
 from xcolloc.data.places.positions import Positions
+from xcolloc.data.results.target import Target
+from xcolloc.pipeline.water_depths import is_afloat
 from xcolloc.quantities import ANOMALY
 from xcolloc.terrain.model import SEA_DENSITY, Terrain
 from xcolloc.terrain.plate import depth_of_water, plate
@@ -117,6 +119,66 @@ class SubtractPlateAtStations(ObservationStep):
 
 
 @dataclass(frozen=True)
+class FillTheSea(ObservationStep):
+    """`rate` is the attraction of rock less water in the variable's unit, for each unit of `depth`.
+
+    Rows with a `height` over `deck` are ashore. Those at height 0 with no depth are left out.
+    """
+
+    variable: str
+    depth: str
+    rate: float
+    height: str | None = None
+    deck: float = 0.0
+
+    def changed(self, ds: xr.Dataset) -> xr.Dataset:
+        depth = abs(ds[self.depth])
+        if self.height is not None:
+            height = abs(ds[self.height])
+            depth = depth.where((height <= self.deck) & (depth.notnull() | (height == 0)), 0)
+        values = ds[self.variable] + self.rate * depth
+        return ds.assign({self.variable: ds[self.variable].copy(data=values.data)})
+
+    def describe(self) -> list[str]:
+        return [f"{self.variable}: the water under each row, by {self.depth}, is replaced by rock"]
+
+    def code(self) -> list[str]:
+        name, ashore = repr(self.variable), []
+        if self.height is not None:
+            ashore = [
+                f"height = abs(ds[{self.height!r}])",
+                f"depth = depth.where((height <= {self.deck!r}) & "
+                "(depth.notnull() | (height == 0)), 0)",
+            ]
+        return [
+            f"depth = abs(ds[{self.depth!r}])",
+            *ashore,
+            f"values = ds[{name}] + {self.rate!r} * depth",
+            f"ds = ds.assign({{{name}: ds[{name}].copy(data=values.data)}})",
+        ]
+
+
+@dataclass(frozen=True)
+class BlankTheSea(Step):
+    """For a target on the ground that reaches out over water of unknown depth."""
+
+    def apply(self, work: Work) -> Work:
+        target = Target(work.target)
+        sites = target.sites
+        is_wet = is_afloat(sites.lon, sites.lat, sites.height).reshape(target.shape)
+        is_dry = xr.DataArray(~is_wet, dims=target.dims)
+        names = [name for name in (_NAME, error_name(_NAME)) if name in work.result]
+        blanked = {name: work.result[name].where(is_dry) for name in names}
+        return replace(work, result=work.result.assign(blanked))
+
+    def describe(self) -> list[str]:
+        return [f"{BOUGUER}: none at sea, where the depth is not known; terrain= would give it"]
+
+    def code(self) -> list[str]:
+        return [f"same[{_NAME!r}] = same[{_NAME!r}].where(result[{BOUGUER!r}].notnull().values)"]
+
+
+@dataclass(frozen=True)
 class SubtractPlate(Step):
     """Under a target on the ground. `height` names its heights, whose `unit` is in metres."""
 
@@ -207,7 +269,7 @@ class SubtractTopography(Step):
 
 @dataclass(frozen=True)
 class SubtractNoPlate(Step):
-    """Over the sea, where without depths a Bouguer anomaly is the gravity anomaly."""
+    """Only plans of format 3 have this. It leaves the water as it is."""
 
     def holds_for(self, placement: Placement) -> bool:
         return placement.is_at_sea

@@ -10,16 +10,19 @@ import xarray as xr
 from dask.delayed import delayed
 
 from xcolloc.analysis.fit_covariance import every_nth
-from xcolloc.analysis.gravity_reduction import reduce_gravity
+from xcolloc.analysis.gravity_reduction import reduced_gravity
 from xcolloc.data.conventions.declaring import declare
 from xcolloc.data.conventions.metadata import error_name
 from xcolloc.data.conventions.noise import Noise
 from xcolloc.data.conventions.variables import GRAVITY, observed
 from xcolloc.data.places.heights import SURFACE_WORDS, Surface
 from xcolloc.data.places.positions import Positions
-from xcolloc.errors import CollocError, warn
+from xcolloc.errors import CollocError
 from xcolloc.geometry import Array
 from xcolloc.pipeline.sea_level import removed_checksums, without_dynamic_topography
+from xcolloc.pipeline.vetting.mends import Mending
+from xcolloc.pipeline.vetting.verdicts import Use
+from xcolloc.pipeline.vetting.vet import vetted
 from xcolloc.reference.dynamic_topography import PUBLISHED, DynamicTopography
 from xcolloc.reference.field import ReferenceField
 from xcolloc.tracks.arcs import split_arcs
@@ -41,6 +44,32 @@ class ObservationStep(Step):
 
     @abstractmethod
     def changed(self, ds: xr.Dataset) -> xr.Dataset: ...
+
+
+@dataclass(frozen=True)
+class Vet(Step):
+    """Each run holds its own observations against the Earth. `notes` say what was put right."""
+
+    needs_heights: bool
+    converts: bool
+    notes: tuple[str, ...] = ()
+
+    def mending(self, work: Work) -> Mending:
+        use = Use(self.needs_heights, self.converts, loads_full_field=True)
+        return vetted(work.ds, use, work.terrain)
+
+    def apply(self, work: Work) -> Work:
+        mending = self.mending(work)
+        return replace(work, ds=mending.ds, put_right=tuple(mending.notes))
+
+    def describe(self) -> list[str]:
+        return list(self.notes)
+
+    def code(self) -> list[str]:
+        if not self.notes:
+            return []
+        needs_terrain = any("terrain" in note for note in self.notes)
+        return [f"ds = ds.colloc.vet({'terrain=terrain' * needs_terrain})"]
 
 
 @dataclass(frozen=True)
@@ -89,7 +118,7 @@ class RemoveDynamicTopography(ObservationStep):
 
 @dataclass(frozen=True)
 class LiftShips(ObservationStep):
-    """`variable` is the height, which archives set to minus the water's depth on a ship's rows."""
+    """Only plans of format 3 have this. `variable` is the height, which held the water's depth."""
 
     variable: str
 
@@ -184,11 +213,11 @@ class ReduceGravity(ObservationStep):
 
     def changed(self, ds: xr.Dataset) -> xr.Dataset:
         if (stated := Positions.of(ds).height_surface(ds)) not in (None, self.heights):
-            warn(
+            raise CollocError(
                 f"The heights say that they are above {SURFACE_WORDS[str(stated)]}, and the plan "
                 f"takes them as above {SURFACE_WORDS[self.heights]}. Make a plan for these."
             )
-        return reduce_gravity(ds, **asdict(self))
+        return reduced_gravity(ds, **asdict(self))
 
     def describe(self) -> list[str]:
         surface = SURFACE_WORDS[self.heights]

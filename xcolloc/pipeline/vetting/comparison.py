@@ -1,0 +1,161 @@
+"""One group beside the Earth and beside its fellows: as it stands, and as each slip would have it."""
+
+import copy
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from xcolloc.geometry import Array
+from xcolloc.pipeline.vetting.agreement import FEWEST_ROWS, Layout, LevelPrior, scatter
+from xcolloc.pipeline.vetting.earth import expected_values, ground
+from xcolloc.pipeline.vetting.groups import Rows
+from xcolloc.pipeline.vetting.slips import LOW, Slip
+from xcolloc.terrain.model import CRUST_DENSITY
+from xcolloc.terrain.plate import plate
+
+Aspect = Literal["values", "heights"]
+ASPECTS: tuple[Aspect, ...] = ("values", "heights")
+
+# Natural logarithms of odds. Experiment (the benchmark "vetting"): data that have nothing to do with
+# the Earth stay under the first. The second is enough to say that a group is the Earth's.
+SURE, LIKELY = 10.0, 6.0
+# By unit, how far real data usually lie from what is known: a few mGal, or a step of the 5′ heights.
+USUAL_MISS = {"mGal": 5.0, "m": 1.0, "arcsec": 1.5, "heights": 40.0}
+# Assumed, in usual misses: the priors of a level, and the most that a real group scatters.
+_LEVEL = LevelPrior((1.0, 4.0, 40.0), (0.75, 0.23, 0.02))
+_ANY_LEVEL = LevelPrior(tuple(10.0 ** np.arange(-3, 5)))
+_LEVEL_OF_MADE_UP_GRAVITY = LevelPrior((4.0, 20.0))
+_WIDEST = 12.0
+# Assumed: an expectation explains a series if it takes away half of its variance.
+_EXPLAINS = 0.7
+
+
+@dataclass(frozen=True)
+class Match:
+    """The logarithm of a series' probability if it is the Earth's, and if it is unrelated to it.
+
+    `level` and `scatter` are those of what the best expectation leaves, in usual misses, and
+    `share` is that scatter over the series' own.
+    """
+
+    of_earth: float
+    unrelated: float
+    level: float = np.inf
+    scatter: float = np.inf
+    share: float = np.inf
+
+    @property
+    def gain(self) -> float:
+        return self.of_earth - self.unrelated
+
+    @property
+    def is_borne_out(self) -> bool:
+        return self.gain > LIKELY and self.scatter < _WIDEST
+
+
+class Comparison:
+    """`rows` are a sample of the group, and `fields` name those that it is held against."""
+
+    def __init__(self, rows: Rows, fields: Sequence[str]) -> None:
+        self.rows, self._fields, self._layout = rows, fields, Layout(rows.sites.vectors)
+        self._of_fellows: dict[Aspect, tuple[Array, Array]] = {}
+        self._least_value = float(scatter(rows.anomalies)) or 1e-6
+        self.stated = {aspect: self._match(rows, aspect) for aspect in ASPECTS}
+
+    def beside(self, fellows: Sequence["Comparison"]) -> "Comparison":
+        """Return one that also expects what the nearest rows of these groups hold."""
+        if not fellows:
+            return self
+        vectors = np.vstack([fellow.rows.sites.vectors for fellow in fellows])
+        ranks = np.arange(min(4, len(vectors))) + 1
+        distances, near = KDTree(vectors).query(self.rows.sites.vectors, ranks)
+        weights = (distances + 1e-9) ** -2.0
+        weights /= weights.sum(axis=1, keepdims=True)
+        widened = copy.copy(self)
+        widened._of_fellows = {}
+        for aspect in ASPECTS:
+            series, rests = np.hstack([fellow._for_others[aspect] for fellow in fellows])[:, near]
+            widened._of_fellows[aspect] = (series * weights).sum(1), (rests * weights).sum(1)
+        widened.stated = {aspect: widened._match(self.rows, aspect) for aspect in ASPECTS}
+        return widened
+
+    @property
+    def is_borne_out(self) -> bool:
+        return any(match.is_borne_out for match in self.stated.values())
+
+    def _series(self, rows: Rows, aspect: Aspect, fields: Sequence[str]) -> tuple[Array, Array]:
+        """Return the numbers, and what they may be expected to be."""
+        if aspect == "heights":
+            return rows.sites.height, ground(rows.sites)[None]
+        return rows.anomalies, np.vstack([expected_values(rows, field) for field in fields])
+
+    @functools.cached_property
+    def _for_others(self) -> dict[Aspect, Array]:
+        """Each series, and what the finest expectation leaves of it."""
+        pairs = {aspect: self._series(self.rows, aspect, self._fields) for aspect in ASPECTS}
+        return {aspect: np.array([s, s - expected[-1]]) for aspect, (s, expected) in pairs.items()}
+
+    def _match(
+        self, rows: Rows, aspect: Aspect, factor: float = 1.0, is_moved: bool = False
+    ) -> Match:
+        """Compare one reading of the group. The stated series is `factor` times this one's."""
+        series, expected = self._series(rows, aspect, self._fields[: 1 if is_moved else None])
+        if self._of_fellows and not is_moved:
+            of_fellows, their_rests = self._of_fellows[aspect]
+            expected = np.vstack([expected, expected[-1] + their_rests, of_fellows])
+        usual = USUAL_MISS[aspect if aspect == "heights" else rows.quantity.unit]
+        # Simulated gravity may follow its own hills, as the Earth's does.
+        hills = [0.0, plate(CRUST_DENSITY)] if aspect == "values" else [0.0]
+        unrelated = series - np.outer(hills, rows.sites.height)
+        is_bounded = aspect == "values" and rows.is_observed_gravity
+        any_level = _LEVEL_OF_MADE_UP_GRAVITY if is_bounded else _ANY_LEVEL
+
+        def scores(rests: Array, prior: LevelPrior) -> Array:
+            """All readings are compared in the unit in which the series was stated."""
+            least = 1e-3 * (usual if aspect == "heights" else self._least_value)
+            return self._layout.log_likelihood(factor * rests, prior.scaled(factor * usual), least)
+
+        rests = series - expected
+        of_earth = scores(rests, _LEVEL)
+        rest = rests[np.argmax(of_earth)]
+        return Match(
+            float(of_earth.max()),
+            float(scores(unrelated, any_level).max()),
+            float(np.median(rest)) / usual,
+            float(scatter(rest)) / usual,
+            float(scatter(rest) / (scatter(series) or np.nan)),
+        )
+
+    def odds_of(self, slip: Slip, real_in: Sequence[Aspect] = ()) -> float:
+        """Return the log odds for the slip, or −∞ if the Earth does not positively show it.
+
+        In the aspects `real_in`, the group's fellows are the Earth's, so it is hardly unrelated.
+        """
+        if (rows := slip.corrected(self.rows)) is None:
+            return -np.inf
+        if scatter(rows.anomalies) > 10 * _WIDEST * USUAL_MISS[rows.quantity.unit]:
+            return -np.inf
+        factors: dict[Aspect, float | None] = {"values": slip.value_factor}
+        has_heights = np.median(np.abs(rows.sites.height)) > LOW and not rows.is_aloft
+        if slip.about != "values" and has_heights:
+            factors["heights"] = slip.height_factor
+        odds, is_shown = 0.0, False
+        for aspect, factor in factors.items():
+            if factor is None:
+                continue
+            stated, handicap = self.stated[aspect], LIKELY * (aspect in real_in)
+            match = self._match(rows, aspect, factor, is_moved=slip.about == "place")
+            odds += max(match.of_earth, match.unrelated - handicap)
+            odds -= max(stated.of_earth, stated.unrelated - handicap)
+            is_shown |= match.gain > -handicap and self._shows(match, stated)
+        return odds if is_shown else -np.inf
+
+    def _shows(self, match: Match, stated: Match) -> bool:
+        """Tell whether the reading makes real data of the rows, by their shape or their level."""
+        has_shape = match.share < _EXPLAINS and len(self.rows) >= FEWEST_ROWS
+        has_level = 4 * (abs(match.level) + 1) < abs(stated.level)
+        return max(match.scatter, abs(match.level)) < _WIDEST and (has_shape or has_level)

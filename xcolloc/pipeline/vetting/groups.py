@@ -1,0 +1,149 @@
+"""The rows of a Dataset as plain arrays, and the groups that may each have a mistake of their own."""
+
+import functools
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+import xarray as xr
+
+from xcolloc.data.conventions.platforms import declared_platform
+from xcolloc.data.conventions.reduction import marks_in
+from xcolloc.data.conventions.trust import Trust, trust_in
+from xcolloc.data.conventions.units import unit_factor
+from xcolloc.data.conventions.variables import (
+    BOUGUER,
+    GRAVITY,
+    gravity_variables,
+    observed,
+    unreduced,
+)
+from xcolloc.data.observed.files import FILE, file_names
+from xcolloc.data.observed.observations import groups_of, label_codes
+from xcolloc.data.places.heights import Surface
+from xcolloc.data.places.positions import Positions, check_positions, labels, numeric
+from xcolloc.ellipsoids import normal_gravity
+from xcolloc.geometry import Array, Index, Sites, as_text, position_hash
+from xcolloc.quantities import ANOMALY, DISTURBANCE, Quantity
+from xcolloc.terrain.model import SEA_DENSITY
+from xcolloc.terrain.plate import depth_of_water, plate
+
+# Variables that say which survey a row belongs to.
+SURVEY_LABELS = ("survey", "source", FILE)
+# More labels than this name stations or short lines, which share no mistake.
+_MOST_GROUPS = 200
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Rows of one variable that have a value and a position. `numbers` are their flat indices.
+
+    `kind` is "gravity" for observed gravity, "bouguer_anomaly", or the name of `quantity`. Values
+    are in its unit. Heights are in metres: 0 if the Dataset has none, and NaN where one is missing.
+    """
+
+    variable: str
+    kind: str
+    quantity: Quantity
+    numbers: Array
+    sites: Sites
+    values: Array
+    surface: Surface | None
+    trust: Trust | None
+    is_aloft: bool
+    is_residual: bool
+    group: str = ""
+
+    @classmethod
+    def read(cls, ds: xr.Dataset, name: str, kind: str, quantity: Quantity) -> Self:
+        layout, variable = Positions.of(ds), ds.variables[name]
+        columns = layout.columns(ds, variable.dims, blocks=False)
+        flat = {role: _flat(columns[role], variable) for role in layout.roles if role in columns}
+        check_positions({role: flat[role] for role in ("lon", "lat")})
+        factor = unit_factor(variable.attrs.get("units"), quantity.unit, name)
+        values = numeric(variable, name).values.ravel() * factor
+        numbers = np.flatnonzero(np.isfinite(values + flat["lon"] + flat["lat"]))
+        heights = flat.get("height", np.zeros(len(values)))
+        sites = Sites(flat["lon"], np.clip(flat["lat"], -90, 90), heights)[numbers]
+        return cls(
+            name,
+            kind,
+            quantity,
+            numbers,
+            sites,
+            values[numbers],
+            layout.height_surface(ds),
+            trust_in(variable.attrs),
+            is_aloft=declared_platform(variable.attrs) in ("aircraft", "satellite"),
+            is_residual=bool(marks_in(variable.attrs)),
+        )
+
+    def __len__(self) -> int:
+        return len(self.numbers)
+
+    def __getitem__(self, index: Index) -> Self:
+        return replace(
+            self, numbers=self.numbers[index], sites=self.sites[index], values=self.values[index]
+        )
+
+    @property
+    def title(self) -> str:
+        """What a message calls them."""
+        return f"{self.variable!r} in {self.group}" if self.group else repr(self.variable)
+
+    @property
+    def is_observed_gravity(self) -> bool:
+        return self.kind == GRAVITY
+
+    @functools.cached_property
+    def anomalies(self) -> Array:
+        """The values, less normal gravity if they hold it."""
+        if not self.is_observed_gravity:
+            return self.values
+        lon, lat, height = self.sites.lon, self.sites.lat, self.sites.height
+        of_water = 2 * plate(SEA_DENSITY) * depth_of_water(lon, lat, height)
+        return np.asarray(self.values - 1e5 * normal_gravity(lat, height, "GRS80") + of_water)
+
+    def moved(self, **columns: Array) -> Self:
+        """Return these rows with another `lon`, `lat` or `height`."""
+        return replace(self, sites=replace(self.sites, **columns))
+
+    def sample(self, count: int) -> Self:
+        """Return so many rows, chosen by their places and so whatever their order is."""
+        hashes = position_hash(self.sites.lon, self.sites.lat)
+        some = np.flatnonzero(hashes <= np.quantile(hashes, min(2 * count / len(self), 1)))
+        return self[some[np.lexsort([self.values[some], hashes[some]])[:count]]]
+
+
+def _flat(column: xr.Variable, like: xr.Variable) -> Array:
+    return np.broadcast_to(column.values, like.shape).ravel()
+
+
+def measured_in(ds: xr.Dataset) -> dict[str, tuple[str, Quantity]]:
+    """Return the kind and the quantity of each measured variable.
+
+    Bouguer anomalies count only alone, since beside others they were made from those.
+    """
+    is_geometric = Positions.of(ds).height_surface(ds) == "ellipsoid"
+    raw = dict.fromkeys(gravity_variables(ds), (GRAVITY, DISTURBANCE if is_geometric else ANOMALY))
+    reduced = {name: (quantity.name, quantity) for name, quantity in observed(ds).items()}
+    return reduced | raw or dict.fromkeys(unreduced(ds, BOUGUER), (BOUGUER, ANOMALY))
+
+
+def groups_in(ds: xr.Dataset, rows: Rows) -> Iterator[Rows]:
+    """Cut the rows by the first label that tells any apart: survey, source, file or cruise."""
+    variable, arc = ds.variables[rows.variable], Positions.of(ds).arc
+    # The passes of an altimeter are all of one product.
+    for label in (*SURVEY_LABELS, *([] if rows.quantity.has_datum else [arc])):
+        if label not in ds.variables or ds.variables[label].dims != variable.dims:
+            continue
+        names, codes = label_codes(labels(ds.variables[label].values.ravel()[rows.numbers]))
+        codes = np.where(codes < 0, len(names), codes)
+        if 1 < len(members := groups_of(codes)) <= _MOST_GROUPS:
+            words = as_text(names).tolist()
+            words = [file_names(ds).get(word, word) for word in words] if label == FILE else words
+            titles = [*(f"{label} {word}" for word in words), f"the rows with no {label}"]
+            yield from (replace(rows[part], group=titles[codes[part[0]]]) for part in members)
+            return
+    yield rows

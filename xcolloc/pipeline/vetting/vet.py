@@ -1,0 +1,200 @@
+"""Observations are right, are put right, or are refused."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import xarray as xr
+
+from xcolloc.data.conventions.metadata import PUT_RIGHT
+from xcolloc.data.observed.reading import absurd_values
+from xcolloc.data.places.positions import Positions
+from xcolloc.errors import CollocError
+from xcolloc.pipeline.doubts import unused_heights
+from xcolloc.pipeline.vetting.agreement import FEWEST_ROWS
+from xcolloc.pipeline.vetting.comparison import SURE, USUAL_MISS, Comparison
+from xcolloc.pipeline.vetting.earth import FULL_FIELD, LONG_WAVES, offset_by_the_geoid
+from xcolloc.pipeline.vetting.groups import Rows, groups_in, measured_in
+from xcolloc.pipeline.vetting.mends import Mending, is_impossible
+from xcolloc.pipeline.vetting.strays import MainPart, are_few
+from xcolloc.pipeline.vetting.verdicts import OVERRULE, Hearing, Use, sample_of
+from xcolloc.support.threads import small_matrices
+from xcolloc.terrain.model import Terrain, checked_terrain
+from xcolloc.tracks.flights import flights_in
+
+# Of more dask-backed rows than this, only every nth is brought to the client at first.
+_MOST_LAZY_ROWS = 300_000
+
+
+def vet(ds: xr.Dataset, *, terrain: Terrain | None = None) -> xr.Dataset:
+    """Hold each file, survey or cruise against what is known of the Earth.
+
+    The package's global field, its 5′ heights and its land mask show values with the wrong unit or
+    sign, heights that are feet, depths, ellipsoidal or missing, and rows that lie somewhere else.
+    What leaves no doubt is put right, and the rest is refused with its cause. Data that have
+    nothing to do with the Earth, such as simulated ones, pass. `estimate`, `reduce_gravity` and the
+    other estimators do this by themselves. To overrule it, `declare` the unit, the heights, or
+    ``trusted=True``.
+
+    Parameters
+    ----------
+    terrain : Terrain, optional
+        A terrain model, by which ellipsoidal heights are told surely.
+
+    Returns
+    -------
+    Dataset
+        The observations, with NaN in place of stray rows and impossible values. The attribute
+        ``put_right`` has a line for each change.
+
+    Examples
+    --------
+    >>> import xcolloc as xc
+    >>> stations = xc.open_sample("stations")
+    >>> stations.lon[7] = stations.lat[7] = 0
+    >>> stations.colloc.vet().put_right
+    'gravity: row 7 is left out, far from the rest at a position that cannot be right'
+    """
+    return with_notes(vetted(ds, Use(), checked_terrain(terrain)))
+
+
+def with_notes(mending: Mending) -> xr.Dataset:
+    """Return its Dataset, with the notes after any earlier ones in an attribute."""
+    lines = [*str(mending.ds.attrs.get(PUT_RIGHT, "")).splitlines(), *mending.notes]
+    return mending.ds.assign_attrs({PUT_RIGHT: "\n".join(lines)}) if mending.notes else mending.ds
+
+
+@small_matrices()
+def vetted(ds: xr.Dataset, use: Use, terrain: Terrain | None = None) -> Mending:
+    """Do the work of `vet`, for that use."""
+    dims = Positions.of(ds).dims(ds)
+    count = math.prod(ds.sizes[dim] for dim in dims)
+    if count > _MOST_LAZY_ROWS and any(variable.chunks for variable in ds.variables.values()):
+        step = math.ceil((count / _MOST_LAZY_ROWS) ** (1 / len(dims)))
+        some = ds.isel(dict.fromkeys(dims, slice(None, None, step)))
+        if not vetted(some, use, terrain).notes:
+            return Mending(ds)
+    mending = Mending(ds)
+    _find_heights(mending)
+    variables = [rows for rows in _variables(mending.ds) if rows.trust != "all"]
+    groups = [group for rows in variables for group in _sound_groups(mending, rows)]
+    if terrain is not None and _lower_to_the_terrain(mending, groups, terrain):
+        groups = [replace(group, surface="ellipsoid") for group in groups]
+    if known := [g for g in groups if g.quantity.unit in USUAL_MISS and not g.is_residual]:
+        hearing = Hearing(known, use)
+        hearing.require_no_slip()
+        _require_none_float(mending.ds, hearing.floating())
+    for group in groups:
+        _leave_out_the_impossible(mending, group)
+    return mending
+
+
+def _variables(ds: xr.Dataset) -> Iterator[Rows]:
+    placed = set(Positions.of(ds).dims(ds))
+    for name, (kind, quantity) in measured_in(ds).items():
+        # What is wrong with the others is said where they are read.
+        if placed <= set(ds[name].dims) and len(rows := Rows.read(ds, name, kind, quantity)):
+            yield rows
+
+
+def _find_heights(mending: Mending) -> None:
+    """Take a column such as ``z`` for the heights, if the rows are the Earth's only with it."""
+    if (name := unused_heights(mending.ds)) is None:
+        return
+    raised = mending.ds.assign_coords(height=mending.ds.variables[name])
+    for rows in _variables(raised):
+        rows = rows[np.isfinite(rows.sites.height)]
+        if len(rows) >= FEWEST_ROWS and rows.quantity.unit in USUAL_MISS:
+            sample, fields = sample_of(rows), [LONG_WAVES, FULL_FIELD]
+            there = Comparison(sample, fields).stated
+            below = Comparison(sample.moved(height=0 * sample.values), fields).stated["values"]
+            gain = there["values"].of_earth - max(below.of_earth, below.unrelated)
+            if max(gain, there["heights"].gain) > SURE:
+                return mending.take_as_heights(name)
+
+
+def _sound_groups(mending: Mending, rows: Rows) -> Iterator[Rows]:
+    """Yield a variable's groups without their marks and strays, and with ships on the water."""
+    rows = mending.leave_out_marks(rows)
+    groups = list(groups_in(mending.ds, rows)) if len(rows) else []
+    is_list = mending.ds[rows.variable].ndim == 1
+    main = MainPart(rows if is_list else rows[:0])
+    for group in groups:
+        has_height = np.isfinite(group.sites.height)
+        if not has_height.any() and group.group:
+            raise CollocError(
+                f"The heights of {group.title} are missing. Give them, or drop those rows."
+            )
+        if not len(group := mending.lift_ships(group[has_height])):
+            continue
+        is_inside = main.holds(group)
+        apart = group[~is_inside]
+        if is_inside.any() and len(apart) and are_few(len(apart), len(rows)):
+            is_stray = np.zeros(len(group), dtype=bool)
+            is_stray[~is_inside] = main.are_misplaced(apart, sample_of(group[is_inside]))
+            reason = "far from the rest at a position that cannot be right"
+            yield mending.leave_out(group, is_stray, reason)
+        elif len(apart):
+            yield from _parts(group, apart, group[is_inside])
+        else:
+            yield group
+
+
+def _parts(group: Rows, apart: Rows, inside: Rows) -> Iterator[Rows]:
+    """Yield many rows that lie apart as a group of their own, which may have its own slip."""
+    lon, lat = apart.sites.lon, apart.sites.lat
+    if np.any(at_zero := (lon == 0) & (lat == 0)):
+        raise CollocError(
+            f"{at_zero.sum():,} rows of {group.title} lie at longitude and latitude 0, far from "
+            f"the rest. Give their positions, or set those to NaN. {OVERRULE}"
+        )
+    if len(inside):
+        yield inside
+        where = f"the {len(apart):,} rows that lie apart, as at {lon[0]:.2f}, {lat[0]:.2f}"
+        apart = replace(apart, group=f"{group.group} ({where})" if group.group else where)
+    yield apart
+
+
+def _lower_to_the_terrain(mending: Mending, groups: list[Rows], terrain: Terrain) -> bool:
+    """Take all heights as ellipsoidal if the terrain shows that, and tell whether it does."""
+    stations = [group.sample(500) for group in groups if not (group.surface or group.is_aloft)]
+    offsets = [(rows, offset_by_the_geoid(rows.sites, terrain)) for rows in stations]
+    floating = [(rows, offset) for rows, offset in offsets if offset]
+    if floating and any(offset == 0 for _, offset in offsets):
+        raise _mixed_heights(floating[0][0], "the terrain model")
+    if floating:
+        mending.take_as_ellipsoidal(floating[0][1])
+    return bool(floating)
+
+
+def _require_none_float(ds: xr.Dataset, floating: list[Rows]) -> None:
+    """The heights of flights are taken as ellipsoidal in any case."""
+    flown = flights_in(ds, None) if floating else {}
+    for rows in floating:
+        is_flown = rows.variable in flown and flown[rows.variable][rows.numbers].mean() > 0.5
+        if not (rows.is_aloft or is_flown):
+            raise _mixed_heights(rows, "the Earth's known field and ground")
+
+
+def _mixed_heights(rows: Rows, evidence: str) -> CollocError:
+    return CollocError(
+        f"The heights of {rows.title} seem to be above the ellipsoid, as those from GNSS are: "
+        f"beside {evidence} the rows are off by what the geoid's height there would cause. Declare "
+        'heights="ellipsoid", for each file that has such; or heights="sea_level" if they are not.'
+    )
+
+
+def _leave_out_the_impossible(mending: Mending, group: Rows) -> None:
+    is_bad = is_impossible(group)
+    if is_bad.mean() <= 0.5:
+        mending.leave_out(group, is_bad, "with a value that the Earth has not")
+    elif group.is_observed_gravity:
+        value, height = group.values[is_bad][0], group.sites.height[is_bad][0]
+        raise CollocError(
+            f"{group.title} is {value:.8g} mGal at a height of {height:g} m, and observed gravity "
+            "is about 980,000. Give its unit with declare(units=...), tie relative readings to a "
+            'base station, or if it is an anomaly, declare it with quantity="gravity_anomaly".'
+        )
+    else:
+        raise absurd_values(group.title, group.quantity, group.values)
