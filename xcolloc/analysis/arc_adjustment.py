@@ -192,7 +192,7 @@ def _robust_solution(
             scaling = sparse.diags_array(1 / normal.diagonal())
             estimates, unfinished = cg(normal, right, estimates, rtol=1e-10, M=scaling)
             if unfinished:
-                warn(
+                raise CollocError(
                     "The adjustment of the arcs did not converge. Adjust fewer arcs at a time, or "
                     "pass tilt=False."
                 )

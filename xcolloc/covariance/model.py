@@ -525,11 +525,8 @@ class CovarianceModel(Model):
             return self._with_low(error_degree_variances)
         last = len(error_degree_variances) - 1
         if len(self.low_degrees) <= last and self._variances(np.array([float(last)])).any():
-            warn(
-                f"The covariance model is cut below the reference field's degree {last}, so it "
-                "keeps "
-                "signal that was removed and overstates the errors. Use model.residual_to(field)."
-            )
+            # It is cut below the field's degree, and so would keep signal that was removed.
+            return self._with_low(error_degree_variances)
         return self
 
     def _variances(self, degrees: Array) -> Array:

@@ -87,7 +87,7 @@ def _doubt_blocks(ds: xr.Dataset) -> None:
             widths, steps = np.abs(wrap(np.diff(edges, axis=1))), np.abs(wrap(np.diff(centres)))
             share *= min(float(widths.max() / max(steps.min(), 1e-12)), 1.0)
     if share < 0.6:
-        warn(
+        raise CollocError(
             f"The blocks cover only {share:.0%} of their grid. After coarsen, their bounds are "
             "wrong: take the coordinates of xc.blocks(region, spacing) in their place."
         )

@@ -12,7 +12,7 @@ from xcolloc.data.observed.benchmarks import is_high, is_on_geoid
 from xcolloc.data.results.assembly import Columns, Output, PatchResult, evaluate_patch
 from xcolloc.data.results.request import Labels, Request, is_on_land
 from xcolloc.data.results.target import Target, TargetPatch, chunk_ranges
-from xcolloc.errors import warn
+from xcolloc.errors import CollocError, warn
 from xcolloc.geometry import Sites
 from xcolloc.pipeline.doubts import doubt_place, doubt_target
 from xcolloc.pipeline.problem import Problem
@@ -105,7 +105,27 @@ class Job(Problem):
                 "ds.colloc.declare(name, noise=...), or pass errors=False."
             )
             self.request.errors = False
+        if self.errors and (names := self._estimates):
+            warn(
+                f"The result has no errors, since {names[0]!r} is itself an estimate, and the "
+                "correlation of its errors is lost. Declare an xc.Noise with a correlated part, or "
+                "pass errors=False."
+            )
+            self.request.errors = False
         return self.use_model(covariance, self.quantities) if self.errors else None
+
+    @property
+    def _estimates(self) -> list[str]:
+        return [source.name for source in self.data.sources if source.is_estimate]
+
+    def require_observations(self) -> None:
+        """Errors from an earlier result would come out at half the true ones or less."""
+        if self.errors and (names := self._estimates):
+            raise CollocError(
+                f"{names[0]!r} is itself an estimate. Its errors are correlated, but only their "
+                "sizes are kept, so no true errors follow from it. Start from the original "
+                "observations, pass errors=False, or declare an xc.Noise with a correlated part."
+            )
 
     def whole(
         self, prepare: Callable[..., Any], *arguments: Any, size: int, whole_parallels: bool = False
@@ -131,13 +151,7 @@ class Job(Problem):
         /,
         **settings: Any,
     ) -> xr.Dataset:
-        for source in (each for each in self.data.sources if each.is_estimate and self.errors):
-            warn(
-                f"{source.name!r} is itself an estimate. Its errors are correlated, but only their "
-                "sizes are kept, so the stated errors may be half the true ones or less. Predict "
-                "from the original observations, pass errors=False, or declare an xc.Noise with a "
-                "correlated part."
-            )
+        self.require_observations()
         labels = self.labels(method, **settings)
         if any(each.is_geoid for each in self.quantities):
             labels = self._with_surface(labels)

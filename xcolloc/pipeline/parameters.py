@@ -10,7 +10,7 @@ from scipy import sparse
 from xcolloc.data.observed.observations import Observations, groups_of
 from xcolloc.data.observed.reading import Input
 from xcolloc.data.places.positions import float_array
-from xcolloc.errors import CollocError, finite, positive, warn
+from xcolloc.errors import CollocError, finite, positive
 from xcolloc.geometry import HIGHEST_TERRAIN, Array, Sites, as_text, heading_vectors
 from xcolloc.pipeline.whole_arcs import ALONG
 from xcolloc.quantities import (
@@ -455,13 +455,13 @@ class Parameters:
         for item in filter(holds_only_on_the_ground, self.items):
             lacking = [each.name for each in wanted if not item._applies(each)]
             if lacking and not isinstance(item, ReliefTrend):
-                warn(
+                raise CollocError(
                     "HeightTrend takes the terrain's attraction out of the signal, and cannot put "
-                    f"it back into {', '.join(lacking)}. Add the terrain's effect yourself, or "
-                    "drop the parameter."
+                    f"it back into {', '.join(lacking)}. Give terrain= in place of the "
+                    "parameter, or use xc.ReliefTrend."
                 )
             if np.any(heights > HIGHEST_TERRAIN):
-                warn(
+                raise CollocError(
                     f"{type(item).__name__} holds on the terrain, and some targets are far above "
                     "it. Drop the parameter for those."
                 )

@@ -148,9 +148,9 @@ class Problem:
         if all(each.radial_power in powers for each in wanted) or not lacks_long_waves(model):
             return
         if is_whole_field(sample_of(self.runner, self.local_pieces, self.data.row_count)[0]):
-            warn(
+            raise CollocError(
                 "The observations hold the Earth's whole field, whose long waves are far stronger "
-                "than those of the model that was fitted to this area. The true errors may be "
+                "than those of the model that was fitted to this area. The true errors could be "
                 "three times the stated ones: give reference=."
             )
 

@@ -20,15 +20,15 @@ from xcolloc.data.observed.datum import Datum
 from xcolloc.data.observed.observations import Observations, Source, common_marks
 from xcolloc.data.places.positions import Positions
 from xcolloc.data.results.target import Target
-from xcolloc.errors import CollocError, warn
+from xcolloc.errors import CollocError
 from xcolloc.geometry import LAST_LONG_DEGREE, Array
 from xcolloc.pipeline.benchmark_checks import require_sound_benchmarks
 from xcolloc.pipeline.datums import in_datum
 from xcolloc.pipeline.stale_marks import (
     require_no_lost_mark,
+    require_no_stale_mark,
     require_true_mark,
     rows_to_test,
-    warn_of_stale_mark,
 )
 from xcolloc.quantities import Functionals
 from xcolloc.reference.field import ReferenceField
@@ -72,13 +72,13 @@ def _terrain_beside(
     return terrain_reduction(terrain, None if degree is None else 180 / max(int(degree), 1))
 
 
-def _warn_if_hills_count_twice(descriptions: dict[ReductionKind, dict[str, Any]]) -> None:
+def _require_hills_to_count_once(descriptions: dict[ReductionKind, dict[str, Any]]) -> None:
     degree = int(descriptions.get(FIELD, {}).get("max_degree", 0))
     smooth = descriptions.get(TERRAIN, {}).get("smooth")
     if degree > LAST_LONG_DEGREE and not isinstance(smooth, str | None) and smooth > 360 / degree:
-        warn(
+        raise CollocError(
             f"The terrain's smooth surface has a resolution of {smooth:g}°, and the reference "
-            f"field one of {180 / degree:.2g}°, so the hills between those count twice. Leave "
+            f"field one of {180 / degree:.2g}°, so the hills between those would count twice. Leave "
             f'smooth at "auto", or truncate the field at degree {round(180 / smooth)}.'
         )
 
@@ -127,7 +127,7 @@ class Reductions:
         steps = tuple(in_datum(step, datum) for step in steps)
         made = cls(datum, steps, marks, {kind: about for kind, about in found.items() if about})
         if steps:
-            _warn_if_hills_count_twice(made.descriptions)
+            _require_hills_to_count_once(made.descriptions)
         return made
 
     @property
@@ -170,7 +170,7 @@ class Reductions:
             lon, lat = own.sites.lon, own.sites.lat
             require_sound_benchmarks(source, own.sites, values[rows])
             for kind in self.marks:
-                warn_of_stale_mark(kind, source, lon, lat, observations.values[rows])
+                require_no_stale_mark(kind, source, lon, lat, observations.values[rows])
             for step in self.steps:
                 if step.kind in source.removed:
                     k = rows_to_test(lon, lat)

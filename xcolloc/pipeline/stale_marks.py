@@ -10,7 +10,7 @@ import numpy as np
 
 from xcolloc.data.conventions.reduction import Reduction, ReductionKind
 from xcolloc.data.observed.observations import Source
-from xcolloc.errors import CollocError, warn
+from xcolloc.errors import CollocError
 from xcolloc.geometry import Array, cell_numbers, position_hash, rms
 
 _WITNESSES = 8
@@ -47,12 +47,12 @@ def require_true_mark(
         raise CollocError(_stale(reduction.kind, source, "which would be added twice"))
 
 
-def warn_of_stale_mark(
+def require_no_stale_mark(
     kind: ReductionKind, source: Source, lon: Array, lat: Array, values: Array
 ) -> None:
     """Where the reduction itself is not at hand, only the witnesses can tell."""
     if _witnesses_say(source, lon, lat, values):
-        warn(_stale(kind, source, "so the model does not suit them and the result is mislabelled"))
+        raise CollocError(_stale(kind, source, "so the model would not suit them"))
 
 
 def _stale(kind: ReductionKind, source: Source, consequence: str) -> str:

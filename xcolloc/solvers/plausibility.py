@@ -1,10 +1,12 @@
 """Whether the data of a system look like its model. Fixed words make a warning show once."""
 
+from typing import Literal
+
 import numpy as np
 
 from xcolloc.data.observed.observations import groups_of
-from xcolloc.errors import warn
-from xcolloc.geometry import Array
+from xcolloc.errors import CollocError, warn
+from xcolloc.geometry import Array, rms
 from xcolloc.quantities import ANOMALY, DISTURBANCE
 from xcolloc.solvers.design_matrix import inverse_root
 from xcolloc.solvers.system import System
@@ -18,39 +20,65 @@ _CLEAR_OFFSET = 2.5
 _OPEN_LEVEL, _LEAST_OFFSET = 1.0, 0.25
 
 
-def with_warnings(system: System) -> System:
-    sizes = _sizes_by_quantity(system)
-    if not system.is_robust and (any(map(_few_are_huge, sizes)) or _has_gross_outlier(system)):
-        warn(
-            "Some observations are gross outliers, over ten standard errors from what their "
-            "neighbours say, and make spikes in the result. Pass robust=True, or find them with "
-            "ds.colloc.screen."
-        )
-    elif any(np.mean(each**2) > _FAR_TOO_LARGE**2 for each in sizes):
-        warn(
-            "The residuals are far larger than the covariance model allows, so the stated "
-            "errors are too small. The usual cause is a forgotten reference field "
-            "(reference=); others are a wrong unit, or an offset that needs xc.Bias."
-        )
-    elif system.misfit > _FAR_TOO_ROUGH**2 * max(len(system), 1):
-        warn(
-            "The residuals are far rougher than the covariance model and the noise allow, so "
-            "the values may be wild and the stated errors are too small. Check the noise and "
-            "the reference field, look for blunders, or fit the model (covariance=None)."
-        )
-    if _has_sea_level_offset(system):
-        warn(
-            "The sea surface heights lie above or below the reference field as a whole, as they do "
-            "through dynamic topography, and that makes false gravity. Pass "
-            "parameters=[xc.Bias()], or use ds.colloc.estimate."
-        )
-    if _lacks_intercept(system):
-        warn(
-            "The height trend leaves an offset in gravity that the covariance model cannot hold, "
-            "so the stated errors are too small. Give it an intercept: "
-            "parameters=[xc.HeightTrend(), xc.Bias()]."
-        )
+OUTLIERS = (
+    "Some observations are gross outliers, over ten standard errors from what their neighbours "
+    "say, and make spikes in the result. Pass robust=True, or find them with ds.colloc.screen."
+)
+SEA_LEVEL_OFFSET = (
+    "The sea surface heights lie above or below the reference field as a whole, as they do through "
+    "dynamic topography, and that makes false gravity. Pass parameters=[xc.Bias()]."
+)
+_TOO_LARGE = (
+    "The residuals are far larger than the covariance model allows. The usual cause is a forgotten "
+    "reference field (reference=); others are a wrong unit, or an offset that needs xc.Bias."
+)
+_TOO_ROUGH = (
+    "The residuals are far rougher than the covariance model and the noise allow, so the values "
+    "may be wild. Check the noise and the reference field, or fit the model (covariance=None)."
+)
+_NO_INTERCEPT = (
+    "The height trend leaves an offset in gravity that the covariance model cannot hold. Give it "
+    "an intercept: parameters=[xc.HeightTrend(), xc.Bias()]."
+)
+
+# What is done if the data deny the model: the textbook's numbers are given with a warning, the
+# run is refused, or, in one tile of many, the errors are widened to match.
+OnMisfit = Literal["warn", "refuse", "widen"]
+
+
+def has_outliers(system: System) -> bool:
+    if system.is_robust:
+        return False
+    return any(map(_few_are_huge, _sizes_by_quantity(system))) or _has_gross_outlier(system)
+
+
+def held_to_its_model(system: System, on_misfit: OnMisfit) -> System:
+    """Return the system, after saying or doing what its data's misfit calls for."""
+    findings = [OUTLIERS] * has_outliers(system) + [SEA_LEVEL_OFFSET] * has_sea_level_offset(system)
+    for finding in findings:
+        warn(finding)
+    if findings or (misfit := _misfit(system)) is None:
+        return system
+    cause, factor = misfit
+    if on_misfit == "refuse":
+        raise CollocError(f"{cause} For the textbook's numbers all the same, pass robust=False.")
+    if on_misfit == "widen":
+        system.widening = factor
+        warn(f"{cause} Where that is so, the errors are widened to match.")
+    else:
+        warn(f"{cause} The stated errors are too small.")
     return system
+
+
+def _misfit(system: System) -> tuple[str, float] | None:
+    """Return its cause, and the factor by which the data exceed the model's standard deviations."""
+    size = max((rms(sizes) for sizes in _sizes_by_quantity(system)), default=0.0)
+    roughness = float(np.sqrt(system.misfit / max(len(system), 1)))
+    if size > _FAR_TOO_LARGE:
+        return _TOO_LARGE, max(size, roughness)
+    if roughness > _FAR_TOO_ROUGH:
+        return _TOO_ROUGH, roughness
+    return (_NO_INTERCEPT, max(size, roughness, 1.0)) if _lacks_intercept(system) else None
 
 
 def _lacks_intercept(system: System) -> bool:
@@ -102,7 +130,7 @@ def _has_gross_outlier(system: System) -> bool:
     return False
 
 
-def _has_sea_level_offset(system: System) -> bool:
+def has_sea_level_offset(system: System) -> bool:
     observations = system.observations
     is_sea = np.array([s.is_sea_surface for s in observations.sources])[
         observations.columns["source"]

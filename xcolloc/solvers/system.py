@@ -95,6 +95,8 @@ class System:
                 columns @ columns.T + np.diag(weighted**2), self.design.names, UNDETERMINED
             )
         self.signal: LocalSignal | None = None
+        # A factor on the standard errors, for data that exceed the model.
+        self.widening = 1.0
         self._tails: HeavyTails | None = None
         if given is not None:
             matrix = given.of_rows()
@@ -235,7 +237,7 @@ class System:
         size = max(_BATCH_ENTRIES / max(len(self), 1), 256)
         count = np.ceil(len(wanted) / min(size, 20_000))
         map_threads(one_batch, batches(len(wanted), np.ceil(len(wanted) / max(count, 1))))
-        return values, None if variances is None else np.sqrt(variances)
+        return values, None if variances is None else self.widening * np.sqrt(variances)
 
     def _covariances(self, wanted: Functionals) -> tuple[Array, Callable[[], Array]]:
         """With the rows; and a function that gives the variances."""
@@ -322,10 +324,10 @@ def factorised(corner: Array, rows: Observations, variances: Array | None = None
 
 
 def not_negative(variances: Array, prior: Array) -> Array:
-    """Round-off below zero is cleared; anything more is reported."""
+    """Round-off below zero is cleared; anything more means that the digits are lost."""
     if np.any(variances < -1e-6 * prior):
-        warn(
-            "Some error variances came out negative and are stated as zero; do not trust them. "
+        raise CollocError(
+            "Some error variances came out negative, so the system is too close to singular. "
             "Declare a larger noise, thin the data, or use a less smooth model."
         )
     return np.maximum(variances, 0.0)

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from scipy import sparse
 
-from xcolloc.data.conventions.extra_dimensions import warn_of_pooling
+from xcolloc.data.conventions.extra_dimensions import require_one_slice
 from xcolloc.data.conventions.metadata import global_attrs, with_format
 from xcolloc.data.conventions.reduction import DESCRIBED, with_row_marks
 from xcolloc.data.observed.combining import point_dataset
@@ -74,7 +74,7 @@ def thin(ds: xr.Dataset, *, spacing: float, by_arc: bool = False) -> xr.Dataset:
     """
     if not 1e-6 <= positive("spacing", spacing) <= 90:
         raise CollocError(f"spacing is {spacing}; give degrees of arc, from 1e-6 to 90.")
-    warn_of_pooling(ds, "thin")
+    require_one_slice(ds, "thin")
     data = Input(ds)
     if by_arc:
         data.require_arcs("by_arc")

@@ -13,7 +13,7 @@ from xcolloc.data.conventions.reduction import TERRAIN
 from xcolloc.data.conventions.variables import noise_factor
 from xcolloc.data.observed.reading import Input
 from xcolloc.data.results.target import Target
-from xcolloc.errors import warn
+from xcolloc.errors import CollocError, warn
 from xcolloc.estimators.collocation.stepwise.stages import unstackable
 from xcolloc.geometry import METRES_PER_DEGREE, chord_to_degrees
 from xcolloc.pipeline.density import Density
@@ -75,7 +75,7 @@ def decide(
     else:
         start = start_for(draft.work, survey, wishes, placement)
         survey = _use_reference(draft, survey, wishes, start)
-        _warn_of_a_mixed_target(start, wishes, placement)
+        _require_unmixed_target(start, wishes, placement)
     problem = _use_terrain(draft)
     has_field = problem.field_errors is not None
     extent = 2 * problem.density.radius_holding(problem.data.row_count)
@@ -137,22 +137,18 @@ def _own_level(draft: Draft, problem: Problem, extent: float) -> tuple[Parameter
     if not rules.has_own_level(level, float(values.std()), is_local=is_local):
         return ()
     text = f"the data lie {level:.3g} mGal off the reference field, and the result keeps that"
-    if has_field and extent < rules.WIDEST_LOCAL_SURVEY:
-        draft.take(Remark("level", text))
-    elif has_field:
-        warn(
-            f"Over a wide area {text}. Check their datum, their unit, and that they are of the "
-            "declared quantity."
-        )
+    if has_field:
+        doubt = "" if extent < rules.WIDEST_LOCAL_SURVEY else "; check their datum"
+        draft.take(Remark("level", text + doubt))
     return (Bias(data.sources[0].quantity.name, in_result=True),)
 
 
-def _warn_of_a_mixed_target(start: Start, wishes: Wishes, placement: Placement) -> None:
+def _require_unmixed_target(start: Start, wishes: Wishes, placement: Placement) -> None:
     wants_gravity = any(each in GRAVITY_KINDS for each in wishes.quantities)
     if isinstance(start.trend, ReliefTrend) and placement.is_mixed and wants_gravity:
-        warn(
+        raise CollocError(
             "The target lies partly on the ground and partly in the air, so the gravity of local "
-            "hills is left out of all of it, and out of its errors. Estimate the two parts apart, "
+            "hills can be allowed for in neither. Estimate the two parts apart, "
             "or give terrain=."
         )
 
@@ -174,14 +170,14 @@ def _bouguer_way(
         has_depths=depth_variable(draft.work.ds) is not None,
     )
     if way == "at the stations" and isinstance(wishes.reference, ReferenceField):
-        warn(
-            "The reference field is not used, since off the ground the stations' Bouguer anomalies "
-            "are continued, which lack the topography that it holds. Leave it out."
+        text = (
+            "the one given is not used, since Bouguer anomalies lack the topography that it holds"
         )
+        draft.take(Remark("reference", text))
     if way == "plate" and survey.on("aircraft") and not placement.has_known_ground:
-        warn(
-            "The ground is not known, so the Bouguer plate is taken to reach the target's heights. "
-            "If those are not the ground's, the result is far too low: give terrain=."
+        raise CollocError(
+            "The ground is not known, and the Bouguer plate under a flight must end there. "
+            "Give terrain=."
         )
     if way == "topography" and survey.gravity_stations and rules.is_coarse(_cell_size(wishes)):
         warn(

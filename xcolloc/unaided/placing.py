@@ -46,9 +46,7 @@ def steps_to_place(
     if has_heights:
         _doubt_burial(work, stations)
         return []
-    return _to_the_ground(
-        work, stations, has_own_zeros=bool(target.layout.height and not is_default)
-    )
+    return _to_the_ground(work, stations)
 
 
 def _is_ellipsoidal(target: Target, survey: Survey) -> bool:
@@ -59,19 +57,12 @@ def _is_ellipsoidal(target: Target, survey: Survey) -> bool:
     return stated == "ellipsoid" and len(survey.on("aircraft")) < len(survey.variables)
 
 
-def _to_the_ground(work: Work, stations: tuple[str, ...], has_own_zeros: bool) -> list[Step]:
+def _to_the_ground(work: Work, stations: tuple[str, ...]) -> list[Step]:
     """A target at height 0, which is what one without heights has, goes up to the ground."""
     ground = KnownGround.of(work.ds, stations, work.terrain)
     if not np.any(np.abs(ground.heights(some_sites(work.target))) > FLAT):
         return []
-    step = PutOnTheGround(stations, has_terrain=work.terrain is not None)
-    if has_own_zeros:
-        warn(
-            "The target is at height 0, inside the rock, so it was put on the ground from "
-            f"{step.source}. To choose for yourself, give it heights, as terrain.surface(at) does, "
-            "or pass height=0."
-        )
-    return [step]
+    return [PutOnTheGround(stations, has_terrain=work.terrain is not None)]
 
 
 def _doubt_burial(work: Work, stations: tuple[str, ...]) -> None:

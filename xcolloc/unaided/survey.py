@@ -17,7 +17,7 @@ from xcolloc.data.observed.first_rows import first_rows, has_arcs, has_times, is
 from xcolloc.data.observed.observations import Observations, Source, label_codes
 from xcolloc.data.observed.reading import Input
 from xcolloc.data.places.positions import Positions, labels
-from xcolloc.errors import CollocError, warn
+from xcolloc.errors import CollocError
 from xcolloc.geometry import cell_numbers, chord_to_degrees
 from xcolloc.pipeline.vetting.groups import SURVEY_LABELS
 from xcolloc.quantities import GRAVITY_KINDS, Quantity, quantity_named
@@ -141,9 +141,9 @@ class Survey:
             )
         for each in self.variables:
             if not each.has_noise and error_name(each.name) in ds.variables:
-                warn(
-                    f"The noise that is declared for {each.name!r} is not used, since the plan has "
-                    "one that was fitted. To use it, make a plan for these observations."
+                raise CollocError(
+                    f"The noise that is declared for {each.name!r} cannot be used, since the plan "
+                    "has one that was fitted. Make a plan for these observations, or drop it."
                 )
 
     def variable(self, name: str) -> Variable:

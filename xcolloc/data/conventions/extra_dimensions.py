@@ -6,7 +6,7 @@ import xarray as xr
 
 from xcolloc.data.conventions.variables import UNREDUCED, observed, unreduced
 from xcolloc.data.places.positions import Positions
-from xcolloc.errors import warn
+from xcolloc.errors import CollocError
 
 
 def extra_dimensions(ds: xr.Dataset) -> list[Hashable]:
@@ -18,10 +18,10 @@ def extra_dimensions(ds: xr.Dataset) -> list[Hashable]:
     return [dim for dim in dims if dim not in placed and ds.sizes[dim] > 1]
 
 
-def warn_of_pooling(ds: xr.Dataset, method: str) -> None:
+def require_one_slice(ds: xr.Dataset, method: str) -> None:
     if extra := extra_dimensions(ds):
-        warn(
-            f"{method} takes all values along {extra[0]!r} as independent observations of one "
-            f"field. For one epoch or member, select it first; to pool them, stack {extra[0]!r} "
-            "with the positions."
+        raise CollocError(
+            f"{method} would take all values along {extra[0]!r} as observations of one field. For "
+            f"one epoch or member, select it first; to pool them, stack {extra[0]!r} with the "
+            "positions."
         )

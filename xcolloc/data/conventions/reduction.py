@@ -19,7 +19,7 @@ from xcolloc.data.conventions.metadata import (
     carried,
     carrier,
 )
-from xcolloc.errors import CollocError, warn
+from xcolloc.errors import CollocError
 from xcolloc.geometry import Array
 from xcolloc.quantities import Functionals, Quantity
 
@@ -121,8 +121,8 @@ def require_only_residuals(ds: xr.Dataset, name: str) -> None:
                 f"another: {cause}."
             )
         # Residuals that were stored in format 1, or selected by name, have no row marks either.
-        warn(
-            f"All rows of {name!r} are taken to have the {kind.noun} removed, but only some are "
+        raise CollocError(
+            f"{name!r} is marked as having the {kind.noun} removed, but only some of its rows are "
             f"known to: {cause}, or if all are residuals, drop {kind.row_marks!r}."
         )
 

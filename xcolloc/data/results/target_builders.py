@@ -10,7 +10,7 @@ from xcolloc.data.places.coordinate_systems import axis_unit, parsed_crs
 from xcolloc.data.places.heights import vertical_attrs
 from xcolloc.data.places.map_coordinates import AXIS_ATTRS, with_crs
 from xcolloc.data.places.positions import POSITION_ATTRS, check_positions, float_array
-from xcolloc.errors import CollocError, finite, positive, warn, warnings_to
+from xcolloc.errors import CollocError, finite, positive, warnings_to
 from xcolloc.geometry import Array, Box
 from xcolloc.support.limits import MAX_TARGET_NODES, require_positions
 
@@ -60,8 +60,8 @@ def _edges(region: Region, spacing: Any, on_a_map: bool = False) -> tuple[Array,
     # On a map every node has its own longitude and latitude. Otherwise only the axes are stored.
     require_positions(round(np.prod(spans + 1) if on_a_map else spans.sum()))
     if spans.max() < 0.9 and spans.min() > 0:
-        warn(
-            f"The spacing {spacing} is larger than the region {tuple(region)}, so this has one "
+        raise CollocError(
+            f"The spacing {spacing} is larger than the region {tuple(region)}, so this would have one "
             "node. Give it in the region's unit, which is degrees unless there is a crs=."
         )
     # A spacing typed as 0.0833 for 5′ is stretched to fit.

@@ -238,10 +238,11 @@ class _Fitted:
                 design = np.hstack(
                     [self.basis._design(wanted), self.parameters.trend(wanted, self.estimate.names)]
                 )
-                if not design.any(axis=1).all():
+                if not (is_reached := design.any(axis=1)).all():
+                    design[~is_reached] = np.nan
                     warn(
-                        "The basis has no effect at some targets, which get 0 ± 0. Widen the "
-                        "basis, or use predict."
+                        "The basis has no effect at some targets, which get NaN. Widen the basis, "
+                        "or use predict."
                     )
                 values[rows] = design @ self.estimate.values
                 if self.errors:

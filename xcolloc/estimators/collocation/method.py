@@ -1,7 +1,8 @@
 """Collocation as the work of one task: a system from some rows, and estimates from it."""
 
 import functools
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from xcolloc.data.conventions.metadata import error_name
 from xcolloc.data.observed.observations import Observations
 from xcolloc.data.results.assembly import Columns
 from xcolloc.estimators.collocation.overall_trend import OverallTrend
+from xcolloc.estimators.collocation.remedies import Remedies
 from xcolloc.geometry import Array, Box, Sites
 from xcolloc.pipeline.job import SCALE, THINNED, USED
 from xcolloc.pipeline.parameter_results import parameter_notes
@@ -22,7 +24,12 @@ from xcolloc.quantities import Functionals, Quantity
 from xcolloc.solvers.adaptation import Adaptation
 from xcolloc.solvers.local_signal import SplitModel
 from xcolloc.solvers.means import Means
-from xcolloc.solvers.plausibility import with_warnings
+from xcolloc.solvers.plausibility import (
+    OnMisfit,
+    has_outliers,
+    has_sea_level_offset,
+    held_to_its_model,
+)
 from xcolloc.solvers.system import System
 from xcolloc.support.threads import threads_for
 
@@ -39,6 +46,8 @@ class Collocation:
     plan: RowPlan | None = None
     notes_parameters: bool = False
     overall: OverallTrend | None = None
+    on_misfit: OnMisfit = "refuse"  # of one exact system
+    remedies: Remedies = field(default_factory=Remedies)  # for each system to apply by itself
 
     def system(
         self, rows: Observations | Means, area: Box | None = None, strict: bool = False
@@ -52,25 +61,42 @@ class Collocation:
 
     @staticmethod
     def exact(observations: Observations, method: "Collocation") -> Any:
-        return functools.partial(
-            method.estimate, with_warnings(method.system(observations, strict=True))
-        )
+        method, system = method._remedied(lambda how: how.system(observations, strict=True))
+        return functools.partial(method.estimate, held_to_its_model(system, method.on_misfit))
+
+    def _remedied(self, build: Callable[["Collocation"], System]) -> tuple["Collocation", System]:
+        """Build a system, and again with the remedy for whatever it finds in its rows."""
+        method, system = self, build(self)
+        if self.remedies.weighs_outliers and has_outliers(system):
+            system = build(method := replace(method, robust=True))
+        if self.remedies.offset is not None and has_sea_level_offset(system):
+            system = build(
+                method := replace(method, parameters=Parameters((self.remedies.offset,)))
+            )
+        return method, system
 
     def tile_system(
         self, near: InReach, tile: Tile, apart: Array | None = None
     ) -> tuple[System, int]:
         """Also how many observations were dropped. No mean mixes different labels in `apart`."""
+        rows, dropped = self._tile_rows(near, apart)
+        return self.system(rows, tile.extent), dropped
+
+    def _tile_rows(
+        self, near: InReach, apart: Array | None = None
+    ) -> tuple[Observations | Means, int]:
         assert self.plan is not None
         if self.overall is not None:
             near = replace(near, observations=self.overall.removed_from(near.observations))
-        rows, dropped = self.plan.rows(self.model, near, self.alpha, apart)
-        return self.system(rows, tile.extent), dropped
+        return self.plan.rows(self.model, near, self.alpha, apart)
 
     def in_tile(self, near: InReach | None, tile: Tile) -> Any:
         if near is None:
             return self._prior
-        system, dropped = self.tile_system(near, tile)
-        return functools.partial(self.estimate, with_warnings(system), dropped=dropped)
+        rows, dropped = self._tile_rows(near)
+        method, system = self._remedied(lambda how: how.system(rows, tile.extent))
+        system = held_to_its_model(system, "widen")
+        return functools.partial(method.estimate, system, dropped=dropped)
 
     def estimate(self, system: System, sites: Sites, dropped: int = 0) -> Columns:
         columns = {

@@ -1,16 +1,21 @@
 """Least-squares collocation, in one exact system or tile by tile."""
 
+import functools
+from dataclasses import replace
 from typing import Any
 
 import xarray as xr
 
 from xcolloc.covariance.model import Model
 from xcolloc.covariance.single_quantity import SingleQuantityModel
+from xcolloc.data.conventions.metadata import PUT_RIGHT
+from xcolloc.data.observed.reading import Input
 from xcolloc.data.results.request import Request
 from xcolloc.data.results.target import Chunks
 from xcolloc.errors import CollocError, warn
 from xcolloc.estimators.collocation.method import Collocation
 from xcolloc.estimators.collocation.planning import in_tiles, signal_reach, wants_exact
+from xcolloc.estimators.collocation.remedies import Remedies, Robust, settled
 from xcolloc.estimators.collocation.stepwise.stages import in_steps
 from xcolloc.pipeline.doubts import doubt_place, doubt_reach, require_sound_cap
 from xcolloc.pipeline.job import SCALE, THINNED, USED, Job, Solved
@@ -18,6 +23,7 @@ from xcolloc.pipeline.parameter_results import BIASES, biases_in_words, combined
 from xcolloc.pipeline.sea_level import without_dynamic_topography
 from xcolloc.pipeline.settings import Cap, Settings
 from xcolloc.reference.field import ReferenceField
+from xcolloc.solvers.plausibility import OnMisfit
 from xcolloc.support.progress import Progress
 from xcolloc.terrain.model import Terrain
 
@@ -30,14 +36,14 @@ def predict(
     at: xr.Dataset,
     *,
     covariance: Model | None = None,
-    parameters: Any = (),
+    parameters: Any = "auto",
     cap: Cap = "auto",
     alpha: float = 1.0,
     reference: ReferenceField | None = None,
     terrain: Terrain | None = None,
     dynamic_topography: Any = None,
     errors: bool = True,
-    robust: bool = False,
+    robust: Robust = "auto",
     local_scale: bool = False,
     average_distant: bool = True,
     max_tile_observations: int | None = None,
@@ -50,8 +56,8 @@ def predict(
 
     With y the observations, C their signal covariance, D their noise covariance and c their
     covariance with the target, the estimate is cᵀ (C + αD)⁻¹ y and its error variance is C₀ − cᵀ (C
-    + αD)⁻¹ c (Rapp 1978). It does just what it is told, and needs a noise for each variable;
-    `estimate` chooses for you.
+    + αD)⁻¹ c (Rapp 1978). It needs a noise for each variable, and `estimate` chooses more for you.
+    The observations are first held against the Earth, as by `vet`.
 
     Parameters
     ----------
@@ -61,8 +67,9 @@ def predict(
         Where to estimate: `points`, a `grid`, `blocks`, or any Dataset with positions.
     covariance : covariance model, optional
         By default one is fitted to the observations.
-    parameters : list of parameters, default ()
-        Unknowns to estimate with the signal, such as ``[xc.Bias()]``.
+    parameters : list of parameters or "auto", default "auto"
+        Unknowns to estimate with the signal, such as ``[xc.Bias()]``. "auto" is none, but for an
+        offset of sea surface heights that clearly have one.
     cap : float, None or "auto", default "auto"
         A number solves tile by tile, with at least the data within so many degrees. None is one
         exact system. "auto" is exact up to 8,000 rows, and else suits the model.
@@ -76,8 +83,9 @@ def predict(
         A mean dynamic topography in metres, which is removed from sea surface heights for good.
     errors : bool, default True
         False skips the errors, which are most of the work on a large target.
-    robust : bool, default False
-        Give the noise heavy tails, so that blunders get next to no weight.
+    robust : bool or "auto", default "auto"
+        Give the noise heavy tails, so that blunders get next to no weight. "auto" does so if there
+        are gross outliers. False gives the textbook's numbers, even if the data deny the model.
     local_scale : bool, default False
         Let the signal's strength follow the data, so that errors grow over seamounts.
     average_distant : bool, default True
@@ -102,7 +110,8 @@ def predict(
     -------
     Dataset
         On the coordinates of `at`: each quantity, its ``_error``, and ``observation_count``. Tiles
-        add ``thinned_count``, and `local_scale` adds ``covariance_scale``.
+        add ``thinned_count``, and `local_scale` adds ``covariance_scale``. The attribute
+        ``put_right`` says what was done about stray rows, outliers and the like.
 
     Examples
     --------
@@ -113,9 +122,31 @@ def predict(
     >>> round(result.geoid_height_error.item(), 2)
     0.06
     """
-    settings = Settings.among(locals())
+    arguments, request = dict(locals()), Request(quantity, at, errors, chunks)
+    settings, remedies, on_misfit = settled(arguments, any(q.is_geoid for q in request.quantities))
     ds = without_dynamic_topography(ds, dynamic_topography)
-    return solve(ds, Request(quantity, at, errors, chunks), settings, progress, return_parameters)
+    work = functools.partial(
+        solve,
+        ds,
+        request,
+        progress=progress,
+        return_parameters=return_parameters,
+        on_misfit=on_misfit,
+    )
+    data = Input(ds)
+    if not (request.is_lazy or data.is_lazy):
+        result, notes = remedies.tried(work, settings)
+        return result.assign_attrs({PUT_RIGHT: "\n".join(notes)} if notes else {})
+    # Lazy work cannot start again, so each tile applies the remedies by itself. A stepwise
+    # solution finds weights and offsets before its tiles, and so takes them from the start.
+    if settings.stepwise:
+        is_sea = remedies.offset is not None and any(s.is_sea_surface for s in data.sources)
+        settings = replace(
+            settings,
+            robust=settings.robust or remedies.weighs_outliers,
+            parameters=(remedies.offset,) if is_sea else settings.parameters,
+        )
+    return work(settings, remedies=remedies)
 
 
 def solve(
@@ -124,8 +155,10 @@ def solve(
     settings: Settings,
     progress: Progress,
     return_parameters: bool = False,
+    on_misfit: OnMisfit = "refuse",
+    remedies: Remedies | None = None,
 ) -> xr.Dataset:
-    """The work of `predict`."""
+    """Do the work of `predict`. `remedies` are for each system to apply by itself."""
     job = Job(
         ds,
         request,
@@ -135,6 +168,7 @@ def solve(
         parameters=settings.parameters,
     )
     job.data.require_noise()
+    job.require_observations()
     is_exact = wants_exact(job.data, settings)
     model = job.use_model(settings.covariance, job.quantities, settings.robust)
     if return_parameters and not (job.parameters.items or settings.stepwise):
@@ -143,7 +177,18 @@ def solve(
     if settings.stepwise:
         solved = in_steps(job, model, settings, return_parameters)
     else:
-        solved = _row_by_row(job, model, settings, is_exact, return_parameters)
+        method = Collocation(
+            model,
+            job.parameters,
+            settings.alpha,
+            job.quantities,
+            job.errors,
+            settings.robust,
+            notes_parameters=return_parameters,
+            on_misfit=on_misfit,
+            remedies=remedies or Remedies(),
+        )
+        solved = _row_by_row(job, method, settings, is_exact)
     # Settings.recorded_in reads these attributes.
     attrs: dict[str, Any] = {"alpha": settings.alpha, "parameters": str(job.parameters)}
     attrs["robust"] = True if settings.robust else None
@@ -171,25 +216,14 @@ def solve(
     return result
 
 
-def _row_by_row(
-    job: Job, model: Model, settings: Settings, is_exact: bool, return_parameters: bool
-) -> Solved:
-    method = Collocation(
-        model,
-        job.parameters,
-        settings.alpha,
-        job.quantities,
-        job.errors,
-        settings.robust,
-        notes_parameters=return_parameters,
-    )
+def _row_by_row(job: Job, method: Collocation, settings: Settings, is_exact: bool) -> Solved:
     tiling = None
     if is_exact:
         pieces = job.whole(Collocation.exact, job.runner.share("method", method), size=PATCH_SIZE)
     else:
         tiling, method = in_tiles(job, method, settings, blocks=job.target.has_blocks)
         pieces = job.tiled(tiling, method.in_tile)
-    parameters = combined(job, [ref for _, ref in pieces]) if return_parameters else None
+    parameters = combined(job, [ref for _, ref in pieces]) if method.notes_parameters else None
     return Solved(pieces, tiling, parameters)
 
 

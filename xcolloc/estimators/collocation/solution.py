@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xcolloc.covariance.model import Model, checked_model
-from xcolloc.data.conventions.extra_dimensions import warn_of_pooling
+from xcolloc.data.conventions.extra_dimensions import require_one_slice
 from xcolloc.data.conventions.foreign import as_expected
 from xcolloc.data.conventions.metadata import error_name
 from xcolloc.data.observed.combining import POINT, site_coordinates
@@ -21,6 +21,7 @@ from xcolloc.errors import CollocError, one_call, positive
 from xcolloc.estimators.collocation.method import Collocation
 from xcolloc.estimators.collocation.planning import wants_exact
 from xcolloc.estimators.collocation.predict import PATCH_SIZE
+from xcolloc.estimators.collocation.remedies import Robust, settled
 from xcolloc.estimators.collocation.solution_file import (
     SolutionInputs,
     read_solution,
@@ -29,14 +30,13 @@ from xcolloc.estimators.collocation.solution_file import (
 from xcolloc.geometry import Array
 from xcolloc.pipeline.job import USED, in_patches
 from xcolloc.pipeline.parameters import Design, Parameters
-from xcolloc.pipeline.problem import Problem
 from xcolloc.pipeline.settings import Settings
 from xcolloc.pipeline.surface_labels import are_on_geoid_under_mountains, with_surface
 from xcolloc.quantities import Functionals, quantities_named
 from xcolloc.reference.field import ReferenceField
 from xcolloc.reference.undulation import counted_from
 from xcolloc.solvers.adaptation import Adaptation
-from xcolloc.solvers.plausibility import with_warnings
+from xcolloc.solvers.plausibility import OnMisfit, held_to_its_model
 from xcolloc.solvers.system import System
 from xcolloc.support.files import PathLike
 from xcolloc.support.limits import require_memory
@@ -65,7 +65,9 @@ class Solution:
     _stored: SolutionInputs
 
     @classmethod
-    def _solve(cls, stored: SolutionInputs, earlier: System | None = None) -> "Solution":
+    def _solve(
+        cls, stored: SolutionInputs, earlier: System | None = None, on_misfit: OnMisfit = "warn"
+    ) -> "Solution":
         system = System(
             stored.model,
             stored.observations,
@@ -75,7 +77,9 @@ class Solution:
             # New observations may change the weights of the old ones.
             earlier=None if stored.robust else earlier,
         )
-        return cls(with_warnings(system), replace(stored, observations=system.observations))
+        return cls(
+            held_to_its_model(system, on_misfit), replace(stored, observations=system.observations)
+        )
 
     @property
     def covariance(self) -> Model:
@@ -440,11 +444,11 @@ def fit(
     ds: xr.Dataset,
     covariance: Model | None = None,
     reference: ReferenceField | None = None,
-    parameters: Any = (),
+    parameters: Any = "auto",
     alpha: float = 1.0,
     *,
     terrain: Terrain | None = None,
-    robust: bool = False,
+    robust: Robust = "auto",
 ) -> Solution:
     """Solve one exact collocation system and keep it, to ask again, extend or save.
 
@@ -456,14 +460,15 @@ def fit(
         By default one is fitted to the observations.
     reference : ReferenceField, optional
         A global field to remove from the observations and restore to the result.
-    parameters : list of parameters, default ()
-        Unknowns to estimate with the signal, such as ``[xc.Bias()]``.
+    parameters : list of parameters or "auto", default "auto"
+        Unknowns to estimate with the signal, such as ``[xc.Bias()]``. "auto" is as in `predict`.
     alpha : float, default 1
         A factor on the noise covariance.
     terrain : Terrain, optional
         A terrain model whose short waves are removed and restored.
-    robust : bool, default False
-        Give the noise heavy tails, so that blunders get next to no weight.
+    robust : bool or "auto", default "auto"
+        Give the noise heavy tails, so that blunders get next to no weight. "auto" is as in
+        `predict`.
 
     Returns
     -------
@@ -478,11 +483,15 @@ def fit(
     >>> stations.colloc.fit(model).predict("geoid_height", xc.points(10.5, 45.5)).sizes["point"]
     1
     """
-    alpha = positive("alpha", alpha, or_zero=True)
-    problem = Problem(ds, reference, terrain=terrain, parameters=parameters)
-    warn_of_pooling(ds, "fit")
+    settings, remedies, on_misfit = settled(dict(locals()))
+    require_one_slice(ds, "fit")
+    return remedies.tried(functools.partial(_fitted, ds, on_misfit), settings)[0]
+
+
+def _fitted(ds: xr.Dataset, on_misfit: OnMisfit, given: Settings) -> Solution:
+    problem, alpha, robust = given.problem(ds), given.alpha, given.robust
     wants_exact(problem.data, Settings(cap=None))
-    model = problem.use_model(covariance, robust=robust)
+    model = problem.use_model(given.covariance, robust=robust)
     settings = {
         "solver": "exact",
         "cap": "none",
@@ -491,9 +500,18 @@ def fit(
         "robust": True if robust else None,
     }
     labels = problem.labels("collocation", **settings)
-    inputs = problem.load(), model, problem.parameters, alpha, reference, problem.reductions.datum
+    inputs = (
+        problem.load(),
+        model,
+        problem.parameters,
+        alpha,
+        given.reference,
+        problem.reductions.datum,
+    )
     labelled = labels.carriers, labels.attrs
-    return Solution._solve(SolutionInputs(*inputs, *labelled, bool(robust), terrain))
+    return Solution._solve(
+        SolutionInputs(*inputs, *labelled, robust, given.terrain), on_misfit=on_misfit
+    )
 
 
 def open_solution(path: PathLike) -> Solution:

@@ -1,4 +1,4 @@
-"""One group beside the Earth and beside its fellows: as it stands, and as each slip would have it."""
+"""One group beside the Earth and its fellows: as it stands, and as each slip would have it."""
 
 import copy
 import functools
@@ -20,10 +20,10 @@ from xcolloc.terrain.plate import plate
 Aspect = Literal["values", "heights"]
 ASPECTS: tuple[Aspect, ...] = ("values", "heights")
 
-# Natural logarithms of odds. Experiment (the benchmark "vetting"): data that have nothing to do with
+# Natural logarithms of odds. Experiment (the benchmark "vetting"): data that are unrelated to
 # the Earth stay under the first. The second is enough to say that a group is the Earth's.
 SURE, LIKELY = 10.0, 6.0
-# By unit, how far real data usually lie from what is known: a few mGal, or a step of the 5′ heights.
+# By unit, how far real data usually lie from what is known. That of heights is in metres.
 USUAL_MISS = {"mGal": 5.0, "m": 1.0, "arcsec": 1.5, "heights": 40.0}
 # Assumed, in usual misses: the priors of a level, and the most that a real group scatters.
 _LEVEL = LevelPrior((1.0, 4.0, 40.0), (0.75, 0.23, 0.02))
@@ -64,7 +64,7 @@ class Comparison:
         self.rows, self._fields, self._layout = rows, fields, Layout(rows.sites.vectors)
         self._of_fellows: dict[Aspect, tuple[Array, Array]] = {}
         self._least_value = float(scatter(rows.anomalies)) or 1e-6
-        self.stated = {aspect: self._match(rows, aspect) for aspect in ASPECTS}
+        self.stated = {aspect: self.match(rows, aspect) for aspect in ASPECTS}
 
     def beside(self, fellows: Sequence["Comparison"]) -> "Comparison":
         """Return one that also expects what the nearest rows of these groups hold."""
@@ -80,7 +80,7 @@ class Comparison:
         for aspect in ASPECTS:
             series, rests = np.hstack([fellow._for_others[aspect] for fellow in fellows])[:, near]
             widened._of_fellows[aspect] = (series * weights).sum(1), (rests * weights).sum(1)
-        widened.stated = {aspect: widened._match(self.rows, aspect) for aspect in ASPECTS}
+        widened.stated = {aspect: widened.match(self.rows, aspect) for aspect in ASPECTS}
         return widened
 
     @property
@@ -99,7 +99,7 @@ class Comparison:
         pairs = {aspect: self._series(self.rows, aspect, self._fields) for aspect in ASPECTS}
         return {aspect: np.array([s, s - expected[-1]]) for aspect, (s, expected) in pairs.items()}
 
-    def _match(
+    def match(
         self, rows: Rows, aspect: Aspect, factor: float = 1.0, is_moved: bool = False
     ) -> Match:
         """Compare one reading of the group. The stated series is `factor` times this one's."""
@@ -148,7 +148,7 @@ class Comparison:
             if factor is None:
                 continue
             stated, handicap = self.stated[aspect], LIKELY * (aspect in real_in)
-            match = self._match(rows, aspect, factor, is_moved=slip.about == "place")
+            match = self.match(rows, aspect, factor, is_moved=slip.about == "place")
             odds += max(match.of_earth, match.unrelated - handicap)
             odds -= max(stated.of_earth, stated.unrelated - handicap)
             is_shown |= match.gain > -handicap and self._shows(match, stated)

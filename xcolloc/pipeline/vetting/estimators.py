@@ -54,7 +54,8 @@ def after_vetting(
             ds = with_notes(vetted(ds, use, terrain))
         result = estimator(ds, *args, **kwargs)
         if isinstance(result, xr.Dataset) and PUT_RIGHT in ds.attrs:
-            result.attrs[PUT_RIGHT] = ds.attrs[PUT_RIGHT]
+            later = [result.attrs[PUT_RIGHT]] if PUT_RIGHT in result.attrs else []
+            result.attrs[PUT_RIGHT] = "\n".join([ds.attrs[PUT_RIGHT], *later])
         return result
 
     return vetting

@@ -1,4 +1,4 @@
-"""The rows of a Dataset as plain arrays, and the groups that may each have a mistake of their own."""
+"""The rows of a Dataset as plain arrays, in groups that may each have their own mistake."""
 
 import functools
 from collections.abc import Iterator

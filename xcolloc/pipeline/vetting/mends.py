@@ -54,7 +54,7 @@ class Mending:
         return self.leave_out(rows, is_no_data(heights, "height"), "with a mark for no height")
 
     def lift_ships(self, group: Rows) -> Rows:
-        """Archives give a ship's rows the depth as their height. Gravity itself tells if that is so."""
+        """Archives give a ship's rows the depth as their height. Gravity tells if that is so."""
         sites, is_low = group.sites, group.sites.height < -LOW
         if group.quantity not in GRAVITY_KINDS or group.surface == "ellipsoid" or not is_low.any():
             return group

@@ -1,30 +1,40 @@
 """Which groups are refused, and why."""
 
+import functools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from xcolloc.data.conventions.variables import BOUGUER
 from xcolloc.errors import CollocError
-from xcolloc.geometry import RADIUS, cell_numbers
+from xcolloc.geometry import RADIUS, Sites, cell_numbers
 from xcolloc.pipeline.vetting import slips
 from xcolloc.pipeline.vetting.agreement import FEWEST_ROWS, scatter
-from xcolloc.pipeline.vetting.comparison import ASPECTS, SURE, USUAL_MISS, Aspect, Comparison
+from xcolloc.pipeline.vetting.comparison import (
+    ASPECTS,
+    LIKELY,
+    SURE,
+    Aspect,
+    Comparison,
+)
 from xcolloc.pipeline.vetting.earth import FULL_FIELD, LONG_WAVES, ground
 from xcolloc.pipeline.vetting.groups import Rows
 from xcolloc.pipeline.vetting.slips import LOW, Slip
 from xcolloc.quantities import ANOMALY, GRAVITY_KINDS
-from xcolloc.reference.undulation import undulation
+from xcolloc.reference.undulation import lowered
 
 # The rows that stand for one group, and for all groups together.
 _SAMPLE, _ALL_SAMPLES = 100, 3_000
 # Assumed: a row that is so many scatters from the middle is a blunder, and tells nothing here.
 _BLUNDER = 8.0
-# mGal/m.
-_FREE_AIR_GRADIENT = 0.3086
-# mGal and metres. Experiment (the real surveys of the tests): the least error of a group's level.
-_LEAST_LEVEL_ERROR = {"values": 1.5, "heights": 15.0}
+# In usual misses. Experiment (the real surveys of the tests): the least error of a group's level.
+_LEAST_LEVEL_ERROR = 0.3
+# Log odds. Assumed: unlabelled heights from GNSS are so common that twenty to one is enough.
+_FLOATS = 3.0
+# So many rows of each group are searched for the border with its fellows, and so many are taken.
+_SEARCHED, _BORDER = 2_000, 40
 # Metres. Assumed: over a wider group the full field must show, if the group is where it says.
 _WIDE = 30e3
 OVERRULE = "If they are right as they are, declare them with trusted=True."
@@ -59,12 +69,12 @@ class Hearing:
     def __init__(self, groups: Sequence[Rows], use: Use) -> None:
         count = int(np.clip(_ALL_SAMPLES / len(groups), 30, _SAMPLE))
         self._use, self._samples = use, [sample_of(group, count) for group in groups]
+        self._groups = groups
         self._hear([LONG_WAVES])
         if self._leaves_doubt():
             self._hear([LONG_WAVES, FULL_FIELD])
 
     def _hear(self, fields: Sequence[str]) -> None:
-        self._fields = fields
         self._alone = [Comparison(sample, fields) for sample in self._samples]
         self._suspicions = [self._likeliest_slip(alone) for alone in self._alone]
 
@@ -74,7 +84,7 @@ class Hearing:
             return False
         are_settled = all(alone.stated["values"].gain > SURE for alone in self._alone)
         can_afford = self._use.loads_full_field or any(map(self._fellows_of, self._alone))
-        may_float = any(self._floats(alone, slack=3.0) for alone in self._alone)
+        may_float = any(self._floats(alone, _FLOATS / 10) for alone in self._alone)
         return odds > 0 or may_float or (can_afford and not are_settled)
 
     def _fellows_of(self, alone: Comparison) -> list[Comparison]:
@@ -89,7 +99,29 @@ class Hearing:
         real_in = [a for a in ASPECTS if any(c.stated[a].is_borne_out for c in fellows)]
         beside = alone.beside(fellows)
         odds = [(beside.odds_of(slip, real_in), slip) for slip in self._slips(alone, real_in)]
+        if fellows and not alone.stated["values"].is_borne_out:
+            border = self._along_the_border(alone, fellows)
+            odds += [(border.odds_of(slip), slip) for slip in slips.slips_of_values(alone.rows)]
+        # Rows at height 0 under high ground are suspect from the start.
+        odds = [(own + (SURE - LIKELY) * (s is slips.NO_HEIGHTS), s) for own, s in odds]
         return max(odds, key=lambda pair: pair[0], default=(-np.inf, None))
+
+    @functools.cached_property
+    def _wider_samples(self) -> list[Rows]:
+        count = min(_SEARCHED, 10 * _SEARCHED // len(self._groups))
+        return [sample_of(group, count) for group in self._groups]
+
+    def _along_the_border(self, alone: Comparison, fellows: list[Comparison]) -> Comparison:
+        """Where the Earth says little, as of a local survey, the nearest other rows say most."""
+        rows, *others = (self._wider_samples[self._alone.index(c)] for c in (alone, *fellows))
+        sites = Sites.join([other.sites for other in others])
+        distances, nearest = KDTree(sites.vectors).query(rows.sites.vectors)
+        order = np.argsort(distances, kind="stable")
+        border = order[np.sort(np.unique(nearest[order], return_index=True)[1])[:_BORDER]]
+        values = np.concatenate([other.anomalies for other in others])[nearest[border]]
+        theirs = replace(rows[border], sites=sites[nearest[border]], values=values)
+        theirs = replace(theirs, kind=ANOMALY.name) if theirs.is_observed_gravity else theirs
+        return Comparison(rows[border], [LONG_WAVES]).beside([Comparison(theirs, [LONG_WAVES])])
 
     def _slips(self, alone: Comparison, real_in: Sequence[Aspect]) -> Iterator[Slip]:
         rows = alone.rows
@@ -143,28 +175,32 @@ class Hearing:
         if not real or width < _WIDE or len(alone.rows) < 3 * FEWEST_ROWS:
             return False
         match = alone.stated["values"]
-        return bool(match.share > 0.9 and match.scatter > max(3 * np.median(real), 2.0))
+        is_rough = match.scatter > max(3 * np.median(real), 2.0)
+        return bool(is_rough and (match.share > 0.9 or match.gain < 0))
 
     def floating(self) -> list[Rows]:
-        """Return samples of the groups whose level is off by what ellipsoidal heights would cause."""
+        """Return samples of the groups whose levels are off as ellipsoidal heights make them."""
         return [alone.rows for alone in self._alone if self._floats(alone)]
 
-    def _floats(self, alone: Comparison, slack: float = 1.0) -> bool:
+    def _floats(self, alone: Comparison, least_odds: float = _FLOATS) -> bool:
+        """Tell whether lowering the rows by the geoid's height explains their levels."""
         rows = alone.rows
-        if rows.surface or rows.quantity.has_datum or np.median(rows.sites.height) < LOW:
+        if rows.surface or rows.quantity not in GRAVITY_KINDS or np.median(rows.sites.height) < LOW:
             return False
-        aspect: Aspect = "values" if rows.is_observed_gravity else "heights"
-        if not (match := alone.stated[aspect]).is_borne_out:
+        if not alone.stated["values" if rows.is_observed_gravity else "heights"].is_borne_out:
             return False
-        shift = float(np.median(undulation(rows.sites.lon, rows.sites.lat)))
-        shift *= _FREE_AIR_GRADIENT if aspect == "values" else 1.0
-        usual = USUAL_MISS["mGal" if aspect == "values" else aspect]
+        low = replace(rows, sites=lowered(rows.sites))
         cells = len(np.unique(cell_numbers(rows.sites.lon, rows.sites.lat, 1 / 6)))
-        # Stations keep to the valleys, so a share of the scatter stays however many there are.
-        of_scatter = usual * match.scatter * np.sqrt(0.3**2 + 1 / cells)
-        error, level = np.hypot(_LEAST_LEVEL_ERROR[aspect], of_scatter), usual * match.level
-        is_far_from_zero = level * np.sign(shift) > max(2.5 * error / slack, abs(shift) / 2)
-        return bool(is_far_from_zero and abs(level - shift) < 2 * error)
+        odds, misses = dict.fromkeys(ASPECTS, 0.0), []
+        for aspect, stated in alone.stated.items():
+            if stated.is_borne_out and (aspect == "values" or abs(stated.level) < 4):
+                # Stations keep to the valleys, so a share of the scatter never averages out.
+                error = np.hypot(_LEAST_LEVEL_ERROR, stated.scatter * np.sqrt(0.3**2 + 1 / cells))
+                misses.append(alone.match(low, aspect).level / error)
+                odds[aspect] = ((stated.level / error) ** 2 - misses[-1] ** 2) / 2
+        # Anomalies hardly depend on the heights, and may have an offset for other reasons.
+        is_shown = rows.is_observed_gravity or odds["heights"] > least_odds / 2
+        return bool(is_shown and sum(odds.values()) > least_odds and np.abs(misses).max() < 2)
 
 
 def _stands_on_high_ground(alone: Comparison) -> bool:

@@ -122,9 +122,10 @@ def _sound_groups(mending: Mending, rows: Rows) -> Iterator[Rows]:
     main = MainPart(rows if is_list else rows[:0])
     for group in groups:
         has_height = np.isfinite(group.sites.height)
-        if not has_height.any() and group.group:
+        if not has_height.any():
             raise CollocError(
-                f"The heights of {group.title} are missing. Give them, or drop those rows."
+                f"No usable observations in {group.title}: all their heights are missing. Give "
+                "them, or drop those rows."
             )
         if not len(group := mending.lift_ships(group[has_height])):
             continue

@@ -29,7 +29,7 @@ from xcolloc.geometry import Array, Box, Sites
 from xcolloc.pipeline.job import SCALE, USED
 from xcolloc.pipeline.parameters import is_height_trend
 from xcolloc.quantities import Functionals, Quantity
-from xcolloc.solvers.plausibility import with_warnings
+from xcolloc.solvers.plausibility import held_to_its_model
 from xcolloc.solvers.system import GivenCovariances, System
 
 _FINEST, _COARSEST = 0.05, 2.0
@@ -106,7 +106,7 @@ class TileSolution:
         self._names = (*in_rows, *(name for name in in_results if name not in in_rows))
         self._is_trend = np.array(list(map(is_height_trend, self._names)), dtype=bool)
         self._estimates, self._root = overall.of_some(self._names)
-        self._system = None if stack is None else with_warnings(self._system_of(stack))
+        self._system = None if stack is None else held_to_its_model(self._system_of(stack), "widen")
 
     def _system_of(self, stack: Stack) -> System:
         work = self._work

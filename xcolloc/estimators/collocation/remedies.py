@@ -1,0 +1,80 @@
+"""What `predict` and `fit` do about gross outliers and the sea's offset, unless told otherwise.
+
+They solve as the textbook does. If a system then finds either, the work is done again with the
+remedy, so that clean data keep the textbook's values.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, Literal, TypeVar
+
+from xcolloc.errors import CollocError, warn, warnings_to
+from xcolloc.pipeline.parameters import Bias
+from xcolloc.pipeline.settings import Settings
+from xcolloc.quantities import GEOID
+from xcolloc.solvers.plausibility import OUTLIERS, SEA_LEVEL_OFFSET, OnMisfit
+
+Robust = bool | Literal["auto"]
+Result = TypeVar("Result")
+
+
+class _FindingError(Exception):
+    """Ends an attempt as soon as it finds something that has a remedy."""
+
+
+@dataclass(frozen=True)
+class Remedies:
+    """Those that the caller has left open. `offset` is the parameter for the sea's level."""
+
+    weighs_outliers: bool = False
+    offset: Bias | None = None
+
+    def tried(
+        self, work: Callable[[Settings], Result], settings: Settings
+    ) -> tuple[Result, list[str]]:
+        """Return the result of work that is done at once, and a line for each remedy it needed."""
+        changes: dict[str, tuple[dict[str, Any], str]] = {}
+        if self.weighs_outliers:
+            changes[OUTLIERS] = {"robust": True}, "outliers: gross ones are weighted down"
+        if self.offset is not None:
+            note = "sea level: the offset of the heights is a parameter, and makes no gravity"
+            changes[SEA_LEVEL_OFFSET] = {"parameters": (self.offset,)}, note
+        messages: list[str] = []
+        notes: list[str] = []
+
+        def listen(message: str) -> None:
+            if message in changes:
+                raise _FindingError(message)
+            messages.append(message)
+
+        while True:
+            try:
+                with warnings_to(listen):
+                    result = work(settings)
+                break
+            except _FindingError as finding:
+                change, note = changes.pop(str(finding))
+                settings = replace(settings, **change)
+                notes.append(note)
+                messages.clear()
+        for message in messages:
+            warn(message)
+        return result, notes
+
+
+def settled(
+    arguments: dict[str, Any], wants_geoid: bool = True
+) -> tuple[Settings, Remedies, OnMisfit]:
+    """Return the settings to start with, from arguments in which two may be "auto"."""
+    robust, parameters = arguments["robust"], arguments["parameters"]
+    if isinstance(robust, str) and robust != "auto":
+        raise CollocError(f'robust is {robust!r}; give True, False or "auto".')
+    is_robust_open = isinstance(robust, str)
+    are_parameters_open = isinstance(parameters, str) and parameters == "auto"
+    plain = {"robust": False} if is_robust_open else {}
+    settings = Settings.among(
+        arguments | plain | ({"parameters": ()} if are_parameters_open else {})
+    )
+    # A surface from altimetry keeps the sea's level, and says so.
+    offset = Bias(GEOID.name, in_result=wants_geoid or None) if are_parameters_open else None
+    return settings, Remedies(is_robust_open, offset), "refuse" if robust else "warn"
