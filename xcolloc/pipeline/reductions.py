@@ -78,7 +78,7 @@ def _require_hills_to_count_once(descriptions: dict[ReductionKind, dict[str, Any
     if degree > LAST_LONG_DEGREE and not isinstance(smooth, str | None) and smooth > 360 / degree:
         raise CollocError(
             f"The terrain's smooth surface has a resolution of {smooth:g}°, and the reference "
-            f"field one of {180 / degree:.2g}°, so the hills between those would count twice. Leave "
+            f"field one of {180 / degree:.2g}°, so the hills between would count twice. Leave "
             f'smooth at "auto", or truncate the field at degree {round(180 / smooth)}.'
         )
 

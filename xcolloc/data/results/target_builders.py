@@ -61,7 +61,7 @@ def _edges(region: Region, spacing: Any, on_a_map: bool = False) -> tuple[Array,
     require_positions(round(np.prod(spans + 1) if on_a_map else spans.sum()))
     if spans.max() < 0.9 and spans.min() > 0:
         raise CollocError(
-            f"The spacing {spacing} is larger than the region {tuple(region)}, so this would have one "
+            f"The spacing {spacing} is larger than the region {tuple(region)}, which leaves one "
             "node. Give it in the region's unit, which is degrees unless there is a crs=."
         )
     # A spacing typed as 0.0833 for 5′ is stretched to fit.

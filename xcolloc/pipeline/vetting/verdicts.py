@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -169,8 +169,8 @@ class Hearing:
 
     def _is_denied(self, alone: Comparison) -> bool:
         """Tell whether the field is absent from a group that is wide enough to show it."""
-        real = [c.stated["values"] for c in self._fellows_of(alone)]
-        real = [match.scatter for match in real if match.gain > 2 * SURE]
+        matches = [fellow.stated["values"] for fellow in self._fellows_of(alone)]
+        real = [match.scatter for match in matches if match.gain > 2 * SURE]
         width = RADIUS * np.linalg.norm(np.ptp(alone.rows.sites.vectors, axis=0))
         if not real or width < _WIDE or len(alone.rows) < 3 * FEWEST_ROWS:
             return False
