@@ -11,7 +11,7 @@ from xcolloc.reference.smooth_heights import smooth_heights
 PLATE = 0.1119
 
 
-def _geoid(lon, lat):
+def geoid(lon, lat):
     field = xc.ReferenceField.builtin(name="EGM2008")
     return field.evaluate("geoid_height", xc.points(lon, lat)).geoid_height.values
 
@@ -27,7 +27,7 @@ SPOILS = {
     "above the ground": lambda x, y, h, v: (x, y, 0 * h + 0.3, v),
     "heights of 0": lambda x, y, h, v: (x, y, 0 * h, v),
     "no heights": lambda x, y, h, v: (x, y, np.nan * h, v),
-    "ellipsoidal": lambda x, y, h, v: (x, y, h + _geoid(x, y), v),
+    "ellipsoidal": lambda x, y, h, v: (x, y, h + geoid(x, y), v),
     "west as east": lambda x, y, h, v: (-x, y, h, v),
     "north as south": lambda x, y, h, v: (x, -y, h, v),
     "next zone": lambda x, y, h, v: (x + 6, y, h, v),

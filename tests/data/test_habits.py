@@ -29,12 +29,13 @@ def test_a_height_under_another_name_is_used(name):
     assert_same(predicted(ds, high.drop_attrs().rename(height=name)), predicted(ds, high))
 
 
-def test_depth_is_down_where_cf_says_so_and_is_named_otherwise():
+def test_depth_is_down_where_cf_says_so_and_is_the_waters_otherwise():
     ds = stations(80).drop_vars("height")
     depth = (), 800.0, {"standard_name": "depth", "positive": "down", "units": "m"}
     assert_same(predicted(ds.assign_coords(depth=depth)), predicted(ds.assign_coords(height=-800)))
-    with pytest.warns(xc.CollocWarning, match="'depth' is not used"):
-        under_a_ship = predicted(ds.assign(depth=("point", np.full(80, 4000.0))))
+    under_a_ship = predicted(ds.assign(depth=("point", np.full(80, 4000.0))))
+    with pytest.raises(xc.CollocError, match="'z' may or may not hold them"):
+        predicted(ds.assign(z=("point", np.full(80, 4000.0))))
     assert_same(under_a_ship, predicted(ds))
 
 
@@ -53,7 +54,7 @@ def test_each_epoch_gets_its_own_result(is_lazy):
     assert_same(result.sel(year=2020), predicted(first))
     assert_same(result.sel(year=2021), predicted(second))
     for pooling in lambda: both.colloc.fit(MODEL), lambda: both.colloc.thin(spacing=1):
-        with pytest.warns(xc.CollocWarning, match="along 'year'"):
+        with pytest.raises(xc.CollocError, match="along 'year'"):
             pooling()
 
 
@@ -116,7 +117,7 @@ def test_arrays_that_carry_their_unit():
 
 def test_bounds_that_were_left_behind():
     fine = xc.simulate(MODEL, xc.blocks((10, 14, 40, 44), 0.5), G, noise=1)
-    with pytest.warns(xc.CollocWarning, match="After coarsen"):
+    with pytest.raises(xc.CollocError, match="After coarsen"):
         predicted(fine.coarsen(lon=2, lat=2).mean())
     with pytest.raises(xc.CollocError, match="change their bounds too"):
         predicted(stations(30), fine.assign_coords(lon=fine.lon.copy(data=fine.lon + 1)))
@@ -145,7 +146,7 @@ def test_concat_of_residuals_and_other_values():
         return predicted(xr.concat(parts, "point"), reference=field)
 
     assert_same(joined(left, right), joined(a, b))
-    with pytest.warns(xc.CollocWarning, match="xc.combine"):
+    with pytest.raises(xc.CollocError, match="xc.combine"):
         joined(left, b)
     for mixed in (b, left), (left, b.colloc.remove(field.truncate(20))):
         with pytest.raises(xc.CollocError, match="Join them with xc"):

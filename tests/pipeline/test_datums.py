@@ -66,15 +66,11 @@ def test_combining_and_thinning_keep_what_heights_are_counted_from(levelled):
         assert ds.height.counted_from == "ellipsoid"
 
 
-def test_heights_that_are_mislabelled_either_way_are_doubted(terrain, levelled):
-    wrong = {
-        "the ellipsoid": by_gnss(levelled).colloc.declare(heights="sea_level"),
-        "sea level": levelled.colloc.declare(heights="ellipsoid"),
-    }
-    for likely, ds in wrong.items():
-        with pytest.warns(xc.CollocWarning) as said:
-            ds.colloc.fit(MODEL, terrain=terrain)
-        assert any(f"seem to be above {likely}" in str(each.message) for each in said)
+def test_heights_that_are_declared_against_the_terrain_stay_so_and_are_noted(terrain, levelled):
+    for surface, ds in ("sea_level", by_gnss(levelled)), ("ellipsoid", levelled):
+        vetted = ds.colloc.declare(heights=surface).colloc.vet(terrain=terrain)
+        assert vetted.height.counted_from == surface
+        assert "as declared, though beside the terrain" in vetted.put_right
 
 
 @pytest.mark.parametrize("ellipsoid", ["GRS80", "WGS84"])

@@ -28,7 +28,7 @@ def test_data_that_reach_no_target(at, options, message):
 
 
 def test_a_spacing_in_metres():
-    with pytest.warns(xc.CollocWarning, match="larger than the region"):
+    with pytest.raises(xc.CollocError, match="larger than the region"):
         xc.grid((10, 12, 45, 47), 1000)
 
 

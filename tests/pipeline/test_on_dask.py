@@ -253,7 +253,7 @@ def doubtful(**options):
     """Every tile finds these residuals far too large."""
     ds = stations(400)
     return ds.assign({G: ds[G].copy(data=30 * ds[G].values)}).colloc.predict(
-        G, xc.grid((10, 14, 40, 44), 0.5), covariance=MODEL, **options
+        G, xc.grid((10, 14, 40, 44), 0.5), covariance=MODEL, robust=False, **options
     )
 
 

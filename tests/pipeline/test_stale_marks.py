@@ -51,7 +51,7 @@ def test_the_remedy_works_and_the_witnesses_survive_a_file_and_a_selection(tmp_p
 
 
 def test_a_stale_mark_is_noticed_without_the_field():
-    with pytest.warns(xc.CollocWarning, match="marked as a residual"):
+    with pytest.raises(xc.CollocError, match="marked as a residual"):
         with_field(residuals(SMALL)).colloc.interpolate(G, AT, method="nearest", errors=False)
 
 

@@ -121,7 +121,7 @@ def test_local_scale_follows_the_data():
     ds[G] += ds[f"{G}_true"] * (np.where(ds.lon < 8, 0.4, 2.5) - 1)
     ds[G][int(np.argmin(chords(at, ds)[0]))] += 15
     with pytest.warns(xc.CollocWarning, match="gross outliers"):
-        result = ds.colloc.predict(G, at, covariance=MODEL, cap=1.5, local_scale=True)
+        result = ds.colloc.predict(G, at, covariance=MODEL, cap=1.5, local_scale=True, robust=False)
     assert result.covariance_scale.values == pytest.approx([0.16, 6.25], rel=0.3)
     plain = ds.isel(point=ds.lon < 4).colloc.predict(G, at, covariance=MODEL, robust=True)
     assert result[f"{G}_error"][0] < 0.8 * plain[f"{G}_error"][0]

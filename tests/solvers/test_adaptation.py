@@ -47,7 +47,18 @@ def test_blunders_do_not_move_a_robust_result(clean, planted, cap):
     assert rms((robust[G] - best[G]) / best[f"{G}_error"]) < 0.15
     assert robust[f"{G}_error"].values == pytest.approx(best[f"{G}_error"].values, rel=0.1)
     with pytest.warns(xc.CollocWarning, match="gross outliers"):
-        dirty.colloc.predict(G, AT, covariance=MODEL, cap=cap)
+        textbook = dirty.colloc.predict(G, AT, covariance=MODEL, cap=cap, robust=False)
+    assert rms((textbook[G] - best[G]) / best[f"{G}_error"]) > 1
+    for chunks in None, "auto":
+        unasked = dirty.colloc.predict(G, AT, covariance=MODEL, cap=cap, chunks=chunks).compute()
+        assert rms((unasked[G] - best[G]) / best[f"{G}_error"]) < 0.15
+    assert rms(dirty.colloc.fit(MODEL).predict(G, AT)[G] - best[G]) < 0.2 * rms(best[f"{G}_error"])
+
+
+def test_clean_data_keep_the_textbooks_values(clean):
+    textbook = clean.colloc.predict(G, AT, covariance=MODEL, robust=False, parameters=())
+    unasked = clean.colloc.predict(G, AT, covariance=MODEL)
+    assert unasked[G].equals(textbook[G]) and "put_right" not in unasked.attrs
 
 
 def test_weights_show_the_blunders(clean, planted):
@@ -115,13 +126,18 @@ def test_errors_are_true_on_rough_and_on_quiet_ground(how):
         assert 0.7 < rms(np.array(ratios)[:, where]) < 1.3
 
 
-def test_an_offset_in_sea_surface_heights_is_warned_of():
-    ds = with_added(stations(300, N, 0.05), N, 3.0)
+@pytest.mark.parametrize("options", [{}, {"chunks": "auto"}, {"chunks": "auto", "stepwise": True}])
+def test_an_offset_in_sea_surface_heights_makes_no_gravity(options):
+    level = stations(300, N, 0.05)
+    ds = with_added(level, N, 3.0)
     ds[N].attrs["standard_name"] = "sea_surface_height_above_reference_ellipsoid"
-    with pytest.warns(xc.CollocWarning) as caught:
-        ds.colloc.predict(G, AT, covariance=MODEL)
-    assert any("parameters=[xc.Bias()]" in str(each.message) for each in caught)
-    ds.colloc.predict(G, AT, covariance=MODEL, parameters=[xc.Bias()])
+    best = level.colloc.predict([G, N], AT, covariance=MODEL, parameters=[xc.Bias(in_result=True)])
+    result = ds.colloc.predict([G, N], AT, covariance=MODEL, **options).compute()
+    assert rms((result[G] - best[G]) / best[f"{G}_error"]) < 0.05
+    assert (result[N] - best[N]).mean() == pytest.approx(3.0, abs=0.01)
+    with pytest.warns(xc.CollocWarning, match=r"parameters=\[xc.Bias"):
+        textbook = ds.colloc.predict(G, AT, covariance=MODEL, parameters=())
+    assert rms((textbook[G] - best[G]) / best[f"{G}_error"]) > 1
 
 
 def test_bumps_on_uneven_ground_hold_no_more_than_their_band():

@@ -90,9 +90,9 @@ def test_beside_a_height_trend_a_bias_is_the_intercept(hilly, cap):
     assert 0.7 < rms(normalised_errors(result, {G: held[f"{G}_true"]}, G)) < 1.3
 
 
-def test_a_height_trend_that_lacks_its_intercept_is_warned_of(hilly):
+def test_a_height_trend_that_lacks_its_intercept_is_refused(hilly):
     ds, model = hilly[0], hilly[1]["covariance"]
-    with pytest.warns(xc.CollocWarning, match="Give it an intercept"):
+    with pytest.raises(xc.CollocError, match="Give it an intercept"):
         ds.colloc.fit(model, parameters=[xc.HeightTrend(reference_height=1250)])
     ds.colloc.fit(model, parameters=[xc.HeightTrend(reference_height=130 / 0.1119)])
 

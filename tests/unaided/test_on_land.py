@@ -59,11 +59,15 @@ def test_a_disturbance_from_anomalies_holds_the_geoid_also_with_no_terrain(tmp_p
     assert "could not be checked" not in (tmp_path / "a.html").read_text(encoding="utf-8")
 
 
-def test_heights_above_the_ellipsoid_beside_a_terrain_are_warned_of(terrain):
-    ds = xc.open_sample("stations").isel(point=slice(100)).colloc.reduce_gravity()
-    lifted = ds.colloc.declare(G, noise=1).assign_coords(height=ds.height + 50)
-    with pytest.warns(xc.CollocWarning, match="above the ellipsoid"):
-        lifted.colloc.fit(xc.TscherningRapp(), terrain=terrain)
+def test_heights_above_the_ellipsoid_beside_a_terrain_are_taken_as_such(terrain):
+    levelled = xc.open_sample("stations").isel(point=slice(100))
+    places = xc.points(levelled.lon.values, levelled.lat.values)
+    geoid = xc.ReferenceField.builtin(name="EGM2008").evaluate("geoid_height", places).geoid_height
+    heights = levelled.height.values + geoid.values
+    by_gnss = places.assign(height=("point", heights), gravity=levelled.gravity.variable)
+    right, found = (ds.colloc.reduce_gravity(terrain=terrain) for ds in (levelled, by_gnss))
+    np.testing.assert_allclose(found.bouguer_anomaly, right.bouguer_anomaly, atol=0.01)
+    assert "taken as above the ellipsoid" in found.put_right
 
 
 def test_the_default_grid_goes_all_the_way_round_a_pole():

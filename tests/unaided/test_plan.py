@@ -162,7 +162,7 @@ def test_a_run_refuses_observations_for_which_the_plans_numbers_are_wrong(ds):
     ):
         with pytest.raises(xc.CollocError, match="differ from the plan's"):
             plan.run(other, AT)
-    with pytest.warns(xc.CollocWarning, match="is not used, since the plan has one"):
+    with pytest.raises(xc.CollocError, match="cannot be used, since the plan has one"):
         plan.run(ds, AT)
 
 

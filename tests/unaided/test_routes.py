@@ -85,6 +85,18 @@ def files_of_cruises():
     return xc.combine(*files, files[0])
 
 
+def cruises_with_depths():
+    ds = cruises()
+    return ds.assign(depth=4000 + 20 * (ds.lat.drop_attrs() + 11))
+
+
+def stations_at_a_coast():
+    places = scatter(80, (-9.3, -8.8, 38.8, 39.6))
+    places = places.assign_coords(height=40 + 200 * (places.lon.drop_attrs() + 9.3))
+    ds = made.simulated(places, G, 0.5)
+    return ds.assign_coords(lon=ds.lon.copy(data=ds.lon - 0.3 * (39.6 - ds.lat) / 2))
+
+
 def stations_and_a_car():
     way = np.linspace(10.2, 10.3, 200)
     road = xc.points(np.r_[way, way[::-1]], np.repeat([46.25, 46.2501], 200))
@@ -105,7 +117,7 @@ def awkward_names():
 ROUTES = {
     "sea": (made.passes, N, None, False, "SplitArcs NoteDynamicTopography"),
     "ship": (cruises, G, None, False, "SplitArcs MakeGrid DeclareNoise"),
-    "depths": (awkward_names, G, xc.points(-29.8, 10.2, -4000), False, "LiftShips PutOnTheWater"),
+    "depths": (awkward_names, G, xc.points(-29.8, 10.2, -4000), False, "Vet PutOnTheWater"),
     "flight": (flights, G, None, False, "KeepEveryNth PutAtHeight ReduceGravity"),
     "flight and land": (made.stations_and_flights, G, None, False, "SplitOffFlights Remark"),
     "land": (rough_stations, DISTURBANCE, None, False, "ConvertGravity AddLocalTerrainError"),
@@ -136,7 +148,8 @@ ROUTES = {
     ),
     "Bouguer": (made.stations, BOUGUER, None, False, "SubtractPlate NameAsBouguer"),
     "Bouguer, complete": (made.stations, BOUGUER, None, True, "SubtractPlate"),
-    "Bouguer at sea": (cruises, BOUGUER, xc.points(1, -11, 900), False, "SubtractNoPlate"),
+    "Bouguer at sea": (cruises_with_depths, BOUGUER, xc.points(1, -11), False, "FillTheSea"),
+    "Bouguer at a coast": (stations_at_a_coast, BOUGUER, None, False, "BlankTheSea"),
     "Bouguer aloft": (made.stations, BOUGUER, ALOFT, False, "SubtractPlateAtStations"),
     "Bouguer aloft, complete": (made.stations, BOUGUER, ALOFT, True, "SubtractTopography"),
 }
@@ -175,7 +188,7 @@ def test_the_result_its_stored_plan_and_its_code_agree(route, tmp_path, capsys):
 def test_the_routes_take_every_kind_of_step():
     on_every_route = "UseReference UseTerrain UseParameters UseModel Solve AddFlags ObservationStep"
     on_every_route += " Check"
-    only_in_stored_plans = "BackToGeoid"
+    only_in_stored_plans = "BackToGeoid LiftShips SubtractNoPlate"
     taken = " ".join(
         [on_every_route, only_in_stored_plans, *(route[-1] for route in ROUTES.values())]
     )

@@ -12,7 +12,7 @@ from xcolloc.unaided import rules
 from xcolloc.unaided.evidence import Misfit
 from xcolloc.unaided.ground import Placement
 from xcolloc.unaided.steps.observations import SplitArcs
-from xcolloc.unaided.survey import LowRows, Rows, Survey, Variable
+from xcolloc.unaided.survey import Rows, Survey, Variable
 
 STATIONS = Variable("g", G, "ground", station_count=100)
 SHIP, FLIGHT = Variable("s", G, "ship"), Variable("f", G, "aircraft")
@@ -63,9 +63,6 @@ def test_arcs_are_split_where_they_lack_or_come_again():
 
 
 def test_heights():
-    assert rules.heights_are_depths(LowRows(0.0, misfit=1200, misfit_on_the_water=8))
-    on_the_sea_floor, dead_sea = LowRows(0.0, 8, 1200), LowRows(0.9, 120, 8)
-    assert not any(map(rules.heights_are_depths, (None, on_the_sea_floor, dead_sea)))
     assert rules.kind_of_heights(None, is_flown=True) == "ellipsoid"
     assert rules.kind_of_heights("sea_level", is_flown=True) == "sea_level"
     assert rules.kind_of_heights(None, is_flown=False) == "sea_level"
@@ -147,14 +144,14 @@ def test_errors_that_no_fit_finds():
         ([STATIONS], OFF_GROUND, False, "at the stations"),
         ([FLIGHT], OFF_GROUND, True, "topography"),
         ([FLIGHT], Placement(), False, "plate"),
-        ([FLIGHT], Placement(is_aloft=True, is_at_sea=True), False, "no rock"),
+        ([FLIGHT], Placement(is_aloft=True, is_at_sea=True), False, None),
         ([FLIGHT], Placement(is_aloft=True), False, None),
         ([STATIONS, FLIGHT], OFF_GROUND, False, None),
     ],
 )
 def test_a_bouguer_plate_is_never_of_air(variables, target, has_terrain, expected):
     if expected is None:
-        with pytest.raises(xc.CollocError, match="height of the ground"):
+        with pytest.raises(xc.CollocError, match=r"height of the ground|needs its depth"):
             rules.bouguer_way(survey(*variables), target, has_terrain=has_terrain)
     else:
         assert rules.bouguer_way(survey(*variables), target, has_terrain=has_terrain) == expected

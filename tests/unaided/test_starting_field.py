@@ -42,13 +42,13 @@ def test_a_few_rows_get_the_full_field():
     assert "EGM2008-rebuilt" in str(ds.colloc.plan(G, ds, progress=False))
 
 
-def test_a_smooth_surface_that_is_too_coarse_for_the_field_is_warned_of():
+def test_a_smooth_surface_that_is_too_coarse_for_the_field_is_refused():
     heights, ds = xc.open_sample("terrain"), xc.open_sample("stations").isel(point=slice(5))
     ds, full = ds.colloc.reduce_gravity()[[G]], xc.ReferenceField.named("EGM2008-rebuilt")
     options = {"covariance": xc.TscherningRapp(4, 24, 0.9999).above(2190), "reference": full}
     ds = ds.colloc.declare(G, noise=100.0)
     ds.colloc.predict(G, ds, terrain=xc.Terrain(heights), **options)
-    with pytest.warns(xc.CollocWarning, match="count twice.*at degree 360"):
+    with pytest.raises(xc.CollocError, match="count twice.*at degree 360"):
         ds.colloc.predict(G, ds, terrain=xc.Terrain(heights, smooth=0.5), **options)
 
 

@@ -106,6 +106,7 @@ class Spheroid:
         low = spherical.cut(degree)
         return self.spherical(self.solid(low, radius).cut(degree), radius).with_low(low)
 
+    @functools.lru_cache(maxsize=4)  # noqa: B019 (there are three spheroids)
     def gain_of_variances(self, max_degree: int) -> Array:
         """By degree: the variance on the ellipsoid over that of the spherical coefficients.
 

@@ -182,16 +182,18 @@ def test_a_smooth_model_never_gives_wild_values_in_silence():
     ds = stations(300, noise=0.0)
     with pytest.raises(xc.CollocError, match=r"not positive definite.*noise"):
         ds.colloc.predict(G, ds, covariance=xc.Gauss(100, 3e5))
-    with pytest.warns(xc.CollocWarning, match="wild"):
+    with pytest.raises(xc.CollocError, match="wild"):
         ds.colloc.declare(G, noise=0.01).colloc.predict(G, ds, covariance=xc.Gauss(100, 3e5))
 
 
-def test_a_forgotten_reference_field_is_warned_of(sample):
+def test_a_forgotten_reference_field_is_refused_unless_the_textbook_is_asked_for(sample):
+    ds, at = sample.isel(point=slice(0, None, 30)), xc.points(290, 33)
+    model = xc.TscherningRapp().above(120)
+    with pytest.raises(xc.CollocError, match="forgotten reference field"):
+        ds.colloc.predict(G, at, covariance=model, parameters=())
     with pytest.warns(xc.CollocWarning) as caught:
-        sample.isel(point=slice(0, None, 30)).colloc.predict(
-            G, xc.points(290, 33), covariance=xc.TscherningRapp().above(120)
-        )
-    assert "forgotten reference field" in str(caught[0].message)
+        ds.colloc.predict(G, at, covariance=model, parameters=(), robust=False)
+    assert "forgotten reference field" in " ".join(str(each.message) for each in caught)
 
 
 def test_a_system_too_large_is_refused_at_once():

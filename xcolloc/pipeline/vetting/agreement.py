@@ -17,7 +17,7 @@ from scipy.special import logsumexp
 from xcolloc.geometry import Array
 
 # Correlation lengths as shares of the group's width, and noises as shares of the variance.
-_LENGTHS, _NOISES = (0.03, 0.15, 0.7), (1e-3, 0.03, 0.5)
+_LENGTHS, _NOISES = (0.03, 0.13, 0.55, 2.5), (1e-4, 0.01, 0.3)
 # Fewer rows cannot tell their own scatter.
 FEWEST_ROWS = 6
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from xcolloc.data.conventions.reduction import Reduction
 from xcolloc.data.conventions.variables import BOUGUER
 from xcolloc.geometry import Array, Sites
 from xcolloc.pipeline.vetting.groups import Rows
@@ -69,7 +70,12 @@ def _field(name: str, quantity: Quantity, sites: Sites) -> Array:
 def _remembered_field(name: str, quantity: Quantity, places: bytes) -> Array:
     """Most readings of a group leave its places as they are, and a run asks after its plan."""
     sites = Sites(*np.frombuffer(places).reshape(3, -1).copy())
-    return field_reduction(ReferenceField.named(name)).effect(Functionals.of(quantity, sites))
+    return _reduction(name).effect(Functionals.of(quantity, sites))
+
+
+@functools.cache
+def _reduction(name: str) -> Reduction:
+    return field_reduction(ReferenceField.named(name))
 
 
 def offset_by_the_geoid(sites: Sites, terrain: Terrain) -> float | None:

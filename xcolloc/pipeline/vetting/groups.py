@@ -110,10 +110,11 @@ class Rows:
         return replace(self, sites=replace(self.sites, **columns))
 
     def sample(self, count: int) -> Self:
-        """Return so many rows, chosen by their places and so whatever their order is."""
+        """Return a row at each of so many places, whatever the rows' order is."""
         hashes = position_hash(self.sites.lon, self.sites.lat)
         some = np.flatnonzero(hashes <= np.quantile(hashes, min(2 * count / len(self), 1)))
-        return self[some[np.lexsort([self.values[some], hashes[some]])[:count]]]
+        some = some[np.lexsort([self.values[some], hashes[some]])]
+        return self[some[np.unique(hashes[some], return_index=True)[1][:count]]]
 
 
 def _flat(column: xr.Variable, like: xr.Variable) -> Array:

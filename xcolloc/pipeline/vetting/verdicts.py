@@ -35,8 +35,9 @@ _LEAST_LEVEL_ERROR = 0.3
 _FLOATS = 3.0
 # So many rows of each group are searched for the border with its fellows, and so many are taken.
 _SEARCHED, _BORDER = 2_000, 40
-# Metres. Assumed: over a wider group the full field must show, if the group is where it says.
-_WIDE = 30e3
+# Metres. Assumed: under a narrower group the Earth has no features by which to tell its place, and
+# under a wider one the full field must show.
+_NARROW, _WIDE = 10e3, 30e3
 OVERRULE = "If they are right as they are, declare them with trusted=True."
 
 
@@ -102,8 +103,7 @@ class Hearing:
         if fellows and not alone.stated["values"].is_borne_out:
             border = self._along_the_border(alone, fellows)
             odds += [(border.odds_of(slip), slip) for slip in slips.slips_of_values(alone.rows)]
-        # Rows at height 0 under high ground are suspect from the start.
-        odds = [(own + (SURE - LIKELY) * (s is slips.NO_HEIGHTS), s) for own, s in odds]
+        odds = [(shown + _prior_odds(slip, bool(real_in)), slip) for shown, slip in odds]
         return max(odds, key=lambda pair: pair[0], default=(-np.inf, None))
 
     @functools.cached_property
@@ -126,7 +126,7 @@ class Hearing:
     def _slips(self, alone: Comparison, real_in: Sequence[Aspect]) -> Iterator[Slip]:
         rows = alone.rows
         yield from slips.slips_of_values(rows)
-        if not alone.is_borne_out:
+        if not alone.is_borne_out and (_width(rows) > _NARROW or rows.is_observed_gravity):
             yield from slips.OF_PLACE
         if rows.quantity.has_datum:
             return
@@ -171,8 +171,7 @@ class Hearing:
         """Tell whether the field is absent from a group that is wide enough to show it."""
         matches = [fellow.stated["values"] for fellow in self._fellows_of(alone)]
         real = [match.scatter for match in matches if match.gain > 2 * SURE]
-        width = RADIUS * np.linalg.norm(np.ptp(alone.rows.sites.vectors, axis=0))
-        if not real or width < _WIDE or len(alone.rows) < 3 * FEWEST_ROWS:
+        if not real or _width(alone.rows) < _WIDE or len(alone.rows) < 3 * FEWEST_ROWS:
             return False
         match = alone.stated["values"]
         is_rough = match.scatter > max(3 * np.median(real), 2.0)
@@ -201,6 +200,17 @@ class Hearing:
         # Anomalies hardly depend on the heights, and may have an offset for other reasons.
         is_shown = rows.is_observed_gravity or odds["heights"] > least_odds / 2
         return bool(is_shown and sum(odds.values()) > least_odds and np.abs(misses).max() < 2)
+
+
+def _prior_odds(slip: Slip, has_real_fellows: bool) -> float:
+    """Rows at height 0 under high ground are suspect. Some other place may well fit by chance."""
+    if slip is slips.NO_HEIGHTS:
+        return SURE - LIKELY
+    return -LIKELY if slip.about == "place" and not has_real_fellows else 0.0
+
+
+def _width(rows: Rows) -> float:
+    return float(RADIUS * np.linalg.norm(np.ptp(rows.sites.vectors, axis=0)))
 
 
 def _stands_on_high_ground(alone: Comparison) -> bool:

@@ -9,6 +9,7 @@ import xarray as xr
 
 from xcolloc.data.conventions.metadata import PUT_RIGHT
 from xcolloc.data.observed.reading import absurd_values
+from xcolloc.data.places.heights import SURFACE_WORDS
 from xcolloc.data.places.positions import Positions
 from xcolloc.errors import CollocError
 from xcolloc.pipeline.doubts import unused_heights
@@ -52,8 +53,8 @@ def vet(ds: xr.Dataset, *, terrain: Terrain | None = None) -> xr.Dataset:
     --------
     >>> import xcolloc as xc
     >>> stations = xc.open_sample("stations")
-    >>> stations.lon[7] = stations.lat[7] = 0
-    >>> stations.colloc.vet().put_right
+    >>> typed = stations.assign_coords(lat=stations.lat.where(stations.lat != stations.lat[7], 0))
+    >>> typed.colloc.vet().put_right
     'gravity: row 7 is left out, far from the rest at a position that cannot be right'
     """
     return with_notes(vetted(ds, Use(), checked_terrain(terrain)))
@@ -159,10 +160,18 @@ def _parts(group: Rows, apart: Rows, inside: Rows) -> Iterator[Rows]:
 
 def _lower_to_the_terrain(mending: Mending, groups: list[Rows], terrain: Terrain) -> bool:
     """Take all heights as ellipsoidal if the terrain shows that, and tell whether it does."""
-    stations = [group.sample(500) for group in groups if not (group.surface or group.is_aloft)]
+    stations = [group.sample(500) for group in groups if not group.is_aloft]
     offsets = [(rows, offset_by_the_geoid(rows.sites, terrain)) for rows in stations]
     floating = [(rows, offset) for rows, offset in offsets if offset]
-    if floating and any(offset == 0 for _, offset in offsets):
+    has_grounded = any(offset == 0 for _, offset in offsets)
+    if stated := Positions.of(mending.ds).height_surface(mending.ds):
+        if has_grounded if stated == "ellipsoid" else floating:
+            mending.notes.append(
+                f"heights: above {SURFACE_WORDS[stated]} as declared, though beside the terrain "
+                "model they are then off by the geoid's height"
+            )
+        return False
+    if floating and has_grounded:
         raise _mixed_heights(floating[0][0], "the terrain model")
     if floating:
         mending.take_as_ellipsoidal(floating[0][1])

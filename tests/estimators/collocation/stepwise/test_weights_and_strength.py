@@ -29,7 +29,9 @@ def test_blunders_among_stations_do_not_move_the_result():
     found = dirty.colloc.predict(G, AT, covariance=MODEL, stepwise=True, robust=True)
     assert rms((found[G] - best[G]) / best[f"{G}_error"]) < 0.15
     with pytest.warns(xc.CollocWarning, match="gross outliers"):
-        dirty.colloc.predict(G, AT, covariance=MODEL, stepwise=True)
+        dirty.colloc.predict(G, AT, covariance=MODEL, stepwise=True, robust=False)
+    unasked = dirty.colloc.predict(G, AT, covariance=MODEL, stepwise=True)
+    assert unasked[G].equals(found[G]) and "weighted down" in unasked.put_right
 
 
 @pytest.mark.slow
