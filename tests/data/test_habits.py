@@ -146,7 +146,7 @@ def test_concat_of_residuals_and_other_values():
         return predicted(xr.concat(parts, "point"), reference=field)
 
     assert_same(joined(left, right), joined(a, b))
-    with pytest.raises(xc.CollocError, match="xc.combine"):
+    with pytest.raises(xc.CollocError, match=r"xc\.combine"):
         joined(left, b)
     for mixed in (b, left), (left, b.colloc.remove(field.truncate(20))):
         with pytest.raises(xc.CollocError, match="Join them with xc"):

@@ -48,7 +48,7 @@ def test_a_smooth_surface_that_is_too_coarse_for_the_field_is_refused():
     options = {"covariance": xc.TscherningRapp(4, 24, 0.9999).above(2190), "reference": full}
     ds = ds.colloc.declare(G, noise=100.0)
     ds.colloc.predict(G, ds, terrain=xc.Terrain(heights), **options)
-    with pytest.raises(xc.CollocError, match="count twice.*at degree 360"):
+    with pytest.raises(xc.CollocError, match=r"count twice.*at degree 360"):
         ds.colloc.predict(G, ds, terrain=xc.Terrain(heights, smooth=0.5), **options)
 
 

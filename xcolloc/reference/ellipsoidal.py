@@ -14,6 +14,7 @@ A *solid* series has the coefficients of these harmonics, packed as in `SurfaceH
 radial factors of one ρ put in, it is a surface series in β and λ.
 """
 
+import functools
 import math
 from dataclasses import dataclass
 
@@ -106,16 +107,20 @@ class Spheroid:
         low = spherical.cut(degree)
         return self.spherical(self.solid(low, radius).cut(degree), radius).with_low(low)
 
-    @functools.lru_cache(maxsize=4)  # noqa: B019 (there are three spheroids)
     def gain_of_variances(self, max_degree: int) -> Array:
         """By degree: the variance on the ellipsoid over that of the spherical coefficients.
 
         It is for coefficients that are independent and alike in ellipsoidal harmonics, as errors
         are taken to be. An order keeps exp(−2x) I₀(2x) of its variance, x = e² (n² − m²) / 4n.
         """
-        shares = (np.arange(200) + 0.5) / 200
-        x = self.eccentricity_squared / 4 * np.outer(np.arange(max_degree + 1), 1 - shares**2)
-        return np.asarray(1 / i0e(2 * x).mean(axis=1))
+        return _gain_of_variances(self.eccentricity_squared, max_degree).copy()
+
+
+@functools.lru_cache(maxsize=4)
+def _gain_of_variances(eccentricity_squared: float, max_degree: int) -> Array:
+    shares = (np.arange(200) + 0.5) / 200
+    x = eccentricity_squared / 4 * np.outer(np.arange(max_degree + 1), 1 - shares**2)
+    return np.asarray(1 / i0e(2 * x).mean(axis=1))
 
 
 # These loops use no array expressions, which would take seconds to compile.
