@@ -74,7 +74,7 @@ CHANGING = {
         "--cap": ("g.nc", "--cap 0.1"),
         "--bias": ("g.nc", "--bias constant"),
         "--local-scale": ("g.nc", "--local-scale"),
-        "--robust": ("g.nc", "--robust"),
+        "--robust": ("g.nc", "--no-robust"),
     },
 }
 IDLE = [

@@ -32,7 +32,7 @@ def command_parser(is_dry_run: bool = False) -> argparse.ArgumentParser:
     _add_observations_and_target(estimate, "what the data support")
     group = estimate.add_argument_group("method")
     add = group.add_argument
-    _add_reference(add, "auto", f"auto (what suits the data, the default), {_FIELDS}")
+    _add_reference(add)
     _add_covariance(add)
     add("--dry-run", action="store_true", help="print the plan and the size of the job, and stop")
     about = f"what carried the instrument: {', '.join(PLATFORMS)} (default: recognised)"
@@ -63,7 +63,7 @@ def command_parser(is_dry_run: bool = False) -> argparse.ArgumentParser:
     _add_reading(predict)
     _add_observations_and_target(predict, "about 100 nodes across")
     add = predict.add_argument_group("method").add_argument
-    _add_reference(add, "builtin", f"builtin (EGM96, the default), {_FIELDS}")
+    _add_reference(add)
     _add_method(add)
     _add_output(predict)
     about = "GNSS heights to levelled ones, or back, with a geoid"
@@ -158,7 +158,10 @@ def _add_reading_of_text(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_observations_and_target(parser: argparse.ArgumentParser, spacing: str) -> None:
-    add_by_file = partial(add_for_each_file, parser.add_argument_group("observations"))
+    group = parser.add_argument_group("observations")
+    add_by_file = partial(add_for_each_file, group)
+    about = "take values, heights and positions as right, without holding them against the Earth"
+    group.add_argument("--trusted", action="store_true", help=about)
     add_by_file("--variable", "NAME", "the one variable or column to use (default: all observed)")
     add_by_file("--observed", "QUANTITY", "what that variable holds, if its name does not say")
     add_by_file("--units", "UNIT", "its unit, if the file does not say")
@@ -205,8 +208,9 @@ def _add_observations_and_target(parser: argparse.ArgumentParser, spacing: str) 
     add("--at", metavar="FILE", help="the positions in this file, not a grid")
 
 
-def _add_reference(add: Callable[..., Any], default: str, choices: str) -> None:
-    add("--reference", default=default, metavar="FIELD", help=choices)
+def _add_reference(add: Callable[..., Any]) -> None:
+    choices = f"auto (what suits the data, the default), builtin (EGM96), {_FIELDS}"
+    add("--reference", default="auto", metavar="FIELD", help=choices)
     add("--max-degree", type=int, metavar="N", help="of the reference field (default: all)")
     add("--epoch", metavar="DATE", help="for a reference field that varies with time")
     add(
@@ -263,7 +267,8 @@ def _add_method(add: Callable[..., Any]) -> None:
         help="for collocation (default: constant for sea surface heights, else none)",
     )
     add("--local-scale", action="store_true", help="let the model's amplitude follow the data")
-    add("--robust", action="store_true", help="give blunders next to no weight")
+    about = "give blunders next to no weight (default: yes, for collocation)"
+    add("--robust", action=argparse.BooleanOptionalAction, help=about)
     add("--stepwise", action="store_true", help="find once what tiles share, as estimate does")
 
 

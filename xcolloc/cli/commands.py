@@ -125,5 +125,5 @@ def predict(options: Namespace) -> None:
         )
         ds, at = without_dynamic_topography(ds, options.dynamic_topography), target(ds, options)
         settings = Settings(reference=field, terrain=inputs.terrain(options, ds, at))
-        result, ds = predicted(ds, at, settings, options)
+        result, ds, settings = predicted(ds, at, settings, options)
         deliver(result, output, options, ds, settings)

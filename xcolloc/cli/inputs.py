@@ -97,6 +97,7 @@ def observations(options: Namespace, reach: float | None) -> xr.Dataset:
     for files, ds in open_inputs(options, options.files, box):
         _doubt_crs(ds, files, options)
         stated = Namespace(**{name: flag.value_for_all(files) for name, flag in by_file.items()})
+        stated.trusted = options.trusted or None
         try:
             ds = _as_declared(ds, stated)
         except CollocError as error:
@@ -140,6 +141,7 @@ def _as_declared(ds: xr.Dataset, options: Namespace) -> xr.Dataset:
             tide_system=options.tide_system,
             surface=options.surface,
             platform=getattr(options, "platform", None),
+            trusted=options.trusted,
         )
     return ds
 

@@ -3,25 +3,32 @@
 from argparse import Namespace
 from dataclasses import replace
 
+import numpy as np
 import xarray as xr
 
 from xcolloc import api
 from xcolloc.cli.models import covariance_model
 from xcolloc.cli.outputs import chunks_for, require_fits_format
 from xcolloc.data.conventions.metadata import SEA_SURFACE_STANDARD_NAME, error_name
+from xcolloc.data.conventions.reduction import FIELD
 from xcolloc.data.conventions.variables import observed
 from xcolloc.data.observed.reading import Input
-from xcolloc.data.results.request import is_on_land
 from xcolloc.data.results.target import Target
-from xcolloc.errors import CollocError, warn
+from xcolloc.errors import CollocError
 from xcolloc.pipeline.parameters import Parameter
 from xcolloc.pipeline.problem import AlreadyFitted
 from xcolloc.pipeline.settings import Settings
+from xcolloc.pipeline.vetting.estimators import use_for
+from xcolloc.pipeline.vetting.vet import vetted, with_notes
 from xcolloc.quantities import quantities_named
 from xcolloc.support.printing import say
+from xcolloc.tracks.flights import flights_in
+from xcolloc.unaided.ground import FLAT
+from xcolloc.unaided.starting_field import field_beside, field_by_evidence, field_removed
+from xcolloc.unaided.steps.base import Step, Work
+from xcolloc.unaided.steps.solving import UseReference
+from xcolloc.unaided.steps.targets import PutAtHeight, PutOnTheGround
 
-# Metres.
-_BURIED = 100.0
 _ONLY_QUANTITY = {"stokes": "geoid_height", "inverse-stokes": "gravity_anomaly"}
 _BIASES: dict[str, list[Parameter]] = {
     "none": [],
@@ -33,42 +40,61 @@ _BIASES: dict[str, list[Parameter]] = {
 
 def predicted(
     ds: xr.Dataset, at: xr.Dataset, settings: Settings, options: Namespace
-) -> tuple[xr.Dataset, xr.Dataset]:
-    """The result, and the observations as it used them. `settings` have the reductions."""
-    at, quantities = _with_heights(ds, at, settings, options), _quantities(options)
-    settings = _with_method_flags(ds, settings, options)
+) -> tuple[xr.Dataset, xr.Dataset, Settings]:
+    """Return the result, and the observations and settings as it used them."""
+    quantities, settings = _quantities(options), _with_method_flags(ds, settings, options)
+    use = use_for(ds, quantities_named(quantities), at, settings.terrain)
+    ds = with_notes(vetted(ds, use, settings.terrain))
+    at = _with_heights(ds, at, settings, options)
+    if options.reference.lower() == "auto" and options.max_degree is None:
+        settings = replace(settings, reference=_suitable_field(ds, quantities, settings, options))
     require_fits_format(options, ds, quantities, Target(at).is_grid, at)
     if options.method in ("collocation", "fourier") or not options.no_errors:
         ds, settings = _with_fitted_noise(ds, settings, options)
     if options.thin:
         by_arc = options.method == "fourier" or str(options.bias).startswith("arc")
         ds = ds.colloc.thin(spacing=options.thin, by_arc=by_arc)
-    return _by_method(ds, quantities, at, settings, options), ds
+    return _by_method(ds, quantities, at, settings, options), ds, settings
 
 
 def _with_heights(
     ds: xr.Dataset, at: xr.Dataset, settings: Settings, options: Namespace
 ) -> xr.Dataset:
-    if options.at or options.height is not None:
+    """Put a grid on the ground, or at the level of the flights, as `estimate` does."""
+    if options.at or options.height is not None or options.method not in ("collocation", "stokes"):
         return at
-    if settings.terrain and options.method in ("collocation", "stokes"):
-        at = settings.terrain.surface(at)
-    _warn_if_buried(ds, at, options.quantity or [])
-    return at
-
-
-def _warn_if_buried(ds: xr.Dataset, at: xr.Dataset, quantities: list[str]) -> None:
-    """A geoid may well be wanted at sea level, but gravity is hardly wanted inside the rock."""
+    if settings.terrain:
+        return settings.terrain.surface(at)
     heights = Input(ds).heights
-    is_smooth = quantities and all(q.radial_power == 0 for q in quantities_named(quantities))
-    if heights is None or is_smooth or at["height"].any() or not is_on_land(heights):
-        return
-    if (usual := float(heights.mean())) > _BURIED:
-        warn(
-            f"The grid is at height 0, and the observations are at {usual:,.0f} m on average, so "
-            "the field is continued down, perhaps through rock. Give --height or --terrain, or use "
-            "xcolloc estimate, whose grid lies on the ground."
-        )
+    if options.method == "stokes" or heights is None or not abs(heights).max() > FLAT:
+        return at
+    names = tuple(source.name for source in Input(ds).sources)
+    flown = {
+        *flights_in(ds, None),
+        *(s.name for s in Input(ds).sources if s.platform == "aircraft"),
+    }
+    step: Step = PutOnTheGround(tuple(n for n in names if n not in flown), has_terrain=False)
+    if flown >= set(names):
+        step = PutAtHeight(float(np.round(np.nanmedian(heights.values), -1)), is_given=False)
+    say("\n".join(step.describe()))
+    return step.apply(Work(ds, at)).target
+
+
+def _suitable_field(
+    ds: xr.Dataset, quantities: list[str], settings: Settings, options: Namespace
+) -> api.ReferenceField | None:
+    """Choose as `estimate` does. The other methods keep the long waves that `settings` have."""
+    sources = Input(ds).sources
+    if removed := {source.removed[FIELD] for source in sources if FIELD in source.removed}:
+        return field_removed(removed)
+    if options.method != "collocation":
+        return settings.reference
+    if isinstance(settings.covariance, Model):
+        return field_beside(settings.covariance)
+    converts = not set(quantities_named(quantities)) <= {source.quantity for source in sources}
+    field = field_by_evidence(Work(ds, terrain=settings.terrain), needs_long_waves=converts)
+    say("\n".join(UseReference.of(field).describe()))
+    return field
 
 
 def _quantities(options: Namespace) -> list[str]:
@@ -94,7 +120,7 @@ def _with_method_flags(ds: xr.Dataset, settings: Settings, options: Namespace) -
         covariance=covariance_model(options.covariance),
         parameters=_BIASES[options.bias or usual_bias],
         cap=options.cap if method == "collocation" and options.cap is not None else "auto",
-        robust=options.robust,
+        robust=method == "collocation" and options.robust is not False,
         local_scale=options.local_scale,
         stepwise=options.stepwise,
     )

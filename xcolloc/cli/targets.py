@@ -15,6 +15,7 @@ from xcolloc.data.places.map_coordinates import crs_of
 from xcolloc.errors import CollocError
 from xcolloc.geometry import Box, Sites
 from xcolloc.pipeline.density import Density
+from xcolloc.pipeline.vetting.vet import without_strays
 from xcolloc.quantities import ANOMALY
 from xcolloc.unaided.default_target import (
     checked_spacing,
@@ -34,7 +35,7 @@ def target(ds: xr.Dataset, options: Namespace, suit_the_data: bool = False) -> x
             )
         return open_target(options)
     given, spacing, height = region(options), options.spacing, options.height or 0.0
-    box, crs = given or extent(ds), crs_of(ds)
+    box, crs = given or extent(without_strays(ds)), crs_of(ds)
     if spacing is None and suit_the_data:
         spacing = _suitable_spacing(ds, box)
     elif spacing is None:

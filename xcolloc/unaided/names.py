@@ -11,6 +11,7 @@ from xcolloc.data.conventions.metadata import TERRAIN_MODEL, carried
 from xcolloc.data.results.target import Target
 from xcolloc.errors import CollocError
 from xcolloc.geometry import Box
+from xcolloc.pipeline.vetting.vet import without_strays
 from xcolloc.reference.catalogue import FIELD_NAMES, field_name
 from xcolloc.reference.field import ReferenceField
 from xcolloc.support.progress import Progress
@@ -79,7 +80,11 @@ def terrain_around(
 
 
 def _region_around(ds: xr.Dataset, at: Any, margin: float, rounding: float) -> list[float]:
-    targets = [Target(each) for each in (ds, at) if isinstance(each, xr.Dataset | xr.DataArray)]
+    targets = [
+        Target(each)
+        for each in (without_strays(ds), at)
+        if isinstance(each, xr.Dataset | xr.DataArray)
+    ]
     lon, lat = (
         np.concatenate([np.ravel(each.along_axis(role)) for each in targets])
         for role in ("lon", "lat")

@@ -44,18 +44,39 @@ def start_for(work: Work, survey: Survey, wishes: Wishes, placement: Placement) 
     if not isinstance(wishes.reference, str):
         reference = wishes.reference
     elif removed := {each.removed_field for each in survey.variables if each.removed_field}:
-        # Residuals of a field that is not in the package stay residuals.
-        fields = map(ReferenceField.named, (*BUILTIN_FIELDS, REBUILT))
-        reference = next((each for each in fields if removed == {each.checksum}), None)
+        reference = field_removed(removed)
     elif wishes.covariance is not None:
-        reference = _beside(wishes.covariance)
+        reference = field_beside(wishes.covariance)
     else:
         return _by_evidence(work, survey, wishes, by_height, by_relief)
     holds_hills = reference is not None and reference.max_degree >= rules.DEGREE_OF_SMOOTH_HEIGHTS
     return Start(reference, by_relief if holds_hills else by_height)
 
 
-def _beside(model: Model) -> ReferenceField:
+def field_removed(checksums: set[str]) -> ReferenceField | None:
+    """Residuals of a field that is not in the package stay residuals."""
+    fields = map(ReferenceField.named, (*BUILTIN_FIELDS, REBUILT))
+    return next((field for field in fields if checksums == {field.checksum}), None)
+
+
+def field_by_evidence(work: Work, *, needs_long_waves: bool) -> ReferenceField | None:
+    """Return the field that predicts the observations best, with no trend beside it."""
+    evidence = Evidence.of(work)
+    fields = None, ReferenceField.named("EGM2008"), ReferenceField.named(REBUILT)
+    choice = rules.automatic_reference(
+        *(evidence.misfit(evidence.residuals(field)) for field in fields),
+        needs_long_waves=needs_long_waves,
+        has_fixed_surface=_has_fixed_surface(work),
+    )
+    return fields[("none", "long waves", "full").index(choice)]
+
+
+def _has_fixed_surface(work: Work) -> bool:
+    has_own = work.terrain is not None and has_own_smooth_surface(work.terrain)
+    return has_own or TERRAIN.coordinate in carriers_of_marks(work.ds)
+
+
+def field_beside(model: Model) -> ReferenceField:
     """A model that is given says how much is left, and so how much must be removed."""
     cut = len(model.low_degrees) - 1 if isinstance(model, CovarianceModel) else 0
     name = REBUILT if cut >= rules.DEGREE_OF_SMOOTH_HEIGHTS else "EGM2008"
@@ -72,14 +93,11 @@ def _by_evidence(
     evidence = Evidence.of(work)
     residuals = functools.cache(evidence.residuals)
     long, full = ReferenceField.named("EGM2008"), ReferenceField.named(REBUILT)
-    has_fixed_surface = TERRAIN.coordinate in carriers_of_marks(work.ds) or (
-        wishes.terrain is not None and has_own_smooth_surface(wishes.terrain)
-    )
     misfits = [evidence.misfit(residuals(each)) for each in (None, long, full)]
     choice = rules.automatic_reference(
         *misfits,
         needs_long_waves=rules.needs_long_waves(survey, wishes.quantities),
-        has_fixed_surface=has_fixed_surface,
+        has_fixed_surface=_has_fixed_surface(work),
     )
 
     def unless_denied(

@@ -31,6 +31,7 @@ class Mending:
     def __init__(self, ds: xr.Dataset) -> None:
         self.ds = ds
         self.notes: list[str] = []
+        self.strays: list[int] = []
         self.has_lifted_ships = False
 
     def leave_out(self, rows: Rows, is_bad: Array, reason: str) -> Rows:

@@ -91,6 +91,17 @@ def vetted(ds: xr.Dataset, use: Use, terrain: Terrain | None = None) -> Mending:
     return mending
 
 
+def without_strays(ds: xr.Dataset) -> xr.Dataset:
+    """Return a list of rows without its strays, for whatever goes by its extent."""
+    dims, mending = Positions.of(ds).dims(ds), Mending(ds)
+    if len(dims) != 1 or any(variable.chunks for variable in ds.variables.values()):
+        return ds
+    for rows in _variables(ds):
+        if rows.trust != "all" and ds[rows.variable].dims == dims:
+            list(_sound_groups(mending, rows))
+    return ds.isel({dims[0]: np.delete(np.arange(ds.sizes[dims[0]]), mending.strays)})
+
+
 def _variables(ds: xr.Dataset) -> Iterator[Rows]:
     placed = set(Positions.of(ds).dims(ds))
     for name, (kind, quantity) in measured_in(ds).items():
@@ -136,6 +147,7 @@ def _sound_groups(mending: Mending, rows: Rows) -> Iterator[Rows]:
             is_stray = np.zeros(len(group), dtype=bool)
             is_stray[~is_inside] = main.are_misplaced(apart, sample_of(group[is_inside]))
             reason = "far from the rest at a position that cannot be right"
+            mending.strays += group.numbers[is_stray].tolist()
             yield mending.leave_out(group, is_stray, reason)
         elif len(apart):
             yield from _parts(group, apart, group[is_inside])
