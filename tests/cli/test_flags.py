@@ -34,6 +34,7 @@ MAPPING = READING | {
     "--tide-system": ("n.nc", "--tide-system mean_tide"),
     "--heights": ("g.csv --terrain dem.nc", "--heights ellipsoid"),
     "--noise": ("g.nc", "--noise 5"),
+    "--trusted": ("stray.nc", "--trusted"),
     "--quantity": ("g.nc", "--quantity gravity_disturbance"),
     "--region": ("g.nc", "--region 10.2 10.5 46.2 46.5"),
     "--spacing": ("g.nc", "--spacing 0.2"),
@@ -74,7 +75,7 @@ CHANGING = {
         "--cap": ("g.nc", "--cap 0.1"),
         "--bias": ("g.nc", "--bias constant"),
         "--local-scale": ("g.nc", "--local-scale"),
-        "--robust": ("g.nc", "--no-robust"),
+        "--no-robust": ("g.nc", "--no-robust"),
     },
 }
 IDLE = [
@@ -120,6 +121,7 @@ def folder(tmp_path_factory):
         both[[N, f"{N}_error"]].to_netcdf("n.nc")
         ds = both[[G, f"{G}_error"]]
         ds.to_netcdf("g.nc")
+        ds.assign_coords(lon=ds.lon.where(ds.lon != ds.lon[9], 0)).to_netcdf("stray.nc")
         line = xc.points(np.linspace(10.2, 10.8, 30), np.linspace(46.2, 46.8, 30))
         xc.simulate(MODEL, line, G, noise=0.5).drop_vars("covariance_model").to_netcdf("line.nc")
         rows = np.column_stack([ds.lon, ds.lat, ds.height, ds[G], ds[f"{G}_error"]])
@@ -175,6 +177,7 @@ def line_for(command, inputs, more=""):
 def test_no_flag_is_left_out_here():
     # tests/cli/test_commands.py has a scheduler and the demo; the last tests here have the others.
     elsewhere = {"--help", "--scheduler", "--resume", "--plot", "--no-plot", "--overwrite"}
+    elsewhere |= {"--robust"}  # the default
     # tests/cli/test_advice.py follows the advice for each of these.
     elsewhere |= {f"--{name.replace('_', '-')}" for name in READER_KEYWORDS}
     elsewhere |= {"--missing", "--dayfirst", "--monthfirst", "--prefer", "--surface"}

@@ -9,6 +9,7 @@ import xarray as xr
 from xcolloc import api
 from xcolloc.cli.models import covariance_model
 from xcolloc.cli.outputs import chunks_for, require_fits_format
+from xcolloc.covariance.model import Model
 from xcolloc.data.conventions.metadata import SEA_SURFACE_STANDARD_NAME, error_name
 from xcolloc.data.conventions.reduction import FIELD
 from xcolloc.data.conventions.variables import observed
