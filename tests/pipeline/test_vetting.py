@@ -82,7 +82,11 @@ def test_a_spoiled_group_gives_the_clean_map_or_a_refusal(
 def test_a_whole_survey_is_refused_by_every_way_in_and_a_declaration_overrules_that(how):
     ds = spoiled(columns(), G, np.zeros(240), 0, how).drop_vars("survey")
     ds, at = ds.colloc.declare(G, noise=1), ds.isel(point=[0])
-    for call in ds.colloc.predict, ds.colloc.interpolate, ds.colloc.plan:
+    for call in (
+        ds.colloc.predict,
+        ds.colloc.plan,
+        functools.partial(ds.colloc.interpolate, method="nearest"),
+    ):
         with pytest.raises(xc.CollocError, match=CAUSES[how]):
             call(G, at, progress=False)
     trusted = ds.colloc.declare(G, trusted=True)

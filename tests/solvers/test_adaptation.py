@@ -131,7 +131,8 @@ def test_an_offset_in_sea_surface_heights_makes_no_gravity(options):
     level = stations(300, N, 0.05)
     ds = with_added(level, N, 3.0)
     ds[N].attrs["standard_name"] = "sea_surface_height_above_reference_ellipsoid"
-    best = level.colloc.predict([G, N], AT, covariance=MODEL, parameters=[xc.Bias(in_result=True)])
+    chosen = {"parameters": [xc.Bias(in_result=True)], "robust": "stepwise" in options}
+    best = level.colloc.predict([G, N], AT, covariance=MODEL, **chosen, **options).compute()
     result = ds.colloc.predict([G, N], AT, covariance=MODEL, **options).compute()
     assert rms((result[G] - best[G]) / best[f"{G}_error"]) < 0.05
     assert (result[N] - best[N]).mean() == pytest.approx(3.0, abs=0.01)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from xcolloc.data.conventions.surfaces import MEAN_SEA_SURFACE
+from xcolloc.data.conventions.trust import OVERRULE
 from xcolloc.data.observed.observations import Source
 from xcolloc.errors import CollocError
 from xcolloc.geometry import Array, Sites
@@ -42,12 +43,12 @@ def require_sound_benchmarks(source: Source, sites: Sites, values: Array) -> Non
     """Refuse observed geoid heights with the wrong sign or unit."""
     is_at_sea = source.surface == MEAN_SEA_SURFACE or source.dynamic_topography is not None
     is_exempt = is_at_sea or source.is_simulated or source.removed or source.level
-    if not source.quantity.is_geoid or is_exempt:
+    if not source.quantity.is_geoid or is_exempt or source.trust == "all":
         return
     is_grid = source.level is not None
     if mistake := mistake_against_earth(sites, values, needs_proof=is_grid):
         raise CollocError(
-            f"The {'values of' if is_grid else 'benchmarks'} {source.name!r} {mistake}."
+            f"The {'values of' if is_grid else 'benchmarks'} {source.name!r} {mistake}. {OVERRULE}"
         )
     require_size_of_a_geoid(values)
 

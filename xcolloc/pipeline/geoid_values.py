@@ -4,6 +4,7 @@ import numpy as np
 import xarray as xr
 
 from xcolloc.data.conventions.surfaces import level_of
+from xcolloc.data.conventions.trust import trust_in
 from xcolloc.data.conventions.variables import value_factor
 from xcolloc.data.observed.write_back import changed_by
 from xcolloc.data.places.positions import numeric
@@ -78,5 +79,6 @@ def require_earths_geoid(ds: xr.Dataset, name: str) -> None:
             f'say so, as with ds.colloc.declare({name!r}, units="mm") or --units. Otherwise it is '
             "no geoid."
         )
-    if not level_of(ds, name) and (mistake := mistake_against_earth(target.sites, values, True)):
+    is_known = level_of(ds, name) or trust_in(ds[name].attrs) == "all"
+    if not is_known and (mistake := mistake_against_earth(target.sites, values, True)):
         raise CollocError(f"The values of {name!r} {mistake}.")

@@ -49,6 +49,7 @@ from xcolloc.pipeline.separation import (
     own_heights,
 )
 from xcolloc.quantities import GEOID
+from xcolloc.reference.smooth_heights import mean_ground
 
 NOT_NATIONAL = "not the national one"
 _UNKNOWN_LEVEL = f"of unknown level, {NOT_NATIONAL}"

@@ -35,7 +35,7 @@ from xcolloc.reference.catalogue import REBUILT
 from xcolloc.reference.field import ReferenceField
 from xcolloc.reference.interface import field_reduction
 from xcolloc.reference.land import is_land
-from xcolloc.reference.smooth_heights import smooth_heights, smooth_relief
+from xcolloc.reference.smooth_heights import mean_ground, smooth_heights, smooth_relief
 from xcolloc.reference.undulation import counted_from, undulation
 from xcolloc.terrain.model import CRUST_DENSITY
 from xcolloc.terrain.plate import plate
@@ -63,11 +63,6 @@ Ground = Callable[[Sites], Array]
 def own_heights(sites: Sites) -> Array:
     """Return the ground of sites that lie on it, or that lie under the surface of the sea."""
     return np.where((sites.height < 0) & ~is_land(sites.lon, sites.lat), 0.0, sites.height)
-
-
-def mean_ground(sites: Sites) -> Array:
-    """Return the world's heights as means over 5′, with 0 at sea."""
-    return np.where(is_land(sites.lon, sites.lat), smooth_heights(sites), 0.0)
 
 
 def likely_ground(sites: Sites) -> Array:

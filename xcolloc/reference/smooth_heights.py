@@ -11,6 +11,7 @@ import numpy as np
 from scipy import ndimage
 
 from xcolloc.geometry import Array, Sites
+from xcolloc.reference.land import is_land
 
 FILE = "smooth_heights.npz"
 _CELLS_A_DEGREE = 12
@@ -62,3 +63,8 @@ def _at(lon: Array, lat: Array) -> Array:
         spline, [rows, columns + _MARGIN], float, mode="mirror", prefilter=False
     )
     return np.asarray(_LOWEST + _STEP * codes)
+
+
+def mean_ground(sites: Sites) -> Array:
+    """Return the world's heights as means over 5′, with 0 at sea."""
+    return np.where(is_land(sites.lon, sites.lat), smooth_heights(sites), 0.0)

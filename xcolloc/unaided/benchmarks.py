@@ -10,11 +10,12 @@ from xcolloc.data.observed.reading import Input
 from xcolloc.data.results.request import is_on_land
 from xcolloc.data.results.target import Target
 from xcolloc.pipeline.benchmark_checks import CLEAR_GAIN, gain_from_gap, require_sound_benchmarks
-from xcolloc.pipeline.separation import mean_ground, modelled_gap
+from xcolloc.pipeline.separation import modelled_gap
 from xcolloc.quantities import ANOMALY, GEOID, Functionals
 from xcolloc.reference.catalogue import REBUILT
 from xcolloc.reference.field import ReferenceField
 from xcolloc.reference.interface import field_reduction
+from xcolloc.reference.smooth_heights import mean_ground
 from xcolloc.unaided import rules
 from xcolloc.unaided.draft import Draft
 from xcolloc.unaided.ground import KnownGround, Placement, some_sites

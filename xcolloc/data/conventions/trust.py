@@ -6,6 +6,7 @@ from typing import Any, Literal
 # The attribute of an observed variable: its unit and sign were declared, or everything about it.
 TRUSTED = "trusted"
 Trust = Literal["unit", "all"]
+OVERRULE = "If they are right as they are, declare them with trusted=True."
 
 
 def trust_in(attrs: Mapping[Any, Any]) -> Trust | None:

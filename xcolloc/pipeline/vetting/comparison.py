@@ -11,9 +11,10 @@ from scipy.spatial import KDTree
 
 from xcolloc.geometry import Array
 from xcolloc.pipeline.vetting.agreement import FEWEST_ROWS, Layout, LevelPrior, scatter
-from xcolloc.pipeline.vetting.earth import expected_values, ground
+from xcolloc.pipeline.vetting.earth import expected_values
 from xcolloc.pipeline.vetting.groups import Rows
 from xcolloc.pipeline.vetting.slips import LOW, Slip
+from xcolloc.reference.smooth_heights import mean_ground
 from xcolloc.terrain.model import CRUST_DENSITY
 from xcolloc.terrain.plate import plate
 
@@ -90,7 +91,7 @@ class Comparison:
     def _series(self, rows: Rows, aspect: Aspect, fields: Sequence[str]) -> tuple[Array, Array]:
         """Return the numbers, and what they may be expected to be."""
         if aspect == "heights":
-            return rows.sites.height, ground(rows.sites)[None]
+            return rows.sites.height, mean_ground(rows.sites)[None]
         return rows.anomalies, np.vstack([expected_values(rows, field) for field in fields])
 
     @functools.cached_property
@@ -151,11 +152,12 @@ class Comparison:
             match = self.match(rows, aspect, factor, is_moved=slip.about == "place")
             odds += max(match.of_earth, match.unrelated - handicap)
             odds -= max(stated.of_earth, stated.unrelated - handicap)
-            is_shown |= match.gain > -handicap and self._shows(match, stated)
+            is_shown |= self._shows(match, stated, handicap)
         return odds if is_shown else -np.inf
 
-    def _shows(self, match: Match, stated: Match) -> bool:
+    def _shows(self, match: Match, stated: Match, handicap: float) -> bool:
         """Tell whether the reading makes real data of the rows, by their shape or their level."""
-        has_shape = match.share < _EXPLAINS and len(self.rows) >= FEWEST_ROWS
-        has_level = 4 * (abs(match.level) + 1) < abs(stated.level)
-        return max(match.scatter, abs(match.level)) < _WIDEST and (has_shape or has_level)
+        has_shape = match.share < _EXPLAINS and match.gain > -handicap
+        has_level = 4 * (abs(match.level) + 1) < abs(stated.level) and match.gain > -LIKELY
+        is_plausible = max(match.scatter, abs(match.level)) < _WIDEST
+        return is_plausible and (has_level or (has_shape and len(self.rows) >= FEWEST_ROWS))

@@ -30,11 +30,6 @@ _WINDOW = np.linspace(-0.25, 0.25, 5)
 _CLEARLY_OFF, _NEAR_THE_GROUND = 8.0, 300.0
 
 
-def ground(sites: Sites) -> Array:
-    """Return the mean height over 5′ in metres, which is 0 at sea."""
-    return np.where(is_land(sites.lon, sites.lat), smooth_heights(sites), 0.0)
-
-
 def expected_values(rows: Rows, field: str) -> Array:
     """Return what the rows may be expected to hold, with the shape (alternatives, rows).
 

@@ -8,10 +8,10 @@ import numpy as np
 
 from xcolloc.data.conventions.variables import BOUGUER
 from xcolloc.geometry import Array
-from xcolloc.pipeline.vetting.earth import ground
 from xcolloc.pipeline.vetting.groups import Rows
 from xcolloc.quantities import ANOMALY, GRAVITY_KINDS
 from xcolloc.reference.land import is_land
+from xcolloc.reference.smooth_heights import mean_ground
 
 _FOOT = 0.3048
 # Metres. Lower heights are much the same in any unit and with either sign.
@@ -73,7 +73,7 @@ def _on_the_water(rows: Rows) -> Rows | None:
 
 def on_the_ground(rows: Rows) -> Rows | None:
     """Return the rows lifted by the ground's height, if as they stand they lie deep under it."""
-    heights, below = rows.sites.height, ground(rows.sites)
+    heights, below = rows.sites.height, mean_ground(rows.sites)
     is_buried = np.median(below) > 5 * LOW and np.median(np.abs(heights)) < np.median(below) / 2
     return rows.moved(height=heights + below) if is_buried else None
 

@@ -7,11 +7,11 @@ from scipy.spatial.distance import cdist
 
 from xcolloc.geometry import Array, chord
 from xcolloc.pipeline.vetting.comparison import Comparison
-from xcolloc.pipeline.vetting.earth import LONG_WAVES, expected_values, ground
+from xcolloc.pipeline.vetting.earth import LONG_WAVES, expected_values
 from xcolloc.pipeline.vetting.groups import Rows
 from xcolloc.pipeline.vetting.slips import MIRRORS
 from xcolloc.quantities import GRAVITY_KINDS
-from xcolloc.reference.smooth_heights import smooth_relief
+from xcolloc.reference.smooth_heights import mean_ground, smooth_relief
 
 _FEWEST_ROWS, _SAMPLE = 10, 300
 # Assumed: a gap parts a survey if it is so many times the distance to a quarter of its rows, and
@@ -60,10 +60,10 @@ class MainPart:
         if is_misplaced.all() or apart.is_residual or apart.quantity not in GRAVITY_KINDS:
             return np.asarray(is_misplaced)
         comparison = Comparison(main, [LONG_WAVES])
-        if comparison.is_borne_out and np.ptp(main.sites.height - ground(main.sites)) < 5_000:
-            usual = np.median(main.sites.height - ground(main.sites))
+        if comparison.is_borne_out and np.ptp(main.sites.height - mean_ground(main.sites)) < 5_000:
+            usual = np.median(main.sites.height - mean_ground(main.sites))
             slack = _OFF_THE_GROUND + 2 * smooth_relief(sites)
-            is_misplaced |= np.abs(sites.height - ground(sites) - usual) > slack
+            is_misplaced |= np.abs(sites.height - mean_ground(sites) - usual) > slack
         if comparison.stated["values"].is_borne_out:
             misses = np.abs(apart.anomalies - expected_values(apart, LONG_WAVES)).min(axis=0)
             is_misplaced |= misses > _OFF_THE_FIELD

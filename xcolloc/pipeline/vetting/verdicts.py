@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.spatial import KDTree
 
+from xcolloc.data.conventions.trust import OVERRULE
 from xcolloc.data.conventions.variables import BOUGUER
 from xcolloc.errors import CollocError
 from xcolloc.geometry import RADIUS, Sites, cell_numbers
@@ -19,10 +20,11 @@ from xcolloc.pipeline.vetting.comparison import (
     Aspect,
     Comparison,
 )
-from xcolloc.pipeline.vetting.earth import FULL_FIELD, LONG_WAVES, ground
+from xcolloc.pipeline.vetting.earth import FULL_FIELD, LONG_WAVES
 from xcolloc.pipeline.vetting.groups import Rows
 from xcolloc.pipeline.vetting.slips import LOW, Slip
 from xcolloc.quantities import ANOMALY, GRAVITY_KINDS
+from xcolloc.reference.smooth_heights import mean_ground
 from xcolloc.reference.undulation import lowered
 
 # The rows that stand for one group, and for all groups together.
@@ -38,7 +40,6 @@ _SEARCHED, _BORDER = 2_000, 40
 # Metres. Assumed: under a narrower group the Earth has no features by which to tell its place, and
 # under a wider one the full field must show.
 _NARROW, _WIDE = 10e3, 30e3
-OVERRULE = "If they are right as they are, declare them with trusted=True."
 
 
 @dataclass(frozen=True)
@@ -186,19 +187,21 @@ class Hearing:
         rows = alone.rows
         if rows.surface or rows.quantity not in GRAVITY_KINDS or np.median(rows.sites.height) < LOW:
             return False
-        if not alone.stated["values" if rows.is_observed_gravity else "heights"].is_borne_out:
+        if not alone.is_borne_out:
             return False
         low = replace(rows, sites=lowered(rows.sites))
         cells = len(np.unique(cell_numbers(rows.sites.lon, rows.sites.lat, 1 / 6)))
         odds, misses = dict.fromkeys(ASPECTS, 0.0), []
         for aspect, stated in alone.stated.items():
-            if stated.is_borne_out and (aspect == "values" or abs(stated.level) < 4):
+            # Before the full field is asked, gravity on the real ground is taken to be real too.
+            is_real = stated.is_borne_out or (aspect == "values" and least_odds < _FLOATS)
+            if is_real and (aspect == "values" or abs(stated.level) < 4):
                 # Stations keep to the valleys, so a share of the scatter never averages out.
                 error = np.hypot(_LEAST_LEVEL_ERROR, stated.scatter * np.sqrt(0.3**2 + 1 / cells))
                 misses.append(alone.match(low, aspect).level / error)
                 odds[aspect] = ((stated.level / error) ** 2 - misses[-1] ** 2) / 2
         # Anomalies hardly depend on the heights, and may have an offset for other reasons.
-        is_shown = rows.is_observed_gravity or odds["heights"] > least_odds / 2
+        is_shown = odds["values" if rows.is_observed_gravity else "heights"] > least_odds / 2
         return bool(is_shown and sum(odds.values()) > least_odds and np.abs(misses).max() < 2)
 
 
@@ -215,6 +218,6 @@ def _width(rows: Rows) -> float:
 
 def _stands_on_high_ground(alone: Comparison) -> bool:
     sites = alone.rows.sites
-    below = float(np.median(ground(sites)))
+    below = float(np.median(mean_ground(sites)))
     is_near = abs(np.median(sites.height) - below) < below / 4 and np.ptp(sites.height) > 0
     return below > 5 * LOW and (alone.stated["heights"].is_borne_out or bool(is_near))

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xcolloc.data.conventions.metadata import PUT_RIGHT
+from xcolloc.data.conventions.trust import OVERRULE
 from xcolloc.data.observed.reading import absurd_values
 from xcolloc.data.places.heights import SURFACE_WORDS
 from xcolloc.data.places.positions import Positions
@@ -19,7 +20,7 @@ from xcolloc.pipeline.vetting.earth import FULL_FIELD, LONG_WAVES, offset_by_the
 from xcolloc.pipeline.vetting.groups import Rows, groups_in, measured_in
 from xcolloc.pipeline.vetting.mends import Mending, is_impossible
 from xcolloc.pipeline.vetting.strays import MainPart, are_few
-from xcolloc.pipeline.vetting.verdicts import OVERRULE, Hearing, Use, sample_of
+from xcolloc.pipeline.vetting.verdicts import Hearing, Use, sample_of
 from xcolloc.support.threads import small_matrices
 from xcolloc.terrain.model import Terrain, checked_terrain
 from xcolloc.tracks.flights import flights_in

@@ -24,6 +24,7 @@ from xcolloc.pipeline.separation import (
     own_heights,
 )
 from xcolloc.quantities import GEOID
+from xcolloc.reference.smooth_heights import mean_ground
 from xcolloc.reference.undulation import GEOID_MODEL, counted_from
 from xcolloc.terrain.model import CRUST_DENSITY
 from xcolloc.unaided.ground import KnownGround, Placement
