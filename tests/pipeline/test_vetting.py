@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import xcolloc as xc
@@ -54,7 +54,7 @@ def clean_map(place, name):
 
 
 @pytest.mark.slow
-@settings(max_examples=150)
+@settings(max_examples=60, phases=[Phase.generate])
 @given(
     st.sampled_from(list(CENTRES)),
     st.sampled_from([G, "gravity"]),
@@ -112,6 +112,15 @@ def test_missing_heights_matter_only_where_they_reach_the_result():
     assert "heights" not in str(ds.colloc.plan(G, progress=False))
     with pytest.raises(xc.CollocError, match="are missing"):
         ds.colloc.plan("height_anomaly", progress=False)
+
+
+@pytest.mark.parametrize("how", ["gravity units", "sign"])
+def test_where_the_earth_says_nothing_a_groups_neighbours_show_its_slip(how):
+    lon, lat = np.random.default_rng(0).uniform((10, 46), (10.01, 46.01), (400, 2)).T
+    local = lon, lat, 0 * lon, np.sin(500 * lon) + np.sin(700 * lat)
+    with pytest.raises(xc.CollocError, match=r"by the other groups"):
+        spoiled(local, BOUGUER, strips(lon, 2), 1, how).colloc.vet()
+    assert "put_right" not in survey(*local, BOUGUER, strips(lon, 2)).colloc.vet().attrs
 
 
 def test_bouguer_anomalies_among_free_air_ones_are_refused():

@@ -28,6 +28,7 @@ from xcolloc.data.results.target_builders import region_box
 from xcolloc.errors import CollocError, positive
 from xcolloc.geometry import LAST_LONG_DEGREE, Box
 from xcolloc.io.opening import is_text
+from xcolloc.io.tables.dataset import AS_READ
 from xcolloc.quantities import ANOMALY
 from xcolloc.reference.catalogue import BUILTIN_FIELDS, PUBLISHED, REBUILT, field_name
 from xcolloc.support.files import expand
@@ -96,6 +97,9 @@ def observations(options: Namespace, reach: float | None) -> xr.Dataset:
     noise, settled, has_heights = by_file["noise"], set(), False
     for files, ds in open_inputs(options, options.files, box):
         _doubt_crs(ds, files, options)
+        for line in str(ds.attrs.get(AS_READ, "")).splitlines():
+            if "no data" in line:
+                say(f"{files[0].name}: {line}")
         stated = Namespace(**{name: flag.value_for_all(files) for name, flag in by_file.items()})
         stated.trusted = options.trusted or None
         try:

@@ -44,7 +44,6 @@ from xcolloc.pipeline.separation import (
     Separation,
     gravity_in,
     likely_ground,
-    mean_ground,
     moved_by,
     own_heights,
 )

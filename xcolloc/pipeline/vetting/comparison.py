@@ -101,11 +101,14 @@ class Comparison:
         return {aspect: np.array([s, s - expected[-1]]) for aspect, (s, expected) in pairs.items()}
 
     def match(
-        self, rows: Rows, aspect: Aspect, factor: float = 1.0, is_moved: bool = False
+        self, rows: Rows, aspect: Aspect, factor: float = 1.0, fields: Sequence[str] = ()
     ) -> Match:
-        """Compare one reading of the group. The stated series is `factor` times this one's."""
-        series, expected = self._series(rows, aspect, self._fields[: 1 if is_moved else None])
-        if self._of_fellows and not is_moved:
+        """Compare one reading of the group. The stated series is `factor` times this one's.
+
+        With `fields`, it is held against those alone, and not against any fellows.
+        """
+        series, expected = self._series(rows, aspect, fields or self._fields)
+        if self._of_fellows and not fields:
             of_fellows, their_rests = self._of_fellows[aspect]
             expected = np.vstack([expected, expected[-1] + their_rests, of_fellows])
         usual = USUAL_MISS[aspect if aspect == "heights" else rows.quantity.unit]
@@ -149,7 +152,10 @@ class Comparison:
             if factor is None:
                 continue
             stated, handicap = self.stated[aspect], LIKELY * (aspect in real_in)
-            match = self.match(rows, aspect, factor, is_moved=slip.about == "place")
+            match = self.match(rows, aspect, factor, self._fields[: slip.about == "place"])
+            # The full field is slow at a new place, so the long waves must first give a hint.
+            if slip.about == "place" and match.gain > LIKELY / 2 and self._fields[1:]:
+                match = self.match(rows, aspect, factor, self._fields)
             odds += max(match.of_earth, match.unrelated - handicap)
             odds -= max(stated.of_earth, stated.unrelated - handicap)
             is_shown |= self._shows(match, stated, handicap)

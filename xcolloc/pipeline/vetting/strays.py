@@ -9,7 +9,7 @@ from xcolloc.geometry import Array, chord
 from xcolloc.pipeline.vetting.comparison import Comparison
 from xcolloc.pipeline.vetting.earth import LONG_WAVES, expected_values
 from xcolloc.pipeline.vetting.groups import Rows
-from xcolloc.pipeline.vetting.slips import MIRRORS
+from xcolloc.pipeline.vetting.slips import MIRRORS, OF_PLACE, Slip
 from xcolloc.quantities import GRAVITY_KINDS
 from xcolloc.reference.smooth_heights import mean_ground, smooth_relief
 
@@ -44,6 +44,14 @@ class MainPart:
             unsure = np.flatnonzero(vectors @ self._tree.data[0] < 1 - reach**2 / 2)
             is_inside[unsure] = self._tree.query(vectors[unsure], eps=0.2)[0] < reach
         return is_inside
+
+    def slip_that_parted(self, apart: Rows) -> Slip | None:
+        """Return the slip that has moved many rows out of this part, if they are not real there."""
+        for slip in OF_PLACE:
+            meant = slip.corrected(apart)
+            if meant is not None and self.holds(meant, 0.3).mean() > 0.5:
+                return None if Comparison(apart, [LONG_WAVES]).is_borne_out else slip
+        return None
 
     def are_misplaced(self, apart: Rows, main: Rows) -> Array:
         """Tell which of the rows `apart` cannot be where they are. `main` is a sample of this part.

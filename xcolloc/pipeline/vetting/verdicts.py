@@ -101,9 +101,6 @@ class Hearing:
         real_in = [a for a in ASPECTS if any(c.stated[a].is_borne_out for c in fellows)]
         beside = alone.beside(fellows)
         odds = [(beside.odds_of(slip, real_in), slip) for slip in self._slips(alone, real_in)]
-        if fellows and not alone.stated["values"].is_borne_out:
-            border = self._along_the_border(alone, fellows)
-            odds += [(border.odds_of(slip), slip) for slip in slips.slips_of_values(alone.rows)]
         odds = [(shown + _prior_odds(slip, bool(real_in)), slip) for shown, slip in odds]
         return max(odds, key=lambda pair: pair[0], default=(-np.inf, None))
 
@@ -112,8 +109,8 @@ class Hearing:
         count = min(_SEARCHED, 10 * _SEARCHED // len(self._groups))
         return [sample_of(group, count) for group in self._groups]
 
-    def _along_the_border(self, alone: Comparison, fellows: list[Comparison]) -> Comparison:
-        """Where the Earth says little, as of a local survey, the nearest other rows say most."""
+    def _border(self, alone: Comparison, fellows: list[Comparison]) -> tuple[Rows, Rows]:
+        """Return the group's rows that are nearest to other groups, and their neighbours there."""
         rows, *others = (self._wider_samples[self._alone.index(c)] for c in (alone, *fellows))
         sites = Sites.join([other.sites for other in others])
         distances, nearest = KDTree(sites.vectors).query(rows.sites.vectors)
@@ -122,7 +119,7 @@ class Hearing:
         values = np.concatenate([other.anomalies for other in others])[nearest[border]]
         theirs = replace(rows[border], sites=sites[nearest[border]], values=values)
         theirs = replace(theirs, kind=ANOMALY.name) if theirs.is_observed_gravity else theirs
-        return Comparison(rows[border], [LONG_WAVES]).beside([Comparison(theirs, [LONG_WAVES])])
+        return rows[border], theirs
 
     def _slips(self, alone: Comparison, real_in: Sequence[Aspect]) -> Iterator[Slip]:
         rows = alone.rows
@@ -144,6 +141,8 @@ class Hearing:
         if slip is not None and odds > SURE:
             raise self._refusal(self._alone[number], slip)
         for alone in self._alone:
+            if slip := self._slip_at_the_border(alone):
+                raise self._refusal(alone, slip)
             if self._lacks_its_fellows_heights(alone):
                 raise self._refusal(alone, slips.NO_HEIGHTS)
             if self._is_denied(alone):
@@ -154,11 +153,27 @@ class Hearing:
                 )
 
     def _refusal(self, alone: Comparison, slip: Slip) -> CollocError:
-        beside = " and the other groups" * bool(self._fellows_of(alone))
+        beside = ", and by the other groups" * bool(self._fellows_of(alone))
         return CollocError(
-            f"{slip.cause.format(alone.rows.title)}, as the Earth's known field and "
-            f"ground{beside} show. {slip.remedy}. {OVERRULE}"
+            f"{slip.cause.format(alone.rows.title)}, to judge by the Earth's field and "
+            f"ground{beside}. {slip.remedy}. {OVERRULE}"
         )
+
+    def _slip_at_the_border(self, alone: Comparison) -> Slip | None:
+        """Where the Earth says little, as of a local survey, the nearest other rows still tell."""
+        fellows = self._fellows_of(alone)
+        if not fellows or alone.stated["values"].is_borne_out:
+            return None
+        ours, theirs = self._border(alone, fellows)
+        gaps = RADIUS * np.linalg.norm(ours.sites.vectors - theirs.sites.vectors, axis=1)
+        if len(gaps) < 3 * FEWEST_ROWS or np.median(gaps) > _width(alone.rows) / 10:
+            return None
+        stated, spread = scatter(ours.values - theirs.values), scatter(theirs.values)
+        for slip in slips.slips_of_values(ours):
+            steps = ours.values / slip.value_factor - theirs.values
+            if max(scatter(steps), abs(np.median(steps))) < min(spread / 2, stated / 2):
+                return slip
+        return None
 
     def _lacks_its_fellows_heights(self, alone: Comparison) -> bool:
         rows = alone.rows
@@ -169,18 +184,35 @@ class Hearing:
         )
 
     def _is_denied(self, alone: Comparison) -> bool:
-        """Tell whether the field is absent from a group that is wide enough to show it."""
-        matches = [fellow.stated["values"] for fellow in self._fellows_of(alone)]
-        real = [match.scatter for match in matches if match.gain > 2 * SURE]
-        if not real or _width(alone.rows) < _WIDE or len(alone.rows) < 3 * FEWEST_ROWS:
+        """Tell whether the Earth is absent from a group that is wide enough to show it."""
+        if _width(alone.rows) < _WIDE or len(alone.rows) < 3 * FEWEST_ROWS:
             return False
-        match = alone.stated["values"]
-        is_rough = match.scatter > max(3 * np.median(real), 2.0)
-        return bool(is_rough and (match.share > 0.9 or match.gain < 0))
+
+        def is_rough(aspect: Aspect) -> bool:
+            matches = [fellow.stated[aspect] for fellow in self._fellows_of(alone)]
+            real = [match.scatter for match in matches if match.gain > 2 * SURE]
+            return bool(real and alone.stated[aspect].scatter > max(3 * np.median(real), 2.0))
+
+        values, heights = alone.stated["values"], alone.stated["heights"]
+        # A noisy cruise is rough too, but the field still explains a part of it.
+        lacks_field = values.share > 0.9 or values.gain < 0
+        lacks_ground = is_rough("heights") and heights.gain < 0 and values.gain < SURE
+        return is_rough("values") and (lacks_field or lacks_ground)
 
     def floating(self) -> list[Rows]:
         """Return samples of the groups whose levels are off as ellipsoidal heights make them."""
-        return [alone.rows for alone in self._alone if self._floats(alone)]
+        return [alone.rows for alone in self._alone if self._floats(alone) or self._steps_up(alone)]
+
+    def _steps_up(self, alone: Comparison) -> bool:
+        """Tell whether the group lies above its neighbours on the ground by the geoid's height."""
+        fellows = [c for c in self._fellows_of(alone) if c.stated["heights"].is_borne_out]
+        if alone.rows.surface or not (fellows and alone.stated["heights"].is_borne_out):
+            return False
+        ours, theirs = (rows.sites for rows in self._border(alone, fellows))
+        steps = ours.height - mean_ground(ours) - (theirs.height - mean_ground(theirs))
+        step, geoid = np.median(steps), np.median(ours.height - lowered(ours).height)
+        error = np.hypot(1.25 * scatter(steps) / np.sqrt(len(steps)), geoid / 10)
+        return bool(len(steps) >= 2 * FEWEST_ROWS and abs(step) > 4 * error > 2 * abs(step - geoid))
 
     def _floats(self, alone: Comparison, least_odds: float = _FLOATS) -> bool:
         """Tell whether lowering the rows by the geoid's height explains their levels."""
@@ -202,13 +234,13 @@ class Hearing:
                 odds[aspect] = ((stated.level / error) ** 2 - misses[-1] ** 2) / 2
         # Anomalies hardly depend on the heights, and may have an offset for other reasons.
         is_shown = odds["values" if rows.is_observed_gravity else "heights"] > least_odds / 2
-        return bool(is_shown and sum(odds.values()) > least_odds and np.abs(misses).max() < 2)
+        return bool(is_shown and sum(odds.values()) > least_odds and np.abs(misses).max() < 3)
 
 
 def _prior_odds(slip: Slip, has_real_fellows: bool) -> float:
     """Rows at height 0 under high ground are suspect. Some other place may well fit by chance."""
     if slip is slips.NO_HEIGHTS:
-        return SURE - LIKELY
+        return SURE - 2
     return -LIKELY if slip.about == "place" and not has_real_fellows else 0.0
 
 

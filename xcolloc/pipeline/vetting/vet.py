@@ -132,6 +132,8 @@ def _sound_groups(mending: Mending, rows: Rows) -> Iterator[Rows]:
     rows = mending.leave_out_marks(rows)
     groups = list(groups_in(mending.ds, rows)) if len(rows) else []
     is_list = mending.ds[rows.variable].ndim == 1
+    if len(rows) > 2 * FEWEST_ROWS and not (rows.sites.lon.any() or rows.sites.lat.any()):
+        _require_positions(rows)
     main = MainPart(rows if is_list else rows[:0])
     for group in groups:
         has_height = np.isfinite(group.sites.height)
@@ -151,24 +153,33 @@ def _sound_groups(mending: Mending, rows: Rows) -> Iterator[Rows]:
             mending.strays += group.numbers[is_stray].tolist()
             yield mending.leave_out(group, is_stray, reason)
         elif len(apart):
-            yield from _parts(group, apart, group[is_inside])
+            yield from _parts(main, apart, group[is_inside])
         else:
             yield group
 
 
-def _parts(group: Rows, apart: Rows, inside: Rows) -> Iterator[Rows]:
+def _parts(main: MainPart, apart: Rows, inside: Rows) -> Iterator[Rows]:
     """Yield many rows that lie apart as a group of their own, which may have its own slip."""
-    lon, lat = apart.sites.lon, apart.sites.lat
-    if np.any(at_zero := (lon == 0) & (lat == 0)):
-        raise CollocError(
-            f"{at_zero.sum():,} rows of {group.title} lie at longitude and latitude 0, far from "
-            f"the rest. Give their positions, or set those to NaN. {OVERRULE}"
-        )
+    _require_positions(apart)
     if len(inside):
+        lon, lat = apart.sites.lon[0], apart.sites.lat[0]
+        where = f"the {len(apart):,} rows that lie apart, as at {lon:.2f}, {lat:.2f}"
+        apart = replace(apart, group=f"{apart.group} ({where})" if apart.group else where)
         yield inside
-        where = f"the {len(apart):,} rows that lie apart, as at {lon[0]:.2f}, {lat[0]:.2f}"
-        apart = replace(apart, group=f"{group.group} ({where})" if group.group else where)
+    if slip := main.slip_that_parted(sample_of(apart)):
+        raise CollocError(
+            f"{slip.cause.format(apart.title)}, to judge by where the other rows lie. "
+            f"{slip.remedy}. {OVERRULE}"
+        )
     yield apart
+
+
+def _require_positions(rows: Rows) -> None:
+    if count := np.count_nonzero((rows.sites.lon == 0) & (rows.sites.lat == 0)):
+        raise CollocError(
+            f"{count:,} rows of {rows.title} lie at longitude and latitude 0, as rows with no "
+            f"position do. Give their positions, or set those to NaN. {OVERRULE}"
+        )
 
 
 def _lower_to_the_terrain(mending: Mending, groups: list[Rows], terrain: Terrain) -> bool:

@@ -19,7 +19,6 @@ from xcolloc.pipeline.separation import (
     SEPARATION,
     Ground,
     Separation,
-    mean_ground,
     moved_by,
     own_heights,
 )
