@@ -20,6 +20,7 @@ from tests.benchmarks import (
     terrain,
     tiles,
     unaided,
+    vetting,
 )
 
 
@@ -52,6 +53,7 @@ BENCHMARKS = {
     "scoreboard": scoreboard,
     "drawn": drawn.hundreds,
     "check": drawn.check,
+    "vetting": vetting.vetting,
     "prisms": terrain.prisms,
     "terrain": terrain.million,
     "geoid": terrain.geoid,

@@ -6,7 +6,7 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from xcolloc.geometry import Array, chord
-from xcolloc.pipeline.vetting.comparison import Comparison
+from xcolloc.pipeline.vetting.comparison import USUAL_MISS, Comparison
 from xcolloc.pipeline.vetting.earth import LONG_WAVES, expected_values
 from xcolloc.pipeline.vetting.groups import Rows
 from xcolloc.pipeline.vetting.slips import MIRRORS, OF_PLACE, Slip
@@ -47,11 +47,12 @@ class MainPart:
 
     def slip_that_parted(self, apart: Rows) -> Slip | None:
         """Return the slip that has moved many rows out of this part, if they are not real there."""
-        for slip in OF_PLACE:
-            meant = slip.corrected(apart)
-            if meant is not None and self.holds(meant, 0.3).mean() > 0.5:
-                return None if Comparison(apart, [LONG_WAVES]).is_borne_out else slip
-        return None
+        readings = {slip: slip.corrected(apart) for slip in OF_PLACE}
+        slips = [s for s, rows in readings.items() if rows and self.holds(rows, 0.3).mean() > 0.5]
+        if not slips or apart.quantity.unit not in USUAL_MISS:
+            return next(iter(slips), None)
+        comparison = Comparison(apart, [LONG_WAVES])
+        return None if comparison.is_borne_out else max(slips, key=comparison.odds_of)
 
     def are_misplaced(self, apart: Rows, main: Rows) -> Array:
         """Tell which of the rows `apart` cannot be where they are. `main` is a sample of this part.

@@ -35,8 +35,9 @@ _BLUNDER = 8.0
 _LEAST_LEVEL_ERROR = 0.3
 # Log odds. Assumed: unlabelled heights from GNSS are so common that twenty to one is enough.
 _FLOATS = 3.0
-# So many rows of each group are searched for the border with its fellows, and so many are taken.
-_SEARCHED, _BORDER = 2_000, 40
+# So many rows of each group are searched for the border with its fellows. It is made of so many
+# pairs of rows, and fewer say nothing.
+_SEARCHED, _BORDER, _FEWEST_PAIRS = 2_000, 40, 10
 # Metres. Assumed: under a narrower group the Earth has no features by which to tell its place, and
 # under a wider one the full field must show.
 _NARROW, _WIDE = 10e3, 30e3
@@ -166,8 +167,10 @@ class Hearing:
             return None
         ours, theirs = self._border(alone, fellows)
         gaps = RADIUS * np.linalg.norm(ours.sites.vectors - theirs.sites.vectors, axis=1)
-        if len(gaps) < 3 * FEWEST_ROWS or np.median(gaps) > _width(alone.rows) / 10:
+        is_near = gaps < _width(alone.rows) / 15
+        if is_near.sum() < _FEWEST_PAIRS:
             return None
+        ours, theirs = ours[is_near], theirs[is_near]
         stated, spread = scatter(ours.values - theirs.values), scatter(theirs.values)
         for slip in slips.slips_of_values(ours):
             steps = ours.values / slip.value_factor - theirs.values
@@ -212,7 +215,7 @@ class Hearing:
         steps = ours.height - mean_ground(ours) - (theirs.height - mean_ground(theirs))
         step, geoid = np.median(steps), np.median(ours.height - lowered(ours).height)
         error = np.hypot(1.25 * scatter(steps) / np.sqrt(len(steps)), geoid / 10)
-        return bool(len(steps) >= 2 * FEWEST_ROWS and abs(step) > 4 * error > 2 * abs(step - geoid))
+        return bool(len(steps) >= _FEWEST_PAIRS and abs(step) > 4 * error > 2 * abs(step - geoid))
 
     def _floats(self, alone: Comparison, least_odds: float = _FLOATS) -> bool:
         """Tell whether lowering the rows by the geoid's height explains their levels."""
