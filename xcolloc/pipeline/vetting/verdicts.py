@@ -174,7 +174,7 @@ class Hearing:
         stated, spread = scatter(ours.values - theirs.values), scatter(theirs.values)
         for slip in slips.slips_of_values(ours):
             steps = ours.values / slip.value_factor - theirs.values
-            if max(scatter(steps), abs(np.median(steps))) < min(spread / 2, stated / 2):
+            if np.maximum(scatter(steps), abs(np.median(steps))) < np.minimum(spread, stated) / 2:
                 return slip
         return None
 
