@@ -89,3 +89,20 @@ def test_the_examples_of_the_aseg(data, name, gravity, anomaly, columns):
     )
     in_mgal = xc.combine(ds.colloc.declare(anomaly, quantity=G))[anomaly]
     np.testing.assert_allclose(in_mgal, rows[:, 4] / 10)
+
+
+PLAIN = "DEFN 1 ST=RECD,RT=;LON:F7.2;LAT:F7.2;FAA:F8.2:{};END DEFN\n"
+SPACED = " 142.10 -33.10 -110.00\n 142.20 -33.20  -77.70\n"
+
+
+@pytest.mark.parametrize("names", ["", "LON LAT FAA\n"])
+@pytest.mark.parametrize("unit", [" UNIT=gu", ",NAME=Free air (um/s2)", ",in gravity units"])
+def test_definitions_as_they_are_typed(tmp_path, names, unit):
+    ds = xc.read_table(saved(tmp_path, names + SPACED, PLAIN.format(f"NULL=-77.7{unit}")))
+    np.testing.assert_allclose(xc.combine(ds.colloc.declare("faa", quantity=G)).faa, [-11, np.nan])
+
+
+def test_a_cut_within_the_last_number(tmp_path):
+    assert xc.read_table(saved(tmp_path, SPACED[:-1], PLAIN.format(""))).faa[1] == -77.7
+    with pytest.raises(xc.CollocError, match=r"line 2.*truncated"):
+        xc.read_table(saved(tmp_path, SPACED[:-5], PLAIN.format("")))

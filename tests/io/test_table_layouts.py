@@ -273,3 +273,68 @@ def test_info_shows_what_was_made_of_each_column(tmp_path, capsys):
     assert "Lon (W) -> lon, in degrees_east, with its sign changed" in printed
     assert "NAVD88_ft -> navd88_ft, in ft, the stations' height above sea level" in printed
     assert "FAA_gu -> faa_gu, in gu, -9999 is no data in 1 of 2 rows" in printed
+
+
+@pytest.mark.parametrize(
+    ("text", "place"),
+    [
+        ("Lon (E/W),Lat (N/S)\n70.5,33.2", (70.5, 33.2)),
+        ("Lon (+E -W),Lat (+N/-S)\n70.5,33.2", (70.5, 33.2)),
+        ("Lon (+W/-E),Lat (S-)\n-70.5,33.2", (70.5, 33.2)),
+        ("lon,lon_dir,lat,lat_dir\n70.5,West,33.2,South", (-70.5, -33.2)),
+        ("Lon (DD.MMSS),Lat (DD.MMSS)\n70.3000W,33.1200S", (-70.5, -33.2)),
+        ("Länge (grad);Breite (grad)\n70,5;33,2", (70.5, 33.2)),
+        ("lon,lat,height,faa\n1,2,3,4\n70.5,33.2,100,5", (70.5, 33.2)),
+    ],
+)
+def test_what_else_stands_about_a_position(tmp_path, text, place):
+    ds = read(tmp_path, text)
+    assert (ds.lon.item(), ds.lat.item()) == pytest.approx(place)
+
+
+def test_grads_are_no_degrees(tmp_path):
+    with pytest.raises(xc.CollocError, match="unit 'grad'"):
+        read(tmp_path, "Longitude (grad),Latitude (grad)\n2.5,50.2")
+
+
+@pytest.mark.parametrize(
+    "heading",
+    ["FAA g.u.", "gu_FAA", "BouguerGU", "FAA_umps2", "FAA_ums2_267", "FAA_0.1mGal", "g_gu (GRS80)"],
+)
+def test_more_names_of_tenths_of_a_milligal(tmp_path, heading):
+    ds = read(tmp_path, f"lon,lat,{heading}\n10.5,46.5,125")
+    (name,) = ds.data_vars
+    assert xc.combine(ds.colloc.declare(name, quantity=G))[name].item() == pytest.approx(12.5)
+
+
+@pytest.mark.parametrize("heading", ["ba (mGal 2.67)", "ba (mGal*10)", "ba_mGal_x10"])
+def test_a_number_after_a_unit_is_no_factor(tmp_path, heading):
+    ds = read(tmp_path, f"lon,lat,{heading}\n10.5,46.5,125")
+    with pytest.raises(xc.CollocError, match="is not known"):
+        xc.combine(ds.colloc.declare(*ds.data_vars, quantity=G))
+
+
+@pytest.mark.parametrize(
+    ("header", "metres"),
+    [
+        ("deg,deg,ft\nlon,lat,elev", 304.8),
+        ("lon,lat,Altura (pies)", 304.8),
+        ("lon,lat,Altitude geométrica", 1000),
+        ("lon,lat,m ü. M.", 1000),
+        ("lon,lat,Elev (m AOD)", 1000),
+        ("lon,lat,DVR90", 1000),
+        ("lon,lat,GND_ELEVATION", 1000),
+        ("lon,lat,Ground elevation (ft)", 304.8),
+    ],
+)
+def test_more_heights(tmp_path, header, metres):
+    assert Target(read(tmp_path, f"{header}\n10.5,46.5,1000")).sites.height[0] == metres
+
+
+@pytest.mark.parametrize(
+    ("unit", "cell"),
+    [("hh.mmss", "10.3030"), ("hhmm.mm", "1030.5"), ("decimal hours", 37_830 / 3600)],
+)
+def test_more_units_of_time(tmp_path, unit, cell):
+    ds = read(tmp_path, f"lon,lat,time ({unit})\n10.5,46.5,{cell}")
+    assert ds.time.item() == pytest.approx(37_830)

@@ -71,7 +71,14 @@ def test_compressed_values_are_those_of_gdal(tmp_path):
     np.testing.assert_allclose(ds.z, np.where(expected < -1e11, np.nan, expected), rtol=1e-6)
 
 
+def test_a_star_as_the_dummy_and_a_blank_line_before_a_value(tmp_path):
+    ds = read(tmp_path, f"{IN_METRES}#DUMMY\n*\n#TRANSFORM\n\n2 0\n{GRID.replace('-9', '*')}")
+    np.testing.assert_array_equal(ds.z, [[2, 4, 6], [8, 10, np.nan]])
+
+
 def test_a_gxf_that_is_cut_short(tmp_path):
+    with pytest.raises(xc.CollocError, match="truncated"):
+        read(tmp_path, f"{IN_METRES}#GTYPE\n2\n#GRID\n&%!!a~\n")
     with pytest.raises(xc.CollocError, match=r"5 values for 2 × 3 nodes.*truncated"):
         read(tmp_path, IN_METRES + GRID[:-4])
 
@@ -85,6 +92,9 @@ NODES = [(10 + i / 60, 45 - j / 60, 100 * j + i) for j in range(8) for i in rang
         ("", "{0:.4f} {1:.4f} {2}", "."),
         ("lat,lon,depth\n", "{1:.4f},{0:.4f},{2}", "."),
         ("X;Y;Z\n", "{0:.4f};{1:.4f};{2}", ","),
+        ("# lat (deg) lon (deg) height (m)\n", "{1:.4f} {0:.4f}\t{2}", "."),
+        ("# lat and lon are on WGS84\n", "{0:.4f} {1:.4f} {2}", ","),
+        ("id,lat,lon,elev\n,deg,deg,m\n", "7,{1:.4f},{0:.4f},{2}", "."),
     ],
 )
 def test_a_list_with_rounded_coordinates(tmp_path, heading, form, decimal):
@@ -96,7 +106,7 @@ def test_a_list_with_rounded_coordinates(tmp_path, heading, form, decimal):
         read(tmp_path, heading + "".join(rows[:-3]), 4326, "a.xyz")
 
 
-@pytest.mark.parametrize("first", ['10,46,"1,200.5"', "n/a,46,7", "10;46;1 200,5"])
+@pytest.mark.parametrize("first", ['10,46,"1,200.5"', "n/a,46,7", "#N/A,46,7", "10;46;1 200,5"])
 def test_a_first_row_that_is_not_plain_is_no_heading(tmp_path, first):
     with pytest.raises(xc.CollocError, match="line 2"):
         read(
@@ -123,3 +133,19 @@ def test_a_raw_grid_that_is_cut_short(tmp_path, driver, name, values):
     for reader in xc.read_grid, xc.Terrain:
         with pytest.raises(xc.CollocError, match="truncated"):
             reader(path)
+
+
+def test_gdal_is_not_asked_about_a_table(tmp_path, monkeypatch):
+    monkeypatch.delattr(rasterio, "DatasetReader")
+    (path := tmp_path / "a.txt").write_text("lon lat faa\n10.5 46.5 3.5\n")
+    assert main(["info", str(path)]) == 0
+
+
+def test_raw_heights_that_pass_for_letters(tmp_path, rng):
+    heights = rng.integers(35, 120, (20, 20))
+    path = write_raster(tmp_path / "a.bil", heights, 4326, (134, -24, 0.01), driver="EHdr")
+    path.with_suffix(".hdr").write_text(
+        "NROWS 20\nNCOLS 20\nNBITS 16\nBYTEORDER I\nULXMAP 134\nULYMAP -24\nXDIM 0.01\nYDIM 0.01\n"
+    )
+    heights.astype("<i2").tofile(path)
+    assert main(["info", str(path)]) == 0

@@ -6,7 +6,6 @@ import re
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
-from zipfile import is_zipfile
 
 import xarray as xr
 
@@ -20,10 +19,11 @@ from xcolloc.io.grids.gmt import read_netcdf_grid
 from xcolloc.io.grids.reading import read_grid
 from xcolloc.io.tables.aseg import data_file
 from xcolloc.io.tables.table import GRID_SUFFIXES, IsGravsoftGrid, read_table
+from xcolloc.io.tables.workbook import is_workbook
 from xcolloc.support.files import expand
 from xcolloc.support.progress import progress_bar
 from xcolloc.support.raster_text import is_gxf
-from xcolloc.support.rasters import first_lines, is_raster, is_srtm
+from xcolloc.support.rasters import is_raster, is_srtm
 from xcolloc.terrain.grid_files import is_netcdf_grid, unread_netcdf_format
 
 
@@ -73,11 +73,9 @@ def may_lack_system(file: Path) -> bool:
 
 
 def _is_grid(file: Path) -> bool:
-    """Of a file that is neither text nor an archive, the reader of grids can say the most."""
-    lines = first_lines(file)
-    if file.suffix.lower() in GRID_SUFFIXES or is_gxf(lines or []) or is_raster(file):
-        return True
-    return lines is None and file.suffix.lower() not in (".gz", ".zip") and not is_zipfile(file)
+    if is_workbook(file):
+        return False
+    return file.suffix.lower() in GRID_SUFFIXES or is_raster(file) or is_gxf(file)
 
 
 def _read_other(file: Path, gravsoft: bool, options: dict[str, Any]) -> xr.Dataset:

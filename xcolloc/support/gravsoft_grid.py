@@ -1,8 +1,9 @@
 """The text of a GRAVSOFT grid as arrays, for the reader of Datasets and that of terrain models."""
 
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,8 @@ from numpy.typing import NDArray
 from xcolloc.support.text import TextFile, is_number
 
 UNKNOWN = 9999.0
+# The south-west corner, the two steps, the two counts, and 1.
+_NGS_HEADER = re.compile(r"(-?[\d.]+ ){2}(0?\.\d+(E-\d+)? ){2}(\d+ ){2}1")
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,9 +39,9 @@ def is_unknown(values: NDArray[Any], may_be_large: bool = False) -> NDArray[Any]
     return np.asarray(is_mark | (values >= UNKNOWN))
 
 
-def _words(file: TextFile) -> list[tuple[int, list[str]]]:
-    lines = ((k, line.replace(";", " ").split()) for k, line in enumerate(file.lines))
-    return [(k, words) for k, words in lines if words and not words[0].startswith("#")]
+def _rows(file: TextFile) -> Iterator[list[str]]:
+    """Yield the words of each line. A remark has none."""
+    return (line.partition("#")[0].replace(";", " ").split() for line in file.lines)
 
 
 def _shape(header: Sequence[float]) -> tuple[int, int] | None:
@@ -54,59 +57,45 @@ def _shape(header: Sequence[float]) -> tuple[int, int] | None:
     return (round(counts[0]) + 1, round(counts[1]) + 1) if fits else None
 
 
-def is_ngs_header(words: list[str]) -> bool:
-    """It has the south-west corner, the two steps, the two counts, and 1."""
-    return (
-        re.fullmatch(r"(-?[\d.]+ ){2}(0?\.\d+(E-\d+)? ){2}(\d+ ){2}1", " ".join(words)) is not None
-    )
-
-
 def looks_like_grid(file: TextFile) -> bool:
     """Six numbers that describe a lattice; if they could be a station too, the count decides."""
-    lines = _words(file)
-    head = [word for _, words in lines[:6] for word in words][:6]
-    if len(head) < 6 or not all(map(is_number, head)):
+    head = list(islice(chain.from_iterable(_rows(file)), 7))
+    if len(head) < 6 or not all(map(is_number, head[:6])):
         return False
-    if is_ngs_header(lines[0][1]):
-        return len({len(words) for _, words in lines}) > 1
-    shape = _shape([file.number(lines[0][0], word) for word in head])
+    shape = _shape([file.number(0, word) for word in head[:6]])
+    if shape is None and not _NGS_HEADER.fullmatch(" ".join(head)):
+        return False
+    counts = [len(words) for words in _rows(file) if words]
     if shape is None:
-        return False
-    is_whole = sum(len(words) for _, words in lines) == 6 + shape[0] * shape[1]
-    return is_whole or not head[0].isdigit() or len({len(words) for _, words in lines[:-1]}) > 1
+        return len(set(counts)) > 1
+    is_whole = sum(counts) == 6 + shape[0] * shape[1]
+    return is_whole or not head[0].isdigit() or len(set(counts[:-1])) > 1
 
 
 def grids_in(file: TextFile) -> list[TextGrid]:
     """A file may hold several, one after another."""
-    lines = _words(file)
-    numbers = np.array([file.number(k, word) for k, words in lines for word in words])
-    grids: list[TextGrid] = []
+    file = replace(file, lines=list(map(" ".join, _rows(file))))
+    filled = [k for k, line in enumerate(file.lines) if line] or [0]
+    if _NGS_HEADER.fullmatch(file.lines[filled[0]]):
+        raise file.error(
+            filled[0],
+            "it is a grid in the text format of NOAA's National Geodetic Survey. Take the same "
+            "model as .bin, GTX or GeoTIFF.",
+        )
+    numbers, grids = file.numbers(), list[TextGrid]()
     while len(numbers) or not grids:
         shape = _shape(numbers[:6].tolist()) if len(numbers) >= 6 else None
-        if not grids and lines and is_ngs_header(lines[0][1]):
-            raise file.error(
-                lines[0][0],
-                "it is a grid in the text format of NOAA's National Geodetic Survey. Take the same "
-                "model as .bin, GTX or GeoTIFF.",
-            )
         if shape is None and not grids:
             raise file.error(
-                lines[0][0] if lines else 0,
+                filled[0],
                 "the header is not south, north, west, east and two steps in degrees. UTM grids "
                 "are not read.",
             )
-        if shape is None:
+        if shape is None or len(numbers) < (end := 6 + shape[0] * shape[1]):
             raise file.error(
-                lines[-1][0],
-                f"{len(numbers):,} numbers follow the grid, and they begin with no header of "
-                "another. The file is corrupt.",
-            )
-        end = 6 + shape[0] * shape[1]
-        if len(numbers) < end:
-            raise file.error(
-                lines[-1][0],
-                f"the file ends after {len(numbers) - 6:,} values, and its header asks for "
-                f"{shape[0]} × {shape[1]}. It is truncated or corrupt.",
+                filled[-1],
+                f"its last {len(numbers):,} numbers are not a header and as many values as that "
+                "asks for. It is truncated or corrupt.",
             )
         south, north, west, east = numbers[:4].tolist()
         values = numbers[6:end].reshape(shape)[::-1]

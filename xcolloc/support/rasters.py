@@ -1,12 +1,10 @@
 """Raster files, opened without reading their values: by GDAL, or as SRTM tiles."""
 
 import functools
-import importlib.util
 import re
 import warnings
-import zipfile
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -17,7 +15,7 @@ from numpy.typing import NDArray
 from xcolloc.errors import CollocError, warn
 from xcolloc.support.extras import optional
 from xcolloc.support.formats import FORMATS_READ
-from xcolloc.support.text import read_bytes, streamed_lines
+from xcolloc.support.text import archive_members, first_text, main_member, read_bytes
 
 # Gives the values in some rows and columns, with NaN for no data.
 Reader = Callable[[slice, slice], NDArray[Any]]
@@ -34,13 +32,13 @@ _SETTINGS = {
     "GDAL_ONE_BIG_READ": False,
 }
 NO_UNIT = "none", "unspecified", "unknown", "undefined"
-# What these would open has a reader of ours.
-_OTHERS_READ = "netCDF", "HDF5", "HDF5Image", "GTX", "ISG"
-# These open any file that has their header beside it.
-_RAW_DRIVERS = "ENVI", "EHdr", "GenBin", "PAux"
+# How the text of Esri, GRASS, Surfer, VRT, ER Mapper and ZMap begins.
+_HEADER = re.compile(
+    r"(?i)\s*(n(cols|rows)\s+\d|north:\s*\S+\s+south:|DSAA\s|(<\?xml[^>]*>\s*)?<VRTDataset"
+    r"|DatasetHeader\s|(![^\n]*\n\s*)*@.*,\s*GRID\s*,)"
+)
 # The lines of the header in the rasters that are text, or None if its lines begin with words.
 _TEXT_DRIVERS = {"AAIGrid": None, "GSAG": 5}
-_SIDECARS = re.compile(r"(?i)\.(prj|hdr|xml|ovr|msk|stx|sgrd|tfw|wld|jgw|pgw|j2w|num|swb)$")
 _SRTM = re.compile(r"(?i)\.hgt(\.gz|\.zip)?$")
 _VALUE = rb"(?:[+-]?(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:e[+-]?\d+)?|[+-]?nan|null)"
 _ROW = re.compile(rb"(?i)\s*(?:%s(?:\s+|$))*" % _VALUE)
@@ -85,37 +83,18 @@ class Raster:
         return x + across * (np.arange(columns) + 0.5), y + down * (np.arange(rows) + 0.5)
 
 
-def is_sidecar(name: str) -> bool:
-    """Tell whether the file only describes a raster that lies beside it."""
-    return _SIDECARS.search(name) is not None
-
-
 def is_srtm(path: Path) -> bool:
-    return any(_SRTM.search(name) for name in [path.name, *_members(path)[:1]])
-
-
-def first_lines(path: Path) -> list[str] | None:
-    """Return some lines of a text file, or None for a file that holds no text."""
-    lines, size = [], 0
-    try:
-        for line in streamed_lines(path):
-            lines.append(line)
-            # GDAL looks so far for the keywords of GXF.
-            if (size := size + len(line) + 1) > 50_000 and len(lines) > 1:
-                break
-    except CollocError:
-        return None
-    return lines
+    return any(map(_SRTM.search, [path.name, *archive_members(path)]))
 
 
 def is_raster(path: Path) -> bool:
-    """Tell whether it is an SRTM tile, or a grid that GDAL is there to read."""
-    if is_srtm(path) or importlib.util.find_spec("rasterio") is None:
-        return is_srtm(path)
-    with suppress(CollocError), _opened(path) as file:
-        is_beside_raw = file.driver in _RAW_DRIVERS and len(first_lines(path) or ()) > 1
-        return file.driver not in _OTHERS_READ and not is_beside_raw
-    return False
+    """Tell whether it is a folder, binary, or text with the header of a raster."""
+    if path.is_dir() or is_srtm(path):
+        return True
+    text = first_text(path)
+    # Low heights of 8 or 16 bits pass for one long line of letters.
+    is_raw = not re.search(r"[\n\r]|\A[-+.,;\d\seEdD]*\Z", text, re.ASCII)
+    return bool(is_raw or re.search(r"[\0-\x08\x0e-\x19]", text[:2048]) or _HEADER.match(text))
 
 
 def open_raster(path: Path, precision: type = np.float64) -> Raster:
@@ -137,16 +116,8 @@ def open_raster(path: Path, precision: type = np.float64) -> Raster:
             if file.colorinterp[k].name != "alpha"
         )
         placement = np.reshape(file.transform[:6], (2, 3))
-        return Raster(path, file.shape, placement, _wkt(file), bands, file.driver, file.tags())
-
-
-def system_in(path: Path) -> str | None:
-    with _opened(path) as file:
-        return _wkt(file)
-
-
-def _wkt(file: Any) -> str | None:
-    return str(file.crs.to_wkt(version="WKT2_2019")) if file.crs else None
+        wkt = file.crs.to_wkt(version="WKT2_2019") if file.crs else None
+        return Raster(path, file.shape, placement, wkt, bands, file.driver, file.tags())
 
 
 def require_gdal(purpose: str, suffix: str = ".tif") -> None:
@@ -168,30 +139,12 @@ def quiet_gdal(**settings: Any) -> Iterator[Any]:
         yield rasterio
 
 
-def _members(path: Path) -> list[str]:
-    """List the files of a zip archive, the largest first. A workbook's pictures are left out."""
-    with suppress(OSError, zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
-        names = [m.filename for m in sorted(archive.infolist(), key=lambda m: -m.file_size)]
-        is_workbook = "_rels/.rels" in names or "mimetype" in names
-        return [name for name in names if not (is_workbook or is_sidecar(name))]
-    return []
-
-
 def _address(path: Path) -> str:
     """GDAL's name for the file, or for the one raster that it holds packed."""
-    whole, members = path.absolute().as_posix(), _members(path)
-    if not members:
-        return f"/vsigzip/{whole}" if path.suffix.lower() == ".gz" else whole
-    names = [name for name in members if Path(name).suffix == Path(members[0]).suffix]
-    names = [name for name in members if name.lower().endswith(".ers")] or names
-    # Beside the heights, products have masks, counts and a preview.
-    names = [n for n in names if re.search(r"(?i)(dem|dsm|dtm)\.\w+$|hdr\.adf$", n)] or names
-    if len(names) > 1:
-        raise CollocError(
-            f"{path} holds several files, such as {names[0]} and {names[1]}. Unpack it, and give "
-            "those that are meant."
-        )
-    return f"/vsizip/{{{whole}}}/{names[0]}"
+    whole = path.absolute().as_posix()
+    if archive_members(path):
+        return f"/vsizip/{{{whole}}}/{main_member(path)}"
+    return f"/vsigzip/{whole}" if path.suffix.lower() == ".gz" else whole
 
 
 @contextmanager
@@ -280,8 +233,8 @@ def _read(path: Path, band: int, precision: type, rows: slice, columns: slice) -
 
 def _srtm_tile(path: Path, precision: type) -> Raster:
     """Big-endian 16-bit heights from the north, with nodes on all four edges of a 1° tile."""
-    inner = _members(path)[:1]
-    corner = re.search(r"([NS])(\d\d)([EW])(\d\d\d)", " ".join([*inner, path.name]).upper())
+    names = " ".join([*archive_members(path), path.name])
+    corner = re.search(r"([NS])(\d\d)([EW])(\d\d\d)", names.upper())
     if corner is None:
         raise CollocError(
             f"{path} does not say where it lies. Give it its name back, as N44W072.hgt."

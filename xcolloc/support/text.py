@@ -12,6 +12,8 @@ from pathlib import Path
 from typing import Any
 
 import chardet
+import numpy as np
+from numpy.typing import NDArray
 
 from xcolloc.errors import CollocError
 from xcolloc.support.files import PathLike, existing_file
@@ -22,7 +24,13 @@ _ENCODINGS = "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32",
 _TYPOGRAPHY = {"\u00a0": " ", "\u202f": " ", "\u2212": "-", "\ufeff": "", "\u200b": ""}
 # The colours of a terminal, and the mark with which DOS ends a file.
 _CONTROLS = re.compile(rb"\x1b\[[0-9;]*m|\x1a+\Z")
-_DESCRIPTION = re.compile(r"\.(dfn|des|met|h77t|pdf)$", re.IGNORECASE)
+# What only describes the data that lie beside it.
+SIDECAR = re.compile(
+    r"(?i)\.(dfn|des|met|h77t|pdf|prj|hdr|xml|ovr|msk|stx|sgrd|tfw|wld|jgw|pgw|j2w|num|swb)$"
+    r"|^__MACOSX/"
+)
+# Beside their heights, terrain products have masks, counts and a preview. GDAL opens the header.
+_MAIN_RASTER = re.compile(r"(?i)(dem|dsm|dtm)\.(tiff?|img|bil|flt|asc|jp2)$|hdr\.adf$|\.ers$")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eEdD][+-]?\d+)?", re.ASCII)
 
 
@@ -45,6 +53,19 @@ class TextFile:
         hint = " Use a point as the decimal mark." if "," in word else " Correct the line."
         raise self.error(index, f"{word[:40]!r} is not a number.{hint}")
 
+    def numbers(self, start: int = 0) -> NDArray[Any]:
+        """Return the numbers between the blanks of all lines from `start` on."""
+        lines = enumerate(self.lines[start:], start)
+        return np.array([self.number(k, word) for k, line in lines for word in line.split()])
+
+    def table(self, start: int, rows: int, columns: int) -> NDArray[Any]:
+        """Return the `numbers` from that line on, which must fill that shape."""
+        values = self.numbers(start)
+        if len(values) != rows * columns or min(rows, columns) < 1:
+            problem = f"it has {len(values):,} values for {rows} × {columns} nodes."
+            raise self.error(None, f"{problem} It is truncated, or its header is wrong.")
+        return values.reshape(rows, columns)
+
 
 def is_number(word: str) -> bool:
     return _NUMBER.fullmatch(word) is not None
@@ -52,7 +73,7 @@ def is_number(word: str) -> bool:
 
 @contextmanager
 def _unpacked(file: Path) -> Iterator[Any]:
-    """Open a plain or gzipped file, or the largest one in a zip archive."""
+    """Open a plain or gzipped file, or the main one in a zip archive."""
     try:
         with ExitStack() as stack:
             stream: Any = stack.enter_context(file.open("rb"))
@@ -61,7 +82,7 @@ def _unpacked(file: Path) -> Iterator[Any]:
                 stream = stack.enter_context(gzip.open(stream))
             elif start == b"PK\x03\x04":
                 archive = stack.enter_context(zipfile.ZipFile(stream))
-                stream = stack.enter_context(archive.open(_only_member(file, archive)))
+                stream = stack.enter_context(archive.open(main_member(file)))
             yield stream
     except (OSError, EOFError, zlib.error, zipfile.BadZipFile) as error:
         raise CollocError(f"{file} is truncated or corrupt ({error}). Fetch it again.") from error
@@ -69,14 +90,24 @@ def _unpacked(file: Path) -> Iterator[Any]:
         raise CollocError(f"{file} cannot be unpacked ({error}). Unpack it first.") from error
 
 
-def _only_member(file: Path, archive: zipfile.ZipFile) -> zipfile.ZipInfo:
-    """A model often comes with a licence or a note beside it, which are far smaller."""
-    members = [each for each in archive.infolist() if not _DESCRIPTION.search(each.filename)]
-    *others, largest = sorted(members or archive.infolist(), key=lambda each: each.file_size)
-    alike = [each for each in others if Path(each.filename).suffix == Path(largest.filename).suffix]
-    if any(each.file_size > largest.file_size / 100 for each in alike):
+def archive_members(path: Path) -> dict[str, int]:
+    """Return the size of each file in a zip archive. Any other file has none."""
+    with suppress(OSError, zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
+        return {member.filename: member.file_size for member in archive.infolist()}
+    return {}
+
+
+def main_member(path: Path) -> str:
+    """Name the file that a zip archive was made for. A licence or a note is far smaller."""
+    sizes = archive_members(path)
+    names = [name for name in sizes if not SIDECAR.search(name)] or list(sizes)
+    *others, largest = sorted([*filter(_MAIN_RASTER.search, names)] or names, key=sizes.__getitem__)
+    alike = [name for name in others if Path(name).suffix == Path(largest).suffix]
+    is_document = "_rels/.rels" in sizes or "mimetype" in sizes
+    if is_document or any(sizes[name] > sizes[largest] / 100 for name in alike):
         raise CollocError(
-            f"{file} is an archive of several files. Give one of them. {FORMATS_READ}"
+            f"{path} is an archive of several files. Unpack it, and give those that are meant. "
+            + FORMATS_READ
         )
     return largest
 
@@ -86,27 +117,27 @@ def read_bytes(path: PathLike) -> bytes:
         return bytes(stream.read())
 
 
-def archive_members(path: Path) -> list[str]:
-    with suppress(zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
-        return archive.namelist()
-    return []
-
-
 def companion(path: Path, suffix: str) -> TextFile | None:
     """Read the file with that suffix that lies beside this one, or in the same zip archive."""
     for name in (name for name in archive_members(path) if name.lower().endswith(suffix)):
         with zipfile.ZipFile(path) as archive:
             return _decoded(path, archive.read(name))
     plain = path.with_suffix("") if path.suffix.lower() == ".gz" else path
-    beside = [plain.with_suffix(form) for form in (suffix, suffix.upper())]
+    beside = [plain.with_suffix(form) for form in (suffix, suffix.upper(), suffix.title())]
     return next((read_text(file) for file in beside if file.is_file()), None)
 
 
-def _encoding(file: Path, data: bytes) -> str:
+def _encoding(data: bytes) -> str:
+    """Binary data have none, and show by their control characters in any."""
     guess = chardet.detect(data, max_bytes=len(data) + 1, include_encodings=_ENCODINGS)
-    if guess["encoding"] is None:
-        raise CollocError(f"{file} holds binary data, and not text. {FORMATS_READ}")
-    return guess["encoding"]
+    return guess["encoding"] or "latin-1"
+
+
+def first_text(path: Path) -> str:
+    """Return as much of a file as tells its format."""
+    with _unpacked(path) as stream:
+        data = bytes(stream.read(50_000))
+    return data.decode(_encoding(data), "replace")
 
 
 def read_text(path: PathLike, encoding: str | None = None) -> TextFile:
@@ -116,7 +147,7 @@ def read_text(path: PathLike, encoding: str | None = None) -> TextFile:
 def _decoded(file: Path, data: bytes, encoding: str | None = None) -> TextFile:
     data = _CONTROLS.sub(b"", data)
     try:
-        text = data.decode(encoding or _encoding(file, data))
+        text = data.decode(encoding or _encoding(data))
     except (LookupError, UnicodeError) as error:
         raise CollocError(
             f"{file} cannot be decoded ({error}). Save it as UTF-8, or give its encoding=."
@@ -130,11 +161,9 @@ def _decoded(file: Path, data: bytes, encoding: str | None = None) -> TextFile:
 
 def streamed_lines(path: PathLike) -> Iterator[str]:
     """Yield the lines of a file of numbers that may be larger than memory."""
-    file = existing_file(path)
-    with _unpacked(file) as stream:
-        encoding = _encoding(file, stream.peek(4096))
-        with io.TextIOWrapper(stream, encoding, "replace") as lines:
-            yield from (_plain(line).rstrip("\x1a\n") for line in lines)
+    with _unpacked(existing_file(path)) as stream:
+        lines = io.TextIOWrapper(stream, _encoding(stream.peek(4096)), "replace")
+        yield from (_plain(line).rstrip("\x1a\n") for line in lines)
 
 
 def _plain(text: str) -> str:

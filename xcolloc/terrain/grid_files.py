@@ -10,9 +10,9 @@ from xcolloc.data.conventions.netcdf import is_netcdf
 from xcolloc.data.places.positions import POSITION_ATTRS
 from xcolloc.errors import CollocError
 from xcolloc.support.gravsoft_grid import looks_like_grid
-from xcolloc.support.raster_text import gxf_raster, is_gxf, is_xyz, xyz_raster
-from xcolloc.support.rasters import Raster, first_lines, is_raster, open_raster
-from xcolloc.support.text import TextFile, is_number, read_text
+from xcolloc.support.raster_text import gxf_raster, is_gxf, xyz_raster
+from xcolloc.support.rasters import Raster, is_raster, open_raster
+from xcolloc.support.text import TextFile, read_text
 
 
 def is_netcdf_grid(path: Path) -> bool:
@@ -22,24 +22,18 @@ def is_netcdf_grid(path: Path) -> bool:
 
 def raster_or_text(path: Path, precision: type) -> Raster | TextFile:
     """Text is a grid of GRAVSOFT, ICGEM or ISG, or is for their readers to refuse."""
-    lines = None if path.is_dir() else first_lines(path)
-    if lines and is_gxf(lines):
-        return gxf_raster(read_text(path), precision)
-    if lines is None or is_raster(path):
+    if is_raster(path):
         return open_raster(path, precision)
-    text, rows = (
-        read_text(path),
-        [line.replace(",", " ").replace(";", " ").split() for line in lines],
-    )
-    first = next((words for words in rows if words and words[0][0] != "#"), [])
-    if looks_like_grid(text) or any(line.startswith("end_of_head") for line in text.lines):
-        return text
-    if not first:
+    text = read_text(path)
+    if is_gxf(path):
+        return gxf_raster(text, precision)
+    if (first := next(filter(str.strip, text.lines), None)) is None:
         raise text.error(None, "it is empty. Fetch it again.")
-    begins_as_gravsoft = len(first) == 6 and all(map(is_number, first))
-    if begins_as_gravsoft or path.suffix.lower() in (".gri", ".gdf", ".isg"):
+    is_gravsoft = re.fullmatch(r"([-\d.]+\s+){5}[\d.]+", first.strip()) or looks_like_grid(text)
+    is_named = path.suffix.lower() in (".gri", ".gdf", ".isg")
+    if is_gravsoft or is_named or any(line.startswith("end_of_head") for line in text.lines):
         return text
-    return xyz_raster(text, precision) if is_xyz(lines) else open_raster(path, precision)
+    return xyz_raster(text, precision) or open_raster(path, precision)
 
 
 def unread_netcdf_format(ds: xr.Dataset) -> str | None:

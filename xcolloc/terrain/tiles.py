@@ -22,7 +22,8 @@ from xcolloc.errors import CollocError, warn
 from xcolloc.geometry import Array
 from xcolloc.support.files import expand
 from xcolloc.support.gravsoft_grid import grids_in
-from xcolloc.support.rasters import WGS84, Band, Raster, Reader, is_sidecar
+from xcolloc.support.rasters import WGS84, Band, Raster, Reader
+from xcolloc.support.text import SIDECAR
 from xcolloc.terrain.frames import Frame, degrees_in_unit, placed_raster, system_of_unnamed
 from xcolloc.terrain.grid_files import (
     from_scripps_mercator,
@@ -87,7 +88,7 @@ def terrain_paths(name: str | os.PathLike[str]) -> list[Path]:
     if (folder := Path(name).expanduser()).is_dir():
         return [folder]
     files = expand([os.fspath(name)])
-    return [file for file in files if not is_sidecar(file.name)] or files
+    return [file for file in files if not SIDECAR.search(file.name)] or files
 
 
 def tiles_of(item: Any, crs: Any) -> list[Tile]:

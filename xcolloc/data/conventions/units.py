@@ -18,17 +18,17 @@ _SIZES: dict[str, dict[str, float]] = {
         "cm centimeter centimeters centimetre centimetres": 1e-2,
         "mm millimeter millimeters millimetre millimetres": 1e-3,
         "km kilometer kilometers kilometre kilometres": 1e3,
-        "ft foot feet": 0.3048,
+        "ft foot feet pies pieds pés fuß": 0.3048,
         "ftus usft ussurveyfoot ussurveyfeet": 1200 / 3937,
     },
     "acceleration": {
         "mgal mgals milligal milligals 1e-5ms-2": 1e-5,
         "ugal microgal microgals 1e-8ms-2": 1e-8,
         "gal cms-2": 1e-2,
-        "ms-2 ms2": 1.0,
+        "ms-2 ms2 mps2": 1.0,
         "mms-2": 1e-3,
-        "ums-2 gu ums2 gravityunits micrometrespersecondsquared": 1e-6,
-        "nms-2 nms2": 1e-9,
+        "ums-2 gu ums2 umps2 gravityunits micrometrespersecondsquared": 1e-6,
+        "nms-2 nms2 nmps2": 1e-9,
     },
     "angle": {
         'arcsec arcsecs arcsecond arcseconds " ″': ARCSEC,
@@ -107,7 +107,9 @@ def _by_pint(unit: str) -> tuple[str | None, float]:
     try:
         # A tower of powers would take for ever, and a file may come from anyone.
         is_tower = re.search(r"\*\*[^a-z]*\*\*", text)
-        size = registry.Quantity("1" if is_tower else text).to_base_units()
+        # In "mGal 2.67" the number is a density, and "mGal*10" may mean tens or tenths.
+        has_remark = re.search(r"[a-z]( *\* *| +)(?!1e-|10\*\*)\d", text)
+        size = registry.Quantity("1" if is_tower or has_remark else text).to_base_units()
     except Exception:  # pint's parser raises errors of many kinds
         return None, 0.0
     kinds = (kind for kind, base in _SI_UNITS.items() if size.units == registry.Unit(base))

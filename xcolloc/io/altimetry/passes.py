@@ -191,16 +191,10 @@ def _from_product(
     ):
         if rows := [key for key in keys if key in file.variables and not file.swath]:
             numbers = file.read(rows[0]).fillna(-1).astype(np.int32)
-            variables[name] = POINT, numbers.data, {"long_name": name.replace("_", " ")}
-            continue
-        number = next(
-            (int(file.attrs[key]) for key in keys if str(file.attrs.get(key)).isdigit()), -1
-        )
-        variables[name] = (
-            POINT,
-            xr.full_like(flag, number, dtype=np.int32).data,
-            {"long_name": name.replace("_", " ")},
-        )
+        else:
+            stated = (int(file.attrs[key]) for key in keys if str(file.attrs.get(key)).isdigit())
+            numbers = xr.full_like(flag, next(stated, -1), dtype=np.int32)
+        variables[name] = POINT, numbers.data, {"long_name": name.replace("_", " ")}
     coords = {
         role: (POINT, file.one(getattr(product, role)).data, POSITION_ATTRS[role])
         for role in ("lon", "lat")

@@ -122,11 +122,6 @@ def _read_gtx(path: Path) -> xr.Dataset:
     return _on_axes(lon, lat, values, GEOID.name, **gtx_description(path, data))
 
 
-def _numbers(file: TextFile, start: int) -> Array:
-    lines = enumerate(file.lines[start:], start)
-    return np.array([file.number(k, word) for k, line in lines for word in line.split()])
-
-
 def _datum(ellipsoid: str, tides: str) -> dict[str, str | None]:
     body, tides = re.sub(r"\W", "", ellipsoid).upper(), re.sub(r"[- ]", "_", tides.lower())
     return {
@@ -159,14 +154,9 @@ def _read_isg(file: TextFile, end: int) -> xr.Dataset:
         raise file.error(
             None, "only ISG grids that run from north to south are read. Use read_table."
         )
-    shape, values = (int(number("nrows")), int(number("ncols"))), _numbers(file, end + 1)
-    if len(values) != shape[0] * shape[1]:
-        raise file.error(
-            None,
-            f"it has {len(values):,} values for {shape[0]} × {shape[1]} nodes. It is truncated.",
-        )
+    values = file.table(end + 1, int(number("nrows")), int(number("ncols")))
     axes = []
-    for role, count in zip(("lat", "lon"), shape, strict=True):
+    for role, count in zip(("lat", "lon"), values.shape, strict=True):
         low, high, step = number(f"{role} min"), number(f"{role} max"), number(f"delta {role}")
         steps = round((high - low) / step) if step > 0 else -1
         if abs(steps - count + 0.5) > 0.5 + 0.002 * count:
@@ -189,7 +179,7 @@ def _read_isg(file: TextFile, end: int) -> xr.Dataset:
     attrs[SURFACE] = None if surface == "quasigeoid" else surface
     attrs |= isg_height_system(header.get("height datum", (0, ""))[1])
     name = "height_anomaly" if is_quasigeoid else GEOID.name
-    return _on_axes(axes[1], axes[0], values.reshape(shape)[::-1], name, **attrs)
+    return _on_axes(axes[1], axes[0], values[::-1], name, **attrs)
 
 
 def _read_gdf(file: TextFile, end: int) -> xr.Dataset:
@@ -198,7 +188,7 @@ def _read_gdf(file: TextFile, end: int) -> xr.Dataset:
     names = next((words for words in rows if words[:2] == ["longitude", "latitude"]), None)
     if names is None or len(names) not in (3, 4):
         raise file.error(end, "the header does not name the columns, so this is no grid of ICGEM.")
-    numbers = _numbers(file, end + 1)
+    numbers = file.numbers(end + 1)
     count = int(header.get("number_of_gridpoints", len(numbers) // len(names)))
     if not count or len(numbers) != count * len(names):
         raise file.error(None, f"it does not hold {count:,} whole rows. It is truncated.")

@@ -18,6 +18,9 @@ from xcolloc.io.tables.times import is_sexagesimal
 _LETTERS, _LIMITS = {"lon": "EW", "lat": "NS"}, {"lon": 720, "lat": 90}
 # O is Ost in German, and west in Spanish, French and Portuguese, where L is east.
 _OTHER_LETTERS = {"l(ä|ae|a)nge": {"O": "E"}, "longitud": {"O": "W", "L": "E"}}
+# As in "(+E/-W)", which says nothing but that east is positive.
+_NEGATIVE_SIDE = re.compile(r"(?<![a-z\d])-[nsew][a-z]*|\b[nsew]-(?!\w)")
+_SIDES = {"NORTH": "N", "SOUTH": "S", "EAST": "E", "WEST": "W", "OESTE": "W", "SUR": "S"}
 _FRACTIONS = "(min|mins|minutes?|m)", "(sec|secs|seconds?|s)"
 
 
@@ -25,7 +28,10 @@ def degrees(reader: ColumnReader, column: int, heading: Heading) -> Array:
     """Return a column of longitudes or latitudes in degrees to the east or to the north."""
     role, cells = heading.name, reader.present(column)
     said = re.sub(r"(?<=ss)\.s+|(?<=mm)\.m+", "", heading.statement.lower())
+    said = _NEGATIVE_SIDE.sub("", said).replace("+", " positive ")
     words = POSITION_WORDS.words_in(said) or POSITION_WORDS.words_in(heading.unit or "")
+    # The German Grad is a degree, but the French and English grad is not.
+    words = None if heading.unit == "grad" and not re.search("nge|breite", said) else words
     if words is None and not is_usual_unit(heading.unit or ""):
         raise reader.table.file.error(
             None,
@@ -39,21 +45,24 @@ def degrees(reader: ColumnReader, column: int, heading: Heading) -> Array:
     values = reader.numbers(cells[is_plain], role, role)
     if words is None:
         values, words = values * unit_factor(heading.unit, "degree", role), {}
-    elif "packed" in words:
-        values = _unpacked(reader, cells, values, said, has_seconds="s" in "".join(words["packed"]))
     letters = next((own for word, own in _OTHER_LETTERS.items() if re.search(word, said)), {})
     written = cells[~is_plain].str.upper().str.translate(str.maketrans(letters))
     values[written.index] = [_written_angle(cell, role) for cell in written.tolist()]
     if np.any(is_wrong := np.isnan(values[written.index])):
         problem = "is not a number, nor an angle such as -70.5, 70.5W, 70:30:15W or -70 30 15."
         raise reader.error(written, is_wrong, role, f"{problem} Correct it.")
+    if "packed" in words:
+        packed = cells[cells.str.fullmatch(r"\D*\d*[.,]?\d*\D*") | is_plain]
+        has_seconds = "s" in "".join(words["packed"])
+        values[packed.index] = _unpacked(reader, packed, values[packed.index], said, has_seconds)
     if np.any(is_wrong := np.abs(values[cells.index]) > _LIMITS[role]):
         problem = (
             f'Are the columns in another order, or is it packed, as "{role} (DDMMSS)" would say?'
         )
         raise reader.error(cells, is_wrong, role, f"is out of range. {problem}")
-    is_west = "west" in words or ("o" in words and letters.get("O") != "E")
-    if is_west if role == "lon" else "south" in words:
+    # A heading that names both hemispheres, as "(E/W)" does, leaves the side to the sign.
+    sides = set(words) & ({"easting", "west", "o"} if role == "lon" else {"northing", "south"})
+    if sides in ({"west"}, {"south"}) or (sides == {"o"} and letters.get("O") != "E"):
         # A letter in the cell overrules the heading, and a minus sign says the same again.
         rows = cells.index.difference(written.index[written.str.contains("[NSEW]")])
         is_signed = "positive" not in words and np.any(values[rows] < 0)
@@ -93,7 +102,7 @@ def _unpacked(
     fields = np.abs(packed) * (1 if is_whole else 10_000 if has_seconds else 100)
     rest, seconds = np.divmod(np.round(fields, 7), 100) if has_seconds else (np.round(fields, 9), 0)
     whole, minutes = np.divmod(rest, 100)
-    if np.any(is_wrong := ((minutes > 60) | (seconds > 60))[cells.index]):
+    if np.any(is_wrong := (minutes > 60) | (seconds > 60)):
         problem = 'has over 60 minutes or seconds. If the column is decimal, head it "(degree)".'
         raise reader.error(cells, is_wrong, said, problem)
     return np.asarray(np.copysign(whole + minutes / 60 + seconds / 3600, packed))
@@ -127,7 +136,7 @@ def with_plain_angles(ds: xr.Dataset) -> xr.Dataset:
             values = values + np.copysign(np.nan_to_num(part) / 60**k, values)
             ds, above = ds.drop_vars(name), part
         if name := _hemisphere_column(ds, role):
-            letters, ds = np.char.upper(ds[name].values), ds.drop_vars(name)
+            letters, ds = _hemispheres(ds[name].values), ds.drop_vars(name)
             if np.any((values < 0) & (letters == (letter := _LETTERS[role][0]))):
                 raise CollocError(f"a negative {role} has the letter {letter}. Correct the row.")
             values = np.where(letters == _LETTERS[role][1], -np.abs(values), values)
@@ -135,11 +144,15 @@ def with_plain_angles(ds: xr.Dataset) -> xr.Dataset:
     return ds
 
 
+def _hemispheres(cells: Array) -> Array:
+    return np.array([_SIDES.get(cell, cell) for cell in np.char.upper(cells).tolist()])
+
+
 def _hemisphere_column(ds: xr.Dataset, role: str) -> str | None:
     for name, variable in ds.data_vars.items():
         is_named = re.fullmatch(rf"n_?s|e_?w|w_?e|s_?n|{role}.*|hem.*|column_\d+", str(name))
         if is_named and variable.dtype.kind == "U":
-            letters = set(np.char.upper(variable.values)) - {""}
+            letters = set(_hemispheres(variable.values)) - {""}
             if letters and letters <= set(_LETTERS[role]):
                 return str(name)
     return None

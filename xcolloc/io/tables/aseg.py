@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from xcolloc.data.places.heights import surface_named
-from xcolloc.io.tables.headings import Heading
+from xcolloc.io.tables.headings import Heading, unit_within
 from xcolloc.io.tables.height_headings import HeightHeading, height_note
 from xcolloc.io.tables.position_headings import role_named
 from xcolloc.io.tables.rows import BLANKS, split
@@ -33,7 +33,7 @@ class _Field:
     remarks: str
 
     def stated(self, key: str) -> str:
-        value = re.search(rf"\b{key}\s*=([^,:]*)", self.remarks, re.IGNORECASE)
+        value = re.search(rf"\b{key}\s*=(.*?)(?:[,:]|\s\w+=|$)", self.remarks, re.IGNORECASE)
         return value[1].strip() if value else ""
 
 
@@ -60,9 +60,14 @@ def aseg_table(file: TextFile) -> TextTable | None:
         for name, count, letter, width, remarks in [entry.groups()]
         for k in range(int(count or 1) if name != "RT" else 0)
     ]
+    # Some programs write the names above the rows.
+    names = [field.name.upper() for field in fields]
+    if rows and re.findall(r"[^\s,;]+", rows[min(rows)].upper()) == names:
+        del rows[min(rows)]
     if not fields or not rows:
         raise file.error(None, "it has no rows, or its .dfn defines no fields. Fetch both again.")
-    cells, units = _cells(file, rows, fields), [field.stated("UNITS?") for field in fields]
+    cells = _cells(file, rows, fields)
+    units = [field.stated("UNITS?") or unit_within(field.remarks) for field in fields]
     # Australian gravity is in µm/s², and observed gravity shows that where no unit is stated.
     bare = [k for k, field in enumerate(fields) if _GRAVITY.search(field.name.lower())]
     bare = [k for k in bare if not (units[k] or Heading.of(fields[k].name).unit)]
@@ -77,11 +82,15 @@ def aseg_table(file: TextFile) -> TextTable | None:
 def _cells(file: TextFile, rows: dict[int, str], fields: list[_Field]) -> pd.DataFrame:
     """Many files keep to no widths, and part their cells with blanks, tabs or commas."""
     texts = list(rows.values())
+    widths = [field.width for field in fields]
+    # A cut within the last number leaves as many cells, but no line break.
+    is_cut = file.lines[-1].strip() and not fields[-1].is_text
+    if is_cut and len(texts[-1]) < sum(widths) <= min(map(len, texts[:-1]), default=0):
+        raise file.error(max(rows), "the last row ends early. It is truncated; fetch it again.")
     for delimiter in (mark for mark in ("\t", ",", ";", BLANKS) if mark in texts[0]):
         cells = split(texts, delimiter)
         if all(len(row) >= len(fields) and not any(row[len(fields) :]) for row in cells):
             return pd.DataFrame(cells, dtype=object).iloc[:, : len(fields)]
-    widths = [field.width for field in fields]
     ends = np.cumsum(widths) * [not field.is_text for field in fields]
     # The four characters of the record's type may be blank.
     offset = 4 * all(text[:4].isspace() and len(text) >= sum(widths) + 4 for text in texts)

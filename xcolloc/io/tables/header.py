@@ -91,6 +91,8 @@ def in_line(text: str, header_text: str, header: list[str], delimiter: str) -> l
 
 def with_line_above(header: list[str], above: list[str]) -> list[str]:
     """It may be a title, so it counts only where a heading is incomplete without it."""
+    if sum(map(_is_unit, above)) > 1:
+        return with_line_below(header, above)
     return [
         _joined(upper, own, has_units=False)
         if not own or _is_unit(own) or header.count(own) > 1 or _is_known(f"{upper} {own}")

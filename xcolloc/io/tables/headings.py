@@ -25,8 +25,10 @@ LABELS = re.compile(
 # Units that the name of any column may hold, as FAA_gu and OBSG84MGAL do. A bare "m" or "e" may be
 # anything, and a length after a number is more often that of a filter.
 _UNIT_IN_NAME = re.compile(
-    r"(?:[muµμ]|milli|micro)gals?(?:[_/](?:per_)?[kc]?m$)?|(?:(?<=[\W_\d])|(?<=aa|ba))gu(?![a-z])"
-    r"|(?<=[\W_])(?:[uµμn]?m[_/]?s(?:\^?-?2|²)|gal|eotvos|arcsec|urad)$"
+    r"(?:(?<![\d.])0?\.0*1 ?)?(?:[muµμ]|(?:milli|micro)[_ ]?)gals?"
+    r"(?:[_/](?:per_)?[kc]?m$|[_ ]?[x*] ?10+)?"
+    r"|(?:(?<![a-z])|(?<=aa|ba)|(?-i:(?<=[a-z])(?=G)))(?:g\.?u|gravity[_ ]units)(?![a-z])"
+    r"|(?<=[\W_])(?:[uµμn]?m[_/p]?s(?:\^?-?2|²)(?![a-z\d])|(?:gal|eotvos|eo|arcsec|urad)$)"
     r"|(?<=[a-z][ _])(?:[cm]m|ft)$",
     re.IGNORECASE,
 )
@@ -44,14 +46,15 @@ _IN_ENGLISH = {
     r"\b(?:altura|hauteur)\b|hoe?he\b": " height",
     r"\b(?:cot[ae]|elevacion|elevacao|altitud)\b": "elevation",
     r"\b(?:profundidade?|profondeur|tiefe)\b": "depth",
-    r"\bell?ipsoid\w*": "ellipsoid",
+    r"\b(?:ell?ipsoid|geometri)\w*": "ellipsoid",
     r"\borth?ometri\w+|\bnormale\b": "orthometric",
     r"\b(?:sobre|acima|au dessus|ue?ber|u(?= n))\b": "above",
     r"(?:\b|(?<=\bm))s ?n ?m(?: ?m)?\b": " asl",
-    r"\b(?:nivel|niveau) (?:medio )? *m[ae]r\b|\bmeer\w*": " sea level",
+    r"\b(?:nivel|niveau) (?:medio )? *m[ae]r\b|\bmeer\w*|\bsee\b|(?<=\bm )u m\b": " sea level",
     r"(?<=above) +(?:o +)?(?:terreno|suelo|solo?|grund|gelae?nde|boden)\b": " ground",
     r"\b(?:estacion|estacao)\b": "station",
     r"\b(?:metros|mts)\b": "m",
+    r"\b(?:pies|pieds|pes|fuß)\b": "ft",
 }
 # What a heading may add to the unit of a height.
 _ABOVE = re.compile(
@@ -94,6 +97,12 @@ def stem_and_note(text: str) -> tuple[str, str | None]:
     return (found[1], found[2].strip()) if found else (text, None)
 
 
+def unit_within(text: str) -> str:
+    """Return the unit that a name or a description holds, or "" if it has none."""
+    unit = _UNIT_IN_NAME.search(text)
+    return re.sub("(?i)(?<=gal)s?_(per_)?", "/", unit[0]) if unit else ""
+
+
 def name_and_unit(cell: str) -> tuple[str, str | None]:
     """From forms such as "Gravity anomaly (mGal)", "lat [deg]" or "height_m"."""
     text, unit = stem_and_note(cell)
@@ -105,8 +114,8 @@ def name_and_unit(cell: str) -> tuple[str, str | None]:
         ):
             name, unit = stem, rest
             break
-    if unit is None and (in_name := _UNIT_IN_NAME.search(text)):
-        unit = re.sub("(?i)(?<=gal)s?_(per_)?", "/", in_name[0])
+    if not (unit and _ABOVE.sub("", unit)):
+        unit = unit_within(text) or unit
     if _ALIASES.get(name, name) in ("lon", "lat"):
         # "lat_m" beside "lat_d" is the minutes, since no latitude is in metres.
         name, unit = (f"{name}_min", None) if unit in ("m", "min") else (name, unit)

@@ -7,7 +7,10 @@ from xcolloc.data.conventions.units import size_of
 from xcolloc.data.places.heights import SURFACE_WORDS, Surface, surface_attrs, surface_named
 from xcolloc.io.tables.headings import Heading, Vocabulary, stem_and_note
 
-_LEVELLING_DATUMS = r"(?:navd|ngvd|cgvd|dhhn|evrf|nzvd|ahd|ngf|ign|rh) ?\d*|\bnh?n\b|\bnap\b|odn"
+_LEVELLING_DATUMS = (
+    r"(?:navd|ngvd|cgvd|dhhn|evrf|nzvd|ahd|ngf|ign|rh|dvr|lhn) ?\d*|\bnh?n\b|\bnap\b|odn|aod"
+    r"|\btaw\b|\bnn ?2000|\bln ?02"
+)
 _WORDS = Vocabulary(
     ground=r"a ?g ?l\b|"
     r"(?:above|over) ?(?:the |local )*(?:ground|terrain|surface|sea ?(?:floor|bed))"

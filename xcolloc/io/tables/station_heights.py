@@ -31,7 +31,7 @@ _SAME_HEIGHT = 2.5
 # Seconds. Assumed: a meter cannot be lowered to the sea floor and read more often.
 _UNDER_WAY = 180.0
 _GROUND = re.compile(
-    r"((ground|terrain|surface)_?(height|elev|elevation|level)|ground|terrain|d[et]m|topo(graphy)?)"
+    r"((ground|gnd|terrain|surface)_?(height|elev|elevation|level)|ground|terrain|d[et]m|topo(graphy)?)"
     r"(_(a?m?sl|ahd|navd\d*|ell|wgs84))?(_m|(?<=[a-z])_ft)?"
 )
 
@@ -54,9 +54,19 @@ def with_station_heights(ds: xr.Dataset, headings: list[Heading], notes: Notes) 
     clearance = next((name for name, height in heights.items() if height.is_above_ground), None)
     if clearance and (chosen is None or _is_no_sensor(ds, heights, chosen, clearance)):
         return _on_the_ground(ds, headings, clearance, chosen, notes)
+    if chosen is None and (ground := _ground_of_stations(ds, headings)):
+        chosen = ground.name
+        height = HeightHeading("elevation", ground.unit, surface_named(ground.text))
+        heights[chosen] = _described(ds, chosen, height)
     if chosen is not None and chosen != by_name:
         _mark(ds, chosen, heights[chosen])
     return ds
+
+
+def _ground_of_stations(ds: xr.Dataset, headings: list[Heading]) -> Heading | None:
+    """Stations with no other height stand on the ground, unless that is a model or a sea floor."""
+    named = (h for h in headings if h.name.startswith("g") and _GROUND.fullmatch(h.name))
+    return next((h for h in named if ds[h.name].dtype == float and ds[h.name].median() > 0), None)
 
 
 def _is_no_sensor(ds: xr.Dataset, heights: Heights, chosen: str, clearance: str) -> bool:

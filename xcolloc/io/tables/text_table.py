@@ -140,7 +140,10 @@ class _Layout:
         top = {self.records.get(k, "").strip() for k in range(min(heads, default=start), start)}
         body = {k: text for k, text in self.records.items() if not REMARK.match(text)}
         body = {k: text for k, text in body.items() if k >= start and text.strip() not in top}
-        width = len(self._cells(min(body))) if body else 0
+        width = len(first := self._cells(min(body)) if body else [])
+        # Printed tables number their columns under the headings.
+        if heads and width > 3 and len(body) > 1 and first == [str(k + 1) for k in range(width)]:
+            del body[min(body)]
         if heads and LABELS.fullmatch(name_and_unit(self._cells(heads[-1])[0])[0]):
             hashed = (k for k, text in self.records.items() if re.match(r'"?#\d', text))
             named = [k for k in hashed if k > heads[-1] and width in (0, len(self._cells(k)))]

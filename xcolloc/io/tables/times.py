@@ -1,6 +1,7 @@
 """A table's times: dates, packed stamps, a clock beside a date, or numbers of seconds."""
 
 import contextlib
+import re
 import warnings
 
 import numpy as np
@@ -14,8 +15,10 @@ from xcolloc.io.tables.headings import Heading
 _CLOCK = r"(\d\d?):(\d\d)(?::([\d.]+))? ?(?:([AaPp])[Mm])?"
 # From yyyymmdd to yyyymmddHHMMSSfff.
 _STAMP = r"(19|20)\d{6}([T_ ]?(\d{6}\.?\d*|\d{4}|\d\d))?(\.0*)?"
-_SECONDS = {"ns": 1e-9, "us": 1e-6, "µs": 1e-6, "ms": 1e-3, "msec": 1e-3, "min": 60, "minute": 60}
-_SECONDS |= {"h": 3600, "hr": 3600, "hour": 3600, "d": 86_400, "day": 86_400}
+# By a word of the heading's unit. With any other, such as UTC, times count as seconds.
+_SECONDS = {"ns": 1e-9, "[uµ]s": 1e-6, "ms(ec)?|millisecond": 1e-3, "min(ute)?": 60}
+_SECONDS |= {"h|hr|hour": 3600, "d|day|doy|m?jd": 86_400, "week": 604_800, "yr|year": 31_557_600}
+_UNIT = r"(decimal |dec\.? |utc |gps )?(%s)s?\b(?![:.]m)"
 _DAY_ZERO = np.datetime64("1899-12-30", "ns")
 # Over 3,000 years.
 _MOST_SECONDS = 1e11
@@ -40,10 +43,13 @@ def times(reader: ColumnReader, column: int, heading: Heading, date: int | None)
     if _stamps(cells.iloc[:1000]).notna().mean() > 0.5 or not reader.is_numeric(column):
         return _dates(reader, cells)
     numbers = reader.numbers(cells, "time", "time")
-    is_packed = not unit and np.all(~(numbers > 24e4)) and is_sexagesimal(numbers)
-    if is_packed or unit.startswith("hhmm"):
-        packed = numbers if "s" in unit or not unit else 100 * numbers
-        clock = 3600 * (packed // 10_000) + 60 * (packed // 100 % 100) + packed % 100
+    is_packed = unit in ("", "utc", "gmt") and np.all(~(numbers > 24e4)) and is_sexagesimal(numbers)
+    if is_packed or re.match(r"hh\.?mm", unit):
+        # Bring hhmm and hh.mmss to the form hhmmss.
+        fields = len(re.findall("hh|mm|ss", unit.partition(".")[0]))
+        packed = np.round(numbers * 100 ** (3 - (fields or 3)), 6)
+        seconds = packed % 100 * (0.6 if unit.endswith("m") else 1)
+        clock = 3600 * (packed // 10_000) + 60 * (packed // 100 % 100) + seconds
         reader.notes["time"].append("unpacked from hours, minutes and seconds")
         return _on_its_day(reader, clock, date, otherwise=clock)
     # A spreadsheet counts days, whose many decimals come out as whole seconds.
@@ -52,7 +58,7 @@ def times(reader: ColumnReader, column: int, heading: Heading, date: int | None)
     if not unit and is_whole and is_fine.any():
         reader.notes["time"].append("from a spreadsheet's count of days")
         return np.asarray(_DAY_ZERO + np.round(86_400 * numbers).astype("m8[s]"))
-    numbers *= _SECONDS.get(unit, _SECONDS.get(unit.removesuffix("s"), 1))
+    numbers *= next((s for word, s in _SECONDS.items() if re.match(_UNIT % word, unit)), 1)
     if np.any(is_large := numbers[cells.index] > _MOST_SECONDS):
         problem = 'is no date, and too large for seconds. Give its unit, as in "time (ms)".'
         raise reader.error(cells, is_large, "time", problem)
