@@ -151,3 +151,11 @@ def test_a_prediction_from_geoid_benchmarks_is_not_converted_again():
     assert marks.chunk().colloc.predict(N, GNSS, covariance=model)[N].surface == "geoid"
     both = marks.colloc.fit(model).predict([Z, G], GNSS).colloc.to_geoid()
     np.testing.assert_allclose(both[N], marks[N], atol=0.002)
+
+
+def test_heights_in_a_national_datum_need_a_fitted_geoid():
+    geoid = xc.ReferenceField.builtin().evaluate("geoid_height", xc.grid((-107, -106, 32, 33), 0.2))
+    points = xc.points(-106.5, 32.5, 1191.1)
+    points.height.attrs["vertical_datum"] = "NAVD88"
+    with pytest.raises(xc.CollocError, match="national system NAVD88"):
+        geoid.colloc.convert_heights(points, to="ellipsoid")

@@ -173,7 +173,8 @@ def test_the_gap_is_icgems(data):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("factor", "words"), [(-1, "wrong sign"), (1 / 0.3048, "in feet"), (100, "in centimetres")]
+    ("factor", "words"),
+    [(-1, "wrong sign"), (1 / 0.3048, "in feet|3.2808 times"), (100, "in centimetres|100 times")],
 )
 def test_every_estimator_refuses_benchmarks_with_the_wrong_sign_or_unit(factor, words):
     at = scatter(12, (-108, -105, 31, 34), height=(1200, 1500)).drop_vars("azimuth")

@@ -72,9 +72,10 @@ def test_other_methods_meet_the_terrestrial_blocks(sample, method):
 def test_openadb_files_to_a_grid_in_one_line(data, capsys):
     files = str(data / "south_atlantic" / "openadb" / "*")
     assert main(["predict", files, "--spacing", "1", "-o", "a.nc"]) == 0
-    assert "gross outliers" in capsys.readouterr().err
+    assert not capsys.readouterr().err
     result = xr.load_dataset("a.nc")
-    field = xc.ReferenceField.builtin().evaluate(G, result)
+    assert result.robust and result.colloc.reference["name"] == "EGM2008-rebuilt"
+    field = xc.ReferenceField.named("EGM2008-rebuilt").evaluate(G, result)
     assert 0.3 < (result[G] - field[G]).std() < 10
 
 
@@ -113,7 +114,8 @@ def test_one_noise_does_not_replace_that_of_a_file_in_another_unit(capsys):
     assert f"--noise is taken for {N} only" in capsys.readouterr().out
     model = xc.TscherningRapp(amplitude=200, s=0.994)
     both = xc.combine(stations(100), heights)
-    errors = both.colloc.predict(G, xc.grid((10, 14, 40, 44), 1), covariance=model)[f"{G}_error"]
+    at = xc.grid((10, 14, 40, 44), 1)
+    errors = both.colloc.predict(G, at, covariance=model, robust=True)[f"{G}_error"]
     np.testing.assert_allclose(xr.load_dataset("a.nc")[f"{G}_error"], errors, rtol=1e-3)
 
 

@@ -123,6 +123,61 @@ def test_where_the_earth_says_nothing_a_groups_neighbours_show_its_slip(how):
     assert "put_right" not in survey(*local, BOUGUER, strips(lon, 2)).colloc.vet().attrs
 
 
+def test_a_spoiled_part_shows_with_no_label_and_under_another_label():
+    order = np.argsort(columns()[0])
+    rows = [column[order] for column in columns()]
+    ds = spoiled(rows, G, strips(rows[0], 3), 1, "gravity units")
+    with pytest.raises(xc.CollocError, match=r"about rows .* 10 times"):
+        ds.drop_vars("survey").colloc.vet()
+    ds = spoiled(columns(), G, np.arange(240) % 3, 1, "sign").rename(survey="campaign")
+    with pytest.raises(xc.CollocError, match="campaign 1 have the wrong sign"):
+        ds.assign(source=("point", np.arange(240) % 2)).colloc.vet()
+
+
+def test_steps_before_and_after_an_estimator_vet_their_rows_too():
+    ds = spoiled(columns(), G, strips(columns()[0], 3), 1, "sign").colloc.declare(G, noise=1)
+    field, model = xc.ReferenceField.builtin(), xc.TscherningRapp()
+    solution = ds.isel(point=ds.survey == 0).colloc.fit(model)
+    for call in (
+        lambda: ds.colloc.remove(field),
+        lambda: ds.colloc.thin(spacing=0.1),
+        lambda: ds.colloc.fit_covariance(field),
+        lambda: ds.chunk().colloc.predict(G, ds),
+        lambda: solution.update(ds.isel(point=ds.survey > 0)),
+    ):
+        with pytest.raises(xc.CollocError, match="wrong sign"):
+            call()
+
+
+def test_a_few_heights_of_zero_on_high_ground_are_left_out():
+    lon, lat, height, values = map(np.copy, columns("South Africa", "gravity"))
+    height[[3, 50]] = 0
+    reduced = survey(lon, lat, height, values, "gravity").colloc.reduce_gravity()
+    assert np.flatnonzero(reduced[G].isnull()).tolist() == [3, 50]
+
+
+def test_gravity_that_lies_far_off_the_earths_level_is_refused():
+    lon, lat, height, values = columns(name="gravity")
+    with pytest.raises(xc.CollocError, match=r"lie \+\d{3} mGal off it"):
+        survey(lon, lat, height, values + 150, "gravity").colloc.reduce_gravity()
+
+
+def test_in_shallow_water_only_the_user_can_say_where_the_meter_was():
+    ds, anomalies = ships(50.0)
+    ds = ds.assign(gravity=ds.gravity + 5.5)
+    with pytest.raises(xc.CollocError, match="whether the meter was that deep"):
+        ds.colloc.reduce_gravity()
+    afloat, sunk = (ds.colloc.declare("gravity", platform=p) for p in ("ship", "ground"))
+    np.testing.assert_allclose(afloat.colloc.reduce_gravity()[G], anomalies + 5.5, atol=1e-6)
+    np.testing.assert_allclose(sunk.colloc.reduce_gravity()[G], anomalies + 5.5 - 11.1, atol=0.1)
+
+
+def test_a_base_across_greenwich_stays():
+    lon, lat = np.random.default_rng(0).uniform((0.5, 52), (0.6, 52.1), (50, 2)).T
+    lon[:2] = -0.55, 0.0
+    assert "put_right" not in survey(lon, lat, 0.0, lat - 52, G).colloc.vet().attrs
+
+
 def test_bouguer_anomalies_among_free_air_ones_are_refused():
     lon, lat, height, values = columns()
     groups = strips(lon, 3)

@@ -126,12 +126,12 @@ def test_errors_are_true_on_rough_and_on_quiet_ground(how):
         assert 0.7 < rms(np.array(ratios)[:, where]) < 1.3
 
 
-@pytest.mark.parametrize("options", [{}, {"chunks": "auto"}, {"chunks": "auto", "stepwise": True}])
+@pytest.mark.parametrize("options", [{}, {"chunks": "auto"}, {"stepwise": True}])
 def test_an_offset_in_sea_surface_heights_makes_no_gravity(options):
     level = stations(300, N, 0.05)
     ds = with_added(level, N, 3.0)
     ds[N].attrs["standard_name"] = "sea_surface_height_above_reference_ellipsoid"
-    chosen = {"parameters": [xc.Bias(in_result=True)], "robust": "stepwise" in options}
+    chosen = {"parameters": [xc.Bias(in_result=True)]}
     best = level.colloc.predict([G, N], AT, covariance=MODEL, **chosen, **options).compute()
     result = ds.colloc.predict([G, N], AT, covariance=MODEL, **options).compute()
     assert rms((result[G] - best[G]) / best[f"{G}_error"]) < 0.05

@@ -145,7 +145,7 @@ def test_a_whole_field_has_true_errors_once_any_warning_is_followed(
     ds[observed] += rng.normal(0, noise, 700)
     ds = ds.colloc.declare(observed, noise=noise)
     if is_warned:
-        with pytest.warns(xc.CollocWarning, match="give reference="):
+        with pytest.raises((xc.CollocError, xc.CollocWarning), match="give reference="):
             ds.colloc.predict(wanted, at)
     result = ds.colloc.predict(wanted, at, reference=field.truncate(120) if is_warned else None)
     assert rms(normalised_errors(result, field.evaluate(wanted, at), wanted)) < 1.3

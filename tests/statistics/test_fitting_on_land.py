@@ -58,7 +58,7 @@ def test_the_sphere_is_bounded_by_the_lowest_site_and_not_by_sea_level(tmp_path)
 @pytest.mark.filterwarnings("ignore:The residuals are far rougher")
 def test_a_fit_that_ends_on_a_bound_warns():
     with pytest.warns(xc.CollocWarning, match="ended on a bound.*shorter waves"):
-        shallow_survey(1500).isel(point=slice(150)).colloc.predict(G, xc.points(0.01, 0.01))
+        shallow_survey(1500).isel(point=slice(150)).colloc.fit_covariance()
 
 
 @pytest.mark.slow

@@ -41,8 +41,8 @@ def test_without_a_terrain_the_grid_lies_on_the_ground_and_gravity_follows_it(te
     xr.testing.assert_allclose(repeated(result, ds, held)[f"{G}_error"], result[f"{G}_error"])
     at, known = xc.grid((10.2, 10.8, 46.2, 46.8), 0.1), {"covariance": result.colloc.covariance}
     # The model was fitted beside the trend, so the check would rightly find it too smooth here.
-    with pytest.warns(xc.CollocWarning, match="put on the ground"):
-        geoid = ds.colloc.estimate(Z, at, **known, reference=None, progress=False, check=False)
+    geoid = ds.colloc.estimate(Z, at, **known, reference=None, progress=False, check=False)
+    assert "target heights: on the ground" in geoid.choices
     assert rms(geoid.height - terrain.surface(at).height) < 150
     assert "HeightTrend" not in geoid.parameters
 
@@ -131,7 +131,8 @@ def test_the_commands(tmp_path, monkeypatch, capsys, terrain):
     np.testing.assert_allclose(result.height, terrain.surface(result).height)
     few.colloc.reduce_gravity()[[G]].colloc.write("a.csv")
     assert main(f"predict a.csv --noise 1 --covariance TscherningRapp {grid}".split()) == 0
-    assert "The grid is at height 0" in capsys.readouterr().err
+    assert "target heights: on the ground" in capsys.readouterr().out
+    assert rms(xr.load_dataset("a.nc").height - result.height) < 250
 
 
 @pytest.mark.slow

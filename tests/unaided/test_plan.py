@@ -178,7 +178,7 @@ def test_from_flights_alone_a_bouguer_map_needs_the_ground():
     ):
         with pytest.raises(xc.CollocError, match="height of the ground"):
             ds.colloc.plan(BOUGUER, **options, progress=False)
-    with pytest.warns(xc.CollocWarning, match="ground is not known"):
+    with pytest.raises(xc.CollocError, match="ground is not known"):
         ds.colloc.plan(BOUGUER, xc.points(lon, lat, [900, 700]), progress=False)
 
 

@@ -89,10 +89,10 @@ def test_a_lone_summit_does_not_lift_a_target_off_the_ground(valleys):
 
 
 @pytest.mark.slow
-def test_a_target_that_is_partly_in_the_air_is_warned_of(valleys):
+def test_a_target_that_is_partly_in_the_air_is_refused(valleys):
     ds, truth = valleys
     at = truth.assign_coords(height=truth.height.where(np.arange(30) > 0, 12_000))
-    with pytest.warns(xc.CollocWarning, match="partly in the air"):
+    with pytest.raises(xc.CollocError, match="partly in the air"):
         ds.colloc.estimate(G, at, progress=False)
 
 

@@ -110,12 +110,17 @@ def reduce_gravity(
     surface = heights and checked_surface("heights", heights)
     others = [other for other in measured_in(ds) if other != name]
     stations = ds.drop_vars(others)
-    if Positions.of(ds).height and (surface == "ellipsoid" or (surface and not stated)):
+    height = Positions.of(ds).height
+    if is_declared := height and (surface == "ellipsoid" or (surface and not stated)):
         stations = declare(stations, heights=surface)
     # Rows with no heights at all get a plainer message further on.
-    if Positions.of(ds).height or unused_heights(stations):
+    if height or unused_heights(stations):
         stations = with_notes(vetted(stations, Use(needs_heights=True), terrain))
     is_flown = _flown_rows(stations, name, terrain)
+    if is_declared:
+        # The argument holds for this call alone.
+        stations = stations.copy()
+        stations.variables[str(height)].attrs = ds.variables[str(height)].attrs
     stations = stations.assign({other: ds.variables[other] for other in others})
     reduced = reduced_gravity(
         stations, name, surface, atmosphere, ellipsoid, density, terrain, is_flown
@@ -155,7 +160,7 @@ def reduced_gravity(
         )
     given = ds.variables[name]
     stations = declare(ds, heights=heights) if is_geometric else counted_from("sea_level", ds)
-    if is_flown is not None and is_flown.any() and not layout.height_surface(ds):
+    if is_flown is not None and is_flown.any() and not (heights or layout.height_surface(ds)):
         stations = _with_flights_lowered(ds, layout.height, is_flown)
     places = {k: v.squeeze() for k, v in layout.columns(stations, given.dims, False).items()}
     sites = places["lon"], places["lat"], places["height"]

@@ -1,6 +1,7 @@
 """From GNSS heights to levelled ones, and back."""
 
 import itertools
+import re
 from typing import Any
 
 import numpy as np
@@ -34,6 +35,7 @@ HEIGHT = "height"
 _KEPT_AS = {"ellipsoid": "ellipsoidal_height", "sea_level": "levelled_height"}
 _OF_THE_SYSTEM = HEIGHT_SYSTEM, W0, "tide_system"
 _OFFSET = "That may lie up to 2 m off, which the error leaves out. To be in it, use fit_levelling."
+_NATIONAL_DATUM = r"\b(navd|ngvd|cgvd|dhhn|evrf|nzvd|ahd|dvr|nap|odn)\d*\b"
 _UNFITTED = {
     "sea_level": "The geoid was never fitted to levelling, so these heights are in a global system "
     f"and not in the national one. {_OFFSET}",
@@ -117,6 +119,8 @@ def convert_heights(
     else:
         attrs |= {"ellipsoid": DEFAULT_ELLIPSOID, "tide_system": "tide_free"}
     if str(system[HEIGHT_SYSTEM]).endswith(NOT_NATIONAL):
+        if given == "sea_level":
+            _require_no_national_datum(old, points[old].attrs)
         attrs["comment"] = _UNFITTED[to]
         error_attrs["long_name"] += " in a global system, not against levelling"
         error_attrs.setdefault("comment", _UNFITTED[to])
@@ -127,6 +131,16 @@ def convert_heights(
     new_errors = (target.dims, (errors + 0 * heights).reshape(target.shape), error_attrs)
     placed = kept.assign_coords({HEIGHT: (target.dims, heights.reshape(target.shape), attrs)})
     return placed.assign({error_name(HEIGHT): new_errors})
+
+
+def _require_no_national_datum(name: str, attrs: dict[Any, Any]) -> None:
+    words = " ".join([name, *(str(attrs.get(key, "")) for key in ("long_name", "vertical_datum"))])
+    if datum := re.search(_NATIONAL_DATUM, words.lower().replace("_", " ")):
+        raise CollocError(
+            f"{name!r} is in the national system {datum[0].upper()}, and this surface was never "
+            "fitted to levelling, so the heights would be off by up to a metre or two. Use that "
+            "system's own geoid grid, or a surface that was fitted to its benchmarks."
+        )
 
 
 def _with_heights_above(surface: Surface, target: Target) -> Target:

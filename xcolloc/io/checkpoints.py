@@ -60,7 +60,16 @@ def checkpointed(
             yield checkpoints.compute(progress)
         except WriteError as error:
             raise WriteError(f"{error} The finished tiles are kept for the next run.") from error
+        except CollocError:
+            _remove_if_it_holds_no_work(partial_folder(path))
+            raise
         checkpoints.remove()
+
+
+def _remove_if_it_holds_no_work(folder: Path) -> None:
+    if [file.name for file in folder.glob("*")] == [_MANIFEST]:
+        (folder / _MANIFEST).unlink()
+        folder.rmdir()
 
 
 class Checkpoints:

@@ -1,5 +1,6 @@
 """Whether the data of a system look like its model. Fixed words make a warning show once."""
 
+from collections.abc import Collection
 from typing import Literal
 
 import numpy as np
@@ -52,15 +53,20 @@ def has_outliers(system: System) -> bool:
     return any(map(_few_are_huge, _sizes_by_quantity(system))) or _has_gross_outlier(system)
 
 
-def held_to_its_model(system: System, on_misfit: OnMisfit) -> System:
-    """Return the system, after saying or doing what its data's misfit calls for."""
+def held_to_its_model(system: System, on_misfit: OnMisfit, refused: Collection[str] = ()) -> System:
+    """Return the system, after saying or doing what its data's misfit calls for.
+
+    Outliers and the sea's offset are warned of, unless their messages are among those `refused`.
+    """
     findings = [OUTLIERS] * has_outliers(system) + [SEA_LEVEL_OFFSET] * has_sea_level_offset(system)
     for finding in findings:
+        if finding in refused:
+            raise CollocError(finding)
         warn(finding)
-    if findings or (misfit := _misfit(system)) is None:
+    if OUTLIERS in findings or (misfit := _misfit(system)) is None:
         return system
     cause, factor = misfit
-    if on_misfit == "refuse":
+    if on_misfit == "refuse" and not findings:
         raise CollocError(f"{cause} For the textbook's numbers all the same, pass robust=False.")
     if on_misfit == "widen":
         system.widening = factor

@@ -190,7 +190,7 @@ def test_a_forgotten_reference_field_is_refused_unless_the_textbook_is_asked_for
     ds, at = sample.isel(point=slice(0, None, 30)), xc.points(290, 33)
     model = xc.TscherningRapp().above(120)
     with pytest.raises(xc.CollocError, match="forgotten reference field"):
-        ds.colloc.predict(G, at, covariance=model, parameters=())
+        ds.colloc.predict(G, at, covariance=model)
     with pytest.warns(xc.CollocWarning) as caught:
         ds.colloc.predict(G, at, covariance=model, parameters=(), robust=False)
     assert "forgotten reference field" in " ".join(str(each.message) for each in caught)

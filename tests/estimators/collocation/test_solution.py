@@ -3,7 +3,20 @@ import pytest
 import xarray as xr
 
 import xcolloc as xc
-from tests.support import MODEL, G, N, R, chords, frame, rms, run_python, scatter, stations, tracks
+from tests.support import (
+    MODEL,
+    G,
+    N,
+    R,
+    chords,
+    frame,
+    rms,
+    run_python,
+    scatter,
+    stations,
+    tracks,
+    with_added,
+)
 from xcolloc.solvers import lapack
 
 AT = scatter(7, seed=8)
@@ -218,3 +231,12 @@ def test_a_saved_solution_needs_no_other_file(tmp_path, rng):
     assert (again.covariance, again.reference) == (MODEL, field)
     xr.testing.assert_allclose(again.parameters, solution.parameters)
     xr.testing.assert_identical(again.predict(G, AT, chunks="auto").compute(), again.predict(G, AT))
+
+
+def test_an_update_weighs_a_gross_outlier_down():
+    first, more = stations(200), stations(100, seed=3)
+    at, spike = more.isel(point=[5]), 300.0 * (np.arange(100) == 5)
+    solution = first.colloc.fit(MODEL)
+    without = solution.update(more.drop_isel(point=5)).predict(G, at)
+    found = solution.update(with_added(more, G, spike)).predict(G, at)
+    assert abs(found[G] - without[G]).item() < 0.5 * without[f"{G}_error"].item()

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from xcolloc.data.conventions.metadata import error_name
 from xcolloc.data.observed.observations import Observations
 from xcolloc.data.results.assembly import Columns
 from xcolloc.estimators.collocation.overall_trend import OverallTrend
-from xcolloc.estimators.collocation.remedies import Remedies
+from xcolloc.estimators.collocation.remedies import NO_REMEDIES, Remedies
 from xcolloc.geometry import Array, Box, Sites
 from xcolloc.pipeline.job import SCALE, THINNED, USED
 from xcolloc.pipeline.parameter_results import parameter_notes
@@ -47,7 +47,7 @@ class Collocation:
     notes_parameters: bool = False
     overall: OverallTrend | None = None
     on_misfit: OnMisfit = "refuse"  # of one exact system
-    remedies: Remedies = field(default_factory=Remedies)  # for each system to apply by itself
+    remedies: Remedies = NO_REMEDIES  # for each system to apply by itself
 
     def system(
         self, rows: Observations | Means, area: Box | None = None, strict: bool = False
@@ -61,40 +61,34 @@ class Collocation:
 
     @staticmethod
     def exact(observations: Observations, method: "Collocation") -> Any:
-        method, system = method._remedied(lambda how: how.system(observations, strict=True))
+        method, system, _ = method._remedied(lambda how: (how.system(observations, strict=True), 0))
         return functools.partial(method.estimate, held_to_its_model(system, method.on_misfit))
 
-    def _remedied(self, build: Callable[["Collocation"], System]) -> tuple["Collocation", System]:
-        """Build a system, and again with the remedy for whatever it finds in its rows."""
-        method, system = self, build(self)
-        if self.remedies.weighs_outliers and has_outliers(system):
-            system = build(method := replace(method, robust=True))
-        if self.remedies.offset is not None and has_sea_level_offset(system):
-            system = build(
-                method := replace(method, parameters=Parameters((self.remedies.offset,)))
-            )
-        return method, system
+    def _remedied(
+        self, build: Callable[["Collocation"], tuple[System, int]]
+    ) -> tuple["Collocation", System, int]:
+        """Build a system as `tile_system` does, and again with the remedy for what it finds."""
+        method, built = self, build(self)
+        if self.remedies.weighs_outliers and has_outliers(built[0]):
+            built = build(method := replace(method, robust=True))
+        if self.remedies.offset is not None and has_sea_level_offset(built[0]):
+            built = build(method := replace(method, parameters=Parameters((self.remedies.offset,))))
+        return method, *built
 
     def tile_system(
         self, near: InReach, tile: Tile, apart: Array | None = None
     ) -> tuple[System, int]:
         """Also how many observations were dropped. No mean mixes different labels in `apart`."""
-        rows, dropped = self._tile_rows(near, apart)
-        return self.system(rows, tile.extent), dropped
-
-    def _tile_rows(
-        self, near: InReach, apart: Array | None = None
-    ) -> tuple[Observations | Means, int]:
         assert self.plan is not None
         if self.overall is not None:
             near = replace(near, observations=self.overall.removed_from(near.observations))
-        return self.plan.rows(self.model, near, self.alpha, apart)
+        rows, dropped = self.plan.rows(self.model, near, self.alpha, apart)
+        return self.system(rows, tile.extent), dropped
 
     def in_tile(self, near: InReach | None, tile: Tile) -> Any:
         if near is None:
             return self._prior
-        rows, dropped = self._tile_rows(near)
-        method, system = self._remedied(lambda how: how.system(rows, tile.extent))
+        method, system, dropped = self._remedied(lambda how: how.tile_system(near, tile))
         system = held_to_its_model(system, "widen")
         return functools.partial(method.estimate, system, dropped=dropped)
 

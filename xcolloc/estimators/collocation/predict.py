@@ -1,7 +1,6 @@
 """Least-squares collocation, in one exact system or tile by tile."""
 
 import functools
-from dataclasses import replace
 from typing import Any
 
 import xarray as xr
@@ -15,7 +14,7 @@ from xcolloc.data.results.target import Chunks
 from xcolloc.errors import CollocError, warn
 from xcolloc.estimators.collocation.method import Collocation
 from xcolloc.estimators.collocation.planning import in_tiles, signal_reach, wants_exact
-from xcolloc.estimators.collocation.remedies import Remedies, Robust, settled
+from xcolloc.estimators.collocation.remedies import NO_REMEDIES, Remedies, Robust, settled
 from xcolloc.estimators.collocation.stepwise.stages import in_steps
 from xcolloc.pipeline.doubts import doubt_place, doubt_reach, require_sound_cap
 from xcolloc.pipeline.job import SCALE, THINNED, USED, Job, Solved
@@ -133,19 +132,11 @@ def predict(
         return_parameters=return_parameters,
         on_misfit=on_misfit,
     )
-    data = Input(ds)
-    if not (request.is_lazy or data.is_lazy):
+    if not (request.is_lazy or Input(ds).is_lazy):
         result, notes = remedies.tried(work, settings)
         return result.assign_attrs({PUT_RIGHT: "\n".join(notes)} if notes else {})
     # Lazy work cannot start again, so each tile applies the remedies by itself. A stepwise
-    # solution finds weights and offsets before its tiles, and so takes them from the start.
-    if settings.stepwise:
-        is_sea = remedies.offset is not None and any(s.is_sea_surface for s in data.sources)
-        settings = replace(
-            settings,
-            robust=settings.robust or remedies.weighs_outliers,
-            parameters=(remedies.offset,) if is_sea else settings.parameters,
-        )
+    # solution has found its weights and offsets by then, and can only refuse.
     return work(settings, remedies=remedies)
 
 
@@ -156,7 +147,7 @@ def solve(
     progress: Progress,
     return_parameters: bool = False,
     on_misfit: OnMisfit = "refuse",
-    remedies: Remedies | None = None,
+    remedies: Remedies = NO_REMEDIES,
 ) -> xr.Dataset:
     """Do the work of `predict`. `remedies` are for each system to apply by itself."""
     job = Job(
@@ -175,7 +166,7 @@ def solve(
         raise CollocError("return_parameters needs some, such as parameters=[xc.Bias()].")
     _doubt_reach(job, model, settings.cap, is_exact)
     if settings.stepwise:
-        solved = in_steps(job, model, settings, return_parameters)
+        solved = in_steps(job, model, settings, return_parameters, remedies.findings)
     else:
         method = Collocation(
             model,
@@ -186,7 +177,7 @@ def solve(
             settings.robust,
             notes_parameters=return_parameters,
             on_misfit=on_misfit,
-            remedies=remedies or Remedies(),
+            remedies=remedies,
         )
         solved = _row_by_row(job, method, settings, is_exact)
     # Settings.recorded_in reads these attributes.

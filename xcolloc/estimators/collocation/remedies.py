@@ -29,6 +29,11 @@ class Remedies:
     weighs_outliers: bool = False
     offset: Bias | None = None
 
+    @property
+    def findings(self) -> tuple[str, ...]:
+        """The messages of what they are for."""
+        return (OUTLIERS,) * self.weighs_outliers + (SEA_LEVEL_OFFSET,) * (self.offset is not None)
+
     def tried(
         self, work: Callable[[Settings], Result], settings: Settings
     ) -> tuple[Result, list[str]]:
@@ -60,6 +65,9 @@ class Remedies:
         for message in messages:
             warn(message)
         return result, notes
+
+
+NO_REMEDIES = Remedies()
 
 
 def settled(

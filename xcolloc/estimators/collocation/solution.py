@@ -21,7 +21,7 @@ from xcolloc.errors import CollocError, one_call, positive
 from xcolloc.estimators.collocation.method import Collocation
 from xcolloc.estimators.collocation.planning import wants_exact
 from xcolloc.estimators.collocation.predict import PATCH_SIZE
-from xcolloc.estimators.collocation.remedies import Robust, settled
+from xcolloc.estimators.collocation.remedies import Remedies, Robust, settled
 from xcolloc.estimators.collocation.solution_file import (
     SolutionInputs,
     read_solution,
@@ -32,11 +32,13 @@ from xcolloc.pipeline.job import USED, in_patches
 from xcolloc.pipeline.parameters import Design, Parameters
 from xcolloc.pipeline.settings import Settings
 from xcolloc.pipeline.surface_labels import are_on_geoid_under_mountains, with_surface
+from xcolloc.pipeline.vetting.verdicts import Use
+from xcolloc.pipeline.vetting.vet import vetted
 from xcolloc.quantities import Functionals, quantities_named
 from xcolloc.reference.field import ReferenceField
 from xcolloc.reference.undulation import counted_from
 from xcolloc.solvers.adaptation import Adaptation
-from xcolloc.solvers.plausibility import OnMisfit, held_to_its_model
+from xcolloc.solvers.plausibility import OnMisfit, has_outliers, held_to_its_model
 from xcolloc.solvers.system import System
 from xcolloc.support.files import PathLike
 from xcolloc.support.limits import require_memory
@@ -354,7 +356,7 @@ class Solution:
         0.01
         """
         stored = self._stored
-        data = Input(counted_from(stored.datum.heights, as_expected(more)))
+        data = Input(counted_from(stored.datum.heights, vetted(as_expected(more), Use()).ds))
         data.require_noise()
         checked_model(stored.model, *data.quantities)
         stored.reductions.require_fits(data.sources)
@@ -371,7 +373,15 @@ class Solution:
         for key in "rows_given", "observations_left_out":
             attrs[key] = attrs.get(key, 0) + data.counts().get(key, 0)
         updated = replace(stored, observations=observations, parameters=parameters, attrs=attrs)
-        return Solution._solve(updated, self._system)
+
+        def extended(settings: Settings) -> Solution:
+            labels = attrs | ({"robust": 1} if settings.robust else {})
+            inputs = replace(updated, robust=settings.robust, attrs=labels)
+            return Solution._solve(inputs, self._system)
+
+        # A solution that was asked to keep its outliers keeps new ones too.
+        remedies = Remedies(weighs_outliers=not has_outliers(self._system))
+        return remedies.tried(extended, Settings(robust=stored.robust))[0]
 
     def to_netcdf(self, path: PathLike) -> None:
         """Save the observations, the model, the parameters, the reference field and the terrain.

@@ -43,7 +43,7 @@ def subtracted_surface(
     raise CollocError(
         f"RADS subtracted {wanted!r} from {anomaly!r}, and the file has only {surfaces}, which may "
         f"differ by decimetres. Export {wanted!r} too. If your RADS is set up otherwise, name its "
-        "surface in xc.open_tracks(prefer=...)."
+        "surface in prefer=."
     )
 
 

@@ -43,8 +43,9 @@ def after_vetting(
     @functools.wraps(estimator)
     def vetting(ds: xr.Dataset, /, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
         given = signature.bind(ds, *args, **kwargs).arguments
-        # Dask-backed values are not read before the result is computed.
-        if not any(ds.variables[name].chunks for name in measured_in(ds)):
+        # Dask-backed values are read in advance only by work that must fit a model to them.
+        fits_model = "covariance" in signature.parameters and given.get("covariance") is None
+        if fits_model or not any(ds.variables[name].chunks for name in measured_in(ds)):
             wanted = quantities_named(given["quantity"]) if "quantity" in given else ()
             terrain, field = checked_terrain(given.get("terrain")), given.get("reference")
             use = use_for(ds, wanted, given.get("at"), terrain)
@@ -54,8 +55,8 @@ def after_vetting(
             ds = with_notes(vetted(ds, use, terrain))
         result = estimator(ds, *args, **kwargs)
         if isinstance(result, xr.Dataset) and PUT_RIGHT in ds.attrs:
-            later = [result.attrs[PUT_RIGHT]] if PUT_RIGHT in result.attrs else []
-            result.attrs[PUT_RIGHT] = "\n".join([ds.attrs[PUT_RIGHT], *later])
+            lines = f"{ds.attrs[PUT_RIGHT]}\n{result.attrs.get(PUT_RIGHT, '')}".splitlines()
+            result.attrs[PUT_RIGHT] = "\n".join(dict.fromkeys(lines))
         return result
 
     return vetting

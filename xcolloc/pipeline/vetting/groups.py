@@ -1,14 +1,14 @@
 """The rows of a Dataset as plain arrays, in groups that may each have their own mistake."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 import xarray as xr
 
-from xcolloc.data.conventions.platforms import declared_platform
+from xcolloc.data.conventions.platforms import Platform, declared_platform
 from xcolloc.data.conventions.reduction import marks_in
 from xcolloc.data.conventions.trust import Trust, trust_in
 from xcolloc.data.conventions.units import unit_factor
@@ -33,6 +33,8 @@ from xcolloc.terrain.plate import depth_of_water, plate
 SURVEY_LABELS = ("survey", "source", FILE)
 # More labels than this name stations or short lines, which share no mistake.
 _MOST_GROUPS = 200
+_OTHER_LABELS = ("cruise", "campaign", "survey_id")
+_SHORTEST_RUN, _MOST_RUNS = 30, 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +43,7 @@ class Rows:
 
     `kind` is "gravity" for observed gravity, "bouguer_anomaly", or the name of `quantity`. Values
     are in its unit. Heights are in metres: 0 if the Dataset has none, and NaN where one is missing.
+    `height_unit` is that in which they were stored, in metres upward.
     """
 
     variable: str
@@ -50,8 +53,9 @@ class Rows:
     sites: Sites
     values: Array
     surface: Surface | None
+    height_unit: float
     trust: Trust | None
-    is_aloft: bool
+    platform: Platform | None
     is_residual: bool
     group: str = ""
 
@@ -74,10 +78,22 @@ class Rows:
             sites,
             values[numbers],
             layout.height_surface(ds),
+            layout.height_unit(ds),
             trust_in(variable.attrs),
-            is_aloft=declared_platform(variable.attrs) in ("aircraft", "satellite"),
+            declared_platform(variable.attrs),
             is_residual=bool(marks_in(variable.attrs)),
         )
+
+    @classmethod
+    def join(cls, parts: Sequence[Self]) -> Self:
+        """Return all the rows of these groups of one variable, in their stored order."""
+        numbers, values = (
+            np.concatenate([getattr(p, n) for p in parts]) for n in ("numbers", "values")
+        )
+        sites = Sites.join([part.sites for part in parts])
+        return replace(parts[0], numbers=numbers, sites=sites, values=values, group="")[
+            np.argsort(numbers)
+        ]
 
     def __len__(self) -> int:
         return len(self.numbers)
@@ -91,6 +107,10 @@ class Rows:
     def title(self) -> str:
         """What a message calls them."""
         return f"{self.variable!r} in {self.group}" if self.group else repr(self.variable)
+
+    @property
+    def is_aloft(self) -> bool:
+        return self.platform in ("aircraft", "satellite")
 
     @property
     def is_observed_gravity(self) -> bool:
@@ -132,11 +152,11 @@ def measured_in(ds: xr.Dataset) -> dict[str, tuple[str, Quantity]]:
     return reduced | raw or dict.fromkeys(unreduced(ds, BOUGUER), (BOUGUER, ANOMALY))
 
 
-def groups_in(ds: xr.Dataset, rows: Rows) -> Iterator[Rows]:
-    """Cut the rows by the first label that tells any apart: survey, source, file or cruise."""
+def divisions_by_label(ds: xr.Dataset, rows: Rows) -> Iterator[list[Rows]]:
+    """Yield the groups of each label that tells any rows apart, such as their file or cruise."""
     variable, arc = ds.variables[rows.variable], Positions.of(ds).arc
-    # The passes of an altimeter are all of one product.
-    for label in (*SURVEY_LABELS, *([] if rows.quantity.has_datum else [arc])):
+    # An altimeter's passes are too many. A file's worth of them makes a run of rows.
+    for label in (*SURVEY_LABELS, *_OTHER_LABELS, *([] if rows.quantity.has_datum else [arc])):
         if label not in ds.variables or ds.variables[label].dims != variable.dims:
             continue
         names, codes = label_codes(labels(ds.variables[label].values.ravel()[rows.numbers]))
@@ -145,6 +165,11 @@ def groups_in(ds: xr.Dataset, rows: Rows) -> Iterator[Rows]:
             words = as_text(names).tolist()
             words = [file_names(ds).get(word, word) for word in words] if label == FILE else words
             titles = [*(f"{label} {word}" for word in words), f"the rows with no {label}"]
-            yield from (replace(rows[part], group=titles[codes[part[0]]]) for part in members)
-            return
-    yield rows
+            yield [replace(rows[part], group=titles[codes[part[0]]]) for part in members]
+
+
+def runs_of(rows: Rows) -> list[Rows]:
+    """Cut the rows in their stored order, since surveys that were joined follow one another."""
+    count = min(len(rows) // _SHORTEST_RUN, _MOST_RUNS)
+    runs = [rows[part] for part in np.array_split(np.arange(len(rows)), count)] if count > 1 else []
+    return [replace(r, group=f"about rows {r.numbers[0]:,} to {r.numbers[-1]:,}") for r in runs]

@@ -9,8 +9,10 @@ from xcolloc.data.conventions.declaring import declare
 from xcolloc.data.conventions.no_data import is_no_data
 from xcolloc.data.observed.reading import is_absurd
 from xcolloc.data.places.positions import Positions, numeric
+from xcolloc.errors import CollocError
 from xcolloc.geometry import Array
-from xcolloc.pipeline.vetting.comparison import SURE, Comparison
+from xcolloc.pipeline.vetting.agreement import FEWEST_ROWS
+from xcolloc.pipeline.vetting.comparison import LIKELY, SURE, Comparison
 from xcolloc.pipeline.vetting.earth import FULL_FIELD, LONG_WAVES, expected_values
 from xcolloc.pipeline.vetting.groups import Rows
 from xcolloc.pipeline.vetting.slips import LOW, Slip
@@ -18,9 +20,14 @@ from xcolloc.pipeline.vetting.verdicts import sample_of
 from xcolloc.pipeline.water_depths import WATER_DEPTH, depth_variable
 from xcolloc.quantities import GRAVITY_KINDS
 from xcolloc.reference.land import is_land
+from xcolloc.reference.smooth_heights import mean_ground, smooth_relief
 
 # mGal. No anomaly on Earth is larger.
 LARGEST_ANOMALY = 1_500.0
+# mGal. Assumed: what the long waves miss a place at sea by.
+_CHANCE_MISS = 15.0
+# Metres. Assumed: under higher ground, no station is at sea level.
+_HIGH_GROUND = 50.0
 _MOST_NAMED = 5
 _LIFTED = Slip("heights", "", "", lambda rows: rows.moved(height=0 * rows.values), 1.0, None)
 
@@ -54,10 +61,27 @@ class Mending:
             return rows
         return self.leave_out(rows, is_no_data(heights, "height"), "with a mark for no height")
 
+    def leave_out_zero_heights(self, group: Rows) -> Rows:
+        """A blank that was saved as 0 shows among stations that stand on high ground."""
+        is_zero = group.sites.height == 0
+        if not 0 < is_zero.mean() < 0.5 or group.quantity.has_datum:
+            return group
+        others = group[~is_zero].sample(100).sites
+        below = mean_ground(others)
+        if not np.median(np.abs(others.height - below)) < np.median(below) / 4:
+            return group
+        sites = group.sites[is_zero]
+        lowest = np.minimum(mean_ground(sites) - smooth_relief(sites), others.height.min())
+        is_zero[is_zero] = lowest > _HIGH_GROUND
+        return self.leave_out(group, is_zero, "with a height of 0 on high ground")
+
     def lift_ships(self, group: Rows) -> Rows:
         """Archives give a ship's rows the depth as their height. Gravity tells if that is so."""
         sites, is_low = group.sites, group.sites.height < -LOW
         if group.quantity not in GRAVITY_KINDS or group.surface == "ellipsoid" or not is_low.any():
+            return group
+        if group.height_unit < 0 or group.platform == "ground":
+            # The rows say that the meter was down there.
             return group
         is_at_sea = ~is_land(sites.lon, sites.lat)
         if np.mean(is_at_sea[is_low]) < 0.8 or not _are_depths(group[is_low & is_at_sea]):
@@ -109,6 +133,8 @@ def is_impossible(rows: Rows) -> Array:
 
 def _are_depths(low: Rows) -> bool:
     sample = sample_of(low)
+    if low.platform == "ship":
+        return True
     if not low.is_observed_gravity:
         # Anomalies change little with the height, so it takes the short waves to tell.
         return not low.is_residual and (
@@ -117,7 +143,20 @@ def _are_depths(low: Rows) -> bool:
     lifted = sample.moved(height=0 * sample.values)
     expected = expected_values(lifted, LONG_WAVES)[0]
     afloat, sunk = (np.abs(rows.anomalies - expected).mean() for rows in (lifted, sample))
-    return bool(afloat < sunk)
+    if max(min(afloat, sunk), _CHANCE_MISS) < max(afloat, sunk) / 2:
+        return bool(afloat < sunk)
+    if len(sample) < FEWEST_ROWS:
+        return False
+    comparison = Comparison(sample, [LONG_WAVES, FULL_FIELD])
+    above, below = comparison.match(lifted, "values"), comparison.stated["values"]
+    odds = max(above.of_earth, above.unrelated) - max(below.of_earth, below.unrelated)
+    if abs(odds) < LIKELY:
+        raise CollocError(
+            f"The negative heights of {low.title} are at sea, and its gravity does not tell "
+            "whether the meter was that deep. If they are depths under a ship, declare "
+            'platform="ship"; if it was on the sea floor, platform="ground".'
+        )
+    return odds > 0
 
 
 def _with(variable: xr.Variable, name: str, numbers: Array, value: float) -> xr.Variable:

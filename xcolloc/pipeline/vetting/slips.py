@@ -9,13 +9,15 @@ import numpy as np
 from xcolloc.data.conventions.variables import BOUGUER
 from xcolloc.geometry import Array
 from xcolloc.pipeline.vetting.groups import Rows
-from xcolloc.quantities import ANOMALY, GRAVITY_KINDS
+from xcolloc.quantities import ANOMALY, EAST_DEFLECTION, GRAVITY_KINDS, NORTH_DEFLECTION
 from xcolloc.reference.land import is_land
 from xcolloc.reference.smooth_heights import mean_ground
 
 _FOOT = 0.3048
 # Metres. Lower heights are much the same in any unit and with either sign.
 LOW = 10.0
+# Metres. Assumed: nothing higher is counted from the ground.
+_HIGHEST_DRAPE = 200.0
 # The units that make a value so many times too large.
 _UNITS = {
     "mGal": {1e-5: "m s-2", 1e-3: "Gal", 10.0: "um s-2", 1e3: "uGal", 1e4: "nm s-2"},
@@ -60,12 +62,16 @@ def _scale(factor: float, unit: str) -> Slip:
 def _heights(cause: str, remedy: str, factor: float) -> Slip:
     def corrected(rows: Rows) -> Rows | None:
         heights = rows.sites.height
-        return rows.moved(height=heights / factor) if np.median(np.abs(heights)) > LOW else None
+        # Nothing that was read as metres has been converted wrongly.
+        is_possible = np.median(np.abs(heights)) > LOW and (
+            factor != _FOOT or rows.height_unit != 1
+        )
+        return rows.moved(height=heights / factor) if is_possible else None
 
     return Slip("heights", f"The heights of {{}} {cause}", remedy, corrected, height_factor=factor)
 
 
-def _on_the_water(rows: Rows) -> Rows | None:
+def on_the_water(rows: Rows) -> Rows | None:
     sites = rows.sites
     is_afloat = ~is_land(sites.lon, sites.lat) & (sites.height > LOW)
     return rows.moved(height=sites.height * ~is_afloat) if is_afloat.mean() > 0.5 else None
@@ -74,7 +80,8 @@ def _on_the_water(rows: Rows) -> Rows | None:
 def on_the_ground(rows: Rows) -> Rows | None:
     """Return the rows lifted by the ground's height, if as they stand they lie deep under it."""
     heights, below = rows.sites.height, mean_ground(rows.sites)
-    is_buried = np.median(below) > 5 * LOW and np.median(np.abs(heights)) < np.median(below) / 2
+    is_small = np.median(np.abs(heights)) < min(np.median(below) / 2, _HIGHEST_DRAPE)
+    is_buried = np.median(below) > 5 * LOW and is_small
     return rows.moved(height=heights + below) if is_buried else None
 
 
@@ -101,7 +108,7 @@ OF_HEIGHTS = (
         "heights",
         "The heights of {} are the depths of the water",
         "Set them to 0, which is where a ship is",
-        _on_the_water,
+        on_the_water,
         height_factor=None,
     ),
     NO_HEIGHTS,
@@ -116,6 +123,7 @@ OF_PLACE = (
     *MIRRORS,
     _moved("lie 6° too far east", "Correct the map's zone", lambda x, y: (x - 6, y)),
     _moved("lie 6° too far west", "Correct the map's zone", lambda x, y: (x + 6, y)),
+    _moved("are in radians", "Give them in degrees", lambda x, y: (np.degrees(x), np.degrees(y))),
 )
 ARE_BOUGUER = Slip(
     "values",
@@ -129,6 +137,13 @@ ARE_FREE_AIR = Slip(
     "Subtract the plate from them",
     lambda rows: replace(rows, kind=ANOMALY.name),
 )
+_OTHER_DEFLECTION = {NORTH_DEFLECTION: EAST_DEFLECTION, EAST_DEFLECTION: NORTH_DEFLECTION}
+_SWAPPED = Slip(
+    "values",
+    "The values of {} are the deflection's other component",
+    "Swap north and east",
+    lambda rows: replace(rows, quantity=_OTHER_DEFLECTION[rows.quantity]),
+)
 
 
 def slips_of_values(rows: Rows) -> list[Slip]:
@@ -138,4 +153,5 @@ def slips_of_values(rows: Rows) -> list[Slip]:
     unit = rows.quantity.unit
     powers = range(-5, 5) if rows.quantity in GRAVITY_KINDS else range(4)
     sizes = {*(float(f"1e{power}") for power in powers), *_UNITS.get(unit, {})}
-    return [_scale(f, unit) for size in sorted(sizes) for f in (size, -size) if f != 1]
+    scales = [_scale(f, unit) for size in sorted(sizes) for f in (size, -size) if f != 1]
+    return scales + [_SWAPPED] * (rows.quantity in _OTHER_DEFLECTION)

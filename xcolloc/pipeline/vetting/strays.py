@@ -17,6 +17,8 @@ _FEWEST_ROWS, _SAMPLE = 10, 300
 # Assumed: a gap parts a survey if it is so many times the distance to a quarter of its rows, and
 # at least so many degrees.
 _GAP, _LEAST_GAP = 5.0, 0.2
+# Degrees. Assumed: a base station may lie so far from its survey.
+_NEAR = 2.0
 # Assumed: so many rows, or this share, may have been mistyped one by one.
 _FEW, _FEW_SHARE = 5, 0.02
 # Metres and mGal. Assumed: no real station is so far from the ground, or from the long waves.
@@ -66,6 +68,8 @@ class MainPart:
             for row in range(len(apart)):
                 mirrored = slip.corrected(apart[row : row + 1])
                 is_misplaced[row] |= mirrored is not None and self.holds(mirrored, 0.3)[0]
+        # Near the equator and Greenwich, such a place may well be a real one.
+        is_misplaced &= ~self.holds(apart, chord(_NEAR) / self._gap) | (sites.lon == sites.lat)
         if is_misplaced.all() or apart.is_residual or apart.quantity not in GRAVITY_KINDS:
             return np.asarray(is_misplaced)
         comparison = Comparison(main, [LONG_WAVES])

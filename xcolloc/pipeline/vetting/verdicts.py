@@ -17,6 +17,7 @@ from xcolloc.pipeline.vetting.comparison import (
     ASPECTS,
     LIKELY,
     SURE,
+    USUAL_MISS,
     Aspect,
     Comparison,
 )
@@ -33,6 +34,8 @@ _SAMPLE, _ALL_SAMPLES = 100, 3_000
 _BLUNDER = 8.0
 # In usual misses. Experiment (the real surveys of the tests): the least error of a group's level.
 _LEAST_LEVEL_ERROR = 0.3
+# In usual misses. Assumed: no gravity datum is off by more.
+_GROSS = 12.0
 # Log odds. Assumed: unlabelled heights from GNSS are so common that twenty to one is enough.
 _FLOATS = 3.0
 # So many rows of each group are searched for the border with its fellows. It is made of so many
@@ -69,7 +72,9 @@ def sample_of(group: Rows, count: int = _SAMPLE) -> Rows:
 class Hearing:
     """All groups of a Dataset beside the Earth. The full field is asked only if doubt is left."""
 
-    def __init__(self, groups: Sequence[Rows], use: Use) -> None:
+    def __init__(self, groups: Sequence[Rows], use: Use, is_second_look: bool = False) -> None:
+        """A second look, at rows that were heard in other groups, seeks only the plainest slips."""
+        self._is_second_look = is_second_look
         count = int(np.clip(_ALL_SAMPLES / len(groups), 30, _SAMPLE))
         self._use, self._samples = use, [sample_of(group, count) for group in groups]
         self._groups = groups
@@ -87,8 +92,12 @@ class Hearing:
             return False
         are_settled = all(alone.stated["values"].gain > SURE for alone in self._alone)
         can_afford = self._use.loads_full_field or any(map(self._fellows_of, self._alone))
+        if self._is_second_look:
+            return odds > 0 or (self._use.loads_full_field and not are_settled)
         may_float = any(self._floats(alone, _FLOATS / 10) for alone in self._alone)
-        return odds > 0 or may_float or (can_afford and not are_settled)
+        # Only the short waves tell an aircraft over the sea from a ship with its depths.
+        may_be_ship = any(slips.on_the_water(alone.rows) for alone in self._alone)
+        return odds > 0 or may_float or (can_afford and (may_be_ship or not are_settled))
 
     def _fellows_of(self, alone: Comparison) -> list[Comparison]:
         def sort(rows: Rows) -> tuple[bool, str]:
@@ -116,6 +125,7 @@ class Hearing:
         sites = Sites.join([other.sites for other in others])
         distances, nearest = KDTree(sites.vectors).query(rows.sites.vectors)
         order = np.argsort(distances, kind="stable")
+        order = order[RADIUS * distances[order] < _width(rows) / 15]
         border = order[np.sort(np.unique(nearest[order], return_index=True)[1])[:_BORDER]]
         values = np.concatenate([other.anomalies for other in others])[nearest[border]]
         theirs = replace(rows[border], sites=sites[nearest[border]], values=values)
@@ -125,8 +135,10 @@ class Hearing:
     def _slips(self, alone: Comparison, real_in: Sequence[Aspect]) -> Iterator[Slip]:
         rows = alone.rows
         yield from slips.slips_of_values(rows)
-        if not alone.is_borne_out and (_width(rows) > _NARROW or rows.is_observed_gravity):
-            yield from slips.OF_PLACE
+        for slip in () if alone.is_borne_out or self._is_second_look else slips.OF_PLACE:
+            meant = slip.corrected(rows)
+            if meant and (_width(meant) > _NARROW or rows.is_observed_gravity):
+                yield slip
         if rows.quantity.has_datum:
             return
         needs_heights = rows.is_observed_gravity or (self._use.needs_heights and not rows.surface)
@@ -139,9 +151,15 @@ class Hearing:
     def require_no_slip(self) -> None:
         number = int(np.argmax([odds for odds, _ in self._suspicions]))
         odds, slip = self._suspicions[number]
-        if slip is not None and odds > SURE:
+        if slip is not None and odds > SURE + LIKELY * self._is_second_look:
             raise self._refusal(self._alone[number], slip)
-        for alone in self._alone:
+        for alone in () if self._is_second_look else self._alone:
+            if offset := self._gross_offset(alone):
+                raise CollocError(
+                    f"The values of {alone.rows.title} follow the Earth's field, but lie "
+                    f"{offset:+.0f} mGal off it. Check their base, and that their heights are "
+                    f"counted from sea level. {OVERRULE}"
+                )
             if slip := self._slip_at_the_border(alone):
                 raise self._refusal(alone, slip)
             if self._lacks_its_fellows_heights(alone):
@@ -160,17 +178,27 @@ class Hearing:
             f"ground{beside}. {slip.remedy}. {OVERRULE}"
         )
 
+    def _gross_offset(self, alone: Comparison) -> float:
+        """Return that of real gravity on land, if it is absolute or its fellows have none."""
+        rows, match = alone.rows, alone.stated["values"]
+        is_tied = rows.is_observed_gravity or any(
+            fellow.stated["values"].is_borne_out and abs(fellow.stated["values"].level) < _GROSS / 3
+            for fellow in self._fellows_of(alone)
+        )
+        # A cruise has a bias of its own, and a small survey may be tied to a local base.
+        is_free = rows.platform == "ship" or not rows.sites.height.any() or _width(rows) < _WIDE
+        is_gross = rows.quantity in GRAVITY_KINDS and abs(match.level) > _GROSS
+        is_off = is_gross and is_tied and not is_free and match.gain > SURE
+        return match.level * USUAL_MISS["mGal"] * is_off
+
     def _slip_at_the_border(self, alone: Comparison) -> Slip | None:
         """Where the Earth says little, as of a local survey, the nearest other rows still tell."""
         fellows = self._fellows_of(alone)
         if not fellows or alone.stated["values"].is_borne_out:
             return None
         ours, theirs = self._border(alone, fellows)
-        gaps = RADIUS * np.linalg.norm(ours.sites.vectors - theirs.sites.vectors, axis=1)
-        is_near = gaps < _width(alone.rows) / 15
-        if is_near.sum() < _FEWEST_PAIRS:
+        if len(ours) < _FEWEST_PAIRS:
             return None
-        ours, theirs = ours[is_near], theirs[is_near]
         stated, spread = scatter(ours.values - theirs.values), scatter(theirs.values)
         for slip in slips.slips_of_values(ours):
             steps = ours.values / slip.value_factor - theirs.values
@@ -204,7 +232,9 @@ class Hearing:
 
     def floating(self) -> list[Rows]:
         """Return samples of the groups whose levels are off as ellipsoidal heights make them."""
-        return [alone.rows for alone in self._alone if self._floats(alone) or self._steps_up(alone)]
+        # Among many groups, one may well have such a level by chance.
+        odds = _FLOATS + np.log(len(self._alone))
+        return [c.rows for c in self._alone if self._floats(c, odds) or self._steps_up(c)]
 
     def _steps_up(self, alone: Comparison) -> bool:
         """Tell whether the group lies above its neighbours on the ground by the geoid's height."""
@@ -212,12 +242,14 @@ class Hearing:
         if alone.rows.surface or not (fellows and alone.stated["heights"].is_borne_out):
             return False
         ours, theirs = (rows.sites for rows in self._border(alone, fellows))
+        if len(ours) < _FEWEST_PAIRS:
+            return False
         steps = ours.height - mean_ground(ours) - (theirs.height - mean_ground(theirs))
         step, geoid = np.median(steps), np.median(ours.height - lowered(ours).height)
         error = np.hypot(1.25 * scatter(steps) / np.sqrt(len(steps)), geoid / 10)
-        return bool(len(steps) >= _FEWEST_PAIRS and abs(step) > 4 * error > 2 * abs(step - geoid))
+        return bool(abs(step) > 5 * error > 2.5 * abs(step - geoid))
 
-    def _floats(self, alone: Comparison, least_odds: float = _FLOATS) -> bool:
+    def _floats(self, alone: Comparison, least_odds: float) -> bool:
         """Tell whether lowering the rows by the geoid's height explains their levels."""
         rows = alone.rows
         if rows.surface or rows.quantity not in GRAVITY_KINDS or np.median(rows.sites.height) < LOW:
@@ -243,7 +275,7 @@ class Hearing:
 def _prior_odds(slip: Slip, has_real_fellows: bool) -> float:
     """Rows at height 0 under high ground are suspect. Some other place may well fit by chance."""
     if slip is slips.NO_HEIGHTS:
-        return SURE - 2
+        return SURE - LIKELY
     return -LIKELY if slip.about == "place" and not has_real_fellows else 0.0
 
 

@@ -17,7 +17,7 @@ from xcolloc.pipeline.doubts import unused_heights
 from xcolloc.pipeline.vetting.agreement import FEWEST_ROWS
 from xcolloc.pipeline.vetting.comparison import SURE, USUAL_MISS, Comparison
 from xcolloc.pipeline.vetting.earth import FULL_FIELD, LONG_WAVES, offset_by_the_geoid
-from xcolloc.pipeline.vetting.groups import Rows, groups_in, measured_in
+from xcolloc.pipeline.vetting.groups import Rows, divisions_by_label, measured_in, runs_of
 from xcolloc.pipeline.vetting.mends import Mending, is_impossible
 from xcolloc.pipeline.vetting.strays import MainPart, are_few
 from xcolloc.pipeline.vetting.verdicts import Hearing, Use, sample_of
@@ -53,9 +53,9 @@ def vet(ds: xr.Dataset, *, terrain: Terrain | None = None) -> xr.Dataset:
     Examples
     --------
     >>> import xcolloc as xc
-    >>> stations = xc.open_sample("stations")
-    >>> typed = stations.assign_coords(lat=stations.lat.where(stations.lat != stations.lat[7], 0))
-    >>> typed.colloc.vet().put_right
+    >>> stations = xc.open_sample("stations").copy(deep=True)
+    >>> stations.lat.values[7] *= -1
+    >>> stations.colloc.vet().put_right
     'gravity: row 7 is left out, far from the rest at a position that cannot be right'
     """
     return with_notes(vetted(ds, Use(), checked_terrain(terrain)))
@@ -80,16 +80,26 @@ def vetted(ds: xr.Dataset, use: Use, terrain: Terrain | None = None) -> Mending:
     mending = Mending(ds)
     _find_heights(mending)
     variables = [rows for rows in _variables(mending.ds) if rows.trust != "all"]
-    groups = [group for rows in variables for group in _sound_groups(mending, rows)]
+    by_variable = [list(_sound_groups(mending, rows)) for rows in variables]
+    groups = [group for of_one in by_variable for group in of_one]
     if terrain is not None and _lower_to_the_terrain(mending, groups, terrain):
         groups = [replace(group, surface="ellipsoid") for group in groups]
-    if known := [g for g in groups if g.quantity.unit in USUAL_MISS and not g.is_residual]:
+    if known := list(filter(_is_known, groups)):
         hearing = Hearing(known, use)
         hearing.require_no_slip()
         _require_none_float(mending.ds, hearing.floating())
+    for rows in (Rows.join(of_one) for of_one in by_variable if of_one and _is_known(of_one[0])):
+        runs = [runs_of(rows)] if mending.ds[rows.variable].ndim == 1 else []
+        for division in filter(None, [*divisions_by_label(mending.ds, rows)][1:] + runs):
+            Hearing(division, use, is_second_look=True).require_no_slip()
     for group in groups:
         _leave_out_the_impossible(mending, group)
     return mending
+
+
+def _is_known(rows: Rows) -> bool:
+    """Tell whether the Earth's field says what these rows should hold."""
+    return rows.quantity.unit in USUAL_MISS and not rows.is_residual
 
 
 def without_strays(ds: xr.Dataset) -> xr.Dataset:
@@ -130,7 +140,7 @@ def _find_heights(mending: Mending) -> None:
 def _sound_groups(mending: Mending, rows: Rows) -> Iterator[Rows]:
     """Yield a variable's groups without their marks and strays, and with ships on the water."""
     rows = mending.leave_out_marks(rows)
-    groups = list(groups_in(mending.ds, rows)) if len(rows) else []
+    groups = next(divisions_by_label(mending.ds, rows), [rows]) if len(rows) else []
     is_list = mending.ds[rows.variable].ndim == 1
     if len(rows) > 2 * FEWEST_ROWS and not (rows.sites.lon.any() or rows.sites.lat.any()):
         _require_positions(rows)
@@ -144,6 +154,7 @@ def _sound_groups(mending: Mending, rows: Rows) -> Iterator[Rows]:
             )
         if not len(group := mending.lift_ships(group[has_height])):
             continue
+        group = mending.leave_out_zero_heights(group)
         is_inside = main.holds(group)
         apart = group[~is_inside]
         if is_inside.any() and len(apart) and are_few(len(apart), len(rows)):

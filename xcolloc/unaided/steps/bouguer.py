@@ -175,7 +175,8 @@ class BlankTheSea(Step):
         return [f"{BOUGUER}: none at sea, where the depth is not known; terrain= would give it"]
 
     def code(self) -> list[str]:
-        return [f"same[{_NAME!r}] = same[{_NAME!r}].where(result[{BOUGUER!r}].notnull().values)"]
+        is_dry = f"result[{BOUGUER!r}].notnull().values"
+        return [f"same[{n!r}] = same[{n!r}].where({is_dry})" for n in (_NAME, error_name(_NAME))]
 
 
 @dataclass(frozen=True)

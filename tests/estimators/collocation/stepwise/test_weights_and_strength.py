@@ -32,6 +32,8 @@ def test_blunders_among_stations_do_not_move_the_result():
         dirty.colloc.predict(G, AT, covariance=MODEL, stepwise=True, robust=False)
     unasked = dirty.colloc.predict(G, AT, covariance=MODEL, stepwise=True)
     assert unasked[G].equals(found[G]) and "weighted down" in unasked.put_right
+    with pytest.raises(xc.CollocError, match="Pass robust=True"):
+        dirty.colloc.predict(G, AT, covariance=MODEL, stepwise=True, chunks="auto").compute()
 
 
 @pytest.mark.slow

@@ -50,7 +50,10 @@ _FEWEST_CELLS, _WIDEST_CAP = 300, 30.0
 
 
 @small_matrices()
-def in_steps(job: Job, model: Model, settings: Settings, return_parameters: bool) -> Solved:
+def in_steps(
+    job: Job, model: Model, settings: Settings, return_parameters: bool, refused: tuple[str, ...]
+) -> Solved:
+    """Solve the job. `refused` are the findings that end it; see `held_to_its_model`."""
     if (name := unstackable(job.data)) is not None:
         raise CollocError(
             f"stepwise cannot stack {name!r}, whose noise is correlated from row to row. Declare "
@@ -77,6 +80,7 @@ def in_steps(job: Job, model: Model, settings: Settings, return_parameters: bool
         tiling.limit,
         _cheap_rows(layout.cells.row_count),
         1.0 if is_small else _FAINT,
+        refused,
     )
     pieces, overall = _Stages(job, layout, resolution, work).tiles(tiling, settings.cap == "auto")
     if not job.runner.is_lazy:

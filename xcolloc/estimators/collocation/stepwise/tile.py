@@ -51,6 +51,7 @@ class TileWork:
     limit: int
     cheap_rows: int
     faint: float
+    refused: tuple[str, ...] = ()
 
     def cells(self, pyramids: list[Pyramid], core: Box, cap: float) -> Stack | None:
         choosers = [
@@ -106,7 +107,11 @@ class TileSolution:
         self._names = (*in_rows, *(name for name in in_results if name not in in_rows))
         self._is_trend = np.array(list(map(is_height_trend, self._names)), dtype=bool)
         self._estimates, self._root = overall.of_some(self._names)
-        self._system = None if stack is None else held_to_its_model(self._system_of(stack), "widen")
+        self._system = (
+            None
+            if stack is None
+            else held_to_its_model(self._system_of(stack), "widen", work.refused)
+        )
 
     def _system_of(self, stack: Stack) -> System:
         work = self._work
