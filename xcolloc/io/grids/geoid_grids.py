@@ -13,6 +13,7 @@ import numpy as np
 from xcolloc.data.conventions.metadata import SURFACE
 from xcolloc.data.conventions.surfaces import HEIGHT_SYSTEM, OF_BENCHMARKS, W0
 from xcolloc.data.observed.grid import Grid
+from xcolloc.errors import warn
 from xcolloc.geometry import Array, wrap
 from xcolloc.pipeline.height_systems import NOT_NATIONAL
 from xcolloc.support.files import atomic
@@ -50,6 +51,11 @@ def describe_gtx(gtx: Path, attrs: dict[Any, Any]) -> None:
     is_ours = _CHECKSUM in _items_beside(gtx)
     has_labels = HEIGHT_SYSTEM in attrs or attrs.get(SURFACE, "geoid") != "geoid"
     if not is_ours and (_sidecar(gtx).exists() or not has_labels):
+        if has_labels:
+            warn(
+                f"{_sidecar(gtx).name} is another program's and is kept, so {gtx.name} does not "
+                "say which heights it gives. Remove that file, or write a GeoTIFF."
+            )
         return
     items = {key: attrs[key] for key in _RECORDED if key in attrs}
     root = ElementTree.Element("PAMDataset")

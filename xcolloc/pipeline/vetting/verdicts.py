@@ -143,7 +143,8 @@ class Hearing:
             return
         needs_heights = rows.is_observed_gravity or (self._use.needs_heights and not rows.surface)
         yield from (s for s in slips.OF_HEIGHTS if s is not slips.NO_HEIGHTS or needs_heights)
-        if rows.kind == ANOMALY.name and (self._use.converts or "values" in real_in):
+        is_ashore = np.median(mean_ground(rows.sites)) > LOW
+        if rows.kind == ANOMALY.name and is_ashore and (self._use.converts or "values" in real_in):
             yield slips.ARE_BOUGUER
         if rows.kind == BOUGUER and "values" in real_in:
             yield slips.ARE_FREE_AIR
