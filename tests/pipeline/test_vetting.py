@@ -269,7 +269,9 @@ def test_simulated_surveys_that_are_unrelated_to_the_earth_pass():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["Sri Lanka", "flights", "levelling", "Blackfoot", "Clear Lake"])
+@pytest.mark.parametrize(
+    "name", ["Sri Lanka", "flights", "levelling", "Blackfoot", "Clear Lake", "East Victoria"]
+)
 def test_real_surveys_pass_as_they_are(data, name):
     ds = REAL_SETS[name](data)[0].ds
     assert ds.colloc.vet().identical(ds)

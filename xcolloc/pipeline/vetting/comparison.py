@@ -31,6 +31,8 @@ _LEVEL = LevelPrior((1.0, 4.0, 40.0), (0.75, 0.23, 0.02))
 _ANY_LEVEL = LevelPrior(tuple(10.0 ** np.arange(-3, 5)))
 _LEVEL_OF_MADE_UP_GRAVITY = LevelPrior((4.0, 20.0))
 _WIDEST = 12.0
+# Metres. The full field's shortest waves are 18 km long, so a narrower group sees only a slope.
+NARROW = 15e3
 # Assumed: an expectation explains a series if it takes away half of its variance.
 _EXPLAINS = 0.7
 
@@ -158,12 +160,14 @@ class Comparison:
                 match = self.match(rows, aspect, factor, self._fields)
             odds += max(match.of_earth, match.unrelated - handicap)
             odds -= max(stated.of_earth, stated.unrelated - handicap)
-            is_shown |= self._shows(match, stated, handicap)
+            is_shown |= self._shows(rows, match, stated, handicap)
         return odds if is_shown else -np.inf
 
-    def _shows(self, match: Match, stated: Match, handicap: float) -> bool:
+    def _shows(self, rows: Rows, match: Match, stated: Match, handicap: float) -> bool:
         """Tell whether the reading makes real data of the rows, by their shape or their level."""
         has_shape = match.share < _EXPLAINS and match.gain > -handicap
         has_level = 4 * (abs(match.level) + 1) < abs(stated.level) and match.gain > -LIKELY
         is_plausible = max(match.scatter, abs(match.level)) < _WIDEST
-        return is_plausible and (has_level or (has_shape and len(self.rows) >= FEWEST_ROWS))
+        return is_plausible and (
+            has_level or (has_shape and len(rows) >= FEWEST_ROWS and rows.width > NARROW)
+        )

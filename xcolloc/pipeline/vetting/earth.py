@@ -24,6 +24,8 @@ from xcolloc.terrain.plate import plate
 LONG_WAVES, FULL_FIELD = "EGM2008", REBUILT
 # Metres. Heights beyond these are wrong anyway, and would make the series slow or wild.
 _LOWEST, _HIGHEST = -5_900.0, 600e3
+# Metres. Assumed: most stations of a survey do not stand so far above the mean ground.
+_ABOVE_ANY_HILL = 1_000.0
 # Degrees to either side. The mean over these is about the ground that degree 360 holds.
 _WINDOW = np.linspace(-0.25, 0.25, 5)
 # Metres from a terrain model.
@@ -42,7 +44,8 @@ def expected_values(rows: Rows, field: str) -> Array:
         return np.array([on_ground - slope * held])
     smooth = _field(field, rows.quantity, sites)
     on_land = is_land(sites.lon, sites.lat)
-    if rows.quantity not in GRAVITY_KINDS or rows.is_aloft or not on_land.any():
+    is_aloft = rows.is_aloft or np.median(sites.height - held) > _ABOVE_ANY_HILL
+    if rows.quantity not in GRAVITY_KINDS or is_aloft or not on_land.any():
         return np.array([smooth])
     return np.array([smooth, smooth + slope * (sites.height - held) * on_land])
 

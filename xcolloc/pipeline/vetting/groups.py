@@ -24,7 +24,7 @@ from xcolloc.data.observed.observations import groups_of, label_codes
 from xcolloc.data.places.heights import Surface
 from xcolloc.data.places.positions import Positions, check_positions, labels, numeric
 from xcolloc.ellipsoids import normal_gravity
-from xcolloc.geometry import Array, Index, Sites, as_text, position_hash
+from xcolloc.geometry import RADIUS, Array, Index, Sites, as_text, position_hash
 from xcolloc.quantities import ANOMALY, DISTURBANCE, Quantity
 from xcolloc.terrain.model import SEA_DENSITY
 from xcolloc.terrain.plate import depth_of_water, plate
@@ -107,6 +107,17 @@ class Rows:
     def title(self) -> str:
         """What a message calls them."""
         return f"{self.variable!r} in {self.group}" if self.group else repr(self.variable)
+
+    @property
+    def width(self) -> float:
+        """In metres."""
+        return float(RADIUS * np.linalg.norm(np.ptp(self.sites.vectors, axis=0)))
+
+    @property
+    def contents(self) -> tuple[object, ...]:
+        """All that a verdict on them depends on."""
+        about = self.kind, self.surface, self.height_unit, self.trust, self.platform
+        return about, self.sites.lon, self.sites.lat, self.sites.height, self.values
 
     @property
     def is_aloft(self) -> bool:

@@ -16,6 +16,7 @@ from xcolloc.pipeline.vetting.agreement import FEWEST_ROWS, scatter
 from xcolloc.pipeline.vetting.comparison import (
     ASPECTS,
     LIKELY,
+    NARROW,
     SURE,
     USUAL_MISS,
     Aspect,
@@ -41,9 +42,8 @@ _FLOATS = 3.0
 # So many rows of each group are searched for the border with its fellows. It is made of so many
 # pairs of rows, and fewer say nothing.
 _SEARCHED, _BORDER, _FEWEST_PAIRS = 2_000, 40, 10
-# Metres. Assumed: under a narrower group the Earth has no features by which to tell its place, and
-# under a wider one the full field must show.
-_NARROW, _WIDE = 10e3, 30e3
+# Metres. Assumed: under a wider group the full field must show.
+_WIDE = 30e3
 
 
 @dataclass(frozen=True)
@@ -108,6 +108,8 @@ class Hearing:
 
     def _likeliest_slip(self, alone: Comparison) -> tuple[float, Slip | None]:
         fellows = self._fellows_of(alone)
+        if self._is_second_look and not _stands_out(alone, fellows):
+            return -np.inf, None
         real_in = [a for a in ASPECTS if any(c.stated[a].is_borne_out for c in fellows)]
         beside = alone.beside(fellows)
         odds = [(beside.odds_of(slip, real_in), slip) for slip in self._slips(alone, real_in)]
@@ -125,7 +127,7 @@ class Hearing:
         sites = Sites.join([other.sites for other in others])
         distances, nearest = KDTree(sites.vectors).query(rows.sites.vectors)
         order = np.argsort(distances, kind="stable")
-        order = order[RADIUS * distances[order] < _width(rows) / 15]
+        order = order[RADIUS * distances[order] < rows.width / 15]
         border = order[np.sort(np.unique(nearest[order], return_index=True)[1])[:_BORDER]]
         values = np.concatenate([other.anomalies for other in others])[nearest[border]]
         theirs = replace(rows[border], sites=sites[nearest[border]], values=values)
@@ -137,7 +139,7 @@ class Hearing:
         yield from slips.slips_of_values(rows)
         for slip in () if alone.is_borne_out or self._is_second_look else slips.OF_PLACE:
             meant = slip.corrected(rows)
-            if meant and (_width(meant) > _NARROW or rows.is_observed_gravity):
+            if meant and (meant.width > NARROW or rows.is_observed_gravity):
                 yield slip
         if rows.quantity.has_datum:
             return
@@ -187,7 +189,7 @@ class Hearing:
             for fellow in self._fellows_of(alone)
         )
         # A cruise has a bias of its own, and a small survey may be tied to a local base.
-        is_free = rows.platform == "ship" or not rows.sites.height.any() or _width(rows) < _WIDE
+        is_free = rows.platform == "ship" or not rows.sites.height.any() or rows.width < _WIDE
         is_gross = rows.quantity in GRAVITY_KINDS and abs(match.level) > _GROSS
         is_off = is_gross and is_tied and not is_free and match.gain > SURE
         return match.level * USUAL_MISS["mGal"] * is_off
@@ -217,7 +219,7 @@ class Hearing:
 
     def _is_denied(self, alone: Comparison) -> bool:
         """Tell whether the Earth is absent from a group that is wide enough to show it."""
-        if _width(alone.rows) < _WIDE or len(alone.rows) < 3 * FEWEST_ROWS:
+        if alone.rows.width < _WIDE or len(alone.rows) < 3 * FEWEST_ROWS:
             return False
 
         def is_rough(aspect: Aspect) -> bool:
@@ -273,15 +275,22 @@ class Hearing:
         return bool(is_shown and sum(odds.values()) > least_odds and np.abs(misses).max() < 3)
 
 
+def _stands_out(alone: Comparison, fellows: list[Comparison]) -> bool:
+    """Tell whether the group misses the Earth by more than is usual, and than its best fellows."""
+    for aspect in ASPECTS:
+        own, *others = (
+            np.hypot(c.stated[aspect].level, c.stated[aspect].scatter) for c in (alone, *fellows)
+        )
+        if own > max(2.0, 2 * np.quantile(others, 0.25)):
+            return True
+    return False
+
+
 def _prior_odds(slip: Slip, has_real_fellows: bool) -> float:
     """Rows at height 0 under high ground are suspect. Some other place may well fit by chance."""
     if slip is slips.NO_HEIGHTS:
         return SURE - LIKELY
     return -LIKELY if slip.about == "place" and not has_real_fellows else 0.0
-
-
-def _width(rows: Rows) -> float:
-    return float(RADIUS * np.linalg.norm(np.ptp(rows.sites.vectors, axis=0)))
 
 
 def _stands_on_high_ground(alone: Comparison) -> bool:

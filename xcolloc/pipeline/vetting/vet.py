@@ -1,6 +1,7 @@
 """Observations are right, are put right, or are refused."""
 
 import math
+from collections import deque
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -22,11 +23,14 @@ from xcolloc.pipeline.vetting.mends import Mending, is_impossible
 from xcolloc.pipeline.vetting.strays import MainPart, are_few
 from xcolloc.pipeline.vetting.verdicts import Hearing, Use, sample_of
 from xcolloc.support.threads import small_matrices
+from xcolloc.support.tokens import fingerprint
 from xcolloc.terrain.model import Terrain, checked_terrain
 from xcolloc.tracks.flights import flights_in
 
 # Of more dask-backed rows than this, only every nth is brought to the client at first.
 _MOST_LAZY_ROWS = 300_000
+# Digests of the last rows that passed, since a run follows its plan with the same ones.
+_passed: deque[str] = deque(maxlen=16)
 
 
 def vet(ds: xr.Dataset, *, terrain: Terrain | None = None) -> xr.Dataset:
@@ -84,17 +88,33 @@ def vetted(ds: xr.Dataset, use: Use, terrain: Terrain | None = None) -> Mending:
     groups = [group for of_one in by_variable for group in of_one]
     if terrain is not None and _lower_to_the_terrain(mending, groups, terrain):
         groups = [replace(group, surface="ellipsoid") for group in groups]
-    if known := list(filter(_is_known, groups)):
-        hearing = Hearing(known, use)
-        hearing.require_no_slip()
-        _require_none_float(mending.ds, hearing.floating())
-    for rows in (Rows.join(of_one) for of_one in by_variable if of_one and _is_known(of_one[0])):
-        runs = [runs_of(rows)] if mending.ds[rows.variable].ndim == 1 else []
-        for division in filter(None, [*divisions_by_label(mending.ds, rows)][1:] + runs):
-            Hearing(division, use, is_second_look=True).require_no_slip()
+    joined = [Rows.join(of_one) for of_one in by_variable if of_one and _is_known(of_one[0])]
+    others = [division for rows in joined for division in _other_divisions(mending.ds, rows)]
+    _require_sound(mending.ds, list(filter(_is_known, groups)), others, use)
     for group in groups:
         _leave_out_the_impossible(mending, group)
     return mending
+
+
+def _other_divisions(ds: xr.Dataset, rows: Rows) -> list[list[Rows]]:
+    runs = runs_of(rows) if ds[rows.variable].ndim == 1 else []
+    return [*divisions_by_label(ds, rows)][1:] + [runs] * bool(runs)
+
+
+def _require_sound(ds: xr.Dataset, groups: list[Rows], others: list[list[Rows]], use: Use) -> None:
+    if not groups:
+        return
+    token = fingerprint(
+        use, [[rows.contents for rows in division] for division in (groups, *others)]
+    )
+    if token in _passed:
+        return
+    hearing = Hearing(groups, use)
+    hearing.require_no_slip()
+    _require_none_float(ds, hearing.floating())
+    for division in others:
+        Hearing(division, use, is_second_look=True).require_no_slip()
+    _passed.append(token)
 
 
 def _is_known(rows: Rows) -> bool:
