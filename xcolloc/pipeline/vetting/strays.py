@@ -51,10 +51,15 @@ class MainPart:
         """Return the slip that has moved many rows out of this part, if they are not real there."""
         readings = {slip: slip.corrected(apart) for slip in OF_PLACE}
         slips = [s for s, rows in readings.items() if rows and self.holds(rows, 0.3).mean() > 0.5]
-        if not slips or apart.quantity.unit not in USUAL_MISS:
-            return next(iter(slips), None)
+        if not slips or self.holds(apart, chord(_NEAR) / self._gap).any():
+            return None
+        if apart.quantity.unit not in USUAL_MISS:
+            return next((slip for slip in slips if slip in MIRRORS), None)
         comparison = Comparison(apart, [LONG_WAVES])
-        return None if comparison.is_borne_out else max(slips, key=comparison.odds_of)
+        odds = {slip: comparison.odds_of(slip) for slip in slips}
+        # A survey may well have a part 6° away, so that takes the Earth's word too.
+        slips = [slip for slip in slips if slip in MIRRORS or odds[slip] > 0]
+        return None if comparison.is_borne_out else max(slips, key=odds.__getitem__, default=None)
 
     def are_misplaced(self, apart: Rows, main: Rows) -> Array:
         """Tell which of the rows `apart` cannot be where they are. `main` is a sample of this part.
