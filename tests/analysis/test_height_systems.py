@@ -104,7 +104,8 @@ def test_the_record_beside_a_gtx_is_for_that_file_alone(tmp_path):
         assert file.tags()["surface"] == "quasigeoid"
     assert "w0" not in xc.read_grid(write_gtx(path, np.full((3, 3), 40.0)))[N].attrs
     (theirs := tmp_path / "b.gtx.aux.xml").write_text("<PAMDataset/>")
-    field().evaluate(Z, AT).colloc.write(tmp_path / "b.gtx")
+    with pytest.warns(xc.CollocWarning, match="another program's"):
+        field().evaluate(Z, AT).colloc.write(tmp_path / "b.gtx")
     assert theirs.read_text() == "<PAMDataset/>"
 
 

@@ -76,6 +76,11 @@ CHANGING = {
         "--bias": ("g.nc", "--bias constant"),
         "--local-scale": ("g.nc", "--local-scale"),
         "--no-robust": ("g.nc", "--no-robust"),
+        # With these flags the data deny the given model, which only the textbook's way allows.
+        **{
+            flag: (f"{MAPPING[flag][0]} --no-robust", MAPPING[flag][1])
+            for flag in ("--ellipsoid", "--tide-system", "--terrain-units", "--dynamic-topography")
+        },
     },
 }
 IDLE = [

@@ -164,7 +164,8 @@ def test_gravity_that_lies_far_off_the_earths_level_is_refused():
 
 def test_in_shallow_water_only_the_user_can_say_where_the_meter_was():
     ds, anomalies = ships(50.0)
-    ds = ds.assign(gravity=ds.gravity + 5.5)
+    noise = np.random.default_rng(0).normal(0, 1, 100)
+    ds, anomalies = ds.assign(gravity=ds.gravity + 5.5 + noise), anomalies + noise
     with pytest.raises(xc.CollocError, match="whether the meter was that deep"):
         ds.colloc.reduce_gravity()
     afloat, sunk = (ds.colloc.declare("gravity", platform=p) for p in ("ship", "ground"))

@@ -136,8 +136,9 @@ def test_an_offset_in_sea_surface_heights_makes_no_gravity(options):
     result = ds.colloc.predict([G, N], AT, covariance=MODEL, **options).compute()
     assert rms((result[G] - best[G]) / best[f"{G}_error"]) < 0.05
     assert (result[N] - best[N]).mean() == pytest.approx(3.0, abs=0.01)
-    with pytest.warns(xc.CollocWarning, match=r"parameters=\[xc.Bias"):
+    with pytest.warns(xc.CollocWarning) as caught:
         textbook = ds.colloc.predict(G, AT, covariance=MODEL, parameters=())
+    assert "parameters=[xc.Bias()]" in str(caught[0].message)
     assert rms((textbook[G] - best[G]) / best[f"{G}_error"]) > 1
 
 

@@ -97,7 +97,15 @@ class Hearing:
         may_float = any(self._floats(alone, _FLOATS / 10) for alone in self._alone)
         # Only the short waves tell an aircraft over the sea from a ship with its depths.
         may_be_ship = any(slips.on_the_water(alone.rows) for alone in self._alone)
-        return odds > 0 or may_float or (can_afford and (may_be_ship or not are_settled))
+        may_be_off = any(
+            c.rows.is_observed_gravity
+            and abs(c.stated["values"].level) > _GROSS
+            and c.rows.width > _WIDE
+            for c in self._alone
+        )
+        return (
+            odds > 0 or may_float or may_be_off or (can_afford and (may_be_ship or not are_settled))
+        )
 
     def _fellows_of(self, alone: Comparison) -> list[Comparison]:
         def sort(rows: Rows) -> tuple[bool, str]:
