@@ -1,6 +1,8 @@
 """The surveys here are simulated, on the real ground and with the real field unless said."""
 
+import contextlib
 import functools
+import itertools
 
 import numpy as np
 import pytest
@@ -10,7 +12,7 @@ from hypothesis import strategies as st
 import xcolloc as xc
 from tests import spoiling
 from tests.real_sets import BOUGUER, REAL_SETS
-from tests.spoiling import SPOILS, as_observed, spoiled, strips, survey
+from tests.spoiling import as_observed, spoiled, strips, survey
 from tests.support import G, rms
 
 # Uplands where the geoid is 25 to 50 m from the ellipsoid.
@@ -58,7 +60,7 @@ def clean_map(place, name):
 @given(
     st.sampled_from(list(CENTRES)),
     st.sampled_from([G, "gravity"]),
-    st.sampled_from(list(SPOILS)),
+    st.sampled_from(list(CAUSES)),
     st.integers(2, 5),
     st.integers(0, 4),
     st.booleans(),
@@ -76,6 +78,20 @@ def test_a_spoiled_group_gives_the_clean_map_or_a_refusal(
         assert "survey" in str(refusal)
     else:
         assert rms((result[G] - clean[G]) / clean[f"{G}_error"]) < 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("how", ["ellipsoidal", "a degree off"])
+def test_the_subtlest_slips_are_found_in_most_groups(how):
+    """Those that pass lie beside their fellows, and not among them."""
+    passed = 0
+    for place, chosen, is_mixed in itertools.product(CENTRES, range(3), (False, True)):
+        groups = np.arange(240) % 3 if is_mixed else strips(columns(place)[0], 3)
+        with contextlib.suppress(xc.CollocError):
+            spoiled(columns(place), G, groups, chosen, how).colloc.vet()
+            passed += 1
+            assert not is_mixed
+    assert passed <= 1
 
 
 @pytest.mark.parametrize("how", ["gravity units", "sign", "feet", "west as east"])

@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 from scipy.ndimage import gaussian_filter, gaussian_filter1d
@@ -57,8 +59,10 @@ def test_the_sphere_is_bounded_by_the_lowest_site_and_not_by_sea_level(tmp_path)
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The residuals are far rougher")
 def test_a_fit_that_ends_on_a_bound_warns():
-    with pytest.warns(xc.CollocWarning, match="ended on a bound.*shorter waves"):
-        shallow_survey(1500).isel(point=slice(150)).colloc.fit_covariance()
+    ds = shallow_survey(1500).isel(point=slice(150))
+    with pytest.warns(xc.CollocWarning) as caught:
+        ds.colloc.predict(G, xc.points(0.01, 0.01), robust=False)
+    assert re.search("ended on a bound.*shorter waves", str(caught[0].message))
 
 
 @pytest.mark.slow

@@ -96,6 +96,11 @@ class Comparison:
             return rows.sites.height, mean_ground(rows.sites)[None]
         return rows.anomalies, np.vstack([expected_values(rows, field) for field in fields])
 
+    def rest(self, rows: Rows, aspect: Aspect) -> Array:
+        """Return what the finest expectation leaves of some rows."""
+        series, expected = self._series(rows, aspect, self._fields[-1:])
+        return np.asarray(series - expected[-1])
+
     @functools.cached_property
     def _for_others(self) -> dict[Aspect, Array]:
         """Each series, and what the finest expectation leaves of it."""

@@ -95,6 +95,11 @@ class Hearing:
         if self._is_second_look:
             return odds > 0 or (self._use.loads_full_field and not are_settled)
         may_float = any(self._floats(alone, _FLOATS / 10) for alone in self._alone)
+        may_float |= any(
+            not c.rows.surface and bool(self._fellows_of(c))
+            for c in self._alone
+            if c.stated["heights"].is_borne_out
+        )
         # Only the short waves tell an aircraft over the sea from a ship with its depths.
         may_be_ship = any(slips.on_the_water(alone.rows) for alone in self._alone)
         may_be_off = any(
@@ -129,13 +134,18 @@ class Hearing:
         count = min(_SEARCHED, 10 * _SEARCHED // len(self._groups))
         return [sample_of(group, count) for group in self._groups]
 
-    def _border(self, alone: Comparison, fellows: list[Comparison]) -> tuple[Rows, Rows]:
-        """Return the group's rows that are nearest to other groups, and their neighbours there."""
+    def _border(
+        self, alone: Comparison, fellows: list[Comparison], share: float
+    ) -> tuple[Rows, Rows]:
+        """Return the group's rows that are nearest to other groups, and their neighbours there.
+
+        No pair is farther apart than that share of the group's width.
+        """
         rows, *others = (self._wider_samples[self._alone.index(c)] for c in (alone, *fellows))
         sites = Sites.join([other.sites for other in others])
         distances, nearest = KDTree(sites.vectors).query(rows.sites.vectors)
         order = np.argsort(distances, kind="stable")
-        order = order[RADIUS * distances[order] < rows.width / 15]
+        order = order[RADIUS * distances[order] < share * rows.width]
         border = order[np.sort(np.unique(nearest[order], return_index=True)[1])[:_BORDER]]
         values = np.concatenate([other.anomalies for other in others])[nearest[border]]
         theirs = replace(rows[border], sites=sites[nearest[border]], values=values)
@@ -207,7 +217,7 @@ class Hearing:
         fellows = self._fellows_of(alone)
         if not fellows or alone.stated["values"].is_borne_out:
             return None
-        ours, theirs = self._border(alone, fellows)
+        ours, theirs = self._border(alone, fellows, share=1 / 15)
         if len(ours) < _FEWEST_PAIRS:
             return None
         stated, spread = scatter(ours.values - theirs.values), scatter(theirs.values)
@@ -230,16 +240,19 @@ class Hearing:
         if alone.rows.width < _WIDE or len(alone.rows) < 3 * FEWEST_ROWS:
             return False
 
-        def is_rough(aspect: Aspect) -> bool:
+        def is_rough(aspect: Aspect, least: float) -> bool:
             matches = [fellow.stated[aspect] for fellow in self._fellows_of(alone)]
             real = [match.scatter for match in matches if match.gain > 2 * SURE]
-            return bool(real and alone.stated[aspect].scatter > max(3 * np.median(real), 2.0))
+            return bool(real and alone.stated[aspect].scatter > max(3 * np.median(real), least))
 
         values, heights = alone.stated["values"], alone.stated["heights"]
-        # A noisy cruise is rough too, but the field still explains a part of it.
-        lacks_field = values.share > 0.9 or values.gain < 0
-        lacks_ground = is_rough("heights") and heights.gain < 0 and values.gain < SURE
-        return is_rough("values") and (lacks_field or lacks_ground)
+        # Old cruises may be noisier than the field, so at sea it takes more to deny one.
+        is_ashore = alone.rows.sites.height.any()
+        lacks_field = values.share > 0.9 or values.gain < 0 if is_ashore else values.gain < -SURE
+        lacks_ground = is_rough("heights", 1.0) and max(heights.gain, values.gain) < SURE
+        return (lacks_field and is_rough("values", 2.0)) or (
+            lacks_ground and is_rough("values", 1.0)
+        )
 
     def floating(self) -> list[Rows]:
         """Return samples of the groups whose levels are off as ellipsoidal heights make them."""
@@ -248,17 +261,31 @@ class Hearing:
         return [c.rows for c in self._alone if self._floats(c, odds) or self._steps_up(c)]
 
     def _steps_up(self, alone: Comparison) -> bool:
-        """Tell whether the group lies above its neighbours on the ground by the geoid's height."""
+        """Tell whether the group lies above its neighbours on the ground by the geoid's height.
+
+        Gravity then steps too, and far more sharply. Since a survey may have such an offset for
+        other reasons, that counts only a little.
+        """
         fellows = [c for c in self._fellows_of(alone) if c.stated["heights"].is_borne_out]
         if alone.rows.surface or not (fellows and alone.stated["heights"].is_borne_out):
             return False
-        ours, theirs = (rows.sites for rows in self._border(alone, fellows))
+        ours, theirs = self._border(alone, fellows, share=1 / 8)
         if len(ours) < _FEWEST_PAIRS:
             return False
-        steps = ours.height - mean_ground(ours) - (theirs.height - mean_ground(theirs))
-        step, geoid = np.median(steps), np.median(ours.height - lowered(ours).height)
-        error = np.hypot(1.25 * scatter(steps) / np.sqrt(len(steps)), geoid / 10)
-        return bool(abs(step) > 5 * error > 2.5 * abs(step - geoid))
+        low = replace(ours, sites=lowered(ours.sites))
+        odds = {}
+        for aspect in ASPECTS:
+            stated, meant = (
+                alone.rest(r, aspect) - alone.rest(theirs, aspect) for r in (ours, low)
+            )
+            step, left = np.median(stated), np.median(meant)
+            error = np.hypot(1.25 * scatter(meant) / np.sqrt(len(meant)), (step - left) / 10) + 1e-9
+            odds[aspect] = (
+                (step**2 - left**2) / (2 * error**2) if abs(left) < 3 * error else -np.inf
+            )
+        if alone.rows.kind == BOUGUER or not alone.stated["values"].is_borne_out:
+            return bool(odds["heights"] > 2 * LIKELY)
+        return bool(odds["heights"] + min(odds["values"], _FLOATS) > _FLOATS + 2)
 
     def _floats(self, alone: Comparison, least_odds: float) -> bool:
         """Tell whether lowering the rows by the geoid's height explains their levels."""
