@@ -25,6 +25,7 @@ from xcolloc.data.places.heights import Surface
 from xcolloc.data.places.positions import Positions, check_positions, labels, numeric
 from xcolloc.ellipsoids import normal_gravity
 from xcolloc.geometry import RADIUS, Array, Index, Sites, as_text, position_hash
+from xcolloc.pipeline.vetting.agreement import FEWEST_ROWS, scatter
 from xcolloc.quantities import ANOMALY, DISTURBANCE, Quantity
 from xcolloc.terrain.model import SEA_DENSITY
 from xcolloc.terrain.plate import depth_of_water, plate
@@ -35,6 +36,10 @@ SURVEY_LABELS = ("survey", "source", FILE)
 _MOST_GROUPS = 200
 _OTHER_LABELS = ("cruise", "campaign", "survey_id")
 _SHORTEST_RUN, _MOST_RUNS = 30, 8
+# The rows that stand for one group.
+SAMPLE = 100
+# Assumed: a row that is so many scatters from the middle is a blunder, and tells nothing here.
+_BLUNDER = 8.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -184,3 +189,12 @@ def runs_of(rows: Rows) -> list[Rows]:
     count = min(len(rows) // _SHORTEST_RUN, _MOST_RUNS)
     runs = [rows[part] for part in np.array_split(np.arange(len(rows)), count)] if count > 1 else []
     return [replace(r, group=f"about rows {r.numbers[0]:,} to {r.numbers[-1]:,}") for r in runs]
+
+
+def sample_of(group: Rows, count: int = SAMPLE) -> Rows:
+    """Return some of its rows, without blunders."""
+    sample = group.sample(count)
+    is_kept = np.ones(len(sample), dtype=bool)
+    for series in (sample.anomalies, sample.sites.height) if len(sample) >= FEWEST_ROWS else ():
+        is_kept &= np.abs(series - np.median(series)) <= _BLUNDER * (scatter(series) or np.inf)
+    return sample[is_kept]

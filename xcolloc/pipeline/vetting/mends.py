@@ -14,9 +14,8 @@ from xcolloc.geometry import Array
 from xcolloc.pipeline.vetting.agreement import FEWEST_ROWS
 from xcolloc.pipeline.vetting.comparison import LIKELY, SURE, Comparison
 from xcolloc.pipeline.vetting.earth import FULL_FIELD, LONG_WAVES, expected_values
-from xcolloc.pipeline.vetting.groups import Rows
+from xcolloc.pipeline.vetting.groups import Rows, sample_of
 from xcolloc.pipeline.vetting.slips import LOW, Slip
-from xcolloc.pipeline.vetting.verdicts import sample_of
 from xcolloc.pipeline.water_depths import WATER_DEPTH, depth_variable
 from xcolloc.quantities import GRAVITY_KINDS
 from xcolloc.reference.land import is_land

@@ -18,10 +18,16 @@ from xcolloc.pipeline.doubts import unused_heights
 from xcolloc.pipeline.vetting.agreement import FEWEST_ROWS
 from xcolloc.pipeline.vetting.comparison import SURE, USUAL_MISS, Comparison
 from xcolloc.pipeline.vetting.earth import FULL_FIELD, LONG_WAVES, offset_by_the_geoid
-from xcolloc.pipeline.vetting.groups import Rows, divisions_by_label, measured_in, runs_of
+from xcolloc.pipeline.vetting.groups import (
+    Rows,
+    divisions_by_label,
+    measured_in,
+    runs_of,
+    sample_of,
+)
 from xcolloc.pipeline.vetting.mends import Mending, is_impossible
 from xcolloc.pipeline.vetting.strays import MainPart, are_few
-from xcolloc.pipeline.vetting.verdicts import Hearing, Use, sample_of
+from xcolloc.pipeline.vetting.verdicts import Hearing, Use
 from xcolloc.support.threads import small_matrices
 from xcolloc.support.tokens import fingerprint
 from xcolloc.terrain.model import Terrain, checked_terrain
