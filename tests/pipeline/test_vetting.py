@@ -255,6 +255,9 @@ def test_a_bouguer_anomaly_at_sea_needs_the_depth():
     assert bare.colloc.reduce_gravity()[BOUGUER].isnull().all()
     with pytest.raises(xc.CollocError, match="needs its depth"):
         bare.colloc.plan(BOUGUER, progress=False)
+    with pytest.raises(xc.CollocError, match="needs its depth"):
+        few = np.where(np.arange(100) < 20, 4000.0, np.nan)
+        bare.assign(depth=("point", few)).colloc.plan(BOUGUER, progress=False)
     for ds in archived, bare.assign(depth=("point", np.full(100, 4000.0))):
         np.testing.assert_allclose(ds.colloc.reduce_gravity()[BOUGUER], anomalies + slab, atol=0.1)
     mapped = archived.colloc.estimate(BOUGUER, bare.isel(point=[3]), progress=False, check=False)

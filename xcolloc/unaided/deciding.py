@@ -15,7 +15,7 @@ from xcolloc.data.observed.reading import Input
 from xcolloc.data.results.target import Target
 from xcolloc.errors import CollocError, warn
 from xcolloc.estimators.collocation.stepwise.stages import unstackable
-from xcolloc.geometry import METRES_PER_DEGREE, chord_to_degrees
+from xcolloc.geometry import METRES_PER_DEGREE, Array, chord_to_degrees
 from xcolloc.pipeline.density import Density
 from xcolloc.pipeline.parameters import Bias, Parameter, ReliefTrend
 from xcolloc.pipeline.problem import Problem
@@ -166,8 +166,8 @@ def _bouguer_way(
         placement,
         has_terrain=wishes.terrain is not None,
         wants_gradients=bool(wishes.gradients),
-        is_afloat=_has_sites_afloat(draft.work.ds),
-        has_depths=depth_variable(draft.work.ds) is not None,
+        share_afloat=float(_are_afloat(draft.work.ds).mean()),
+        has_depths=_has_depths(draft.work.ds),
     )
     if way == "at the stations" and isinstance(wishes.reference, ReferenceField):
         text = (
@@ -189,9 +189,19 @@ def _bouguer_way(
     return way
 
 
-def _has_sites_afloat(ds: xr.Dataset) -> bool:
+def _are_afloat(ds: xr.Dataset) -> Array:
     sites = some_sites(ds)
-    return bool(is_afloat(sites.lon, sites.lat, sites.height).any())
+    return is_afloat(sites.lon, sites.lat, sites.height)
+
+
+def _has_depths(ds: xr.Dataset) -> bool:
+    """Tell whether most rows at sea have one. The others will be left out."""
+    if (found := depth_variable(ds)) is None:
+        return False
+    target = Target(ds)
+    sites = target.sites
+    depths = target.flat(ds.variables[found[0]])[is_afloat(sites.lon, sites.lat, sites.height)]
+    return bool(np.isfinite(depths).sum() > len(depths) / 2)
 
 
 def _subtract_plate_at_stations(draft: Draft, survey: Survey, density: float) -> None:
@@ -204,7 +214,7 @@ def _subtract_plate_at_stations(draft: Draft, survey: Survey, density: float) ->
             draft.take(
                 bouguer.SubtractPlateAtStations(each.name, survey.height, rate, density, is_wet)
             )
-        if (depths := depth_variable(draft.work.ds)) and _has_sites_afloat(draft.work.ds):
+        if (depths := depth_variable(draft.work.ds)) and _are_afloat(draft.work.ds).any():
             name, unit = depths
             rate = plate(density - SEA_DENSITY) * unit / each.unit
             deck = HIGHEST_DECK / abs(survey.height_unit)
@@ -350,7 +360,7 @@ def _to_bouguer(way: rules.BouguerWay | None, work: Work, wishes: Wishes) -> lis
     has_terrain = wishes.terrain is not None
     naming = bouguer.NameAsBouguer(f"{'complete' if has_terrain else 'simple'} Bouguer anomaly")
     if way == "plate":
-        blank = [bouguer.BlankTheSea()] * (not has_terrain and _has_sites_afloat(work.target))
+        blank = [bouguer.BlankTheSea()] * (not has_terrain and bool(_are_afloat(work.target).any()))
         subtraction = bouguer.SubtractPlate(wishes.density, has_terrain).for_target(work.target)
         return [subtraction, *blank, naming]
     if way == "topography":

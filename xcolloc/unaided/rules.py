@@ -399,30 +399,32 @@ def bouguer_way(
     *,
     has_terrain: bool,
     wants_gradients: bool = False,
-    is_afloat: bool = False,
+    share_afloat: float = 0.0,
     has_depths: bool = False,
 ) -> BouguerWay:
     """Where the topography is taken out of gravity anomalies. A plate must end at the ground.
 
-    `is_afloat` is whether some rows lie on the open sea, and `has_depths` whether they have depths.
+    `share_afloat` is that of the rows on the open sea, and `has_depths` whether those have depths.
     """
     are_plain_stations = all(
         each.platform in ("ground", "ship")
         and each.quantity in GRAVITY_KINDS
         and not each.is_residual
         for each in survey.variables
-    ) and (has_depths or not is_afloat)
+    ) and (has_depths or not share_afloat)
     if wants_gradients and (has_terrain or not are_plain_stations):
         raise CollocError(
             "The gradients of a Bouguer map need Bouguer anomalies at the observations. Make "
             "those first, as with ds.colloc.reduce_gravity(terrain=...), and leave terrain= out."
         )
-    if wants_gradients or (is_afloat and are_plain_stations and not has_terrain):
+    # A few rows at sea are no reason to map the land without the reference field.
+    is_marine = share_afloat > 0.5 or (share_afloat > 0 and target.is_at_sea)
+    if wants_gradients or (is_marine and are_plain_stations and not has_terrain):
         return "at the stations"
-    if target.is_at_sea and not has_terrain and (is_afloat or not survey.gravity_stations):
+    if not has_terrain and (is_marine or (target.is_at_sea and not survey.gravity_stations)):
         raise CollocError(
             "A Bouguer anomaly at sea replaces the water by rock, and needs its depth. Give "
-            "terrain= with the sea floor, or a ship's own depths in a variable 'depth'."
+            "terrain= with the sea floor, or a variable 'depth' for most of a ship's rows."
         )
     if target.is_on_ground and not target.has_sites_off_ground:
         return "plate"

@@ -140,7 +140,10 @@ class FillTheSea(ObservationStep):
         return ds.assign({self.variable: ds[self.variable].copy(data=values.data)})
 
     def describe(self) -> list[str]:
-        return [f"{self.variable}: the water under each row, by {self.depth}, is replaced by rock"]
+        return [
+            f"{self.variable}: the water under each row, by {self.depth}, is replaced by rock; "
+            "rows at sea with no depth are left out"
+        ]
 
     def code(self) -> list[str]:
         name, ashore = repr(self.variable), []
