@@ -15,6 +15,11 @@ from xcolloc.analysis.height_conversion import convert_heights
 from xcolloc.analysis.height_correlation import height_correlation
 from xcolloc.analysis.levelling import fit_levelling
 from xcolloc.analysis.validation import cross_validate, screen, weights
+from xcolloc.auto.estimate import estimate, plan
+from xcolloc.auto.names import models_for_names
+from xcolloc.auto.plan import Plan, stored_plan
+from xcolloc.collocation.predict import predict
+from xcolloc.collocation.solution import fit
 from xcolloc.covariance.interface import rebuilt_model
 from xcolloc.covariance.model import Model
 from xcolloc.data.conventions.declaring import declare, declared_noise
@@ -24,13 +29,13 @@ from xcolloc.data.conventions.noise import Noise
 from xcolloc.data.conventions.reduction import DYNAMIC
 from xcolloc.errors import one_call
 from xcolloc.estimators.adjustment.adjust import adjust
-from xcolloc.estimators.collocation.predict import predict
-from xcolloc.estimators.collocation.solution import fit
 from xcolloc.estimators.fourier.filtering import filter_arcs, fourier
 from xcolloc.estimators.interpolation import interpolate
 from xcolloc.estimators.spectral import spectral
 from xcolloc.estimators.stokes.forward import stokes
 from xcolloc.estimators.stokes.inverse import inverse_stokes
+from xcolloc.fitting.comparison import compare
+from xcolloc.fitting.empirical import degree_variances, empirical_covariance
 from xcolloc.io.netcdf import to_netcdf
 from xcolloc.io.writing import write
 from xcolloc.pipeline.records import recorded
@@ -40,15 +45,10 @@ from xcolloc.pipeline.vetting.estimators import after_vetting
 from xcolloc.pipeline.vetting.vet import vet
 from xcolloc.plot.maps import plot
 from xcolloc.report.page import report
-from xcolloc.statistics.comparison import compare
-from xcolloc.statistics.empirical import degree_variances, empirical_covariance
 from xcolloc.tracks.arcs import chunk_by_arc, split_arcs
 from xcolloc.tracks.crossovers import crossovers
 from xcolloc.tracks.slopes import slopes
 from xcolloc.tracks.thinning import thin
-from xcolloc.unaided.estimate import estimate, plan
-from xcolloc.unaided.names import models_for_names
-from xcolloc.unaided.plan import Plan, stored_plan
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")

@@ -2,6 +2,8 @@
 
 from xcolloc.accessor import CollocAccessor
 from xcolloc.analysis.simulation import simulate
+from xcolloc.auto.plan import Plan
+from xcolloc.collocation.solution import Solution, open_solution
 from xcolloc.covariance.layers import Layers
 from xcolloc.covariance.model import CovarianceModel
 from xcolloc.covariance.potential_models import DegreeVariances, Dirichlet, Kaula, Tscherning1970
@@ -11,7 +13,6 @@ from xcolloc.data.conventions.noise import Noise
 from xcolloc.data.results.target_builders import block_list, blocks, equal_area_blocks, grid, points
 from xcolloc.errors import CollocError, CollocWarning
 from xcolloc.estimators.adjustment.bases import AnomalyBlocks, Harmonics, PointMasses
-from xcolloc.estimators.collocation.solution import Solution, open_solution
 from xcolloc.io.altimetry.track_files import open_tracks
 from xcolloc.io.gravsoft import read_gravsoft
 from xcolloc.io.grids.gmt import read_gmt_grid
@@ -31,7 +32,6 @@ from xcolloc.pipeline.parameters import (
 from xcolloc.reference.field import ReferenceField
 from xcolloc.terrain.model import Terrain
 from xcolloc.tracks.orbit import Orbit
-from xcolloc.unaided.plan import Plan
 
 __all__ = [
     "AnomalyBlocks",

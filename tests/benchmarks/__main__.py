@@ -11,6 +11,7 @@ import platform
 import numpy as np
 
 from tests.benchmarks import (
+    auto,
     averaging,
     drawn,
     exact,
@@ -19,7 +20,6 @@ from tests.benchmarks import (
     stepwise,
     terrain,
     tiles,
-    unaided,
     vetting,
 )
 
@@ -45,7 +45,7 @@ BENCHMARKS = {
     "maps": methods.maps,
     "sea": averaging.sea,
     "land": averaging.land,
-    "passes": unaided.passes,
+    "passes": auto.passes,
     "year": stepwise.year,
     "swaths": stepwise.swaths,
     "cluster": stepwise.cluster,

@@ -126,7 +126,7 @@ def _attraction(heights, smooth, row, column, field):
 
 
 def geoid():
-    """60,000 stations on rough terrain, whose attraction is harmonica's, to a quasigeoid unaided"""
+    """60,000 stations on rough terrain, whose attraction is harmonica's, to a quasigeoid"""
     warnings.filterwarnings("ignore", "The terrain model ends")
     (heights, smooth), random = mountains((0, 6, 44, 48), 0.02, 400), np.random.default_rng(1)
     field = xc.ReferenceField.builtin(name="EGM2008")

@@ -26,11 +26,11 @@ PYTHON_ONLY_MODULES = (
     "cli/arguments.py",
     "covariance/curves.py",
     "estimators/adjustment/",
-    "estimators/collocation/solution",
+    "collocation/solution",
     "plot/",
-    "statistics/comparison.py",
-    "statistics/curve_fitting.py",
-    "statistics/pairs.py",
+    "fitting/comparison.py",
+    "fitting/curve_fitting.py",
+    "fitting/pairs.py",
     "tracks/slopes.py",
 )
 # Nor can a command cause the messages that match these: it passes no such argument.

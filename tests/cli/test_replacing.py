@@ -12,7 +12,7 @@ import pytest
 import xcolloc as xc
 from tests.support import N, python_process, slow_except, stations, wait_until
 from xcolloc.cli import main
-from xcolloc.estimators.collocation.method import Collocation
+from xcolloc.collocation.method import Collocation
 from xcolloc.io.writing import SUFFIXES
 
 PREDICT = f"predict g.csv -q {N} --reference none --covariance TscherningRapp s=0.99 --spacing 1"

@@ -21,7 +21,7 @@ from tests.support import (
     tracks,
     wait_until,
 )
-from xcolloc.estimators.collocation.method import Collocation
+from xcolloc.collocation.method import Collocation
 from xcolloc.io.checkpoints import Checkpoints, checkpointed
 from xcolloc.support.build import build_name
 

@@ -109,7 +109,7 @@ def test_crowded_tiles_are_split_bounded_and_honest():
 
 
 def test_a_cap_that_is_not_kept_is_warned_of(monkeypatch):
-    monkeypatch.setattr("xcolloc.estimators.collocation.planning._TILE_LIMIT", 100)
+    monkeypatch.setattr("xcolloc.collocation.planning._TILE_LIMIT", 100)
     with pytest.warns(xc.CollocWarning, match="dropped"):
         stations(300).colloc.predict(
             G, xc.points(12, 42), covariance=MODEL, cap=3, average_distant=False

@@ -13,10 +13,10 @@ import numpy as np
 import xarray as xr
 
 import xcolloc as xc
+from tests.auto import test_routes as routes
 from tests.releases import stored_objects
 from tests.releases import stored_results as made
 from tests.support import G, N, scatter
-from tests.unaided import test_routes as routes
 
 Z, XI = "height_anomaly", "deflection_north"
 REGION = 10, 10.6, 46, 46.6

@@ -15,10 +15,10 @@ from xcolloc.data.observed.first_rows import first_rows
 from xcolloc.data.observed.observations import Source
 from xcolloc.data.observed.reading import Input
 from xcolloc.errors import CollocError, one_of, warn
+from xcolloc.fitting.families.noise import NoiseToFit, SharedParts
+from xcolloc.fitting.fitting import FitOptions
 from xcolloc.pipeline.problem import Problem
 from xcolloc.reference.field import ReferenceField
-from xcolloc.statistics.families.noise import NoiseToFit, SharedParts
-from xcolloc.statistics.fitting import FitOptions
 from xcolloc.support.progress import Progress
 from xcolloc.terrain.model import Terrain
 from xcolloc.tracks.oversampling import independent_step

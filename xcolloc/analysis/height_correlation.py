@@ -10,6 +10,10 @@ from xcolloc.data.conventions.declaring import declare
 from xcolloc.data.observed.observations import Observations
 from xcolloc.data.observed.reading import Input
 from xcolloc.errors import CollocError
+from xcolloc.fitting.empirical import area_weights, bins_for, table_dataset
+from xcolloc.fitting.families.noise import NoiseToFit
+from xcolloc.fitting.fitting import FitOptions
+from xcolloc.fitting.pairs import PlacedValues, binned_products
 from xcolloc.geometry import Array
 from xcolloc.pipeline.parameters import Bias, HeightTrend
 from xcolloc.pipeline.problem import Problem
@@ -17,10 +21,6 @@ from xcolloc.quantities import ANOMALY, DISTURBANCE
 from xcolloc.reference.field import ReferenceField
 from xcolloc.solvers.linear_errors import nearby_batches
 from xcolloc.solvers.system import System
-from xcolloc.statistics.empirical import area_weights, bins_for, table_dataset
-from xcolloc.statistics.families.noise import NoiseToFit
-from xcolloc.statistics.fitting import FitOptions
-from xcolloc.statistics.pairs import PlacedValues, binned_products
 from xcolloc.support.threads import map_threads
 from xcolloc.terrain.plate import plate
 

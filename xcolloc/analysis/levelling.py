@@ -21,6 +21,8 @@ from xcolloc.data.observed.observations import Observations, Source
 from xcolloc.data.observed.reading import Input
 from xcolloc.ellipsoids import DEFAULT_ELLIPSOID
 from xcolloc.errors import CollocError, one_of, positive, warn
+from xcolloc.fitting.corrector import Corrector, Misfits, with_blunders_found
+from xcolloc.fitting.trends import TRENDS, Trend, trend_columns
 from xcolloc.geometry import Array, Sites, rms
 from xcolloc.pipeline.benchmark_checks import (
     CLEAR_GAIN,
@@ -32,8 +34,6 @@ from xcolloc.pipeline.benchmark_checks import (
 from xcolloc.pipeline.height_systems import checked_geoid, separation_for
 from xcolloc.pipeline.separation import SEPARATION, moved_by, under_name
 from xcolloc.quantities import GEOID
-from xcolloc.statistics.corrector import Corrector, Misfits, with_blunders_found
-from xcolloc.statistics.trends import TRENDS, Trend, trend_columns
 from xcolloc.support.limits import require_memory
 
 _BENCHMARK = "benchmark"

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xcolloc.collocation.method import Collocation
+from xcolloc.collocation.planning import in_tiles, wants_exact
 from xcolloc.data.observed.observations import Observations
-from xcolloc.estimators.collocation.method import Collocation
-from xcolloc.estimators.collocation.planning import in_tiles, wants_exact
 from xcolloc.geometry import Array
 from xcolloc.pipeline.problem import Problem
 from xcolloc.pipeline.settings import Settings

@@ -22,11 +22,11 @@ from xcolloc.data.observed.reading import Input
 from xcolloc.data.results.request import Labels, Request
 from xcolloc.data.results.target import Target
 from xcolloc.errors import CollocError, positive, whole_number
+from xcolloc.fitting.random_field import RandomField
 from xcolloc.geometry import Array
 from xcolloc.pipeline.parameters import ArcBias, ArcTilt, Parameters
 from xcolloc.quantities import Functionals
 from xcolloc.solvers.shared_noise import SharedNoise
-from xcolloc.statistics.random_field import RandomField
 
 
 def simulate(

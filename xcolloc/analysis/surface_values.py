@@ -20,9 +20,9 @@ from xcolloc.data.places.map_coordinates import crs_of, in_unit_of
 from xcolloc.data.places.positions import map_axes
 from xcolloc.data.results.target import Target
 from xcolloc.errors import CollocError
+from xcolloc.fitting.trends import trend_columns
 from xcolloc.geometry import Array, Sites, chord, wrap
 from xcolloc.quantities import GEOID
-from xcolloc.statistics.trends import trend_columns
 from xcolloc.terrain.smoothing import filled_from_nearest
 
 # Degrees, about a metre.

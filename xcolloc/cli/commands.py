@@ -21,10 +21,10 @@ from xcolloc.cli.reading import open_inputs
 from xcolloc.cli.summary import summary
 from xcolloc.cli.targets import is_on_a_map, target
 from xcolloc.cli.unused import check_flags, check_reading_flags, note_unused
+from xcolloc.collocation.solution_file import is_solution
 from xcolloc.data.conventions.netcdf import is_netcdf, open_netcdf
 from xcolloc.data.conventions.variables import BOUGUER, gravity_variables, observed
 from xcolloc.data.results.target import Target
-from xcolloc.estimators.collocation.solution_file import is_solution
 from xcolloc.pipeline.sea_level import without_dynamic_topography
 from xcolloc.pipeline.settings import Settings
 from xcolloc.support.files import expand

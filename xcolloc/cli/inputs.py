@@ -9,6 +9,7 @@ from typing import Any
 import xarray as xr
 
 from xcolloc import api
+from xcolloc.auto.names import terrain_around, terrain_of_files
 from xcolloc.cli.column_names import customary_quantity, measured_variables, variable_spelled
 from xcolloc.cli.models import noise_model
 from xcolloc.cli.reading import flags_by_file, open_inputs
@@ -35,7 +36,6 @@ from xcolloc.support.files import expand
 from xcolloc.support.printing import say
 from xcolloc.terrain.catalogue import TILED_MODELS
 from xcolloc.terrain.model import CRUST_DENSITY
-from xcolloc.unaided.names import terrain_around, terrain_of_files
 
 
 def client(address: str | None) -> Any:

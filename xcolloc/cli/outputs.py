@@ -10,6 +10,7 @@ from typing import Any
 
 import xarray as xr
 
+from xcolloc.auto.plan import CHOICES
 from xcolloc.cli.advice import Advice
 from xcolloc.cli.arguments import flags_of_commands
 from xcolloc.cli.destinations import picture_beside, require_replaceable
@@ -34,7 +35,6 @@ from xcolloc.support.figures import pyplot
 from xcolloc.support.files import atomic, expand, writable_file
 from xcolloc.support.folder_names import without_folders
 from xcolloc.support.printing import say
-from xcolloc.unaided.plan import CHOICES
 
 # Bytes of input, some 100,000 rows of text. Less is solved in about a minute.
 _WORTH_RESUMING = 5e6

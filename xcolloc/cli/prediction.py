@@ -7,6 +7,11 @@ import numpy as np
 import xarray as xr
 
 from xcolloc import api
+from xcolloc.auto.ground import FLAT
+from xcolloc.auto.starting_field import field_beside, field_by_evidence, field_removed
+from xcolloc.auto.steps.base import Step, Work
+from xcolloc.auto.steps.solving import UseReference
+from xcolloc.auto.steps.targets import PutAtHeight, PutOnTheGround
 from xcolloc.cli.models import covariance_model
 from xcolloc.cli.outputs import chunks_for, require_fits_format
 from xcolloc.covariance.model import Model
@@ -24,11 +29,6 @@ from xcolloc.pipeline.vetting.vet import vetted, with_notes
 from xcolloc.quantities import quantities_named
 from xcolloc.support.printing import say
 from xcolloc.tracks.flights import flights_in
-from xcolloc.unaided.ground import FLAT
-from xcolloc.unaided.starting_field import field_beside, field_by_evidence, field_removed
-from xcolloc.unaided.steps.base import Step, Work
-from xcolloc.unaided.steps.solving import UseReference
-from xcolloc.unaided.steps.targets import PutAtHeight, PutOnTheGround
 
 _ONLY_QUANTITY = {"stokes": "geoid_height", "inverse-stokes": "gravity_anomaly"}
 _BIASES: dict[str, list[Parameter]] = {

@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xcolloc.auto.default_target import region_of
+from xcolloc.auto.plan import NOISE, PLAN
 from xcolloc.data.conventions.metadata import MODEL, carried, error_name
 from xcolloc.data.conventions.reduction import DESCRIBED, marks_in
 from xcolloc.data.conventions.variables import observed
@@ -14,8 +16,6 @@ from xcolloc.data.results.target import Target
 from xcolloc.geometry import Box
 from xcolloc.io.tables.dataset import AS_READ
 from xcolloc.quantities import Quantity
-from xcolloc.unaided.default_target import region_of
-from xcolloc.unaided.plan import NOISE, PLAN
 
 _TOO_LONG = ("Conventions", "title", "history", "choices", "same_as", "call", NOISE, PLAN)
 

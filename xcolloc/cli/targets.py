@@ -6,6 +6,13 @@ import numpy as np
 import xarray as xr
 
 from xcolloc import api
+from xcolloc.auto.default_target import (
+    checked_spacing,
+    is_in_map_units,
+    map_grid,
+    on_whole_steps,
+    supported_spacing,
+)
 from xcolloc.cli.inputs import region
 from xcolloc.cli.reading import open_target
 from xcolloc.cli.summary import extent
@@ -17,13 +24,6 @@ from xcolloc.geometry import Box, Sites
 from xcolloc.pipeline.density import Density
 from xcolloc.pipeline.vetting.vet import without_strays
 from xcolloc.quantities import ANOMALY
-from xcolloc.unaided.default_target import (
-    checked_spacing,
-    is_in_map_units,
-    map_grid,
-    on_whole_steps,
-    supported_spacing,
-)
 
 
 def target(ds: xr.Dataset, options: Namespace, suit_the_data: bool = False) -> xr.Dataset:

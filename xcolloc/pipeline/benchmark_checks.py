@@ -6,13 +6,13 @@ from xcolloc.data.conventions.surfaces import MEAN_SEA_SURFACE
 from xcolloc.data.conventions.trust import OVERRULE
 from xcolloc.data.observed.observations import Source
 from xcolloc.errors import CollocError
+from xcolloc.fitting.trends import trend_columns
 from xcolloc.geometry import Array, Sites
 from xcolloc.quantities import GEOID, Functionals
 from xcolloc.reference.catalogue import REBUILT
 from xcolloc.reference.field import ReferenceField
 from xcolloc.reference.interface import field_reduction
 from xcolloc.reference.undulation import undulation
-from xcolloc.statistics.trends import trend_columns
 
 # Metres. No geoid is farther from the ellipsoid.
 LARGEST_GEOID_HEIGHT = 120.0

@@ -23,6 +23,9 @@ from xcolloc.data.observed.observations import Observations, nothing_usable
 from xcolloc.data.observed.reading import Input
 from xcolloc.data.results.request import Labels
 from xcolloc.errors import CollocError, warn
+from xcolloc.fitting.fitting import FitOptions, Fitted, fit_model
+from xcolloc.fitting.patches import sample_of
+from xcolloc.fitting.whole_field import is_whole_field, lacks_long_waves
 from xcolloc.geometry import Array, Box, Sites
 from xcolloc.pipeline.density import Density
 from xcolloc.pipeline.doubts import doubt_observations
@@ -34,9 +37,6 @@ from xcolloc.pipeline.tiling import Tiling
 from xcolloc.pipeline.whole_arcs import with_places_along_arcs
 from xcolloc.quantities import Quantity
 from xcolloc.reference.field import ReferenceField
-from xcolloc.statistics.fitting import FitOptions, Fitted, fit_model
-from xcolloc.statistics.patches import sample_of
-from xcolloc.statistics.whole_field import is_whole_field, lacks_long_waves
 from xcolloc.support.progress import Progress
 from xcolloc.support.runner import TILE_STAGE, Ref, runner_for
 from xcolloc.terrain.model import Terrain

@@ -7,16 +7,16 @@ import numpy as np
 import xarray as xr
 
 from xcolloc.analysis.validation import cross_validate, robust_weights
+from xcolloc.auto.deciding import cap_for_stations
+from xcolloc.collocation.planning import signal_reach
 from xcolloc.data.conventions.variables import observed, value_factor
 from xcolloc.data.results.target import Target
-from xcolloc.estimators.collocation.planning import signal_reach
+from xcolloc.fitting.empirical import empirical_covariance
 from xcolloc.geometry import Array, chord_to_degrees, rms
 from xcolloc.pipeline.remove_restore import remove
 from xcolloc.pipeline.settings import Cap, Settings
 from xcolloc.report.run import Run
-from xcolloc.statistics.empirical import empirical_covariance
 from xcolloc.support.progress import Progress
-from xcolloc.unaided.deciding import cap_for_stations
 
 # A row with less weight than this counts as weighted down.
 LOW_WEIGHT = 0.5

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xcolloc.auto.plan import NOISE, PLAN
 from xcolloc.covariance.model import Model
 from xcolloc.data.conventions.metadata import CHECK, MODEL, carried, error_name
 from xcolloc.data.conventions.reduction import DESCRIBED
@@ -17,7 +18,6 @@ from xcolloc.plot.maps import mapped_variables
 from xcolloc.report import pictures
 from xcolloc.report.markup import Html, joined, picture, table, tag
 from xcolloc.support.printing import worded
-from xcolloc.unaided.plan import NOISE, PLAN
 
 # The attribute in which a command hands over its own line.
 COMMAND = "command"

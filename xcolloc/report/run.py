@@ -10,6 +10,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xcolloc.auto.plan import CHOICES, applied, steps_of, stored_plan
+from xcolloc.auto.steps.base import Work
+from xcolloc.auto.steps.observations import ObservationStep, RemoveDynamicTopography
+from xcolloc.auto.steps.results import AddLocalTerrainError
 from xcolloc.covariance.model import Model
 from xcolloc.data.conventions.extra_dimensions import extra_dimensions
 from xcolloc.data.conventions.metadata import REFERENCE, TERRAIN_MODEL, carried
@@ -30,10 +34,6 @@ from xcolloc.reference.field import ReferenceField
 from xcolloc.reference.interface import field_as_marked, named_like
 from xcolloc.terrain.interface import terrain_as_described, terrain_named_like
 from xcolloc.terrain.model import Terrain
-from xcolloc.unaided.plan import CHOICES, applied, steps_of, stored_plan
-from xcolloc.unaided.steps.base import Work
-from xcolloc.unaided.steps.observations import ObservationStep, RemoveDynamicTopography
-from xcolloc.unaided.steps.results import AddLocalTerrainError
 
 
 @dataclass(frozen=True, eq=False)

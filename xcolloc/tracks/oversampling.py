@@ -18,7 +18,7 @@ from xcolloc.tracks.lines import Lines
 # The mean square of third differences over that of second ones is 10/3 for white noise, about 2
 # for a rough signal, and near 0 for values that are smooth from row to row.
 _SMOOTH, _ROUGH = 1.6, 2.0
-# Experiment (tests/statistics/test_fitting_on_land.py): from here on, the noise passes for white.
+# Experiment (tests/fitting/test_fitting_on_land.py): from here on, the noise passes for white.
 _INDEPENDENT = 2.6
 # The same ratio of sixth to fifth differences is 11/3 for white noise, and 2 under a short filter.
 _WHITE = 3.0

@@ -1,0 +1,195 @@
+"""On every route, the result, its stored plan and its code agree. All data are simulated."""
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import xcolloc as xc
+from tests.releases import stored_results as made
+from tests.releases.stored_results import BOUGUER, DISTURBANCE
+from tests.support import G, N, scatter, slow_except, with_added
+from xcolloc.auto.plan import steps_of
+from xcolloc.auto.steps.base import Step
+from xcolloc.data.results.target import Target
+from xcolloc.reference.smooth_heights import smooth_heights
+
+Z, XI = "height_anomaly", "deflection_north"
+ALOFT = xc.points([10.4, 10.6], [46.4, 46.6], 5000)
+CELLS = xc.grid((-2, 4, -14, -8), 0.5).drop_vars("height")
+SEA_LEVEL = (0.05 * (CELLS.lon - CELLS.lat)).assign_attrs(units="m")
+
+
+def cruises():
+    along = np.linspace(0.2, 1.8, 60)
+    lines = xc.points(np.tile(along, 2), np.repeat([-11.1, -10.9], 60))
+    hours = np.arange(120) + 100 * (np.arange(120) >= 60)
+    ds = with_added(made.simulated(lines, G, 1.0), G, np.repeat([9, -14], 60))
+    return ds.assign_coords(time=("point", hours.astype("datetime64[h]").astype("datetime64[s]")))
+
+
+def flights():
+    return made.stations_and_flights().isel(point=slice(120, None))
+
+
+def with_benchmarks():
+    region, height = (10, 10.6, 46, 46.6), (300, 900)
+    gravity = made.simulated(scatter(80, region, height=height), G, 0.5)
+    return xc.combine(gravity, made.simulated(scatter(8, region, 1, height), Z, 0.001))
+
+
+def with_heightless_benchmarks():
+    ds = with_benchmarks()
+    return ds.assign_coords(height=ds.height.where(ds[Z].isnull(), 0))
+
+
+def geoid_benchmarks():
+    ds = made.simulated(scatter(12, (10, 10.6, 46, 46.6), height=(300, 900)), N, 0.01)
+    return ds.assign({N: ds[N].assign_attrs(surface="geoid")})
+
+
+def in_ellipsoidal_feet():
+    ds = made.stations()
+    feet = ("point", (ds.height.values + 51) / 0.3048, {"units": "ft"})
+    return ds.drop_vars("height").assign_coords(ellipsoidal_height=feet)
+
+
+def two_surveys():
+    wide, near = scatter(80, (10, 11, 46, 47)), scatter(30, (10.2, 10.3, 46.2, 46.3), seed=1)
+    return xc.combine(made.simulated(wide, G, 0.5), made.simulated(near, DISTURBANCE, 0.5))
+
+
+def rough_stations():
+    """With scatter that stands for local terrain, and a deflection that the trend cannot use."""
+    ds = made.stations()
+    ds = with_added(ds, "gravity", np.random.default_rng(0).normal(0, 3, ds.sizes["point"]))
+    return ds.assign(deflection_north=("point", np.where(np.arange(120) < 3, 1.0, np.nan)))
+
+
+def hills_beside_the_full_field():
+    at = scatter(80, (10, 10.6, 46, 46.6), height=(-100, 100)).drop_vars("azimuth")
+    relief = at.height.values
+    at = at.assign_coords(height=("point", relief + smooth_heights(Target(at).sites)))
+    full = xc.ReferenceField.named("EGM2008-rebuilt").evaluate(G, at)[G].values
+    hills = 0.11 * relief + np.random.default_rng(0).normal(0, 2, 80)
+    return at.assign({G: ("point", full + hills)})
+
+
+def files_of_cruises():
+    """The last is far noisier, and the first is there twice."""
+    along, files = np.linspace(-0.4, 0.4, 50), []
+    for k, noise in enumerate([0.5, 0.5, 0.5, 6.0]):
+        across = np.full(50, 0.2 * (k // 2) - 0.1)
+        lon, lat = (along, across) if k % 2 else (across, along)
+        files.append(made.simulated(xc.points(1 + lon, lat - 11), G, noise))
+        files[-1].encoding["source"] = f"cruise{k}.xyz"
+    return xc.combine(*files, files[0])
+
+
+def cruises_with_depths():
+    ds = cruises()
+    return ds.assign(depth=4000 + 20 * (ds.lat.drop_attrs() + 11))
+
+
+def stations_at_a_coast():
+    places = scatter(80, (-9.3, -8.8, 38.8, 39.6))
+    places = places.assign_coords(height=40 + 200 * (places.lon.drop_attrs() + 9.3))
+    ds = made.simulated(places, G, 0.5)
+    return ds.assign_coords(lon=ds.lon.copy(data=ds.lon - 0.3 * (39.6 - ds.lat) / 2))
+
+
+def stations_and_a_car():
+    way = np.linspace(10.2, 10.3, 200)
+    road = xc.points(np.r_[way, way[::-1]], np.repeat([46.25, 46.2501], 200))
+    places = xc.combine(
+        *(made.simulated(each, G, 0.0) for each in (scatter(60, (10, 10.5, 46, 46.5)), road))
+    )
+    return with_added(places, G, np.round(0.2 * np.sin(np.arange(460) / 3), 3))
+
+
+def awkward_names():
+    ds = made.depths_as_heights().rename(gravity="g 'obs'", height="a=print(1),b")
+    ds["g 'obs'"].attrs["quantity"] = "gravity"
+    ds["a=print(1),b"].attrs["standard_name"] = "altitude"
+    return ds
+
+
+# The observations, the quantity, the target, whether there is a terrain, and steps that must occur.
+ROUTES = {
+    "sea": (made.passes, N, None, False, "SplitArcs NoteDynamicTopography"),
+    "ship": (cruises, G, None, False, "SplitArcs MakeGrid DeclareNoise"),
+    "depths": (awkward_names, G, xc.points(-29.8, 10.2, -4000), False, "Vet PutOnTheWater"),
+    "flight": (flights, G, None, False, "KeepEveryNth PutAtHeight ReduceGravity"),
+    "flight and land": (made.stations_and_flights, G, None, False, "SplitOffFlights Remark"),
+    "land": (rough_stations, DISTURBANCE, None, False, "ConvertGravity AddLocalTerrainError"),
+    "relief": (hills_beside_the_full_field, XI, None, False, "AddDeflectionByHills"),
+    "currents": (made.passes, G, None, False, "RemoveDynamicTopography AddErrorOfCurrents"),
+    "benchmarks": (with_benchmarks, Z, None, False, "AssumeLeastNoise PutOnTheGround"),
+    "geoid": (geoid_benchmarks, N, None, False, "TakeAsQuasigeoid ToGeoid"),
+    "no heights": (with_heightless_benchmarks, N, None, False, "LiftBenchmarks ToGeoid"),
+    "geoid from aloft": (made.stations, N, ALOFT, False, "ToGeoid"),
+    "GNSS": (in_ellipsoidal_feet, BOUGUER, ALOFT, True, "LowerObservations LowerTarget"),
+    "two surveys": (two_surveys, G, None, False, "AssumeOffset"),
+    "terrain": (made.stations, Z, None, True, "AssumeSharedErrors"),
+    "Bouguer as given": (
+        made.ready_made_bouguer,
+        BOUGUER,
+        None,
+        False,
+        "TakeAsAnomaly DropVariables",
+    ),
+    "files": (files_of_cruises, G, None, False, "TakeAsArcs DropCopies DeclareGroupNoise"),
+    "car": (stations_and_a_car, G, None, False, "SplitOffVehicle FindLines"),
+    "Bouguer gradient": (
+        made.stations,
+        [BOUGUER, "gradient_uu"],
+        None,
+        False,
+        "NoteBouguerGradients",
+    ),
+    "Bouguer": (made.stations, BOUGUER, None, False, "SubtractPlate NameAsBouguer"),
+    "Bouguer, complete": (made.stations, BOUGUER, None, True, "SubtractPlate"),
+    "Bouguer at sea": (cruises_with_depths, BOUGUER, xc.points(1, -11), False, "FillTheSea"),
+    "Bouguer at a coast": (stations_at_a_coast, BOUGUER, None, False, "BlankTheSea"),
+    "Bouguer aloft": (made.stations, BOUGUER, ALOFT, False, "SubtractPlateAtStations"),
+    "Bouguer aloft, complete": (made.stations, BOUGUER, ALOFT, True, "SubtractTopography"),
+}
+
+
+@pytest.mark.filterwarnings("ignore:The terrain model is too coarse")
+@pytest.mark.parametrize("route", slow_except(ROUTES, "terrain", "files", "GNSS"))
+def test_the_result_its_stored_plan_and_its_code_agree(route, tmp_path, capsys):
+    make, quantity, at, has_terrain, expected_steps = ROUTES[route]
+    ds, terrain = make(), made.coarse_terrain() if has_terrain else None
+    untouched, spacing = ds.copy(deep=True), 0.2 if at is None else None
+    sea = {"dynamic_topography": SEA_LEVEL} if "RemoveDynamic" in expected_steps else {}
+    result = ds.colloc.estimate(quantity, at, terrain=terrain, spacing=spacing, **sea)
+    assert capsys.readouterr().out.splitlines() == [
+        *result.choices.splitlines(),
+        *result.attrs.get("biases_removed", "").splitlines(),
+        *result.check.splitlines(),
+    ]
+    result.to_netcdf(tmp_path / "a.nc")
+    stored = xr.load_dataset(tmp_path / "a.nc")
+    plan = stored.colloc.plan_used
+    assert plan == result.colloc.plan_used and str(plan) == result.choices
+    assert set(expected_steps.split()) <= {type(step).__name__ for step in steps_of(plan)}
+
+    again = plan.run(ds, at, terrain=terrain, **sea)
+    xr.testing.assert_identical(again.assign_attrs(call=result.call), result)
+    names = {"np": np, "xc": xc, "ds": ds, "at": at, "result": stored, "terrain": terrain} | sea
+    exec(result.same_as, names)
+    assert set(names["same"].data_vars) == set(result.data_vars)
+    for name in result.data_vars:
+        np.testing.assert_allclose(names["same"][name], result[name], atol=1e-9)
+    xr.testing.assert_identical(ds, untouched)
+    assert not capsys.readouterr().out
+
+
+def test_the_routes_take_every_kind_of_step():
+    on_every_route = "UseReference UseTerrain UseParameters UseModel Solve AddFlags ObservationStep"
+    on_every_route += " Check"
+    only_in_stored_plans = "BackToGeoid LiftShips SubtractNoPlate"
+    taken = " ".join(
+        [on_every_route, only_in_stored_plans, *(route[-1] for route in ROUTES.values())]
+    )
+    assert set(Step.kinds) == set(taken.split())

@@ -1,0 +1,104 @@
+"""What `estimate` makes of benchmarks, and how its ``geoid_height`` comes to be the geoid."""
+
+import numpy as np
+
+from xcolloc.auto import rules
+from xcolloc.auto.draft import Draft
+from xcolloc.auto.ground import KnownGround, Placement, some_sites
+from xcolloc.auto.steps.base import Work
+from xcolloc.auto.steps.heights import LiftBenchmarks, TakeAsQuasigeoid, ToGeoid
+from xcolloc.auto.survey import Survey, Variable
+from xcolloc.auto.wishes import Wishes
+from xcolloc.data.conventions.metadata import SURFACE
+from xcolloc.data.conventions.reduction import Marks
+from xcolloc.data.conventions.surfaces import MEAN_SEA_SURFACE
+from xcolloc.data.observed.benchmarks import geoid_benchmarks, is_on_geoid
+from xcolloc.data.observed.reading import Input
+from xcolloc.data.results.request import is_on_land
+from xcolloc.data.results.target import Target
+from xcolloc.pipeline.benchmark_checks import CLEAR_GAIN, gain_from_gap, require_sound_benchmarks
+from xcolloc.pipeline.separation import modelled_gap
+from xcolloc.quantities import ANOMALY, GEOID, Functionals
+from xcolloc.reference.catalogue import REBUILT
+from xcolloc.reference.field import ReferenceField
+from xcolloc.reference.interface import field_reduction
+from xcolloc.reference.smooth_heights import mean_ground
+
+
+def look_at_benchmarks(draft: Draft, survey: Survey) -> bool:
+    """Return whether some were moved from the geoid to the quasigeoid."""
+    are_moved = False
+    stations = tuple(each.name for each in survey.gravity_stations if not each.is_residual)
+    for marks in (each for each in rules.benchmarks(survey) if not each.is_residual):
+        _lift_if_buried(draft, survey, marks)
+        data = Input(draft.work.ds, [marks.name])
+        rows = data.load()
+        require_sound_benchmarks(data.sources[0], rows.sites, rows.values)
+        if not (is_on_geoid(data.sources[0]) and is_on_land(rows.sites.height)):
+            continue
+        # Height anomalies often go by the name of geoid heights, and a global model can tell.
+        field = field_reduction(ReferenceField.named(REBUILT))
+        misfits = rows.values - field.effect(Functionals.of(GEOID, rows.sites))
+        gain = gain_from_gap(rows.sites, misfits, modelled_gap(rows.sites))
+        is_geoid = data.sources[0].surface is not None or gain > 1 / CLEAR_GAIN
+        draft.take(TakeAsQuasigeoid(marks.name, marks.unit, is_geoid, stations))
+        are_moved |= is_geoid
+    return are_moved
+
+
+def _lift_if_buried(draft: Draft, survey: Survey, marks: Variable) -> None:
+    """Beside stations with heights, benchmarks that give none would count as inside the rock."""
+    ds, stations = draft.work.ds, [each.name for each in survey.gravity_stations]
+    if (
+        survey.height is None
+        or not ds[marks.name].dims == ds[survey.height].dims == ds[marks.name].dims[:1]
+    ):
+        return
+    sites = Target(ds).sites[ds[marks.name].notnull().values]
+    if np.any(sites.height):
+        return
+    ground = np.nan_to_num(KnownGround.of(ds, stations, draft.work.terrain).heights(sites))
+    if is_on_land(ground):
+        heights = np.round(ground / survey.height_unit, 1).tolist()
+        draft.take(
+            LiftBenchmarks(marks.name, survey.height, tuple(heights), float(np.nanmean(sites.lat)))
+        )
+
+
+def step_to_geoid(
+    work: Work, survey: Survey, wishes: Wishes, placement: Placement, marks: Marks
+) -> ToGeoid | None:
+    """Return None if the solution is the geoid already, a residual, or the sea's surface."""
+    data = Input(work.ds)
+    is_sea_surface = holds_sea_surface(work, survey) or any(
+        source.surface == MEAN_SEA_SURFACE for source in data.sources
+    )
+    if GEOID not in wishes.quantities or marks or is_sea_surface or geoid_benchmarks(data):
+        return None
+    target = Target(work.target)
+    is_on_ground = placement.is_on_ground or (placement.may_be_on_ground and target.has_heights)
+    is_over_land = is_on_land(data.heights) or is_on_land(target.columns.get("height"))
+    if not (is_over_land or placement.has_known_ground) and work.settings.reference is not None:
+        is_over_land = is_on_land(mean_ground(some_sites(work.target)))
+    if not is_over_land:
+        return None
+    # On the ground, only stations or a terrain model make the estimated gravity follow the hills.
+    # Benchmarks that were moved by the global field are met only if the result goes back by it.
+    is_observed = any(not each.quantity.is_geoid for each in survey.variables)
+    follows_terrain = is_observed and work.terrain is not None and not survey.had_geoid_benchmarks
+    uses_gravity = bool(survey.gravity_stations) or follows_terrain or not is_on_ground
+    return ToGeoid(
+        is_on_ground,
+        survey.names_on("ground"),
+        ANOMALY.name if uses_gravity else None,
+        drops_gravity=uses_gravity and ANOMALY not in wishes.quantities,
+        follows_benchmarks=survey.had_geoid_benchmarks,
+    )
+
+
+def holds_sea_surface(work: Work, survey: Survey) -> bool:
+    """Return whether some heights from a satellite still hold the dynamic topography."""
+    return any(
+        each.dynamic_topography is None and work.ds[each.name].attrs.get(SURFACE) != "geoid"
+        for each in survey.on("satellite")
+    )

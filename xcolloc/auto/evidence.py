@@ -1,0 +1,118 @@
+"""How well a reference field predicts the observations, measured without a fit.
+
+Small patches of the rows are halved again and again, and each pair of halves gives a *contrast*,
+the difference of their means. Contrasts are nearly independent, and blind to the offsets of passes
+and cruises. The smaller those of the residuals are, distance by distance, the less is left for
+collocation to guess.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from xcolloc.auto.steps.base import Work
+from xcolloc.data.observed.observations import Observations, groups_of
+from xcolloc.data.observed.reading import Input
+from xcolloc.errors import warnings_to
+from xcolloc.fitting.patches import patches_of_each_variable
+from xcolloc.geometry import RADIUS, Array
+from xcolloc.pipeline.parameters import HeightTrend, Parameters
+from xcolloc.pipeline.reductions import Reductions
+from xcolloc.reference.field import ReferenceField
+
+# Assumed: so many patches of each variable, from the densest to the widest, show enough.
+_PATCHES = 12
+# Metres. Assumed: over less than the first, no global field says much, and over less than the
+# second, none of degree 360.
+_NEAREST, _FAR = 2e3, 15e3
+# Assumed: a contrast counts as no more than so many times the median of its like.
+_BLUNDER = 6.0
+# mGal/m. Assumed: the trends with height that rock can cause.
+_SLOPES = np.linspace(0.03, 0.16, 14)
+
+
+@dataclass(frozen=True)
+class Misfit:
+    """−2 log likelihood of all contrasts, and of the `far_count` ones over long distances.
+
+    Only the difference between two misfits means anything.
+    """
+
+    whole: float = 0.0
+    far: float = 0.0
+    far_count: int = 0
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """`contrasts` makes them from `rows`. Those of one variable and one octave are `alike`."""
+
+    work: Work
+    rows: Observations
+    contrasts: sparse.csr_array
+    distances: Array
+    alike: list[Array]
+
+    @classmethod
+    def of(cls, work: Work) -> "Evidence":
+        data = Input(work.ds)
+        runner = data.runner()
+        groups = patches_of_each_variable(
+            runner, data.pieces(runner), data.row_count, len(data.sources)
+        )
+        patches = [patch for each in groups for patch in each[::-1][:: -(-len(each) // _PATCHES)]]
+        rows = Observations.join(patches) if patches else data.load()[:0]
+        halves = list(_halves(rows, np.repeat(np.arange(len(patches)), list(map(len, patches)))))
+        contrasts = sparse.lil_array((len(halves), len(rows)))
+        for number, (first, second) in enumerate(halves):
+            contrasts[number, first], contrasts[number, second] = 1 / len(first), -1 / len(second)
+        distances = RADIUS * np.linalg.norm(contrasts @ rows.sites.vectors, axis=1)
+        sources = rows.columns["source"][[first[0] for first, _ in halves]].astype(int)
+        octaves = np.log2(np.maximum(distances, _NEAREST) / _FAR) // 1
+        kinds = np.unique(100 * sources + octaves, return_inverse=True)[1]
+        alike = [each[distances[each] > _NEAREST] for each in groups_of(kinds)] if halves else []
+        return cls(work, rows, contrasts.tocsr(), distances, [each for each in alike if len(each)])
+
+    def residuals(self, reference: ReferenceField | None) -> Array:
+        """The contrasts without that field, and without the terrain that it lacks."""
+        if not self.alike:
+            return self.distances
+        ds, terrain = self.work.ds, self.work.terrain
+        # What deserves a warning gets it when the chosen field is used.
+        with warnings_to(lambda message: None):
+            reductions = Reductions.of(ds, self.rows.sources, reference, terrain)
+            return np.asarray(self.contrasts @ reductions.residuals(self.rows).values)
+
+    def misfit(self, residuals: Array, trend: HeightTrend | None = None) -> Misfit:
+        """With a trend, at the slope of rock that suits the residuals best."""
+        if trend is not None and self.alike:
+            heights = self.contrasts @ Parameters((trend,))(self.rows).matrix.toarray()[:, 0]
+            misfits = [self.misfit(residuals - slope * heights) for slope in _SLOPES]
+            return min(misfits, key=lambda each: each.whole)
+        costs = np.array([_cost(residuals[each]) for each in self.alike])
+        far = [k for k, each in enumerate(self.alike) if self.distances[each[0]] >= _FAR]
+        count = sum(len(self.alike[k]) for k in far)
+        return Misfit(float(costs.sum()), float(costs[far].sum()), count)
+
+
+def _cost(contrasts: Array) -> float:
+    """Under Laplace's distribution, whose heavy tails suit both the field and its noise."""
+    sizes = np.abs(contrasts)
+    return float(
+        2 * len(sizes) * np.log(np.minimum(sizes, _BLUNDER * np.median(sizes)).mean() + 1e-9)
+    )
+
+
+def _halves(rows: Observations, patches: Array) -> Iterator[tuple[Array, Array]]:
+    """Each arc of each patch, cut across its longest side down to single rows."""
+    arcs = rows.arcs("estimate")[1] if "arc" in rows.columns else 0 * patches
+    keys = np.unique(np.column_stack([patches, arcs]), axis=0, return_inverse=True)[1].ravel()
+    uncut, vectors = list(groups_of(keys)) if len(rows) else [], rows.sites.vectors
+    while uncut:
+        if len(part := uncut.pop()) > 1:
+            along = vectors[part, np.ptp(vectors[part], axis=0).argmax()]
+            first, second = np.array_split(part[np.argsort(along, kind="stable")], 2)
+            uncut += [first, second]
+            yield first, second

@@ -1,0 +1,186 @@
+"""The covariance model and each variable's noise, fitted as far as they are not given."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xcolloc.analysis.fit_covariance import with_parts_to_fit
+from xcolloc.auto import noise_rules, rules
+from xcolloc.auto.placing import ground_below
+from xcolloc.auto.rows_to_fit import RowsToFit
+from xcolloc.auto.steps.base import Remark, Step, Work
+from xcolloc.auto.steps.groups import DeclareGroupNoise
+from xcolloc.auto.steps.observations import DeclareNoise
+from xcolloc.auto.steps.solving import UseModel
+from xcolloc.auto.survey import Survey, Variable, has_several_groups, survey_label
+from xcolloc.covariance.interface import beside_reference
+from xcolloc.covariance.model import Model, checked_model
+from xcolloc.data.conventions.declaring import declared_noise
+from xcolloc.data.conventions.metadata import error_name
+from xcolloc.data.conventions.noise import Noise, is_shared
+from xcolloc.data.observed.first_rows import first_rows, has_arcs
+from xcolloc.data.observed.observations import Source
+from xcolloc.data.observed.reading import Input
+from xcolloc.data.places.positions import Positions, labels
+from xcolloc.data.results.target import Target
+from xcolloc.errors import CollocError
+from xcolloc.fitting.families.base import Values
+from xcolloc.fitting.families.field_errors import CURRENTS
+from xcolloc.fitting.families.noise import NoiseToFit, SharedParts
+from xcolloc.fitting.fitting import FitOptions
+from xcolloc.fitting.group_levels import factors_by_group
+from xcolloc.fitting.patches import sample_of
+from xcolloc.pipeline.settings import Settings
+from xcolloc.quantities import Quantity
+from xcolloc.tracks.lines import steps_of_arcs
+
+
+def fit_what_is_unknown(
+    work: Work, survey: Survey, settings: Settings, given: Model | None, target: Target | None
+) -> tuple[list[Step], float]:
+    """The steps that set the model and the noise, and the factor on the usual currents.
+
+    `target` is one that the user gave.
+    """
+    ds, sources = work.ds, Input(work.ds).sources
+    in_parts = {
+        source.name: parts for source in sources if (parts := _parts_to_fit(ds, source, survey))
+    }
+    groups = {name: parts.by for name, parts in in_parts.items()}
+    problem = settings.problem(with_parts_to_fit(ds, groups), work.progress)
+    wanted = NoiseToFit(
+        tuple(k for k, source in enumerate(sources) if not source.has_noise),
+        {k: in_parts[source.name] for k, source in enumerate(sources) if source.name in in_parts},
+    )
+    errors, model = problem.field_errors, given
+    if given is not None and errors is not None:
+        model = beside_reference(given, errors)
+    noises: dict[str, Noise] = {}
+    factors: Values = {}
+    if wanted or model is None:
+        real = rules.real_field(survey, None if errors is None else len(errors) - 1)
+        lowest = Target(work.target).lowest
+        options = FitOptions(
+            noise=wanted,
+            robust=True,
+            real=real,
+            lowest_target=lowest,
+            or_layers=rules.tries_layers(survey),
+            ground=ground_below(work, survey),
+        )
+        options = options if model is None else dataclasses.replace(options, kind=model)
+        chosen = RowsToFit.of(problem, Target(work.target), is_given=target is not None)
+        model, noises, factors = problem.fit(options, chosen)
+        noises |= _pooled_among_stations(noises, survey)
+    steps: list[Step] = [UseModel(model, is_fitted=given is None)]
+    for source in sources:
+        if source.has_noise and source.name not in in_parts:
+            steps.append(Remark(f"noise of {source.name}", "as declared"))
+        else:
+            signal = model.variance(source.quantity.name) ** 0.5 / survey.variable(source.name).unit
+            steps.append(_fitted_noise(ds, source, noises, noise_rules.LEAST_WHITE * signal))
+    return steps, factors.get(CURRENTS, 1.0)
+
+
+def _pooled_among_stations(noises: dict[str, Noise], survey: Survey) -> dict[str, Noise]:
+    alike: dict[tuple[Quantity, float], list[Variable]] = {}
+    for each in survey.gravity_stations:
+        noise = noises.get(each.name)
+        if not each.has_noise and noise and noise.white and not is_shared(noise):
+            alike.setdefault((each.quantity, each.unit), []).append(each)
+    found: dict[str, Noise] = {}
+    for variables in alike.values():
+        levels = np.array([noises[each.name].white for each in variables])
+        levels = noise_rules.pooled(levels, np.array([each.station_count for each in variables]))
+        found |= {v.name: Noise(float(level)) for v, level in zip(variables, levels, strict=True)}
+    return found
+
+
+def _parts_to_fit(ds: xr.Dataset, source: Source, survey: Survey) -> SharedParts | None:
+    variable = survey.variable(source.name)
+    if variable.has_whole_noise:
+        return None
+    if source.name in survey.along_lines:
+        return survey.along_lines[source.name]
+    if variable.platform != "ground":
+        return SharedParts("arc") if has_arcs(first_rows(ds, source)) else None
+    by = _groups_of(ds, variable)
+    return SharedParts(by, length=None) if by and not variable.has_noise else None
+
+
+def _groups_of(ds: xr.Dataset, variable: Variable) -> str | None:
+    """The labels of its cruises or surveys, if it has several. Passes are too many, and alike."""
+    if variable.platform == "satellite" or ds[variable.name].ndim != 1:
+        return None
+    arc = Positions.of(ds).arc if variable.platform != "ground" else None
+    by = arc if variable.platform == "ship" else survey_label(ds, variable.name) or arc
+    if by is None or ds[by].dims != ds[variable.name].dims:
+        return None
+    return by if has_several_groups(ds, variable.name, by) else None
+
+
+def has_several_cruises(ds: xr.Dataset, survey: Survey) -> bool:
+    ships = survey.on("ship")
+    return len(ships) > 1 or any(_groups_of(ds, each) for each in ships)
+
+
+def noise_of_groups(work: Work, survey: Survey, settings: Settings) -> list[Step]:
+    """For those whose white noise clearly differs from the one that was fitted to all."""
+    ds, steps, sample = work.ds, [], None
+    for number, variable in enumerate(survey.variable(s.name) for s in Input(ds).sources):
+        if variable.has_noise or (by := _groups_of(ds, variable)) is None:
+            continue
+        problem, name = settings.problem(ds, work.progress), variable.name
+        if sample is None:
+            sample = sample_of(problem.runner, problem.local_pieces, problem.data.row_count, 0)[0]
+        rows = np.where(sample.columns["source"] == number, sample.columns["row"], 0)
+        model, groups = checked_model(work.settings.covariance), labels(ds[by].values)[rows]
+        factors = factors_by_group(model, sample, groups, number, problem.parameters)
+        white = float(ds[error_name(name)].max())
+        levels = tuple((label, float(f"{white * k:.2g}")) for label, k in sorted(factors.items()))
+        if levels:
+            steps.append(
+                DeclareGroupNoise(name, by, levels, unit_name(ds, name, variable.quantity))
+            )
+    return list(steps)
+
+
+def noise_of_unlike_ships(ds: xr.Dataset, survey: Survey) -> float:
+    """In mGal: the largest that was fitted to such cruises, if ships gave all the data."""
+    largest = 0.0
+    for each in () if survey.on("satellite", "ground", "aircraft") else survey.variables:
+        rows = first_rows(ds, Input(ds, [each.name]).sources[0])
+        if each.has_noise or rows is None or not has_arcs(rows):
+            continue
+        if noise_rules.are_unlike_ships(steps_of_arcs(rows)):
+            white = float(ds[error_name(each.name)].mean())
+            noise = np.hypot(white, declared_noise(ds)[each.name].correlated)
+            largest = max(largest, float(noise) * each.unit)
+    return largest
+
+
+def _fitted_noise(
+    ds: xr.Dataset, source: Source, noises: dict[str, Noise], least: float
+) -> DeclareNoise:
+    name = source.name
+    if name not in noises:
+        raise CollocError(
+            f"{name!r} has too few usable values to fit its noise. Give it with "
+            f"ds.colloc.declare({name!r}, noise=...), or drop the variable."
+        )
+    noise = dataclasses.replace(noises[name], white=max(float(noises[name].white), least))
+    noise = _rounded(noise, error_name(name) if source.has_noise else None)
+    return DeclareNoise(name, noise, unit_name(ds, name, source.quantity))
+
+
+def unit_name(ds: xr.Dataset, name: str, quantity: Quantity) -> str:
+    return str(ds[name].attrs.get("units", quantity.unit))
+
+
+def _rounded(noise: Noise, white: str | None) -> Noise:
+    """To three digits, so that round-off, which chunks can change, does not change the noise."""
+    sizes = {name: getattr(noise, name) for name in ("white", "correlated", "length", "offset")}
+    rounded: Any = {name: size and float(f"{size:.3g}") for name, size in sizes.items()}
+    return dataclasses.replace(noise, **rounded | ({"white": white} if white else {}))

@@ -1,0 +1,100 @@
+"""The heights that `estimate` gives its target: on land, those of the ground."""
+
+import numpy as np
+
+from xcolloc.auto.ground import FLAT, KnownGround, Placement, some_sites
+from xcolloc.auto.steps.base import Step, Work
+from xcolloc.auto.steps.heights import LowerTarget
+from xcolloc.auto.steps.targets import PutAtHeight, PutOnTheGround, PutOnTheWater
+from xcolloc.auto.survey import Survey
+from xcolloc.covariance.ground import Ground
+from xcolloc.data.observed.reading import Input
+from xcolloc.data.results.target import Target
+from xcolloc.errors import CollocError, warn
+from xcolloc.geometry import Array, Sites
+
+# The share of a target that may lie in the rock before the user is told.
+_MOST_BURIED = 0.05
+# Assumed: of one that is not level, this share may lie in valleys that no station shows.
+_MOST_IN_VALLEYS = 0.3
+
+
+def steps_to_place(
+    work: Work, survey: Survey, height: float | None, is_default: bool = False
+) -> list[Step]:
+    """`height` is one that the user gave, and `is_default` whether the target is our own grid."""
+    target, stations = Target(work.target), survey.names_on("ground")
+    has_heights = target.has_heights
+    if height is not None and has_heights and np.any(target.columns["height"] != height):
+        raise CollocError("The target has heights of its own. Drop them, or leave height= out.")
+    if has_heights and _is_ellipsoidal(target, survey):
+        lowering = LowerTarget(str(target.layout.height), target.layout.height_unit(target.dataset))
+        _doubt_burial(lowering.apply(work), stations)
+        return [lowering]
+    if height is not None:
+        step = PutAtHeight(height, is_given=True)
+        _doubt_burial(step.apply(work), stations)
+        return [step]
+    if survey.had_depths and target.lowest < 0:
+        return [PutOnTheWater()]
+    if work.terrain is None and not stations:
+        if survey.on("aircraft") and (is_default or target.layout.height is None):
+            # With no ground known, continuing down would be a guess.
+            level = np.round(np.median(_flown_heights(work, survey)), -1)
+            return [PutAtHeight(float(level), is_given=False)]
+        return []
+    if has_heights:
+        _doubt_burial(work, stations)
+        return []
+    return _to_the_ground(work, stations)
+
+
+def _is_ellipsoidal(target: Target, survey: Survey) -> bool:
+    """Heights that say nothing are like the observations'. Those of flights may be either."""
+    stated = target.layout.height_surface(target.dataset)
+    if survey.was_ellipsoidal:
+        return stated != "sea_level"
+    return stated == "ellipsoid" and len(survey.on("aircraft")) < len(survey.variables)
+
+
+def _to_the_ground(work: Work, stations: tuple[str, ...]) -> list[Step]:
+    """A target at height 0, which is what one without heights has, goes up to the ground."""
+    ground = KnownGround.of(work.ds, stations, work.terrain)
+    if not np.any(np.abs(ground.heights(some_sites(work.target))) > FLAT):
+        return []
+    return [PutOnTheGround(stations, has_terrain=work.terrain is not None)]
+
+
+def _doubt_burial(work: Work, stations: tuple[str, ...]) -> None:
+    """A terrain model warns of that itself."""
+    sites = some_sites(work.target)
+    if work.terrain is not None or not stations or not len(sites):
+        return
+    buried = np.mean(KnownGround.of(work.ds, stations, None).clearance(sites) < -1)
+    if buried > (_MOST_IN_VALLEYS if np.ptp(sites.height) else _MOST_BURIED):
+        warn(
+            "Much of the target lies inside the rock, far below the stations around it, where "
+            "the field is continued down and may be wild. Give it the heights of the ground, "
+            "or leave its heights out."
+        )
+
+
+def _flown_heights(work: Work, survey: Survey) -> Array:
+    return Input(work.ds, survey.names_on("aircraft")).load().sites.height
+
+
+def placement_of(work: Work, survey: Survey) -> Placement:
+    lowest_flight = _flown_heights(work, survey).min() if survey.on("aircraft") else np.inf
+    ground = KnownGround.of(work.ds, survey.names_on("ground"), work.terrain)
+    return ground.placement(work.target, lowest_flight)
+
+
+def ground_below(work: Work, survey: Survey) -> Ground | None:
+    """A surface under the stations, and under any other rows or targets that lie lower."""
+    stations = KnownGround.of(work.ds, survey.names_on("ground"), None).stations
+    if not len(stations) or not np.ptp(stations.height):
+        return None
+    names = survey.names_on("ship", "aircraft", "satellite")
+    others = [some_sites(work.target), *([some_sites(work.ds)] if names else [])]
+    ground, sites = Ground.under(stations), Sites.join(others)
+    return Ground.under(Sites.join([stations, sites[sites.height < ground.at(sites)]]))

@@ -1,0 +1,159 @@
+"""The first stage of a plan: from raw variables to observations whose platforms are known."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from xcolloc.auto import rules
+from xcolloc.auto.benchmarks import look_at_benchmarks
+from xcolloc.auto.draft import Draft
+from xcolloc.auto.ground import KnownGround
+from xcolloc.auto.moving import noise_along_lines
+from xcolloc.auto.steps.base import Remark
+from xcolloc.auto.steps.bouguer import TakeAsAnomaly
+from xcolloc.auto.steps.groups import DropCopies, TakeAsArcs
+from xcolloc.auto.steps.heights import LowerObservations
+from xcolloc.auto.steps.observations import (
+    DropVariables,
+    ReduceGravity,
+    RemoveDynamicTopography,
+    SplitOffFlights,
+    Vet,
+)
+from xcolloc.auto.survey import (
+    Rows,
+    Survey,
+    Variable,
+    reduced_name,
+)
+from xcolloc.auto.wishes import Wishes
+from xcolloc.data.conventions.metadata import error_name
+from xcolloc.data.conventions.noise import CORRELATED_BY, IN_PARTS
+from xcolloc.data.conventions.platforms import Platform, declared_platform
+from xcolloc.data.conventions.variables import (
+    BOUGUER,
+    GRAVITY,
+    gravity_variables,
+    observed,
+    unreduced,
+)
+from xcolloc.data.observed.files import FILE
+from xcolloc.data.observed.reading import Input
+from xcolloc.data.places.positions import Positions
+from xcolloc.pipeline.vetting.estimators import use_for
+from xcolloc.reference.undulation import counted_from
+from xcolloc.tracks.flights import flights_in
+
+
+def prepare(draft: Draft, wishes: Wishes) -> Survey:
+    had_depths = _vet(draft, wishes)
+    if wishes.has_bouguer:
+        draft.take(*map(TakeAsAnomaly, unreduced(draft.work.ds, BOUGUER)))
+    _drop_copies(draft)
+    if (sea_level := wishes.dynamic_topography) is not None:
+        draft.take(RemoveDynamicTopography(sea_level.name, sea_level.checksum, sea_level))
+    surface = Positions.of(draft.work.ds).height_surface(draft.work.ds)
+    flown = _split_off_flights(draft)
+    for name in gravity_variables(draft.work.ds):
+        heights = rules.kind_of_heights(surface, is_flown=name in flown)
+        # The air's attraction belongs in a geoid, and by custom not in a map of gravity.
+        draft.take(ReduceGravity(name, heights, atmosphere=not rules.is_gravity(wishes.quantities)))
+        flown = [reduced_name(draft.work.ds, name) if each == name else each for each in flown]
+    if surface == "ellipsoid":
+        # Gravity is reduced first, since that is exact with the heights as they were measured.
+        layout = Positions.of(draft.work.ds)
+        draft.take(LowerObservations(str(layout.height), layout.height_unit(draft.work.ds)))
+    for name in flown:
+        draft.take(Remark("flights", f"{name} lies along flight lines"))
+    platforms = _find_arcs_at_sea(draft)
+    for name in flown:
+        platforms[name] = "aircraft"
+    along_lines = noise_along_lines(draft, platforms)
+    ds = draft.work.ds
+    variables = tuple(Variable.of(ds, each, platforms[each.name]) for each in Input(ds).sources)
+    stations = Survey(variables).names_on("ground")
+    has_relief, layout = KnownGround.of(ds, stations, None).has_relief, Positions.of(ds)
+    unit = layout.height_unit(ds)
+    survey = Survey(variables, has_relief, had_depths, layout.height, unit, along_lines)
+    are_moved = look_at_benchmarks(draft, survey)
+    return replace(survey, was_ellipsoidal=surface == "ellipsoid", had_geoid_benchmarks=are_moved)
+
+
+def _vet(draft: Draft, wishes: Wishes) -> bool:
+    """Hold the variables that are used against the Earth. Tell whether heights were depths."""
+    ds, at = draft.work.ds, draft.work.at
+    if wishes.has_bouguer and (others := (*observed(ds), *unreduced(ds, GRAVITY))):
+        draft.take(DropVariables(others))
+    use = use_for(draft.work.ds, wishes.quantities, at, wishes.terrain)
+    needs_plate = wishes.wants_bouguer and not wishes.has_bouguer
+    needs_heights = use.needs_heights or needs_plate or bool(wishes.height)
+    step = Vet(needs_heights, use.converts or needs_plate)
+    mending = step.mending(draft.work)
+    draft.defer(replace(step, notes=tuple(mending.notes)))
+    draft.work = replace(draft.work, ds=mending.ds)
+    return mending.has_lifted_ships
+
+
+def _drop_copies(draft: Draft) -> None:
+    ds = draft.work.ds
+    layout, measured = Positions.of(ds), [*observed(ds), *gravity_variables(ds)]
+    dims = layout.dims(ds)
+    if len(dims) != 1 or not measured or any(ds[name].dims != dims for name in measured):
+        return
+    # Rows of a noise matrix, or of differenced heights, are tied to their neighbours.
+    if any(
+        ds.get(error_name(name), ds).attrs.get(CORRELATED_BY, IN_PARTS) != IN_PARTS
+        for name in measured
+    ):
+        return
+    names = [*layout.roles.values(), *measured]
+    step = DropCopies(tuple(str(n) for n in dict.fromkeys(names) if n and ds[n].dims == dims))
+    if count := len(step.copies_in(ds)):
+        draft.take(replace(step, count=count))
+
+
+def _split_off_flights(draft: Draft) -> list[str]:
+    """Returns the variables that were flown."""
+    ds = draft.work.ds
+    measured = [*observed(ds), *gravity_variables(ds)]
+    names = [name for name in measured if declared_platform(ds[name].attrs) == "aircraft"]
+    for name, is_flown in flights_in(counted_from("sea_level", ds), draft.work.terrain).items():
+        if np.any(ds[name].notnull().values & ~is_flown):
+            draft.take(step := SplitOffFlights.of(ds, name, is_flown))
+            names.append(step.moved)
+        else:
+            names.append(name)
+    return names
+
+
+def _find_arcs_at_sea(draft: Draft) -> dict[str, Platform]:
+    """Give passes and cruises their arcs. Returns each variable's platform, but for aircraft."""
+    sources = Input(draft.work.ds).sources
+    rows = {source.name: Rows.of(draft.work.ds, source) for source in sources}
+
+    def found(has_altimetry: bool) -> dict[str, Platform]:
+        return {
+            s.name: s.platform
+            or rules.platform(
+                s.quantity,
+                rows[s.name],
+                is_sea_surface=s.is_sea_surface or s.dynamic_topography is not None,
+                has_altimetry=has_altimetry,
+            )
+            for s in sources
+        }
+
+    platforms = found(has_altimetry="satellite" in found(False).values())
+    for name in [name for name, each in platforms.items() if each == "ship"]:
+        if not (rows[name].is_track or rows[name].has_arcs):
+            text = "no cruises can be told in these rows, so they are taken as separate readings"
+            draft.take(Remark(f"platform of {name}", text))
+            platforms[name] = "ground"
+    for name in sorted(platforms, key=lambda name: platforms[name] != "satellite"):
+        only = name if len(sources) > 1 else None
+        is_cruise_file = platforms[name] == "ship" and rows[name].has_files_at_sea
+        if is_cruise_file and Positions.of(draft.work.ds).arc is None:
+            draft.take(TakeAsArcs(FILE))
+        elif step := rules.arcs_to_split(platforms[name], rows[name], only):
+            draft.take(step)
+    return platforms

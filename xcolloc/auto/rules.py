@@ -1,0 +1,445 @@
+"""What an expert would decide. Each rule is a pure function of what was found in the data.
+
+The comment on each constant gives its source or its experiment, or says that it is assumed.
+"""
+
+from dataclasses import replace
+from typing import Literal
+
+import numpy as np
+
+from xcolloc.auto.evidence import Misfit
+from xcolloc.auto.ground import Placement
+from xcolloc.auto.steps.observations import SplitArcs
+from xcolloc.auto.survey import Rows, Survey, Variable
+from xcolloc.covariance.potential_models import DegreeVariances
+from xcolloc.data.conventions.noise import Noise
+from xcolloc.data.conventions.platforms import Platform
+from xcolloc.data.places.heights import Surface
+from xcolloc.errors import CollocError
+from xcolloc.fitting.families.field_errors import RealField
+from xcolloc.geometry import LAST_LONG_DEGREE, Array
+from xcolloc.pipeline.parameters import ArcBias, Bias, HeightTrend, Parameter, ReliefTrend
+from xcolloc.quantities import (
+    ANOMALY,
+    EAST_DEFLECTION,
+    GEOID,
+    GRAVITY_KINDS,
+    NORTH_DEFLECTION,
+    Quantity,
+)
+
+Wanted = tuple[Quantity, ...]
+
+# Errors that the data cannot reveal. These go straight into the stated errors.
+
+# mGal. Source: archived cruises differ by about 22 mGal where they cross (Wessel and Watts 1988),
+# which is √2 times this.
+CRUISE_BIAS = 15.0
+# mGal. Assumed: base networks, heights read from maps and terrain models err alike over a region.
+REGIONAL_ERROR = 0.5
+# Metres. Assumed: the size of such a region.
+REGIONAL_LENGTH = 20e3
+# mGal. Assumed: a datum, a normal gravity formula or a missing atmospheric correction, which is
+# 0.87 mGal at sea level, shifts a whole survey.
+SURVEY_OFFSET = 1.0
+# Assumed: a second survey is on the main one's base to this share of its noise, or clearly not.
+SAME_BASE = 0.1
+# Arcseconds. Assumed: deflections may be off as a whole, through their datum or star catalogue.
+DEFLECTION_OFFSET = 1.0
+# Metres. Assumed: GNSS and levelling together are hardly ever better.
+BEST_BENCHMARK = 0.01
+# mGal. Assumed: stations are seldom measured worse, so more scatter than this is the terrain's.
+WORST_STATION_NOISE = 1.0
+# m² at degree 2. Assumed, with the slope below, so that the sea's dynamic topography has an rms of
+# about 0.7 m, most of it in the lowest degrees.
+SEA_LEVEL_VARIANCE = 0.3
+# Assumed: the power of the degree by which that variance falls.
+SEA_LEVEL_SLOPE = 2.5
+# Metres. Assumed: an offset of the sea level, a wrong ellipsoid and the zero-degree term together.
+SEA_LEVEL_OFFSET = 2.0
+# Assumed: a mean dynamic topography is right to 7 cm, which is this share of it.
+LEFT_OF_SEA_LEVEL = 0.1
+# Assumed: a current is about 100 km wide, so its spectrum ends near this degree.
+DEGREE_OF_CURRENTS = 100.0
+# mGal. Assumed: the false gravity from currents of a few centimetres, as in a quiet ocean.
+CURRENTS_AS_GRAVITY = 0.5
+# Metres. Assumed: the usual depth of the ocean, which weakens the short waves of gravity.
+OCEAN_DEPTH = 4_000.0
+# Degrees. Assumed: over less, a global field's own error is as large as a ship's bias.
+NARROWEST_TIED_SURVEY = 0.2
+
+# Degrees. Assumed: a wider survey that is far off the global field has a fault, not a local base.
+WIDEST_LOCAL_SURVEY = 1.0
+# Assumed: a target that is higher than a survey by this share of its width feels what lies beyond.
+HIGHEST_LOCAL_TARGET = 0.05
+# Assumed: residuals whose level is so many times their scatter have a base of their own.
+FOREIGN_LEVEL = 2.0
+# mGal. Assumed: what a global field may be off by at one place.
+FIELD_ERROR = 10.0
+
+# Signs by which data are told apart.
+
+# Metres. Assumed: a track that lies higher is on land or in the air.
+HIGHEST_DECK = 30.0
+# Seconds. Assumed: no pass lasts longer, since half an orbit of an altimeter takes under an hour.
+LONGEST_PAUSE_OF_A_PASS = 3_600.0
+# Seconds. Assumed: a cruise that pauses for a day has been to port.
+LONGEST_PAUSE_OF_A_CRUISE = 86_400.0
+# Degrees between two rows of a ship that has no times. Assumed.
+LONGEST_GAP_OF_A_CRUISE = 2.0
+# Assumed: with this share of gravity among the stations, a height trend is worth the other rows.
+MOSTLY_GRAVITY = 0.8
+# Metres. Assumed: a terrain model with larger cells leaves out much of what a station feels.
+COARSE_TERRAIN = 2_000.0
+
+# The choice of a reference field.
+
+# In −2 log likelihood. Assumed: odds of twenty to one.
+CLEAR_EVIDENCE = 6.0
+# Assumed: data are not the Earth's if removing its field makes them rougher by the first factor.
+# Where one quantity is made from another, a mistake would cost far more, so it takes the second.
+FOREIGN, FOREIGN_TO_CONVERT = 1.1, 1.5
+# Source: half a wave of this degree is 5.4′, about the size of the smooth heights' cells.
+DEGREE_OF_SMOOTH_HEIGHTS = 2_000
+
+# How far gravity on land reaches when no reference field has taken out its long waves.
+
+# Assumed: this many stations settle a value, and make a tile that is quick to solve.
+ROWS_IN_A_CAP = 600
+# Degrees. Assumed: beyond this, a station says nothing of the gravity of a place.
+FARTHEST_ON_LAND = 0.5
+# Degrees. Assumed: no nearer place counts as far from an altimeter's pass. What a full field leaves
+# reaches less far than that, and the gaps between the passes of a 35-day orbit would be holes.
+BETWEEN_PASSES = 0.5
+
+
+def is_gravity(wanted: Wanted) -> bool:
+    return all(each in GRAVITY_KINDS for each in wanted)
+
+
+def smooth_ones(wanted: Wanted) -> Wanted:
+    """The geoid and its kin, which feel errors that are shared over long distances."""
+    return tuple(each for each in wanted if each.radial_power == 0)
+
+
+def kind_of_heights(stated: Surface | None, is_flown: bool) -> Surface:
+    """Aircraft are placed by GNSS, and stations by levelling, unless the heights say otherwise."""
+    return stated or ("ellipsoid" if is_flown else "sea_level")
+
+
+def platform(
+    quantity: Quantity, rows: Rows, *, is_sea_surface: bool, has_altimetry: bool
+) -> Platform:
+    """Of a variable that was not flown. `has_altimetry` is whether another is a satellite's."""
+    is_track_at_sea = rows.is_track and rows.usual_height <= HIGHEST_DECK
+    # Geoid heights along tracks can only have come from an altimeter.
+    if quantity.is_geoid and (is_sea_surface or is_track_at_sea):
+        return "satellite"
+    # A lattice that is stored row by row follows tracks too, but has neither times nor arcs.
+    is_voyage = has_altimetry or rows.has_times or rows.has_arcs or rows.has_files_at_sea
+    if quantity in GRAVITY_KINDS and is_track_at_sea and is_voyage:
+        return "ship"
+    return "ground"
+
+
+def arcs_to_split(carrier: Platform, rows: Rows, variable: str | None) -> SplitArcs | None:
+    """How to find the passes or cruises of a variable, if its own arcs will not do."""
+    if carrier == "ship" and not rows.has_arcs:
+        gap = 180.0 if rows.has_times else LONGEST_GAP_OF_A_CRUISE
+        return SplitArcs(variable, gap, LONGEST_PAUSE_OF_A_CRUISE, at_turns=False)
+    if carrier != "satellite":
+        return None
+    if rows.is_track and not rows.has_arcs:
+        return SplitArcs(variable)
+    if rows.longest_pause > LONGEST_PAUSE_OF_A_PASS:
+        # Labels such as the pass number come again in each cycle, with another sea level.
+        return SplitArcs(variable, 180.0, LONGEST_PAUSE_OF_A_PASS, at_turns=False)
+    return None
+
+
+def follows_heights(
+    survey: Survey, wanted: Wanted, target: Placement, *, has_own_reference: bool
+) -> bool:
+    """Whether, with no terrain model, a trend with height should stand in for one."""
+    stations = survey.gravity_stations
+    if not stations or survey.on("satellite", "ship", "aircraft"):
+        return False
+    if not (is_gravity(wanted) and survey.has_relief and target.is_on_ground):
+        return False
+    # Anomalies and disturbances together differ by the geoid, which needs a reference field.
+    if len(set(wanted)) > 1 and not has_own_reference:
+        return False
+    total = sum(each.station_count for each in survey.variables)
+    return sum(each.station_count for each in stations) >= MOSTLY_GRAVITY * total
+
+
+def relief_trend(survey: Survey, wanted: Wanted, target: Placement) -> ReliefTrend | None:
+    """What stands in for a terrain model beside a field of full degree."""
+    moving = {each.quantity for each in survey.on("ship", "aircraft")}
+    free = {each.quantity for each in survey.gravity_stations} - moving
+    if not (free and survey.has_relief):
+        return None
+    # A parameter acts on all the rows of a quantity, and only stations stand on the ground.
+    only = free.pop().name if moving & set(GRAVITY_KINDS) else None
+    return ReliefTrend(only, in_result=target.is_on_ground)
+
+
+def needs_long_waves(survey: Survey, wanted: Wanted) -> bool:
+    """Whether something else is wanted than what was measured, which feels the whole Earth."""
+    return not set(wanted) <= {each.quantity for each in survey.variables}
+
+
+def is_better(first: Misfit, second: Misfit) -> bool:
+    return first.whole < second.whole - CLEAR_EVIDENCE
+
+
+def automatic_reference(
+    none: Misfit, long: Misfit, full: Misfit, *, needs_long_waves: bool, has_fixed_surface: bool
+) -> Literal["none", "long waves", "full"]:
+    """By the misfits of no field, of one to degree 360, and of the full one.
+
+    Most data are the Earth's, so in doubt the full field is taken. But a terrain whose smooth
+    surface does not follow the field may hold the same short waves.
+    """
+    least = np.log(FOREIGN_TO_CONVERT if needs_long_waves else FOREIGN)
+    if min(long.far, full.far) - none.far > 2 * least * none.far_count + 3 * CLEAR_EVIDENCE:
+        return "none"
+    if not needs_long_waves and none.whole < min(long.whole, full.whole) - 3 * CLEAR_EVIDENCE:
+        return "none"
+    is_taken = is_better(full, long) if has_fixed_surface else not is_better(long, full)
+    if is_taken:
+        return "full"
+    return "none" if is_better(none, long) and not needs_long_waves else "long waves"
+
+
+def parameters(
+    survey: Survey, *, is_bouguer: bool, trend: HeightTrend | None, ties_cruises: bool = True
+) -> tuple[Parameter, ...]:
+    """Those of the ships and the stations. `is_bouguer` is whether the observations are."""
+    found: list[Parameter] = []
+    if is_bouguer:
+        found.append(Bias(ANOMALY.name, in_result=True))
+    for quantity in dict.fromkeys(each.quantity_name for each in survey.on("ship") if ties_cruises):
+        found.append(ArcBias(quantity, sigma=CRUISE_BIAS))
+    if trend is not None:
+        found += [trend] if isinstance(trend, ReliefTrend) else [trend, Bias()]
+    if marks := benchmarks(survey):
+        found.append(Bias(marks[0].quantity_name, in_result=True))
+    on_land = {each.quantity for each in survey.on("ground")}
+    for deflection in NORTH_DEFLECTION, EAST_DEFLECTION:
+        if deflection in on_land and survey.gravity_stations:
+            found.append(Bias(deflection.name, sigma=DEFLECTION_OFFSET))
+    return tuple(found)
+
+
+def ties_cruises(survey: Survey, *, has_reference: bool, extent: float) -> bool:
+    """Whether something beside the ships tells their level. `extent` is the data's, in degrees.
+
+    For one cruise, a field in doubt does not count. If nothing tells, the result keeps the
+    ships' own level, and the offsets of their lines are fitted as noise.
+    """
+    has_others = bool(survey.on("satellite", "aircraft", "ground"))
+    return has_others or (has_reference and extent > NARROWEST_TIED_SURVEY)
+
+
+def may_have_own_level(survey: Survey, wanted: Wanted, taken: tuple[Parameter, ...]) -> bool:
+    """As a survey has that is tied to a local base. Only a map of the same quantity can keep it."""
+    observed = {each.quantity for each in survey.variables}
+    has_level = any(isinstance(each, Bias | ArcBias) for each in taken)
+    is_mapped = len(observed) == 1 and all(q in observed or q.is_gradient for q in wanted)
+    return is_mapped and observed <= set(GRAVITY_KINDS) and not has_level
+
+
+def has_own_level(level: float, scatter: float, *, is_local: bool) -> bool:
+    """Of the residuals, in mGal. A model that had to explain such a level would be distorted.
+
+    A local map loses nothing by it. Elsewhere the level may be the global field's local error.
+    """
+    return bool(abs(level) > FOREIGN_LEVEL * np.hypot(scatter, 0.0 if is_local else FIELD_ERROR))
+
+
+def sea_level_offset(survey: Survey) -> tuple[Parameter, ...]:
+    return (Bias(GEOID.name),) if survey.on("satellite") else ()
+
+
+def has_sea_level(survey: Survey) -> bool:
+    """Whether the offset of sea surface heights may be the sea's, or a height datum's.
+
+    Without their dynamic topography it is only the level of that model, and no part of a geoid.
+    """
+    return survey.has_dynamic_topography or bool(benchmarks(survey))
+
+
+def keeps_sea_level(wanted: Wanted, *, model_has_it: bool) -> bool:
+    """Whether the offset of sea surface heights is left to the signal, and so stays in the result.
+
+    As a parameter, each tile would take up another one, which would leave steps in a geoid.
+    """
+    return bool(smooth_ones(wanted)) and model_has_it
+
+
+def tries_layers(survey: Survey) -> bool:
+    """Experiment (the benchmark "scoreboard"): on altimetry alone they only cost time."""
+    return bool(survey.on("ship", "aircraft", "ground"))
+
+
+def real_field(survey: Survey, max_degree: int | None) -> RealField:
+    """What the fit may take for granted, beside a reference field of that degree or none."""
+    depth = 0.0 if survey.on("ground", "aircraft") else OCEAN_DEPTH
+    if max_degree is None or not survey.on("satellite"):
+        return RealField(water_depth=depth)
+    share = 1.0 if survey.has_dynamic_topography else LEFT_OF_SEA_LEVEL
+    variances = sea_level_variances(max_degree, share)
+    variances[0] *= has_sea_level(survey)
+    return RealField(variances, current_variances(max_degree), depth)
+
+
+def sea_level_variances(max_degree: int, share: float = 1.0) -> Array:
+    """What that share of the mean sea level adds to the geoid, as gravity degree variances."""
+    n = np.arange(min(max_degree, LAST_LONG_DEGREE) + 1.0)
+    heights = share**2 * SEA_LEVEL_VARIANCE * (2 / np.maximum(n, 2)) ** SEA_LEVEL_SLOPE
+    heights *= np.exp(-n / DEGREE_OF_CURRENTS)
+    heights[0] = SEA_LEVEL_OFFSET**2
+    return np.asarray(heights * ANOMALY.power(n) / GEOID.power(n))
+
+
+def current_variances(max_degree: int) -> Array:
+    """The false gravity from currents, in mGal². The fit finds a factor on it."""
+    n = np.arange(min(max_degree, LAST_LONG_DEGREE) + 1.0)
+    shape = n * (n > 1) * np.exp(-n / DEGREE_OF_CURRENTS) / DEGREE_OF_CURRENTS**2
+    return np.asarray(CURRENTS_AS_GRAVITY**2 * shape)
+
+
+def error_of_currents(real: RealField, factor: float, wanted: Quantity) -> float:
+    """In the quantity's unit. A geoid is left out, since it says what it holds."""
+    if real.currents is None or real.long_waves is None or not wanted.radial_power:
+        return 0.0
+    variances = factor * real.currents + real.long_waves
+    variances[0] = 0.0
+    return float(f"{DegreeVariances(variances).variance(wanted.name) ** 0.5:.2g}")
+
+
+def benchmarks(survey: Survey) -> tuple[Variable, ...]:
+    return tuple(each for each in survey.on("ground") if each.quantity.is_geoid)
+
+
+def least_benchmark_noise(fitted: float, unit: float) -> Noise | None:
+    """A handful of benchmarks may fit well by chance. `unit` is the variable's, in metres."""
+    return Noise(BEST_BENCHMARK / unit) if fitted < BEST_BENCHMARK / unit else None
+
+
+def stations_with_shared_errors(survey: Survey, wanted: Wanted) -> tuple[Variable, ...]:
+    """Shared errors hardly show in gravity, and are most of the error of a geoid."""
+    if not smooth_ones(wanted):
+        return ()
+    return tuple(each for each in survey.gravity_stations if not each.has_whole_noise)
+
+
+def surveys_with_offsets(survey: Survey, wanted: Wanted, lesser: list[str]) -> tuple[Variable, ...]:
+    """Those that may be tied to another base than the main survey, whose level the result keeps.
+
+    The offset is expected to be far below their noise, so that it costs nothing if there is none.
+    """
+    own = (each for each in survey.gravity_stations if each.name in lesser)
+    return () if smooth_ones(wanted) else tuple(each for each in own if not each.has_noise)
+
+
+def with_shared_errors(noise: Noise, unit: float, by: str | None) -> Noise:
+    """`unit` is the variable's, in mGal. `by` labels its surveys."""
+    return replace(
+        noise,
+        correlated=REGIONAL_ERROR / unit,
+        length=REGIONAL_LENGTH,
+        offset=SURVEY_OFFSET / unit,
+        by=by,
+    )
+
+
+def has_long_waves_on_land(survey: Survey, *, has_reference: bool) -> bool:
+    """Such a model reaches far, and an automatic cap would make one tile span the whole survey."""
+    return bool(survey.on("ground")) and not has_reference
+
+
+def lacking_local_terrain(
+    survey: Survey,
+    wanted: Wanted,
+    target: Placement,
+    cell_size: float | None,
+    trend: HeightTrend | None,
+) -> tuple[Wanted, Wanted]:
+    """The kinds of gravity and the deflections to whose errors unmodelled hills add.
+
+    `cell_size` is the terrain model's.
+    """
+    if not (survey.gravity_stations and target.is_on_ground):
+        return (), ()
+    of_gravity = GRAVITY_KINDS if trend is not None or is_coarse(cell_size) else ()
+    sideways = (NORTH_DEFLECTION, EAST_DEFLECTION) if isinstance(trend, ReliefTrend) else ()
+    return tuple(q for q in wanted if q in of_gravity), tuple(q for q in wanted if q in sideways)
+
+
+def is_coarse(cell_size: float | None) -> bool:
+    return cell_size is not None and cell_size > COARSE_TERRAIN
+
+
+def terrain_in_fitted_noise(stations: Variable, white: float) -> float:
+    """The part in mGal of the stations' independent noise that is really local terrain."""
+    if stations.has_noise:
+        return 0.0
+    return float(f"{np.sqrt(max(white**2 - WORST_STATION_NOISE**2, 0)):.3g}")
+
+
+BouguerWay = Literal["as given", "at the stations", "plate", "topography"]
+
+
+def bouguer_way(
+    survey: Survey,
+    target: Placement,
+    *,
+    has_terrain: bool,
+    wants_gradients: bool = False,
+    share_afloat: float = 0.0,
+    has_depths: bool = False,
+) -> BouguerWay:
+    """Where the topography is taken out of gravity anomalies. A plate must end at the ground.
+
+    `share_afloat` is that of the rows on the open sea, and `has_depths` whether those have depths.
+    """
+    are_plain_stations = all(
+        each.platform in ("ground", "ship")
+        and each.quantity in GRAVITY_KINDS
+        and not each.is_residual
+        for each in survey.variables
+    ) and (has_depths or not share_afloat)
+    if wants_gradients and (has_terrain or not are_plain_stations):
+        raise CollocError(
+            "The gradients of a Bouguer map need Bouguer anomalies at the observations. Make "
+            "those first, as with ds.colloc.reduce_gravity(terrain=...), and leave terrain= out."
+        )
+    # A few rows at sea are no reason to map the land without the reference field.
+    is_marine = share_afloat > 0.5 or (share_afloat > 0 and target.is_at_sea)
+    if wants_gradients or (is_marine and are_plain_stations and not has_terrain):
+        return "at the stations"
+    if not has_terrain and (is_marine or (target.is_at_sea and not survey.gravity_stations)):
+        raise CollocError(
+            "A Bouguer anomaly at sea replaces the water by rock, and needs its depth. Give "
+            "terrain= with the sea floor, or a variable 'depth' for most of a ship's rows."
+        )
+    if target.is_on_ground and not target.has_sites_off_ground:
+        return "plate"
+    if has_terrain and target.has_known_ground:
+        return "topography"
+    if are_plain_stations:
+        return "at the stations"
+    if target.may_be_on_ground:
+        return "plate"
+    raise CollocError(
+        "A Bouguer anomaly needs the height of the ground, where its plate ends, and the target "
+        "does not lie there. Give terrain=, or a target with the heights of the ground."
+    )
+
+
+def spacing_is_in_map_units(spacing: float, suitable_degrees: float, per_degree: float) -> bool:
+    """For data in map coordinates: whichever reading is nearer to the spacing that suits them."""
+    return bool(spacing > min(suitable_degrees * np.sqrt(per_degree), 180.0))

@@ -1,0 +1,121 @@
+"""The reference field that a run starts from, and the trend that stands in for a terrain model."""
+
+import functools
+from dataclasses import dataclass
+
+from xcolloc.auto import rules
+from xcolloc.auto.evidence import Evidence
+from xcolloc.auto.ground import Placement
+from xcolloc.auto.steps.base import Work
+from xcolloc.auto.survey import Survey
+from xcolloc.auto.wishes import Wishes
+from xcolloc.covariance.model import CovarianceModel, Model
+from xcolloc.data.conventions.reduction import TERRAIN, carriers_of_marks
+from xcolloc.geometry import LAST_LONG_DEGREE
+from xcolloc.pipeline.parameters import HeightTrend
+from xcolloc.reference.catalogue import BUILTIN_FIELDS, REBUILT
+from xcolloc.reference.field import ReferenceField
+from xcolloc.terrain.interface import has_own_smooth_surface
+
+
+@dataclass(frozen=True)
+class Start:
+    """`reason` is said to the user, if the choice is not the one to be expected.
+
+    `is_in_doubt` is for a field whose short waves the data deny, and whose long ones do not show.
+    """
+
+    reference: ReferenceField | None = None
+    trend: HeightTrend | None = None
+    reason: str | None = None
+    is_in_doubt: bool = False
+
+
+def start_for(work: Work, survey: Survey, wishes: Wishes, placement: Placement) -> Start:
+    lacks_terrain = wishes.terrain is None and TERRAIN.coordinate not in carriers_of_marks(work.ds)
+    follows_heights = wishes.terrain is None and rules.follows_heights(
+        survey,
+        wishes.quantities,
+        placement,
+        has_own_reference=isinstance(wishes.reference, ReferenceField),
+    )
+    by_height = HeightTrend() if follows_heights else None
+    by_relief = rules.relief_trend(survey, wishes.quantities, placement) if lacks_terrain else None
+    if not isinstance(wishes.reference, str):
+        reference = wishes.reference
+    elif removed := {each.removed_field for each in survey.variables if each.removed_field}:
+        reference = field_removed(removed)
+    elif wishes.covariance is not None:
+        reference = field_beside(wishes.covariance)
+    else:
+        return _by_evidence(work, survey, wishes, by_height, by_relief)
+    holds_hills = reference is not None and reference.max_degree >= rules.DEGREE_OF_SMOOTH_HEIGHTS
+    return Start(reference, by_relief if holds_hills else by_height)
+
+
+def field_removed(checksums: set[str]) -> ReferenceField | None:
+    """Residuals of a field that is not in the package stay residuals."""
+    fields = map(ReferenceField.named, (*BUILTIN_FIELDS, REBUILT))
+    return next((field for field in fields if checksums == {field.checksum}), None)
+
+
+def field_by_evidence(work: Work, *, needs_long_waves: bool) -> ReferenceField | None:
+    """Return the field that predicts the observations best, with no trend beside it."""
+    evidence = Evidence.of(work)
+    fields = None, ReferenceField.named("EGM2008"), ReferenceField.named(REBUILT)
+    choice = rules.automatic_reference(
+        *(evidence.misfit(evidence.residuals(field)) for field in fields),
+        needs_long_waves=needs_long_waves,
+        has_fixed_surface=_has_fixed_surface(work),
+    )
+    return fields[("none", "long waves", "full").index(choice)]
+
+
+def _has_fixed_surface(work: Work) -> bool:
+    has_own = work.terrain is not None and has_own_smooth_surface(work.terrain)
+    return has_own or TERRAIN.coordinate in carriers_of_marks(work.ds)
+
+
+def field_beside(model: Model) -> ReferenceField:
+    """A model that is given says how much is left, and so how much must be removed."""
+    cut = len(model.low_degrees) - 1 if isinstance(model, CovarianceModel) else 0
+    name = REBUILT if cut >= rules.DEGREE_OF_SMOOTH_HEIGHTS else "EGM2008"
+    return ReferenceField.named(name)
+
+
+def _by_evidence(
+    work: Work,
+    survey: Survey,
+    wishes: Wishes,
+    by_height: HeightTrend | None,
+    by_relief: HeightTrend | None,
+) -> Start:
+    evidence = Evidence.of(work)
+    residuals = functools.cache(evidence.residuals)
+    long, full = ReferenceField.named("EGM2008"), ReferenceField.named(REBUILT)
+    misfits = [evidence.misfit(residuals(each)) for each in (None, long, full)]
+    choice = rules.automatic_reference(
+        *misfits,
+        needs_long_waves=rules.needs_long_waves(survey, wishes.quantities),
+        has_fixed_surface=_has_fixed_surface(work),
+    )
+
+    def unless_denied(
+        field: ReferenceField | None, trend: HeightTrend | None
+    ) -> HeightTrend | None:
+        """Data from which the topography has been taken out do not follow the heights."""
+        plain, sloped = (evidence.misfit(residuals(field), each) for each in (None, trend))
+        return None if rules.is_better(plain, sloped) else trend
+
+    by_height, by_relief = unless_denied(None, by_height), unless_denied(full, by_relief)
+    if by_height is not None:
+        # A field holds the terrain's long waves, and this trend would take them out again.
+        alone = evidence.misfit(residuals(None), by_height)
+        if choice != "full" or rules.is_better(alone, evidence.misfit(residuals(full), by_relief)):
+            return Start(None, by_height, "the stations' heights predict the data better")
+    if choice == "full":
+        return Start(full, by_relief)
+    if choice == "long waves":
+        reason = f"the degrees above {LAST_LONG_DEGREE} of {REBUILT} do not predict the data better"
+        return Start(long, None, reason, is_in_doubt=not rules.is_better(misfits[1], misfits[0]))
+    return Start(None, None, "the data do not hold the Earth's field; are they residuals?")

@@ -1,0 +1,194 @@
+"""What the data are. This module looks and measures; `rules` decides."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import xarray as xr
+
+from xcolloc.analysis.fit_covariance import may_have_parts
+from xcolloc.data.conventions.metadata import error_name
+from xcolloc.data.conventions.noise import parts_in
+from xcolloc.data.conventions.platforms import Platform
+from xcolloc.data.conventions.reduction import FIELD
+from xcolloc.data.conventions.variables import sources_of, value_factor
+from xcolloc.data.observed.files import FILE
+from xcolloc.data.observed.first_rows import first_rows, has_arcs, has_times, is_track
+from xcolloc.data.observed.observations import Observations, Source, label_codes
+from xcolloc.data.observed.reading import Input
+from xcolloc.data.places.positions import Positions, labels
+from xcolloc.errors import CollocError
+from xcolloc.fitting.families.noise import SharedParts
+from xcolloc.geometry import cell_numbers, chord_to_degrees
+from xcolloc.pipeline.vetting.groups import SURVEY_LABELS
+from xcolloc.quantities import GRAVITY_KINDS, Quantity, quantity_named
+from xcolloc.reference.land import is_land
+from xcolloc.tracks.lines import is_lattice
+
+_CELLS_ACROSS = 30
+
+
+@dataclass(frozen=True)
+class Rows:
+    """How the first rows of a variable look. The defaults are those of a grid.
+
+    `longest_pause` is in seconds, within one arc.
+    """
+
+    is_track: bool = False
+    has_arcs: bool = False
+    has_times: bool = False
+    usual_height: float = 0.0
+    longest_pause: float = 0.0
+    has_files_at_sea: bool = False
+
+    @classmethod
+    def of(cls, ds: xr.Dataset, source: Source) -> "Rows":
+        rows = first_rows(ds, source)
+        if rows is None or not len(rows):
+            return cls()
+        pause = _longest_pause(rows) if has_arcs(rows) and has_times(rows) else 0.0
+        height = float(np.median(rows.sites.height))
+        has_files = FILE in ds.variables and not is_lattice(rows.sites.vectors)
+        has_files = has_files and is_land(rows.sites.lon, rows.sites.lat).mean() < 0.5
+        return cls(is_track(rows), has_arcs(rows), has_times(rows), height, pause, bool(has_files))
+
+
+def _longest_pause(rows: Observations) -> float:
+    arcs, time = rows.arcs("estimate")[1], rows.columns["time"]
+    order = np.lexsort([time, arcs])
+    pauses = np.diff(time[order])[np.diff(arcs[order]) == 0]
+    return float(np.fmax.reduce(pauses, initial=0.0))
+
+
+@dataclass(frozen=True)
+class Variable:
+    """An observed variable once it is prepared, and before any noise is fitted.
+
+    `station_count` is 0 unless it was measured on the ground. `has_whole_noise` is whether the user
+    said how its noise is correlated, even if not at all. `removed_field` and `dynamic_topography`
+    are checksums of what is removed, and `unit` is in the unit of its quantity.
+    """
+
+    name: str
+    quantity_name: str
+    platform: Platform
+    station_count: int = 0
+    has_noise: bool = False
+    has_whole_noise: bool = False
+    is_residual: bool = False
+    removed_field: str | None = None
+    unit: float = 1.0
+    dynamic_topography: str | None = None
+
+    @classmethod
+    def of(cls, ds: xr.Dataset, source: Source, platform: Platform) -> "Variable":
+        has_parts = source.has_noise and parts_in(ds[error_name(source.name)].attrs) is not None
+        return cls(
+            source.name,
+            source.quantity.name,
+            platform,
+            station_count=int(ds[source.name].count()) if platform == "ground" else 0,
+            has_noise=source.has_noise,
+            has_whole_noise=has_parts or not may_have_parts(ds, source),
+            is_residual=bool(source.removed),
+            removed_field=source.removed.get(FIELD),
+            unit=float(value_factor(ds, source.name, source.quantity)),
+            dynamic_topography=source.dynamic_topography,
+        )
+
+    @property
+    def quantity(self) -> Quantity:
+        return quantity_named(self.quantity_name)
+
+
+@dataclass(frozen=True)
+class Survey:
+    """`has_relief` is whether the stations' heights differ enough to matter. `had_depths` is
+    whether negative heights at sea turned out to be the water's depth. `height` names the heights,
+    and `height_unit` is in metres. `was_ellipsoidal` is whether they were brought to sea level, and
+    `had_geoid_benchmarks` whether some benchmarks were moved to the quasigeoid. `along_lines` is
+    for the fit, and is not stored."""
+
+    variables: tuple[Variable, ...]
+    has_relief: bool = False
+    had_depths: bool = False
+    height: str | None = None
+    height_unit: float = 1.0
+    along_lines: dict[str, SharedParts] = field(default_factory=dict, compare=False)
+    was_ellipsoidal: bool = False
+    had_geoid_benchmarks: bool = False
+
+    def require_like(self, ds: xr.Dataset) -> None:
+        """For other observations, prepared in the same way. A plan's numbers are in these units."""
+        layout = Positions.of(ds)
+        found = {
+            s.name: (s.quantity, value_factor(ds, s.name, s.quantity), s.dynamic_topography)
+            for s in sources_of(ds)
+        }
+        differing = [
+            v.name
+            for v in self.variables
+            if found.pop(v.name, None) != (v.quantity, v.unit, v.dynamic_topography)
+        ]
+        if (layout.height, layout.height_unit(ds)) != (self.height, self.height_unit):
+            differing.append(self.height or str(layout.height))
+        if differing := differing + list(found):
+            raise CollocError(
+                f"These observations differ from the plan's in {differing[0]!r}: in its presence, "
+                "its quantity, its unit or its dynamic topography. Make them alike, or make a plan "
+                "for these."
+            )
+        for each in self.variables:
+            if not each.has_noise and error_name(each.name) in ds.variables:
+                raise CollocError(
+                    f"The noise that is declared for {each.name!r} cannot be used, since the plan "
+                    "has one that was fitted. Make a plan for these observations, or drop it."
+                )
+
+    def variable(self, name: str) -> Variable:
+        return next(each for each in self.variables if each.name == name)
+
+    def on(self, *platforms: Platform) -> tuple[Variable, ...]:
+        return tuple(each for each in self.variables if each.platform in platforms)
+
+    def names_on(self, *platforms: Platform) -> tuple[str, ...]:
+        return tuple(each.name for each in self.on(*platforms))
+
+    @property
+    def has_dynamic_topography(self) -> bool:
+        """Whether it is still in some sea surface heights."""
+        return any(each.dynamic_topography is None for each in self.on("satellite"))
+
+    @property
+    def gravity_stations(self) -> tuple[Variable, ...]:
+        return tuple(each for each in self.on("ground") if each.quantity in GRAVITY_KINDS)
+
+
+def reduced_name(ds: xr.Dataset, name: str) -> str:
+    """Of the variable that `reduce_gravity` made from this one."""
+    return str(ds[name].attrs["reduced_to"])
+
+
+def lesser_surveys(ds: xr.Dataset, names: Sequence[str]) -> list[str]:
+    """All these variables but the one that covers most ground."""
+    if len(names) < 2:
+        return []
+    places = [Input(ds, [name]).load().sites for name in names]
+    vectors = np.vstack([each.vectors for each in places])
+    cell = max(chord_to_degrees(np.linalg.norm(np.ptp(vectors, axis=0))) / _CELLS_ACROSS, 1e-6)
+    covered = [len(np.unique(cell_numbers(each.lon, each.lat, cell))) for each in places]
+    return [name for k, name in enumerate(names) if k != np.argmax(covered)]
+
+
+def survey_label(ds: xr.Dataset, name: str) -> str | None:
+    """The first that tells any of its rows apart."""
+    found = [n for n in SURVEY_LABELS if n in ds.variables and ds[n].dims == ds[name].dims]
+    if len(found) > 1:
+        found.sort(key=lambda label: not has_several_groups(ds, name, label))
+    return next(iter(found), None)
+
+
+def has_several_groups(ds: xr.Dataset, name: str, label: str) -> bool:
+    own = labels(ds[label].values)[ds[name].notnull().values]
+    return len(label_codes(own)[0]) > 1

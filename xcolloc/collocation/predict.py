@@ -1,0 +1,240 @@
+"""Least-squares collocation, in one exact system or tile by tile."""
+
+import functools
+from typing import Any
+
+import xarray as xr
+
+from xcolloc.collocation.method import Collocation
+from xcolloc.collocation.planning import in_tiles, signal_reach, wants_exact
+from xcolloc.collocation.remedies import NO_REMEDIES, Remedies, Robust, settled
+from xcolloc.collocation.tiler.stages import in_steps
+from xcolloc.covariance.model import Model
+from xcolloc.covariance.single_quantity import SingleQuantityModel
+from xcolloc.data.conventions.metadata import PUT_RIGHT
+from xcolloc.data.observed.reading import Input
+from xcolloc.data.results.request import Request
+from xcolloc.data.results.target import Chunks
+from xcolloc.errors import CollocError, warn
+from xcolloc.pipeline.doubts import doubt_place, doubt_reach, require_sound_cap
+from xcolloc.pipeline.job import SCALE, THINNED, USED, Job, Solved
+from xcolloc.pipeline.parameter_results import BIASES, biases_in_words, combined, with_parameters
+from xcolloc.pipeline.sea_level import without_dynamic_topography
+from xcolloc.pipeline.settings import Cap, Settings
+from xcolloc.reference.field import ReferenceField
+from xcolloc.solvers.plausibility import OnMisfit
+from xcolloc.support.progress import Progress
+from xcolloc.terrain.model import Terrain
+
+PATCH_SIZE = 2_500
+
+
+def predict(
+    ds: xr.Dataset,
+    quantity: str | list[str],
+    at: xr.Dataset,
+    *,
+    covariance: Model | None = None,
+    parameters: Any = "auto",
+    cap: Cap = "auto",
+    alpha: float = 1.0,
+    reference: ReferenceField | None = None,
+    terrain: Terrain | None = None,
+    dynamic_topography: Any = None,
+    errors: bool = True,
+    robust: Robust = "auto",
+    local_scale: bool = False,
+    average_distant: bool = True,
+    max_tile_observations: int | None = None,
+    stepwise: bool = False,
+    return_parameters: bool = False,
+    chunks: Chunks = None,
+    progress: Progress = "auto",
+) -> xr.Dataset:
+    """Estimate any quantities from any mix of observations by least-squares collocation.
+
+    With y the observations, C their signal covariance, D their noise covariance and c their
+    covariance with the target, the estimate is cᵀ (C + αD)⁻¹ y and its error variance is C₀ − cᵀ (C
+    + αD)⁻¹ c (Rapp 1978). It needs a noise for each variable, and `estimate` chooses more for you.
+    The observations are first held against the Earth, as by `vet`.
+
+    Parameters
+    ----------
+    quantity : str or list of str
+        Names from the table of quantities, such as "gravity_anomaly" or "geoid_height".
+    at : Dataset
+        Where to estimate: `points`, a `grid`, `blocks`, or any Dataset with positions.
+    covariance : covariance model, optional
+        By default one is fitted to the observations.
+    parameters : list of parameters or "auto", default "auto"
+        Unknowns to estimate with the signal, such as ``[xc.Bias()]``. "auto" is none, but for an
+        offset of sea surface heights that clearly have one.
+    cap : float, None or "auto", default "auto"
+        A number solves tile by tile, with at least the data within so many degrees. None is one
+        exact system. "auto" is exact up to 8,000 rows, and else suits the model.
+    alpha : float, default 1
+        A factor on the noise covariance.
+    reference : ReferenceField or str, optional
+        A global field to remove from the observations and restore to the result.
+    terrain : Terrain or str, optional
+        A terrain model whose short waves are removed and restored.
+    dynamic_topography : DataArray, path or "cnes-cls22", optional
+        A mean dynamic topography in metres, which is removed from sea surface heights for good.
+    errors : bool, default True
+        False skips the errors, which are most of the work on a large target.
+    robust : bool or "auto", default "auto"
+        Give the noise heavy tails, so that blunders get next to no weight. "auto" does so if there
+        are gross outliers. False gives the textbook's numbers, even if the data deny the model.
+    local_scale : bool, default False
+        Let the signal's strength follow the data, so that errors grow over seamounts.
+    average_distant : bool, default True
+        A tile takes distant observations as means. False keeps each as a row, which is slower.
+    max_tile_observations : int, optional
+        The most rows in a tile's system. A tile with more averages more coarsely, and as a last
+        resort drops distant rows and counts them. The default is 8,000, or with an automatic cap
+        4,000 (7,000 for block means).
+    stepwise : bool, default False
+        Find once what tiles share, as `estimate` does: means of repeated observations, weights,
+        the local strength and the parameters. Use it for cruises, swaths and uneven surveys.
+    return_parameters : bool, default False
+        Add ``parameter_estimate`` and its error, along "parameter", with NaN for one that is not
+        determined. From tiles that are not `stepwise` it is the weighted mean of their estimates,
+        with an error that errs on the large side.
+    chunks : "auto" or dict, optional
+        Chunk lengths along the target's dimensions, for a lazy result.
+    progress : bool or "auto", default "auto"
+        Whether to show progress bars; "auto" does on a terminal or in a notebook.
+
+    Returns
+    -------
+    Dataset
+        On the coordinates of `at`: each quantity, its ``_error``, and ``observation_count``. Tiles
+        add ``thinned_count``, and `local_scale` adds ``covariance_scale``. The attribute
+        ``put_right`` says what was done about stray rows, outliers and the like.
+
+    Examples
+    --------
+    >>> import xcolloc as xc
+    >>> model, region = xc.TscherningRapp(s=0.99).above(90), (10, 11, 45, 46)
+    >>> stations = xc.simulate(model, xc.grid(region, 0.1), "gravity_anomaly", noise=1)
+    >>> result = stations.colloc.predict("geoid_height", xc.points(10.5, 45.5), covariance=model)
+    >>> round(result.geoid_height_error.item(), 2)
+    0.06
+    """
+    arguments, request = dict(locals()), Request(quantity, at, errors, chunks)
+    settings, remedies, on_misfit = settled(arguments, any(q.is_geoid for q in request.quantities))
+    ds = without_dynamic_topography(ds, dynamic_topography)
+    work = functools.partial(
+        solve,
+        ds,
+        request,
+        progress=progress,
+        return_parameters=return_parameters,
+        on_misfit=on_misfit,
+    )
+    if not (request.is_lazy or Input(ds).is_lazy):
+        result, notes = remedies.tried(work, settings)
+        return result.assign_attrs({PUT_RIGHT: "\n".join(notes)} if notes else {})
+    # Lazy work cannot start again, so each tile applies the remedies by itself. A stepwise
+    # solution has found its weights and offsets by then, and can only refuse.
+    return work(settings, remedies=remedies)
+
+
+def solve(
+    ds: xr.Dataset,
+    request: Request,
+    settings: Settings,
+    progress: Progress,
+    return_parameters: bool = False,
+    on_misfit: OnMisfit = "refuse",
+    remedies: Remedies = NO_REMEDIES,
+) -> xr.Dataset:
+    """Do the work of `predict`. `remedies` are for each system to apply by itself."""
+    job = Job(
+        ds,
+        request,
+        settings.reference,
+        progress,
+        terrain=settings.terrain,
+        parameters=settings.parameters,
+    )
+    job.data.require_noise()
+    job.require_observations()
+    is_exact = wants_exact(job.data, settings)
+    model = job.use_model(settings.covariance, job.quantities, settings.robust)
+    if return_parameters and not (job.parameters.items or settings.stepwise):
+        raise CollocError("return_parameters needs some, such as parameters=[xc.Bias()].")
+    _doubt_reach(job, model, settings.cap, is_exact)
+    if settings.stepwise:
+        solved = in_steps(job, model, settings, return_parameters, remedies.findings)
+    else:
+        method = Collocation(
+            model,
+            job.parameters,
+            settings.alpha,
+            job.quantities,
+            job.errors,
+            settings.robust,
+            notes_parameters=return_parameters,
+            on_misfit=on_misfit,
+            remedies=remedies,
+        )
+        solved = _row_by_row(job, method, settings, is_exact)
+    # Settings.recorded_in reads these attributes.
+    attrs: dict[str, Any] = {"alpha": settings.alpha, "parameters": str(job.parameters)}
+    attrs["robust"] = True if settings.robust else None
+    outputs = [USED]
+    if solved.tiling is None:
+        attrs |= {"solver": "exact", "cap": "none"}
+    else:
+        attrs |= {
+            "solver": "tiled",
+            "stepwise": True if settings.stepwise else None,
+            "local_scale": settings.local_scale,
+            "average_distant": settings.average_distant,
+            "cap": solved.tiling.cap,
+            "tiles": len(solved.pieces),
+            "max_tile_observations": solved.tiling.limit,
+        }
+        outputs += [THINNED, SCALE] if settings.local_scale else [THINNED]
+    if settings.stepwise and solved.parameters is not None and not job.runner.is_lazy:
+        attrs[BIASES] = biases_in_words(*solved.parameters, job.parameters)
+    result = job.result("collocation", solved.pieces, outputs, **attrs)
+    if return_parameters and solved.parameters is not None:
+        result = with_parameters(result, job, *solved.parameters)
+    if not job.runner.is_lazy:
+        _doubt_thinning(result, settings)
+    return result
+
+
+def _row_by_row(job: Job, method: Collocation, settings: Settings, is_exact: bool) -> Solved:
+    tiling = None
+    if is_exact:
+        pieces = job.whole(Collocation.exact, job.runner.share("method", method), size=PATCH_SIZE)
+    else:
+        tiling, method = in_tiles(job, method, settings, blocks=job.target.has_blocks)
+        pieces = job.tiled(tiling, method.in_tile)
+    parameters = combined(job, [ref for _, ref in pieces]) if method.notes_parameters else None
+    return Solved(pieces, tiling, parameters)
+
+
+def _doubt_reach(job: Job, model: Model, cap: Cap, is_exact: bool) -> None:
+    if isinstance(cap, float):
+        require_sound_cap(job.density, job.target, cap)
+        doubt_reach(job.density, job.target, 2.5 * cap, f"the cap is {cap:g}°")
+    if isinstance(model, SingleQuantityModel) and not job.data.has_lazy_positions:
+        metres = f"the model's distance is {model.correlation_length:.3g} m"
+        doubt_reach(job.density, job.target, signal_reach(model), metres)
+    if job.data.has_lazy_positions and not is_exact:
+        doubt_place(job.density, job.target)
+
+
+def _doubt_thinning(result: xr.Dataset, settings: Settings) -> None:
+    """A cap that was given promises all the data within it, unless a limit was given too."""
+    is_promised = isinstance(settings.cap, float) and settings.max_tile_observations is None
+    if is_promised and result[THINNED.name].any():
+        warn(
+            f"Some tiles had over {result.max_tile_observations:,} rows within the cap and dropped "
+            "distant ones; thinned_count says how many. Lower the cap, thin the data, or set "
+            "max_tile_observations."
+        )

@@ -1,0 +1,88 @@
+"""All that is found once for the cells of one bucket."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from xcolloc.collocation.tiler import cube
+from xcolloc.collocation.tiler.bands import Bands
+from xcolloc.collocation.tiler.overall import (
+    CoarsePart,
+    NormalEquations,
+    from_differences,
+)
+from xcolloc.collocation.tiler.pyramid import Pyramid
+from xcolloc.collocation.tiler.resolution import USUAL_SHARE, Resolution
+from xcolloc.collocation.tiler.stack import Stack
+from xcolloc.collocation.tiler.strength import StrengthMap
+from xcolloc.collocation.tiler.unknowns import Unknowns
+from xcolloc.collocation.tiler.weighing import Weighed, weighed
+from xcolloc.geometry import Array, compact_parts
+
+# Cells. A larger block spends its time in LAPACK, and a smaller one in Python and on its rim.
+_BLOCK, _RIM = 300, 150
+# The rim is drawn from so many neighbours of each cell.
+_NEIGHBOURS = 24
+
+
+@dataclass(frozen=True, eq=False)
+class BucketWork:
+    """`coarse_depth` is that of the cells of the coarse solution."""
+
+    resolution: Resolution
+    bands: Bands
+    unknowns: Unknowns
+    robust: bool
+    coarse_depth: int
+
+    def pyramid(self, finest: Stack, around: list[Stack]) -> Pyramid:
+        """`around` are the cells of the neighbouring buckets."""
+        model = self.bands.model
+        depths = self.resolution.depths(finest.cells, finest.column("key"), USUAL_SHARE)
+        finest, sizes, sides = finest.in_runs(depths)
+        own = finest.merged(model, sizes, sides)
+        if not (self.robust or self.bands.widths):
+            return Pyramid.of(model, own, StrengthMap.empty(()))
+        known = Stack.join([own, *around])
+        tree, found = KDTree(known.cells.sites.vectors), []
+        for block in compact_parts(tree.data[: len(own)], _BLOCK):
+            rim = known[_rim_of(block, tree)]
+            found.append(self._weighed(own[block], rim, StrengthMap.empty(self.bands.widths)))
+            cells = found[-1].stack
+            is_split = (sizes[block] > 1) & self.resolution.is_too_wide(
+                cells.cells, cells.column("radius"), cells.column("strength")
+            )
+            if is_split.any():
+                parts = finest[np.flatnonzero(np.isin(cube.owners_of(sizes), block[is_split]))]
+                found[-1] = self._weighed(
+                    Stack.join([own[block[~is_split]], parts]), rim, found[-1].strength
+                )
+        own, evidence = Stack.join([f.stack for f in found]), np.hstack([f.evidence for f in found])
+        keys, vectors = own.column("key"), own.cells.sites.vectors
+        return Pyramid.of(model, own, StrengthMap.of(self.bands.widths, keys, vectors, evidence))
+
+    def _weighed(self, block: Stack, rim: Stack, start: StrengthMap) -> Weighed:
+        stack = Stack.join([block, rim])
+        order = stack.in_kinds()
+        found = weighed(stack[order], self.bands, self.unknowns.local, self.robust, start)
+        inner = np.argsort(order)[: len(block)]
+        return Weighed(found.stack[inner], found.evidence[:, inner], found.strength)
+
+    def coarse_part(self, pyramid: Pyramid) -> CoarsePart:
+        finest, depth = pyramid.finest, self.coarse_depth
+        differences = [
+            from_differences(finest[block], self.bands, pyramid.strength, depth)
+            for block in compact_parts(finest.cells.sites.vectors, _BLOCK)
+        ]
+        finest, sizes, sides = finest.in_runs(depth)
+        cells = finest.merged(self.bands.model, sizes, sides)
+        strength = pyramid.strength.reaching(sides[0])
+        return CoarsePart(cells, strength, NormalEquations.summed(differences))
+
+
+def _rim_of(block: Array, tree: KDTree) -> Array:
+    distances, near = tree.query(tree.data[block], min(_NEIGHBOURS, tree.n))
+    near = np.ravel(near)[np.argsort(np.ravel(distances), kind="stable")]
+    near = near[~np.isin(near, block)]
+    return np.asarray(near[np.sort(np.unique(near, return_index=True)[1])][:_RIM])

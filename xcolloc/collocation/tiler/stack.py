@@ -1,0 +1,134 @@
+"""Observations as means over cells, which can be merged into means over larger cells."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from xcolloc.collocation.tiler import cube
+from xcolloc.collocation.tiler.entries import Entries
+from xcolloc.collocation.tiler.resolution import (
+    roughness,
+    variance_of_differences,
+    whole_variance,
+)
+from xcolloc.covariance.model import Model
+from xcolloc.data.observed.observations import Observations
+from xcolloc.geometry import METRES_PER_DEGREE, Array, separation
+from xcolloc.quantities import Functionals
+from xcolloc.solvers.means import kind_keys
+from xcolloc.solvers.stand_ins import LEAST_MISMATCH, stand_ins_of
+
+
+@dataclass(frozen=True, eq=False)
+class Stack:
+    """The `cells` are stand-ins of means. The `entries` of each cell follow one another.
+
+    Beside `source` and `row`, which are those of one member, the cells have these columns.
+
+    key: that of one member. kind: only cells of one kind may be merged.
+    count, entries: how many observations and entries it has. radius: degrees that hold them all.
+    strength: the local factor on the model, as far as it is known.
+    mismatch: the variance of the mean less its stand-in, at that strength.
+    unevenness: the variance of the signal among its entries, at a strength of 1.
+    excess: a variance that is added since other cells contradict it.
+    """
+
+    cells: Observations
+    entries: Entries
+
+    def __len__(self) -> int:
+        return len(self.cells)
+
+    def __sizeof__(self) -> int:
+        return self.cells.__sizeof__() + self.entries.__sizeof__()
+
+    def column(self, name: str) -> Array:
+        return self.cells.columns[name]
+
+    def with_columns(self, **columns: Array) -> "Stack":
+        return replace(self, cells=replace(self.cells, columns=self.cells.columns | columns))
+
+    @property
+    def owners(self) -> Array:
+        """The cell of each entry."""
+        return cube.owners_of(self.column("entries"))
+
+    def sums(self, of_entries: Array) -> Array:
+        return cube.run_sums(of_entries, self.column("entries"))
+
+    def __getitem__(self, rows: Array) -> "Stack":
+        sizes = self.column("entries")
+        starts, kept = (np.cumsum(sizes) - sizes)[rows], sizes[rows]
+        entries = np.repeat(starts - (np.cumsum(kept) - kept), kept) + np.arange(kept.sum())
+        return Stack(self.cells[rows], self.entries[entries])
+
+    @classmethod
+    def join(cls, parts: Sequence["Stack"]) -> "Stack":
+        cells = Observations.join([part.cells for part in parts])
+        return cls(cells, Entries.join([part.entries for part in parts]))
+
+    def in_kinds(self) -> Array:
+        """An order of the cells in which their covariances are filled fastest."""
+        return np.lexsort(kind_keys(self.cells.functionals))
+
+    def runs_at(self, depth: Array | int) -> tuple[Array, Array]:
+        """An order in which the cells that would be merged make runs, and the size of each.
+
+        A run is at most half as tall as wide, which keeps a flight apart from the ground.
+        """
+        squares = cube.squares(self.column("key"), depth)
+        thickness = METRES_PER_DEGREE * cube.side_at(depth) / 2
+        layers = np.round(self.cells.sites.height / thickness)
+        return cube.runs_of(self.column("kind"), squares, layers)
+
+    def in_runs(self, depth: Array | int) -> tuple["Stack", Array, Array]:
+        """The cells in that order, the runs' sizes, and their sides in degrees."""
+        order, sizes = self.runs_at(depth)
+        depths = np.broadcast_to(depth, len(self))[order[np.cumsum(sizes) - sizes]]
+        return self[order], sizes, cube.side_at(depths)
+
+    def merged(self, model: Model, sizes: Array, sides: Array) -> "Stack":
+        """With one cell for each run of these. `sides` are the widths of the runs in degrees."""
+        cells, owners, firsts = self.cells, cube.owners_of(sizes), np.cumsum(sizes) - sizes
+        weights = self._weights(model, sizes, sides)
+        functionals, mismatch = stand_ins_of(model, cells.functionals, weights, sizes)
+        entries, places = self.entries.merged(
+            owners[self.owners], weights[self.owners] * self.entries.shares
+        )
+        strength = cube.run_sums(weights * self.column("strength"), sizes)
+        reach = separation(cells.sites.vectors, functionals.sites.vectors[owners])
+        radius = np.maximum.reduceat(reach + self.column("radius"), firsts)
+        inherited = cube.run_sums(weights**2 * self.column("mismatch"), sizes)
+        columns = {name: self.column(name)[firsts] for name in ("source", "row", "key", "kind")}
+        columns |= {
+            "count": cube.run_sums(self.column("count"), sizes),
+            "entries": np.bincount(places),
+            "radius": radius,
+            "strength": strength,
+            "mismatch": strength * mismatch + inherited,
+            "unevenness": _unevenness(model, functionals, radius, entries, places),
+            "excess": cube.run_sums(weights**2 * self.column("excess"), sizes),
+        }
+        values = np.bincount(places, entries.shares * entries.values)
+        noise = np.sqrt(np.bincount(places, entries.shares**2 * entries.variances))
+        return Stack(Observations(functionals, values, noise, columns, cells.sources), entries)
+
+    def _weights(self, model: Model, sizes: Array, sides: Array) -> Array:
+        """By each cell's noise, but also by how far the field itself strays within the run."""
+        codes = self.cells.functionals.codes[np.cumsum(sizes) - sizes]
+        straying = roughness(model, codes, sides) + LEAST_MISMATCH * whole_variance(model, codes)
+        noise = self.sums(self.entries.shares**2 * self.entries.variances)
+        noise += self.column("mismatch") + self.column("excess")
+        weights = 1 / (noise + np.repeat(straying, sizes) + 1e-200)
+        return np.asarray(weights / np.repeat(cube.run_sums(weights, sizes), sizes))
+
+
+def _unevenness(
+    model: Model, cells: Functionals, radius: Array, entries: Entries, places: Array
+) -> Array:
+    """Entries differ in where their centres lie, and in how their members are spread."""
+    distance = np.linalg.norm(entries.noise[:, :3] - cells.sites.vectors[places], axis=1)
+    of_centres = variance_of_differences(model, cells.codes[places], distance)
+    total = np.bincount(places, entries.shares * of_centres) + roughness(model, cells.codes, radius)
+    return np.asarray(total * (np.bincount(places) > 1))

@@ -1,0 +1,150 @@
+"""From the rows of one bucket to its finest cells. This is the only work that sees each row."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from xcolloc.collocation.tiler import cube
+from xcolloc.collocation.tiler.entries import Entries, label_numbers
+from xcolloc.collocation.tiler.group_noise import (
+    CORRELATED,
+    LENGTH,
+    NOISE_ROW,
+    OFFSET,
+)
+from xcolloc.collocation.tiler.resolution import (
+    FINEST_SHARE,
+    Resolution,
+    variance_of_differences,
+)
+from xcolloc.collocation.tiler.stack import Stack
+from xcolloc.collocation.tiler.unknowns import Unknowns
+from xcolloc.data.conventions.noise import shared_variance
+from xcolloc.data.observed.observations import Observations, label_codes
+from xcolloc.geometry import RADIUS, Array, as_text, block_sides
+from xcolloc.pipeline.tile_rows import azimuth_sectors
+from xcolloc.solvers.heavy_tails import LIMIT, SIGNAL_ALLOWANCE
+from xcolloc.solvers.system import without_exact_repeats
+
+# Assumed: a row this many of its errors from the median of its cell is a gross blunder. Smaller
+# ones are found later, when the shared noise is known.
+_GROSS = 4.0
+
+
+@dataclass(frozen=True, eq=False)
+class Stacking:
+    resolution: Resolution
+    unknowns: Unknowns
+    robust: bool
+
+    def __call__(self, parts: list[Observations]) -> Stack:
+        rows, model = _in_one_convention(Observations.join(parts)), self.resolution.model
+        keys = cube.keys_of(rows.sites.vectors)
+        # So that round-off depends on neither the order of the rows nor the chunks.
+        order = np.lexsort([rows.noise, rows.values, keys, rows.columns["source"]])
+        if (distinct := without_exact_repeats(rows[order], self.unknowns.alpha)) is not None:
+            order = order[distinct]
+        rows, keys = rows[order], keys[order]
+        depths = self.resolution.depths(rows, keys, FINEST_SHARE * self.unknowns.alpha)
+        stack = self.row_by_row(rows, keys)
+        stack, sizes, sides = stack.in_runs(depths)
+        if self.robust:
+            stack = self._without_gross_blunders(stack, sizes, sides)
+        return stack.merged(model, sizes, sides)
+
+    def row_by_row(self, rows: Observations, keys: Array) -> Stack:
+        """With a cell and an entry for each row."""
+        ones, sources = np.ones(len(rows), dtype=np.int64), rows.columns["source"]
+        sectors = azimuth_sectors(rows.sites).astype(np.int64)
+        columns = {
+            "source": sources,
+            "row": rows.columns["row"],
+            "key": keys,
+            "kind": sources.astype(np.int64) * 360 + sectors,
+            "count": ones,
+            "entries": ones,
+            "radius": np.hypot(*block_sides(rows.sites.boxes)) / 2,
+            "strength": np.ones(len(rows)),
+        }
+        columns |= dict.fromkeys(("mismatch", "unevenness", "excess"), np.zeros(len(rows)))
+        return Stack(replace(rows, columns=columns), self._entries(rows))
+
+    def _entries(self, rows: Observations) -> Entries:
+        alpha, noise = self.unknowns.alpha, np.zeros((len(rows), NOISE_ROW))
+        noise[:, :3], variances = rows.sites.vectors, alpha * rows.noise**2
+        groups, arcs = np.zeros((2, len(rows)), dtype=np.int64)
+        for source, own in rows.by_source():
+            number, shared = rows.sources.index(source), source.shared_noise
+            if source.quantity.code in self.unknowns.overall.of_each_arc:
+                arcs[own] = _numbers(rows.columns["arc"][own], number)
+            if shared is None:
+                continue
+            labels = rows.columns["group"][own] if shared.by else np.zeros(len(own))
+            groups[own] = _numbers(labels, number)
+            # A row with no label shares its noise with no other.
+            variances[own[groups[own] == 0]] += alpha * shared_variance(shared)
+            own = own[groups[own] != 0]
+            noise[own, CORRELATED] = alpha**0.5 * shared.correlated
+            noise[own, LENGTH] = (shared.length or 0.0) / RADIUS
+            if number not in self.unknowns.with_offsets:
+                noise[own, OFFSET] = alpha**0.5 * shared.offset
+        shares, design = np.ones(len(rows)), self.unknowns(rows)
+        return Entries(rows.values, shares, variances, groups, arcs, noise, design)
+
+    def _without_gross_blunders(self, stack: Stack, sizes: Array, sides: Array) -> Stack:
+        """Each row is compared with the others of its entry, and then with those of its cell."""
+        entries, cells = stack.entries, cube.owners_of(sizes)
+        codes = stack.cells.functionals.codes[np.cumsum(sizes) - sizes]
+        straying = variance_of_differences(self.resolution.model, codes, np.radians(sides) / 2)
+        usual = entries.variances + SIGNAL_ALLOWANCE * straying[cells]
+        order, lengths = cube.runs_of(cells, entries.groups, entries.arcs)
+        excess, is_shared = np.zeros(len(entries)), len(lengths) > len(sizes)
+        if len(lengths) < len(entries):
+            allowed = (usual + _of_parameters(entries, order, lengths))[order]
+            excess[order] = _excess(entries.values[order], allowed, lengths)
+        if is_shared:
+            allowed = usual + _of_parameters(entries, np.arange(len(entries)), sizes)
+            allowed += entries.noise[:, CORRELATED] ** 2 + entries.noise[:, OFFSET] ** 2
+            excess = np.maximum(excess, _excess(entries.values, allowed, sizes))
+        return replace(stack, entries=replace(entries, variances=entries.variances + excess))
+
+
+def _in_one_convention(rows: Observations) -> Observations:
+    """On a lattice or a straight line distances tie, and round-off must not decide between them."""
+    if rows.sites.bounds is not None:
+        return rows
+    sites = replace(rows.sites, lon=np.round(rows.sites.lon % 360, 10))
+    return replace(rows, functionals=replace(rows.functionals, sites=sites))
+
+
+def _numbers(labels: Array, source: int) -> Array:
+    """0 for a row that has no label."""
+    names, codes = label_codes(labels)
+    return np.asarray(np.append(label_numbers([f"{source} {n}" for n in as_text(names)]), 0)[codes])
+
+
+def _of_parameters(entries: Entries, order: Array, sizes: Array) -> Array:
+    """For each row, about the variance that parameters add to the differences within its run."""
+    design, found = entries.design, np.zeros(len(entries))
+    if design.matrix.nnz:
+        neighbours = np.roll(order, 1)
+        neighbours[np.cumsum(sizes) - sizes] = order[np.cumsum(sizes) - 1]
+        changes = design.matrix[order] - design.matrix[neighbours]
+        variances = changes**2 @ np.minimum(design.sigmas, 1e6) ** 2
+        found[order] = np.repeat(np.maximum.reduceat(variances, np.cumsum(sizes) - sizes), sizes)
+    return found
+
+
+def _excess(values: Array, variances: Array, sizes: Array) -> Array:
+    """The variance to add to each value for lying far from the median of its run."""
+    distances = np.abs(values - _medians(values, sizes))
+    # Where the others scatter as much, as on a steep slope, it is no blunder. Two cannot tell.
+    scatter = 1.4826 * _medians(distances, sizes) * np.repeat(sizes > 2, sizes)
+    usual = np.maximum(variances, scatter**2)
+    return np.where(distances**2 > _GROSS**2 * usual, (distances / LIMIT) ** 2, 0.0)
+
+
+def _medians(values: Array, sizes: Array) -> Array:
+    """For each value, that of its run."""
+    ordered, starts = values[np.lexsort([values, cube.owners_of(sizes)])], np.cumsum(sizes) - sizes
+    return np.repeat((ordered[starts + (sizes - 1) // 2] + ordered[starts + sizes // 2]) / 2, sizes)

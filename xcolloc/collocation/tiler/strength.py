@@ -1,0 +1,185 @@
+"""The map of local strength: smooth factors on the model, one for each band of waves.
+
+Each cell gives *evidence* on each band: its `freedom`, which is how much of the band it resolves,
+and its `power`, which is expected to be the freedom times the strength. Evidence adds up, so that
+tasks can find it apart, and sums over a moving window give one map for all tiles.
+
+The windows shrink by halves, as the bands' waves do. Each band starts from the strength of the one
+before it. That changes first by the evidence of this band and the shorter ones together, and then
+by its own, each time only as far as the evidence is significant.
+"""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import softmax
+
+from xcolloc.collocation.tiler import cube
+from xcolloc.geometry import Array, Box, chord, normalised
+from xcolloc.support.compiled import compiled, compiled_helper
+
+# SCATTER is that of the data over a band's waves, and EXPECTED is what the band gives of that.
+POWER, FREEDOM, SCATTER, EXPECTED, COLUMNS = range(5)
+# A window falls to zero at so many of its standard deviations.
+WINDOW_RADIUS = 10**0.5
+# Assumed: from one band to the next, the logarithm of the strength changes by the first standard
+# deviation, but with the chance of the third number by the second.
+_USUAL_STEP, _RARE_STEP, _CHANCE = 0.15, 1.0, 0.15
+# Assumed: the evidence of the next band counts this much. Its freedom is up to four times as large.
+_NEXT_BAND = 0.5
+# Assumed: a band is raised only until it alone would give so many times the scatter of the data.
+_MOST_UNSEEN = 1.5
+# This much of the shorter bands' scatter counts too, so that no step is left where its own ends.
+_OF_THE_POOL = 0.01
+# Assumed: no place differs from the model by more than this factor.
+_FARTHEST = 100.0
+# A step fades where the evidence has a lower mean weight than this. Amid data that is 0.57.
+_FADING = 0.3
+
+# The table of steps has natural logarithms along its axes: where each begins, and their spacing.
+_LEAST_FREEDOM, _LEAST_RATIO, _SPACING = -6.0, -3.0, 0.1
+
+
+@functools.cache
+def _likely_steps() -> Array:
+    """The posterior mean of a step's logarithm, by a window's freedom and its ratio.
+
+    That is its power over what the strength so far lets one expect. The power is χ², with twice
+    the freedom, since a window holds most of its cells at under their full weight.
+    """
+    steps = np.linspace(-4, 4, 161)
+    prior = np.log(
+        (1 - _CHANCE) / _USUAL_STEP * np.exp(-((steps / _USUAL_STEP) ** 2) / 2)
+        + _CHANCE / _RARE_STEP * np.exp(-((steps / _RARE_STEP) ** 2) / 2)
+    )
+    freedom = np.exp(np.arange(_LEAST_FREEDOM, 5, _SPACING))[:, None, None]
+    ratio = np.exp(np.arange(_LEAST_RATIO, 8, _SPACING))[:, None]
+    scores = prior - freedom * (steps + ratio * np.exp(-steps))
+    return np.asarray(softmax(scores, axis=2) @ steps)
+
+
+@dataclass(frozen=True, eq=False)
+class StrengthMap:
+    """Evidence at nodes, each for the window of its band in `bands`.
+
+    `widths` are the windows' standard deviations in degrees. `sums` is by node, then pooled with
+    the shorter bands or not, and then by column.
+    """
+
+    widths: tuple[float, ...]
+    bands: Array
+    vectors: Array
+    sums: Array
+
+    @classmethod
+    def of(
+        cls, widths: tuple[float, ...], keys: Array, vectors: Array, evidence: Array
+    ) -> "StrengthMap":
+        """From cells, with `evidence` by band, cell and column. Close ones make one node."""
+        order, parts = np.argsort(keys, kind="stable"), [cls.empty(widths)]
+        pooled = np.zeros((len(keys), COLUMNS))
+        for band in reversed(range(len(widths))):
+            own = evidence[band]
+            pooled = own + _NEXT_BAND * pooled
+            if len(used := order[pooled[order, FREEDOM] > 0]):
+                starts = cube.run_starts(cube.squares(keys[used], cube.depth_for(widths[band])))
+                centres = normalised(np.add.reduceat(vectors[used], starts))
+                sums = np.add.reduceat(np.stack([pooled[used], own[used]], axis=1), starts)
+                parts.append(cls(widths, np.full(len(starts), band), centres, sums))
+        return cls.join(parts)
+
+    @classmethod
+    def empty(cls, widths: tuple[float, ...]) -> "StrengthMap":
+        return cls(widths, np.zeros(0, dtype=int), np.zeros((0, 3)), np.zeros((0, 2, COLUMNS)))
+
+    @classmethod
+    def join(cls, parts: Sequence["StrengthMap"]) -> "StrengthMap":
+        columns = zip(*((part.bands, part.vectors, part.sums) for part in parts), strict=True)
+        bands, vectors, sums = map(np.concatenate, columns)
+        return cls(parts[0].widths, bands, vectors, sums)
+
+    def __getitem__(self, nodes: Array) -> "StrengthMap":
+        return StrengthMap(self.widths, self.bands[nodes], self.vectors[nodes], self.sums[nodes])
+
+    @property
+    def _radii_by_band(self) -> Array:
+        return np.asarray(WINDOW_RADIUS * np.array(self.widths))
+
+    def reaching(self, degrees: float) -> "StrengthMap":
+        """Without the nodes whose windows are narrower."""
+        return self[self._radii_by_band[self.bands] >= degrees]
+
+    def near(self, box: Box) -> "StrengthMap":
+        """The same in the box and for a window's radius around it, and smoother beyond."""
+        centre, radius = box.cap
+        reaches = np.cos(np.radians(np.minimum(radius + 2 * self._radii_by_band, 180)))
+        return self[np.flatnonzero(self.vectors @ centre >= reaches[self.bands] - 1e-15)]
+
+    def at(self, vectors: Array) -> Array:
+        """The strength by band and place."""
+        found, logarithms = np.ones((len(self.widths), len(vectors))), np.zeros(len(vectors))
+        for band, width in enumerate(self.widths):
+            nodes = np.flatnonzero(self.bands == band)
+            if len(nodes):
+                radius, centres = chord(WINDOW_RADIUS * width), self.vectors[nodes].T.copy()
+                _step(logarithms, vectors, centres, self.sums[nodes], radius, _likely_steps())
+            found[band] = np.exp(logarithms)
+        return found
+
+
+@compiled
+def _step(
+    logarithms: Array, vectors: Array, nodes: Array, sums: Array, radius: float, table: Array
+) -> None:
+    """Change the logarithm of the strength at each place by the evidence in its window."""
+    x, y, z, scale, farthest = nodes[0], nodes[1], nodes[2], radius**-2, np.log(_FARTHEST)
+    closeness, window = np.empty(len(x)), np.empty((2, COLUMNS))
+    for i in range(len(vectors)):
+        a, b, c = vectors[i, 0], vectors[i, 1], vectors[i, 2]
+        for j in range(len(x)):
+            closeness[j] = 1 - ((x[j] - a) ** 2 + (y[j] - b) ** 2 + (z[j] - c) ** 2) * scale
+        # Beside the data a step fades, however sure the evidence at the window's edge is.
+        fading = np.tanh(_window_sums(window, closeness, sums) / _FADING)
+        for part in range(2):
+            freedom, before = window[part, FREEDOM], logarithms[i]
+            if freedom > 0:
+                # Less is not in the table, and would leave a step at the rim of a window.
+                freedom = max(freedom, np.exp(_LEAST_FREEDOM))
+                row = (np.log(freedom) - _LEAST_FREEDOM) / _SPACING
+                ratio = np.log(window[part, POWER] / freedom + 1e-300) - before
+                after = before + _looked_up(table, row, (ratio - _LEAST_RATIO) / _SPACING)
+                if after > before:
+                    scatter = window[1, SCATTER] + _OF_THE_POOL * window[0, SCATTER]
+                    expected = window[1, EXPECTED] + _OF_THE_POOL * window[0, EXPECTED]
+                    supported = _MOST_UNSEEN * scatter / (expected + 1e-9)
+                    after = max(min(after, np.log(supported + 1e-300), farthest), before)
+                logarithms[i] += fading * (max(after, -farthest) - before)
+
+
+@compiled_helper
+def _window_sums(window: Array, closeness: Array, sums: Array) -> float:
+    """Returns the mean weight of the evidence, which is low if that lies far off."""
+    nearness = 0.0
+    window[:] = 0.0
+    for j in range(len(closeness)):
+        if closeness[j] > 0:
+            weight = closeness[j] ** 3
+            nearness += weight**2 * sums[j, 0, FREEDOM]
+            for k in range(COLUMNS):
+                window[0, k] += weight * sums[j, 0, k]
+                window[1, k] += weight * sums[j, 1, k]
+    return float(nearness / max(window[0, FREEDOM], 1e-300))
+
+
+@compiled_helper
+def _looked_up(table: Array, row: float, column: float) -> float:
+    row, column = (
+        min(max(row, 0.0), len(table) - 1.001),
+        min(max(column, 0.0), table.shape[1] - 1.001),
+    )
+    i, j = int(row), int(column)
+    upper = table[i, j] + (column - j) * (table[i, j + 1] - table[i, j])
+    lower = table[i + 1, j] + (column - j) * (table[i + 1, j + 1] - table[i + 1, j])
+    return float(upper + (row - i) * (lower - upper))

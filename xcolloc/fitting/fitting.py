@@ -1,0 +1,248 @@
+"""A covariance model from the observations, with no starting values."""
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from xcolloc.covariance.ground import Ground
+from xcolloc.covariance.layers import Layers
+from xcolloc.covariance.model import Model
+from xcolloc.covariance.potential_models import Dirichlet, Kaula, Tscherning1970
+from xcolloc.covariance.single_quantity import Markov, SingleQuantityModel
+from xcolloc.covariance.tscherning_rapp import TscherningRapp
+from xcolloc.data.conventions.noise import Noise
+from xcolloc.data.observed.observations import Observations
+from xcolloc.errors import CollocError, one_of, warn
+from xcolloc.fitting.curve_fitting import by_empirical_function
+from xcolloc.fitting.families.base import Family, GivenModel, Values
+from xcolloc.fitting.families.field_errors import (
+    ERROR_SCALE,
+    FieldErrors,
+    HarmonicFamily,
+    RealField,
+)
+from xcolloc.fitting.families.layered import Layered
+from xcolloc.fitting.families.noise import NoiseFamily, NoiseToFit, noise_guess
+from xcolloc.fitting.families.one_depth import USUAL_STEEPNESS, OneDepth, depth_below
+from xcolloc.fitting.families.one_quantity import OneQuantity
+from xcolloc.fitting.likelihood import Best, fit_likelihood, prepared
+from xcolloc.fitting.long_waves import fitted_errors, levelled
+from xcolloc.fitting.patches import patches_by_variable, patches_of, sample_of
+from xcolloc.geometry import HIGHEST_TERRAIN, Array
+from xcolloc.solvers.design_matrix import DesignMatrix
+from xcolloc.support.progress import progress_bar
+from xcolloc.support.runner import Ref, Runner
+from xcolloc.support.threads import small_matrices
+
+# In −2 log likelihood; more than the added unknowns gain by chance.
+_WORTH_A_CUT = 4.0
+_WORTH_A_SHARP_CUT = 2.0
+_WORTH_A_TAPER = 20.0
+_WORTH_LAYERS = 6.0
+_FIXED = {TscherningRapp: ("b", "taper"), Markov: ("order",)}
+
+_REMEDIES = {
+    "shorter waves": (
+        "On land, remove the terrain with terrain=. If the noise is larger than declared, or is "
+        'filtered along lines, fit it with fit_covariance(fit_noise="parts"). For a detail survey, '
+        "fit model=xc.Layers. estimate tries both."
+    ),
+    "longer waves": "Remove a reference field with reference=, or give covariance=.",
+    "larger errors of the reference field": (
+        "Check that the values are of the declared quantity and unit, and are no residuals."
+    ),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class FitOptions:
+    """`kind` is the class to fit, or a model if only the noise is fitted.
+
+    `fixed` are the arguments of the class that are given. `lowest_target` is the least height at
+    which the model will be used, if that is known. With `or_layers`, layers are taken in its place
+    if they predict the data better. They lie below the `ground`, if that is known.
+    """
+
+    kind: Any = TscherningRapp
+    method: Literal["likelihood", "empirical"] = "likelihood"
+    noise: NoiseToFit = field(default_factory=NoiseToFit)
+    robust: bool = False
+    real: RealField | None = None
+    fixed: dict[str, Any] = field(default_factory=dict)
+    lowest_target: float | None = None
+    or_layers: bool = False
+    ground: Ground | None = None
+
+
+class Fitted(NamedTuple):
+    """`unknowns` are the values that were found for those of the model's family, by name."""
+
+    model: Model
+    noises: dict[str, Noise]
+    unknowns: Values
+
+
+@small_matrices()
+def fit_model(
+    runner: Runner,
+    pieces: Sequence[Ref],
+    rows: int,
+    variables: int,
+    field_errors: Array | None,
+    design_of: Callable[[Observations], DesignMatrix],
+    options: FitOptions,
+) -> Fitted:
+    """The noise of each variable is in the unit of its quantity."""
+    is_empirical = one_of("method", options.method, ("likelihood", "empirical")) == "empirical"
+    is_plain = not (options.robust or options.noise.shared)
+    if is_empirical:
+        groups = [[sample_of(runner, pieces, rows)[0]]]
+    elif is_plain or variables == 1:
+        groups = [patches_of(runner, pieces, rows)]
+    else:
+        groups = patches_by_variable(runner, pieces, rows, variables)
+    groups = _with_some_noise(groups, options.noise.white, is_plain)
+    with progress_bar(None, "fitting", not is_empirical and runner.progress) as bar:
+        search = _Search(runner, pieces, rows, groups, design_of, options, bar.update)
+        family = search.family(field_errors)
+        if is_empirical:
+            white = options.noise.white
+            best = by_empirical_function(family, search.sample, design_of, white, options.robust)
+        else:
+            best = search.best(family)
+    if wish := best.family.on_a_bound(best.values):
+        warn(
+            f"The fit of the covariance model ended on a bound: the data ask for {wish} than the "
+            f"model can have, so its errors may be wrong. {_REMEDIES[wish]}"
+        )
+    # Rounded, so that round-off in the data, which chunks can change, does not change the model.
+    values = best.family.named(np.round(best.logarithms, 3))
+    return Fitted(best.family.model(values), search.noise.noises(best.noise), values)
+
+
+@dataclass(eq=False)
+class _Search:
+    """For the most likely model, among one family after another. `groups` are lists of patches."""
+
+    runner: Runner
+    pieces: Sequence[Ref]
+    rows: int
+    groups: list[list[Observations]]
+    design_of: Callable[[Observations], DesignMatrix]
+    options: FitOptions
+    step_done: Callable[[], object]
+
+    def __post_init__(self) -> None:
+        self.sample = Observations.join([patch for each in self.groups for patch in each])
+        self.noise = NoiseFamily(self.options.noise, self.sample)
+
+    def family(self, field_errors: Array | None) -> Family:
+        options, kind = self.options, self.options.kind
+        if isinstance(kind, Model):
+            return GivenModel(kind)
+        allowed = _FIXED.get(kind, ()) if isinstance(kind, type) else ()
+        if unknown := [name for name in options.fixed if name not in allowed]:
+            raise CollocError(
+                f"{unknown} cannot be given to the fit of this model; it takes {list(allowed)}."
+            )
+        if isinstance(kind, type) and issubclass(kind, SingleQuantityModel):
+            quantities = self.sample.functionals.quantities
+            if len(quantities) > 1 or self.sample.sites.is_block.any():
+                raise CollocError(
+                    f"{kind.__name__} is fitted to point values of one quantity; select those."
+                )
+            return OneQuantity(kind, {"quantity": quantities[0].name} | options.fixed)
+        errors = None if field_errors is None else FieldErrors.of(field_errors, options.real)
+        if kind is Layers:
+            return self._layers(errors)
+        if kind not in (TscherningRapp, Kaula, Tscherning1970, Dirichlet):
+            raise CollocError(
+                f"model is {kind!r}; give the class of a model, such as xc.TscherningRapp."
+            )
+        lowest = min(float(self.sample.sites.height.min()), options.lowest_target or 0.0)
+        family = OneDepth(kind, options.fixed, depth_below(lowest), errors=errors)
+        if errors is None:
+            return replace(family, steepness=USUAL_STEEPNESS)
+        if options.real is None:
+            return family
+        return replace(family, variance=options.real.variance_above(errors.last_degree))
+
+    def _layers(self, errors: FieldErrors | None) -> Layered:
+        return Layered.suiting(self.sample, errors, self._lowest, self.options.ground)
+
+    def best(self, family: Family) -> Best:
+        if isinstance(family, HarmonicFamily) and np.ptp(self.sample.sites.height):
+            family = self._with_long_wave_errors(family)
+        best = self._in_its_best_form(family)
+        if not (self.options.or_layers and isinstance(family, OneDepth)):
+            return best
+        layered = self._in_its_best_form(self._layers(family.errors))
+        is_stuck = best.family.on_a_bound(best.values) is not None
+        return layered if is_stuck or layered.misfit + _WORTH_LAYERS < best.misfit else best
+
+    def _with_long_wave_errors(self, family: HarmonicFamily) -> HarmonicFamily:
+        """With the reference field's errors as the long waves of the data show them."""
+        if (published := family.long_wave_errors) is None:
+            return family
+        level = [[levelled(patch, self.sample) for patch in each] for each in self.groups]
+        patches, robust = prepared(level, self.design_of), self.options.robust
+        first = fit_likelihood(family, self.noise, patches, self.step_done, robust)
+        exact = family.model({**first.values, ERROR_SCALE: 0.0})
+        wide = levelled(sample_of(self.runner, self.pieces, self.rows)[0], self.sample)
+        wide = self.noise.applied_to(wide, first.noise)
+        return family.with_long_wave_errors(fitted_errors(exact, published, wide, self.design_of))
+
+    def _in_its_best_form(self, family: Family) -> Best:
+        """A cut of low degrees or a taper takes away error, so each must earn its place."""
+        patches = prepared(self.groups, self.design_of)
+
+        def fit(family: Family, robust: bool = False) -> Best:
+            return fit_likelihood(family, self.noise, patches, self.step_done, robust)
+
+        best = fit(family, self.options.robust)
+        if not isinstance(family, OneDepth):
+            return best
+        if family.presses_on_sea_level(best.values) and (raised := family.raised(self._lowest)):
+            family, best = raised, fit(raised, self.options.robust)
+        forms: list[tuple[Callable[[OneDepth], OneDepth | None], float]] = [
+            (OneDepth.sharply_cut, _WORTH_A_SHARP_CUT),
+            (OneDepth.uncut, -_WORTH_A_CUT),
+            (lambda each: each.tapered(best.values), _WORTH_A_TAPER),
+        ]
+        for form_of, handicap in forms:
+            if (other := form_of(family)) and (found := fit(other)).cost + handicap < best.cost:
+                family, best = other, found
+        return best
+
+    @functools.cached_property
+    def _lowest(self) -> float:
+        """Of all stations and targets. Lines may have been flown, over ground at any height."""
+        target = self.options.lowest_target
+        if target is None:
+            target = 0.0 if "arc" in self.sample.columns else HIGHEST_TERRAIN
+        calls = [(piece,) for piece in self.pieces]
+        found = self.runner.compute(self.runner.map("lowest", _lowest_site, calls))
+        return float(min(*found, HIGHEST_TERRAIN, target))
+
+
+def _lowest_site(piece: Observations) -> float:
+    return float(piece.sites.height.min(initial=np.inf))
+
+
+def _with_some_noise(
+    groups: list[list[Observations]], fitted: Sequence[int], is_plain: bool
+) -> list[list[Observations]]:
+    """A factor on zero finds nothing, so variables with no noise start from a guess."""
+    sample = Observations.join([patch for each in groups for patch in each])
+    guesses = np.zeros(len(sample.sources))
+    for source, rows in sample.by_source():
+        number = sample.sources.index(source)
+        if number in fitted and not sample.noise[rows].any():
+            plain = 0.05 * np.std(sample.values[rows])
+            guesses[number] = plain if is_plain else noise_guess(sample[rows])
+    return [
+        [replace(p, noise=p.noise + guesses[p.columns["source"]]) for p in each] for each in groups
+    ]
