@@ -17,7 +17,8 @@ from xcolloc.analysis.levelling import fit_levelling
 from xcolloc.analysis.validation import cross_validate, screen, weights
 from xcolloc.auto.estimate import estimate, plan
 from xcolloc.auto.names import models_for_names
-from xcolloc.auto.plan import Plan, stored_plan
+from xcolloc.auto.plan import Plan
+from xcolloc.auto.stored import stored_plan
 from xcolloc.collocation.predict import predict
 from xcolloc.collocation.solution import fit
 from xcolloc.covariance.interface import rebuilt_model

@@ -3,6 +3,7 @@
 from xcolloc.accessor import CollocAccessor
 from xcolloc.analysis.simulation import simulate
 from xcolloc.auto.plan import Plan
+from xcolloc.auto.steps import apply_step
 from xcolloc.collocation.solution import Solution, open_solution
 from xcolloc.covariance.layers import Layers
 from xcolloc.covariance.model import CovarianceModel
@@ -63,6 +64,7 @@ __all__ = [
     "Terrain",
     "Tscherning1970",
     "TscherningRapp",
+    "apply_step",
     "block_list",
     "blocks",
     "combine",

@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import xcolloc as xc
 from tests.support import MODEL, G, rms, scatter, stations
 from tests.swaths import FIELD, SIGNAL, SOUTH, WEST, Sea
-from xcolloc.auto.steps.observations import SplitArcs
+from xcolloc.auto.steps import observations
 from xcolloc.collocation.tiler.tile import TileWork
 from xcolloc.solvers import lapack
 from xcolloc.tracks.arcs import split_arcs
@@ -51,7 +51,7 @@ def test_the_graph_does_not_grow_with_the_rows(sea, tmp_path):
 
 def test_lazy_rows_are_split_into_arcs_by_a_task(sample):
     ds = sample.drop_vars("arc")
-    lazy = SplitArcs().changed(ds.chunk(point=4000))
+    lazy = observations.split_arcs(ds.chunk(point=4000))
     assert lazy.arc.chunks == lazy.lon.chunks
     xr.testing.assert_identical(lazy.compute(), split_arcs(ds))
 

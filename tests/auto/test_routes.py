@@ -8,9 +8,9 @@ import xcolloc as xc
 from tests.releases import stored_results as made
 from tests.releases.stored_results import BOUGUER, DISTURBANCE
 from tests.support import G, N, scatter, slow_except, with_added
-from xcolloc.auto.plan import steps_of
-from xcolloc.auto.steps.base import Step
+from xcolloc.auto.stored import stored_steps
 from xcolloc.data.results.target import Target
+from xcolloc.pipeline.step import STEP_FUNCTIONS
 from xcolloc.reference.smooth_heights import smooth_heights
 
 Z, XI = "height_anomaly", "deflection_north"
@@ -115,43 +115,43 @@ def awkward_names():
 
 # The observations, the quantity, the target, whether there is a terrain, and steps that must occur.
 ROUTES = {
-    "sea": (made.passes, N, None, False, "SplitArcs NoteDynamicTopography"),
-    "ship": (cruises, G, None, False, "SplitArcs MakeGrid DeclareNoise"),
-    "depths": (awkward_names, G, xc.points(-29.8, 10.2, -4000), False, "Vet PutOnTheWater"),
-    "flight": (flights, G, None, False, "KeepEveryNth PutAtHeight ReduceGravity"),
-    "flight and land": (made.stations_and_flights, G, None, False, "SplitOffFlights Remark"),
-    "land": (rough_stations, DISTURBANCE, None, False, "ConvertGravity AddLocalTerrainError"),
-    "relief": (hills_beside_the_full_field, XI, None, False, "AddDeflectionByHills"),
-    "currents": (made.passes, G, None, False, "RemoveDynamicTopography AddErrorOfCurrents"),
-    "benchmarks": (with_benchmarks, Z, None, False, "AssumeLeastNoise PutOnTheGround"),
-    "geoid": (geoid_benchmarks, N, None, False, "TakeAsQuasigeoid ToGeoid"),
-    "no heights": (with_heightless_benchmarks, N, None, False, "LiftBenchmarks ToGeoid"),
-    "geoid from aloft": (made.stations, N, ALOFT, False, "ToGeoid"),
-    "GNSS": (in_ellipsoidal_feet, BOUGUER, ALOFT, True, "LowerObservations LowerTarget"),
-    "two surveys": (two_surveys, G, None, False, "AssumeOffset"),
-    "terrain": (made.stations, Z, None, True, "AssumeSharedErrors"),
+    "sea": (made.passes, N, None, False, "split_arcs note_dynamic_topography"),
+    "ship": (cruises, G, None, False, "split_arcs make_grid declare_noise"),
+    "depths": (awkward_names, G, xc.points(-29.8, 10.2, -4000), False, "vet put_on_the_water"),
+    "flight": (flights, G, None, False, "keep_every_nth put_at_height reduce_gravity"),
+    "flight and land": (made.stations_and_flights, G, None, False, "split_off_rows"),
+    "land": (rough_stations, DISTURBANCE, None, False, "convert_gravity add_local_terrain_error"),
+    "relief": (hills_beside_the_full_field, XI, None, False, "add_deflection_by_hills"),
+    "currents": (made.passes, G, None, False, "remove_dynamic_topography add_error_of_currents"),
+    "benchmarks": (with_benchmarks, Z, None, False, "declare_noise put_on_the_ground"),
+    "geoid": (geoid_benchmarks, N, None, False, "take_as_quasigeoid to_geoid"),
+    "no heights": (with_heightless_benchmarks, N, None, False, "lift_benchmarks to_geoid"),
+    "geoid from aloft": (made.stations, N, ALOFT, False, "to_geoid"),
+    "GNSS": (in_ellipsoidal_feet, BOUGUER, ALOFT, True, "lower_observations lower_target"),
+    "two surveys": (two_surveys, G, None, False, "declare_noise"),
+    "terrain": (made.stations, Z, None, True, "declare_noise"),
     "Bouguer as given": (
         made.ready_made_bouguer,
         BOUGUER,
         None,
         False,
-        "TakeAsAnomaly DropVariables",
+        "take_as_anomaly drop_variables",
     ),
-    "files": (files_of_cruises, G, None, False, "TakeAsArcs DropCopies DeclareGroupNoise"),
-    "car": (stations_and_a_car, G, None, False, "SplitOffVehicle FindLines"),
+    "files": (files_of_cruises, G, None, False, "take_as_arcs drop_copies declare_group_noise"),
+    "car": (stations_and_a_car, G, None, False, "split_off_rows find_lines"),
     "Bouguer gradient": (
         made.stations,
         [BOUGUER, "gradient_uu"],
         None,
         False,
-        "NoteBouguerGradients",
+        "note_bouguer_gradients",
     ),
-    "Bouguer": (made.stations, BOUGUER, None, False, "SubtractPlate NameAsBouguer"),
-    "Bouguer, complete": (made.stations, BOUGUER, None, True, "SubtractPlate"),
-    "Bouguer at sea": (cruises_with_depths, BOUGUER, xc.points(1, -11), False, "FillTheSea"),
-    "Bouguer at a coast": (stations_at_a_coast, BOUGUER, None, False, "BlankTheSea"),
-    "Bouguer aloft": (made.stations, BOUGUER, ALOFT, False, "SubtractPlateAtStations"),
-    "Bouguer aloft, complete": (made.stations, BOUGUER, ALOFT, True, "SubtractTopography"),
+    "Bouguer": (made.stations, BOUGUER, None, False, "subtract_plate name_as_bouguer"),
+    "Bouguer, complete": (made.stations, BOUGUER, None, True, "subtract_plate"),
+    "Bouguer at sea": (cruises_with_depths, BOUGUER, xc.points(1, -11), False, "fill_the_sea"),
+    "Bouguer at a coast": (stations_at_a_coast, BOUGUER, None, False, "blank_the_sea"),
+    "Bouguer aloft": (made.stations, BOUGUER, ALOFT, False, "subtract_plate_at_stations"),
+    "Bouguer aloft, complete": (made.stations, BOUGUER, ALOFT, True, "subtract_topography"),
 }
 
 
@@ -161,7 +161,7 @@ def test_the_result_its_stored_plan_and_its_code_agree(route, tmp_path, capsys):
     make, quantity, at, has_terrain, expected_steps = ROUTES[route]
     ds, terrain = make(), made.coarse_terrain() if has_terrain else None
     untouched, spacing = ds.copy(deep=True), 0.2 if at is None else None
-    sea = {"dynamic_topography": SEA_LEVEL} if "RemoveDynamic" in expected_steps else {}
+    sea = {"dynamic_topography": SEA_LEVEL} if "remove_dynamic" in expected_steps else {}
     result = ds.colloc.estimate(quantity, at, terrain=terrain, spacing=spacing, **sea)
     assert capsys.readouterr().out.splitlines() == [
         *result.choices.splitlines(),
@@ -172,7 +172,7 @@ def test_the_result_its_stored_plan_and_its_code_agree(route, tmp_path, capsys):
     stored = xr.load_dataset(tmp_path / "a.nc")
     plan = stored.colloc.plan_used
     assert plan == result.colloc.plan_used and str(plan) == result.choices
-    assert set(expected_steps.split()) <= {type(step).__name__ for step in steps_of(plan)}
+    assert set(expected_steps.split()) <= {step.function for step in stored_steps(stored)}
 
     again = plan.run(ds, at, terrain=terrain, **sea)
     xr.testing.assert_identical(again.assign_attrs(call=result.call), result)
@@ -186,10 +186,12 @@ def test_the_result_its_stored_plan_and_its_code_agree(route, tmp_path, capsys):
 
 
 def test_the_routes_take_every_kind_of_step():
-    on_every_route = "UseReference UseTerrain UseParameters UseModel Solve AddFlags ObservationStep"
-    on_every_route += " Check"
-    only_in_stored_plans = "BackToGeoid LiftShips SubtractNoPlate"
+    on_every_route = (
+        "use_reference use_terrain use_parameters use_model use_solver predict add_flags"
+    )
+    on_every_route += " check"
+    only_in_stored_plans = "back_to_geoid lift_ships subtract_no_plate"
     taken = " ".join(
         [on_every_route, only_in_stored_plans, *(route[-1] for route in ROUTES.values())]
     )
-    assert set(Step.kinds) == set(taken.split())
+    assert set(STEP_FUNCTIONS) == set(taken.split())

@@ -10,7 +10,6 @@ from tests.support import G, N
 from xcolloc.auto import rules
 from xcolloc.auto.evidence import Misfit
 from xcolloc.auto.ground import Placement
-from xcolloc.auto.steps.observations import SplitArcs
 from xcolloc.auto.survey import Rows, Survey, Variable
 from xcolloc.quantities import ANOMALY, DISTURBANCE, EAST_DEFLECTION, GEOID
 
@@ -53,12 +52,17 @@ def test_platforms(quantity, rows, has_altimetry, expected):
 
 def test_arcs_are_split_where_they_lack_or_come_again():
     track, labelled = Rows(is_track=True), Rows(is_track=True, has_arcs=True, has_times=True)
-    assert rules.arcs_to_split("satellite", track, None) == SplitArcs()
-    assert rules.arcs_to_split("ship", track, "s") == SplitArcs("s", 2, 86_400, at_turns=False)
+    assert rules.arcs_to_split("satellite", track, None).code == "ds = ds.colloc.split_arcs()"
+    assert rules.arcs_to_split("ship", track, "s").arguments == {
+        "variable": "s",
+        "max_gap": 2,
+        "max_time_gap": 86_400,
+        "at_turns": False,
+    }
     assert rules.arcs_to_split("ground", track, None) is None
     assert rules.arcs_to_split("satellite", labelled, None) is None
     cycles = Rows(is_track=True, has_arcs=True, has_times=True, longest_pause=10 * 86_400)
-    assert rules.arcs_to_split("satellite", cycles, None).max_time_gap == 3_600
+    assert rules.arcs_to_split("satellite", cycles, None).arguments["max_time_gap"] == 3_600
     assert rules.arcs_to_split("ship", cycles, None) is None
 
 

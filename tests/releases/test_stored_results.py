@@ -11,7 +11,10 @@ import xcolloc as xc
 from tests.releases.stored_objects import description
 from tests.releases.stored_results import coarse_terrain
 from tests.support import rms, slow_except
+from xcolloc.auto.stored import stored_steps
 from xcolloc.cli import main
+from xcolloc.pipeline.settings import Settings
+from xcolloc.pipeline.settings_steps import settings_among
 
 FOLDER = Path(__file__).parent / "da1e49b"
 BEFORE_PLANS = Path(__file__).parent / "06222ef"
@@ -44,13 +47,24 @@ def test_a_result_opens_whole_and_loses_nothing_when_it_is_written_again(name, t
 
 @pytest.mark.parametrize("route", ROUTES)
 def test_a_plan_prints_each_choice(route):
-    """The wording may improve, so the topics are compared."""
     result = load(f"estimate_{route}")
-    printed, stored = (
-        {line.partition(":")[0] for line in text.splitlines()}
-        for text in (str(result.colloc.plan_used), result.choices)
+    assert str(result.colloc.plan_used) == result.choices
+
+
+def test_a_plan_whose_choices_are_lost_names_its_steps():
+    result = load("estimate_ship")
+    del result.attrs["choices"]
+    assert str(result.colloc.plan_used).startswith("step: split arcs\nstep: find lines\nassumed of")
+
+
+def test_the_settings_of_predict_are_read_from_plain_attributes():
+    result = load("predict_tiled").assign_attrs(parameters="Bias(quantity=None, sigma=2.0)")
+    expected = Settings(
+        parameters=(xc.Bias(sigma=2),), cap=0.2, robust=True, max_tile_observations=8000
     )
-    assert printed >= stored
+    assert settings_among(stored_steps(result)) == expected
+    with pytest.raises(xc.CollocError, match="damaged: alpha"):
+        stored_steps(result.assign_attrs(alpha="one"))
 
 
 @pytest.mark.filterwarnings("ignore:The terrain model is too coarse")
@@ -62,6 +76,7 @@ def test_a_plan_runs_and_gives_its_result_again(route):
     again = result.colloc.plan_used.run(
         load(f"observations_{route}"), at, progress=False, **reductions_of(result)
     )
+    assert again.colloc.plan_used is not None
     names = [name for name in result.data_vars if f"{name}_error" in result]
     assert names and set(again.data_vars) >= set(result.data_vars)
     for name in names:

@@ -6,6 +6,7 @@ import pytest
 import xarray as xr
 
 import xcolloc as xc
+from tests.releases import stored_results as made
 from tests.support import MODEL, G, N, stations, with_added
 from xcolloc.cli import main
 from xcolloc.report.run import Run
@@ -131,9 +132,36 @@ def test_attributes_are_never_run(report, tmp_path):
     ds = stations(30)
     result = ds.colloc.predict(G, AT, covariance=MODEL)
     code = f"Bias(quantity=open({str(tmp_path / 'made')!r}, 'w'))"
+    del result.attrs["xcolloc_plan"]  # as in a result of 0.3
     with pytest.raises(xc.CollocError, match="parameters="):
         report(result.assign_attrs(parameters=code), ds)
     assert not (tmp_path / "made").exists()
+
+
+def test_each_estimator_with_parameters_records_them():
+    ds, options = stations(30), {"parameters": [xc.Bias(sigma=np.float32(2))]}
+    for result in (
+        ds.colloc.predict(G, AT, covariance=MODEL, **options),
+        ds.colloc.fit(MODEL, **options).predict(G, AT),
+        ds.colloc.adjust(G, AT, basis=xc.AnomalyBlocks(xc.blocks((10, 14, 40, 44), 2)), **options),
+    ):
+        del result.attrs["parameters"]
+        assert Run.of(result, ds, None, None, None).settings.parameters == [xc.Bias(sigma=2)]
+
+
+def test_a_design_is_asked_for():
+    ds, design = stations(30), [xc.Design(np.ones(30))]
+    result = ds.colloc.predict(G, AT, covariance=MODEL, parameters=design)
+    with pytest.raises(xc.CollocError, match="parameters="):
+        Run.of(result, ds, None, None, None)
+    assert Run.of(result, ds, None, None, design).settings.parameters == design
+
+
+@pytest.mark.slow
+def test_it_sees_the_observations_as_they_were_put_right():
+    ds = made.depths_as_heights()
+    result = ds.colloc.estimate(G, xc.points(-29.8, 10.2), progress=False, check=False)
+    assert ds.height.min() < -1000 and Run.of(result, ds, None, None, None).ds.height.min() == 0
 
 
 def test_what_cannot_be_made_again_is_asked_for(report, tmp_path):

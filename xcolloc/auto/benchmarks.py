@@ -3,12 +3,11 @@
 import numpy as np
 
 from xcolloc.auto import rules
-from xcolloc.auto.draft import Draft
 from xcolloc.auto.ground import KnownGround, Placement, some_sites
-from xcolloc.auto.steps.base import Work
-from xcolloc.auto.steps.heights import LiftBenchmarks, TakeAsQuasigeoid, ToGeoid
+from xcolloc.auto.steps.heights import lift_benchmarks, take_as_quasigeoid, to_geoid
 from xcolloc.auto.survey import Survey, Variable
 from xcolloc.auto.wishes import Wishes
+from xcolloc.auto.work import Draft, Work
 from xcolloc.data.conventions.metadata import SURFACE
 from xcolloc.data.conventions.reduction import Marks
 from xcolloc.data.conventions.surfaces import MEAN_SEA_SURFACE
@@ -18,6 +17,7 @@ from xcolloc.data.results.request import is_on_land
 from xcolloc.data.results.target import Target
 from xcolloc.pipeline.benchmark_checks import CLEAR_GAIN, gain_from_gap, require_sound_benchmarks
 from xcolloc.pipeline.separation import modelled_gap
+from xcolloc.pipeline.step import Step, step
 from xcolloc.quantities import ANOMALY, GEOID, Functionals
 from xcolloc.reference.catalogue import REBUILT
 from xcolloc.reference.field import ReferenceField
@@ -41,7 +41,20 @@ def look_at_benchmarks(draft: Draft, survey: Survey) -> bool:
         misfits = rows.values - field.effect(Functionals.of(GEOID, rows.sites))
         gain = gain_from_gap(rows.sites, misfits, modelled_gap(rows.sites))
         is_geoid = data.sources[0].surface is not None or gain > 1 / CLEAR_GAIN
-        draft.take(TakeAsQuasigeoid(marks.name, marks.unit, is_geoid, stations))
+        if is_geoid:
+            reason = f"{marks.name}: on the geoid, and moved to the quasigeoid for the solution"
+        else:
+            reason = f"{marks.name}: taken as height anomalies, which these fit far better"
+        draft.take(
+            step(
+                take_as_quasigeoid,
+                reason,
+                variable=marks.name,
+                unit=marks.unit,
+                is_converted=is_geoid,
+                stations=stations,
+            )
+        )
         are_moved |= is_geoid
     return are_moved
 
@@ -59,15 +72,21 @@ def _lift_if_buried(draft: Draft, survey: Survey, marks: Variable) -> None:
         return
     ground = np.nan_to_num(KnownGround.of(ds, stations, draft.work.terrain).heights(sites))
     if is_on_land(ground):
-        heights = np.round(ground / survey.height_unit, 1).tolist()
         draft.take(
-            LiftBenchmarks(marks.name, survey.height, tuple(heights), float(np.nanmean(sites.lat)))
+            step(
+                lift_benchmarks,
+                f"{marks.name}: given no heights, and put on the ground",
+                variable=marks.name,
+                height=survey.height,
+                heights=tuple(np.round(ground / survey.height_unit, 1).tolist()),
+                mean_lat=float(np.nanmean(sites.lat)),
+            )
         )
 
 
 def step_to_geoid(
     work: Work, survey: Survey, wishes: Wishes, placement: Placement, marks: Marks
-) -> ToGeoid | None:
+) -> Step | None:
     """Return None if the solution is the geoid already, a residual, or the sea's surface."""
     data = Input(work.ds)
     is_sea_surface = holds_sea_surface(work, survey) or any(
@@ -87,10 +106,14 @@ def step_to_geoid(
     is_observed = any(not each.quantity.is_geoid for each in survey.variables)
     follows_terrain = is_observed and work.terrain is not None and not survey.had_geoid_benchmarks
     uses_gravity = bool(survey.gravity_stations) or follows_terrain or not is_on_ground
-    return ToGeoid(
-        is_on_ground,
-        survey.names_on("ground"),
-        ANOMALY.name if uses_gravity else None,
+    source = "estimated gravity" if is_on_ground and uses_gravity else "the global field"
+    way = "" if is_on_ground else ", carried to the ground,"
+    return step(
+        to_geoid,
+        f"{GEOID.name}: the height anomaly{way} plus the gap to the geoid by {source}",
+        is_on_ground=is_on_ground,
+        stations=survey.names_on("ground"),
+        gravity=ANOMALY.name if uses_gravity else None,
         drops_gravity=uses_gravity and ANOMALY not in wishes.quantities,
         follows_benchmarks=survey.had_geoid_benchmarks,
     )

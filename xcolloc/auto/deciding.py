@@ -1,13 +1,13 @@
 """The last stage of a plan: the reductions, the model, the solution, and what is added to it."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xcolloc.auto import noise_rules, rules
 from xcolloc.auto.benchmarks import holds_sea_surface, step_to_geoid
-from xcolloc.auto.draft import Draft
 from xcolloc.auto.ground import Placement, some_sites
 from xcolloc.auto.local_terrain import share_of_relief
 from xcolloc.auto.model_and_noise import (
@@ -18,33 +18,19 @@ from xcolloc.auto.model_and_noise import (
     unit_name,
 )
 from xcolloc.auto.starting_field import Start, start_for
-from xcolloc.auto.steps import bouguer
-from xcolloc.auto.steps.base import Remark, Step, Work
-from xcolloc.auto.steps.check import Check
-from xcolloc.auto.steps.observations import (
-    AssumeLeastNoise,
-    AssumeOffset,
-    AssumeSharedErrors,
-    ConvertGravity,
-    DropVariables,
-)
-from xcolloc.auto.steps.results import (
-    AddDeflectionByHills,
-    AddErrorOfCurrents,
-    AddFlags,
-    AddLocalTerrainError,
-    NoteDynamicTopography,
-)
-from xcolloc.auto.steps.solving import Solve, UseParameters, UseReference, UseTerrain
-from xcolloc.auto.survey import Survey, lesser_surveys, survey_label
+from xcolloc.auto.steps import bouguer, results
+from xcolloc.auto.steps.observations import convert_gravity, declare_noise, dropping_step
+from xcolloc.auto.steps.solving import predict, reference_step, terrain_step
+from xcolloc.auto.survey import Survey, Variable, lesser_surveys, survey_label
 from xcolloc.auto.wishes import Wishes
+from xcolloc.auto.work import Draft, Work
 from xcolloc.collocation.tiler.stages import unstackable
 from xcolloc.covariance.model import CovarianceModel
 from xcolloc.data.conventions.declaring import declared_noise
 from xcolloc.data.conventions.metadata import error_name
-from xcolloc.data.conventions.noise import is_shared
+from xcolloc.data.conventions.noise import Noise, is_shared
 from xcolloc.data.conventions.reduction import TERRAIN
-from xcolloc.data.conventions.variables import noise_factor
+from xcolloc.data.conventions.variables import BOUGUER, noise_factor
 from xcolloc.data.observed.reading import Input
 from xcolloc.data.results.target import Target
 from xcolloc.errors import CollocError, warn
@@ -53,8 +39,11 @@ from xcolloc.geometry import METRES_PER_DEGREE, Array, chord_to_degrees
 from xcolloc.pipeline.density import Density
 from xcolloc.pipeline.parameters import Bias, Parameter, ReliefTrend
 from xcolloc.pipeline.problem import Problem
+from xcolloc.pipeline.settings import Settings
+from xcolloc.pipeline.settings_steps import parameters_step, solver_step
+from xcolloc.pipeline.step import Step, remark, step
 from xcolloc.pipeline.water_depths import HIGHEST_DECK, depth_variable, is_afloat
-from xcolloc.quantities import ANOMALY, GRAVITY_KINDS
+from xcolloc.quantities import ANOMALY, GRAVITY_KINDS, Quantity
 from xcolloc.reference.field import ReferenceField
 from xcolloc.terrain.interface import finest_cell_size
 from xcolloc.terrain.model import SEA_DENSITY
@@ -71,7 +60,7 @@ def decide(
     is_bouguer = way in ("as given", "at the stations")
     if is_bouguer:
         start = Start()
-        draft.take(UseReference())
+        draft.add(reference_step(None))
     else:
         start = start_for(draft.work, survey, wishes, placement)
         survey = _use_reference(draft, survey, wishes, start)
@@ -89,36 +78,38 @@ def decide(
     to_fit = parameters + rules.sea_level_offset(survey)
     model_has_it = wishes.covariance is None and has_field and rules.has_sea_level(survey)
     is_kept = rules.keeps_sea_level(wishes.quantities, model_has_it=model_has_it)
-    draft.take(UseParameters(parameters if is_kept else to_fit))
+    draft.take(parameters_step(parameters if is_kept else to_fit))
     settings = replace(draft.work.settings, parameters=to_fit)
     fitted, currents = fit_what_is_unknown(draft.work, survey, settings, wishes.covariance, given)
     draft.take(*fitted)
     draft.take(*noise_of_groups(draft.work, survey, settings))
     _assume_hidden_errors(draft, survey, wishes)
-    solve = _solution(problem, survey, wishes, draft.work)
+    draft.take(solver_step(_solver(problem, survey, wishes, draft.work)))
     to_geoid = step_to_geoid(draft.work, survey, wishes, placement, problem.reductions.marks)
-    more = (ANOMALY.name,) if to_geoid and to_geoid.drops_gravity else ()
-    draft.defer(replace(solve, quantities=solve.quantities + more))
+    more = (ANOMALY.name,) if to_geoid and to_geoid.arguments["drops_gravity"] else ()
+    is_fitted = wishes.covariance is None
+    draft.add(step(predict, quantities=wishes.names + more, is_model_fitted=is_fitted))
     of_gravity, sideways = (
-        tuple(quantity.name for quantity in each)
-        for each in rules.lacking_local_terrain(
+        tuple(quantity.name for quantity in quantities)
+        for quantities in rules.lacking_local_terrain(
             survey, wishes.quantities, placement, _cell_size(wishes), start.trend
         )
     )
-    hills = None
-    if of_gravity:
-        by_rows = _row_by_row(
-            replace(solve, quantities=of_gravity), problem, survey, wishes, draft.work
-        )
-        hills = _local_terrain(draft.work, survey, by_rows)
-    draft.defer(*filter(None, [hills, Check(wishes.names, hills) if wishes.check else None]))
+    relief = _add_local_terrain(draft, problem, survey, wishes, of_gravity) if of_gravity else {}
+    if wishes.check:
+        draft.add(step(results.check, quantities=wishes.names, **relief))
     if sideways:
-        draft.defer(AddDeflectionByHills(sideways, tuple(v.name for v in survey.gravity_stations)))
-    draft.defer(*_errors_of_currents(survey, wishes, problem, currents))
-    draft.defer(*_flags_and_notes(draft.work, survey, wishes), *filter(None, [to_geoid]))
-    draft.defer(*_to_bouguer(way, draft.work, wishes))
+        reason = "errors of deflections: include the pull of hills, judged by the stations' heights"
+        stations = tuple(variable.name for variable in survey.gravity_stations)
+        draft.add(
+            step(results.add_deflection_by_hills, reason, quantities=sideways, stations=stations)
+        )
+    draft.add(*_errors_of_currents(survey, wishes, problem, currents))
+    draft.add(*_flags_and_notes(draft.work, survey, wishes), *filter(None, [to_geoid]))
+    draft.add(*_to_bouguer(way, draft.work, wishes))
     if is_bouguer and wishes.gradients:
-        draft.defer(bouguer.NoteBouguerGradients(wishes.gradients))
+        reason = f"{', '.join(wishes.gradients)}: of the Bouguer map, without the topography"
+        draft.add(step(bouguer.note_bouguer_gradients, reason, quantities=wishes.gradients))
     return problem
 
 
@@ -139,7 +130,7 @@ def _own_level(draft: Draft, problem: Problem, extent: float) -> tuple[Parameter
     text = f"the data lie {level:.3g} mGal off the reference field, and the result keeps that"
     if has_field:
         doubt = "" if extent < rules.WIDEST_LOCAL_SURVEY else "; check their datum"
-        draft.take(Remark("level", text + doubt))
+        draft.take(remark(f"level: {text}{doubt}"))
     return (Bias(data.sources[0].quantity.name, in_result=True),)
 
 
@@ -173,7 +164,7 @@ def _bouguer_way(
         text = (
             "the one given is not used, since Bouguer anomalies lack the topography that it holds"
         )
-        draft.take(Remark("reference", text))
+        draft.take(remark(f"reference: {text}"))
     if way == "plate" and survey.on("aircraft") and not placement.has_known_ground:
         raise CollocError(
             "The ground is not known, and the Bouguer plate under a flight must end there. "
@@ -205,20 +196,46 @@ def _has_depths(ds: xr.Dataset) -> bool:
 
 
 def _subtract_plate_at_stations(draft: Draft, survey: Survey, density: float) -> None:
-    for each in survey.variables:
-        if each.quantity != ANOMALY:
-            draft.take(ConvertGravity(each.name, each.quantity_name, ANOMALY.name, each.unit))
+    for variable in survey.variables:
+        name = variable.name
+        if variable.quantity != ANOMALY:
+            draft.take(_conversion(variable, ANOMALY))
         if survey.height is not None:
-            rate = plate(density) * survey.height_unit / each.unit
-            is_wet = bouguer.lies_under_water(draft.work.ds)
-            draft.take(
-                bouguer.SubtractPlateAtStations(each.name, survey.height, rate, density, is_wet)
+            plate_step = step(
+                bouguer.subtract_plate_at_stations,
+                f"{name}: less a plate of {density:g} kg/m3 under each station, since Bouguer "
+                "anomalies are continued or differentiated",
+                variable=name,
+                height=survey.height,
+                rate=plate(density) * survey.height_unit / variable.unit,
+                density=density,
+                is_wet=bouguer.lies_under_water(draft.work.ds),
             )
+            draft.take(plate_step)
         if (depths := depth_variable(draft.work.ds)) and _are_afloat(draft.work.ds).any():
-            name, unit = depths
-            rate = plate(density - SEA_DENSITY) * unit / each.unit
-            deck = HIGHEST_DECK / abs(survey.height_unit)
-            draft.take(bouguer.FillTheSea(each.name, name, rate, survey.height, deck))
+            depth, depth_unit = depths
+            water_step = step(
+                bouguer.fill_the_sea,
+                f"{name}: the water under each row, by {depth}, is replaced by rock; rows at sea "
+                "with no depth are left out",
+                variable=name,
+                depth=depth,
+                rate=plate(density - SEA_DENSITY) * depth_unit / variable.unit,
+                height=survey.height,
+                deck=HIGHEST_DECK / abs(survey.height_unit),
+            )
+            draft.take(water_step)
+
+
+def _conversion(variable: Variable, wanted: Quantity) -> Step:
+    return step(
+        convert_gravity,
+        f"{variable.name}: converted to {wanted.name} with the geoid of EGM2008",
+        variable=variable.name,
+        held=variable.quantity_name,
+        wanted=wanted.name,
+        unit=variable.unit,
+    )
 
 
 def _cell_size(wishes: Wishes) -> float | None:
@@ -227,40 +244,37 @@ def _cell_size(wishes: Wishes) -> float | None:
 
 def _use_reference(draft: Draft, survey: Survey, wishes: Wishes, start: Start) -> Survey:
     """Returns the survey with the variables that are still in use."""
-    draft.take(UseReference.of(start.reference))
+    draft.add(reference_step(start.reference), reference=start.reference)
     if start.reason is not None:
-        draft.take(Remark("reference", start.reason))
+        draft.take(remark(f"reference: {start.reason}"))
     if isinstance(start.trend, ReliefTrend):
         text = "none given, so gravity follows the stations' heights above the mean ground"
-        draft.take(Remark("terrain", text))
+        draft.take(remark(f"terrain: {text}"))
     elif start.trend is not None:
         return _keep_only_gravity(draft, survey, wishes)
     elif wishes.terrain is None and survey.has_relief:
-        draft.take(Remark("terrain", "none given; with terrain= the errors would be smaller"))
+        draft.take(remark("terrain: none given; with terrain= the errors would be smaller"))
     return survey
 
 
 def _keep_only_gravity(draft: Draft, survey: Survey, wishes: Wishes) -> Survey:
     """For a height trend. Other quantities hold terrain that the trend could not take out."""
     stations, wanted = survey.gravity_stations, wishes.quantities[0]
-    draft.take(Remark("terrain", "none given, so gravity follows the stations' heights"))
+    draft.take(remark("terrain: none given, so gravity follows the stations' heights"))
     if others := tuple(each.name for each in survey.variables if each not in stations):
-        draft.take(DropVariables(others))
+        draft.take(dropping_step(others))
     for each in stations:
         is_other_kind = each.quantity != wanted and not each.is_residual
         if is_other_kind and draft.work.settings.reference is None:
-            draft.take(ConvertGravity(each.name, each.quantity_name, wanted.name, each.unit))
+            draft.take(_conversion(each, wanted))
     return replace(survey, variables=stations)
 
 
 def _use_terrain(draft: Draft) -> Problem:
     """Returns the problem, whose reference field decides the terrain's smooth surface."""
     work = draft.work
-    problem = replace(work.settings, terrain=work.terrain).problem(work.ds, work.progress)
-    if work.terrain is None:
-        draft.take(UseTerrain())
-    else:
-        draft.take(UseTerrain.of(work.terrain, problem.reductions.descriptions[TERRAIN]))
+    problem = work.settings.problem(work.ds, work.progress)
+    draft.add(terrain_step(problem.reductions.descriptions[TERRAIN] if work.terrain else None))
     return problem
 
 
@@ -270,62 +284,80 @@ def _assume_hidden_errors(draft: Draft, survey: Survey, wishes: Wishes) -> None:
     if rules.benchmarks(survey):
         kind = "" if survey.had_geoid_benchmarks else "taken as height anomalies; "
         text = f"{kind}the result has their datum's offset"
-        draft.take(Remark("benchmarks", text))
-    for marks in (each for each in rules.benchmarks(survey) if not each.has_noise):
-        name, fitted = marks.name, float(ds[error_name(marks.name)].max())
+        draft.take(remark(f"benchmarks: {text}"))
+
+    def assume(variable: Variable, noise: Noise, words: str) -> None:
+        reason = f"assumed of {variable.name}: {words}"
+        draft.take(step(declare_noise, reason, variable=variable.name, noise=noise))
+
+    units = {v.name: unit_name(ds, v.name, v.quantity) for v in survey.variables}
+    for marks in (variable for variable in rules.benchmarks(survey) if not variable.has_noise):
+        fitted = float(ds[error_name(marks.name)].max())
         if noise := rules.least_benchmark_noise(fitted, marks.unit):
-            draft.take(AssumeLeastNoise(name, noise, unit_name(ds, name, marks.quantity)))
+            assume(marks, noise, f"at least {noise.white:g} {units[marks.name]} of noise")
     for stations in rules.stations_with_shared_errors(survey, wishes.quantities):
-        name, quantity = stations.name, stations.quantity
-        by = survey_label(ds, name)
-        noise = rules.with_shared_errors(declared_noise(ds)[name], stations.unit, by)
-        draft.take(AssumeSharedErrors(name, noise, unit_name(ds, name, quantity)))
-    lesser = lesser_surveys(ds, [each.name for each in survey.gravity_stations])
+        by, unit = survey_label(ds, stations.name), units[stations.name]
+        noise = rules.with_shared_errors(declared_noise(ds)[stations.name], stations.unit, by)
+        words = (
+            f"errors of {noise.correlated:g} {unit} shared over {rules.REGIONAL_LENGTH / 1e3:g} "
+            f"km, and an offset of {noise.offset:g} {unit}{f' for each {by}' if by else ''}"
+        )
+        assume(stations, noise, f"{words}; declare an xc.Noise to replace them")
+    lesser = lesser_surveys(ds, [variable.name for variable in survey.gravity_stations])
     for stations in rules.surveys_with_offsets(survey, wishes.quantities, lesser):
-        name, white = stations.name, float(ds[error_name(stations.name)].mean())
-        size = float(f"{rules.SAME_BASE * white:.2g}")
-        if not is_shared(noise := declared_noise(ds)[name]):
+        size = float(f"{rules.SAME_BASE * float(ds[error_name(stations.name)].mean()):.2g}")
+        if not is_shared(noise := declared_noise(ds)[stations.name]):
+            words = f"an offset from the main survey of about {size:g} {units[stations.name]}"
             noise = replace(noise, offset=size, by=None)
-            draft.take(AssumeOffset(name, noise, unit_name(ds, name, stations.quantity)))
+            assume(stations, noise, f"{words}, or what the data clearly show")
 
 
-def _solution(problem: Problem, survey: Survey, wishes: Wishes, work: Work) -> Solve:
-    can_stack = unstackable(Input(work.ds)) is None
-    solve = Solve(wishes.names, is_model_fitted=wishes.covariance is None, stepwise=can_stack)
-    model, noise = work.settings.covariance, noise_of_unlike_ships(work.ds, survey)
-    if noise and isinstance(model, CovarianceModel):
-        signal = model.variance(ANOMALY.name) ** 0.5
+def _solver(problem: Problem, survey: Survey, wishes: Wishes, work: Work) -> Settings:
+    settings = replace(work.settings, robust=True, local_scale=True, stepwise=True)
+    noise = noise_of_unlike_ships(work.ds, survey)
+    if noise and isinstance(work.covariance, CovarianceModel):
+        signal = work.covariance.variance(ANOMALY.name) ** 0.5
         is_local = noise_rules.follows_local_strength(noise=noise, signal=signal)
-        solve = replace(solve, local_scale=is_local)
-    return solve if solve.stepwise else _row_by_row(solve, problem, survey, wishes, work)
+        settings = replace(settings, local_scale=is_local)
+    can_stack = unstackable(Input(work.ds)) is None
+    return settings if can_stack else _row_by_row(settings, problem, survey, wishes)
 
 
-def _row_by_row(
-    solve: Solve, problem: Problem, survey: Survey, wishes: Wishes, work: Work
-) -> Solve:
-    """As the checks of observations solve too, with a cap that keeps their tiles small."""
-    solve = replace(solve, stepwise=False)
-    has_reference = work.settings.reference is not None
+def _row_by_row(settings: Settings, problem: Problem, survey: Survey, wishes: Wishes) -> Settings:
+    """Solve as the checks of observations do, with a cap that keeps their tiles small."""
+    settings = replace(settings, stepwise=False)
+    has_reference = settings.reference is not None
     reaches_too_far = rules.has_long_waves_on_land(survey, has_reference=has_reference)
     if not (reaches_too_far and rules.is_gravity(wishes.quantities)):
-        return solve
-    return replace(solve, cap=cap_for_stations(problem.density))
+        return settings
+    return replace(settings, cap=cap_for_stations(problem.density))
 
 
 def cap_for_stations(density: Density) -> float:
     return float(f"{max(density.radius_holding(rules.ROWS_IN_A_CAP), 1e-3):.2g}")
 
 
-def _local_terrain(work: Work, survey: Survey, solve: Solve) -> AddLocalTerrainError | None:
-    ds, most = work.ds, max(survey.gravity_stations, key=lambda each: each.station_count)
+def _add_local_terrain(
+    draft: Draft, problem: Problem, survey: Survey, wishes: Wishes, quantities: tuple[str, ...]
+) -> dict[str, Any]:
+    """Add the error of unseen hills, if any. Return the arguments that tell the check of it."""
+    ds, most = draft.work.ds, max(survey.gravity_stations, key=lambda v: v.station_count)
     source, names = Input(ds, [most.name]).sources[0], survey.names_on("ground")
     white = float(ds[error_name(most.name)].mean()) * noise_factor(ds, most.name, most.quantity)
     everywhere = rules.terrain_in_fitted_noise(most, white)
     sites = Input(ds, names).load().in_order().sites
-    by_relief = share_of_relief(ds, source, sites, replace(work.settings, **solve.options))
+    settings = _row_by_row(draft.work.settings, problem, survey, wishes)
+    by_relief = share_of_relief(ds, source, sites, settings)
     if not (everywhere or by_relief):
-        return None
-    return AddLocalTerrainError(solve.quantities, names, everywhere, by_relief)
+        return {}
+    relief = {"stations": names, "by_relief": by_relief}
+    reason = (
+        f"errors: include local terrain, {everywhere:g} mGal and {100 * by_relief:.2g} mGal for "
+        "each 100 m of relief (cross-validated)"
+    )
+    adding = results.add_local_terrain_error
+    draft.add(step(adding, reason, quantities=quantities, everywhere=everywhere, **relief))
+    return relief
 
 
 def _errors_of_currents(
@@ -333,36 +365,50 @@ def _errors_of_currents(
 ) -> list[Step]:
     has_field = problem.field_errors is not None
     real = rules.real_field(survey, len(problem.field_errors) - 1 if has_field else None)
-    errors = {each: rules.error_of_currents(real, factor, each) for each in wishes.quantities}
-    return [AddErrorOfCurrents(each.name, size, each.unit) for each, size in errors.items() if size]
+    steps = []
+    for quantity in wishes.quantities:
+        if error := rules.error_of_currents(real, factor, quantity):
+            name = quantity.name
+            reason = f"errors of {name}: include {error:g} {quantity.unit} for ocean currents"
+            steps.append(step(results.add_error_of_currents, reason, quantity=name, error=error))
+    return steps
 
 
 def _flags_and_notes(work: Work, survey: Survey, wishes: Wishes) -> list[Step]:
-    flags = AddFlags(at_sea=bool(survey.on("satellite", "ship")) and not survey.on("ground"))
-    if rules.has_long_waves_on_land(survey, has_reference=work.settings.reference is not None):
-        flags = replace(flags, farthest=rules.FARTHEST_ON_LAND)
-    if survey.on("satellite"):
-        flags = replace(flags, nearest=rules.BETWEEN_PASSES)
-    steps: list[Step] = [flags]
-    if survey.on("satellite"):
-        steps += [
-            NoteDynamicTopography(each.name, is_removed=not holds_sea_surface(work, survey))
-            for each in rules.smooth_ones(wishes.quantities)
-        ]
+    flags: dict[str, Any] = {
+        "at_sea": bool(survey.on("satellite", "ship")) and not survey.on("ground")
+    }
+    if rules.has_long_waves_on_land(survey, has_reference=work.reference is not None):
+        flags["farthest"] = rules.FARTHEST_ON_LAND
+    if not survey.on("satellite"):
+        return [step(results.add_flags, **flags)]
+    steps = [step(results.add_flags, **flags, nearest=rules.BETWEEN_PASSES)]
+    if is_removed := not holds_sea_surface(work, survey):
+        text = "is of the geoid itself, without the dynamic topography of the ocean"
+    else:
+        text = "includes the dynamic topography of the ocean, so it is of the mean sea surface"
+    noting = results.note_dynamic_topography
+    for name in (quantity.name for quantity in rules.smooth_ones(wishes.quantities)):
+        steps.append(step(noting, f"{name}: {text}", quantity=name, is_removed=is_removed))
     return steps
 
 
 def _to_bouguer(way: rules.BouguerWay | None, work: Work, wishes: Wishes) -> list[Step]:
     if way is None or ANOMALY not in wishes.quantities:
         return []
-    if way == "as given":
-        return [bouguer.NameAsBouguer("Bouguer anomaly")]
-    has_terrain = wishes.terrain is not None
-    naming = bouguer.NameAsBouguer(f"{'complete' if has_terrain else 'simple'} Bouguer anomaly")
+    steps, density, has_terrain = [], wishes.density, wishes.terrain is not None
     if way == "plate":
-        blank = [bouguer.BlankTheSea()] * (not has_terrain and bool(_are_afloat(work.target).any()))
-        subtraction = bouguer.SubtractPlate(wishes.density, has_terrain).for_target(work.target)
-        return [subtraction, *blank, naming]
-    if way == "topography":
-        return [bouguer.SubtractTopography(wishes.density).for_target(work.target), naming]
-    return [naming]
+        reason = f"{BOUGUER}: the gravity anomaly less a plate of {density:g} kg/m3"
+        reason += ", plus the terrain correction and the curvature" if has_terrain else ""
+        steps.append(step(bouguer.subtract_plate, reason, density=density))
+        if not has_terrain and _are_afloat(work.target).any():
+            reason = f"{BOUGUER}: none at sea, where the depth is not known; terrain= would give it"
+            steps.append(step(bouguer.blank_the_sea, reason))
+    elif way == "topography":
+        reason = (
+            f"{BOUGUER}: the gravity anomaly less the topography of {density:g} kg/m3, which ends "
+            "at the ground"
+        )
+        steps.append(step(bouguer.subtract_topography, reason, density=density))
+    kind = "" if way == "as given" else "complete " if has_terrain else "simple "
+    return [*steps, step(bouguer.name_as_bouguer, long_name=f"{kind}Bouguer anomaly")]

@@ -7,13 +7,14 @@ import xarray as xr
 
 from xcolloc.auto import rules
 from xcolloc.auto.flags import occupied_places
-from xcolloc.auto.steps.targets import MakeGrid
+from xcolloc.auto.steps.targets import grid_step
 from xcolloc.data.observed.reading import Input
 from xcolloc.data.places.coordinate_systems import from_lon_lat, horizontal, spelled
 from xcolloc.data.places.map_coordinates import crs_of
 from xcolloc.errors import CollocError, positive
 from xcolloc.geometry import METRES_PER_DEGREE, Array, Box, Sites, lon_span, wrap
 from xcolloc.pipeline.density import Density
+from xcolloc.pipeline.step import Step
 from xcolloc.support.progress import Progress
 from xcolloc.support.runner import runner_for
 
@@ -65,7 +66,7 @@ def checked_spacing(name: str, spacing: float) -> float:
     return float(spacing)
 
 
-def default_grid(ds: xr.Dataset, spacing: float | None, progress: Progress) -> MakeGrid:
+def default_grid(ds: xr.Dataset, spacing: float | None, progress: Progress) -> Step:
     """Over the usable observations, and in their own map coordinates if they have some."""
     data = Input(ds)
     density = Density.of(data, runner_for(data.is_lazy, progress))
@@ -81,7 +82,7 @@ def default_grid(ds: xr.Dataset, spacing: float | None, progress: Progress) -> M
         return map_grid(places, spacing or _round(suitable * _units_per_degree(crs)), crs)
     spacing = suitable if spacing is None else checked_spacing("spacing", spacing)
     region = tuple(round(float(edge), 9) + 0.0 for edge in on_whole_steps(box, spacing))
-    return MakeGrid(region, spacing)
+    return grid_step(region, spacing)
 
 
 def is_in_map_units(spacing: float | None, suitable_degrees: float, crs: Any) -> bool:
@@ -96,11 +97,11 @@ def _units_per_degree(crs: Any) -> float:
     return float(METRES_PER_DEGREE / crs.axis_info[0].unit_conversion_factor)
 
 
-def map_grid(places: Sites, spacing: float, crs: Any) -> MakeGrid:
+def map_grid(places: Sites, spacing: float, crs: Any) -> Step:
     x, y = (each / spacing for each in from_lon_lat(crs, places.lon, places.lat))
     edges = np.floor(x.min()), np.ceil(x.max()), np.floor(y.min()), np.ceil(y.max())
     region = tuple(float(edge * spacing) for edge in edges)
-    return MakeGrid(region, float(spacing), spelled(horizontal(crs)))
+    return grid_step(region, float(spacing), spelled(horizontal(crs)))
 
 
 def _round(spacing: float) -> float:

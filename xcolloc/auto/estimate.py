@@ -6,14 +6,12 @@ import xarray as xr
 
 from xcolloc.auto.deciding import decide
 from xcolloc.auto.default_target import default_grid
-from xcolloc.auto.draft import Draft
 from xcolloc.auto.placing import placement_of, steps_to_place
 from xcolloc.auto.plan import Plan
 from xcolloc.auto.preparing import prepare
 from xcolloc.auto.size import Sizer
-from xcolloc.auto.steps.base import Work
-from xcolloc.auto.steps.solving import settings_among
 from xcolloc.auto.wishes import Reference, Wishes
+from xcolloc.auto.work import Draft, Work
 from xcolloc.covariance.model import Model, checked_model
 from xcolloc.data.conventions.extra_dimensions import extra_dimensions
 from xcolloc.data.conventions.metadata import CHECK
@@ -204,7 +202,11 @@ def plan(
     given = None if at is None else Request(list(wishes.names), at, errors, chunks).target
     progress = checked_progress(progress)
     at = None if given is None else given.dataset
-    draft = Draft(Work(_read_once(ds, progress), at, wishes.terrain, progress=progress))
+    reductions: dict[str, Any] = {
+        "terrain": wishes.terrain,
+        "dynamic_topography": wishes.dynamic_topography,
+    }
+    draft = Draft(Work(_read_once(ds, progress), at, progress=progress, **reductions))
 
     survey = prepare(draft, wishes)
     preparing = draft.end_stage()
@@ -221,10 +223,12 @@ def plan(
     problem = decide(draft, survey, wishes, placement, given)
     solving = draft.end_stage()
     size_with = Sizer.of(problem, draft.work, wishes.quantities)
-    size = size_with(settings_among(solving))
+    size = size_with(draft.work.settings)
     draft.say(size.describe())
     warnings = tuple(warnings_so_far())
-    return Plan(survey, placement, preparing, placing, solving, size, warnings, size_with)
+    reductions["reference"] = draft.work.reference
+    stages = preparing, placing, solving
+    return Plan(survey, placement, *stages, size, warnings, size_with, reductions)
 
 
 def _read_once(ds: xr.Dataset, progress: Progress) -> xr.Dataset:

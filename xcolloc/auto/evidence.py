@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from xcolloc.auto.steps.base import Work
+from xcolloc.auto.work import Work
 from xcolloc.data.observed.observations import Observations, groups_of
 from xcolloc.data.observed.reading import Input
 from xcolloc.errors import warnings_to

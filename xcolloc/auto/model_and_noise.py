@@ -10,11 +10,9 @@ from xcolloc.analysis.fit_covariance import with_parts_to_fit
 from xcolloc.auto import noise_rules, rules
 from xcolloc.auto.placing import ground_below
 from xcolloc.auto.rows_to_fit import RowsToFit
-from xcolloc.auto.steps.base import Remark, Step, Work
-from xcolloc.auto.steps.groups import DeclareGroupNoise
-from xcolloc.auto.steps.observations import DeclareNoise
-from xcolloc.auto.steps.solving import UseModel
+from xcolloc.auto.steps.observations import declare_group_noise, declare_noise
 from xcolloc.auto.survey import Survey, Variable, has_several_groups, survey_label
+from xcolloc.auto.work import Work
 from xcolloc.covariance.interface import beside_reference
 from xcolloc.covariance.model import Model, checked_model
 from xcolloc.data.conventions.declaring import declared_noise
@@ -33,8 +31,12 @@ from xcolloc.fitting.fitting import FitOptions
 from xcolloc.fitting.group_levels import factors_by_group
 from xcolloc.fitting.patches import sample_of
 from xcolloc.pipeline.settings import Settings
+from xcolloc.pipeline.settings_steps import model_step
+from xcolloc.pipeline.step import Step, remark, step
 from xcolloc.quantities import Quantity
 from xcolloc.tracks.lines import steps_of_arcs
+
+_MOST_GROUPS_LISTED = 6
 
 
 def fit_what_is_unknown(
@@ -74,10 +76,10 @@ def fit_what_is_unknown(
         chosen = RowsToFit.of(problem, Target(work.target), is_given=target is not None)
         model, noises, factors = problem.fit(options, chosen)
         noises |= _pooled_among_stations(noises, survey)
-    steps: list[Step] = [UseModel(model, is_fitted=given is None)]
+    steps = [model_step(model, is_fitted=given is None)]
     for source in sources:
         if source.has_noise and source.name not in in_parts:
-            steps.append(Remark(f"noise of {source.name}", "as declared"))
+            steps.append(remark(f"noise of {source.name}: as declared"))
         else:
             signal = model.variance(source.quantity.name) ** 0.5 / survey.variable(source.name).unit
             steps.append(_fitted_noise(ds, source, noises, noise_rules.LEAST_WHITE * signal))
@@ -141,10 +143,16 @@ def noise_of_groups(work: Work, survey: Survey, settings: Settings) -> list[Step
         white = float(ds[error_name(name)].max())
         levels = tuple((label, float(f"{white * k:.2g}")) for label, k in sorted(factors.items()))
         if levels:
-            steps.append(
-                DeclareGroupNoise(name, by, levels, unit_name(ds, name, variable.quantity))
-            )
-    return list(steps)
+            reason = _levels_in_words(levels, unit_name(ds, name, variable.quantity))
+            steps.append(step(declare_group_noise, reason, variable=name, by=by, levels=levels))
+    return steps
+
+
+def _levels_in_words(levels: tuple[tuple[str, float], ...], unit: str) -> str:
+    noisiest = sorted(levels, key=lambda pair: -pair[1])[:_MOST_GROUPS_LISTED]
+    listed = [f"{label} {level:g}" for label, level in noisiest]
+    listed += [f"and {more} more"] if (more := len(levels) - len(listed)) else []
+    return f"white noise of single groups, in {unit}: {', '.join(listed)} (fitted)"
 
 
 def noise_of_unlike_ships(ds: xr.Dataset, survey: Survey) -> float:
@@ -161,9 +169,7 @@ def noise_of_unlike_ships(ds: xr.Dataset, survey: Survey) -> float:
     return largest
 
 
-def _fitted_noise(
-    ds: xr.Dataset, source: Source, noises: dict[str, Noise], least: float
-) -> DeclareNoise:
+def _fitted_noise(ds: xr.Dataset, source: Source, noises: dict[str, Noise], least: float) -> Step:
     name = source.name
     if name not in noises:
         raise CollocError(
@@ -172,7 +178,19 @@ def _fitted_noise(
         )
     noise = dataclasses.replace(noises[name], white=max(float(noises[name].white), least))
     noise = _rounded(noise, error_name(name) if source.has_noise else None)
-    return DeclareNoise(name, noise, unit_name(ds, name, source.quantity))
+    words = _noise_in_words(noise, unit_name(ds, name, source.quantity))
+    return step(declare_noise, f"noise of {name}: {words} (fitted)", variable=name, noise=noise)
+
+
+def _noise_in_words(noise: Noise, unit: str) -> str:
+    is_declared = isinstance(noise.white, str)
+    parts = ["white as declared" if is_declared else f"{noise.white:g} {unit} white"]
+    group = "an arc" if noise.by == "arc" else f"a {str(noise.by).rpartition('_')[2]}"
+    if noise.length:
+        parts.append(f"{noise.correlated:g} {unit} over {noise.length / 1e3:g} km of {group}")
+    if noise.length or noise.offset:
+        parts.append(f"{noise.offset:g} {unit} {group}")
+    return ", ".join(parts)
 
 
 def unit_name(ds: xr.Dataset, name: str, quantity: Quantity) -> str:

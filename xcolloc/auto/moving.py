@@ -3,16 +3,15 @@
 import numpy as np
 
 from xcolloc.auto import noise_rules
-from xcolloc.auto.draft import Draft
-from xcolloc.auto.steps.base import Remark
-from xcolloc.auto.steps.groups import FindLines
-from xcolloc.auto.steps.observations import KeepEveryNth, SplitOffVehicle
+from xcolloc.auto.steps.observations import find_lines, keep_every_nth, line_label, splitting_step
+from xcolloc.auto.work import Draft
 from xcolloc.data.conventions.platforms import Platform
 from xcolloc.data.observed.first_rows import first_rows, is_track
 from xcolloc.data.observed.observations import Observations
 from xcolloc.data.observed.reading import Input
 from xcolloc.errors import CollocError
 from xcolloc.fitting.families.noise import SharedParts
+from xcolloc.pipeline.step import remark, step
 from xcolloc.quantities import GRAVITY_KINDS
 from xcolloc.tracks.lines import Lines, is_lattice, steps_of_arcs, unbroken_runs
 from xcolloc.tracks.oversampling import Filtering, harmless_step, is_smooth
@@ -57,14 +56,13 @@ def _vehicle_in(draft: Draft, name: str, rows: Observations) -> str | None:
     is_moving = np.zeros(draft.work.ds[name].size, dtype=bool)
     for run in unbroken_runs(rows.sites.vectors):
         is_moving[rows.columns["row"][run]] = True
-    draft.take(step := SplitOffVehicle.of(draft.work.ds, name, is_moving))
-    return step.moved
+    draft.take(splitting_step(name, f"{name}_moving", is_moving, "measured on the move"))
+    return f"{name}_moving"
 
 
 def _parts_along(draft: Draft, name: str, platform: Platform, is_alone: bool) -> SharedParts | None:
-    step = FindLines(name)
     try:
-        ds = step.changed(draft.work.ds)
+        ds = find_lines(draft.work.ds, variable=name)
     except CollocError:
         # The rows are in no order, so the noise can only be shared within the arcs.
         return None
@@ -72,7 +70,7 @@ def _parts_along(draft: Draft, name: str, platform: Platform, is_alone: bool) ->
     rows = first_rows(ds, source)
     assert rows is not None
     first = int(np.argmax(ds[name].notnull().values))
-    labels = ds[step.label][first : first + rows.columns["row"].max() + 1].values
+    labels = ds[line_label(name)][first : first + rows.columns["row"].max() + 1].values
     lines = Lines.of(rows, labels[rows.columns["row"]])
     if not lines.values:
         return None
@@ -82,10 +80,11 @@ def _parts_along(draft: Draft, name: str, platform: Platform, is_alone: bool) ->
         filtering = Filtering()
     if noise_rules.are_profiles(platform, lines, filtering):
         return None
-    draft.take(step)
+    draft.add(step(find_lines, f"lines of {name}: split at gaps and turns", variable=name), ds=ds)
     if (every := harmless_step(lines, filtering, noise_rules.MOST_LOST)) > 1:
-        draft.take(KeepEveryNth(name, every))
+        reason = f"{name}: filtered along its lines, so one row in {every} is kept"
+        draft.take(step(keep_every_nth, reason, variable=name, every=every))
     is_assumed = is_alone and noise_rules.is_assumed(platform, lines, source.quantity)
     if is_assumed and source.shared_noise is None:
-        draft.take(Remark(f"assumed of {name}", noise_rules.assumption(platform, filtering)))
-    return noise_rules.along_lines(step.label, lines, filtering, is_assumed=is_assumed)
+        draft.take(remark(f"assumed of {name}: {noise_rules.assumption(platform, filtering)}"))
+    return noise_rules.along_lines(line_label(name), lines, filtering, is_assumed=is_assumed)

@@ -3,20 +3,28 @@
 import numpy as np
 
 from xcolloc.auto.ground import FLAT, KnownGround, Placement, some_sites
-from xcolloc.auto.steps.base import Step, Work
-from xcolloc.auto.steps.heights import LowerTarget
-from xcolloc.auto.steps.targets import PutAtHeight, PutOnTheGround, PutOnTheWater
+from xcolloc.auto.steps.heights import lower_target
+from xcolloc.auto.steps.targets import ground_step, height_step, put_on_the_water
 from xcolloc.auto.survey import Survey
+from xcolloc.auto.work import Work
 from xcolloc.covariance.ground import Ground
 from xcolloc.data.observed.reading import Input
 from xcolloc.data.results.target import Target
 from xcolloc.errors import CollocError, warn
 from xcolloc.geometry import Array, Sites
+from xcolloc.pipeline.parameters import holds_only_on_the_ground
+from xcolloc.pipeline.step import Step, step
 
 # The share of a target that may lie in the rock before the user is told.
 _MOST_BURIED = 0.05
 # Assumed: of one that is not level, this share may lie in valleys that no station shows.
 _MOST_IN_VALLEYS = 0.3
+_STEPS_FOR_THE_GROUND = (
+    "add_local_terrain_error",
+    "add_deflection_by_hills",
+    "subtract_plate",
+    "back_to_geoid",
+)
 
 
 def steps_to_place(
@@ -28,20 +36,21 @@ def steps_to_place(
     if height is not None and has_heights and np.any(target.columns["height"] != height):
         raise CollocError("The target has heights of its own. Drop them, or leave height= out.")
     if has_heights and _is_ellipsoidal(target, survey):
-        lowering = LowerTarget(str(target.layout.height), target.layout.height_unit(target.dataset))
-        _doubt_burial(lowering.apply(work), stations)
+        lowering = step(lower_target, "target heights: taken as above the ellipsoid")
+        _doubt_burial(work.after(lowering), stations)
         return [lowering]
     if height is not None:
-        step = PutAtHeight(height, is_given=True)
-        _doubt_burial(step.apply(work), stations)
-        return [step]
+        levelling = height_step(height, is_given=True)
+        _doubt_burial(work.after(levelling), stations)
+        return [levelling]
     if survey.had_depths and target.lowest < 0:
-        return [PutOnTheWater()]
+        reason = "target heights: negative ones at sea are set to 0, as the ships' are"
+        return [step(put_on_the_water, reason)]
     if work.terrain is None and not stations:
         if survey.on("aircraft") and (is_default or target.layout.height is None):
             # With no ground known, continuing down would be a guess.
             level = np.round(np.median(_flown_heights(work, survey)), -1)
-            return [PutAtHeight(float(level), is_given=False)]
+            return [height_step(float(level), is_given=False)]
         return []
     if has_heights:
         _doubt_burial(work, stations)
@@ -62,7 +71,7 @@ def _to_the_ground(work: Work, stations: tuple[str, ...]) -> list[Step]:
     ground = KnownGround.of(work.ds, stations, work.terrain)
     if not np.any(np.abs(ground.heights(some_sites(work.target))) > FLAT):
         return []
-    return [PutOnTheGround(stations, has_terrain=work.terrain is not None)]
+    return [ground_step(stations, has_terrain=work.terrain is not None)]
 
 
 def _doubt_burial(work: Work, stations: tuple[str, ...]) -> None:
@@ -87,6 +96,18 @@ def placement_of(work: Work, survey: Survey) -> Placement:
     lowest_flight = _flown_heights(work, survey).min() if survey.on("aircraft") else np.inf
     ground = KnownGround.of(work.ds, survey.names_on("ground"), work.terrain)
     return ground.placement(work.target, lowest_flight)
+
+
+def holds_for(chosen: Step, placement: Placement) -> bool:
+    """Tell whether a step is right for a target that lies so."""
+    if chosen.function == "subtract_no_plate":
+        return placement.is_at_sea
+    needs_ground = (
+        chosen.function in _STEPS_FOR_THE_GROUND
+        or chosen.arguments.get("is_on_ground")
+        or any(map(holds_only_on_the_ground, chosen.arguments.get("parameters", ())))
+    )
+    return placement.may_be_on_ground or not needs_ground
 
 
 def ground_below(work: Work, survey: Survey) -> Ground | None:

@@ -2,32 +2,20 @@
 
 import dataclasses
 import json
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from typing import Any
 
 import xarray as xr
 
-from xcolloc.auto import plan_text
 from xcolloc.auto.ground import Placement
-from xcolloc.auto.placing import placement_of, steps_to_place
+from xcolloc.auto.placing import holds_for, placement_of, steps_to_place
 from xcolloc.auto.size import Size
-from xcolloc.auto.steps.base import Step, Work
-from xcolloc.auto.steps.heights import LowerTarget
-from xcolloc.auto.steps.observations import DeclareNoise, Vet
-from xcolloc.auto.steps.solving import (
-    Solve,
-    UseModel,
-    UseParameters,
-    UseReference,
-    UseTerrain,
-    settings_among,
-)
-from xcolloc.auto.steps.targets import PutAtHeight
 from xcolloc.auto.survey import Survey
+from xcolloc.auto.work import Work
 from xcolloc.covariance.model import checked_model
 from xcolloc.data.conventions.foreign import as_expected
-from xcolloc.data.conventions.metadata import require_known_format
+from xcolloc.data.conventions.metadata import PUT_RIGHT
 from xcolloc.data.results.request import Request
 from xcolloc.data.results.target import Chunks, Target
 from xcolloc.errors import CollocError, one_call
@@ -35,16 +23,24 @@ from xcolloc.pipeline.parameters import PLAIN_PARAMETERS
 from xcolloc.pipeline.records import CALL, SAME_AS, WARNINGS, warnings_so_far
 from xcolloc.pipeline.sea_level import without_dynamic_topography
 from xcolloc.pipeline.settings import Settings
+from xcolloc.pipeline.settings_steps import (
+    SOLVER_OPTIONS,
+    can_be_stored,
+    model_step,
+    parameters_step,
+    settings_among,
+    solver_step,
+)
 from xcolloc.pipeline.slices import slice_by_slice
+from xcolloc.pipeline.step import Step
+from xcolloc.pipeline.step_text import PLAN, to_text
 from xcolloc.reference.field import ReferenceField
 from xcolloc.support.printing import printable
 from xcolloc.support.progress import Progress, checked_progress
 from xcolloc.terrain.model import Terrain
 
 # The attributes of a result that are made from its plan, beside same_as.
-PLAN, CHOICES, NOISE = "xcolloc_plan", "choices", "chosen_noise"
-
-Kind = TypeVar("Kind", bound=Step)
+CHOICES, NOISE = "choices", "chosen_noise"
 
 
 @dataclass(frozen=True, repr=False)
@@ -70,8 +66,9 @@ class Plan:
     _solving: tuple[Step, ...]
     _size: Size
     _warnings: tuple[str, ...] = ()
-    # A stored plan has none, since that needs the positions of the observations.
+    # A stored plan lacks these two: one needs the observations' positions, and the other is large.
     _size_with: Callable[[Settings], Size] | None = field(default=None, compare=False)
+    _reductions: dict[str, Any] = field(default_factory=dict, compare=False)
 
     def __str__(self) -> str:
         return printable(self._choices)
@@ -102,28 +99,28 @@ class Plan:
         >>> str(plan.replace(cap=2)).splitlines()[-3]
         'solution: stepwise, robust, local signal strength, cap=2.0'
         """
-        solve = self._step(Solve)
-        allowed = ["covariance", "parameters", *solve.options]
+        allowed = ["covariance", "parameters", *SOLVER_OPTIONS]
         if unknown := [name for name in changes if name not in allowed]:
             raise CollocError(
                 f"A plan can replace {', '.join(allowed)}, and not {unknown[0]}. For any other "
                 "change, make a new plan, since the fit depends on it."
             )
-        checked = Settings.among(solve.options | changes)
-        solve = dataclasses.replace(solve, **{k: checked.keywords[k] for k in solve.options})
-        steps: list[Step] = []
+        options = {name: changes[name] for name in SOLVER_OPTIONS if name in changes}
+        steps = [solver_step(dataclasses.replace(settings_among(self._solving), **options))]
         if "covariance" in changes:
             if changes["covariance"] is None:
                 raise CollocError("A plan fits nothing again. Give a model, or make a new plan.")
-            steps.append(UseModel(checked_model(changes["covariance"]), is_fitted=False))
-            solve = dataclasses.replace(solve, is_model_fitted=False)
+            steps.append(model_step(checked_model(changes["covariance"]), is_fitted=False))
+            arguments = self._step("predict").arguments | {"is_model_fitted": False}
+            steps.append(Step("predict", arguments, ""))
         if "parameters" in changes:
-            steps.append(UseParameters(_storable_parameters(changes["parameters"])))
-        plan = self._with(solve, *steps)
+            steps.append(parameters_step(_storable_parameters(changes["parameters"])))
+        new = {step.function: step for step in steps}
+        solving = tuple(new.get(step.function, step) for step in self._solving)
         size = Size(self._size.rows, self._size.positions)
         if self._size_with is not None:
-            size = self._size_with(settings_among(plan._solving))
-        return dataclasses.replace(plan, _size=size)
+            size = self._size_with(settings_among(solving))
+        return dataclasses.replace(self, _solving=solving, _size=size)
 
     def run(
         self,
@@ -177,16 +174,22 @@ class Plan:
         """
         progress = checked_progress(progress)
         with one_call():
-            plan = supplied(self, reference, terrain)
-            terrain = plan._step(UseTerrain).given
+            given: dict[str, Any] = {"reference": reference, "terrain": terrain}
+            reductions = self._reductions | {k: v for k, v in given.items() if v is not None}
+            work = Work(
+                ds,
+                errors=bool(errors),
+                chunks=chunks,
+                progress=progress,
+                return_parameters=return_parameters,
+                **reductions,
+            ).after(*self._loading)
             if at is not None:
-                at = Request(list(plan._step(Solve).quantities), at, errors, chunks).target.dataset
+                quantities = list(self._step("predict").arguments["quantities"])
+                at = Request(quantities, at, errors, chunks).target.dataset
 
             def run_one(ds: xr.Dataset) -> xr.Dataset:
-                work = Work(ds, at, terrain, bool(errors), chunks, progress)
-                return plan._result_of(
-                    dataclasses.replace(work, return_parameters=return_parameters)
-                )
+                return self._result_of(dataclasses.replace(work, ds=ds, at=at))
 
             ds = without_dynamic_topography(as_expected(ds), dynamic_topography)
             result = slice_by_slice(run_one)(ds)
@@ -196,119 +199,84 @@ class Plan:
             return result.assign_attrs(attrs)
 
     def _result_of(self, work: Work) -> xr.Dataset:
-        work = applied(self._preparing, work)
+        preparing = []
+        for step in self._preparing:
+            work = work.after(step)
+            if step.function == "vet":
+                # What was put right is a fact of this run's observations.
+                step = dataclasses.replace(step, reason=work.ds.attrs.get(PUT_RIGHT, ""))
+            preparing.append(step)
         self._survey.require_like(work.ds)
-        preparing = [
-            dataclasses.replace(step, notes=work.put_right) if isinstance(step, Vet) else step
-            for step in self._preparing
-        ]
-        plan = dataclasses.replace(self, _preparing=tuple(preparing))
-        plan = plan if work.at is None else plan._aimed(work)
-        given, work = work.at, applied(plan._placing + plan._solving, work)
-        for step in (each for each in plan._placing if isinstance(each, LowerTarget)):
-            heights = {step.height: Target(given).coordinates()[step.height]}
+        plan, given = dataclasses.replace(self, _preparing=tuple(preparing)), work.at
+        if given is None:
+            work = work.after(*plan._placing)
+        else:
+            plan, work = plan._aimed(work)
+        work = work.after(*(step for step in self._solving if step not in self._loading))
+        if any(step.function == "lower_target" for step in plan._placing):
+            target = Target(given)
+            heights = {target.layout.height: target.coordinates()[str(target.layout.height)]}
             work = dataclasses.replace(work, result=work.result.assign_coords(heights))
         attrs = work.result.attrs
         cap = float(attrs["cap"]) if attrs["solver"] == "tiled" else None
         size = Size(attrs["rows_given"], Target(work.target).size, attrs.get("tiles", 1), cap)
         return work.result.assign_attrs(dataclasses.replace(plan, _size=size)._attrs)
 
-    def _aimed(self, work: Work) -> "Plan":
-        """For the target of this run, which need not be the one that the plan was made for."""
-        heights = [s.height for s in self._placing if isinstance(s, PutAtHeight) and s.is_given]
-        placing = tuple(steps_to_place(work, self._survey, next(iter(heights), None)))
-        work = applied(placing, work)
+    def _aimed(self, work: Work) -> tuple["Plan", Work]:
+        """Place the target of this run, which need not be the one that the plan was made for."""
+        given = [step.arguments for step in self._placing if step.arguments.get("is_given")]
+        placing = tuple(steps_to_place(work, self._survey, given[0]["height"] if given else None))
+        work = work.after(*placing)
         placement = placement_of(work, self._survey)
         for step in self._solving:
-            if step.holds_for(self._placement) and not step.holds_for(placement):
+            if holds_for(step, self._placement) and not holds_for(step, placement):
                 raise CollocError(
                     f"This target lies otherwise than the plan's, and a step holds only there: "
-                    f"{step.describe()[0]!r}. Make a plan for this target."
+                    f"{step.reason!r}. Make a plan for this target."
                 )
-        solving = tuple(step.for_target(work.target) for step in self._solving)
-        return dataclasses.replace(self, _placement=placement, _placing=placing, _solving=solving)
+        return dataclasses.replace(self, _placement=placement, _placing=placing), work
 
     @property
     def _steps(self) -> tuple[Step, ...]:
         return self._preparing + self._placing + self._solving
 
-    def _step(self, kind: type[Kind]) -> Kind:
-        """Of a kind that every plan has once."""
-        return next(step for step in self._solving if isinstance(step, kind))
+    def _step(self, function: str) -> Step:
+        """Find a step that every plan has once."""
+        return next(step for step in self._solving if step.function == function)
 
-    def _with(self, *steps: Step) -> "Plan":
-        """With these in the place of the steps of their kinds."""
-        new = {type(step): step for step in steps}
-        return dataclasses.replace(self, _solving=tuple(new.get(type(s), s) for s in self._solving))
+    @property
+    def _loading(self) -> tuple[Step, ...]:
+        """The steps that a run takes first, since the others may need the terrain."""
+        return self._step("use_reference"), self._step("use_terrain")
 
     @property
     def _choices(self) -> str:
-        lines = [line for step in self._steps for line in step.describe()]
-        return "\n".join(lines + self._size.describe())
+        reasons = [step.reason for step in self._steps if step.reason]
+        return "\n".join([*reasons, self._size.describe()])
 
     @property
     def _attrs(self) -> dict[str, str]:
-        noise = [step for step in self._steps if isinstance(step, DeclareNoise)]
+        as_run = [*self._loading, *(step for step in self._steps if step not in self._loading)]
+        noises = {
+            step.arguments["variable"]: dataclasses.asdict(step.arguments["noise"])
+            for step in self._steps
+            if step.function == "declare_noise"
+        }
         stored = [item.name for item in dataclasses.fields(self) if item.compare]
         return {
             CHOICES: self._choices,
-            SAME_AS: "\n".join(line for step in self._steps for line in step.code()),
-            NOISE: json.dumps({step.variable: dataclasses.asdict(step.noise) for step in noise}),
-            PLAN: plan_text.to_text({name[1:]: getattr(self, name) for name in stored}),
+            SAME_AS: "\n".join(step.code for step in as_run if step.function),
+            NOISE: json.dumps(noises),
+            PLAN: to_text({name[1:]: getattr(self, name) for name in stored}),
         }
 
 
 def _storable_parameters(given: Any) -> tuple[Any, ...]:
     parameters = tuple(given) if isinstance(given, list | tuple) else (given,)
-    for each in parameters:
-        if type(each) not in PLAIN_PARAMETERS.values():
+    for parameter in parameters:
+        if not can_be_stored(parameter):
             raise CollocError(
-                f"parameters holds {each!r}, and a plan can store only "
+                f"parameters holds {parameter!r}, and a plan can store only "
                 f"{', '.join(PLAIN_PARAMETERS)}. For others, use predict."
             )
     return parameters
-
-
-def applied(steps: Iterable[Step], work: Work) -> Work:
-    for step in steps:
-        work = step.apply(work)
-    return work
-
-
-def steps_of(plan: Plan) -> tuple[Step, ...]:
-    return plan._steps
-
-
-def supplied(plan: Plan, reference: Any, terrain: Any) -> Plan:
-    """With its reference field and its terrain at hand, which a stored plan only describes."""
-    if not isinstance(reference, ReferenceField | None):
-        raise CollocError(f"reference is {reference!r}; give the plan's own, or leave it out.")
-    return plan._with(
-        plan._step(UseReference).supplied(reference),
-        plan._step(UseTerrain).supplied(terrain),
-    )
-
-
-def stored_plan(result: xr.Dataset) -> Plan | None:
-    require_known_format(result)
-    if PLAN not in result.attrs:
-        return None
-    try:
-        parts = plan_text.from_text(result.attrs[PLAN])
-        plan = Plan(**{f"_{name}": part for name, part in parts.items()})
-        # These use every step, so that damage shows here and not in the middle of a run.
-        settings_among(plan._solving), plan._attrs
-    except CollocError:
-        raise
-    except (
-        AttributeError,
-        KeyError,
-        RecursionError,
-        StopIteration,
-        TypeError,
-        ValueError,
-    ) as error:
-        raise CollocError(
-            f"The attribute {PLAN!r} is damaged ({error!r}). Use the file as it was written."
-        ) from error
-    return plan

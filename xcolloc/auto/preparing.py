@@ -6,19 +6,19 @@ import numpy as np
 
 from xcolloc.auto import rules
 from xcolloc.auto.benchmarks import look_at_benchmarks
-from xcolloc.auto.draft import Draft
 from xcolloc.auto.ground import KnownGround
 from xcolloc.auto.moving import noise_along_lines
-from xcolloc.auto.steps.base import Remark
-from xcolloc.auto.steps.bouguer import TakeAsAnomaly
-from xcolloc.auto.steps.groups import DropCopies, TakeAsArcs
-from xcolloc.auto.steps.heights import LowerObservations
+from xcolloc.auto.steps.bouguer import take_as_anomaly
+from xcolloc.auto.steps.heights import lower_observations
 from xcolloc.auto.steps.observations import (
-    DropVariables,
-    ReduceGravity,
-    RemoveDynamicTopography,
-    SplitOffFlights,
-    Vet,
+    copies_in,
+    drop_copies,
+    dropping_step,
+    reduce_gravity,
+    remove_dynamic_topography,
+    splitting_step,
+    take_as_arcs,
+    vet,
 )
 from xcolloc.auto.survey import (
     Rows,
@@ -27,6 +27,7 @@ from xcolloc.auto.survey import (
     reduced_name,
 )
 from xcolloc.auto.wishes import Wishes
+from xcolloc.auto.work import Draft
 from xcolloc.data.conventions.metadata import error_name
 from xcolloc.data.conventions.noise import CORRELATED_BY, IN_PARTS
 from xcolloc.data.conventions.platforms import Platform, declared_platform
@@ -39,32 +40,41 @@ from xcolloc.data.conventions.variables import (
 )
 from xcolloc.data.observed.files import FILE
 from xcolloc.data.observed.reading import Input
+from xcolloc.data.places.heights import SURFACE_WORDS, Surface
 from xcolloc.data.places.positions import Positions
+from xcolloc.pipeline.step import remark, step
 from xcolloc.pipeline.vetting.estimators import use_for
-from xcolloc.reference.undulation import counted_from
+from xcolloc.pipeline.vetting.vet import vetted
+from xcolloc.reference.undulation import GEOID_MODEL, counted_from
 from xcolloc.tracks.flights import flights_in
 
 
 def prepare(draft: Draft, wishes: Wishes) -> Survey:
     had_depths = _vet(draft, wishes)
-    if wishes.has_bouguer:
-        draft.take(*map(TakeAsAnomaly, unreduced(draft.work.ds, BOUGUER)))
+    for name in unreduced(draft.work.ds, BOUGUER) if wishes.has_bouguer else ():
+        reason = f"{name}: gridded as given, with no reference field or terrain"
+        draft.take(step(take_as_anomaly, reason, variable=name))
     _drop_copies(draft)
-    if (sea_level := wishes.dynamic_topography) is not None:
-        draft.take(RemoveDynamicTopography(sea_level.name, sea_level.checksum, sea_level))
+    if (model := wishes.dynamic_topography) is not None:
+        reason = f"dynamic topography: {model.name}, removed from the sea surface"
+        draft.take(
+            step(remove_dynamic_topography, reason, name=model.name, checksum=model.checksum)
+        )
     surface = Positions.of(draft.work.ds).height_surface(draft.work.ds)
     flown = _split_off_flights(draft)
     for name in gravity_variables(draft.work.ds):
         heights = rules.kind_of_heights(surface, is_flown=name in flown)
         # The air's attraction belongs in a geoid, and by custom not in a map of gravity.
-        draft.take(ReduceGravity(name, heights, atmosphere=not rules.is_gravity(wishes.quantities)))
+        _reduce(draft, name, heights, atmosphere=not rules.is_gravity(wishes.quantities))
         flown = [reduced_name(draft.work.ds, name) if each == name else each for each in flown]
     if surface == "ellipsoid":
         # Gravity is reduced first, since that is exact with the heights as they were measured.
         layout = Positions.of(draft.work.ds)
-        draft.take(LowerObservations(str(layout.height), layout.height_unit(draft.work.ds)))
+        reason = f"heights: ellipsoidal, and brought to sea level with the geoid of {GEOID_MODEL}"
+        unit = layout.height_unit(draft.work.ds)
+        draft.take(step(lower_observations, reason, variable=str(layout.height), unit=unit))
     for name in flown:
-        draft.take(Remark("flights", f"{name} lies along flight lines"))
+        draft.take(remark(f"flights: {name} lies along flight lines"))
     platforms = _find_arcs_at_sea(draft)
     for name in flown:
         platforms[name] = "aircraft"
@@ -83,15 +93,24 @@ def _vet(draft: Draft, wishes: Wishes) -> bool:
     """Hold the variables that are used against the Earth. Tell whether heights were depths."""
     ds, at = draft.work.ds, draft.work.at
     if wishes.has_bouguer and (others := (*observed(ds), *unreduced(ds, GRAVITY))):
-        draft.take(DropVariables(others))
+        draft.take(dropping_step(others))
     use = use_for(draft.work.ds, wishes.quantities, at, wishes.terrain)
     needs_plate = wishes.wants_bouguer and not wishes.has_bouguer
     needs_heights = use.needs_heights or needs_plate or bool(wishes.height)
-    step = Vet(needs_heights, use.converts or needs_plate)
-    mending = step.mending(draft.work)
-    draft.defer(replace(step, notes=tuple(mending.notes)))
-    draft.work = replace(draft.work, ds=mending.ds)
+    converts = use.converts or needs_plate
+    use = replace(use, needs_heights=needs_heights, converts=converts, loads_full_field=True)
+    mending = vetted(draft.work.ds, use, wishes.terrain)
+    notes = "\n".join(mending.notes)
+    draft.add(step(vet, notes, needs_heights=needs_heights, converts=converts), ds=mending.ds)
     return mending.has_lifted_ships
+
+
+def _reduce(draft: Draft, name: str, heights: Surface, atmosphere: bool) -> None:
+    reason = (
+        f"{name}: observed gravity, with heights taken as above {SURFACE_WORDS[heights]}; GRS80, "
+        f"{'with' if atmosphere else 'no'} atmospheric correction"
+    )
+    draft.take(step(reduce_gravity, reason, variable=name, heights=heights, atmosphere=atmosphere))
 
 
 def _drop_copies(draft: Draft) -> None:
@@ -107,9 +126,10 @@ def _drop_copies(draft: Draft) -> None:
     ):
         return
     names = [*layout.roles.values(), *measured]
-    step = DropCopies(tuple(str(n) for n in dict.fromkeys(names) if n and ds[n].dims == dims))
-    if count := len(step.copies_in(ds)):
-        draft.take(replace(step, count=count))
+    columns = tuple(str(name) for name in dict.fromkeys(names) if name and ds[name].dims == dims)
+    if count := len(copies_in(ds, columns)):
+        reason = f"copies: {count:,} rows repeat others exactly, and count once"
+        draft.take(step(drop_copies, reason, columns=columns))
 
 
 def _split_off_flights(draft: Draft) -> list[str]:
@@ -119,8 +139,8 @@ def _split_off_flights(draft: Draft) -> list[str]:
     names = [name for name in measured if declared_platform(ds[name].attrs) == "aircraft"]
     for name, is_flown in flights_in(counted_from("sea_level", ds), draft.work.terrain).items():
         if np.any(ds[name].notnull().values & ~is_flown):
-            draft.take(step := SplitOffFlights.of(ds, name, is_flown))
-            names.append(step.moved)
+            names.append(f"{name}_flown")
+            draft.take(splitting_step(name, names[-1], is_flown, "flown"))
         else:
             names.append(name)
     return names
@@ -147,13 +167,14 @@ def _find_arcs_at_sea(draft: Draft) -> dict[str, Platform]:
     for name in [name for name, each in platforms.items() if each == "ship"]:
         if not (rows[name].is_track or rows[name].has_arcs):
             text = "no cruises can be told in these rows, so they are taken as separate readings"
-            draft.take(Remark(f"platform of {name}", text))
+            draft.take(remark(f"platform of {name}: {text}"))
             platforms[name] = "ground"
     for name in sorted(platforms, key=lambda name: platforms[name] != "satellite"):
         only = name if len(sources) > 1 else None
         is_cruise_file = platforms[name] == "ship" and rows[name].has_files_at_sea
         if is_cruise_file and Positions.of(draft.work.ds).arc is None:
-            draft.take(TakeAsArcs(FILE))
-        elif step := rules.arcs_to_split(platforms[name], rows[name], only):
-            draft.take(step)
+            reason = f"arcs: each {FILE} is the cruise of a ship, numbered from 0 as given"
+            draft.take(step(take_as_arcs, reason, variable=FILE))
+        elif splitting := rules.arcs_to_split(platforms[name], rows[name], only):
+            draft.take(splitting)
     return platforms

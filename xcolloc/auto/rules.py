@@ -10,7 +10,7 @@ import numpy as np
 
 from xcolloc.auto.evidence import Misfit
 from xcolloc.auto.ground import Placement
-from xcolloc.auto.steps.observations import SplitArcs
+from xcolloc.auto.steps.observations import split_arcs
 from xcolloc.auto.survey import Rows, Survey, Variable
 from xcolloc.covariance.potential_models import DegreeVariances
 from xcolloc.data.conventions.noise import Noise
@@ -20,6 +20,7 @@ from xcolloc.errors import CollocError
 from xcolloc.fitting.families.field_errors import RealField
 from xcolloc.geometry import LAST_LONG_DEGREE, Array
 from xcolloc.pipeline.parameters import ArcBias, Bias, HeightTrend, Parameter, ReliefTrend
+from xcolloc.pipeline.step import Step, step
 from xcolloc.quantities import (
     ANOMALY,
     EAST_DEFLECTION,
@@ -143,19 +144,23 @@ def platform(
     return "ground"
 
 
-def arcs_to_split(carrier: Platform, rows: Rows, variable: str | None) -> SplitArcs | None:
-    """How to find the passes or cruises of a variable, if its own arcs will not do."""
-    if carrier == "ship" and not rows.has_arcs:
-        gap = 180.0 if rows.has_times else LONGEST_GAP_OF_A_CRUISE
-        return SplitArcs(variable, gap, LONGEST_PAUSE_OF_A_CRUISE, at_turns=False)
-    if carrier != "satellite":
-        return None
-    if rows.is_track and not rows.has_arcs:
-        return SplitArcs(variable)
-    if rows.longest_pause > LONGEST_PAUSE_OF_A_PASS:
+def arcs_to_split(platform: Platform, rows: Rows, variable: str | None) -> Step | None:
+    """Choose how to find the passes or cruises of a variable, if its own arcs will not do."""
+    topic = f"arcs of {variable}" if variable else "arcs"
+    if platform == "satellite" and rows.is_track and not rows.has_arcs:
+        return step(split_arcs, f"{topic}: split at gaps and turns", variable=variable)
+    if platform == "ship" and not rows.has_arcs:
+        pause, gap = LONGEST_PAUSE_OF_A_CRUISE, 180.0 if rows.has_times else LONGEST_GAP_OF_A_CRUISE
+    elif platform == "satellite" and rows.longest_pause > LONGEST_PAUSE_OF_A_PASS:
         # Labels such as the pass number come again in each cycle, with another sea level.
-        return SplitArcs(variable, 180.0, LONGEST_PAUSE_OF_A_PASS, at_turns=False)
-    return None
+        pause, gap = LONGEST_PAUSE_OF_A_PASS, 180.0
+    else:
+        return None
+    reason = f"{topic}: split at pauses of over {pause / 3600:g} h"
+    reason += f" and gaps of over {gap:g} degrees" if gap < 180 else ""
+    return step(
+        split_arcs, reason, variable=variable, max_gap=gap, max_time_gap=pause, at_turns=False
+    )
 
 
 def follows_heights(

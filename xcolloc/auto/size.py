@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from xcolloc.auto.steps.base import Work
+from xcolloc.auto.work import Work
 from xcolloc.collocation.planning import is_cheap_exactly, stepwise_tiling, tiling_for
 from xcolloc.collocation.tiler.layout import Layout
 from xcolloc.collocation.tiler.resolution import Resolution
@@ -26,14 +26,14 @@ class Size:
     tiles: int | None = None
     cap: float | None = None
 
-    def describe(self) -> list[str]:
+    def describe(self) -> str:
         line = f"size: {self.rows:,} rows to {self.positions:,} positions"
         if self.tiles is None:
-            return [line]
+            return line
         if self.cap is None:
-            return [f"{line}, in one exact system"]
+            return f"{line}, in one exact system"
         tiles = "1 tile" if self.tiles == 1 else f"{self.tiles:,} tiles"
-        return [f"{line}, in {tiles} with a cap of {self.cap:g} degrees"]
+        return f"{line}, in {tiles} with a cap of {self.cap:g} degrees"
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from xcolloc.auto import rules
 from xcolloc.auto.evidence import Evidence
 from xcolloc.auto.ground import Placement
-from xcolloc.auto.steps.base import Work
 from xcolloc.auto.survey import Survey
 from xcolloc.auto.wishes import Wishes
+from xcolloc.auto.work import Work
 from xcolloc.covariance.model import CovarianceModel, Model
 from xcolloc.data.conventions.reduction import TERRAIN, carriers_of_marks
 from xcolloc.geometry import LAST_LONG_DEGREE

@@ -9,9 +9,9 @@ import xarray as xr
 from xcolloc import api
 from xcolloc.auto.ground import FLAT
 from xcolloc.auto.starting_field import field_beside, field_by_evidence, field_removed
-from xcolloc.auto.steps.base import Step, Work
-from xcolloc.auto.steps.solving import UseReference
-from xcolloc.auto.steps.targets import PutAtHeight, PutOnTheGround
+from xcolloc.auto.steps.solving import reference_step
+from xcolloc.auto.steps.targets import ground_step, height_step
+from xcolloc.auto.work import Work
 from xcolloc.cli.models import covariance_model
 from xcolloc.cli.outputs import chunks_for, require_fits_format
 from xcolloc.covariance.model import Model
@@ -74,11 +74,11 @@ def _with_heights(
         *flights_in(ds, None),
         *(s.name for s in Input(ds).sources if s.platform == "aircraft"),
     }
-    step: Step = PutOnTheGround(tuple(n for n in names if n not in flown), has_terrain=False)
+    step = ground_step(tuple(n for n in names if n not in flown), has_terrain=False)
     if flown >= set(names):
-        step = PutAtHeight(float(np.round(np.nanmedian(heights.values), -1)), is_given=False)
-    say("\n".join(step.describe()))
-    return step.apply(Work(ds, at)).target
+        step = height_step(float(np.round(np.nanmedian(heights.values), -1)), is_given=False)
+    say(step.reason)
+    return Work(ds, at).after(step).target
 
 
 def _suitable_field(
@@ -94,7 +94,7 @@ def _suitable_field(
         return field_beside(settings.covariance)
     converts = not set(quantities_named(quantities)) <= {source.quantity for source in sources}
     field = field_by_evidence(Work(ds, terrain=settings.terrain), needs_long_waves=converts)
-    say("\n".join(UseReference.of(field).describe()))
+    say(reference_step(field).reason)
     return field
 
 

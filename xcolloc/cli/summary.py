@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from xcolloc.auto.default_target import region_of
-from xcolloc.auto.plan import NOISE, PLAN
+from xcolloc.auto.plan import NOISE
 from xcolloc.data.conventions.metadata import MODEL, carried, error_name
 from xcolloc.data.conventions.reduction import DESCRIBED, marks_in
 from xcolloc.data.conventions.variables import observed
@@ -15,6 +15,7 @@ from xcolloc.data.places.positions import Positions
 from xcolloc.data.results.target import Target
 from xcolloc.geometry import Box
 from xcolloc.io.tables.dataset import AS_READ
+from xcolloc.pipeline.step_text import PLAN
 from xcolloc.quantities import Quantity
 
 _TOO_LONG = ("Conventions", "title", "history", "choices", "same_as", "call", NOISE, PLAN)

@@ -44,7 +44,7 @@ def target(ds: xr.Dataset, options: Namespace, suit_the_data: bool = False) -> x
         if options.blocks:
             raise CollocError("Blocks are bounded by meridians. Give their --spacing in degrees.")
         grid = map_grid(_lattice_over(box), spacing, crs)
-        return api.grid(grid.region, spacing, height, crs=crs)
+        return api.grid(grid.arguments["region"], spacing, height, crs=crs)
     spacing = checked_spacing("--spacing", spacing)
     edges = given or on_whole_steps(box, spacing)
     return (api.blocks if options.blocks else api.grid)(edges, spacing, height=height)

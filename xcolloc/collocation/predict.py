@@ -21,6 +21,7 @@ from xcolloc.pipeline.job import SCALE, THINNED, USED, Job, Solved
 from xcolloc.pipeline.parameter_results import BIASES, biases_in_words, combined, with_parameters
 from xcolloc.pipeline.sea_level import without_dynamic_topography
 from xcolloc.pipeline.settings import Cap, Settings
+from xcolloc.pipeline.settings_steps import settings_record
 from xcolloc.reference.field import ReferenceField
 from xcolloc.solvers.plausibility import OnMisfit
 from xcolloc.support.progress import Progress
@@ -180,8 +181,8 @@ def solve(
             remedies=remedies,
         )
         solved = _row_by_row(job, method, settings, is_exact)
-    # Settings.recorded_in reads these attributes.
     attrs: dict[str, Any] = {"alpha": settings.alpha, "parameters": str(job.parameters)}
+    attrs |= settings_record(job.parameters.items, settings)
     attrs["robust"] = True if settings.robust else None
     outputs = [USED]
     if solved.tiling is None:

@@ -31,6 +31,7 @@ from xcolloc.geometry import Array
 from xcolloc.pipeline.job import USED, in_patches
 from xcolloc.pipeline.parameters import Design, Parameters
 from xcolloc.pipeline.settings import Settings
+from xcolloc.pipeline.settings_steps import settings_record
 from xcolloc.pipeline.surface_labels import are_on_geoid_under_mountains, with_surface
 from xcolloc.pipeline.vetting.verdicts import Use
 from xcolloc.pipeline.vetting.vet import vetted
@@ -162,8 +163,9 @@ class Solution:
         method = Collocation(stored.model, stored.parameters, stored.alpha, quantities, errors)
         state = runner.share("solution", functools.partial(method.estimate, self._system))
         pieces = in_patches(runner, target, state, PATCH_SIZE)
+        settings = Settings(cap=None, alpha=stored.alpha, robust=stored.robust)
         labels = Labels(
-            stored.attrs,
+            stored.attrs | settings_record(stored.parameters.items, settings),
             stored.carriers,
             reductions.datum,
             reductions.marks,

@@ -54,22 +54,6 @@ class Settings:
         """From those of a function's arguments that are settings."""
         return cls(**{f.name: arguments[f.name] for f in fields(cls) if f.name in arguments})
 
-    @classmethod
-    def recorded_in(cls, attrs: Mapping[Any, Any]) -> "Settings":
-        """The numbers and switches that a result's attributes hold, with the cap that was used."""
-        if attrs.get("method") != "collocation":
-            return cls()
-        is_tiled = attrs.get("solver") == "tiled"
-        return cls(
-            cap=float(attrs["cap"]) if is_tiled else None,
-            alpha=float(attrs.get("alpha", 1)),
-            robust=bool(attrs.get("robust")),
-            local_scale=bool(attrs.get("local_scale")),
-            average_distant=bool(attrs.get("average_distant")),
-            max_tile_observations=attrs.get("max_tile_observations"),
-            stepwise=bool(attrs.get("stepwise")),
-        )
-
     @property
     def keywords(self) -> dict[str, Any]:
         return {item.name: getattr(self, item.name) for item in fields(self)}

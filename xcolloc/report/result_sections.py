@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xcolloc.auto.plan import NOISE, PLAN
+from xcolloc.auto.plan import NOISE
 from xcolloc.covariance.model import Model
 from xcolloc.data.conventions.metadata import CHECK, MODEL, carried, error_name
 from xcolloc.data.conventions.reduction import DESCRIBED
@@ -13,6 +13,7 @@ from xcolloc.data.conventions.variables import observed
 from xcolloc.data.results.target import Target
 from xcolloc.geometry import lon_span
 from xcolloc.pipeline.records import CALL, WARNINGS
+from xcolloc.pipeline.step_text import PLAN
 from xcolloc.plot.frames import degree_label
 from xcolloc.plot.maps import mapped_variables
 from xcolloc.report import pictures

@@ -1,19 +1,15 @@
-"""The problem that a result solved, put together again from its metadata and the observations.
+"""The problem that a result solved, put together again from its steps and the observations."""
 
-A file may come from anyone, so the Python in its attributes is read as data and never run.
-"""
-
-import ast
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xcolloc.auto.plan import CHOICES, applied, steps_of, stored_plan
-from xcolloc.auto.steps.base import Work
-from xcolloc.auto.steps.observations import ObservationStep, RemoveDynamicTopography
-from xcolloc.auto.steps.results import AddLocalTerrainError
+from xcolloc.auto.steps.observations import remove_dynamic_topography
+from xcolloc.auto.steps.results import relief_error
+from xcolloc.auto.stored import stored_steps
+from xcolloc.auto.work import Work
 from xcolloc.covariance.model import Model
 from xcolloc.data.conventions.extra_dimensions import extra_dimensions
 from xcolloc.data.conventions.metadata import REFERENCE, TERRAIN_MODEL, carried
@@ -23,12 +19,10 @@ from xcolloc.data.places.positions import Positions
 from xcolloc.data.results.target import Target
 from xcolloc.errors import CollocError, warnings_to
 from xcolloc.geometry import Array
-from xcolloc.pipeline.parameters import (
-    PLAIN_PARAMETERS,
-)
 from xcolloc.pipeline.reductions import steps_for
-from xcolloc.pipeline.sea_level import without_dynamic_topography
 from xcolloc.pipeline.settings import Settings
+from xcolloc.pipeline.settings_steps import settings_among
+from xcolloc.pipeline.step import Step
 from xcolloc.quantities import GRAVITY_KINDS
 from xcolloc.reference.field import ReferenceField
 from xcolloc.reference.interface import field_as_marked, named_like
@@ -40,12 +34,12 @@ from xcolloc.terrain.model import Terrain
 class Run:
     """`ds` holds the observations as the estimator saw them, and `settings` are those that it had.
 
-    `local_terrain` is what `estimate` added to the errors, if anything.
+    `local_terrain` is the step by which `estimate` added to the errors, if any.
     """
 
     ds: xr.Dataset
     settings: Settings
-    local_terrain: AddLocalTerrainError | None = None
+    local_terrain: Step | None = None
 
     @classmethod
     def of(
@@ -61,20 +55,14 @@ class Run:
             raise CollocError(
                 f"The observations have several slices along {extra[0]!r}. Select one."
             )
-        plan = stored_plan(result)
-        if plan is None and CHOICES in result.attrs:
-            raise CollocError(
-                "This result of estimate holds no plan, so its observations cannot be prepared as "
-                "they were. Report it without them, or estimate again."
-            )
-        steps = () if plan is None else steps_of(plan)
+        steps = stored_steps(result)
         reference, terrain = _reductions(result, reference, terrain)
         # The result has their warnings already.
         with warnings_to(lambda message: None):
             if used_sea_level := carried(result, DYNAMIC.coordinate):
-                ds = without_dynamic_topography(ds, dynamic_topography)
-                ds = RemoveDynamicTopography(**used_sea_level).changed(ds)
-            ds = applied([s for s in steps if isinstance(s, ObservationStep)], Work(ds)).ds
+                ds = remove_dynamic_topography(ds, dynamic_topography, **used_sea_level)
+            preparing = [step for step in steps if step.output == "ds"]
+            ds = Work(ds, terrain=terrain).after(*preparing).ds
         used = str(result.attrs.get("observed_variables", " ".join(observed(ds))))
         unused = [name for name in observed(ds) if f" {name} " not in f" {used} "]
         if len(unused) == len(observed(ds)):
@@ -82,14 +70,25 @@ class Run:
                 f"The result was made from {used!r}, and the observations hold "
                 f"{list(observed(ds))}. Give those that it was made from."
             )
+        if parameters is None and not any(step.output == "parameters" for step in steps):
+            raise CollocError(
+                "The result's parameters cannot be made again from their description. Pass them as "
+                "parameters=."
+            )
+        settings = settings_among(steps)
+        # Fewer rows than the result's may be checked, and would get another automatic cap.
+        is_tiled = result.attrs.get("solver") == "tiled" and any(
+            s.output == "options" for s in steps
+        )
         settings = replace(
-            Settings.recorded_in(result.attrs),
+            settings,
             covariance=result.colloc.covariance,
             reference=reference,
             terrain=terrain,
-            parameters=_parameters(result) if parameters is None else parameters,
+            parameters=list(settings.parameters) if parameters is None else parameters,
+            cap=result.attrs.get("cap", "auto") if is_tiled else settings.cap,
         )
-        added = [step for step in steps if isinstance(step, AddLocalTerrainError)]
+        added = [step for step in steps if step.function == "add_local_terrain_error"]
         return cls(ds.drop_vars(unused), settings, next(iter(added), None))
 
     def relief_errors(self, name: str) -> Array:
@@ -97,7 +96,8 @@ class Run:
         sites, step = Target(self.ds).sites, self.local_terrain
         errors = np.zeros(len(sites))
         if step is not None and observed(self.ds)[name] in GRAVITY_KINDS:
-            errors[sites.is_placed] = step.beyond_noise(self.ds, sites[sites.is_placed])
+            relief = {name: step.arguments[name] for name in ("stations", "by_relief")}
+            errors[sites.is_placed] = relief_error(self.ds, sites[sites.is_placed], **relief)
         return errors
 
     def around(self, result: xr.Dataset, most_rows: int) -> "Run":
@@ -151,20 +151,3 @@ def _reductions(
                 f"made with (see result.colloc.{kind.keyword}). Pass it as {kind.keyword}=."
             )
     return reference, terrain
-
-
-def _parameters(result: xr.Dataset) -> list[Any]:
-    text = str(result.attrs.get("parameters", "none"))
-    try:
-        calls: Any = ast.parse(f"[{'' if text == 'none' else text}]", mode="eval").body
-        return [
-            PLAIN_PARAMETERS[call.func.id](
-                **{word.arg: ast.literal_eval(word.value) for word in call.keywords}
-            )
-            for call in calls.elts
-        ]
-    except (SyntaxError, KeyError, AttributeError, TypeError, ValueError) as error:
-        raise CollocError(
-            "The result's parameters cannot be made again from their description. Pass them as "
-            "parameters=."
-        ) from error

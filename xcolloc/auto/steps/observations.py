@@ -1,378 +1,243 @@
-"""Steps that make raw observations ready for collocation."""
+"""Steps that make raw observations ready for collocation, group them, and declare their noise."""
 
-from abc import abstractmethod
-from dataclasses import asdict, dataclass, field, replace
-from typing import ClassVar, Self
+import functools
+from typing import Any
 
 import dask.array
 import numpy as np
+import pandas as pd
 import xarray as xr
 from dask.delayed import delayed
 
 from xcolloc.analysis.fit_covariance import every_nth
 from xcolloc.analysis.gravity_reduction import reduced_gravity
-from xcolloc.auto.steps.base import Step, Work, keywords
+from xcolloc.auto.work import require_variables
 from xcolloc.data.conventions.declaring import declare
-from xcolloc.data.conventions.metadata import error_name
+from xcolloc.data.conventions.metadata import PUT_RIGHT, error_name
 from xcolloc.data.conventions.noise import Noise
-from xcolloc.data.conventions.variables import GRAVITY, observed
+from xcolloc.data.conventions.variables import GRAVITY, group_labels, observed
+from xcolloc.data.observed.copies import is_copy
 from xcolloc.data.places.heights import SURFACE_WORDS, Surface
-from xcolloc.data.places.positions import Positions
+from xcolloc.data.places.positions import Positions, labels
 from xcolloc.errors import CollocError
-from xcolloc.geometry import Array
+from xcolloc.geometry import Array, as_text
 from xcolloc.pipeline.sea_level import removed_checksums, without_dynamic_topography
-from xcolloc.pipeline.vetting.mends import Mending
+from xcolloc.pipeline.step import Step, gives, step
 from xcolloc.pipeline.vetting.verdicts import Use
-from xcolloc.pipeline.vetting.vet import vetted
-from xcolloc.reference.dynamic_topography import PUBLISHED, DynamicTopography
+from xcolloc.pipeline.vetting.vet import vetted, with_notes
+from xcolloc.reference.dynamic_topography import PUBLISHED
 from xcolloc.reference.field import ReferenceField
-from xcolloc.tracks.arcs import split_arcs
+from xcolloc.terrain.model import Terrain
+from xcolloc.tracks import arcs
 
 
-@dataclass(frozen=True)
-class ObservationStep(Step):
-    """It changes the observations and nothing else. Most concern one `variable`."""
-
-    def apply(self, work: Work) -> Work:
-        name = getattr(self, "variable", None)
-        if name is not None and name not in work.ds.variables:
-            raise CollocError(
-                f"The plan was made for observations with the variable {name!r}, and these have "
-                f"{list(map(str, work.ds.data_vars))}. Give those that it was made from."
-            )
-        return replace(work, ds=self.changed(work.ds))
-
-    @abstractmethod
-    def changed(self, ds: xr.Dataset) -> xr.Dataset: ...
+@gives("ds")
+def vet(
+    ds: xr.Dataset, terrain: Terrain | None, *, needs_heights: bool, converts: bool
+) -> xr.Dataset:
+    """Hold the observations against the Earth. ``put_right`` then has only this step's notes."""
+    ds = ds.copy()
+    ds.attrs.pop(PUT_RIGHT, None)
+    return with_notes(vetted(ds, Use(needs_heights, converts, loads_full_field=True), terrain))
 
 
-@dataclass(frozen=True)
-class Vet(Step):
-    """Each run holds its own observations against the Earth. `notes` say what was put right."""
-
-    needs_heights: bool
-    converts: bool
-    notes: tuple[str, ...] = ()
-
-    def mending(self, work: Work) -> Mending:
-        use = Use(self.needs_heights, self.converts, loads_full_field=True)
-        return vetted(work.ds, use, work.terrain)
-
-    def apply(self, work: Work) -> Work:
-        mending = self.mending(work)
-        return replace(work, ds=mending.ds, put_right=tuple(mending.notes))
-
-    def describe(self) -> list[str]:
-        return list(self.notes)
-
-    def code(self) -> list[str]:
-        if not self.notes:
-            return []
-        needs_terrain = any("terrain" in note for note in self.notes)
-        return [f"ds = ds.colloc.vet({'terrain=terrain' * needs_terrain})"]
+@gives("ds")
+def drop_variables(ds: xr.Dataset, *, variables: tuple[str, ...]) -> xr.Dataset:
+    return ds.drop_vars(variables, errors="ignore")
 
 
-@dataclass(frozen=True)
-class DropVariables(ObservationStep):
-    variables: tuple[str, ...]
-
-    def changed(self, ds: xr.Dataset) -> xr.Dataset:
-        return ds.drop_vars(self.variables, errors="ignore")
-
-    def describe(self) -> list[str]:
-        return [f"not used: {', '.join(self.variables)}"]
-
-    def code(self) -> list[str]:
-        return [f"ds = ds.drop_vars({list(self.variables)!r}, errors='ignore')"]
+def dropping_step(variables: tuple[str, ...]) -> Step:
+    return step(drop_variables, f"not used: {', '.join(variables)}", variables=variables)
 
 
-@dataclass(frozen=True)
-class RemoveDynamicTopography(ObservationStep):
-    """The grid is too large to store, so a stored plan has only its description."""
-
-    name: str
-    checksum: str
-    given: DynamicTopography | None = field(default=None, compare=False, repr=False)
-
-    def changed(self, ds: xr.Dataset) -> xr.Dataset:
-        at_hand = self.given or (self.name if self.name in PUBLISHED else None)
-        ds = without_dynamic_topography(ds, at_hand)
-        if set(removed_checksums(ds).values()) != {self.checksum}:
-            raise CollocError(
-                "This needs the dynamic topography that the result was made with (see "
-                "result.colloc.dynamic_topography). Pass it as dynamic_topography=."
-            )
-        return ds
-
-    def describe(self) -> list[str]:
-        return [f"dynamic topography: {self.name}, removed from the sea surface"]
-
-    def code(self) -> list[str]:
-        if self.name in PUBLISHED:
-            return [f"ds = ds.colloc.remove(dynamic_topography={self.name!r})"]
-        return [
-            "# dynamic_topography is the one that was given",
-            "ds = ds.colloc.remove(dynamic_topography=dynamic_topography)",
-        ]
+@gives("ds")
+def drop_copies(ds: xr.Dataset, *, columns: tuple[str, ...]) -> xr.Dataset:
+    """Keep only the first of rows that agree in all the columns."""
+    copies, (dim,) = copies_in(ds, columns), ds[columns[0]].dims
+    return ds.isel({dim: np.delete(np.arange(ds.sizes[dim]), copies)})
 
 
-@dataclass(frozen=True)
-class LiftShips(ObservationStep):
-    """Only plans of format 3 have this. `variable` is the height, which held the water's depth."""
-
-    variable: str
-
-    def changed(self, ds: xr.Dataset) -> xr.Dataset:
-        return ds.assign_coords({self.variable: ds[self.variable].clip(min=0).variable})
-
-    def describe(self) -> list[str]:
-        return ["ships: negative heights at sea are water depths, and are set to 0"]
-
-    def code(self) -> list[str]:
-        name = repr(self.variable)
-        return [f"ds = ds.assign_coords({{{name}: ds[{name}].clip(min=0).variable}})"]
+def copies_in(ds: xr.Dataset, columns: tuple[str, ...]) -> Array:
+    """Find the numbers of the rows that repeat an earlier one. Lazy rows stay on the workers."""
+    require_variables(ds, *columns)
+    variables = [ds.variables[name] for name in columns]
+    if not any(variable.chunks for variable in variables):
+        return _numbers_of_copies([variable.values for variable in variables])
+    task = delayed(_numbers_of_copies)([variable.data for variable in variables])
+    return np.asarray(task.compute())
 
 
-@dataclass(frozen=True)
-class SplitOffFlights(ObservationStep):
-    """The flown rows become a variable of their own, since their noise is another.
+def _numbers_of_copies(columns: list[Array]) -> Array:
+    # Rows that lack a position are no use in any case.
+    return np.flatnonzero(is_copy(columns) & ~pd.isna(columns[0]))
+
+
+def _removal_code(name: str, checksum: str) -> str:
+    model = repr(name) if name in PUBLISHED else "dynamic_topography"
+    return f"ds = ds.colloc.remove(dynamic_topography={model})"
+
+
+@gives("ds", code=_removal_code)
+def remove_dynamic_topography(
+    ds: xr.Dataset, dynamic_topography: Any, *, name: str, checksum: str
+) -> xr.Dataset:
+    """Remove the model that is given, or else that of the name. It must have the checksum."""
+    if dynamic_topography is None and name in PUBLISHED:
+        dynamic_topography = name
+    ds = without_dynamic_topography(ds, dynamic_topography)
+    if set(removed_checksums(ds).values()) != {checksum}:
+        raise CollocError(
+            "This needs the dynamic topography that the result was made with (see "
+            "result.colloc.dynamic_topography). Pass it as dynamic_topography=."
+        )
+    return ds
+
+
+@gives("ds")
+def split_off_rows(
+    ds: xr.Dataset,
+    *,
+    variable: str,
+    new_variable: str,
+    row_count: int,
+    spans: tuple[tuple[int, int], ...],
+) -> xr.Dataset:
+    """Move some rows to a new variable, since their noise is another.
 
     `spans` has the first row of each stretch and the row after its last.
     """
-
-    variable: str
-    quantity: str
-    row_count: int
-    spans: tuple[tuple[int, int], ...]
-    has_noise: bool
-
-    _suffix: ClassVar[str] = "flown"
-    _how: ClassVar[str] = "flown"
-
-    @classmethod
-    def of(cls, ds: xr.Dataset, name: str, is_moved: Array) -> Self:
-        quantity = observed(ds)[name].name if name in observed(ds) else GRAVITY
-        edges = np.flatnonzero(np.diff(np.pad(is_moved, 1))).reshape(-1, 2)
-        spans = tuple((int(first), int(stop)) for first, stop in edges)
-        return cls(name, quantity, len(is_moved), spans, error_name(name) in ds)
-
-    @property
-    def moved(self) -> str:
-        return f"{self.variable}_{self._suffix}"
-
-    def changed(self, ds: xr.Dataset) -> xr.Dataset:
-        values = ds[self.variable]
-        if values.shape != (self.row_count,):
-            raise CollocError(
-                f"The plan knows the {self._suffix} rows of {self.variable!r} by their numbers "
-                f"among {self.row_count:,}, and there are {values.size:,} rows. Make a plan for "
-                "these."
-            )
-        is_flown = xr.DataArray(np.zeros(self.row_count, dtype=bool), dims=values.dims)
-        for first, stop in self.spans:
-            is_flown[first:stop] = True
-        parts = {
-            self.moved: values.where(is_flown).assign_attrs(values.attrs, quantity=self.quantity),
-            self.variable: values.where(~is_flown).assign_attrs(values.attrs),
-        }
-        if self.has_noise:
-            parts[error_name(self.moved)] = ds[error_name(self.variable)]
-        return ds.assign(parts)
-
-    def describe(self) -> list[str]:
-        count = sum(stop - first for first, stop in self.spans)
-        return [f"{self.variable}: {count:,} rows were {self._how}, and become {self.moved}"]
-
-    def code(self) -> list[str]:
-        spans = ", ".join(f"{first!r}:{stop!r}" for first, stop in self.spans)
-        lines = [
-            f"values = ds[{self.variable!r}]",
-            f"flown = values.copy(data=np.isin(np.arange({self.row_count!r}), np.r_[{spans}]))",
-            f"ds = ds.assign({{{self.moved!r}: values.where(flown).assign_attrs(values.attrs, "
-            f"quantity={self.quantity!r}), {self.variable!r}: "
-            "values.where(~flown).assign_attrs(values.attrs)})",
-        ]
-        if self.has_noise:
-            lines.append(f"ds[{error_name(self.moved)!r}] = ds[{error_name(self.variable)!r}]")
-        return lines
+    values = ds[variable]
+    if values.shape != (row_count,):
+        raise CollocError(
+            f"The plan knows the rows of {new_variable!r} by their numbers among {row_count:,}, "
+            f"and there are {values.size:,} rows. Make a plan for these."
+        )
+    is_moved = xr.DataArray(np.zeros(row_count, dtype=bool), dims=values.dims)
+    for first, stop in spans:
+        is_moved[first:stop] = True
+    quantity = observed(ds)[variable].name if variable in observed(ds) else GRAVITY
+    parts = {
+        new_variable: values.where(is_moved).assign_attrs(values.attrs, quantity=quantity),
+        variable: values.where(~is_moved).assign_attrs(values.attrs),
+    }
+    if error_name(variable) in ds:
+        parts[error_name(new_variable)] = ds[error_name(variable)]
+    return ds.assign(parts)
 
 
-@dataclass(frozen=True)
-class SplitOffVehicle(SplitOffFlights):
-    """The same for rows from a boat or a car, among stations."""
-
-    _suffix = "moving"
-    _how = "measured on the move"
-
-
-@dataclass(frozen=True)
-class ReduceGravity(ObservationStep):
-    variable: str
-    heights: Surface
-    atmosphere: bool
-
-    def changed(self, ds: xr.Dataset) -> xr.Dataset:
-        if (stated := Positions.of(ds).height_surface(ds)) not in (None, self.heights):
-            raise CollocError(
-                f"The heights say that they are above {SURFACE_WORDS[str(stated)]}, and the plan "
-                f"takes them as above {SURFACE_WORDS[self.heights]}. Make a plan for these."
-            )
-        return reduced_gravity(ds, **asdict(self))
-
-    def describe(self) -> list[str]:
-        surface = SURFACE_WORDS[self.heights]
-        air = "with" if self.atmosphere else "no"
-        return [
-            f"{self.variable}: observed gravity, with heights taken as above {surface}; GRS80, "
-            f"{air} atmospheric correction"
-        ]
-
-    def code(self) -> list[str]:
-        return [f"ds = ds.colloc.reduce_gravity({keywords(asdict(self))})"]
+def splitting_step(variable: str, new_variable: str, is_moved: Array, how: str) -> Step:
+    edges = np.flatnonzero(np.diff(np.pad(is_moved, 1))).reshape(-1, 2)
+    return step(
+        split_off_rows,
+        f"{variable}: {is_moved.sum():,} rows were {how}, and become {new_variable}",
+        variable=variable,
+        new_variable=new_variable,
+        row_count=len(is_moved),
+        spans=tuple(map(tuple, edges.tolist())),
+    )
 
 
-@dataclass(frozen=True)
-class SplitArcs(ObservationStep):
-    """The fields are the keywords of `split_arcs`."""
-
-    variable: str | None = None
-    max_gap: float | None = None
-    max_time_gap: float | None = None
-    at_turns: bool = True
-
-    def changed(self, ds: xr.Dataset) -> xr.Dataset:
-        layout = Positions.of(ds)
-        if not ds.variables[layout.lon].chunks:
-            return split_arcs(ds, **asdict(self))
-        # In a task, so that the rows of a cluster's job stay on its workers.
-        needed = {*layout.roles.values(), layout.arc, layout.time, self.variable}
-        task = delayed(self._numbers, pure=True)(ds.drop_vars(set(ds.variables) - needed))
-        lon = ds.variables[layout.lon]
-        arcs = dask.array.from_delayed(task, lon.shape, self._dtype).rechunk(lon.chunks).persist()
-        kept = ds.drop_vars(layout.arc) if layout.arc else ds
-        return kept.assign_coords(arc=(lon.dims, arcs, {"long_name": "arc"}))
-
-    @property
-    def _dtype(self) -> type:
-        """The rows of other variables may be on no arc."""
-        return np.int32 if self.variable is None else float
-
-    def _numbers(self, ds: xr.Dataset) -> Array:
-        return np.asarray(split_arcs(ds, **asdict(self))["arc"].values, dtype=self._dtype)
-
-    def describe(self) -> list[str]:
-        limits = []
-        if self.max_time_gap is not None:
-            limits.append(f"pauses of over {self.max_time_gap / 3600:g} h")
-        if self.max_gap is not None and self.max_gap < 180:
-            limits.append(f"gaps of over {self.max_gap:g} degrees")
-        topic = f"arcs of {self.variable}" if self.variable else "arcs"
-        return [f"{topic}: split at {' and '.join(limits) or 'gaps and turns'}"]
-
-    def code(self) -> list[str]:
-        usual = asdict(SplitArcs())
-        given = {name: value for name, value in asdict(self).items() if value != usual[name]}
-        return [f"ds = ds.colloc.split_arcs({keywords(given)})"]
+@gives("ds", public_name="ds.colloc.reduce_gravity")
+def reduce_gravity(
+    ds: xr.Dataset, *, variable: str, heights: Surface, atmosphere: bool
+) -> xr.Dataset:
+    if (stated := Positions.of(ds).height_surface(ds)) not in (None, heights):
+        raise CollocError(
+            f"The heights say that they are above {SURFACE_WORDS[str(stated)]}, and the plan "
+            f"takes them as above {SURFACE_WORDS[heights]}. Make a plan for these."
+        )
+    return reduced_gravity(ds, variable, heights, atmosphere)
 
 
-@dataclass(frozen=True)
-class KeepEveryNth(ObservationStep):
-    variable: str
-    every: int
-
-    def changed(self, ds: xr.Dataset) -> xr.Dataset:
-        return every_nth(ds, self.variable, self.every)
-
-    def describe(self) -> list[str]:
-        return [f"{self.variable}: filtered along its lines, so one row in {self.every} is kept"]
-
-    def code(self) -> list[str]:
-        return [
-            f"values = ds[{self.variable!r}]",
-            "ds = ds.isel({values.dims[0]: values.isnull().values | "
-            f"[row % {self.every!r} == 0 for row in range(values.size)]}})",
-        ]
-
-
-@dataclass(frozen=True)
-class ConvertGravity(ObservationStep):
-    """Anomalies to disturbances, or back, for a run with no reference field to tell them apart.
+@gives("ds")
+def convert_gravity(
+    ds: xr.Dataset, *, variable: str, held: str, wanted: str, unit: float
+) -> xr.Dataset:
+    """Turn anomalies into disturbances, or back, for a run with no reference field.
 
     They differ by 0.3 mGal for each metre of the geoid, which the built-in field knows well enough.
     `unit` is that of the variable, in mGal.
     """
-
-    variable: str
-    held: str
-    wanted: str
-    unit: float
-
-    def changed(self, ds: xr.Dataset) -> xr.Dataset:
-        both = ReferenceField.builtin(name="EGM2008").evaluate([self.wanted, self.held], ds)
-        values = ds[self.variable] + (both[self.wanted] - both[self.held]).variable / self.unit
-        attrs = ds[self.variable].attrs | {"quantity": self.wanted}
-        return ds.assign({self.variable: values.assign_attrs(attrs)})
-
-    def describe(self) -> list[str]:
-        return [f"{self.variable}: converted to {self.wanted} with the geoid of EGM2008"]
-
-    def code(self) -> list[str]:
-        name, held, wanted = map(repr, (self.variable, self.held, self.wanted))
-        return [
-            f"both = xc.ReferenceField.builtin(name='EGM2008').evaluate([{wanted}, {held}], ds)",
-            f"values = ds[{name}] + (both[{wanted}] - both[{held}]).variable / {self.unit!r}",
-            f"ds = ds.assign({{{name}: values.assign_attrs(ds[{name}].attrs, quantity={wanted})}})",
-        ]
+    both = ReferenceField.builtin(name="EGM2008").evaluate([wanted, held], ds)
+    values = ds[variable] + (both[wanted] - both[held]).variable / unit
+    return ds.assign({variable: values.assign_attrs(ds[variable].attrs | {"quantity": wanted})})
 
 
-@dataclass(frozen=True)
-class DeclareNoise(ObservationStep):
-    """A noise that was fitted. `unit` is the variable's."""
-
-    variable: str
-    noise: Noise
-    unit: str = ""
-
-    def changed(self, ds: xr.Dataset) -> xr.Dataset:
-        return declare(ds, self.variable, noise=self.noise)
-
-    def describe(self) -> list[str]:
-        noise, unit = self.noise, self.unit
-        is_declared = isinstance(noise.white, str)
-        parts = ["white as declared" if is_declared else f"{noise.white:g} {unit} white"]
-        group = "an arc" if noise.by == "arc" else f"a {str(noise.by).rpartition('_')[2]}"
-        if noise.length:
-            parts.append(f"{noise.correlated:g} {unit} over {noise.length / 1e3:g} km of {group}")
-        if noise.length or noise.offset:
-            parts.append(f"{noise.offset:g} {unit} {group}")
-        return [f"noise of {self.variable}: {', '.join(parts)} (fitted)"]
-
-    def code(self) -> list[str]:
-        return [f"ds = ds.colloc.declare({self.variable!r}, noise=xc.{self.noise!r})"]
-
-
-@dataclass(frozen=True)
-class AssumeLeastNoise(DeclareNoise):
-    def describe(self) -> list[str]:
-        return [f"assumed of {self.variable}: at least {self.noise.white:g} {self.unit} of noise"]
+@gives("ds", public_name="ds.colloc.split_arcs")
+def split_arcs(
+    ds: xr.Dataset,
+    *,
+    variable: str | None = None,
+    max_gap: float | None = None,
+    max_time_gap: float | None = None,
+    at_turns: bool = True,
+) -> xr.Dataset:
+    """Number the arcs. For lazy rows a task does it, so that they stay on a cluster's workers."""
+    keywords: dict[str, Any] = {
+        "variable": variable,
+        "max_gap": max_gap,
+        "max_time_gap": max_time_gap,
+        "at_turns": at_turns,
+    }
+    layout = Positions.of(ds)
+    lon = ds.variables[layout.lon]
+    if not lon.chunks:
+        return arcs.split_arcs(ds, **keywords)
+    # The rows of other variables may be on no arc, which takes a NaN.
+    dtype = np.int32 if variable is None else float
+    unneeded = set(ds.variables) - {*layout.roles.values(), layout.arc, layout.time, variable}
+    task = delayed(_arc_numbers, pure=True)(ds.drop_vars(unneeded), dtype, **keywords)
+    numbers = dask.array.from_delayed(task, lon.shape, dtype).rechunk(lon.chunks).persist()
+    kept = ds.drop_vars(layout.arc) if layout.arc else ds
+    return kept.assign_coords(arc=(lon.dims, numbers, {"long_name": "arc"}))
 
 
-@dataclass(frozen=True)
-class AssumeOffset(DeclareNoise):
-    def describe(self) -> list[str]:
-        return [
-            f"assumed of {self.variable}: an offset from the main survey of about "
-            f"{self.noise.offset:g} {self.unit}, or what the data clearly show"
-        ]
+def _arc_numbers(ds: xr.Dataset, dtype: type, **keywords: Any) -> Array:
+    return np.asarray(arcs.split_arcs(ds, **keywords)["arc"].values, dtype=dtype)
 
 
-@dataclass(frozen=True)
-class AssumeSharedErrors(DeclareNoise):
-    def describe(self) -> list[str]:
-        noise, unit = self.noise, self.unit
-        groups = f" for each {noise.by}" if noise.by else ""
-        return [
-            f"assumed of {self.variable}: errors of {noise.correlated:g} {unit} shared over "
-            f"{(noise.length or 0) / 1e3:g} km, and an offset of {noise.offset:g} {unit}{groups}; "
-            "declare an xc.Noise to replace them"
-        ]
+@gives("ds")
+def take_as_arcs(ds: xr.Dataset, *, variable: str) -> xr.Dataset:
+    return ds.assign_coords(arc=ds[variable].variable)
+
+
+@gives("ds")
+def find_lines(ds: xr.Dataset, *, variable: str) -> xr.Dataset:
+    """Label each line, since a track that comes back to a place brings another noise."""
+    lines = split_arcs(ds, variable=variable)["arc"]
+    return ds.assign_coords({line_label(variable): (lines.dims, lines.data)})
+
+
+def line_label(variable: str) -> str:
+    return f"{variable}_line"
+
+
+@gives("ds")
+def keep_every_nth(ds: xr.Dataset, *, variable: str, every: int) -> xr.Dataset:
+    return every_nth(ds, variable, every)
+
+
+@gives("ds", public_name="ds.colloc.declare")
+def declare_noise(ds: xr.Dataset, *, variable: str, noise: Noise) -> xr.Dataset:
+    return declare(ds, variable, noise=noise)
+
+
+@gives("ds")
+def declare_group_noise(
+    ds: xr.Dataset, *, variable: str, by: str, levels: tuple[tuple[str, float], ...]
+) -> xr.Dataset:
+    """Give single groups another white noise. `levels` pairs it with their labels, as text."""
+    errors = ds[error_name(variable)]
+    changed = xr.apply_ufunc(
+        functools.partial(_noise_by_group, dict(levels)),
+        group_labels(ds, variable, by),
+        errors.variable,
+        dask="parallelized",
+        output_dtypes=[float],
+    )
+    return ds.assign({errors.name: errors.copy(data=changed.data)})
+
+
+def _noise_by_group(levels: dict[str, float], groups: Array, usual: Array) -> Array:
+    noise = pd.Series(as_text(labels(groups))).map(levels).to_numpy(float)
+    return np.where(np.isnan(noise), usual, noise)

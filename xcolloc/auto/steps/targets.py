@@ -1,100 +1,66 @@
 """Steps that make the target, or give it heights."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
+import xarray as xr
 
 from xcolloc.auto.ground import KnownGround
-from xcolloc.auto.steps.base import Step, Work
 from xcolloc.data.places.positions import POSITION_ATTRS, Positions, height_attrs
 from xcolloc.data.results.target import Target
 from xcolloc.data.results.target_builders import grid
+from xcolloc.pipeline.step import Step, gives, step
 from xcolloc.reference.land import is_land
-
-# No public call finds these heights, but the result holds them.
-_AS_IN_THE_RESULT = "at = result.coords.to_dataset()"
+from xcolloc.terrain.model import Terrain
 
 
-@dataclass(frozen=True)
-class MakeGrid(Step):
-    """In degrees, or with a `crs` in its units."""
-
-    region: tuple[float, ...]
-    spacing: float
-    crs: str | None = None
-
-    @property
-    def _call(self) -> str:
-        system = "" if self.crs is None else f", crs={self.crs!r}"
-        return f"xc.grid({self.region!r}, {self.spacing!r}{system})"
-
-    def apply(self, work: Work) -> Work:
-        return replace(work, at=grid(self.region, self.spacing, crs=self.crs))
-
-    def describe(self) -> list[str]:
-        return [f"target: {self._call}"]
-
-    def code(self) -> list[str]:
-        return [f"at = {self._call}"]
+@gives("at", public_name="xc.grid")
+def make_grid(*, region: tuple[float, ...], spacing: float, crs: str | None = None) -> xr.Dataset:
+    return grid(region, spacing, crs=crs)
 
 
-@dataclass(frozen=True)
-class PutAtHeight(Step):
-    """In metres: as the user asked, or else at the level of the flights."""
-
-    height: float
-    is_given: bool
-
-    def apply(self, work: Work) -> Work:
-        at = Target(work.target).dataset
-        at = at.drop_vars(Positions.of(at).height or [])
-        height = (), self.height, height_attrs(Positions.of(work.ds).height_surface(work.ds))
-        return replace(work, at=at.assign_coords(height=height))
-
-    def describe(self) -> list[str]:
-        reason = "as given" if self.is_given else "the flight level; give terrain= for the ground"
-        return [f"target heights: {self.height:g} m, {reason}"]
-
-    def code(self) -> list[str]:
-        return [f"{_AS_IN_THE_RESULT}  # at {self.height!r} m"]
+def grid_step(region: tuple[float, ...], spacing: float, crs: str | None = None) -> Step:
+    system = "" if crs is None else f", crs={crs!r}"
+    reason = f"target: xc.grid({region!r}, {spacing!r}{system})"
+    return step(make_grid, reason, region=region, spacing=spacing, crs=crs)
 
 
-@dataclass(frozen=True)
-class PutOnTheGround(Step):
-    """Where there is no terrain model, the ground lies between the rows of these variables."""
-
-    stations: tuple[str, ...]
-    has_terrain: bool
-
-    @property
-    def source(self) -> str:
-        return "the terrain model" if self.has_terrain else "the stations' heights"
-
-    def apply(self, work: Work) -> Work:
-        ground, target = KnownGround.of(work.ds, self.stations, work.terrain), Target(work.target)
-        heights = ground.heights(replace(target.sites, height=np.zeros(target.size)))
-        at = target.with_heights(np.nan_to_num(heights), height_attrs("sea_level"))
-        return replace(work, at=at)
-
-    def describe(self) -> list[str]:
-        return [f"target heights: on the ground, from {self.source}"]
-
-    def code(self) -> list[str]:
-        return [f"{_AS_IN_THE_RESULT}  # on the ground"]
+@gives("at")
+def put_at_height(
+    at: xr.Dataset, ds: xr.Dataset, *, height: float, is_given: bool = True
+) -> xr.Dataset:
+    """Put the target at one height in metres. One that `is_given` holds for other targets too."""
+    at = Target(at).dataset
+    at = at.drop_vars(Positions.of(at).height or [])
+    return at.assign_coords(height=((), height, height_attrs(Positions.of(ds).height_surface(ds))))
 
 
-@dataclass(frozen=True)
-class PutOnTheWater(Step):
-    """For a target whose heights at sea are depths, as those of the observations were."""
+def height_step(height: float, *, is_given: bool) -> Step:
+    origin = "as given" if is_given else "the flight level; give terrain= for the ground"
+    reason = f"target heights: {height:g} m, {origin}"
+    return step(put_at_height, reason, height=height, is_given=is_given)
 
-    def apply(self, work: Work) -> Work:
-        target = Target(work.target)
-        sites = target.sites
-        heights = np.where(is_land(sites.lon, sites.lat), sites.height, np.maximum(sites.height, 0))
-        return replace(work, at=target.with_heights(heights, POSITION_ATTRS["height"]))
 
-    def describe(self) -> list[str]:
-        return ["target heights: negative ones at sea are set to 0, as the ships' are"]
+@gives("at")
+def put_on_the_ground(
+    at: xr.Dataset, ds: xr.Dataset, terrain: Terrain | None, *, stations: tuple[str, ...]
+) -> xr.Dataset:
+    """Take heights from the terrain model, and elsewhere from the rows of these variables."""
+    ground, target = KnownGround.of(ds, stations, terrain), Target(at)
+    heights = ground.heights(replace(target.sites, height=np.zeros(target.size)))
+    return target.with_heights(np.nan_to_num(heights), height_attrs("sea_level"))
 
-    def code(self) -> list[str]:
-        return [f"{_AS_IN_THE_RESULT}  # on the water"]
+
+def ground_step(stations: tuple[str, ...], *, has_terrain: bool) -> Step:
+    source = "the terrain model" if has_terrain else "the stations' heights"
+    reason = f"target heights: on the ground, from {source}"
+    return step(put_on_the_ground, reason, stations=stations)
+
+
+@gives("at")
+def put_on_the_water(at: xr.Dataset) -> xr.Dataset:
+    """Lift a target whose heights at sea are depths, as those of the observations were."""
+    target = Target(at)
+    sites = target.sites
+    heights = np.where(is_land(sites.lon, sites.lat), sites.height, np.maximum(sites.height, 0))
+    return target.with_heights(heights, POSITION_ATTRS["height"])

@@ -25,6 +25,7 @@ from xcolloc.geometry import Array, Sites
 from xcolloc.pipeline.job import Job, in_patches
 from xcolloc.pipeline.parameter_results import ERROR, ESTIMATE, with_parameters
 from xcolloc.pipeline.parameters import Parameters
+from xcolloc.pipeline.settings_steps import settings_record
 from xcolloc.quantities import Functionals, Quantity
 from xcolloc.reference.field import ReferenceField
 from xcolloc.support.limits import require_memory
@@ -153,6 +154,7 @@ def adjust(
         "alpha": alpha,
         "space": space,
         "parameters": str(job.parameters),
+        **settings_record(job.parameters.items),
     }
     result = job.result(
         "least-squares adjustment", in_patches(runner, job.target, state, 5_000), **about
