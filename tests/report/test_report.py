@@ -81,7 +81,7 @@ def test_it_checks_with_the_alpha_of_the_run(report):
 def test_it_checks_with_every_setting_of_the_run(options):
     ds = stations(60)
     result = ds.colloc.predict(G, ds, covariance=MODEL, parameters=[xc.Bias()], **options)
-    found = Run.of(result, ds, None, None, None).settings.keywords
+    found = Run.from_result(result, ds, None, None, None).settings.keywords
     assert {name: found[name] for name in options} == options
     assert (found["covariance"], found["parameters"]) == (MODEL, [xc.Bias()])
 
@@ -146,22 +146,27 @@ def test_each_estimator_with_parameters_records_them():
         ds.colloc.adjust(G, AT, basis=xc.AnomalyBlocks(xc.blocks((10, 14, 40, 44), 2)), **options),
     ):
         del result.attrs["parameters"]
-        assert Run.of(result, ds, None, None, None).settings.parameters == [xc.Bias(sigma=2)]
+        assert Run.from_result(result, ds, None, None, None).settings.parameters == [
+            xc.Bias(sigma=2)
+        ]
 
 
 def test_a_design_is_asked_for():
     ds, design = stations(30), [xc.Design(np.ones(30))]
     result = ds.colloc.predict(G, AT, covariance=MODEL, parameters=design)
     with pytest.raises(xc.CollocError, match="parameters="):
-        Run.of(result, ds, None, None, None)
-    assert Run.of(result, ds, None, None, design).settings.parameters == design
+        Run.from_result(result, ds, None, None, None)
+    assert Run.from_result(result, ds, None, None, design).settings.parameters == design
 
 
 @pytest.mark.slow
 def test_it_sees_the_observations_as_they_were_put_right():
     ds = made.depths_as_heights()
     result = ds.colloc.estimate(G, xc.points(-29.8, 10.2), progress=False, check=False)
-    assert ds.height.min() < -1000 and Run.of(result, ds, None, None, None).ds.height.min() == 0
+    assert (
+        ds.height.min() < -1000
+        and Run.from_result(result, ds, None, None, None).ds.height.min() == 0
+    )
 
 
 def test_what_cannot_be_made_again_is_asked_for(report, tmp_path):

@@ -4,9 +4,9 @@ import numpy as np
 
 from xcolloc.auto import rules
 from xcolloc.auto.ground import KnownGround, Placement, some_sites
+from xcolloc.auto.options import Options
 from xcolloc.auto.steps.heights import lift_benchmarks, take_as_quasigeoid, to_geoid
 from xcolloc.auto.survey import Survey, Variable
-from xcolloc.auto.wishes import Wishes
 from xcolloc.auto.work import Draft, Work
 from xcolloc.data.conventions.metadata import SURFACE
 from xcolloc.data.conventions.reduction import Marks
@@ -28,8 +28,10 @@ from xcolloc.reference.smooth_heights import mean_ground
 def look_at_benchmarks(draft: Draft, survey: Survey) -> bool:
     """Return whether some were moved from the geoid to the quasigeoid."""
     are_moved = False
-    stations = tuple(each.name for each in survey.gravity_stations if not each.is_residual)
-    for marks in (each for each in rules.benchmarks(survey) if not each.is_residual):
+    stations = tuple(
+        variable.name for variable in survey.gravity_stations if not variable.is_residual
+    )
+    for marks in (variable for variable in rules.benchmarks(survey) if not variable.is_residual):
         _lift_if_buried(draft, survey, marks)
         data = Input(draft.work.ds, [marks.name])
         rows = data.load()
@@ -60,8 +62,8 @@ def look_at_benchmarks(draft: Draft, survey: Survey) -> bool:
 
 
 def _lift_if_buried(draft: Draft, survey: Survey, marks: Variable) -> None:
-    """Beside stations with heights, benchmarks that give none would count as inside the rock."""
-    ds, stations = draft.work.ds, [each.name for each in survey.gravity_stations]
+    """Put benchmarks with no heights on the ground, or they would count as inside the rock."""
+    ds, stations = draft.work.ds, [variable.name for variable in survey.gravity_stations]
     if (
         survey.height is None
         or not ds[marks.name].dims == ds[survey.height].dims == ds[marks.name].dims[:1]
@@ -70,7 +72,9 @@ def _lift_if_buried(draft: Draft, survey: Survey, marks: Variable) -> None:
     sites = Target(ds).sites[ds[marks.name].notnull().values]
     if np.any(sites.height):
         return
-    ground = np.nan_to_num(KnownGround.of(ds, stations, draft.work.terrain).heights(sites))
+    ground = np.nan_to_num(
+        KnownGround.from_stations(ds, stations, draft.work.terrain).heights(sites)
+    )
     if is_on_land(ground):
         draft.take(
             step(
@@ -85,14 +89,14 @@ def _lift_if_buried(draft: Draft, survey: Survey, marks: Variable) -> None:
 
 
 def step_to_geoid(
-    work: Work, survey: Survey, wishes: Wishes, placement: Placement, marks: Marks
+    work: Work, survey: Survey, options: Options, placement: Placement, marks: Marks
 ) -> Step | None:
-    """Return None if the solution is the geoid already, a residual, or the sea's surface."""
+    """Choose the step to the geoid. A geoid, a residual or a sea surface needs none."""
     data = Input(work.ds)
     is_sea_surface = holds_sea_surface(work, survey) or any(
         source.surface == MEAN_SEA_SURFACE for source in data.sources
     )
-    if GEOID not in wishes.quantities or marks or is_sea_surface or geoid_benchmarks(data):
+    if GEOID not in options.quantities or marks or is_sea_surface or geoid_benchmarks(data):
         return None
     target = Target(work.target)
     is_on_ground = placement.is_on_ground or (placement.may_be_on_ground and target.has_heights)
@@ -103,7 +107,7 @@ def step_to_geoid(
         return None
     # On the ground, only stations or a terrain model make the estimated gravity follow the hills.
     # Benchmarks that were moved by the global field are met only if the result goes back by it.
-    is_observed = any(not each.quantity.is_geoid for each in survey.variables)
+    is_observed = any(not variable.quantity.is_geoid for variable in survey.variables)
     follows_terrain = is_observed and work.terrain is not None and not survey.had_geoid_benchmarks
     uses_gravity = bool(survey.gravity_stations) or follows_terrain or not is_on_ground
     source = "estimated gravity" if is_on_ground and uses_gravity else "the global field"
@@ -114,7 +118,7 @@ def step_to_geoid(
         is_on_ground=is_on_ground,
         stations=survey.names_on("ground"),
         gravity=ANOMALY.name if uses_gravity else None,
-        drops_gravity=uses_gravity and ANOMALY not in wishes.quantities,
+        drops_gravity=uses_gravity and ANOMALY not in options.quantities,
         follows_benchmarks=survey.had_geoid_benchmarks,
     )
 
@@ -122,6 +126,6 @@ def step_to_geoid(
 def holds_sea_surface(work: Work, survey: Survey) -> bool:
     """Return whether some heights from a satellite still hold the dynamic topography."""
     return any(
-        each.dynamic_topography is None and work.ds[each.name].attrs.get(SURFACE) != "geoid"
-        for each in survey.on("satellite")
+        variable.dynamic_topography is None and work.ds[variable.name].attrs.get(SURFACE) != "geoid"
+        for variable in survey.on("satellite")
     )

@@ -17,12 +17,12 @@ from xcolloc.auto.model_and_noise import (
     noise_of_unlike_ships,
     unit_name,
 )
+from xcolloc.auto.options import Options
 from xcolloc.auto.starting_field import Start, start_for
 from xcolloc.auto.steps import bouguer, results
 from xcolloc.auto.steps.observations import convert_gravity, declare_noise, dropping_step
 from xcolloc.auto.steps.solving import predict, reference_step, terrain_step
 from xcolloc.auto.survey import Survey, Variable, lesser_surveys, survey_label
-from xcolloc.auto.wishes import Wishes
 from xcolloc.auto.work import Draft, Work
 from xcolloc.collocation.tiler.stages import unstackable
 from xcolloc.covariance.model import CovarianceModel
@@ -53,18 +53,18 @@ _ROWS_FOR_A_LEVEL = 200
 
 
 def decide(
-    draft: Draft, survey: Survey, wishes: Wishes, placement: Placement, given: Target | None
+    draft: Draft, survey: Survey, options: Options, placement: Placement, given: Target | None
 ) -> Problem:
-    """`given` is the user's target. Returns the problem, by which the job can be sized."""
-    way = _bouguer_way(draft, survey, wishes, placement)
+    """Add the solving steps, and return the problem. `given` is the user's target, if any."""
+    way = _bouguer_way(draft, survey, options, placement)
     is_bouguer = way in ("as given", "at the stations")
     if is_bouguer:
         start = Start()
         draft.add(reference_step(None))
     else:
-        start = start_for(draft.work, survey, wishes, placement)
-        survey = _use_reference(draft, survey, wishes, start)
-        _require_unmixed_target(start, wishes, placement)
+        start = start_for(draft.work, survey, options, placement)
+        survey = _use_reference(draft, survey, options, start)
+        _require_unmixed_target(start, options, placement)
     problem = _use_terrain(draft)
     has_field = problem.field_errors is not None
     extent = 2 * problem.density.radius_holding(problem.data.row_count)
@@ -73,48 +73,48 @@ def decide(
     parameters = rules.parameters(
         survey, is_bouguer=is_bouguer, trend=start.trend, ties_cruises=is_tied
     )
-    if rules.may_have_own_level(survey, wishes.quantities, parameters):
+    if rules.may_have_own_level(survey, options.quantities, parameters):
         parameters += _own_level(draft, problem, extent)
     to_fit = parameters + rules.sea_level_offset(survey)
-    model_has_it = wishes.covariance is None and has_field and rules.has_sea_level(survey)
-    is_kept = rules.keeps_sea_level(wishes.quantities, model_has_it=model_has_it)
+    model_has_it = options.covariance is None and has_field and rules.has_sea_level(survey)
+    is_kept = rules.keeps_sea_level(options.quantities, model_has_it=model_has_it)
     draft.take(parameters_step(parameters if is_kept else to_fit))
     settings = replace(draft.work.settings, parameters=to_fit)
-    fitted, currents = fit_what_is_unknown(draft.work, survey, settings, wishes.covariance, given)
+    fitted, currents = fit_what_is_unknown(draft.work, survey, settings, options.covariance, given)
     draft.take(*fitted)
     draft.take(*noise_of_groups(draft.work, survey, settings))
-    _assume_hidden_errors(draft, survey, wishes)
-    draft.take(solver_step(_solver(problem, survey, wishes, draft.work)))
-    to_geoid = step_to_geoid(draft.work, survey, wishes, placement, problem.reductions.marks)
+    _assume_hidden_errors(draft, survey, options)
+    draft.take(solver_step(_solver(problem, survey, options, draft.work)))
+    to_geoid = step_to_geoid(draft.work, survey, options, placement, problem.reductions.marks)
     more = (ANOMALY.name,) if to_geoid and to_geoid.arguments["drops_gravity"] else ()
-    is_fitted = wishes.covariance is None
-    draft.add(step(predict, quantities=wishes.names + more, is_model_fitted=is_fitted))
+    is_fitted = options.covariance is None
+    draft.add(step(predict, quantities=options.names + more, is_model_fitted=is_fitted))
     of_gravity, sideways = (
         tuple(quantity.name for quantity in quantities)
         for quantities in rules.lacking_local_terrain(
-            survey, wishes.quantities, placement, _cell_size(wishes), start.trend
+            survey, options.quantities, placement, _cell_size(options), start.trend
         )
     )
-    relief = _add_local_terrain(draft, problem, survey, wishes, of_gravity) if of_gravity else {}
-    if wishes.check:
-        draft.add(step(results.check, quantities=wishes.names, **relief))
+    relief = _add_local_terrain(draft, problem, survey, options, of_gravity) if of_gravity else {}
+    if options.check:
+        draft.add(step(results.check, quantities=options.names, **relief))
     if sideways:
         reason = "errors of deflections: include the pull of hills, judged by the stations' heights"
         stations = tuple(variable.name for variable in survey.gravity_stations)
         draft.add(
             step(results.add_deflection_by_hills, reason, quantities=sideways, stations=stations)
         )
-    draft.add(*_errors_of_currents(survey, wishes, problem, currents))
-    draft.add(*_flags_and_notes(draft.work, survey, wishes), *filter(None, [to_geoid]))
-    draft.add(*_to_bouguer(way, draft.work, wishes))
-    if is_bouguer and wishes.gradients:
-        reason = f"{', '.join(wishes.gradients)}: of the Bouguer map, without the topography"
-        draft.add(step(bouguer.note_bouguer_gradients, reason, quantities=wishes.gradients))
+    draft.add(*_errors_of_currents(survey, options, problem, currents))
+    draft.add(*_flags_and_notes(draft.work, survey, options), *filter(None, [to_geoid]))
+    draft.add(*_to_bouguer(way, draft.work, options))
+    if is_bouguer and options.gradients:
+        reason = f"{', '.join(options.gradients)}: of the Bouguer map, without the topography"
+        draft.add(step(bouguer.note_bouguer_gradients, reason, quantities=options.gradients))
     return problem
 
 
 def _own_level(draft: Draft, problem: Problem, extent: float) -> tuple[Parameter, ...]:
-    """An offset for data that lie far off zero, or off the reference field."""
+    """Choose an offset for data that lie far off zero, or off the reference field."""
     data, sites = problem.data, some_sites(draft.work.target)
     rows = sample_of(problem.runner, data.pieces(problem.runner), data.row_count, 0)[0]
     if not (len(rows) and len(sites)):
@@ -134,8 +134,8 @@ def _own_level(draft: Draft, problem: Problem, extent: float) -> tuple[Parameter
     return (Bias(data.sources[0].quantity.name, in_result=True),)
 
 
-def _require_unmixed_target(start: Start, wishes: Wishes, placement: Placement) -> None:
-    wants_gravity = any(each in GRAVITY_KINDS for each in wishes.quantities)
+def _require_unmixed_target(start: Start, options: Options, placement: Placement) -> None:
+    wants_gravity = any(quantity in GRAVITY_KINDS for quantity in options.quantities)
     if isinstance(start.trend, ReliefTrend) and placement.is_mixed and wants_gravity:
         raise CollocError(
             "The target lies partly on the ground and partly in the air, so the gravity of local "
@@ -145,22 +145,22 @@ def _require_unmixed_target(start: Start, wishes: Wishes, placement: Placement) 
 
 
 def _bouguer_way(
-    draft: Draft, survey: Survey, wishes: Wishes, placement: Placement
+    draft: Draft, survey: Survey, options: Options, placement: Placement
 ) -> rules.BouguerWay | None:
-    """If the way is to subtract the plate at the stations, that is done."""
-    if not wishes.wants_bouguer:
+    """Choose the way to Bouguer anomalies. A plate at the stations is subtracted at once."""
+    if not options.wants_bouguer:
         return None
-    if wishes.has_bouguer:
+    if options.has_bouguer:
         return "as given"
     way = rules.bouguer_way(
         survey,
         placement,
-        has_terrain=wishes.terrain is not None,
-        wants_gradients=bool(wishes.gradients),
+        has_terrain=options.terrain is not None,
+        wants_gradients=bool(options.gradients),
         share_afloat=float(_are_afloat(draft.work.ds).mean()),
         has_depths=_has_depths(draft.work.ds),
     )
-    if way == "at the stations" and isinstance(wishes.reference, ReferenceField):
+    if way == "at the stations" and isinstance(options.reference, ReferenceField):
         text = (
             "the one given is not used, since Bouguer anomalies lack the topography that it holds"
         )
@@ -170,13 +170,13 @@ def _bouguer_way(
             "The ground is not known, and the Bouguer plate under a flight must end there. "
             "Give terrain=."
         )
-    if way == "topography" and survey.gravity_stations and rules.is_coarse(_cell_size(wishes)):
+    if way == "topography" and survey.gravity_stations and rules.is_coarse(_cell_size(options)):
         warn(
             "The terrain model is too coarse for the stations, and off the ground the errors leave "
             "out the hills that it lacks. Give a finer one, or a target on the ground."
         )
     if way == "at the stations":
-        _subtract_plate_at_stations(draft, survey, wishes.density)
+        _subtract_plate_at_stations(draft, survey, options.density)
     return way
 
 
@@ -187,11 +187,11 @@ def _are_afloat(ds: xr.Dataset) -> Array:
 
 def _has_depths(ds: xr.Dataset) -> bool:
     """Tell whether most rows at sea have one. The others will be left out."""
-    if (found := depth_variable(ds)) is None:
+    if (depth := depth_variable(ds)) is None:
         return False
     target = Target(ds)
     sites = target.sites
-    depths = target.flat(ds.variables[found[0]])[is_afloat(sites.lon, sites.lat, sites.height)]
+    depths = target.flat(ds.variables[depth[0]])[is_afloat(sites.lon, sites.lat, sites.height)]
     return bool(np.isfinite(depths).sum() > len(depths) / 2)
 
 
@@ -238,12 +238,12 @@ def _conversion(variable: Variable, wanted: Quantity) -> Step:
     )
 
 
-def _cell_size(wishes: Wishes) -> float | None:
-    return None if wishes.terrain is None else finest_cell_size(wishes.terrain)
+def _cell_size(options: Options) -> float | None:
+    return None if options.terrain is None else finest_cell_size(options.terrain)
 
 
-def _use_reference(draft: Draft, survey: Survey, wishes: Wishes, start: Start) -> Survey:
-    """Returns the survey with the variables that are still in use."""
+def _use_reference(draft: Draft, survey: Survey, options: Options, start: Start) -> Survey:
+    """Add the reference field. Return the survey with the variables that are still in use."""
     draft.add(reference_step(start.reference), reference=start.reference)
     if start.reason is not None:
         draft.take(remark(f"reference: {start.reason}"))
@@ -251,35 +251,35 @@ def _use_reference(draft: Draft, survey: Survey, wishes: Wishes, start: Start) -
         text = "none given, so gravity follows the stations' heights above the mean ground"
         draft.take(remark(f"terrain: {text}"))
     elif start.trend is not None:
-        return _keep_only_gravity(draft, survey, wishes)
-    elif wishes.terrain is None and survey.has_relief:
+        return _keep_only_gravity(draft, survey, options)
+    elif options.terrain is None and survey.has_relief:
         draft.take(remark("terrain: none given; with terrain= the errors would be smaller"))
     return survey
 
 
-def _keep_only_gravity(draft: Draft, survey: Survey, wishes: Wishes) -> Survey:
-    """For a height trend. Other quantities hold terrain that the trend could not take out."""
-    stations, wanted = survey.gravity_stations, wishes.quantities[0]
+def _keep_only_gravity(draft: Draft, survey: Survey, options: Options) -> Survey:
+    """Drop all but gravity, since a height trend cannot take the terrain out of the rest."""
+    stations, wanted = survey.gravity_stations, options.quantities[0]
     draft.take(remark("terrain: none given, so gravity follows the stations' heights"))
-    if others := tuple(each.name for each in survey.variables if each not in stations):
+    if others := tuple(variable.name for variable in survey.variables if variable not in stations):
         draft.take(dropping_step(others))
-    for each in stations:
-        is_other_kind = each.quantity != wanted and not each.is_residual
+    for variable in stations:
+        is_other_kind = variable.quantity != wanted and not variable.is_residual
         if is_other_kind and draft.work.settings.reference is None:
-            draft.take(_conversion(each, wanted))
+            draft.take(_conversion(variable, wanted))
     return replace(survey, variables=stations)
 
 
 def _use_terrain(draft: Draft) -> Problem:
-    """Returns the problem, whose reference field decides the terrain's smooth surface."""
+    """Add the terrain, whose smooth surface follows the reference field. Return the problem."""
     work = draft.work
     problem = work.settings.problem(work.ds, work.progress)
     draft.add(terrain_step(problem.reductions.descriptions[TERRAIN] if work.terrain else None))
     return problem
 
 
-def _assume_hidden_errors(draft: Draft, survey: Survey, wishes: Wishes) -> None:
-    """Those that no fit can find, on top of the noise that is declared by now."""
+def _assume_hidden_errors(draft: Draft, survey: Survey, options: Options) -> None:
+    """Add the errors that no fit can find to the noise that is declared by now."""
     ds = draft.work.ds
     if rules.benchmarks(survey):
         kind = "" if survey.had_geoid_benchmarks else "taken as height anomalies; "
@@ -295,7 +295,7 @@ def _assume_hidden_errors(draft: Draft, survey: Survey, wishes: Wishes) -> None:
         fitted = float(ds[error_name(marks.name)].max())
         if noise := rules.least_benchmark_noise(fitted, marks.unit):
             assume(marks, noise, f"at least {noise.white:g} {units[marks.name]} of noise")
-    for stations in rules.stations_with_shared_errors(survey, wishes.quantities):
+    for stations in rules.stations_with_shared_errors(survey, options.quantities):
         by, unit = survey_label(ds, stations.name), units[stations.name]
         noise = rules.with_shared_errors(declared_noise(ds)[stations.name], stations.unit, by)
         words = (
@@ -304,7 +304,7 @@ def _assume_hidden_errors(draft: Draft, survey: Survey, wishes: Wishes) -> None:
         )
         assume(stations, noise, f"{words}; declare an xc.Noise to replace them")
     lesser = lesser_surveys(ds, [variable.name for variable in survey.gravity_stations])
-    for stations in rules.surveys_with_offsets(survey, wishes.quantities, lesser):
+    for stations in rules.surveys_with_offsets(survey, options.quantities, lesser):
         size = float(f"{rules.SAME_BASE * float(ds[error_name(stations.name)].mean()):.2g}")
         if not is_shared(noise := declared_noise(ds)[stations.name]):
             words = f"an offset from the main survey of about {size:g} {units[stations.name]}"
@@ -312,7 +312,7 @@ def _assume_hidden_errors(draft: Draft, survey: Survey, wishes: Wishes) -> None:
             assume(stations, noise, f"{words}, or what the data clearly show")
 
 
-def _solver(problem: Problem, survey: Survey, wishes: Wishes, work: Work) -> Settings:
+def _solver(problem: Problem, survey: Survey, options: Options, work: Work) -> Settings:
     settings = replace(work.settings, robust=True, local_scale=True, stepwise=True)
     noise = noise_of_unlike_ships(work.ds, survey)
     if noise and isinstance(work.covariance, CovarianceModel):
@@ -320,15 +320,15 @@ def _solver(problem: Problem, survey: Survey, wishes: Wishes, work: Work) -> Set
         is_local = noise_rules.follows_local_strength(noise=noise, signal=signal)
         settings = replace(settings, local_scale=is_local)
     can_stack = unstackable(Input(work.ds)) is None
-    return settings if can_stack else _row_by_row(settings, problem, survey, wishes)
+    return settings if can_stack else _row_by_row(settings, problem, survey, options)
 
 
-def _row_by_row(settings: Settings, problem: Problem, survey: Survey, wishes: Wishes) -> Settings:
+def _row_by_row(settings: Settings, problem: Problem, survey: Survey, options: Options) -> Settings:
     """Solve as the checks of observations do, with a cap that keeps their tiles small."""
     settings = replace(settings, stepwise=False)
     has_reference = settings.reference is not None
     reaches_too_far = rules.has_long_waves_on_land(survey, has_reference=has_reference)
-    if not (reaches_too_far and rules.is_gravity(wishes.quantities)):
+    if not (reaches_too_far and rules.is_gravity(options.quantities)):
         return settings
     return replace(settings, cap=cap_for_stations(problem.density))
 
@@ -338,7 +338,7 @@ def cap_for_stations(density: Density) -> float:
 
 
 def _add_local_terrain(
-    draft: Draft, problem: Problem, survey: Survey, wishes: Wishes, quantities: tuple[str, ...]
+    draft: Draft, problem: Problem, survey: Survey, options: Options, quantities: tuple[str, ...]
 ) -> dict[str, Any]:
     """Add the error of unseen hills, if any. Return the arguments that tell the check of it."""
     ds, most = draft.work.ds, max(survey.gravity_stations, key=lambda v: v.station_count)
@@ -346,7 +346,7 @@ def _add_local_terrain(
     white = float(ds[error_name(most.name)].mean()) * noise_factor(ds, most.name, most.quantity)
     everywhere = rules.terrain_in_fitted_noise(most, white)
     sites = Input(ds, names).load().in_order().sites
-    settings = _row_by_row(draft.work.settings, problem, survey, wishes)
+    settings = _row_by_row(draft.work.settings, problem, survey, options)
     by_relief = share_of_relief(ds, source, sites, settings)
     if not (everywhere or by_relief):
         return {}
@@ -361,12 +361,12 @@ def _add_local_terrain(
 
 
 def _errors_of_currents(
-    survey: Survey, wishes: Wishes, problem: Problem, factor: float
+    survey: Survey, options: Options, problem: Problem, factor: float
 ) -> list[Step]:
     has_field = problem.field_errors is not None
     real = rules.real_field(survey, len(problem.field_errors) - 1 if has_field else None)
     steps = []
-    for quantity in wishes.quantities:
+    for quantity in options.quantities:
         if error := rules.error_of_currents(real, factor, quantity):
             name = quantity.name
             reason = f"errors of {name}: include {error:g} {quantity.unit} for ocean currents"
@@ -374,7 +374,7 @@ def _errors_of_currents(
     return steps
 
 
-def _flags_and_notes(work: Work, survey: Survey, wishes: Wishes) -> list[Step]:
+def _flags_and_notes(work: Work, survey: Survey, options: Options) -> list[Step]:
     flags: dict[str, Any] = {
         "at_sea": bool(survey.on("satellite", "ship")) and not survey.on("ground")
     }
@@ -388,15 +388,15 @@ def _flags_and_notes(work: Work, survey: Survey, wishes: Wishes) -> list[Step]:
     else:
         text = "includes the dynamic topography of the ocean, so it is of the mean sea surface"
     noting = results.note_dynamic_topography
-    for name in (quantity.name for quantity in rules.smooth_ones(wishes.quantities)):
+    for name in (quantity.name for quantity in rules.smooth_ones(options.quantities)):
         steps.append(step(noting, f"{name}: {text}", quantity=name, is_removed=is_removed))
     return steps
 
 
-def _to_bouguer(way: rules.BouguerWay | None, work: Work, wishes: Wishes) -> list[Step]:
-    if way is None or ANOMALY not in wishes.quantities:
+def _to_bouguer(way: rules.BouguerWay | None, work: Work, options: Options) -> list[Step]:
+    if way is None or ANOMALY not in options.quantities:
         return []
-    steps, density, has_terrain = [], wishes.density, wishes.terrain is not None
+    steps, density, has_terrain = [], options.density, options.terrain is not None
     if way == "plate":
         reason = f"{BOUGUER}: the gravity anomaly less a plate of {density:g} kg/m3"
         reason += ", plus the terrain correction and the curvature" if has_terrain else ""

@@ -29,7 +29,7 @@ _ALL_AROUND = 320.0
 
 
 def region_of(lon: Array, lat: Array) -> Box:
-    """Of the positions that are not NaN, with longitudes in their own convention."""
+    """Find the box around the positions that are not NaN, in their convention of longitudes."""
     lon, lat = lon[np.isfinite(lon)], lat[np.isfinite(lat)]
     if not len(lon) or not len(lat):
         raise CollocError("No row has a position. Check the file.")
@@ -39,14 +39,14 @@ def region_of(lon: Array, lat: Array) -> Box:
 
 
 def on_whole_steps(box: Box, spacing: float) -> list[float]:
-    """The smallest region around the box whose edges are multiples of the spacing."""
+    """Find the smallest region around the box whose edges are multiples of the spacing."""
     west, east, south, north = np.round(np.array(box) / spacing, 9)
     edges = np.array([np.floor(west), np.ceil(east), np.floor(south), np.ceil(north)]) * spacing
     return [edges[0], min(edges[1], edges[0] + 360), *np.clip(edges[2:], -90, 90)]
 
 
 def supported_spacing(box: Box, density: Density) -> float:
-    """About the side of the square that holds one observation, where the data are.
+    """Estimate the side of the square that holds one observation, where the data are.
 
     It is measured over thirty rows, so that it lies between the spacings along and across tracks.
     """
@@ -67,7 +67,7 @@ def checked_spacing(name: str, spacing: float) -> float:
 
 
 def default_grid(ds: xr.Dataset, spacing: float | None, progress: Progress) -> Step:
-    """Over the usable observations, and in their own map coordinates if they have some."""
+    """Choose a grid over the usable observations, in their map coordinates if they have some."""
     data = Input(ds)
     density = Density.of(data, runner_for(data.is_lazy, progress))
     extent = density.radius_holding(data.row_count)
@@ -98,7 +98,7 @@ def _units_per_degree(crs: Any) -> float:
 
 
 def map_grid(places: Sites, spacing: float, crs: Any) -> Step:
-    x, y = (each / spacing for each in from_lon_lat(crs, places.lon, places.lat))
+    x, y = (axis / spacing for axis in from_lon_lat(crs, places.lon, places.lat))
     edges = np.floor(x.min()), np.ceil(x.max()), np.floor(y.min()), np.ceil(y.max())
     region = tuple(float(edge * spacing) for edge in edges)
     return grid_step(region, float(spacing), spelled(horizontal(crs)))

@@ -6,11 +6,11 @@ import xarray as xr
 
 from xcolloc.auto.deciding import decide
 from xcolloc.auto.default_target import default_grid
+from xcolloc.auto.options import Options, Reference
 from xcolloc.auto.placing import placement_of, steps_to_place
 from xcolloc.auto.plan import Plan
 from xcolloc.auto.preparing import prepare
 from xcolloc.auto.size import Sizer
-from xcolloc.auto.wishes import Reference, Wishes
 from xcolloc.auto.work import Draft, Work
 from xcolloc.covariance.model import Model, checked_model
 from xcolloc.data.conventions.extra_dimensions import extra_dimensions
@@ -193,36 +193,36 @@ def plan(
     >>> plan.replace(cap=2).run(passes).cap
     2.0
     """
-    wishes = Wishes.of(ds, dict(locals()))
+    options = Options.from_arguments(ds, dict(locals()))
     if extra := extra_dimensions(ds):
         raise CollocError(
             f"The observations have several slices along {extra[0]!r}. Make the plan for one; it "
             "can then run on them all."
         )
-    given = None if at is None else Request(list(wishes.names), at, errors, chunks).target
+    given = None if at is None else Request(list(options.names), at, errors, chunks).target
     progress = checked_progress(progress)
     at = None if given is None else given.dataset
     reductions: dict[str, Any] = {
-        "terrain": wishes.terrain,
-        "dynamic_topography": wishes.dynamic_topography,
+        "terrain": options.terrain,
+        "dynamic_topography": options.dynamic_topography,
     }
     draft = Draft(Work(_read_once(ds, progress), at, progress=progress, **reductions))
 
-    survey = prepare(draft, wishes)
+    survey = prepare(draft, options)
     preparing = draft.end_stage()
     if covariance is not None:
-        checked_model(covariance, *wishes.quantities, *(v.quantity for v in survey.variables))
+        checked_model(covariance, *options.quantities, *(v.quantity for v in survey.variables))
 
     if given is None:
-        draft.take(default_grid(draft.work.ds, wishes.spacing, progress))
-    request = Request(list(wishes.names), draft.work.target, errors, chunks)
+        draft.take(default_grid(draft.work.ds, options.spacing, progress))
+    request = Request(list(options.names), draft.work.target, errors, chunks)
     request.require_room(Input(draft.work.ds).is_lazy)
-    draft.take(*steps_to_place(draft.work, survey, wishes.height, is_default=given is None))
+    draft.take(*steps_to_place(draft.work, survey, options.height, is_default=given is None))
     placing, placement = draft.end_stage(), placement_of(draft.work, survey)
 
-    problem = decide(draft, survey, wishes, placement, given)
+    problem = decide(draft, survey, options, placement, given)
     solving = draft.end_stage()
-    size_with = Sizer.of(problem, draft.work, wishes.quantities)
+    size_with = Sizer.from_problem(problem, draft.work, options.quantities)
     size = size_with(draft.work.settings)
     draft.say(size.describe())
     warnings = tuple(warnings_so_far())
@@ -232,7 +232,7 @@ def plan(
 
 
 def _read_once(ds: xr.Dataset, progress: Progress) -> xr.Dataset:
-    """The fit and the tiles each go through the data, which should not open every file again."""
+    """Keep lazy rows in memory if they fit, since the fit and the tiles both read them all."""
     is_lazy = any(variable.chunks for variable in ds.variables.values())
     if not is_lazy or gravity_variables(ds) or unreduced(ds, BOUGUER):
         return ds

@@ -47,7 +47,7 @@ class Misfit:
 
 @dataclass(frozen=True, eq=False)
 class Evidence:
-    """`contrasts` makes them from `rows`. Those of one variable and one octave are `alike`."""
+    """The matrix `contrasts` acts on `rows`. `alike` groups them by variable and octave."""
 
     work: Work
     rows: Observations
@@ -56,13 +56,15 @@ class Evidence:
     alike: list[Array]
 
     @classmethod
-    def of(cls, work: Work) -> "Evidence":
+    def from_work(cls, work: Work) -> "Evidence":
         data = Input(work.ds)
         runner = data.runner()
         groups = patches_of_each_variable(
             runner, data.pieces(runner), data.row_count, len(data.sources)
         )
-        patches = [patch for each in groups for patch in each[::-1][:: -(-len(each) // _PATCHES)]]
+        patches = [
+            patch for group in groups for patch in group[::-1][:: -(-len(group) // _PATCHES)]
+        ]
         rows = Observations.join(patches) if patches else data.load()[:0]
         halves = list(_halves(rows, np.repeat(np.arange(len(patches)), list(map(len, patches)))))
         contrasts = sparse.lil_array((len(halves), len(rows)))
@@ -72,11 +74,17 @@ class Evidence:
         sources = rows.columns["source"][[first[0] for first, _ in halves]].astype(int)
         octaves = np.log2(np.maximum(distances, _NEAREST) / _FAR) // 1
         kinds = np.unique(100 * sources + octaves, return_inverse=True)[1]
-        alike = [each[distances[each] > _NEAREST] for each in groups_of(kinds)] if halves else []
-        return cls(work, rows, contrasts.tocsr(), distances, [each for each in alike if len(each)])
+        alike = (
+            [members[distances[members] > _NEAREST] for members in groups_of(kinds)]
+            if halves
+            else []
+        )
+        return cls(
+            work, rows, contrasts.tocsr(), distances, [members for members in alike if len(members)]
+        )
 
     def residuals(self, reference: ReferenceField | None) -> Array:
-        """The contrasts without that field, and without the terrain that it lacks."""
+        """Compute the contrasts without that field, and without the terrain that it lacks."""
         if not self.alike:
             return self.distances
         ds, terrain = self.work.ds, self.work.terrain
@@ -86,19 +94,19 @@ class Evidence:
             return np.asarray(self.contrasts @ reductions.residuals(self.rows).values)
 
     def misfit(self, residuals: Array, trend: HeightTrend | None = None) -> Misfit:
-        """With a trend, at the slope of rock that suits the residuals best."""
+        """Measure the misfit. A trend gets the slope of rock that suits the residuals best."""
         if trend is not None and self.alike:
             heights = self.contrasts @ Parameters((trend,))(self.rows).matrix.toarray()[:, 0]
             misfits = [self.misfit(residuals - slope * heights) for slope in _SLOPES]
-            return min(misfits, key=lambda each: each.whole)
-        costs = np.array([_cost(residuals[each]) for each in self.alike])
-        far = [k for k, each in enumerate(self.alike) if self.distances[each[0]] >= _FAR]
+            return min(misfits, key=lambda misfit: misfit.whole)
+        costs = np.array([_cost(residuals[members]) for members in self.alike])
+        far = [k for k, members in enumerate(self.alike) if self.distances[members[0]] >= _FAR]
         count = sum(len(self.alike[k]) for k in far)
         return Misfit(float(costs.sum()), float(costs[far].sum()), count)
 
 
 def _cost(contrasts: Array) -> float:
-    """Under Laplace's distribution, whose heavy tails suit both the field and its noise."""
+    """Compute −2 log likelihood, 2n ln(mean |x|), under Laplace's heavy-tailed distribution."""
     sizes = np.abs(contrasts)
     return float(
         2 * len(sizes) * np.log(np.minimum(sizes, _BLUNDER * np.median(sizes)).mean() + 1e-9)
@@ -106,7 +114,7 @@ def _cost(contrasts: Array) -> float:
 
 
 def _halves(rows: Observations, patches: Array) -> Iterator[tuple[Array, Array]]:
-    """Each arc of each patch, cut across its longest side down to single rows."""
+    """Halve each arc of each patch across its longest side down to single rows."""
     arcs = rows.arcs("estimate")[1] if "arc" in rows.columns else 0 * patches
     keys = np.unique(np.column_stack([patches, arcs]), axis=0, return_inverse=True)[1].ravel()
     uncut, vectors = list(groups_of(keys)) if len(rows) else [], rows.sites.vectors

@@ -22,7 +22,7 @@ _PATCH = 2**18
 
 
 def occupied_places(data: Input, spacing: float, progress: Progress) -> Sites:
-    """Sites of usable observations: one in each cell that has any."""
+    """Pick the site of one usable observation in each cell that has any."""
     runner = runner_for(data.is_lazy, progress)
     calls = [(piece, spacing) for piece in data.pieces(runner)]
     places = _one_a_cell(Sites.join(runner.compute(runner.map("places", _places, calls))), spacing)
@@ -36,7 +36,7 @@ def _places(piece: Observations, spacing: float) -> Sites:
 
 
 def _one_a_cell(sites: Sites, spacing: float) -> Sites:
-    """Which one does not depend on row order or chunks."""
+    """Keep one site of each cell, the same whatever the order of the rows or their chunks."""
     if not len(sites):
         return sites
     order = np.lexsort([sites.lon % 360, sites.lat])
@@ -62,8 +62,8 @@ def flags_at(
     flags = runner.share("flags", _Flags(places.vectors, distance))
     arrays = request.assembled(runner, outputs, in_patches(runner, request.target, flags, _PATCH))
     variables = {
-        each.name: xr.Variable(request.target.dims, arrays[each.name], dict(each.attrs))
-        for each in outputs
+        output.name: xr.Variable(request.target.dims, arrays[output.name], dict(output.attrs))
+        for output in outputs
     }
     variables[FAR.name].attrs["distance"] = distance
     return variables

@@ -55,13 +55,15 @@ class Placement:
 
 @dataclass(frozen=True, eq=False)
 class KnownGround:
-    """From the terrain model where there is one, and elsewhere from the stations."""
+    """The ground, from the terrain model where there is one, and elsewhere from the stations."""
 
     terrain: Terrain | None
     stations: Sites
 
     @classmethod
-    def of(cls, ds: xr.Dataset, names: Sequence[str], terrain: Terrain | None) -> "KnownGround":
+    def from_stations(
+        cls, ds: xr.Dataset, names: Sequence[str], terrain: Terrain | None
+    ) -> "KnownGround":
         stations = Input(ds, names).load().in_order().sites if names else Sites.at([], [])
         return cls(terrain, stations)
 
@@ -74,7 +76,7 @@ class KnownGround:
         return bool(len(self.stations) > 1 and self.stations.height.std() > FLAT)
 
     def heights(self, sites: Sites) -> Array:
-        """NaN if nothing is known."""
+        """Return the ground's heights, or NaN where nothing is known."""
         heights = (
             np.full(len(sites), np.nan)
             if self.terrain is None
@@ -86,7 +88,7 @@ class KnownGround:
         return heights
 
     def _between_stations(self, sites: Sites, skipped: int = 0) -> Array:
-        """Shepard's weights, which vanish at the farthest neighbour and so leave no steps."""
+        """Interpolate by Shepard's weights, which vanish at the last neighbour to leave no step."""
         ranks = np.arange(skipped, min(_NEIGHBOURS + skipped, len(self.stations))) + 1
         distances, near = self._tree.query(sites.vectors, ranks)
         distances = np.maximum(distances, 1e-12)
@@ -99,14 +101,14 @@ class KnownGround:
 
     @functools.cached_property
     def _uncertainty(self) -> float:
-        """Of a height between the stations, from each station's own left out."""
+        """The error of a height between the stations, found by leaving each station out."""
         if len(self.stations) < 3:
             return 0.0
         some = self.stations[np.argsort(position_hash(self.stations.lon, self.stations.lat))[:2000]]
         return float(np.std(self._between_stations(some, skipped=1) - some.height))
 
     def clearance(self, sites: Sites) -> Array:
-        """How far above the ground: under −1 is surely in the rock, and over 1 in the air."""
+        """Scale heights above the ground, so that under −1 is surely rock, and over 1 air."""
         slack = np.full(len(sites), _SLACK + 4 * self._uncertainty)
         if len(self.stations):
             distances = RADIUS * self._tree.query(np.nan_to_num(sites.vectors))[0]
@@ -117,7 +119,7 @@ class KnownGround:
         return np.asarray((sites.height - self.heights(sites)) / slack)
 
     def _may_be_summits(self, sites: Sites) -> bool:
-        """Stations keep to the valleys, so with no terrain model the world's heights must tell."""
+        """Ask the world's heights whether sites may be summits, since stations keep to valleys."""
         if not len(sites) or self.terrain is not None:
             return not len(sites)
         highest = smooth_heights(sites) + _TALLEST_SUMMIT * smooth_relief(sites)

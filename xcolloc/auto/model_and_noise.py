@@ -42,7 +42,7 @@ _MOST_GROUPS_LISTED = 6
 def fit_what_is_unknown(
     work: Work, survey: Survey, settings: Settings, given: Model | None, target: Target | None
 ) -> tuple[list[Step], float]:
-    """The steps that set the model and the noise, and the factor on the usual currents.
+    """Return the steps that set the model and the noise, and the factor on the usual currents.
 
     `target` is one that the user gave.
     """
@@ -73,7 +73,7 @@ def fit_what_is_unknown(
             ground=ground_below(work, survey),
         )
         options = options if model is None else dataclasses.replace(options, kind=model)
-        chosen = RowsToFit.of(problem, Target(work.target), is_given=target is not None)
+        chosen = RowsToFit.for_target(problem, Target(work.target), is_given=target is not None)
         model, noises, factors = problem.fit(options, chosen)
         noises |= _pooled_among_stations(noises, survey)
     steps = [model_step(model, is_fitted=given is None)]
@@ -88,16 +88,18 @@ def fit_what_is_unknown(
 
 def _pooled_among_stations(noises: dict[str, Noise], survey: Survey) -> dict[str, Noise]:
     alike: dict[tuple[Quantity, float], list[Variable]] = {}
-    for each in survey.gravity_stations:
-        noise = noises.get(each.name)
-        if not each.has_noise and noise and noise.white and not is_shared(noise):
-            alike.setdefault((each.quantity, each.unit), []).append(each)
-    found: dict[str, Noise] = {}
+    for variable in survey.gravity_stations:
+        noise = noises.get(variable.name)
+        if not variable.has_noise and noise and noise.white and not is_shared(noise):
+            alike.setdefault((variable.quantity, variable.unit), []).append(variable)
+    pooled: dict[str, Noise] = {}
     for variables in alike.values():
-        levels = np.array([noises[each.name].white for each in variables])
-        levels = noise_rules.pooled(levels, np.array([each.station_count for each in variables]))
-        found |= {v.name: Noise(float(level)) for v, level in zip(variables, levels, strict=True)}
-    return found
+        levels = np.array([noises[variable.name].white for variable in variables])
+        levels = noise_rules.pooled(
+            levels, np.array([variable.station_count for variable in variables])
+        )
+        pooled |= {v.name: Noise(float(level)) for v, level in zip(variables, levels, strict=True)}
+    return pooled
 
 
 def _parts_to_fit(ds: xr.Dataset, source: Source, survey: Survey) -> SharedParts | None:
@@ -113,7 +115,7 @@ def _parts_to_fit(ds: xr.Dataset, source: Source, survey: Survey) -> SharedParts
 
 
 def _groups_of(ds: xr.Dataset, variable: Variable) -> str | None:
-    """The labels of its cruises or surveys, if it has several. Passes are too many, and alike."""
+    """Name the labels of its cruises or surveys, if several. Passes are too many, and alike."""
     if variable.platform == "satellite" or ds[variable.name].ndim != 1:
         return None
     arc = Positions.of(ds).arc if variable.platform != "ground" else None
@@ -125,11 +127,11 @@ def _groups_of(ds: xr.Dataset, variable: Variable) -> str | None:
 
 def has_several_cruises(ds: xr.Dataset, survey: Survey) -> bool:
     ships = survey.on("ship")
-    return len(ships) > 1 or any(_groups_of(ds, each) for each in ships)
+    return len(ships) > 1 or any(_groups_of(ds, ship) for ship in ships)
 
 
 def noise_of_groups(work: Work, survey: Survey, settings: Settings) -> list[Step]:
-    """For those whose white noise clearly differs from the one that was fitted to all."""
+    """Give a white noise to each group that clearly differs from the one fitted to all."""
     ds, steps, sample = work.ds, [], None
     for number, variable in enumerate(survey.variable(s.name) for s in Input(ds).sources):
         if variable.has_noise or (by := _groups_of(ds, variable)) is None:
@@ -156,16 +158,16 @@ def _levels_in_words(levels: tuple[tuple[str, float], ...], unit: str) -> str:
 
 
 def noise_of_unlike_ships(ds: xr.Dataset, survey: Survey) -> float:
-    """In mGal: the largest that was fitted to such cruises, if ships gave all the data."""
+    """Return the largest noise fitted to unlike cruises, in mGal, if ships gave all the data."""
     largest = 0.0
-    for each in () if survey.on("satellite", "ground", "aircraft") else survey.variables:
-        rows = first_rows(ds, Input(ds, [each.name]).sources[0])
-        if each.has_noise or rows is None or not has_arcs(rows):
+    for variable in () if survey.on("satellite", "ground", "aircraft") else survey.variables:
+        rows = first_rows(ds, Input(ds, [variable.name]).sources[0])
+        if variable.has_noise or rows is None or not has_arcs(rows):
             continue
         if noise_rules.are_unlike_ships(steps_of_arcs(rows)):
-            white = float(ds[error_name(each.name)].mean())
-            noise = np.hypot(white, declared_noise(ds)[each.name].correlated)
-            largest = max(largest, float(noise) * each.unit)
+            white = float(ds[error_name(variable.name)].mean())
+            noise = np.hypot(white, declared_noise(ds)[variable.name].correlated)
+            largest = max(largest, float(noise) * variable.unit)
     return largest
 
 
@@ -198,7 +200,7 @@ def unit_name(ds: xr.Dataset, name: str, quantity: Quantity) -> str:
 
 
 def _rounded(noise: Noise, white: str | None) -> Noise:
-    """To three digits, so that round-off, which chunks can change, does not change the noise."""
+    """Round to three digits, so that round-off, which chunks can change, has no effect."""
     sizes = {name: getattr(noise, name) for name in ("white", "correlated", "length", "offset")}
     rounded: Any = {name: size and float(f"{size:.3g}") for name, size in sizes.items()}
     return dataclasses.replace(noise, **rounded | ({"white": white} if white else {}))

@@ -22,8 +22,8 @@ _ALL, _MOST = 0.97, 0.5
 
 
 def noise_along_lines(draft: Draft, platforms: dict[str, Platform]) -> dict[str, SharedParts]:
-    """By variable. Those that are split off on the way are added to the `platforms`."""
-    found = {}
+    """Find each variable's shared noise to fit. Those that are split off join `platforms`."""
+    shared_parts = {}
     for source in Input(draft.work.ds).sources:
         name, platform = source.name, platforms[source.name]
         rows = first_rows(draft.work.ds, source)
@@ -37,12 +37,12 @@ def noise_along_lines(draft: Draft, platforms: dict[str, Platform]) -> dict[str,
                 continue
             name, platforms[vehicle] = vehicle, platform
         if parts := _parts_along(draft, name, platform, is_alone=len(platforms) == 1):
-            found[name] = parts
-    return found
+            shared_parts[name] = parts
+    return shared_parts
 
 
 def _vehicle_in(draft: Draft, name: str, rows: Observations) -> str | None:
-    """The variable that has those of these rows that lie densely along lines, if most do."""
+    """Name the variable for the rows that lie densely along lines, if most do."""
     if not is_track(rows) or is_lattice(rows.sites.vectors):
         return None
     runs = unbroken_runs(rows.sites.vectors)

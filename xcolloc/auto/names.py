@@ -28,8 +28,8 @@ _ROUNDING, _ROUNDING_FOR_FILES = 0.25, 0.01
 
 
 def models_for_names(ds: xr.Dataset, arguments: dict[str, Any]) -> dict[str, Any]:
-    """For those of a method's arguments that name a model: the model."""
-    found: dict[str, Any] = {}
+    """Load the model for each of a method's arguments that names one."""
+    models: dict[str, Any] = {}
     progress = arguments.get("progress", "auto")
     for keyword in "reference", "field":
         if isinstance(name := arguments.get(keyword), str) and name != "auto":
@@ -38,14 +38,14 @@ def models_for_names(ds: xr.Dataset, arguments: dict[str, Any]) -> dict[str, Any
                     f"{keyword} is {name!r}; give an xc.ReferenceField, None, or one of the names "
                     f"{', '.join(FIELD_NAMES)}. xc.ReferenceField.from_icgem reads a file."
                 )
-            found[keyword] = ReferenceField.named(name, progress=progress)
+            models[keyword] = ReferenceField.named(name, progress=progress)
     given, at = arguments.get("terrain"), arguments.get("at")
     density = arguments.get("density", CRUST_DENSITY)
     if isinstance(given, str) and (given.lower() in TILED_MODELS or not _finds_files(given)):
-        found["terrain"] = terrain_around(given, ds, at, density, progress)
+        models["terrain"] = terrain_around(given, ds, at, density, progress)
     elif is_files(given):
-        found["terrain"] = terrain_of_files(given, ds, at, density=density)
-    return found
+        models["terrain"] = terrain_of_files(given, ds, at, density=density)
+    return models
 
 
 def _finds_files(name: str) -> bool:
@@ -54,7 +54,7 @@ def _finds_files(name: str) -> bool:
 
 
 def terrain_of_files(files: Any, ds: xr.Dataset, at: Any, **options: Any) -> Terrain:
-    """Of large files only what the observations and the target need, or were reduced with."""
+    """Read of large files only what the data and the target need, or were reduced with."""
     used = carried(ds, TERRAIN_MODEL) or {}
     if used and "name" not in used:
         return Terrain(files, region=used.get("region"), **options)
@@ -66,7 +66,7 @@ def terrain_of_files(files: Any, ds: xr.Dataset, at: Any, **options: Any) -> Ter
 def terrain_around(
     name: str, ds: xr.Dataset, at: Any, density: float, progress: Progress = "auto", **options: Any
 ) -> Terrain:
-    """For the observations and the target, unless they were reduced with a part of it already."""
+    """Fetch a named model around the data and the target, or the part that reduced the data."""
     if name.lower() not in TILED_MODELS:
         raise CollocError(
             f"terrain is {name!r}, and there is no such file; give xc.Terrain(heights), None, or "
@@ -81,12 +81,12 @@ def terrain_around(
 
 def _region_around(ds: xr.Dataset, at: Any, margin: float, rounding: float) -> list[float]:
     targets = [
-        Target(each)
-        for each in (without_strays(ds), at)
-        if isinstance(each, xr.Dataset | xr.DataArray)
+        Target(places)
+        for places in (without_strays(ds), at)
+        if isinstance(places, xr.Dataset | xr.DataArray)
     ]
     lon, lat = (
-        np.concatenate([np.ravel(each.along_axis(role)) for each in targets])
+        np.concatenate([np.ravel(places.along_axis(role)) for places in targets])
         for role in ("lon", "lat")
     )
     box: Box = region_of(lon, lat).around(margin)

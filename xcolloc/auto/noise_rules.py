@@ -38,7 +38,7 @@ CLEARLY_OTHER, MOST_ROWS_SEEN = 4.0, 1_000
 
 
 def are_unlike_ships(steps: Array) -> bool:
-    """Of each cruise. Their noise is fitted by cruise, to what they differ by where they cross.
+    """Tell by each cruise's step whether the noise is to be fitted by cruise, at the crossings.
 
     A fit along lines would find the short filter of the densest, and take the rest for signal.
     """
@@ -46,15 +46,15 @@ def are_unlike_ships(steps: Array) -> bool:
 
 
 def follows_local_strength(*, noise: float, signal: float) -> bool:
-    """For unlike ships alone, which share one filtered noise in the fit. Both are in mGal.
+    """Tell whether unlike ships, which share one filtered noise, can show the local strength.
 
-    Where that rivals the signal, a poor ship would be taken for a rough field, and followed.
+    Where that noise rivals the signal, a poor ship would be taken for a rough field.
     """
     return noise < NOISY_SHIPS * signal
 
 
 def pooled(levels: Array, counts: Array) -> Array:
-    """The fitted white noise of like variables, with one level for those that hardly differ.
+    """Pool the fitted white noise of like variables, where it hardly differs.
 
     Otherwise chance would weigh the files of one survey unequally. `counts` are their rows.
     """
@@ -67,7 +67,7 @@ def pooled(levels: Array, counts: Array) -> Array:
 
 
 def may_thin(platform: Platform, lines: Lines, *, has_noise: bool, is_mixed: bool) -> bool:
-    """`is_mixed` is for several cruises, each of which has a filter of its own.
+    """Tell whether rows may be dropped. `is_mixed` is for several cruises, with several filters.
 
     On the ground one smooth line may as well be a profile of good stations.
     """
@@ -78,7 +78,7 @@ def may_thin(platform: Platform, lines: Lines, *, has_noise: bool, is_mixed: boo
 
 
 def are_profiles(platform: Platform, lines: Lines, filtering: Filtering) -> bool:
-    """Of stations. Nothing there tells of a noise along the lines, which would take the signal."""
+    """Tell whether lines are plain stations, where a fitted shared noise would take signal."""
     is_untold = platform == "ground" and lines.meetings < ENOUGH_MEETINGS
     return is_untold and filtering.every == 1 and has_white_noise(lines)
 
@@ -88,7 +88,7 @@ def is_assumed(platform: Platform, lines: Lines, quantity: Quantity) -> bool:
 
 
 def least_noise(filtering: Filtering) -> float:
-    """The shortest waves that a filter lets pass are noise, as far as a usual one explains them."""
+    """Take the shortest waves that a filter passes for noise, up to the usual level."""
     return float(f"{min(filtering.scatter, USUAL_NOISE):.2g}") if filtering.every > 1 else 0.0
 
 

@@ -30,18 +30,18 @@ _STEPS_FOR_THE_GROUND = (
 def steps_to_place(
     work: Work, survey: Survey, height: float | None, is_default: bool = False
 ) -> list[Step]:
-    """`height` is one that the user gave, and `is_default` whether the target is our own grid."""
+    """Choose the target's heights. `height` is the user's, and `is_default` is for our grid."""
     target, stations = Target(work.target), survey.names_on("ground")
     has_heights = target.has_heights
     if height is not None and has_heights and np.any(target.columns["height"] != height):
         raise CollocError("The target has heights of its own. Drop them, or leave height= out.")
     if has_heights and _is_ellipsoidal(target, survey):
         lowering = step(lower_target, "target heights: taken as above the ellipsoid")
-        _doubt_burial(work.after(lowering), stations)
+        _warn_of_burial(work.after(lowering), stations)
         return [lowering]
     if height is not None:
         levelling = height_step(height, is_given=True)
-        _doubt_burial(work.after(levelling), stations)
+        _warn_of_burial(work.after(levelling), stations)
         return [levelling]
     if survey.had_depths and target.lowest < 0:
         reason = "target heights: negative ones at sea are set to 0, as the ships' are"
@@ -53,13 +53,13 @@ def steps_to_place(
             return [height_step(float(level), is_given=False)]
         return []
     if has_heights:
-        _doubt_burial(work, stations)
+        _warn_of_burial(work, stations)
         return []
     return _to_the_ground(work, stations)
 
 
 def _is_ellipsoidal(target: Target, survey: Survey) -> bool:
-    """Heights that say nothing are like the observations'. Those of flights may be either."""
+    """Take heights that say nothing to be like the observations'. Flights may have either."""
     stated = target.layout.height_surface(target.dataset)
     if survey.was_ellipsoidal:
         return stated != "sea_level"
@@ -67,19 +67,19 @@ def _is_ellipsoidal(target: Target, survey: Survey) -> bool:
 
 
 def _to_the_ground(work: Work, stations: tuple[str, ...]) -> list[Step]:
-    """A target at height 0, which is what one without heights has, goes up to the ground."""
-    ground = KnownGround.of(work.ds, stations, work.terrain)
+    """Lift a target at height 0, which is what one without heights has, to the ground."""
+    ground = KnownGround.from_stations(work.ds, stations, work.terrain)
     if not np.any(np.abs(ground.heights(some_sites(work.target))) > FLAT):
         return []
     return [ground_step(stations, has_terrain=work.terrain is not None)]
 
 
-def _doubt_burial(work: Work, stations: tuple[str, ...]) -> None:
-    """A terrain model warns of that itself."""
+def _warn_of_burial(work: Work, stations: tuple[str, ...]) -> None:
+    """Warn of a target inside the rock. A terrain model does so itself."""
     sites = some_sites(work.target)
     if work.terrain is not None or not stations or not len(sites):
         return
-    buried = np.mean(KnownGround.of(work.ds, stations, None).clearance(sites) < -1)
+    buried = np.mean(KnownGround.from_stations(work.ds, stations, None).clearance(sites) < -1)
     if buried > (_MOST_IN_VALLEYS if np.ptp(sites.height) else _MOST_BURIED):
         warn(
             "Much of the target lies inside the rock, far below the stations around it, where "
@@ -94,7 +94,7 @@ def _flown_heights(work: Work, survey: Survey) -> Array:
 
 def placement_of(work: Work, survey: Survey) -> Placement:
     lowest_flight = _flown_heights(work, survey).min() if survey.on("aircraft") else np.inf
-    ground = KnownGround.of(work.ds, survey.names_on("ground"), work.terrain)
+    ground = KnownGround.from_stations(work.ds, survey.names_on("ground"), work.terrain)
     return ground.placement(work.target, lowest_flight)
 
 
@@ -111,8 +111,8 @@ def holds_for(chosen: Step, placement: Placement) -> bool:
 
 
 def ground_below(work: Work, survey: Survey) -> Ground | None:
-    """A surface under the stations, and under any other rows or targets that lie lower."""
-    stations = KnownGround.of(work.ds, survey.names_on("ground"), None).stations
+    """Make a surface under the stations, and under any other rows or targets that lie lower."""
+    stations = KnownGround.from_stations(work.ds, survey.names_on("ground"), None).stations
     if not len(stations) or not np.ptp(stations.height):
         return None
     names = survey.names_on("ship", "aircraft", "satellite")

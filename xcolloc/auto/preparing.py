@@ -8,6 +8,7 @@ from xcolloc.auto import rules
 from xcolloc.auto.benchmarks import look_at_benchmarks
 from xcolloc.auto.ground import KnownGround
 from xcolloc.auto.moving import noise_along_lines
+from xcolloc.auto.options import Options
 from xcolloc.auto.steps.bouguer import take_as_anomaly
 from xcolloc.auto.steps.heights import lower_observations
 from xcolloc.auto.steps.observations import (
@@ -26,7 +27,6 @@ from xcolloc.auto.survey import (
     Variable,
     reduced_name,
 )
-from xcolloc.auto.wishes import Wishes
 from xcolloc.auto.work import Draft
 from xcolloc.data.conventions.metadata import error_name
 from xcolloc.data.conventions.noise import CORRELATED_BY, IN_PARTS
@@ -49,13 +49,13 @@ from xcolloc.reference.undulation import GEOID_MODEL, counted_from
 from xcolloc.tracks.flights import flights_in
 
 
-def prepare(draft: Draft, wishes: Wishes) -> Survey:
-    had_depths = _vet(draft, wishes)
-    for name in unreduced(draft.work.ds, BOUGUER) if wishes.has_bouguer else ():
+def prepare(draft: Draft, options: Options) -> Survey:
+    had_depths = _vet(draft, options)
+    for name in unreduced(draft.work.ds, BOUGUER) if options.has_bouguer else ():
         reason = f"{name}: gridded as given, with no reference field or terrain"
         draft.take(step(take_as_anomaly, reason, variable=name))
     _drop_copies(draft)
-    if (model := wishes.dynamic_topography) is not None:
+    if (model := options.dynamic_topography) is not None:
         reason = f"dynamic topography: {model.name}, removed from the sea surface"
         draft.take(
             step(remove_dynamic_topography, reason, name=model.name, checksum=model.checksum)
@@ -65,8 +65,8 @@ def prepare(draft: Draft, wishes: Wishes) -> Survey:
     for name in gravity_variables(draft.work.ds):
         heights = rules.kind_of_heights(surface, is_flown=name in flown)
         # The air's attraction belongs in a geoid, and by custom not in a map of gravity.
-        _reduce(draft, name, heights, atmosphere=not rules.is_gravity(wishes.quantities))
-        flown = [reduced_name(draft.work.ds, name) if each == name else each for each in flown]
+        _reduce(draft, name, heights, atmosphere=not rules.is_gravity(options.quantities))
+        flown = [reduced_name(draft.work.ds, name) if other == name else other for other in flown]
     if surface == "ellipsoid":
         # Gravity is reduced first, since that is exact with the heights as they were measured.
         layout = Positions.of(draft.work.ds)
@@ -80,26 +80,28 @@ def prepare(draft: Draft, wishes: Wishes) -> Survey:
         platforms[name] = "aircraft"
     along_lines = noise_along_lines(draft, platforms)
     ds = draft.work.ds
-    variables = tuple(Variable.of(ds, each, platforms[each.name]) for each in Input(ds).sources)
+    variables = tuple(
+        Variable.from_source(ds, source, platforms[source.name]) for source in Input(ds).sources
+    )
     stations = Survey(variables).names_on("ground")
-    has_relief, layout = KnownGround.of(ds, stations, None).has_relief, Positions.of(ds)
+    has_relief, layout = KnownGround.from_stations(ds, stations, None).has_relief, Positions.of(ds)
     unit = layout.height_unit(ds)
     survey = Survey(variables, has_relief, had_depths, layout.height, unit, along_lines)
     are_moved = look_at_benchmarks(draft, survey)
     return replace(survey, was_ellipsoidal=surface == "ellipsoid", had_geoid_benchmarks=are_moved)
 
 
-def _vet(draft: Draft, wishes: Wishes) -> bool:
+def _vet(draft: Draft, options: Options) -> bool:
     """Hold the variables that are used against the Earth. Tell whether heights were depths."""
     ds, at = draft.work.ds, draft.work.at
-    if wishes.has_bouguer and (others := (*observed(ds), *unreduced(ds, GRAVITY))):
+    if options.has_bouguer and (others := (*observed(ds), *unreduced(ds, GRAVITY))):
         draft.take(dropping_step(others))
-    use = use_for(draft.work.ds, wishes.quantities, at, wishes.terrain)
-    needs_plate = wishes.wants_bouguer and not wishes.has_bouguer
-    needs_heights = use.needs_heights or needs_plate or bool(wishes.height)
+    use = use_for(draft.work.ds, options.quantities, at, options.terrain)
+    needs_plate = options.wants_bouguer and not options.has_bouguer
+    needs_heights = use.needs_heights or needs_plate or bool(options.height)
     converts = use.converts or needs_plate
     use = replace(use, needs_heights=needs_heights, converts=converts, loads_full_field=True)
-    mending = vetted(draft.work.ds, use, wishes.terrain)
+    mending = vetted(draft.work.ds, use, options.terrain)
     notes = "\n".join(mending.notes)
     draft.add(step(vet, notes, needs_heights=needs_heights, converts=converts), ds=mending.ds)
     return mending.has_lifted_ships
@@ -133,7 +135,7 @@ def _drop_copies(draft: Draft) -> None:
 
 
 def _split_off_flights(draft: Draft) -> list[str]:
-    """Returns the variables that were flown."""
+    """Give flown rows a variable of their own, and return the variables that were flown."""
     ds = draft.work.ds
     measured = [*observed(ds), *gravity_variables(ds)]
     names = [name for name in measured if declared_platform(ds[name].attrs) == "aircraft"]
@@ -147,11 +149,11 @@ def _split_off_flights(draft: Draft) -> list[str]:
 
 
 def _find_arcs_at_sea(draft: Draft) -> dict[str, Platform]:
-    """Give passes and cruises their arcs. Returns each variable's platform, but for aircraft."""
+    """Give passes and cruises their arcs. Return each variable's platform, but for aircraft."""
     sources = Input(draft.work.ds).sources
-    rows = {source.name: Rows.of(draft.work.ds, source) for source in sources}
+    rows = {source.name: Rows.from_source(draft.work.ds, source) for source in sources}
 
-    def found(has_altimetry: bool) -> dict[str, Platform]:
+    def platforms_given(has_altimetry: bool) -> dict[str, Platform]:
         return {
             s.name: s.platform
             or rules.platform(
@@ -163,8 +165,8 @@ def _find_arcs_at_sea(draft: Draft) -> dict[str, Platform]:
             for s in sources
         }
 
-    platforms = found(has_altimetry="satellite" in found(False).values())
-    for name in [name for name, each in platforms.items() if each == "ship"]:
+    platforms = platforms_given("satellite" in platforms_given(False).values())
+    for name in [name for name, platform in platforms.items() if platform == "ship"]:
         if not (rows[name].is_track or rows[name].has_arcs):
             text = "no cruises can be told in these rows, so they are taken as separate readings"
             draft.take(remark(f"platform of {name}: {text}"))

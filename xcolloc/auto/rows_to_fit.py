@@ -35,14 +35,14 @@ class Thinning:
 
 @dataclass(frozen=True, eq=False)
 class RowsToFit:
-    """Those in an `area`, and of a detail survey only as many as suit its share of the area."""
+    """The rows in an `area`, and of a detail survey as many as suit its share of the area."""
 
     area: Box | None = None
     thinning: Thinning | None = None
 
     @classmethod
-    def of(cls, problem: Problem, target: Target, is_given: bool) -> "RowsToFit | None":
-        """None for all. A target that was not given covers the data."""
+    def for_target(cls, problem: Problem, target: Target, is_given: bool) -> "RowsToFit | None":
+        """Choose the rows, or return None for all. A target that was not given covers the data."""
         area = _around(target, problem) if is_given else None
         sample = problem.density.sample
         sample = sample if area is None else sample[area.holds(sample.lon, sample.lat)]
@@ -62,7 +62,7 @@ class RowsToFit:
 
 
 def _around(target: Target, problem: Problem) -> Box | None:
-    """Each variable must be seen, so several need all."""
+    """Find the area to fit in. Several variables get none, since each must be seen."""
     lon, lat = (target.along_axis(role) for role in ("lon", "lat"))
     if len(problem.data.sources) > 1 or not (np.isfinite(lon).any() and np.isfinite(lat).any()):
         return None
@@ -71,7 +71,7 @@ def _around(target: Target, problem: Problem) -> Box | None:
 
 
 def _thinning(problem: Problem, sample: Sites, target: Target) -> Thinning | None:
-    """If crowded cells hold most of the rows, and less than half of the target."""
+    """Thin the crowded cells if they hold most of the rows, and less than half of the target."""
     for spacing in 2.0 ** np.arange(4, -17, -1):
         finer = np.unique(cell_numbers(sample.lon, sample.lat, spacing / 2))
         if len(finer) > 2 * _CELLS:

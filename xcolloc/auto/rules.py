@@ -116,23 +116,23 @@ BETWEEN_PASSES = 0.5
 
 
 def is_gravity(wanted: Wanted) -> bool:
-    return all(each in GRAVITY_KINDS for each in wanted)
+    return all(quantity in GRAVITY_KINDS for quantity in wanted)
 
 
 def smooth_ones(wanted: Wanted) -> Wanted:
-    """The geoid and its kin, which feel errors that are shared over long distances."""
-    return tuple(each for each in wanted if each.radial_power == 0)
+    """Pick the geoid and its kin, which feel errors that are shared over long distances."""
+    return tuple(quantity for quantity in wanted if quantity.radial_power == 0)
 
 
 def kind_of_heights(stated: Surface | None, is_flown: bool) -> Surface:
-    """Aircraft are placed by GNSS, and stations by levelling, unless the heights say otherwise."""
+    """Take flights as placed by GNSS and stations as levelled, unless the heights say more."""
     return stated or ("ellipsoid" if is_flown else "sea_level")
 
 
 def platform(
     quantity: Quantity, rows: Rows, *, is_sea_surface: bool, has_altimetry: bool
 ) -> Platform:
-    """Of a variable that was not flown. `has_altimetry` is whether another is a satellite's."""
+    """Tell what carried a variable that was not flown. `has_altimetry` is about the others."""
     is_track_at_sea = rows.is_track and rows.usual_height <= HIGHEST_DECK
     # Geoid heights along tracks can only have come from an altimeter.
     if quantity.is_geoid and (is_sea_surface or is_track_at_sea):
@@ -166,7 +166,7 @@ def arcs_to_split(platform: Platform, rows: Rows, variable: str | None) -> Step 
 def follows_heights(
     survey: Survey, wanted: Wanted, target: Placement, *, has_own_reference: bool
 ) -> bool:
-    """Whether, with no terrain model, a trend with height should stand in for one."""
+    """Tell whether, with no terrain model, a trend with height should stand in for one."""
     stations = survey.gravity_stations
     if not stations or survey.on("satellite", "ship", "aircraft"):
         return False
@@ -175,14 +175,14 @@ def follows_heights(
     # Anomalies and disturbances together differ by the geoid, which needs a reference field.
     if len(set(wanted)) > 1 and not has_own_reference:
         return False
-    total = sum(each.station_count for each in survey.variables)
-    return sum(each.station_count for each in stations) >= MOSTLY_GRAVITY * total
+    total = sum(variable.station_count for variable in survey.variables)
+    return sum(variable.station_count for variable in stations) >= MOSTLY_GRAVITY * total
 
 
 def relief_trend(survey: Survey, wanted: Wanted, target: Placement) -> ReliefTrend | None:
-    """What stands in for a terrain model beside a field of full degree."""
-    moving = {each.quantity for each in survey.on("ship", "aircraft")}
-    free = {each.quantity for each in survey.gravity_stations} - moving
+    """Choose the trend that stands in for a terrain model beside a field of full degree."""
+    moving = {variable.quantity for variable in survey.on("ship", "aircraft")}
+    free = {variable.quantity for variable in survey.gravity_stations} - moving
     if not (free and survey.has_relief):
         return None
     # A parameter acts on all the rows of a quantity, and only stations stand on the ground.
@@ -191,8 +191,8 @@ def relief_trend(survey: Survey, wanted: Wanted, target: Placement) -> ReliefTre
 
 
 def needs_long_waves(survey: Survey, wanted: Wanted) -> bool:
-    """Whether something else is wanted than what was measured, which feels the whole Earth."""
-    return not set(wanted) <= {each.quantity for each in survey.variables}
+    """Tell whether a quantity is wanted that was not measured, and so feels the whole Earth."""
+    return not set(wanted) <= {variable.quantity for variable in survey.variables}
 
 
 def is_better(first: Misfit, second: Misfit) -> bool:
@@ -202,7 +202,7 @@ def is_better(first: Misfit, second: Misfit) -> bool:
 def automatic_reference(
     none: Misfit, long: Misfit, full: Misfit, *, needs_long_waves: bool, has_fixed_surface: bool
 ) -> Literal["none", "long waves", "full"]:
-    """By the misfits of no field, of one to degree 360, and of the full one.
+    """Choose a field by the misfits of none, of one to degree 360, and of the full one.
 
     Most data are the Earth's, so in doubt the full field is taken. But a terrain whose smooth
     surface does not follow the field may hold the same short waves.
@@ -221,25 +221,27 @@ def automatic_reference(
 def parameters(
     survey: Survey, *, is_bouguer: bool, trend: HeightTrend | None, ties_cruises: bool = True
 ) -> tuple[Parameter, ...]:
-    """Those of the ships and the stations. `is_bouguer` is whether the observations are."""
-    found: list[Parameter] = []
+    """Choose the offsets and trends. `is_bouguer` is for observed Bouguer anomalies."""
+    chosen: list[Parameter] = []
     if is_bouguer:
-        found.append(Bias(ANOMALY.name, in_result=True))
-    for quantity in dict.fromkeys(each.quantity_name for each in survey.on("ship") if ties_cruises):
-        found.append(ArcBias(quantity, sigma=CRUISE_BIAS))
+        chosen.append(Bias(ANOMALY.name, in_result=True))
+    for quantity in dict.fromkeys(
+        variable.quantity_name for variable in survey.on("ship") if ties_cruises
+    ):
+        chosen.append(ArcBias(quantity, sigma=CRUISE_BIAS))
     if trend is not None:
-        found += [trend] if isinstance(trend, ReliefTrend) else [trend, Bias()]
+        chosen += [trend] if isinstance(trend, ReliefTrend) else [trend, Bias()]
     if marks := benchmarks(survey):
-        found.append(Bias(marks[0].quantity_name, in_result=True))
-    on_land = {each.quantity for each in survey.on("ground")}
+        chosen.append(Bias(marks[0].quantity_name, in_result=True))
+    on_land = {variable.quantity for variable in survey.on("ground")}
     for deflection in NORTH_DEFLECTION, EAST_DEFLECTION:
         if deflection in on_land and survey.gravity_stations:
-            found.append(Bias(deflection.name, sigma=DEFLECTION_OFFSET))
-    return tuple(found)
+            chosen.append(Bias(deflection.name, sigma=DEFLECTION_OFFSET))
+    return tuple(chosen)
 
 
 def ties_cruises(survey: Survey, *, has_reference: bool, extent: float) -> bool:
-    """Whether something beside the ships tells their level. `extent` is the data's, in degrees.
+    """Tell whether other data fix the ships' level. `extent` is the data's, in degrees.
 
     For one cruise, a field in doubt does not count. If nothing tells, the result keeps the
     ships' own level, and the offsets of their lines are fitted as noise.
@@ -249,15 +251,15 @@ def ties_cruises(survey: Survey, *, has_reference: bool, extent: float) -> bool:
 
 
 def may_have_own_level(survey: Survey, wanted: Wanted, taken: tuple[Parameter, ...]) -> bool:
-    """As a survey has that is tied to a local base. Only a map of the same quantity can keep it."""
-    observed = {each.quantity for each in survey.variables}
-    has_level = any(isinstance(each, Bias | ArcBias) for each in taken)
+    """Tell whether the result can keep a local base, as only a map of the same quantity can."""
+    observed = {variable.quantity for variable in survey.variables}
+    has_level = any(isinstance(parameter, Bias | ArcBias) for parameter in taken)
     is_mapped = len(observed) == 1 and all(q in observed or q.is_gradient for q in wanted)
     return is_mapped and observed <= set(GRAVITY_KINDS) and not has_level
 
 
 def has_own_level(level: float, scatter: float, *, is_local: bool) -> bool:
-    """Of the residuals, in mGal. A model that had to explain such a level would be distorted.
+    """Tell whether the residuals' level, in mGal, would distort a model that had to explain it.
 
     A local map loses nothing by it. Elsewhere the level may be the global field's local error.
     """
@@ -269,7 +271,7 @@ def sea_level_offset(survey: Survey) -> tuple[Parameter, ...]:
 
 
 def has_sea_level(survey: Survey) -> bool:
-    """Whether the offset of sea surface heights may be the sea's, or a height datum's.
+    """Tell whether the offset of sea surface heights may be the sea's, or a height datum's.
 
     Without their dynamic topography it is only the level of that model, and no part of a geoid.
     """
@@ -277,7 +279,7 @@ def has_sea_level(survey: Survey) -> bool:
 
 
 def keeps_sea_level(wanted: Wanted, *, model_has_it: bool) -> bool:
-    """Whether the offset of sea surface heights is left to the signal, and so stays in the result.
+    """Tell whether the offset of sea surface heights is left to the signal, and so to the result.
 
     As a parameter, each tile would take up another one, which would leave steps in a geoid.
     """
@@ -285,12 +287,12 @@ def keeps_sea_level(wanted: Wanted, *, model_has_it: bool) -> bool:
 
 
 def tries_layers(survey: Survey) -> bool:
-    """Experiment (the benchmark "scoreboard"): on altimetry alone they only cost time."""
+    """Tell whether to fit layers. On altimetry alone they only cost time (the scoreboard)."""
     return bool(survey.on("ship", "aircraft", "ground"))
 
 
 def real_field(survey: Survey, max_degree: int | None) -> RealField:
-    """What the fit may take for granted, beside a reference field of that degree or none."""
+    """Return what the fit may take for granted, beside a reference field of that degree or none."""
     depth = 0.0 if survey.on("ground", "aircraft") else OCEAN_DEPTH
     if max_degree is None or not survey.on("satellite"):
         return RealField(water_depth=depth)
@@ -301,7 +303,7 @@ def real_field(survey: Survey, max_degree: int | None) -> RealField:
 
 
 def sea_level_variances(max_degree: int, share: float = 1.0) -> Array:
-    """What that share of the mean sea level adds to the geoid, as gravity degree variances."""
+    """Compute the gravity degree variances that this share of the mean sea level adds."""
     n = np.arange(min(max_degree, LAST_LONG_DEGREE) + 1.0)
     heights = share**2 * SEA_LEVEL_VARIANCE * (2 / np.maximum(n, 2)) ** SEA_LEVEL_SLOPE
     heights *= np.exp(-n / DEGREE_OF_CURRENTS)
@@ -310,14 +312,14 @@ def sea_level_variances(max_degree: int, share: float = 1.0) -> Array:
 
 
 def current_variances(max_degree: int) -> Array:
-    """The false gravity from currents, in mGal². The fit finds a factor on it."""
+    """Compute the degree variances of false gravity from currents. The fit finds a factor on it."""
     n = np.arange(min(max_degree, LAST_LONG_DEGREE) + 1.0)
     shape = n * (n > 1) * np.exp(-n / DEGREE_OF_CURRENTS) / DEGREE_OF_CURRENTS**2
     return np.asarray(CURRENTS_AS_GRAVITY**2 * shape)
 
 
 def error_of_currents(real: RealField, factor: float, wanted: Quantity) -> float:
-    """In the quantity's unit. A geoid is left out, since it says what it holds."""
+    """Compute the rms of currents in a quantity. A geoid gets 0, since it says what it holds."""
     if real.currents is None or real.long_waves is None or not wanted.radial_power:
         return 0.0
     variances = factor * real.currents + real.long_waves
@@ -326,32 +328,36 @@ def error_of_currents(real: RealField, factor: float, wanted: Quantity) -> float
 
 
 def benchmarks(survey: Survey) -> tuple[Variable, ...]:
-    return tuple(each for each in survey.on("ground") if each.quantity.is_geoid)
+    return tuple(variable for variable in survey.on("ground") if variable.quantity.is_geoid)
 
 
 def least_benchmark_noise(fitted: float, unit: float) -> Noise | None:
-    """A handful of benchmarks may fit well by chance. `unit` is the variable's, in metres."""
+    """Raise a noise that a few benchmarks met by chance. `unit` is the variable's, in metres."""
     return Noise(BEST_BENCHMARK / unit) if fitted < BEST_BENCHMARK / unit else None
 
 
 def stations_with_shared_errors(survey: Survey, wanted: Wanted) -> tuple[Variable, ...]:
-    """Shared errors hardly show in gravity, and are most of the error of a geoid."""
+    """Pick the stations to assume shared errors for, which are most of the error of a geoid."""
     if not smooth_ones(wanted):
         return ()
-    return tuple(each for each in survey.gravity_stations if not each.has_whole_noise)
+    return tuple(variable for variable in survey.gravity_stations if not variable.has_whole_noise)
 
 
 def surveys_with_offsets(survey: Survey, wanted: Wanted, lesser: list[str]) -> tuple[Variable, ...]:
-    """Those that may be tied to another base than the main survey, whose level the result keeps.
+    """Pick the surveys that may have another base than the main one, which the result keeps.
 
     The offset is expected to be far below their noise, so that it costs nothing if there is none.
     """
-    own = (each for each in survey.gravity_stations if each.name in lesser)
-    return () if smooth_ones(wanted) else tuple(each for each in own if not each.has_noise)
+    candidates = (variable for variable in survey.gravity_stations if variable.name in lesser)
+    return (
+        ()
+        if smooth_ones(wanted)
+        else tuple(variable for variable in candidates if not variable.has_noise)
+    )
 
 
 def with_shared_errors(noise: Noise, unit: float, by: str | None) -> Noise:
-    """`unit` is the variable's, in mGal. `by` labels its surveys."""
+    """Add regional errors and offsets. `unit` is the variable's in mGal; `by` labels surveys."""
     return replace(
         noise,
         correlated=REGIONAL_ERROR / unit,
@@ -362,7 +368,7 @@ def with_shared_errors(noise: Noise, unit: float, by: str | None) -> Noise:
 
 
 def has_long_waves_on_land(survey: Survey, *, has_reference: bool) -> bool:
-    """Such a model reaches far, and an automatic cap would make one tile span the whole survey."""
+    """Tell whether the model reaches so far that an automatic cap would span the survey."""
     return bool(survey.on("ground")) and not has_reference
 
 
@@ -373,7 +379,7 @@ def lacking_local_terrain(
     cell_size: float | None,
     trend: HeightTrend | None,
 ) -> tuple[Wanted, Wanted]:
-    """The kinds of gravity and the deflections to whose errors unmodelled hills add.
+    """Pick the kinds of gravity and the deflections to whose errors unmodelled hills add.
 
     `cell_size` is the terrain model's.
     """
@@ -389,7 +395,7 @@ def is_coarse(cell_size: float | None) -> bool:
 
 
 def terrain_in_fitted_noise(stations: Variable, white: float) -> float:
-    """The part in mGal of the stations' independent noise that is really local terrain."""
+    """Return the part in mGal of the stations' independent noise that is really local terrain."""
     if stations.has_noise:
         return 0.0
     return float(f"{np.sqrt(max(white**2 - WORST_STATION_NOISE**2, 0)):.3g}")
@@ -407,15 +413,15 @@ def bouguer_way(
     share_afloat: float = 0.0,
     has_depths: bool = False,
 ) -> BouguerWay:
-    """Where the topography is taken out of gravity anomalies. A plate must end at the ground.
+    """Choose where the topography is taken out of gravity anomalies. A plate ends at the ground.
 
     `share_afloat` is that of the rows on the open sea, and `has_depths` whether those have depths.
     """
     are_plain_stations = all(
-        each.platform in ("ground", "ship")
-        and each.quantity in GRAVITY_KINDS
-        and not each.is_residual
-        for each in survey.variables
+        variable.platform in ("ground", "ship")
+        and variable.quantity in GRAVITY_KINDS
+        and not variable.is_residual
+        for variable in survey.variables
     ) and (has_depths or not share_afloat)
     if wants_gradients and (has_terrain or not are_plain_stations):
         raise CollocError(
@@ -446,5 +452,5 @@ def bouguer_way(
 
 
 def spacing_is_in_map_units(spacing: float, suitable_degrees: float, per_degree: float) -> bool:
-    """For data in map coordinates: whichever reading is nearer to the spacing that suits them."""
+    """Read a spacing in map units or in degrees, whichever is nearer to what suits the data."""
     return bool(spacing > min(suitable_degrees * np.sqrt(per_degree), 180.0))

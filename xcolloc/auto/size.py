@@ -19,7 +19,7 @@ from xcolloc.quantities import Quantity
 
 @dataclass(frozen=True)
 class Size:
-    """`cap` is None for one exact system, and `tiles` is None if the tiles are not known."""
+    """The size of a job. `cap` is None for one exact system, and `tiles` if they are unknown."""
 
     rows: int
     positions: int
@@ -52,8 +52,8 @@ class Sizer:
     cells: Density
 
     @classmethod
-    def of(cls, problem: Problem, work: Work, wanted: tuple[Quantity, ...]) -> "Sizer":
-        """The `work` has its model and its noise, which the `problem` may lack."""
+    def from_problem(cls, problem: Problem, work: Work, wanted: tuple[Quantity, ...]) -> "Sizer":
+        """Sample a job. The `work` has the model and the noise, which the `problem` may lack."""
         data, rows = Input(work.ds), problem.density
         resolution = Resolution(checked_model(work.settings.covariance), wanted)
         cells = Layout.of(data, rows, resolution, work.progress).cells

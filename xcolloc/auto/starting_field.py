@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from xcolloc.auto import rules
 from xcolloc.auto.evidence import Evidence
 from xcolloc.auto.ground import Placement
+from xcolloc.auto.options import Options
 from xcolloc.auto.survey import Survey
-from xcolloc.auto.wishes import Wishes
 from xcolloc.auto.work import Work
 from xcolloc.covariance.model import CovarianceModel, Model
 from xcolloc.data.conventions.reduction import TERRAIN, carriers_of_marks
@@ -20,7 +20,7 @@ from xcolloc.terrain.interface import has_own_smooth_surface
 
 @dataclass(frozen=True)
 class Start:
-    """`reason` is said to the user, if the choice is not the one to be expected.
+    """A reference field and a trend, with a `reason` if the choice is not the usual one.
 
     `is_in_doubt` is for a field whose short waves the data deny, and whose long ones do not show.
     """
@@ -31,37 +31,39 @@ class Start:
     is_in_doubt: bool = False
 
 
-def start_for(work: Work, survey: Survey, wishes: Wishes, placement: Placement) -> Start:
-    lacks_terrain = wishes.terrain is None and TERRAIN.coordinate not in carriers_of_marks(work.ds)
-    follows_heights = wishes.terrain is None and rules.follows_heights(
+def start_for(work: Work, survey: Survey, options: Options, placement: Placement) -> Start:
+    lacks_terrain = options.terrain is None and TERRAIN.coordinate not in carriers_of_marks(work.ds)
+    follows_heights = options.terrain is None and rules.follows_heights(
         survey,
-        wishes.quantities,
+        options.quantities,
         placement,
-        has_own_reference=isinstance(wishes.reference, ReferenceField),
+        has_own_reference=isinstance(options.reference, ReferenceField),
     )
     by_height = HeightTrend() if follows_heights else None
-    by_relief = rules.relief_trend(survey, wishes.quantities, placement) if lacks_terrain else None
-    if not isinstance(wishes.reference, str):
-        reference = wishes.reference
-    elif removed := {each.removed_field for each in survey.variables if each.removed_field}:
+    by_relief = rules.relief_trend(survey, options.quantities, placement) if lacks_terrain else None
+    if not isinstance(options.reference, str):
+        reference = options.reference
+    elif removed := {
+        variable.removed_field for variable in survey.variables if variable.removed_field
+    }:
         reference = field_removed(removed)
-    elif wishes.covariance is not None:
-        reference = field_beside(wishes.covariance)
+    elif options.covariance is not None:
+        reference = field_beside(options.covariance)
     else:
-        return _by_evidence(work, survey, wishes, by_height, by_relief)
+        return _by_evidence(work, survey, options, by_height, by_relief)
     holds_hills = reference is not None and reference.max_degree >= rules.DEGREE_OF_SMOOTH_HEIGHTS
     return Start(reference, by_relief if holds_hills else by_height)
 
 
 def field_removed(checksums: set[str]) -> ReferenceField | None:
-    """Residuals of a field that is not in the package stay residuals."""
+    """Find the package's field that was removed. Residuals of any other stay residuals."""
     fields = map(ReferenceField.named, (*BUILTIN_FIELDS, REBUILT))
     return next((field for field in fields if checksums == {field.checksum}), None)
 
 
 def field_by_evidence(work: Work, *, needs_long_waves: bool) -> ReferenceField | None:
     """Return the field that predicts the observations best, with no trend beside it."""
-    evidence = Evidence.of(work)
+    evidence = Evidence.from_work(work)
     fields = None, ReferenceField.named("EGM2008"), ReferenceField.named(REBUILT)
     choice = rules.automatic_reference(
         *(evidence.misfit(evidence.residuals(field)) for field in fields),
@@ -77,7 +79,7 @@ def _has_fixed_surface(work: Work) -> bool:
 
 
 def field_beside(model: Model) -> ReferenceField:
-    """A model that is given says how much is left, and so how much must be removed."""
+    """Choose the field for a given model, which says how much is left after its removal."""
     cut = len(model.low_degrees) - 1 if isinstance(model, CovarianceModel) else 0
     name = REBUILT if cut >= rules.DEGREE_OF_SMOOTH_HEIGHTS else "EGM2008"
     return ReferenceField.named(name)
@@ -86,25 +88,25 @@ def field_beside(model: Model) -> ReferenceField:
 def _by_evidence(
     work: Work,
     survey: Survey,
-    wishes: Wishes,
+    options: Options,
     by_height: HeightTrend | None,
     by_relief: HeightTrend | None,
 ) -> Start:
-    evidence = Evidence.of(work)
+    evidence = Evidence.from_work(work)
     residuals = functools.cache(evidence.residuals)
     long, full = ReferenceField.named("EGM2008"), ReferenceField.named(REBUILT)
-    misfits = [evidence.misfit(residuals(each)) for each in (None, long, full)]
+    misfits = [evidence.misfit(residuals(field)) for field in (None, long, full)]
     choice = rules.automatic_reference(
         *misfits,
-        needs_long_waves=rules.needs_long_waves(survey, wishes.quantities),
+        needs_long_waves=rules.needs_long_waves(survey, options.quantities),
         has_fixed_surface=_has_fixed_surface(work),
     )
 
     def unless_denied(
         field: ReferenceField | None, trend: HeightTrend | None
     ) -> HeightTrend | None:
-        """Data from which the topography has been taken out do not follow the heights."""
-        plain, sloped = (evidence.misfit(residuals(field), each) for each in (None, trend))
+        """Drop the trend if the data deny it, as those do that lack the topography."""
+        plain, sloped = (evidence.misfit(residuals(field), tried) for tried in (None, trend))
         return None if rules.is_better(plain, sloped) else trend
 
     by_height, by_relief = unless_denied(None, by_height), unless_denied(full, by_relief)

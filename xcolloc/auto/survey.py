@@ -43,7 +43,7 @@ class Rows:
     has_files_at_sea: bool = False
 
     @classmethod
-    def of(cls, ds: xr.Dataset, source: Source) -> "Rows":
+    def from_source(cls, ds: xr.Dataset, source: Source) -> "Rows":
         rows = first_rows(ds, source)
         if rows is None or not len(rows):
             return cls()
@@ -82,7 +82,7 @@ class Variable:
     dynamic_topography: str | None = None
 
     @classmethod
-    def of(cls, ds: xr.Dataset, source: Source, platform: Platform) -> "Variable":
+    def from_source(cls, ds: xr.Dataset, source: Source, platform: Platform) -> "Variable":
         has_parts = source.has_noise and parts_in(ds[error_name(source.name)].attrs) is not None
         return cls(
             source.name,
@@ -104,7 +104,9 @@ class Variable:
 
 @dataclass(frozen=True)
 class Survey:
-    """`has_relief` is whether the stations' heights differ enough to matter. `had_depths` is
+    """What the prepared observations are.
+
+    `has_relief` is whether the stations' heights differ enough to matter. `had_depths` is
     whether negative heights at sea turned out to be the water's depth. `height` names the heights,
     and `height_unit` is in metres. `was_ellipsoidal` is whether they were brought to sea level, and
     `had_geoid_benchmarks` whether some benchmarks were moved to the quasigeoid. `along_lines` is
@@ -120,75 +122,77 @@ class Survey:
     had_geoid_benchmarks: bool = False
 
     def require_like(self, ds: xr.Dataset) -> None:
-        """For other observations, prepared in the same way. A plan's numbers are in these units."""
+        """Require that other prepared observations have the units that a plan's numbers are in."""
         layout = Positions.of(ds)
-        found = {
+        present = {
             s.name: (s.quantity, value_factor(ds, s.name, s.quantity), s.dynamic_topography)
             for s in sources_of(ds)
         }
         differing = [
             v.name
             for v in self.variables
-            if found.pop(v.name, None) != (v.quantity, v.unit, v.dynamic_topography)
+            if present.pop(v.name, None) != (v.quantity, v.unit, v.dynamic_topography)
         ]
         if (layout.height, layout.height_unit(ds)) != (self.height, self.height_unit):
             differing.append(self.height or str(layout.height))
-        if differing := differing + list(found):
+        if differing := differing + list(present):
             raise CollocError(
                 f"These observations differ from the plan's in {differing[0]!r}: in its presence, "
                 "its quantity, its unit or its dynamic topography. Make them alike, or make a plan "
                 "for these."
             )
-        for each in self.variables:
-            if not each.has_noise and error_name(each.name) in ds.variables:
+        for variable in self.variables:
+            if not variable.has_noise and error_name(variable.name) in ds.variables:
                 raise CollocError(
-                    f"The noise that is declared for {each.name!r} cannot be used, since the plan "
-                    "has one that was fitted. Make a plan for these observations, or drop it."
+                    f"The noise that is declared for {variable.name!r} cannot be used, since the "
+                    "plan has one that was fitted. Make a plan for these observations, or drop it."
                 )
 
     def variable(self, name: str) -> Variable:
-        return next(each for each in self.variables if each.name == name)
+        return next(variable for variable in self.variables if variable.name == name)
 
     def on(self, *platforms: Platform) -> tuple[Variable, ...]:
-        return tuple(each for each in self.variables if each.platform in platforms)
+        return tuple(variable for variable in self.variables if variable.platform in platforms)
 
     def names_on(self, *platforms: Platform) -> tuple[str, ...]:
-        return tuple(each.name for each in self.on(*platforms))
+        return tuple(variable.name for variable in self.on(*platforms))
 
     @property
     def has_dynamic_topography(self) -> bool:
         """Whether it is still in some sea surface heights."""
-        return any(each.dynamic_topography is None for each in self.on("satellite"))
+        return any(variable.dynamic_topography is None for variable in self.on("satellite"))
 
     @property
     def gravity_stations(self) -> tuple[Variable, ...]:
-        return tuple(each for each in self.on("ground") if each.quantity in GRAVITY_KINDS)
+        return tuple(
+            variable for variable in self.on("ground") if variable.quantity in GRAVITY_KINDS
+        )
 
 
 def reduced_name(ds: xr.Dataset, name: str) -> str:
-    """Of the variable that `reduce_gravity` made from this one."""
+    """Name the variable that `reduce_gravity` made from this one."""
     return str(ds[name].attrs["reduced_to"])
 
 
 def lesser_surveys(ds: xr.Dataset, names: Sequence[str]) -> list[str]:
-    """All these variables but the one that covers most ground."""
+    """List all these variables but the one that covers most ground."""
     if len(names) < 2:
         return []
     places = [Input(ds, [name]).load().sites for name in names]
-    vectors = np.vstack([each.vectors for each in places])
+    vectors = np.vstack([sites.vectors for sites in places])
     cell = max(chord_to_degrees(np.linalg.norm(np.ptp(vectors, axis=0))) / _CELLS_ACROSS, 1e-6)
-    covered = [len(np.unique(cell_numbers(each.lon, each.lat, cell))) for each in places]
+    covered = [len(np.unique(cell_numbers(sites.lon, sites.lat, cell))) for sites in places]
     return [name for k, name in enumerate(names) if k != np.argmax(covered)]
 
 
 def survey_label(ds: xr.Dataset, name: str) -> str | None:
-    """The first that tells any of its rows apart."""
-    found = [n for n in SURVEY_LABELS if n in ds.variables and ds[n].dims == ds[name].dims]
-    if len(found) > 1:
-        found.sort(key=lambda label: not has_several_groups(ds, name, label))
-    return next(iter(found), None)
+    """Name the variable that labels its surveys, preferably one that tells some rows apart."""
+    candidates = [n for n in SURVEY_LABELS if n in ds.variables and ds[n].dims == ds[name].dims]
+    if len(candidates) > 1:
+        candidates.sort(key=lambda label: not has_several_groups(ds, name, label))
+    return next(iter(candidates), None)
 
 
 def has_several_groups(ds: xr.Dataset, name: str, label: str) -> bool:
-    own = labels(ds[label].values)[ds[name].notnull().values]
-    return len(label_codes(own)[0]) > 1
+    groups = labels(ds[label].values)[ds[name].notnull().values]
+    return len(label_codes(groups)[0]) > 1

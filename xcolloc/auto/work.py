@@ -22,7 +22,7 @@ _VARIABLE_ARGUMENTS = ("variable", "height", "depth", "by")
 
 @dataclass(frozen=True, eq=False)
 class Work:
-    """A run so far. `ds` holds the observations, and `options` the solver's keywords."""
+    """A run so far. `ds` holds the observations, and `solver` the options of `predict`."""
 
     ds: xr.Dataset
     at: xr.Dataset | None = None
@@ -31,7 +31,7 @@ class Work:
     dynamic_topography: Any = None
     covariance: Model | None = None
     parameters: tuple[Parameter, ...] = ()
-    options: dict[str, Any] = field(default_factory=dict)
+    solver: dict[str, Any] = field(default_factory=dict)
     result: xr.Dataset = field(default_factory=xr.Dataset)
     errors: bool = True
     chunks: Chunks = None
@@ -47,7 +47,7 @@ class Work:
     @property
     def settings(self) -> Settings:
         return Settings(
-            self.covariance, self.reference, self.terrain, self.parameters, **self.options
+            self.covariance, self.reference, self.terrain, self.parameters, **self.solver
         )
 
     def after(self, *steps: Step) -> "Work":

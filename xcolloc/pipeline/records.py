@@ -21,7 +21,7 @@ _LEFT_OUT = ("chunks", "progress")
 
 
 def recorded(estimator: Estimator[Arguments], is_later_step: bool = False) -> Estimator[Arguments]:
-    """A later step works on a result, and adds to the record that this has."""
+    """Make an estimator note its call. A later step works on a result, and adds to its note."""
     signature = inspect.signature(estimator)
 
     @functools.wraps(estimator)
@@ -57,7 +57,7 @@ def with_warnings(result: xr.Dataset, messages: Iterable[str]) -> xr.Dataset:
 
 
 def _as_code(name: str, value: Any) -> str:
-    """What cannot be spelled out, such as a target, stands as the name of its argument."""
+    """Spell an argument as Python. One that cannot be, such as a target, stands as its name."""
     if isinstance(value, Model):
         return "result.colloc.covariance"
     if isinstance(value, ReferenceField) and is_named(value):
@@ -65,7 +65,7 @@ def _as_code(name: str, value: Any) -> str:
     if isinstance(value, Parameter) and not isinstance(value, Design):
         return f"xc.{value!r}"
     if isinstance(value, list | tuple) and len(value) < 20:
-        items = [_as_code(name, each) for each in value]
+        items = [_as_code(name, item) for item in value]
         return name if name in items else f"[{', '.join(items)}]" if items else "()"
     if isinstance(value, float):
         return repr(float(value))

@@ -28,7 +28,7 @@ def use_model(*, covariance: Model) -> Model:
     return covariance
 
 
-@gives("options", public_name="dict")
+@gives("solver", public_name="dict")
 def use_solver(
     *,
     cap: Cap = "auto",
@@ -96,7 +96,7 @@ def solver_step(settings: Settings) -> Step:
 
 def settings_among(steps: Iterable[Step]) -> Settings:
     """Collect the settings that the steps hold, which are all but the reductions."""
-    outputs = "covariance", "parameters", "options"
+    outputs = "covariance", "parameters", "solver"
     arguments = [step.arguments for step in steps if step.output in outputs]
     return Settings(**{name: value for given in arguments for name, value in given.items()})
 

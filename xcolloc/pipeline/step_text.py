@@ -72,7 +72,7 @@ def read(stored: Any, annotation: Any, name: str) -> Any:
     elif isinstance(stored, dict) and dataclasses.is_dataclass(annotation):
         return _read_object(stored, annotation, name)
     elif _is_plain(stored, annotation):
-        return stored
+        return int(stored) if annotation is int else stored
     elif origin in (Union, UnionType) and isinstance(stored, list):
         # Optional tuples are the only unions that hold more than plain values.
         return read(stored, members[0], name)
@@ -88,7 +88,7 @@ def _is_plain(stored: Any, annotation: Any) -> bool:
         return stored in members
     if annotation in (int, float):
         is_number = type(stored) in (int, float) and math.isfinite(stored)
-        return is_number and (annotation is float or isinstance(stored, int))
+        return is_number and (annotation is float or stored == int(stored))
     return stored in (0, 1) if annotation is bool else type(stored) is annotation
 
 

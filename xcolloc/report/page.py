@@ -76,7 +76,7 @@ def report(
     run = None
     if observations is not None:
         given = as_expected(checked_dataset("observations", observations)).compute()
-        run = Run.of(ds, given, reference, terrain, parameters, dynamic_topography)
+        run = Run.from_result(ds, given, reference, terrain, parameters, dynamic_topography)
     sizes = " × ".join(f"{ds.sizes[dim]:,}" for dim in Positions.of(ds).dims(ds)) or "1"
     with noting_warnings() as messages:
         result = for_a_page(ds).compute()

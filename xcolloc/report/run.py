@@ -32,7 +32,7 @@ from xcolloc.terrain.model import Terrain
 
 @dataclass(frozen=True, eq=False)
 class Run:
-    """`ds` holds the observations as the estimator saw them, and `settings` are those that it had.
+    """The observations as the estimator saw them, and the settings that it had.
 
     `local_terrain` is the step by which `estimate` added to the errors, if any.
     """
@@ -42,7 +42,7 @@ class Run:
     local_terrain: Step | None = None
 
     @classmethod
-    def of(
+    def from_result(
         cls,
         result: xr.Dataset,
         ds: xr.Dataset,
@@ -78,7 +78,7 @@ class Run:
         settings = settings_among(steps)
         # Fewer rows than the result's may be checked, and would get another automatic cap.
         is_tiled = result.attrs.get("solver") == "tiled" and any(
-            s.output == "options" for s in steps
+            s.output == "solver" for s in steps
         )
         settings = replace(
             settings,
@@ -92,7 +92,7 @@ class Run:
         return cls(ds.drop_vars(unused), settings, next(iter(added), None))
 
     def relief_errors(self, name: str) -> Array:
-        """For each row, in mGal: what the result's errors hold there and the row's noise lacks."""
+        """Compute for each row what the result's errors hold and its noise lacks, in mGal."""
         sites, step = Target(self.ds).sites, self.local_terrain
         errors = np.zeros(len(sites))
         if step is not None and observed(self.ds)[name] in GRAVITY_KINDS:
@@ -101,7 +101,7 @@ class Run:
         return errors
 
     def around(self, result: xr.Dataset, most_rows: int) -> "Run":
-        """With no more than so many rows: those nearest to the middle of the result."""
+        """Keep no more than so many rows, those nearest to the middle of the result."""
         target = Target(self.ds)
         if target.size <= most_rows:
             return self
@@ -109,7 +109,7 @@ class Run:
         closeness = np.nan_to_num(target.sites.vectors @ np.nanmean(sites.vectors, axis=0), nan=-2)
         nearest = np.argsort(-closeness, kind="stable")[:most_rows]
         index = zip(target.dims, np.unravel_index(nearest, target.shape), strict=True)
-        return replace(self, ds=self.ds.isel({dim: np.unique(each) for dim, each in index}))
+        return replace(self, ds=self.ds.isel({dim: np.unique(rows) for dim, rows in index}))
 
     @property
     def model(self) -> Model:
@@ -130,8 +130,8 @@ def _reductions(
     result: xr.Dataset, reference: ReferenceField | None, terrain: Terrain | None
 ) -> tuple[ReferenceField | None, Terrain | None]:
     def restored(kind: ReductionKind, name: str) -> dict[str, Any]:
-        """Nothing if the result is a residual, since the observations are then so too."""
-        is_residual = any(kind.mark in each.attrs for each in result.data_vars.values())
+        """Describe a restored reduction. A residual has none, as its observations lack it too."""
+        is_residual = any(kind.mark in variable.attrs for variable in result.data_vars.values())
         return {} if is_residual else carried(result, name) or {}
 
     wanted = {FIELD: restored(FIELD, REFERENCE), TERRAIN: restored(TERRAIN, TERRAIN_MODEL)}

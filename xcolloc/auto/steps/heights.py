@@ -103,7 +103,7 @@ def to_geoid(
     """
     ground: Ground = own_heights
     if not is_on_ground:
-        ground = functools.partial(_known_or_mean, KnownGround.of(ds, stations, terrain))
+        ground = functools.partial(_known_or_mean, KnownGround.from_stations(ds, stations, terrain))
     density = CRUST_DENSITY if terrain is None else terrain.density
     # Levelled heights take the density for granted too.
     separation = Separation(ground, density, 0.0 if follows_benchmarks else DENSITY_ERROR)

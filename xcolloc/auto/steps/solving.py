@@ -137,7 +137,7 @@ def _require_same(noun: str, keyword: str, planned: str | None, given: str | Non
 def _prediction_code(quantities: tuple[str, ...], **_: object) -> str:
     return (
         f"same = ds.colloc.predict({list(quantities)!r}, at, covariance=covariance, "
-        "reference=reference, terrain=terrain, parameters=parameters, **options)"
+        "reference=reference, terrain=terrain, parameters=parameters, **solver)"
     )
 
 

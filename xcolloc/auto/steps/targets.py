@@ -46,7 +46,7 @@ def put_on_the_ground(
     at: xr.Dataset, ds: xr.Dataset, terrain: Terrain | None, *, stations: tuple[str, ...]
 ) -> xr.Dataset:
     """Take heights from the terrain model, and elsewhere from the rows of these variables."""
-    ground, target = KnownGround.of(ds, stations, terrain), Target(at)
+    ground, target = KnownGround.from_stations(ds, stations, terrain), Target(at)
     heights = ground.heights(replace(target.sites, height=np.zeros(target.size)))
     return target.with_heights(np.nan_to_num(heights), height_attrs("sea_level"))
 

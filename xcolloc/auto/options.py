@@ -17,9 +17,12 @@ Reference = ReferenceField | Literal["auto"] | None
 
 
 @dataclass(frozen=True, eq=False)
-class Wishes:
-    """For a Bouguer map, `quantities` are the gravity anomaly and any gradients, and `has_bouguer`
-    is whether the observations hold such anomalies already."""
+class Options:
+    """What the user asked of `estimate`.
+
+    For a Bouguer map, `quantities` are the gravity anomaly and any gradients, and `has_bouguer`
+    is whether the observations hold such anomalies already.
+    """
 
     quantities: tuple[Quantity, ...]
     wants_bouguer: bool
@@ -34,7 +37,7 @@ class Wishes:
     check: bool
 
     @classmethod
-    def of(cls, ds: xr.Dataset, arguments: dict[str, Any]) -> "Wishes":
+    def from_arguments(cls, ds: xr.Dataset, arguments: dict[str, Any]) -> "Options":
         quantity, reference = arguments["quantity"], _checked_reference(arguments["reference"])
         terrain, spacing = checked_terrain(arguments["terrain"]), arguments["spacing"]
         if arguments["at"] is not None and spacing is not None:
@@ -63,15 +66,15 @@ class Wishes:
 
     @property
     def names(self) -> tuple[str, ...]:
-        return tuple(each.name for each in self.quantities)
+        return tuple(quantity.name for quantity in self.quantities)
 
     @property
     def gradients(self) -> tuple[str, ...]:
-        return tuple(each.name for each in self.quantities if each.is_gradient)
+        return tuple(quantity.name for quantity in self.quantities if quantity.is_gradient)
 
 
 def _wanted(ds: xr.Dataset, quantity: Any) -> tuple[tuple[Quantity, ...], bool]:
-    """Also whether they are those of a Bouguer map, as are gradients from nothing else."""
+    """Return the quantities, and whether they are those of a Bouguer map."""
     names = list(quantity) if isinstance(quantity, list | tuple) else [quantity]
     quantities = quantities_named([ANOMALY.name if name == BOUGUER else name for name in names])
     are_of_a_map = all(name == BOUGUER or quantity_named(name).is_gradient for name in names)
