@@ -13,7 +13,7 @@ from distributed import Client, LocalCluster
 import xcolloc as xc
 from tests.benchmarks.measuring import floor, peak_gigabytes, report, seconds
 from tests.support import G, N
-from xcolloc.collocation.method import Collocation
+from xcolloc.solvers.system import System
 
 SIDE, SPACING, CAP = 60, 0.06, 1.0
 FLOOR_SAMPLE = 400
@@ -42,13 +42,13 @@ def write_tracks(folder, share):
 
 
 def _record_sizes():
-    estimate = Collocation.estimate
+    predict = System.predict
 
-    def recording(self, system, sites, **more):
-        _sizes.append((len(system), len(sites)))
-        return estimate(self, system, sites, **more)
+    def recording(system, wanted, *more):
+        _sizes.append((len(system), len(wanted)))
+        return predict(system, wanted, *more)
 
-    Collocation.estimate = recording
+    System.predict = recording
 
 
 def _take_sizes():

@@ -12,7 +12,7 @@ import pytest
 import xcolloc as xc
 from tests.support import N, python_process, slow_except, stations, wait_until
 from xcolloc.cli import main
-from xcolloc.collocation.method import Collocation
+from xcolloc.collocation.tiler.tile import TileWork
 from xcolloc.io.writing import SUFFIXES
 
 PREDICT = f"predict g.csv -q {N} --reference none --covariance TscherningRapp s=0.99 --spacing 1"
@@ -111,7 +111,7 @@ def test_an_output_is_known_where_no_list_can_be_kept(monkeypatch):
 
 
 def test_a_file_that_appears_during_the_run_is_kept_and_so_is_the_work(capsys):
-    solve = Collocation.tile_system
+    solve = TileWork.gather
 
     def meanwhile(*arguments):
         Path("a.tsv").write_bytes(MINE)
@@ -119,9 +119,9 @@ def test_a_file_that_appears_during_the_run_is_kept_and_so_is_the_work(capsys):
 
     words = "--cap 1 --no-plot -o a.tsv"
     with mock.patch("xcolloc.cli.outputs._WORTH_RESUMING", 0), dask.config.set(scheduler="sync"):
-        with mock.patch.object(Collocation, "tile_system", meanwhile):
+        with mock.patch.object(TileWork, "gather", meanwhile):
             assert run(words) == 1 and Path("a.tsv").read_bytes() == MINE
-        with mock.patch.object(Collocation, "tile_system", side_effect=AssertionError):
+        with mock.patch.object(TileWork, "gather", side_effect=AssertionError):
             assert run(f"{words} --overwrite") == 0
     assert "resuming" in capsys.readouterr().out and N in xc.read_table("a.tsv")
 

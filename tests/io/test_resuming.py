@@ -21,15 +21,15 @@ from tests.support import (
     tracks,
     wait_until,
 )
-from xcolloc.collocation.method import Collocation
+from xcolloc.collocation.tiler.tile import TileWork
 from xcolloc.io.checkpoints import Checkpoints, checkpointed
 from xcolloc.support.build import build_name
 
 SLOW_RUN = """
 import sys, time, dask
-from tests.io.test_resuming import Collocation, job
-solve = Collocation.tile_system
-Collocation.tile_system = lambda *arguments: time.sleep(0.3) or solve(*arguments)
+from tests.io.test_resuming import TileWork, job
+solve = TileWork.gather
+TileWork.gather = lambda *arguments: time.sleep(0.3) or solve(*arguments)
 with dask.config.set(scheduler="synchronous"):
     job().colloc.to_netcdf(sys.argv[1], resume=True)
 """
@@ -50,8 +50,8 @@ def test_a_killed_run_goes_on_from_its_finished_tiles(tmp_path, monkeypatch):
     for other in {"noise": 2.0}, {"cap": 1.5}, {"alpha": 2}, {"covariance": MODEL.above(100)}:
         with pytest.raises(xc.CollocError, match="other inputs"):
             job(**other).colloc.to_netcdf(path, resume=True)
-    expected, solved, solve = job(chunks=None), [], Collocation.tile_system
-    monkeypatch.setattr(Collocation, "tile_system", lambda *a: solved.append(1) or solve(*a))
+    expected, solved, solve = job(chunks=None), [], TileWork.gather
+    monkeypatch.setattr(TileWork, "gather", lambda *a: solved.append(1) or solve(*a))
     with dask.config.set(scheduler="synchronous"):
         job().colloc.to_netcdf(path, resume=True)
     assert 0 < len(solved) < expected.tiles - 3
@@ -102,9 +102,9 @@ def test_inputs_are_judged_by_their_values_and_not_by_their_date(tmp_path, monke
             raise KeyboardInterrupt
         return solve(*arguments)
 
-    original, solve = stations()[G].values[7], Collocation.tile_system
+    original, solve = stations()[G].values[7], TileWork.gather
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(Collocation, "tile_system", interrupted)
+        patch.setattr(TileWork, "gather", interrupted)
         run()
     add(10.0, written)
     with pytest.raises(xc.CollocError, match="other inputs"):
@@ -122,7 +122,7 @@ def small_job(noise=1.0):
 @pytest.fixture
 def write(tmp_path, monkeypatch):
     """Writes a job, is interrupted before tile number `stop`, and returns the tiles solved."""
-    solve = Collocation.tile_system
+    solve = TileWork.gather
 
     def write(ds, stop=None, **options):
         solved = []
@@ -133,7 +133,7 @@ def write(tmp_path, monkeypatch):
             solved.append(1)
             return solve(*arguments)
 
-        monkeypatch.setattr(Collocation, "tile_system", counted)
+        monkeypatch.setattr(TileWork, "gather", counted)
         with dask.config.set(scheduler="synchronous"), contextlib.suppress(KeyboardInterrupt):
             ds.colloc.to_netcdf(tmp_path / "a.nc", **options)
         return len(solved)

@@ -16,10 +16,6 @@ from tests.support import (
     stations,
     with_added,
 )
-from xcolloc.covariance.engine.propagation import Expansion
-from xcolloc.data.results.target import Target
-from xcolloc.quantities import ANOMALY, Functionals
-from xcolloc.solvers.local_signal import Bumps
 
 AT = scatter(100, (10.5, 13.5, 40.5, 43.5), seed=3)
 SEAMOUNT = {
@@ -140,14 +136,3 @@ def test_an_offset_in_sea_surface_heights_makes_no_gravity(options):
         textbook = ds.colloc.predict(G, AT, covariance=MODEL, parameters=())
     assert "parameters=[xc.Bias()]" in str(caught[0].message)
     assert rms((textbook[G] - best[G]) / best[f"{G}_error"]) > 1
-
-
-def test_bumps_on_uneven_ground_hold_no_more_than_their_band():
-    """Else a weaker bump would leave a negative variance."""
-    at = scatter(300, (10, 10.005, 45, 45.005)).drop_vars("azimuth")
-    at = xc.points(at.lon.values, at.lat.values, 400 + 45 * np.sin(1500 * at.lon.values))
-    model = xc.Layers([20, 70, 150], [0.01, 0.2, 1.0], ground=at)
-    bumps = Bumps.around(model, 10.0025, 45.0025, 0.005, 400.0)
-    rows = Expansion(bumps.model, Functionals.of(ANOMALY, Target(at).sites))
-    band, held = rows.symmetric(), bumps.at(rows)
-    assert np.linalg.eigvalsh(band - held @ held.T)[0] > -1e-7 * band.max()

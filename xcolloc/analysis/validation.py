@@ -1,23 +1,19 @@
 """Observations checked against their own prediction: cross-validation and blunders."""
 
-import functools
 from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
 
-from xcolloc.analysis.blunders import screened
-from xcolloc.analysis.row_checks import LEFT_OUT, RowCheck, checked, on_own_positions
+from xcolloc.collocation.leaving_out import By, LeftOut, leave_out
 from xcolloc.covariance.model import Model
-from xcolloc.data.observed.observations import Observations
 from xcolloc.data.observed.write_back import on_rows
 from xcolloc.errors import one_of, positive
-from xcolloc.geometry import Array, cell_numbers, rms
-from xcolloc.pipeline.problem import Problem
+from xcolloc.geometry import rms
+from xcolloc.pipeline.problem import AlreadyFitted, Problem
 from xcolloc.pipeline.settings import Cap, Settings
 from xcolloc.reference.field import ReferenceField
-from xcolloc.solvers.system import System
 from xcolloc.support.progress import Progress
 from xcolloc.terrain.model import Terrain
 
@@ -91,15 +87,14 @@ def cross_validate(
     settings = Settings.among(locals())
     one_of("by", by, ("blocks", "arcs", "points"))
     problem = settings.problem(ds, progress)
-    groups: Any = None
+    leaving: By = "row"
     if by == "arcs":
         problem.data.require_arcs('by="arcs"')
-        groups = _arcs
+        leaving = "arc"
     if by == "blocks":
-        block_size = 1.8 * problem.density.radius_holding(25) if block_size is None else block_size
-        block_size = max(positive("block_size", block_size), 1e-6)
-        groups = functools.partial(_blocks, block_size)
-    result = _residuals(problem, settings, RowCheck(_left_out, 2, groups))
+        block_size = default_block_size(problem) if block_size is None else block_size
+        leaving = block_size = max(positive("block_size", block_size), 1e-6)
+    result = _residuals(problem, leave_out(problem, settings, leaving))
     ratios = np.concatenate(
         [result[f"{s.name}_ratio"].values.ravel() for s in problem.data.sources]
     )
@@ -173,16 +168,15 @@ def screen(
     settings = Settings.among(locals())
     threshold = positive("threshold", threshold)
     problem = settings.problem(ds, progress)
-    check = RowCheck(functools.partial(screened, threshold, problem.parameters.for_tiles()), 2)
     names = [source.name for source in problem.data.sources]
-    result = _residuals(problem, settings, check)
+    result = _screened(problem, settings, threshold)
     for _ in range(2 if covariance is None else 0):
         flags = {name: abs(result[f"{name}_ratio"]) > threshold for name in names}
         if not any(flag.any() for flag in flags.values()):
             break
         clean = ds.assign({n: ds[n].where(~flags[n]).assign_attrs(ds[n].attrs) for n in names})
         refitted = settings.problem(clean).use_model(None)
-        result = _residuals(problem, replace(settings, covariance=refitted), check)
+        result = _screened(problem, replace(settings, covariance=refitted), threshold)
     for name in names:
         attrs = {"long_name": f"{name} is a blunder", "threshold": threshold}
         result[f"{name}_blunder"] = (
@@ -249,46 +243,61 @@ def weights(
     >>> round(weights[5, 5].item(), 2), weights[0, 0].item()
     (0.0, 1.0)
     """
-    return robust_weights(ds, Settings.among(locals()), progress)
-
-
-def robust_weights(ds: xr.Dataset, settings: Settings, progress: Progress) -> xr.Dataset:
-    """The work of `weights`."""
-    settings = replace(settings, robust=True)
+    settings = replace(Settings.among(locals()), robust=True)
     problem = settings.problem(ds, progress)
     variables = {
         f"{name}_weight": xr.Variable(
-            ds[name].dims, found[0], {"long_name": f"robust weight of {name}", "units": "1"}
+            ds[name].dims, rows.weights, {"long_name": f"robust weight of {name}", "units": "1"}
         )
-        for name, found in checked(problem, settings, RowCheck(_weights, 1)).items()
+        for name, rows in leave_out(problem, settings).items()
     }
-    result = on_own_positions(problem, variables).assign_coords(problem.carriers())
+    result = _on_own_positions(problem, variables).assign_coords(problem.carriers())
     return result.assign_attrs(problem.attrs("robust weights"))
 
 
-def _weights(system: System, observations: Observations) -> list[Array]:
-    return [system.weights]
+def default_block_size(problem: Problem) -> float:
+    """Return the degrees of a square that holds about 25 observations."""
+    return max(1.8 * problem.density.radius_holding(25), 1e-6)
 
 
-def _left_out(system: System, observations: Observations) -> tuple[Array, Array]:
-    return system.left_out(system.observations.columns.get(LEFT_OUT))
+def _screened(problem: Problem, settings: Settings, threshold: float) -> xr.Dataset:
+    """Find the blunders, and clear those that a stronger signal around them explains.
+
+    A seamount raises the local strength, since several rows see it. A lone spike cannot, since it
+    is weighted down first.
+    """
+    results = leave_out(problem, settings, threshold=threshold)
+    suspects = {
+        name: np.abs(rows.misses) > threshold * rows.errors for name, rows in results.items()
+    }
+    if not settings.local_scale and any(map(np.any, suspects.values())):
+        assert problem.model is not None
+        sites = problem.data.load(keep_all=True)
+        is_suspect = np.zeros(len(sites), dtype=bool)
+        for source, rows in sites.by_source():
+            is_suspect[rows] = suspects[source.name].ravel()[sites.columns["row"][rows]]
+        stronger = replace(
+            settings, covariance=AlreadyFitted(problem.model), local_scale=True, robust=True
+        )
+        for name, again in leave_out(problem, stronger, near=sites.sites[is_suspect]).items():
+            is_cleared = suspects[name] & (np.abs(again.misses) <= threshold * again.errors)
+            for first, second in zip(results[name], again, strict=True):
+                first[is_cleared] = second[is_cleared]
+    return _residuals(problem, results)
 
 
-def _arcs(observations: Observations) -> Array:
-    return observations.arcs("cross_validate")[1]
+def _on_own_positions(problem: Problem, variables: dict[str, xr.Variable]) -> xr.Dataset:
+    layout = problem.data.layout
+    positions = [name for name in (*layout.roles.values(), layout.arc) if name]
+    return xr.Dataset(variables, problem.data.dataset.set_coords(positions).coords)
 
 
-def _blocks(size: float, observations: Observations) -> Array:
-    return cell_numbers(observations.sites.lon, observations.sites.lat, size)
-
-
-def _residuals(problem: Problem, settings: Settings, check: RowCheck) -> xr.Dataset:
+def _residuals(problem: Problem, results: dict[str, LeftOut]) -> xr.Dataset:
     ds = problem.data.dataset
     variables: dict[str, xr.Variable] = {}
-    found = checked(problem, settings, check)
     for source in problem.data.sources:
         name, rows = source.name, np.arange(ds[source.name].size)
-        residuals, errors = (each.ravel() for each in found[name])
+        residuals, errors = results[name].misses.ravel(), results[name].errors.ravel()
         residual = on_rows(ds, source, rows, residuals, f"{name} less its prediction from others")
         error = on_rows(ds, source, rows, errors, "standard error of the residual")
         residual.attrs["rms"] = rms(residual.values)
@@ -298,4 +307,4 @@ def _residuals(problem: Problem, settings: Settings, check: RowCheck) -> xr.Data
             f"{name}_residual_error": error,
             f"{name}_ratio": xr.Variable(error.dims, residual.values / error.values, attrs),
         }
-    return on_own_positions(problem, variables)
+    return _on_own_positions(problem, variables)

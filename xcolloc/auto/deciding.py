@@ -24,7 +24,6 @@ from xcolloc.auto.steps.observations import convert_gravity, declare_noise, drop
 from xcolloc.auto.steps.solving import predict, reference_step, terrain_step
 from xcolloc.auto.survey import Survey, Variable, lesser_surveys, survey_label
 from xcolloc.auto.work import Draft, Work
-from xcolloc.collocation.tiler.stages import unstackable
 from xcolloc.covariance.model import CovarianceModel
 from xcolloc.data.conventions.declaring import declared_noise
 from xcolloc.data.conventions.metadata import error_name
@@ -36,7 +35,6 @@ from xcolloc.data.results.target import Target
 from xcolloc.errors import CollocError, warn
 from xcolloc.fitting.patches import sample_of
 from xcolloc.geometry import METRES_PER_DEGREE, Array, chord_to_degrees
-from xcolloc.pipeline.density import Density
 from xcolloc.pipeline.parameters import Bias, Parameter, ReliefTrend
 from xcolloc.pipeline.problem import Problem
 from xcolloc.pipeline.settings import Settings
@@ -84,7 +82,7 @@ def decide(
     draft.take(*fitted)
     draft.take(*noise_of_groups(draft.work, survey, settings))
     _assume_hidden_errors(draft, survey, options)
-    draft.take(solver_step(_solver(problem, survey, options, draft.work)))
+    draft.take(solver_step(_solver(survey, draft.work)))
     to_geoid = step_to_geoid(draft.work, survey, options, placement, problem.reductions.marks)
     more = (ANOMALY.name,) if to_geoid and to_geoid.arguments["drops_gravity"] else ()
     is_fitted = options.covariance is None
@@ -95,7 +93,7 @@ def decide(
             survey, options.quantities, placement, _cell_size(options), start.trend
         )
     )
-    relief = _add_local_terrain(draft, problem, survey, options, of_gravity) if of_gravity else {}
+    relief = _add_local_terrain(draft, survey, of_gravity) if of_gravity else {}
     if options.check:
         draft.add(step(results.check, quantities=options.names, **relief))
     if sideways:
@@ -312,42 +310,24 @@ def _assume_hidden_errors(draft: Draft, survey: Survey, options: Options) -> Non
             assume(stations, noise, f"{words}, or what the data clearly show")
 
 
-def _solver(problem: Problem, survey: Survey, options: Options, work: Work) -> Settings:
+def _solver(survey: Survey, work: Work) -> Settings:
     settings = replace(work.settings, robust=True, local_scale=True, stepwise=True)
     noise = noise_of_unlike_ships(work.ds, survey)
     if noise and isinstance(work.covariance, CovarianceModel):
         signal = work.covariance.variance(ANOMALY.name) ** 0.5
         is_local = noise_rules.follows_local_strength(noise=noise, signal=signal)
         settings = replace(settings, local_scale=is_local)
-    can_stack = unstackable(Input(work.ds)) is None
-    return settings if can_stack else _row_by_row(settings, problem, survey, options)
+    return settings
 
 
-def _row_by_row(settings: Settings, problem: Problem, survey: Survey, options: Options) -> Settings:
-    """Solve as the checks of observations do, with a cap that keeps their tiles small."""
-    settings = replace(settings, stepwise=False)
-    has_reference = settings.reference is not None
-    reaches_too_far = rules.has_long_waves_on_land(survey, has_reference=has_reference)
-    if not (reaches_too_far and rules.is_gravity(options.quantities)):
-        return settings
-    return replace(settings, cap=cap_for_stations(problem.density))
-
-
-def cap_for_stations(density: Density) -> float:
-    return float(f"{max(density.radius_holding(rules.ROWS_IN_A_CAP), 1e-3):.2g}")
-
-
-def _add_local_terrain(
-    draft: Draft, problem: Problem, survey: Survey, options: Options, quantities: tuple[str, ...]
-) -> dict[str, Any]:
+def _add_local_terrain(draft: Draft, survey: Survey, quantities: tuple[str, ...]) -> dict[str, Any]:
     """Add the error of unseen hills, if any. Return the arguments that tell the check of it."""
     ds, most = draft.work.ds, max(survey.gravity_stations, key=lambda v: v.station_count)
     source, names = Input(ds, [most.name]).sources[0], survey.names_on("ground")
     white = float(ds[error_name(most.name)].mean()) * noise_factor(ds, most.name, most.quantity)
     everywhere = rules.terrain_in_fitted_noise(most, white)
     sites = Input(ds, names).load().in_order().sites
-    settings = _row_by_row(draft.work.settings, problem, survey, options)
-    by_relief = share_of_relief(ds, source, sites, settings)
+    by_relief = share_of_relief(ds, source, sites, draft.work.settings)
     if not (everywhere or by_relief):
         return {}
     relief = {"stations": names, "by_relief": by_relief}

@@ -13,8 +13,7 @@ import xarray as xr
 from scipy.optimize import minimize_scalar
 from scipy.spatial import KDTree
 
-from xcolloc.analysis.validation import cross_validate
-from xcolloc.data.conventions.variables import value_factor
+from xcolloc.collocation.leaving_out import leave_out
 from xcolloc.data.observed.observations import Source
 from xcolloc.data.results.assembly import Columns, Output
 from xcolloc.data.results.request import Request
@@ -94,12 +93,10 @@ def share_of_relief(ds: xr.Dataset, source: Source, stations: Sites, settings: S
     """The error for each metre of relief under which leave-one-out residuals are most likely."""
     ds = _in_clusters(ds, source.name)
     with warnings_to(lambda message: None):
-        checked = cross_validate(ds, by="points", progress=False, **settings.keywords_of_checks)
-    unit, sites = value_factor(ds, source.name, source.quantity), Target(ds).sites
-    residuals, errors = (
-        unit * checked[f"{source.name}_{part}"].transpose(*Target(ds).dims).values.ravel()
-        for part in ("residual", "residual_error")
-    )
+        rows = leave_out(settings.problem(ds), settings)[source.name]
+    target = Target(ds)
+    residuals, errors = (target.flat(xr.Variable(ds[source.name].dims, part)) for part in rows[:2])
+    sites = target.sites
     known = np.isfinite(residuals + errors)
     if known.sum() < 30:
         return 0.0

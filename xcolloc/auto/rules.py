@@ -106,8 +106,6 @@ DEGREE_OF_SMOOTH_HEIGHTS = 2_000
 
 # How far gravity on land reaches when no reference field has taken out its long waves.
 
-# Assumed: this many stations settle a value, and make a tile that is quick to solve.
-ROWS_IN_A_CAP = 600
 # Degrees. Assumed: beyond this, a station says nothing of the gravity of a place.
 FARTHEST_ON_LAND = 0.5
 # Degrees. Assumed: no nearer place counts as far from an altimeter's pass. What a full field leaves

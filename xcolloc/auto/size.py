@@ -3,7 +3,13 @@
 from dataclasses import dataclass
 
 from xcolloc.auto.work import Work
-from xcolloc.collocation.planning import is_cheap_exactly, stepwise_tiling, tiling_for
+from xcolloc.collocation.planning import (
+    fits_one_system,
+    is_textbook,
+    merges_rows,
+    paired_sources,
+    tiling_for,
+)
 from xcolloc.collocation.tiler.layout import Layout
 from xcolloc.collocation.tiler.resolution import Resolution
 from xcolloc.covariance.model import checked_model
@@ -49,6 +55,7 @@ class Sizer:
     target: Target
     integrates: bool
     sources: tuple[Source, ...]
+    is_paired: bool
     cells: Density
 
     @classmethod
@@ -58,18 +65,32 @@ class Sizer:
         resolution = Resolution(checked_model(work.settings.covariance), wanted)
         cells = Layout.of(data, rows, resolution, work.progress).cells
         target, integrates = Target(work.target), problem.reaches_far(wanted)
-        return cls(data.row_count, data.value_count, rows, target, integrates, data.sources, cells)
+        return cls(
+            data.row_count,
+            data.value_count,
+            rows,
+            target,
+            integrates,
+            data.sources,
+            bool(paired_sources(data)),
+            cells,
+        )
 
     def __call__(self, settings: Settings) -> Size:
-        if settings.cap is None or is_cheap_exactly(self.rows, self.values, settings):
+        merges = merges_rows(self.values, settings)
+        is_small = fits_one_system(self.cells.row_count if merges else self.values, settings)
+        if is_small or is_textbook(self.rows, self.values, settings):
             return Size(self.rows, self.target.size, tiles=1)
         if isinstance(settings.cap, float):
             require_sound_cap(self.density, self.target, settings.cap)
-        model, blocks = checked_model(settings.covariance), self.target.has_blocks
-        kind = {"integrates": self.integrates, "blocks": blocks}
-        if settings.stepwise:
-            tiling = stepwise_tiling(self.cells, model, settings, self.sources, **kind)
-        else:
-            tiling = tiling_for(self.density, model, settings, **kind)
+        tiling = tiling_for(
+            self.cells if merges else self.density,
+            checked_model(settings.covariance),
+            settings,
+            self.sources,
+            is_paired=self.is_paired,
+            integrates=self.integrates,
+            blocks=self.target.has_blocks,
+        )
         tiles = sum(1 for _ in tiling.over(self.target))
         return Size(self.rows, self.target.size, tiles, tiling.cap)

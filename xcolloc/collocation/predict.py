@@ -5,10 +5,10 @@ from typing import Any
 
 import xarray as xr
 
-from xcolloc.collocation.method import Collocation
-from xcolloc.collocation.planning import in_tiles, signal_reach, wants_exact
+from xcolloc.collocation.exact import solve_exactly
+from xcolloc.collocation.planning import signal_reach, wants_exact
 from xcolloc.collocation.remedies import NO_REMEDIES, Remedies, Robust, settled
-from xcolloc.collocation.tiler.stages import in_steps
+from xcolloc.collocation.tiled import solve_in_tiles
 from xcolloc.covariance.model import Model
 from xcolloc.covariance.single_quantity import SingleQuantityModel
 from xcolloc.data.conventions.metadata import PUT_RIGHT
@@ -17,8 +17,8 @@ from xcolloc.data.results.request import Request
 from xcolloc.data.results.target import Chunks
 from xcolloc.errors import CollocError, warn
 from xcolloc.pipeline.doubts import doubt_place, doubt_reach, require_sound_cap
-from xcolloc.pipeline.job import SCALE, THINNED, USED, Job, Solved
-from xcolloc.pipeline.parameter_results import BIASES, biases_in_words, combined, with_parameters
+from xcolloc.pipeline.job import SCALE, THINNED, USED, Job
+from xcolloc.pipeline.parameter_results import BIASES, biases_in_words, with_parameters
 from xcolloc.pipeline.sea_level import without_dynamic_topography
 from xcolloc.pipeline.settings import Cap, Settings
 from xcolloc.pipeline.settings_steps import settings_record
@@ -26,8 +26,6 @@ from xcolloc.reference.field import ReferenceField
 from xcolloc.solvers.plausibility import OnMisfit
 from xcolloc.support.progress import Progress
 from xcolloc.terrain.model import Terrain
-
-PATCH_SIZE = 2_500
 
 
 def predict(
@@ -91,16 +89,14 @@ def predict(
     average_distant : bool, default True
         A tile takes distant observations as means. False keeps each as a row, which is slower.
     max_tile_observations : int, optional
-        The most rows in a tile's system. A tile with more averages more coarsely, and as a last
-        resort drops distant rows and counts them. The default is 8,000, or with an automatic cap
-        4,000 (7,000 for block means).
+        The most rows in a tile's system. A tile with more averages more coarsely. The default is
+        8,000, or with an automatic cap 4,000 (7,000 for block means).
     stepwise : bool, default False
-        Find once what tiles share, as `estimate` does: means of repeated observations, weights,
-        the local strength and the parameters. Use it for cruises, swaths and uneven surveys.
+        Merge repeated and close observations first, as `estimate` does. Use it for cruises, swaths
+        and uneven surveys.
     return_parameters : bool, default False
         Add ``parameter_estimate`` and its error, along "parameter", with NaN for one that is not
-        determined. From tiles that are not `stepwise` it is the weighted mean of their estimates,
-        with an error that errs on the large side.
+        determined.
     chunks : "auto" or dict, optional
         Chunk lengths along the target's dimensions, for a lazy result.
     progress : bool or "auto", default "auto"
@@ -136,8 +132,7 @@ def predict(
     if not (request.is_lazy or Input(ds).is_lazy):
         result, notes = remedies.tried(work, settings)
         return result.assign_attrs({PUT_RIGHT: "\n".join(notes)} if notes else {})
-    # Lazy work cannot start again, so each tile applies the remedies by itself. A stepwise
-    # solution has found its weights and offsets by then, and can only refuse.
+    # Lazy work cannot start again, so each system applies the remedies by itself.
     return work(settings, remedies=remedies)
 
 
@@ -166,38 +161,23 @@ def solve(
     if return_parameters and not (job.parameters.items or settings.stepwise):
         raise CollocError("return_parameters needs some, such as parameters=[xc.Bias()].")
     _doubt_reach(job, model, settings.cap, is_exact)
-    if settings.stepwise:
-        solved = in_steps(job, model, settings, return_parameters, remedies.findings)
+    options: dict[str, Any] = {"return_parameters": return_parameters, "remedies": remedies}
+    if is_exact:
+        solved = solve_exactly(job, model, settings, on_misfit=on_misfit, **options)
     else:
-        method = Collocation(
-            model,
-            job.parameters,
-            settings.alpha,
-            job.quantities,
-            job.errors,
-            settings.robust,
-            notes_parameters=return_parameters,
-            on_misfit=on_misfit,
-            remedies=remedies,
-        )
-        solved = _row_by_row(job, method, settings, is_exact)
+        solved = solve_in_tiles(job, model, settings, **options)
     attrs: dict[str, Any] = {"alpha": settings.alpha, "parameters": str(job.parameters)}
     attrs |= settings_record(job.parameters.items, settings)
     attrs["robust"] = True if settings.robust else None
+    attrs |= {"solver": "exact", "cap": "none"}
     outputs = [USED]
-    if solved.tiling is None:
-        attrs |= {"solver": "exact", "cap": "none"}
-    else:
-        attrs |= {
-            "solver": "tiled",
-            "stepwise": True if settings.stepwise else None,
-            "local_scale": settings.local_scale,
-            "average_distant": settings.average_distant,
-            "cap": solved.tiling.cap,
-            "tiles": len(solved.pieces),
-            "max_tile_observations": solved.tiling.limit,
-        }
+    if not is_exact:
+        attrs["stepwise"] = True if settings.stepwise else None
+        attrs |= {"local_scale": settings.local_scale, "average_distant": settings.average_distant}
         outputs += [THINNED, SCALE] if settings.local_scale else [THINNED]
+    if solved.tiling is not None:
+        attrs |= {"solver": "tiled", "cap": solved.tiling.cap, "tiles": len(solved.pieces)}
+        attrs["max_tile_observations"] = solved.tiling.limit
     if settings.stepwise and solved.parameters is not None and not job.runner.is_lazy:
         attrs[BIASES] = biases_in_words(*solved.parameters, job.parameters)
     result = job.result("collocation", solved.pieces, outputs, **attrs)
@@ -206,17 +186,6 @@ def solve(
     if not job.runner.is_lazy:
         _doubt_thinning(result, settings)
     return result
-
-
-def _row_by_row(job: Job, method: Collocation, settings: Settings, is_exact: bool) -> Solved:
-    tiling = None
-    if is_exact:
-        pieces = job.whole(Collocation.exact, job.runner.share("method", method), size=PATCH_SIZE)
-    else:
-        tiling, method = in_tiles(job, method, settings, blocks=job.target.has_blocks)
-        pieces = job.tiled(tiling, method.in_tile)
-    parameters = combined(job, [ref for _, ref in pieces]) if method.notes_parameters else None
-    return Solved(pieces, tiling, parameters)
 
 
 def _doubt_reach(job: Job, model: Model, cap: Cap, is_exact: bool) -> None:
@@ -235,7 +204,7 @@ def _doubt_thinning(result: xr.Dataset, settings: Settings) -> None:
     is_promised = isinstance(settings.cap, float) and settings.max_tile_observations is None
     if is_promised and result[THINNED.name].any():
         warn(
-            f"Some tiles had over {result.max_tile_observations:,} rows within the cap and dropped "
-            "distant ones; thinned_count says how many. Lower the cap, thin the data, or set "
-            "max_tile_observations."
+            f"Some tiles had over {result.max_tile_observations:,} rows within the cap, and "
+            "merged distant ones; thinned_count says how many. Lower the cap, thin the data, "
+            "or set max_tile_observations."
         )

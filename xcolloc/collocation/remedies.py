@@ -9,10 +9,17 @@ from dataclasses import dataclass, replace
 from typing import Any, Literal, TypeVar
 
 from xcolloc.errors import CollocError, warn, warnings_to
-from xcolloc.pipeline.parameters import Bias
+from xcolloc.pipeline.parameters import Bias, Parameters
 from xcolloc.pipeline.settings import Settings
 from xcolloc.quantities import GEOID
-from xcolloc.solvers.plausibility import OUTLIERS, SEA_LEVEL_OFFSET, OnMisfit
+from xcolloc.solvers.plausibility import (
+    OUTLIERS,
+    SEA_LEVEL_OFFSET,
+    OnMisfit,
+    has_outliers,
+    has_sea_level_offset,
+)
+from xcolloc.solvers.system import System
 
 Robust = bool | Literal["auto"]
 Result = TypeVar("Result")
@@ -33,6 +40,17 @@ class Remedies:
     def findings(self) -> tuple[str, ...]:
         """The messages of what they are for."""
         return (OUTLIERS,) * self.weighs_outliers + (SEA_LEVEL_OFFSET,) * (self.offset is not None)
+
+    def applied(
+        self, build: Callable[[bool, Parameters], System], robust: bool, parameters: Parameters
+    ) -> tuple[System, Parameters]:
+        """Build one system, and again with the remedy for what it finds. This is for lazy work."""
+        system = build(robust, parameters)
+        if self.weighs_outliers and has_outliers(system):
+            system = build(robust := True, parameters)
+        if self.offset is not None and has_sea_level_offset(system):
+            system = build(robust, parameters := Parameters((self.offset,)))
+        return system, parameters
 
     def tried(
         self, work: Callable[[Settings], Result], settings: Settings

@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xcolloc.collocation.method import Collocation
+from xcolloc.collocation.exact import PATCH_SIZE, estimates_at
 from xcolloc.collocation.planning import wants_exact
-from xcolloc.collocation.predict import PATCH_SIZE
 from xcolloc.collocation.remedies import Remedies, Robust, settled
 from xcolloc.collocation.solution_file import (
     SolutionInputs,
@@ -38,7 +37,6 @@ from xcolloc.pipeline.vetting.vet import vetted
 from xcolloc.quantities import Functionals, quantities_named
 from xcolloc.reference.field import ReferenceField
 from xcolloc.reference.undulation import counted_from
-from xcolloc.solvers.adaptation import Adaptation
 from xcolloc.solvers.plausibility import OnMisfit, has_outliers, held_to_its_model
 from xcolloc.solvers.system import System
 from xcolloc.support.files import PathLike
@@ -76,7 +74,7 @@ class Solution:
             stored.observations,
             stored.parameters,
             alpha=stored.alpha,
-            adaptation=Adaptation(robust=True) if stored.robust else None,
+            robust=stored.robust,
             # New observations may change the weights of the old ones.
             earlier=None if stored.robust else earlier,
         )
@@ -160,8 +158,10 @@ class Solution:
         stored.parameters.check_wanted(quantities, target.columns.get("height", 0.0))
         request.require_room()
         runner = runner_for(request.is_lazy, progress)
-        method = Collocation(stored.model, stored.parameters, stored.alpha, quantities, errors)
-        state = runner.share("solution", functools.partial(method.estimate, self._system))
+        at_sites = functools.partial(
+            estimates_at, self._system, stored.parameters, quantities, errors
+        )
+        state = runner.share("solution", at_sites)
         pieces = in_patches(runner, target, state, PATCH_SIZE)
         settings = Settings(cap=None, alpha=stored.alpha, robust=stored.robust)
         labels = Labels(

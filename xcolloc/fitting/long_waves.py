@@ -101,7 +101,7 @@ def _contrasts(
         for model in (exact, *terms)
     )
     least = 1e-6 * np.diag(rest + matrices[0])
-    means.add_noise(rest, 1.0)
+    means.add_noise(rest)
     rest = np.tril(rest) + np.tril(rest, -1).T + np.diag(means.mismatch + least)
 
     def of_means(rows: Observations) -> DesignMatrix:

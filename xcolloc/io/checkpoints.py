@@ -15,7 +15,7 @@ from dask.core import flatten
 from dask.delayed import Delayed
 from dask.task_spec import List, Task, TaskRef
 
-from xcolloc.data.results.assembly import NOTE, PatchResult
+from xcolloc.data.results.assembly import PatchResult
 from xcolloc.data.results.target import as_indices
 from xcolloc.errors import CollocError
 from xcolloc.support.build import build_name
@@ -248,7 +248,7 @@ def _load_block(file: str) -> Any:
 def _save_piece(file: str, piece: PatchResult) -> PatchResult:
     arrays = {f"index/{k}": as_indices(index) for k, index in enumerate(piece.index)}
     arrays |= {f"column/{name}": column for name, column in piece.columns.items()}
-    _save(file, arrays | {"weights": piece.weights} | piece.notes)
+    _save(file, arrays | {"weights": piece.weights})
     return piece
 
 
@@ -260,5 +260,4 @@ def _load_piece(file: str) -> PatchResult:
             for name in data.files
             if name.startswith("column/")
         }
-        notes = {name: data[name] for name in data.files if name.startswith(NOTE)}
-        return PatchResult(index, data["weights"], columns, notes)
+        return PatchResult(index, data["weights"], columns)

@@ -10,16 +10,8 @@ from xcolloc.data.observed.reading import Input
 from xcolloc.geometry import Array, Box, Sites, chord, chord_to_degrees, position_hash
 from xcolloc.support.runner import Runner
 
-CELL = 0.25
-CELLS_EAST, CELLS_NORTH = 1440, 720
-
 _SAMPLE = 200_000
 _LEAST_RATE = 1 / 64
-
-
-def cells_of(lon: Array, lat: Array) -> tuple[Array, Array]:
-    north = np.clip(np.floor((lat + 90) / CELL).astype(np.int64), 0, CELLS_NORTH - 1)
-    return north, np.floor(lon / CELL).astype(np.int64) % CELLS_EAST
 
 
 def sampling_rate(rows: int) -> float:
@@ -28,19 +20,17 @@ def sampling_rate(rows: int) -> float:
 
 @dataclass(frozen=True, eq=False)
 class Density:
-    """A sample of the positions, whatever the chunks, and the cells that each piece touches."""
+    """A sample of the positions, whatever the chunks. `rate` is its share of the rows."""
 
     sample: Sites
     rate: float
-    cells: list[Array]
 
     @classmethod
     def of(cls, data: Input, runner: Runner) -> "Density":
         rate = sampling_rate(data.row_count)
         runner, pieces, firsts = data.positions(runner)
         calls = [(piece, rate * first) for piece, first in zip(pieces, firsts, strict=True)]
-        samples, cells = zip(*runner.compute(runner.map("density", _summary, calls)), strict=True)
-        return cls(Sites.join(samples), rate, list(cells))
+        return cls(Sites.join(runner.compute(runner.map("density", _sample, calls))), rate)
 
     @property
     def row_count(self) -> float:
@@ -88,8 +78,6 @@ class Density:
         return np.asarray(np.linalg.norm(vectors[rows] - centres, axis=1))
 
 
-def _summary(sites: Sites, rate: float) -> tuple[Sites, Array]:
-    north, east = cells_of(sites.lon, sites.lat)
+def _sample(sites: Sites, rate: float) -> Sites:
     drawn = position_hash(sites.lon, sites.lat) < rate
-    cells = np.unique(north * CELLS_EAST + east).astype(np.int32)
-    return Sites(sites.lon[drawn], sites.lat[drawn], sites.height[drawn]), cells
+    return Sites(sites.lon[drawn], sites.lat[drawn], sites.height[drawn])

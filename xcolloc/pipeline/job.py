@@ -9,23 +9,21 @@ import xarray as xr
 
 from xcolloc.covariance.model import Model
 from xcolloc.data.observed.benchmarks import is_high, is_on_geoid
-from xcolloc.data.results.assembly import Columns, Output, PatchResult, evaluate_patch
+from xcolloc.data.results.assembly import Output, evaluate_patch
 from xcolloc.data.results.request import Labels, Request, is_on_land
 from xcolloc.data.results.target import Target, TargetPatch, chunk_ranges
 from xcolloc.errors import CollocError, warn
-from xcolloc.geometry import Sites
 from xcolloc.pipeline.doubts import doubt_place, doubt_target
 from xcolloc.pipeline.problem import Problem
 from xcolloc.pipeline.surface_labels import are_on_geoid_under_mountains, with_surface
-from xcolloc.pipeline.tile_rows import InReach
-from xcolloc.pipeline.tiling import Tile, Tiling
+from xcolloc.pipeline.tiling import Tiling
 from xcolloc.quantities import Quantity
 from xcolloc.reference.field import ReferenceField
 from xcolloc.support.progress import Progress
 from xcolloc.support.runner import TILE_STAGE, Ref, Runner
 from xcolloc.terrain.model import Terrain
 
-THINNED = Output.count("thinned_count", "observations within the cap that a crowded tile dropped")
+THINNED = Output.count("thinned_count", "rows that a crowded tile averaged, though asked not to")
 USED = Output.count("observation_count", "observations used")
 SCALE = Output(
     "covariance_scale", {"long_name": "local factor on the covariance model", "units": "1"}
@@ -134,15 +132,6 @@ class Job(Problem):
         state = self.runner.call("solve", prepare, self.joined(), *arguments)
         return in_patches(self.runner, self.target, state, size, whole_parallels)
 
-    def tiled(self, tiling: Tiling, prepare: Callable[..., Any]) -> list[tuple[TargetPatch, Ref]]:
-        """prepare(what is in reach or None, tile) gives the function of sites for a tile."""
-        tiles = list(tiling.over(self.target))
-        blocks = self.target.has_blocks
-        cores = [tile.core(patch.sites) if blocks else tile.extent for tile, patch in tiles]
-        shared = self.runner.share("method", prepare)
-        refs = self.per_tile(tiling, cores, _tile_piece, [(shared, *each) for each in tiles])
-        return [(patch, ref) for (_, patch), ref in zip(tiles, refs, strict=True)]
-
     def result(
         self,
         method: str,
@@ -169,12 +158,3 @@ class Job(Problem):
             are_high = data.heights is not None and bool(is_high(data.heights).any())
             return replace(labels, is_on_benchmarks=are_high)
         return replace(labels, is_on_benchmarks=are_on_geoid_under_mountains(data.load()))
-
-
-def _tile_piece(
-    near: InReach | None,
-    prepare: Callable[[InReach | None, Tile], Callable[[Sites], Columns]],
-    tile: Tile,
-    patch: TargetPatch,
-) -> PatchResult:
-    return evaluate_patch(patch, prepare(near, tile), tile.weights)

@@ -2,7 +2,7 @@
 
 import functools
 import operator
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -26,19 +26,16 @@ from xcolloc.errors import CollocError, warn
 from xcolloc.fitting.fitting import FitOptions, Fitted, fit_model
 from xcolloc.fitting.patches import sample_of
 from xcolloc.fitting.whole_field import is_whole_field, lacks_long_waves
-from xcolloc.geometry import Array, Box, Sites
+from xcolloc.geometry import Array, Sites
 from xcolloc.pipeline.density import Density
 from xcolloc.pipeline.doubts import doubt_observations
 from xcolloc.pipeline.parameters import Parameters
 from xcolloc.pipeline.reductions import Reductions
-from xcolloc.pipeline.routing import route
-from xcolloc.pipeline.tile_rows import InReach
-from xcolloc.pipeline.tiling import Tiling
 from xcolloc.pipeline.whole_arcs import with_places_along_arcs
 from xcolloc.quantities import Quantity
 from xcolloc.reference.field import ReferenceField
 from xcolloc.support.progress import Progress
-from xcolloc.support.runner import TILE_STAGE, Ref, runner_for
+from xcolloc.support.runner import Ref, runner_for
 from xcolloc.terrain.model import Terrain
 
 
@@ -211,35 +208,9 @@ class Problem:
         datum, marks = self.reductions.datum, self.reductions.marks
         return Labels(self.attrs(method, **settings), self.carriers(), datum, marks)
 
-    def per_tile(
-        self,
-        tiling: Tiling,
-        cores: Sequence[Box],
-        function: Callable[..., Any],
-        calls: Sequence[tuple[Any, ...]],
-    ) -> list[Ref]:
-        """One task a tile: function(what is in reach or None, *call)."""
-        boxes = [core.around(tiling.cap) for core in cores]
-        routed = route(self.runner, self.local_pieces, self.density, boxes, tiling.bucket_size)
-        tasks = [
-            (function, buckets, tuple(core), tiling.cap, *call)
-            for buckets, core, call in zip(routed, cores, calls, strict=True)
-        ]
-        return self.runner.map(TILE_STAGE, _in_tile, tasks, long=True)
-
 
 def _joined(pieces: list[Observations]) -> Observations:
     observations = Observations.join(pieces)
     if not len(observations):
         raise nothing_usable()
     return observations.in_order()
-
-
-def _in_tile(
-    function: Callable[..., Any],
-    buckets: list[Observations],
-    core: tuple[float, float, float, float],
-    cap: float,
-    *call: Any,
-) -> Any:
-    return function(InReach.gathered(buckets, Box(*core), cap), *call)

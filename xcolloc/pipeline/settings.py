@@ -40,7 +40,7 @@ class Settings:
     def __post_init__(self) -> None:
         checked: dict[str, Any] = {
             "alpha": positive("alpha", self.alpha, or_zero=True),
-            "cap": _checked_cap(self.cap, self.local_scale, self.stepwise),
+            "cap": _checked_cap(self.cap),
             "robust": bool(self.robust),
             "local_scale": bool(self.local_scale),
             "average_distant": bool(self.average_distant),
@@ -59,11 +59,6 @@ class Settings:
         return {item.name: getattr(self, item.name) for item in fields(self)}
 
     @property
-    def keywords_of_checks(self) -> dict[str, Any]:
-        """A check of the observations needs each as a row of its own, so it cannot stack them."""
-        return {name: value for name, value in self.keywords.items() if name != "stepwise"}
-
-    @property
     def given_tile_limit(self) -> int | None:
         if self.max_tile_observations is None:
             return None
@@ -76,13 +71,8 @@ class Settings:
         )
 
 
-def _checked_cap(cap: Any, local_scale: bool, stepwise: bool) -> Cap:
+def _checked_cap(cap: Any) -> Cap:
     if cap is None:
-        if local_scale or stepwise:
-            name = "local_scale" if local_scale else "stepwise"
-            raise CollocError(
-                f'{name} works tile by tile; give a cap, or cap="auto", or set {name}=False.'
-            )
         return None
     if isinstance(cap, str) and cap == "auto":
         return "auto"

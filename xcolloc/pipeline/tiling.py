@@ -18,8 +18,8 @@ from xcolloc.pipeline.density import Density
 # Tiles that average are many and small, and agree closely, so they overlap less.
 _OVERLAP, _AVERAGED_OVERLAP = 0.1, 0.05
 _LARGEST_TILE = 30.0
-# A stepwise solution has a wide cap even for a small survey, and so starts from large tiles.
-_DEEPEST_SPLIT, _DEEPEST_STEPWISE_SPLIT = 10, 20
+# A cap is wide even for a small survey, so its tiles start large and are split often.
+_DEEPEST_SPLIT = 20
 # With means, a tile of more rows spends its time in LAPACK, and a much smaller one in Python.
 _MOST_OWN_ROWS, _TYPICAL_SHARE = 700, 0.5
 # Data that fill no more tiles than this are not worth adjusting the size for.
@@ -129,11 +129,6 @@ class Tiling:
         return float(f"{min(best * 2.0**doublings, 2 * size, _LARGEST_TILE):.2g}")
 
     @property
-    def bucket_size(self) -> float:
-        """Of the parts in which rows are routed. Each costs tasks, so it holds many rows."""
-        return float(np.clip(self.density.radius_holding(2_000), self.size / 4, 2 * self.size))
-
-    @property
     def overlap(self) -> float:
         return _AVERAGED_OVERLAP if self.averages and not self.is_stepwise else _OVERLAP
 
@@ -181,8 +176,7 @@ class Tiling:
         across, up = (rows, None) if up is None else (across, rows)
         if not len(across) or not len(rows):
             return
-        deepest = _DEEPEST_STEPWISE_SPLIT if self.is_stepwise else _DEEPEST_SPLIT
-        if depth < deepest and self._is_crowded(tile):
+        if depth < _DEEPEST_SPLIT and self._is_crowded(tile):
             for child in tile.children():
                 yield from self._refined(child, lon, lat, across, up, depth + 1)
         else:

@@ -6,15 +6,14 @@ from typing import Literal
 import numpy as np
 import xarray as xr
 
-from xcolloc.analysis.validation import cross_validate, robust_weights
-from xcolloc.auto.deciding import cap_for_stations
+from xcolloc.analysis.validation import default_block_size
+from xcolloc.collocation.leaving_out import leave_out
 from xcolloc.collocation.planning import signal_reach
 from xcolloc.data.conventions.variables import observed, value_factor
 from xcolloc.data.results.target import Target
 from xcolloc.fitting.empirical import empirical_covariance
 from xcolloc.geometry import Array, chord_to_degrees, rms
 from xcolloc.pipeline.remove_restore import remove
-from xcolloc.pipeline.settings import Cap, Settings
 from xcolloc.report.run import Run
 from xcolloc.support.progress import Progress
 
@@ -54,33 +53,29 @@ class VariableCheck:
 def check_variables(
     run: Run, by: Literal["arcs", "blocks"], progress: Progress
 ) -> list[VariableCheck]:
-    settings = _row_by_row(run)
-    found = robust_weights(run.ds, replace(settings, covariance=run.model), progress)
-    left_out = cross_validate(run.ds, by=by, **settings.keywords_of_checks, progress=progress)
-    target = Target(run.ds)
+    """Leave rows out under the settings that made the result."""
+    settings, target = run.settings, Target(run.ds)
+    problem = settings.problem(run.ds, progress)
+    results = leave_out(problem, settings, "arc" if by == "arcs" else default_block_size(problem))
+    # A run that was not robust has weighed nothing, and its blunders are still worth showing.
+    weighed = results if settings.robust else leave_out(problem, replace(settings, robust=True))
 
-    def flat(array: xr.DataArray) -> Array:
-        return target.flat(array.variable.squeeze())
+    def flat(name: str, values: Array) -> Array:
+        return target.flat(xr.Variable(run.ds[name].dims, values).squeeze())
 
     checks = []
     for name, quantity in observed(run.ds).items():
-        row_weights, residuals = flat(found[f"{name}_weight"]), flat(left_out[f"{name}_residual"])
-        if np.isnan(row_weights).all():
+        weights, misses = flat(name, weighed[name].weights), flat(name, results[name].misses)
+        if np.isnan(weights).all():
             continue
-        added = run.relief_errors(name) / value_factor(run.ds, name, quantity)
-        ratios = residuals / np.hypot(flat(left_out[f"{name}_residual_error"]), added)
-        unit = run.ds[name].attrs.get("units", quantity.unit)
-        checks.append(VariableCheck(name, unit, flat(run.ds[name]), row_weights, residuals, ratios))
+        ratios = misses / np.hypot(flat(name, results[name].errors), run.relief_errors(name))
+        residuals = misses / value_factor(run.ds, name, quantity)
+        unit, values = (
+            run.ds[name].attrs.get("units", quantity.unit),
+            flat(name, run.ds[name].values),
+        )
+        checks.append(VariableCheck(name, unit, values, weights, residuals, ratios))
     return checks
-
-
-def _row_by_row(run: Run) -> Settings:
-    """The wide cap of a stepwise solution would bring every row into every tile of a check."""
-    settings = run.settings
-    if not settings.stepwise:
-        return settings
-    cap: Cap = "auto" if settings.reference else cap_for_stations(settings.problem(run.ds).density)
-    return replace(settings, stepwise=False, cap=cap)
 
 
 def residual_covariance(run: Run, check: VariableCheck) -> xr.Dataset:

@@ -27,7 +27,7 @@ _MOST_BENCHMARKS_LISTED = 10
 _FLAGS = {
     "far_from_data": "are far from any observation, and hold little more than the reference field",
     "on_land": "are on land, where data from the sea say little",
-    "thinned_count": "are in tiles that dropped some distant observations",
+    "thinned_count": "are in tiles that had to merge some distant observations",
 }
 
 

@@ -5,7 +5,6 @@ exactly. The signal's P C Pᵀ would cost as much to fill as the whole matrix, s
 stand-in.
 """
 
-import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,8 +14,7 @@ from xcolloc.covariance.model import Model
 from xcolloc.data.observed.observations import Observations
 from xcolloc.geometry import BLUR_OF_A_DEGREE, Array
 from xcolloc.quantities import Functionals
-from xcolloc.solvers.noise import has_paired_noise, paired_noise_covariance
-from xcolloc.solvers.shared_noise import SharedNoise
+from xcolloc.solvers.noise import add_correlated_noise
 from xcolloc.solvers.stand_ins import LEAST_MISMATCH, roughnesses, stand_ins_of
 
 
@@ -56,25 +54,12 @@ class Means:
         )
         return cls(members, matrix, rows, mismatch[order])
 
-    def __getitem__(self, kept: Array) -> "Means":
-        return Means(self.members, self.matrix[kept], self.rows[kept], self.mismatch[kept])
-
-    @functools.cached_property
-    def shared_noise(self) -> list[SharedNoise]:
-        entries, count = self.matrix.tocoo(), len(self.members)
-        owners, weights = np.zeros(count, dtype=np.int64), np.zeros(count)
+    def add_noise(self, matrix: Array) -> None:
+        owners, weights = np.zeros(len(self.members), dtype=np.int64), np.zeros(len(self.members))
+        entries = self.matrix.tocoo()
         owners[entries.col], weights[entries.col] = entries.row, entries.data
-        return [each.of_means(owners, weights) for each in SharedNoise.each_of(self.members)]
-
-    def add_noise(self, matrix: Array, alpha: float) -> None:
-        if has_paired_noise(self.members):
-            noise = (self.matrix @ paired_noise_covariance(self.members) @ self.matrix.T).tocoo()
-            matrix[noise.row, noise.col] += alpha * noise.data
-        else:
-            matrix.reshape(-1)[:: len(matrix) + 1] += alpha * self.rows.noise**2
-        if any(source.shared_noise for source in self.members.sources):
-            for shared in self.shared_noise:
-                shared.add_to(matrix, alpha)
+        matrix.reshape(-1)[:: len(matrix) + 1] += self.rows.noise**2
+        add_correlated_noise(matrix, self.members, owners, weights)
 
 
 def kind_keys(functionals: Functionals) -> list[Array]:

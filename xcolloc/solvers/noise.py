@@ -1,5 +1,6 @@
 """The covariance of the observations' noise."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -43,20 +44,26 @@ def noise_covariance(observations: Observations) -> sparse.csr_array:
 
 
 def paired_noise_covariance(observations: Observations) -> sparse.csr_array:
-    """Without the shared parts of an `xc.Noise`."""
-    count, noise, columns = len(observations), observations.noise, observations.columns
-    own = np.arange(count)
-    entries = [(own, own, noise**2)]
+    """Return the covariance of the noise without the shared parts of an `xc.Noise`."""
+    count, diagonal = len(observations), np.arange(len(observations))
+    entries = [(diagonal, diagonal, observations.noise**2), *_noise_of_pairs(observations)]
+    i, j, values = (np.concatenate(part) for part in zip(*entries, strict=True))
+    return sparse.csr_array((values, (i, j)), shape=(count, count))
+
+
+def _noise_of_pairs(observations: Observations) -> Iterator[tuple[Array, Array, Array]]:
+    """Yield that matrix's rows, columns and values off its diagonal, some at a time."""
+    noise, columns = observations.noise, observations.columns
     for source, rows in observations.by_variable() if has_paired_noise(observations) else ():
         if source.noise_matrix is not None:
             places = columns["column"][rows].astype(int)
-            entries.append(_off_diagonal(rows, source.noise_matrix[np.ix_(places, places)]))
+            yield _off_diagonal(rows, source.noise_matrix[np.ix_(places, places)])
         elif source.correlation_length:
             for arc in groups_of(observations[rows].arcs("Correlated noise")[1]):
                 vectors, spread = observations.sites[rows[arc]].vectors, noise[rows[arc]]
                 metres = RADIUS * np.radians(chord_to_degrees(cdist(vectors, vectors)))
                 block = np.exp(-metres / source.correlation_length) * np.outer(spread, spread)
-                entries.append(_off_diagonal(rows[arc], block))
+                yield _off_diagonal(rows[arc], block)
         elif "sequence" in columns:
             rows = rows[np.lexsort([columns["sequence"][rows], columns["source"][rows]])]
             steps = np.diff(columns["sequence"][rows] + 1e12 * columns["source"][rows])
@@ -67,9 +74,7 @@ def paired_noise_covariance(observations: Observations) -> sparse.csr_array:
                 )
             i, j = rows[:-1][steps == 1], rows[1:][steps == 1]
             shared = columns["correlation"][i] * noise[i] * noise[j]
-            entries += [(i, j, shared), (j, i, shared)]
-    i, j, values = (np.concatenate(part) for part in zip(*entries, strict=True))
-    return sparse.csr_array((values, (i, j)), shape=(count, count))
+            yield from ((i, j, shared), (j, i, shared))
 
 
 def _off_diagonal(rows: Array, block: Array) -> tuple[Array, Array, Array]:
@@ -88,6 +93,20 @@ def add_noise(matrix: Array, observations: Observations, alpha: float, first: in
         matrix.reshape(-1)[:: len(matrix) + 1] += alpha * some.noise**2
     for shared in SharedNoise.each_of(some):
         shared.add_to(matrix, alpha)
+
+
+def add_correlated_noise(
+    matrix: Array, members: Observations, owners: Array, weights: Array
+) -> None:
+    """Add the noise of weighted sums of the members, but for each member's white variance.
+
+    Each member is in the sum `owners`. With P the weights, that is P D Pᵀ less P diag(σ²) Pᵀ.
+    """
+    for i, j, values in _noise_of_pairs(members):
+        places = owners[i] * len(matrix) + owners[j]
+        np.add.at(matrix.reshape(-1), places, weights[i] * weights[j] * values)
+    for shared in SharedNoise.each_of(members):
+        shared.of_means(owners, weights).add_to(matrix)
 
 
 def variances_of_sums(sums: sparse.csr_array, observations: Observations) -> Array:

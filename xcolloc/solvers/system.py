@@ -7,8 +7,7 @@ are L⁻ᵀ (L⁻¹y − Wx).
 
 import functools
 from collections.abc import Callable
-from dataclasses import replace
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
@@ -19,12 +18,10 @@ from xcolloc.errors import CollocError, warn
 from xcolloc.geometry import Array
 from xcolloc.quantities import Functionals
 from xcolloc.solvers import lapack
-from xcolloc.solvers.adaptation import Adaptation, adapted
 from xcolloc.solvers.design_matrix import UNDETERMINED, DesignMatrix, inverse_root
 from xcolloc.solvers.heavy_tails import HeavyTails, Precision
-from xcolloc.solvers.local_signal import LocalExpansion, LocalSignal
-from xcolloc.solvers.means import Means
 from xcolloc.solvers.noise import add_noise, is_correlated, noise_covariance
+from xcolloc.solvers.shared_noise import SharedNoise, group_offsets
 from xcolloc.support.limits import require_exact_system
 from xcolloc.support.threads import batches, map_threads
 from xcolloc.support.tokens import fingerprint
@@ -54,8 +51,8 @@ class System:
     """With `strict`, a parameter that is not determined is an error.
 
     `design_of` makes the design matrix of some observations. `earlier` is a system whose
-    observations come first in these; its factor is extended and not computed again. With
-    an `adaptation`, the noise and the signal are first fitted to these rows. If something that is
+    observations come first in these; its factor is extended and not computed again. If it is
+    `robust`, blunders are first given more noise (see `heavy_tails`). If something that is
     not exactly known was removed from the rows, `doubts` has a row with the effect on them of each
     of its independent standard errors.
     """
@@ -63,25 +60,21 @@ class System:
     def __init__(
         self,
         model: Model,
-        rows: Observations | Means,
+        rows: Observations,
         design_of: Callable[[Observations], DesignMatrix],
         *,
         alpha: float = 1.0,
-        adaptation: Adaptation | None = None,
+        robust: bool = False,
         strict: bool = True,
         earlier: "System | None" = None,
         given: GivenCovariances | None = None,
         doubts: Array | None = None,
     ) -> None:
-        self.model, self.alpha, self._adaptation, self._given = model, alpha, adaptation, given
-        if isinstance(rows, Means):
-            self._means: Means | None = rows
-            self.observations, design = rows.rows, design_of(rows.members)
-            self.design = replace(design, matrix=rows.matrix @ design.matrix)
-        else:
-            distinct = without_exact_repeats(rows, alpha) if given is None else None
-            self._means, self.observations = None, rows if distinct is None else rows[distinct]
-            self.design = design_of(self.observations)
+        self.model, self.alpha, self._given = model, alpha, given
+        self.is_robust = robust or (given is not None and given.is_robust)
+        distinct = without_exact_repeats(rows, alpha) if given is None else None
+        self.observations = rows if distinct is None else rows[distinct]
+        self.design = design_of(self.observations)
         require_exact_system(len(self))
         warn_below_base(model, self.observations.sites)
         columns = self.design.matrix.toarray().T.copy()
@@ -94,30 +87,20 @@ class System:
             inverse_root(
                 columns @ columns.T + np.diag(weighted**2), self.design.names, UNDETERMINED
             )
-        self.signal: LocalSignal | None = None
         # A factor on the standard errors, for data that exceed the model.
         self.widening = 1.0
         self._tails: HeavyTails | None = None
-        if given is not None:
-            matrix = given.of_rows()
+        if given is None:
+            self._expansion = Expansion(model, self.observations.functionals)
+        if earlier is None:
+            matrix = self._covariance_of_rows()
+            if robust:
+                self._tails = self._heavy_tails(matrix, columns, prior)
+                self._tails.add_to(matrix)
             self.variances = np.diag(matrix).copy()
             self._factor = factorised(matrix, self.observations)
-        elif adaptation is None:
-            self._expansion: Any = Expansion(model, self.observations.functionals)
-            self._factor, self.variances = self._factorise(earlier)
         else:
-            found = adapted(
-                model,
-                self._means or self.observations,
-                alpha,
-                adaptation,
-                lambda matrix: Precision(
-                    factorised(matrix, self.observations), self.observations.values, columns, prior
-                ),
-            )
-            self.signal, self._tails, self._expansion = found.signal, found.tails, found.expansion
-            self.variances = np.diag(found.matrix).copy()
-            self._factor = factorised(found.matrix, self.observations)
+            self._factor, self.variances = self._extended(earlier)
         self._white_design = lapack.solve_rows(self._factor, columns)
         white = lapack.solve_rows(self._factor, self.observations.values.copy())
         self._normal = self._white_design @ self._white_design.T + prior
@@ -149,20 +132,34 @@ class System:
 
     def __dask_tokenize__(self) -> str:
         design = self.design.matrix.toarray(), self.design.names, self.design.sigmas
-        return fingerprint(self.model, self.observations, design, self.alpha, self._adaptation)
+        return fingerprint(self.model, self.observations, design, self.alpha, self.is_robust)
 
-    def _factorise(self, earlier: "System | None") -> tuple[Array, Array]:
-        old = 0 if earlier is None else len(earlier)
-        new = Expansion(self.model, self.observations.functionals[old:]) if old else self._expansion
+    def _covariance_of_rows(self) -> Array:
+        """Return the lower triangle of C + αD."""
+        if self._given is not None:
+            return self._given.of_rows()
+        matrix = self._expansion.lower_triangle()
+        add_noise(matrix, self.observations, self.alpha)
+        return matrix
+
+    def _heavy_tails(self, matrix: Array, columns: Array, prior: Array) -> HeavyTails:
+        """Find the noise to add to the rows, and to the groups' offsets, that others contradict."""
+        rows = self.observations
+        shared = SharedNoise.each_of(rows) if self._given is None else ()
+        offsets = group_offsets(shared, len(rows), self.alpha)
+        tails = HeavyTails(self.alpha * rows.noise**2, *offsets)
+        tails.doubt_absurd(rows.values, np.diag(matrix), rows.columns["source"])
+        tails.add_to(trial := matrix.copy())
+        tails.settle(Precision(factorised(trial, rows), rows.values, columns, prior))
+        return tails
+
+    def _extended(self, earlier: "System") -> tuple[Array, Array]:
+        """Return the factor and the diagonal of C + αD, given those of the first rows."""
+        old = len(earlier)
+        new = Expansion(self.model, self.observations.functionals[old:])
         corner = new.lower_triangle()
-        if self._means is None:
-            add_noise(corner, self.observations, self.alpha, old)
-        else:
-            self._means.add_noise(corner, self.alpha)
-            corner.reshape(-1)[:: len(corner) + 1] += self._means.mismatch
+        add_noise(corner, self.observations, self.alpha, old)
         variances = np.diag(corner).copy()
-        if earlier is None:
-            return factorised(corner, self.observations), variances
         side = new.against(earlier._expansion)
         if is_correlated(self.observations):
             side += self.alpha * noise_covariance(self.observations)[old:, :old].toarray()
@@ -181,12 +178,6 @@ class System:
         if weight <= 1e-6 * (white @ white):
             return 0.0, np.inf
         return float(self.coefficients[is_chosen].sum() / weight), float(weight**-0.5)
-
-    @property
-    def is_robust(self) -> bool:
-        if self._given is not None:
-            return self._given.is_robust
-        return self._adaptation is not None and self._adaptation.robust
 
     @property
     def parameter_covariance(self) -> Array:
@@ -243,11 +234,8 @@ class System:
         """With the rows; and a function that gives the variances."""
         if self._given is not None:
             return self._given.with_rows(wanted)
-        if (signal := self.signal) is None:
-            plain = Expansion(self.model, wanted)
-            return plain.against(self._expansion), plain.variances
-        local = LocalExpansion(signal.model, signal.bumps, wanted)
-        return local.against(self._expansion, signal), lambda: local.variances(signal)
+        expansion = Expansion(self.model, wanted)
+        return expansion.against(self._expansion), expansion.variances
 
     def _gain_and_loss(self, cross: Array, trend: Array) -> tuple[Array, Array]:
         """Rows whose products are what the data explain, and what the parameters take back."""

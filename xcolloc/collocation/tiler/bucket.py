@@ -28,23 +28,27 @@ _NEIGHBOURS = 24
 
 @dataclass(frozen=True, eq=False)
 class BucketWork:
-    """`coarse_depth` is that of the cells of the coarse solution."""
+    """`coarse_depth` is that of the cells of the coarse solution. For `merges`, see `Stacking`."""
 
     resolution: Resolution
     bands: Bands
     unknowns: Unknowns
     robust: bool
     coarse_depth: int
+    merges: bool = True
 
-    def pyramid(self, finest: Stack, around: list[Stack]) -> Pyramid:
-        """`around` are the cells of the neighbouring buckets."""
-        model = self.bands.model
-        depths = self.resolution.depths(finest.cells, finest.column("key"), USUAL_SHARE)
-        finest, sizes, sides = finest.in_runs(depths)
-        own = finest.merged(model, sizes, sides)
+    def pyramid(self, finest: Stack | None, around: list[Stack | None]) -> Pyramid | None:
+        """Weigh a bucket's cells, if it has any. `around` are those of its neighbours."""
+        if finest is None:
+            return None
+        model, own, sizes = self.bands.model, finest, np.ones(len(finest), dtype=int)
+        if self.merges:
+            depths = self.resolution.depths(finest.cells, finest.column("key"), USUAL_SHARE)
+            finest, sizes, sides = finest.in_runs(depths, finest.cells.columns.get("members"))
+            own = finest.merged(model, sizes, sides)
         if not (self.robust or self.bands.widths):
             return Pyramid.of(model, own, StrengthMap.empty(()))
-        known = Stack.join([own, *around])
+        known = Stack.join([own, *filter(None, around)])
         tree, found = KDTree(known.cells.sites.vectors), []
         for block in compact_parts(tree.data[: len(own)], _BLOCK):
             rim = known[_rim_of(block, tree)]
@@ -69,7 +73,9 @@ class BucketWork:
         inner = np.argsort(order)[: len(block)]
         return Weighed(found.stack[inner], found.evidence[:, inner], found.strength)
 
-    def coarse_part(self, pyramid: Pyramid) -> CoarsePart:
+    def coarse_part(self, pyramid: Pyramid | None) -> CoarsePart | None:
+        if pyramid is None:
+            return None
         finest, depth = pyramid.finest, self.coarse_depth
         differences = [
             from_differences(finest[block], self.bands, pyramid.strength, depth)

@@ -58,6 +58,12 @@ def owners_of(sizes: Array) -> Array:
     return np.repeat(np.arange(len(sizes)), sizes)
 
 
+def members_of(sizes: Array, runs: Array) -> Array:
+    """Return the members of some runs, in the order of these."""
+    starts, kept = (np.cumsum(sizes) - sizes)[runs], sizes[runs]
+    return np.asarray(np.repeat(starts - (np.cumsum(kept) - kept), kept) + np.arange(kept.sum()))
+
+
 def run_sums(values: Array, sizes: Array) -> Array:
     return np.asarray(np.add.reduceat(values, np.cumsum(sizes) - sizes))
 

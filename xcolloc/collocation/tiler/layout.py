@@ -16,6 +16,7 @@ from xcolloc.data.observed.observations import Observations, groups_of, nothing_
 from xcolloc.data.observed.reading import Input
 from xcolloc.geometry import Array, Sites, normalised, position_hash, separation
 from xcolloc.pipeline.density import Density
+from xcolloc.quantities import ANOMALY, Functionals
 from xcolloc.support.progress import Progress
 from xcolloc.support.runner import Ref, Runner, runner_for
 
@@ -56,12 +57,17 @@ class Layout:
         cls,
         data: Input,
         rows: Density,
-        resolution: Resolution,
+        resolution: Resolution | None,
         progress: Progress,
         alpha: float = 1.0,
     ) -> "Layout":
+        """Count the cells. With no `resolution` they are the rows, and no value is read."""
         runner, starts = runner_for(data.is_lazy, progress), _bucket_starts(rows)
-        pieces = runner.map("places", _without_labels, [(piece,) for piece in data.pieces(runner)])
+        if resolution is None:
+            runner, positions, _ = data.positions(runner)
+            pieces = runner.map("places", _as_rows, [(piece,) for piece in positions])
+        else:
+            pieces = runner.map("places", _without_labels, [(p,) for p in data.pieces(runner)])
         shared = runner.share("buckets", starts)
         touched = runner.compute(runner.map("touched", _touched, [(p, shared) for p in pieces]))
         occupied = np.unique(np.concatenate(touched))
@@ -73,12 +79,14 @@ class Layout:
         calls = [(each, shared, USUAL_SHARE * alpha, rows.rate) for each in parts.values()]
         found: list[_Census] = runner.compute(runner.map("census", _census, calls))
         counts = np.sum([each.counts for each in found], axis=0)
+        if resolution is None:
+            counts *= len(data.sources)
         return cls(
             starts,
             touched,
             np.array([each.centre for each in found]),
             np.array([each.radius for each in found]),
-            Density(Sites.join([each.sample for each in found]), rows.rate, []),
+            Density(Sites.join([each.sample for each in found]), rows.rate) if resolution else rows,
             int(np.flatnonzero(counts <= max(_MOST_COARSE_CELLS, counts[0]))[-1]),
         )
 
@@ -135,7 +143,12 @@ def _touched(piece: Observations, starts: Array) -> Array:
 def _split(piece: Observations, wanted: tuple[int, ...], starts: Array) -> dict[int, Observations]:
     buckets = _buckets(piece, starts)
     rows = {int(buckets[group[0]]): group for group in groups_of(buckets)}
-    return {bucket: piece[rows[bucket]] for bucket in wanted}
+    return {bucket: piece[rows.get(bucket, np.zeros(0, dtype=int))] for bucket in wanted}
+
+
+def _as_rows(sites: Sites) -> Observations:
+    zeros = np.zeros(len(sites), dtype=np.int16)
+    return Observations(Functionals.of(ANOMALY, sites), zeros, zeros, {"source": zeros}, ())
 
 
 def _without_labels(piece: Observations) -> Observations:
@@ -143,13 +156,14 @@ def _without_labels(piece: Observations) -> Observations:
 
 
 def _census(
-    parts: list[Observations], resolution: Resolution, share: float, rate: float
+    parts: list[Observations], resolution: Resolution | None, share: float, rate: float
 ) -> _Census:
     rows = Observations.join(parts)
     keys, sources = cube.keys_of(rows.sites.vectors), rows.columns["source"]
     order = np.lexsort([keys, sources])
     rows, keys, sources = rows[order], keys[order], sources[order]
-    firsts = cube.run_starts(sources, cube.squares(keys, resolution.depths(rows, keys, share)))
+    depths = resolution.depths(rows, keys, share) if resolution else cube.DEPTH
+    firsts = cube.run_starts(sources, cube.squares(keys, depths))
     sites, keys, sources = rows.sites[firsts], keys[firsts], sources[firsts]
     vectors = rows.sites.vectors
     centre = normalised(vectors.min(axis=0) + vectors.max(axis=0))

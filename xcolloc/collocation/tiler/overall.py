@@ -45,7 +45,7 @@ class NormalEquations:
         require_memory(
             4 * len(names) ** 2,
             f"A solution for {len(names):,} parameters",
-            "Use fewer arcs, or leave them to the tiles with stepwise=False.",
+            'Declare the offsets as noise instead, with xc.Noise(offset=..., by="arc").',
         )
         places = {name: k for k, name in enumerate(names)}
         matrix, right = np.zeros((len(names), len(names))), np.zeros(len(names))
@@ -118,7 +118,9 @@ class Overall:
         return cls((), (), np.zeros(0), np.zeros((0, 0)), np.zeros(0, dtype=bool))
 
     @classmethod
-    def of(cls, parts: list[CoarsePart], bands: Bands, robust: bool) -> "Overall":
+    def of(cls, of_buckets: list[CoarsePart | None], bands: Bands, robust: bool) -> "Overall":
+        if not (parts := [part for part in of_buckets if part is not None]):
+            return cls.none()
         stack = Stack.join([part.cells for part in parts])
         stack, strength = stack[stack.in_kinds()], StrengthMap.join([p.strength for p in parts])
         design, nothing = stack.entries.design, np.zeros((0, len(stack)))

@@ -20,6 +20,7 @@ from xcolloc.collocation.tiler.stack import Stack
 from xcolloc.covariance.model import Model
 from xcolloc.geometry import Array
 from xcolloc.solvers import lapack
+from xcolloc.solvers.noise import add_correlated_noise
 from xcolloc.solvers.stand_ins import LEAST_MISMATCH
 from xcolloc.support import scratch
 
@@ -43,6 +44,12 @@ class Repeats:
         self._pulls: Array | None = None
         self.noise, self._merged = self._by_differences() if has_few else self._by_groups()
         self.noise.reshape(-1)[:: len(stack) + 1] -= uneven
+        if stack.members is not None:
+            owners, weights = (
+                cube.owners_of(stack.column("members")),
+                stack.members.columns["weight"],
+            )
+            add_correlated_noise(self.noise, stack.members, owners, weights)
         self.values, self.design = self._merged[:, 0], self._merged[:, 1:]
 
     def _by_differences(self) -> tuple[Array, Array]:

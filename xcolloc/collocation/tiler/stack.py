@@ -32,16 +32,21 @@ class Stack:
     mismatch: the variance of the mean less its stand-in, at that strength.
     unevenness: the variance of the signal among its entries, at a strength of 1.
     excess: a variance that is added since other cells contradict it.
+
+    Noise that is correlated from row to row, as that of slopes, is no property of entries. Such a
+    variable has one entry to a cell, and keeps its rows as `members`, each with its `weight` in
+    its cell. They too follow one another, and the cells' column `members` counts them.
     """
 
     cells: Observations
     entries: Entries
+    members: Observations | None = None
 
     def __len__(self) -> int:
         return len(self.cells)
 
     def __sizeof__(self) -> int:
-        return self.cells.__sizeof__() + self.entries.__sizeof__()
+        return sum(part.__sizeof__() for part in (self.cells, self.entries, self.members))
 
     def column(self, name: str) -> Array:
         return self.cells.columns[name]
@@ -58,33 +63,40 @@ class Stack:
         return cube.run_sums(of_entries, self.column("entries"))
 
     def __getitem__(self, rows: Array) -> "Stack":
-        sizes = self.column("entries")
-        starts, kept = (np.cumsum(sizes) - sizes)[rows], sizes[rows]
-        entries = np.repeat(starts - (np.cumsum(kept) - kept), kept) + np.arange(kept.sum())
-        return Stack(self.cells[rows], self.entries[entries])
+        entries = self.entries[cube.members_of(self.column("entries"), rows)]
+        if self.members is None:
+            return Stack(self.cells[rows], entries)
+        members = self.members[cube.members_of(self.column("members"), rows)]
+        return Stack(self.cells[rows], entries, members)
 
     @classmethod
     def join(cls, parts: Sequence["Stack"]) -> "Stack":
         cells = Observations.join([part.cells for part in parts])
-        return cls(cells, Entries.join([part.entries for part in parts]))
+        members = [part.members for part in parts if part.members is not None]
+        entries = Entries.join([part.entries for part in parts])
+        return cls(cells, entries, Observations.join(members) if members else None)
 
     def in_kinds(self) -> Array:
         """An order of the cells in which their covariances are filled fastest."""
         return np.lexsort(kind_keys(self.cells.functionals))
 
-    def runs_at(self, depth: Array | int) -> tuple[Array, Array]:
+    def runs_at(self, depth: Array | int, apart: Array | None = None) -> tuple[Array, Array]:
         """An order in which the cells that would be merged make runs, and the size of each.
 
-        A run is at most half as tall as wide, which keeps a flight apart from the ground.
+        A run is at most half as tall as wide, which keeps a flight apart from the ground. The
+        cells that are marked as `apart` each make a run of their own.
         """
         squares = cube.squares(self.column("key"), depth)
         thickness = METRES_PER_DEGREE * cube.side_at(depth) / 2
         layers = np.round(self.cells.sites.height / thickness)
-        return cube.runs_of(self.column("kind"), squares, layers)
+        alone = [] if apart is None else [apart * np.arange(1, len(self) + 1)]
+        return cube.runs_of(self.column("kind"), squares, layers, *alone)
 
-    def in_runs(self, depth: Array | int) -> tuple["Stack", Array, Array]:
+    def in_runs(
+        self, depth: Array | int, apart: Array | None = None
+    ) -> tuple["Stack", Array, Array]:
         """The cells in that order, the runs' sizes, and their sides in degrees."""
-        order, sizes = self.runs_at(depth)
+        order, sizes = self.runs_at(depth, apart)
         depths = np.broadcast_to(depth, len(self))[order[np.cumsum(sizes) - sizes]]
         return self[order], sizes, cube.side_at(depths)
 
@@ -112,7 +124,12 @@ class Stack:
         }
         values = np.bincount(places, entries.shares * entries.values)
         noise = np.sqrt(np.bincount(places, entries.shares**2 * entries.variances))
-        return Stack(Observations(functionals, values, noise, columns, cells.sources), entries)
+        if (members := self.members) is not None:
+            columns["members"] = cube.run_sums(self.column("members"), sizes)
+            shares = members.columns["weight"] * np.repeat(weights, self.column("members"))
+            members = replace(members, columns=members.columns | {"weight": shares})
+        cells = Observations(functionals, values, noise, columns, cells.sources)
+        return Stack(cells, entries, members)
 
     def _weights(self, model: Model, sizes: Array, sides: Array) -> Array:
         """By each cell's noise, but also by how far the field itself strays within the run."""

@@ -1,5 +1,6 @@
 """From the rows of one bucket to its finest cells. This is the only work that sees each row."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -21,33 +22,50 @@ from xcolloc.collocation.tiler.stack import Stack
 from xcolloc.collocation.tiler.unknowns import Unknowns
 from xcolloc.data.conventions.noise import shared_variance
 from xcolloc.data.observed.observations import Observations, label_codes
-from xcolloc.geometry import RADIUS, Array, as_text, block_sides
-from xcolloc.pipeline.tile_rows import azimuth_sectors
+from xcolloc.geometry import RADIUS, Array, Sites, as_text, block_sides
 from xcolloc.solvers.heavy_tails import LIMIT, SIGNAL_ALLOWANCE
 from xcolloc.solvers.system import without_exact_repeats
 
 # Assumed: a row this many of its errors from the median of its cell is a gross blunder. Smaller
 # ones are found later, when the shared noise is known.
 _GROSS = 4.0
+# Slopes are averaged within so many degrees of azimuth.
+_SECTOR = 10.0
+
+# Gives a number to each row, the same in every task. Rows that share one are left out together.
+Folds = Callable[[Observations], Array]
 
 
 @dataclass(frozen=True, eq=False)
 class Stacking:
+    """Without `merges`, each row stays a cell of its own.
+
+    So do those of the sources `paired`, whose noise is correlated from row to row. With `folds`,
+    entries are kept apart by those, and not by their arcs.
+    """
+
     resolution: Resolution
     unknowns: Unknowns
     robust: bool
+    merges: bool = True
+    paired: tuple[int, ...] = ()
+    folds: Folds | None = None
 
-    def __call__(self, parts: list[Observations]) -> Stack:
+    def __call__(self, parts: list[Observations]) -> Stack | None:
         rows, model = _in_one_convention(Observations.join(parts)), self.resolution.model
+        if not len(rows):
+            return None
         keys = cube.keys_of(rows.sites.vectors)
         # So that round-off depends on neither the order of the rows nor the chunks.
         order = np.lexsort([rows.noise, rows.values, keys, rows.columns["source"]])
         if (distinct := without_exact_repeats(rows[order], self.unknowns.alpha)) is not None:
             order = order[distinct]
         rows, keys = rows[order], keys[order]
-        depths = self.resolution.depths(rows, keys, FINEST_SHARE * self.unknowns.alpha)
         stack = self.row_by_row(rows, keys)
-        stack, sizes, sides = stack.in_runs(depths)
+        if not self.merges:
+            return stack
+        depths = self.resolution.depths(rows, keys, FINEST_SHARE * self.unknowns.alpha)
+        stack, sizes, sides = stack.in_runs(depths, stack.cells.columns.get("members"))
         if self.robust:
             stack = self._without_gross_blunders(stack, sizes, sides)
         return stack.merged(model, sizes, sides)
@@ -55,7 +73,7 @@ class Stacking:
     def row_by_row(self, rows: Observations, keys: Array) -> Stack:
         """With a cell and an entry for each row."""
         ones, sources = np.ones(len(rows), dtype=np.int64), rows.columns["source"]
-        sectors = azimuth_sectors(rows.sites).astype(np.int64)
+        sectors = _azimuth_sectors(rows.sites).astype(np.int64)
         columns = {
             "source": sources,
             "row": rows.columns["row"],
@@ -67,7 +85,15 @@ class Stacking:
             "strength": np.ones(len(rows)),
         }
         columns |= dict.fromkeys(("mismatch", "unevenness", "excess"), np.zeros(len(rows)))
-        return Stack(replace(rows, columns=columns), self._entries(rows))
+        if not self.paired:
+            return Stack(replace(rows, columns=columns), self._entries(rows))
+        is_member = np.isin(sources, self.paired)
+        columns["members"] = is_member.astype(np.int64)
+        members = rows[is_member]
+        more = {"weight": np.full(len(members), self.unknowns.alpha**0.5)}
+        more |= {"fold": self.folds(members)} if self.folds else {}
+        members = replace(members, columns=members.columns | more)
+        return Stack(replace(rows, columns=columns), self._entries(rows), members)
 
     def _entries(self, rows: Observations) -> Entries:
         alpha, noise = self.unknowns.alpha, np.zeros((len(rows), NOISE_ROW))
@@ -75,12 +101,16 @@ class Stacking:
         groups, arcs = np.zeros((2, len(rows)), dtype=np.int64)
         for source, own in rows.by_source():
             number, shared = rows.sources.index(source), source.shared_noise
-            if source.quantity.code in self.unknowns.overall.of_each_arc:
-                arcs[own] = _numbers(rows.columns["arc"][own], number)
+            if number in self.paired:
+                continue
+            if self.folds is not None:
+                arcs[own] = self.folds(rows[own])
+            elif source.quantity.code in self.unknowns.overall.of_each_arc:
+                arcs[own] = numbered(rows.columns["arc"][own], number)
             if shared is None:
                 continue
             labels = rows.columns["group"][own] if shared.by else np.zeros(len(own))
-            groups[own] = _numbers(labels, number)
+            groups[own] = numbered(labels, number)
             # A row with no label shares its noise with no other.
             variances[own[groups[own] == 0]] += alpha * shared_variance(shared)
             own = own[groups[own] != 0]
@@ -117,8 +147,14 @@ def _in_one_convention(rows: Observations) -> Observations:
     return replace(rows, functionals=replace(rows.functionals, sites=sites))
 
 
-def _numbers(labels: Array, source: int) -> Array:
-    """0 for a row that has no label."""
+def _azimuth_sectors(sites: Sites) -> Array:
+    if sites.azimuth is None:
+        return np.zeros(len(sites))
+    return np.asarray(np.nan_to_num(sites.azimuth + 0.1 * np.pi) % 360 // _SECTOR)
+
+
+def numbered(labels: Array, source: int) -> Array:
+    """Give each label a number that is the same in every task, and 0 to a row that has none."""
     names, codes = label_codes(labels)
     return np.asarray(np.append(label_numbers([f"{source} {n}" for n in as_text(names)]), 0)[codes])
 

@@ -1,42 +1,47 @@
-"""The stages of a stepwise solution, as tasks.
+"""The stages of the tiler, as tasks.
 
-1. The rows are regrouped into buckets, and stacked into cells (`stacking`).
+1. The rows are regrouped into buckets, and stacked into cells if they may merge (`stacking`).
 2. Each bucket's cells get their weights and their evidence on the local strength (`weighing`), and
    are merged into cells of every size (`pyramid`).
 3. One coarse solution gives the parameters that span tiles (`overall`).
 4. Each tile solves one system, with near cells fine and far ones coarse (`tile`).
+
+A small survey goes the same way, as one tile that holds every cell.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
-from xcolloc.collocation.planning import coarseness_for, stepwise_tiling
+from xcolloc.collocation.planning import (
+    WIDEST_AUTOMATIC_CAP,
+    coarseness_for,
+    fits_one_system,
+    merges_rows,
+    paired_sources,
+    tiling_for,
+)
+from xcolloc.collocation.tiler import cube
 from xcolloc.collocation.tiler.bands import Bands
 from xcolloc.collocation.tiler.bucket import BucketWork
-from xcolloc.collocation.tiler.cube import SIDE_BY_RADIUS
 from xcolloc.collocation.tiler.layout import Layout, regrouped
 from xcolloc.collocation.tiler.overall import Overall
 from xcolloc.collocation.tiler.pyramid import Pyramid
 from xcolloc.collocation.tiler.resolution import Resolution
-from xcolloc.collocation.tiler.stacking import Stacking
+from xcolloc.collocation.tiler.selection import Selection
+from xcolloc.collocation.tiler.stacking import Folds, Stacking
 from xcolloc.collocation.tiler.strength import WINDOW_RADIUS
-from xcolloc.collocation.tiler.tile import TileSolution, TileWork
 from xcolloc.collocation.tiler.unknowns import Unknowns
 from xcolloc.covariance.model import Model
-from xcolloc.data.observed.reading import Input
-from xcolloc.data.results.assembly import Columns, PatchResult, evaluate_patch
-from xcolloc.data.results.target import TargetPatch
-from xcolloc.errors import CollocError
 from xcolloc.geometry import Box, Sites, chord_to_degrees, lon_lat
-from xcolloc.pipeline.job import Job, Solved
-from xcolloc.pipeline.parameter_results import ERROR, ESTIMATE, units_by_name
+from xcolloc.pipeline.problem import Problem
 from xcolloc.pipeline.settings import Settings
-from xcolloc.pipeline.tiling import Tile, Tiling
-from xcolloc.support.runner import TILE_STAGE, Ref
-from xcolloc.support.threads import small_matrices
+from xcolloc.quantities import Quantity
+from xcolloc.support.limits import MAX_EXACT_OBSERVATIONS
+from xcolloc.support.runner import Ref
 
+WHOLE_SPHERE = Box(0.0, 360.0, -90.0, 90.0)
 # Distant tiles get a bucket's cells down to this share of its radius.
 _TOP = 1 / 8
 # A system of so many rows costs little beside the rest of a tile's work, even among so many cells.
@@ -45,170 +50,147 @@ _CHEAP_ROWS, _MANY_CELLS = 700, 30_000
 _FINER = 0.65
 # Experiment (the benchmark "year"): with more, faint ones may be this much coarser at no loss.
 _FAINT = 2.0
-# Assumed: where data are sparse, an automatic cap grows to hold so many cells, within a limit.
-_FEWEST_CELLS, _WIDEST_CAP = 300, 30.0
+# Assumed: where data are sparse, an automatic cap grows to hold so many cells.
+_FEWEST_CELLS = 300
 
 
-@small_matrices()
-def in_steps(
-    job: Job, model: Model, settings: Settings, return_parameters: bool, refused: tuple[str, ...]
-) -> Solved:
-    """Solve the job. `refused` are the findings that end it; see `held_to_its_model`."""
-    if (name := unstackable(job.data)) is not None:
-        raise CollocError(
-            f"stepwise cannot stack {name!r}, whose noise is correlated from row to row. Declare "
-            "it as an xc.Noise, or pass stepwise=False."
+class Tiler:
+    """The work that all tiles share, for a problem under some settings.
+
+    `blocks` is whether block means are wanted, and `all_parameters` whether even the local ones are
+    also found once, to be returned. With `folds`, rows are to be left out: none are merged near a
+    tile, and each tile finds the parameters anew, so that these know nothing of what is left out.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        model: Model,
+        settings: Settings,
+        wanted: tuple[Quantity, ...] = (),
+        *,
+        blocks: bool = False,
+        all_parameters: bool = False,
+        folds: Folds | None = None,
+    ) -> None:
+        data, paired = problem.data, paired_sources(problem.data)
+        merges = folds is None and merges_rows(data.value_count, settings)
+        resolution, integrates = Resolution(model, wanted), problem.reaches_far(wanted)
+        self._problem, self._is_cap_free = problem, settings.cap == "auto"
+        self._layout = layout = Layout.of(
+            data,
+            problem.density,
+            resolution if merges else None,
+            problem.runner.progress,
+            settings.alpha,
         )
-    data, wanted, blocks = job.data, job.quantities, job.target.has_blocks
-    resolution, integrates = Resolution(model, wanted), job.reaches_far(wanted)
-    layout = Layout.of(data, job.density, resolution, job.runner.progress, settings.alpha)
-    tiling = stepwise_tiling(
-        layout.cells, model, settings, data.sources, integrates=integrates, blocks=blocks
-    )
-    unknowns = Unknowns.of(job.parameters, data.sources, wanted, settings.alpha, return_parameters)
-    coarseness = coarseness_for(integrates=integrates, blocks=blocks)
-    is_small = layout.cells.row_count < _MANY_CELLS
-    if is_small and not integrates:
-        coarseness *= _FINER
-    work = TileWork(
-        Bands.of(model) if settings.local_scale else Bands(model),
-        unknowns,
-        wanted,
-        job.errors,
-        settings.robust,
-        coarseness if settings.average_distant else 0.0,
-        tiling.limit,
-        _cheap_rows(layout.cells.row_count),
-        1.0 if is_small else _FAINT,
-        refused,
-    )
-    pieces, overall = _Stages(job, layout, resolution, work).tiles(tiling, settings.cap == "auto")
-    if not job.runner.is_lazy:
-        units = dict(zip(overall.names, overall.units, strict=True))
-    elif return_parameters:
-        units = units_by_name(job, unknowns)
-    else:
-        return Solved(pieces, tiling)
-    table = job.runner.call("parameters", _estimates_and_errors, overall, tuple(sorted(units)))
-    return Solved(pieces, tiling, (units, table))
+        self.is_one_system = fits_one_system(
+            layout.cells.row_count if merges else data.value_count, settings
+        )
+        self.tiling = tiling_for(
+            layout.cells,
+            model,
+            settings,
+            data.sources,
+            is_paired=bool(paired),
+            integrates=integrates,
+            blocks=blocks,
+        )
+        self.unknowns = Unknowns.of(
+            problem.parameters, data.sources, wanted, settings.alpha, all_parameters, paired
+        )
+        if folds is not None:
+            self.unknowns = replace(self.unknowns, with_offsets=())
+        self._has_overall = folds is None and self.unknowns.has_overall
+        self.bands = Bands.of(model) if settings.local_scale else Bands(model)
+        self.selection = self._selection(settings, integrates=integrates, blocks=blocks)
+        self._stacking = Stacking(resolution, self.unknowns, settings.robust, merges, paired, folds)
+        self._bucket_work = BucketWork(
+            resolution,
+            self.bands,
+            self.unknowns,
+            settings.robust,
+            cube.DEPTH if self.is_one_system else layout.coarse_depth,
+            merges,
+        )
 
+    def _selection(self, settings: Settings, *, integrates: bool, blocks: bool) -> Selection:
+        limit = MAX_EXACT_OBSERVATIONS if self.is_one_system else self.tiling.limit
+        if self.is_one_system or not settings.average_distant:
+            return Selection(coarseness=0.0, limit=limit)
+        cells = max(self._layout.cells.row_count, 1)
+        coarseness, is_small = (
+            coarseness_for(integrates=integrates, blocks=blocks),
+            cells < _MANY_CELLS,
+        )
+        return Selection(
+            coarseness=coarseness * (_FINER if is_small and not integrates else 1.0),
+            limit=limit,
+            # A small job can afford larger systems, whose tiles agree more closely.
+            cheap_rows=int(_CHEAP_ROWS * np.clip((_MANY_CELLS / cells) ** (1 / 3), 1.0, 2.5)),
+            faint=1.0 if is_small else _FAINT,
+        )
 
-def _cheap_rows(cells: float) -> int:
-    """A small job can afford larger systems, whose tiles agree more closely."""
-    return int(_CHEAP_ROWS * np.clip((_MANY_CELLS / max(cells, 1)) ** (1 / 3), 1.0, 2.5))
+    def prepare(self, cores: Sequence[Box]) -> tuple[list[tuple[list[Ref], Box, float]], Ref]:
+        """Do the first three stages for the tiles that serve these areas.
 
-
-def unstackable(data: Input) -> str | None:
-    """The first variable whose noise is correlated in another way than by an `xc.Noise`."""
-    for source in data.sources:
-        is_paired = source.correlation_length or source.noise_matrix is not None
-        if is_paired or source.shared_noise_is_of_heights or data.has_column(source, "sequence"):
-            return source.name
-    return None
-
-
-def _estimates_and_errors(overall: Overall, names: tuple[str, ...]) -> Columns:
-    table = np.array([overall.estimates, np.linalg.norm(overall.root, axis=1)])
-    known = dict(zip(overall.names, np.where(overall.is_determined, table, np.nan).T, strict=True))
-    table = np.array([known.get(name, (np.nan, np.nan)) for name in names]).reshape(-1, 2)
-    return {ESTIMATE: table[:, 0], ERROR: table[:, 1]}
-
-
-@dataclass(frozen=True, eq=False)
-class _Stages:
-    job: Job
-    layout: Layout
-    resolution: Resolution
-    work: TileWork
-
-    def tiles(self, tiling: Tiling, is_cap_free: bool) -> tuple[list[tuple[TargetPatch, Ref]], Ref]:
-        """Each tile's patch and its task; and the task of the overall parameters."""
-        job, layout, work, runner = self.job, self.layout, self.work, self.job.runner
-        tiles = list(tiling.over(job.target))
-        blocks = job.target.has_blocks
-        cores = [tile.core(patch.sites) if blocks else tile.extent for tile, patch in tiles]
-        caps = [self._cap_of(core, tiling.cap) if is_cap_free else tiling.cap for core in cores]
+        Returns the pyramids, the area and the cap of each tile, and the overall parameters.
+        """
+        layout, runner = self._layout, self._problem.runner
+        caps = [self._cap_of(core) for core in cores]
         uses = [self._buckets_of(core, cap) for core, cap in zip(cores, caps, strict=True)]
-
-        needed = {bucket for use in uses for bucket in use}
-        bucket_work = runner.share(
-            "method",
-            BucketWork(
-                self.resolution, work.bands, work.unknowns, work.robust, layout.coarse_depth
-            ),
-        )
-        everywhere = range(len(layout.starts))
-        pyramids = self._pyramids(
-            everywhere if work.unknowns.has_overall else sorted(needed), bucket_work
-        )
+        needed = range(len(layout.starts)) if self._has_overall else sorted(set().union(*uses))
+        work = runner.share("method", self._bucket_work)
+        pyramids = self._pyramids(needed, work)
         distant = sorted({bucket for use in uses for bucket, is_far in use.items() if is_far})
         calls = [(pyramids[bucket], _TOP * layout.radii[bucket]) for bucket in distant]
-        tops = dict(zip(distant, runner.map("top", Pyramid.top, calls), strict=True))
-        overall = self._overall(list(pyramids.values()), bucket_work)
+        tops = dict(zip(distant, runner.map("top", _top, calls), strict=True))
+        in_reach = [[(tops if far else pyramids)[b] for b, far in use.items()] for use in uses]
+        overall = self._overall(list(pyramids.values()), work)
+        return list(zip(in_reach, cores, caps, strict=True)), overall
 
-        shared = runner.share("method", work)
-        tasks = [
-            (
-                shared,
-                [(tops if far else pyramids)[b] for b, far in use.items()],
-                overall,
-                tuple(core),
-                cap,
-                *tile,
-            )
-            for use, core, cap, tile in zip(uses, cores, caps, tiles, strict=True)
-        ]
-        refs = runner.map(TILE_STAGE, _in_tile, tasks, long=True)
-        return [(patch, ref) for (_, patch), ref in zip(tiles, refs, strict=True)], overall
-
-    def _cap_of(self, core: Box, cap: float) -> float:
-        cells = self.layout.cells
-        if not len(cells.sample):
+    def _cap_of(self, core: Box) -> float:
+        cells, cap = self._layout.cells, self.tiling.cap
+        if self.is_one_system:
+            return 180.0
+        if not (self._is_cap_free and len(cells.sample)):
             return cap
         centre = Sites.at((core.west + core.east) / 2, (core.south + core.north) / 2).vectors[0]
         rank = int(np.clip(_FEWEST_CELLS * cells.rate, 1, len(cells.sample)))
         holding = float(chord_to_degrees(cells.tree.query(centre, [rank])[0][0]))
-        return max(cap, min(float(f"{1.05 * holding:.2g}"), _WIDEST_CAP))
+        return max(cap, min(float(f"{1.05 * holding:.2g}"), WIDEST_AUTOMATIC_CAP))
 
     def _buckets_of(self, core: Box, cap: float) -> dict[int, bool]:
-        """Those in reach, and whether each is so far that the top of its pyramid will do."""
-        layout, widths = self.layout, self.work.bands.widths
+        """Return the buckets in reach, and whether the top of each one's pyramid will do."""
+        layout = self._layout
         gaps = core.distance(*lon_lat(layout.centres)) - layout.radii
-        reach = max(cap, WINDOW_RADIUS * max(widths, default=0.0)) + 1e-6
-        is_far = SIDE_BY_RADIUS * _TOP * layout.radii < min(self.work.coarseness, 0.7) * gaps
+        reach = max(cap, WINDOW_RADIUS * max(self.bands.widths, default=0.0)) + 1e-6
+        widest = min(self.selection.coarseness, 0.7) * np.maximum(gaps, 0)
+        is_far = cube.SIDE_BY_RADIUS * _TOP * layout.radii < widest
         return {bucket: bool(is_far[bucket]) for bucket in np.flatnonzero(gaps <= reach).tolist()}
 
-    def _pyramids(self, buckets: Sequence[int], bucket_work: Ref) -> dict[int, Ref]:
-        job, layout, work, runner = self.job, self.layout, self.work, self.job.runner
-        is_weighed = work.robust or bool(work.bands.widths)
+    def _pyramids(self, buckets: Sequence[int], work: Ref) -> dict[int, Ref]:
+        layout, runner = self._layout, self._problem.runner
+        is_weighed = self._bucket_work.robust or bool(self.bands.widths)
         around = {bucket: layout.neighbours(bucket) if is_weighed else [] for bucket in buckets}
-        stacked = sorted({*buckets, *(each for others in around.values() for each in others)})
-        parts = regrouped(runner, job.local_pieces, layout.starts, layout.touched, stacked)
-        stacking = runner.share("method", Stacking(self.resolution, work.unknowns, work.robust))
+        stacked = sorted(set(buckets).union(*around.values()))
+        pieces = self._problem.local_pieces
+        parts = regrouped(runner, pieces, layout.starts, layout.touched, stacked)
+        stacking = runner.share("method", self._stacking)
         refs = runner.map("stack", Stacking.__call__, [(stacking, parts[b]) for b in stacked])
         stacks = dict(zip(stacked, refs, strict=True))
-        calls = [(bucket_work, stacks[b], [stacks[each] for each in around[b]]) for b in buckets]
+        calls = [(work, stacks[b], [stacks[other] for other in around[b]]) for b in buckets]
         refs = runner.map("weigh", BucketWork.pyramid, calls, long=True)
         return dict(zip(buckets, refs, strict=True))
 
-    def _overall(self, pyramids: list[Ref], bucket_work: Ref) -> Ref:
-        runner, work = self.job.runner, self.work
-        if not work.unknowns.has_overall:
+    def _overall(self, pyramids: list[Ref], work: Ref) -> Ref:
+        runner = self._problem.runner
+        if not self._has_overall:
             return runner.share("overall", Overall.none())
-        parts = runner.map("coarse", BucketWork.coarse_part, [(bucket_work, p) for p in pyramids])
-        return runner.call(
-            "overall", Overall.of, parts, runner.share("bands", work.bands), work.robust
-        )
+        parts = runner.map("coarse", BucketWork.coarse_part, [(work, p) for p in pyramids])
+        bands = runner.share("bands", self.bands)
+        return runner.call("overall", Overall.of, parts, bands, self._bucket_work.robust)
 
 
-def _in_tile(
-    work: TileWork,
-    pyramids: list[Pyramid],
-    overall: Overall,
-    core: tuple[float, float, float, float],
-    cap: float,
-    tile: Tile,
-    patch: TargetPatch,
-) -> PatchResult:
-    solution = TileSolution(work, pyramids, overall, Box(*core), cap)
-    return replace(evaluate_patch(patch, solution, tile.weights), is_compared=True)
+def _top(pyramid: Pyramid | None, radius: float) -> Pyramid | None:
+    return pyramid and pyramid.top(radius)

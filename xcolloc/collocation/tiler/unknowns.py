@@ -34,7 +34,9 @@ class Unknowns:
         wanted: Sequence[Quantity],
         alpha: float,
         are_asked_for: bool,
+        paired: Sequence[int] = (),
     ) -> "Unknowns":
+        """Sort the parameters. The sources `paired` keep their offsets in their noise."""
         has_only_heights = all(source.quantity.is_geoid for source in sources)
 
         def is_sea_level(item: Parameter) -> bool:
@@ -49,7 +51,7 @@ class Unknowns:
         with_offsets = tuple(
             number
             for number, source in enumerate(sources)
-            if alpha and source.shared_noise and source.shared_noise.offset
+            if alpha and source.shared_noise and source.shared_noise.offset and number not in paired
             if source.quantity.code not in (GEOID.code, *parameters.of_each_arc)
         )
         return cls(

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -24,8 +24,6 @@ from xcolloc.support.limits import require_memory
 from xcolloc.support.runner import Ref, Runner
 
 Columns = dict[str, Array]
-# A name that starts so holds no value for each site, but a note on the whole patch.
-NOTE = "note/"
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,17 +50,11 @@ class Output:
 
 @dataclass(frozen=True, eq=False)
 class PatchResult:
-    """Results on a patch. A weight of zero marks a site with no position.
-
-    `notes` are arrays about the patch as a whole, which are not blended. With `is_compared`, a
-    warning says if overlapping patches differ.
-    """
+    """Results on a patch. A weight of zero marks a site with no position."""
 
     index: tuple[Array | range, ...]
     weights: Array
     columns: Columns
-    notes: Columns = field(default_factory=dict)
-    is_compared: bool = False
 
     def __sizeof__(self) -> int:
         return self.weights.nbytes * (1 + len(self.columns))
@@ -76,14 +68,13 @@ def evaluate_patch(
     sites = patch.sites
     placed, weights = sites.is_placed, 1.0 if weigh is None else weigh(sites)
     found = function(sites[placed]) if placed.any() else {}
-    notes = {name: found.pop(name) for name in list(found) if name.startswith(NOTE)}
     columns = {}
     for name, values in found.items():
         column = np.zeros(len(sites))
         column[placed] = values
         columns[name] = column.reshape(patch.shape)
     weights = np.where(placed, weights, 0.0).reshape(patch.shape)
-    return PatchResult(patch.index, weights, columns, notes)
+    return PatchResult(patch.index, weights, columns)
 
 
 def require_room_for_result(target: Target, variables: int) -> None:
@@ -148,8 +139,7 @@ def _assemble_chunk(
             there.append(index[first:stop] - span[0])
         place, weights = np.ix_(*there), piece.weights[tuple(inside)]
         total[place] += weights
-        if piece.is_compared:
-            seams.add(place, weights, {n: c[tuple(inside)] for n, c in piece.columns.items()})
+        seams.add(place, weights, {n: c[tuple(inside)] for n, c in piece.columns.items()})
         for name, column in piece.columns.items():
             part = column[tuple(inside)]
             if name in counts:

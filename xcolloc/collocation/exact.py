@@ -1,0 +1,99 @@
+"""Collocation as the textbook has it: one system of all the rows, under one model."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from xcolloc.collocation.remedies import Remedies
+from xcolloc.covariance.model import Model
+from xcolloc.data.conventions.metadata import error_name
+from xcolloc.data.observed.observations import Observations
+from xcolloc.data.results.assembly import Columns
+from xcolloc.geometry import Sites
+from xcolloc.pipeline.job import USED, Job, Solved, in_patches
+from xcolloc.pipeline.parameter_results import parameter_table, units_by_name
+from xcolloc.pipeline.parameters import Parameters
+from xcolloc.pipeline.settings import Settings
+from xcolloc.quantities import Functionals, Quantity
+from xcolloc.solvers.plausibility import OnMisfit, held_to_its_model
+from xcolloc.solvers.system import System
+from xcolloc.support.threads import threads_for
+
+PATCH_SIZE = 2_500
+
+
+def solve_exactly(
+    job: Job,
+    model: Model,
+    settings: Settings,
+    *,
+    return_parameters: bool,
+    on_misfit: OnMisfit,
+    remedies: Remedies,
+) -> Solved:
+    """Factorise in one task, and predict each patch of the target in a task of its own."""
+    runner = job.runner
+    method = _Method(
+        model,
+        job.parameters,
+        settings.alpha,
+        settings.robust,
+        job.quantities,
+        job.errors,
+        on_misfit,
+        remedies,
+    )
+    solution = runner.call("solve", _Method.solve, runner.share("method", method), job.joined())
+    pieces = in_patches(runner, job.target, solution, PATCH_SIZE)
+    if not return_parameters:
+        return Solved(pieces, None)
+    units = units_by_name(job, job.parameters)
+    table = runner.call("parameters", _parameters_of, solution, tuple(sorted(units)))
+    return Solved(pieces, None, (units, table))
+
+
+def estimates_at(
+    system: System,
+    parameters: Parameters,
+    quantities: Sequence[Quantity],
+    errors: bool,
+    sites: Sites,
+) -> Columns:
+    """Predict each quantity at the sites, with the parameters that enter results."""
+    columns = {USED.name: np.full(len(sites), system.observation_count)}
+    for quantity in quantities:
+        wanted = Functionals.of(quantity, sites)
+        trend = parameters.trend(wanted, system.design.names)
+        columns[quantity.name], spread = system.predict(wanted, trend, errors)
+        if spread is not None:
+            columns[error_name(quantity.name)] = spread
+    return columns
+
+
+@dataclass(frozen=True, eq=False)
+class _Method:
+    model: Model
+    parameters: Parameters
+    alpha: float
+    robust: bool
+    quantities: tuple[Quantity, ...]
+    errors: bool
+    on_misfit: OnMisfit
+    remedies: Remedies
+
+    def solve(self, rows: Observations) -> "functools.partial[Columns]":
+        def build(robust: bool, parameters: Parameters) -> System:
+            with threads_for(len(rows)):
+                return System(self.model, rows, parameters, alpha=self.alpha, robust=robust)
+
+        system, parameters = self.remedies.applied(build, self.robust, self.parameters)
+        system = held_to_its_model(system, self.on_misfit)
+        return functools.partial(estimates_at, system, parameters, self.quantities, self.errors)
+
+
+def _parameters_of(solution: "functools.partial[Columns]", listed: tuple[str, ...]) -> Columns:
+    system: System = solution.args[0]
+    errors = np.sqrt(np.diag(system.parameter_covariance))
+    return parameter_table(system.design.names, system.parameters, errors, listed)

@@ -1,0 +1,223 @@
+"""Each observation against its prediction from the others: the one way to leave rows out.
+
+With P = (C + αD)⁻¹, less what the parameters take, the rows g miss their prediction from all other
+rows by (P_gg)⁻¹ (P y)_g, and (P_gg)⁻¹ is the covariance of those misses. So one factorisation for
+each tile serves any number of groups. The systems are those that `predict` would build under the
+same settings, except that no rows are merged in or beside the tile.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from xcolloc.collocation.planning import wants_exact
+from xcolloc.collocation.tiler import cube
+from xcolloc.collocation.tiler.pyramid import Pyramid
+from xcolloc.collocation.tiler.stack import Stack
+from xcolloc.collocation.tiler.stacking import numbered
+from xcolloc.collocation.tiler.stages import WHOLE_SPHERE, Tiler
+from xcolloc.collocation.tiler.tile import TileWork
+from xcolloc.covariance.model import Model
+from xcolloc.data.observed.observations import Observations
+from xcolloc.geometry import Array, Sites, cell_numbers
+from xcolloc.pipeline.parameters import Parameters
+from xcolloc.pipeline.problem import Problem
+from xcolloc.pipeline.settings import Settings
+from xcolloc.pipeline.tiling import Tile, Tiling
+from xcolloc.solvers.system import System
+from xcolloc.support.runner import TILE_STAGE, Ref
+from xcolloc.support.threads import small_matrices, threads_for
+
+# What leaves at a time: a row; the rows with one label in a column; or a square of so many degrees.
+By = Literal["row", "arc", "group"] | float
+
+
+class LeftOut(NamedTuple):
+    """A number for each row, in the unit of its quantity, and NaN for a row that took no part.
+
+    `misses` are observed less predicted. Their `errors` leave out the noise that was added to a
+    blunder, which would excuse any miss. `weights` are declared variances over those used.
+    """
+
+    misses: Array
+    errors: Array
+    weights: Array
+
+
+def leave_out(
+    problem: Problem,
+    settings: Settings,
+    by: By = "row",
+    *,
+    threshold: float | None = None,
+    near: Sites | None = None,
+) -> dict[str, LeftOut]:
+    """Predict the rows of each variable from the others, and return arrays in its shape.
+
+    With a `threshold`, rows that miss by more than so many errors are set aside one by one, the
+    worst first, and predict no others. `near` limits the work to the tiles that hold these sites.
+    """
+    is_exact, runner = wants_exact(problem.data, settings), problem.runner
+    model = problem.use_model(settings.covariance, robust=settings.robust)
+    question = _Question(by, threshold)
+    if is_exact:
+        how = model, problem.parameters.for_tiles(), settings.alpha, settings.robust
+        refs = [runner.call("check", _in_exact_system, question, problem.joined(), *how)]
+    else:
+        refs = _in_tiles(problem, model, settings, question, near)
+    table = np.hstack([np.zeros((5, 0)), *runner.compute(refs, "tiles")])
+    results = {}
+    for number, source in enumerate(problem.data.sources):
+        shape, rows = problem.data.shapes[number], table[:, table[0] == number]
+        columns = np.full((3, int(np.prod(shape))), np.nan)
+        columns[:, rows[1].astype(np.int64)] = rows[2:]
+        results[source.name] = LeftOut(*columns.reshape(3, *shape))
+    return results
+
+
+@dataclass(frozen=True)
+class _Question:
+    by: By
+    threshold: float | None
+
+    def folds(self, rows: Observations) -> Array:
+        """Number the sets of rows that leave together. A row with 0 is in none."""
+        if self.by == "row":
+            return np.zeros(len(rows), dtype=np.int64)
+        if isinstance(self.by, str):
+            return numbered(rows.columns[self.by], 0)
+        return cell_numbers(rows.sites.lon, rows.sites.lat, self.by) + 1
+
+    def misses(self, system: System, folds: Array) -> tuple[Array, Array]:
+        """Return them and their errors, for the rows of the system, which are in these folds."""
+        if self.by != "row":
+            return system.left_out(np.where(folds, np.unique(folds, return_inverse=True)[1], -1))
+        if self.threshold is None:
+            return system.left_out()
+        return _without_blunders(system, self.threshold)
+
+
+def _table(rows: Observations, result: LeftOut) -> Array:
+    return np.array([rows.columns["source"], rows.columns["row"], *result])
+
+
+def _in_exact_system(
+    question: _Question,
+    rows: Observations,
+    model: Model,
+    parameters: Parameters,
+    alpha: float,
+    robust: bool,
+) -> Array:
+    with threads_for(len(rows)):
+        system = System(model, rows, parameters, alpha=alpha, robust=robust, strict=False)
+        misses, errors = question.misses(system, question.folds(system.observations))
+    return _table(system.observations, LeftOut(misses, errors, system.weights))
+
+
+@small_matrices()
+def _in_tiles(
+    problem: Problem, model: Model, settings: Settings, question: _Question, near: Sites | None
+) -> list[Ref]:
+    tiler = Tiler(problem, model, settings, folds=question.folds)
+    if tiler.is_one_system:
+        tiles = [Tile(WHOLE_SPHERE, 0.0)]
+    else:
+        tiles = (
+            _tiles_with_data(problem, tiler.tiling) if near is None else tiler.tiling.holding(near)
+        )
+    inputs, _ = tiler.prepare([tile.extent for tile in tiles])
+    work = TileWork(
+        bands=tiler.bands,
+        unknowns=tiler.unknowns,
+        selection=tiler.selection,
+        robust=settings.robust,
+    )
+    shared = problem.runner.share("method", work)
+    calls = [
+        (question, shared, tile, pyramids, cap)
+        for tile, (pyramids, _, cap) in zip(tiles, inputs, strict=True)
+    ]
+    return problem.runner.map(TILE_STAGE, _in_tile, calls, long=True)
+
+
+def _tiles_with_data(problem: Problem, tiling: Tiling) -> list[Tile]:
+    runner, pieces, _ = problem.data.positions(problem.runner)
+    shared = runner.share("tiling", tiling)
+    by_piece = runner.compute(runner.map("tiles", Tiling.holding, [(shared, p) for p in pieces]))
+    return sorted(set().union(*by_piece), key=lambda tile: tile.box)
+
+
+def _in_tile(
+    question: _Question, work: TileWork, tile: Tile, pyramids: list[Pyramid | None], cap: float
+) -> Array:
+    """Return the table of the rows that the tile owns."""
+
+    def are_owned(stack: Stack) -> Array:
+        sites = stack.cells.sites
+        return np.asarray(tile.owns(sites.lon, sites.lat) & (stack.column("count") == 1))
+
+    stack, strength, _ = work.gather(pyramids, tile.extent, cap)
+    if stack is None or not are_owned(stack).any():
+        return np.zeros((5, 0))
+    leaving = np.setdiff1d(_fold_ranges(stack)[0][are_owned(stack)], [0])
+    stack = _unmixed(stack, leaving)
+    lowest, highest = _fold_ranges(stack)
+    folds = np.where((lowest == highest) & np.isin(lowest, leaving), lowest, 0)
+    misses, errors = question.misses(work.system_with_parameters(stack, strength), folds)
+    white, excess = work.unknowns.alpha * stack.cells.noise**2, stack.column("excess")
+    errors = np.sqrt(np.maximum(errors**2 - excess, white))
+    weights = np.divide(white, white + excess, out=np.ones(len(stack)), where=excess > 0)
+    return _table(stack.cells, LeftOut(misses, errors, weights))[:, are_owned(stack)]
+
+
+def _fold_ranges(stack: Stack) -> tuple[Array, Array]:
+    """Return the lowest and the highest fold in each cell."""
+    owners, folds = stack.owners, stack.entries.arcs
+    if stack.members is not None:
+        has_none = stack.column("members")[owners] == 0
+        owners = np.append(owners[has_none], cube.owners_of(stack.column("members")))
+        folds = np.append(folds[has_none], stack.members.columns["fold"])
+    folds, sizes = folds[np.lexsort([folds, owners])], np.bincount(owners)
+    return folds[np.cumsum(sizes) - sizes], folds[np.cumsum(sizes) - 1]
+
+
+def _unmixed(stack: Stack, leaving: Array) -> Stack:
+    """Take the folds that will leave out of the distant means that they share with other rows.
+
+    A mean that has `members` cannot be taken apart, and goes whole.
+    """
+    lowest, highest = _fold_ranges(stack)
+    is_mixed = lowest != highest
+    is_dropped = is_mixed[stack.owners] & np.isin(stack.entries.arcs, leaving)
+    if stack.members is not None:
+        owners = cube.owners_of(stack.column("members"))
+        is_spoilt = np.isin(
+            np.arange(len(stack)), owners[np.isin(stack.members.columns["fold"], leaving)]
+        )
+        is_dropped |= (is_mixed & is_spoilt)[stack.owners]
+    counts = stack.sums((~is_dropped).astype(np.int64))
+    stack = replace(stack, entries=stack.entries[np.flatnonzero(~is_dropped)])
+    return stack.with_columns(entries=counts)[np.flatnonzero(counts)]
+
+
+def _without_blunders(system: System, threshold: float) -> tuple[Array, Array]:
+    """Set the worst row aside, and again. That takes p pᵀ / p_i off P, p being its column i."""
+    misses, errors = system.left_out()
+    precisions, weighted, taken = errors**-2, system.coefficients.copy(), np.zeros((0, len(system)))
+    in_use = np.isfinite(errors)
+    while in_use.sum() > max(len(system) // 2, 1):
+        ratios = np.where(in_use, np.abs(misses / errors), 0.0)
+        worst = int(np.argmax(ratios))
+        if ratios[worst] <= threshold:
+            break
+        column = system.precision_column(worst) - taken[:, worst] @ taken
+        column /= np.sqrt(precisions[worst])
+        weighted -= column * weighted[worst] / column[worst]
+        in_use[worst] = False
+        in_use &= precisions - column**2 > 1e-9 * precisions
+        precisions, taken = precisions - column**2, np.vstack([taken, column])
+        misses[in_use] = weighted[in_use] / precisions[in_use]
+        errors[in_use] = precisions[in_use] ** -0.5
+    return misses, errors

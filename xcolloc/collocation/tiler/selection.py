@@ -1,0 +1,71 @@
+"""Which cells of the pyramids make the system of one tile."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from xcolloc.collocation.tiler.pyramid import Pyramid
+from xcolloc.collocation.tiler.stack import Stack
+from xcolloc.errors import CollocError
+from xcolloc.geometry import Array, Box
+
+_FINEST, _COARSEST = 0.05, 2.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Selection:
+    """`coarseness` is the greatest side of a cell over its distance. `limit` bounds the rows.
+
+    A tile takes finer cells as long as it keeps within `cheap_rows`. For `faint`, see `Pyramid`.
+    """
+
+    coarseness: float
+    limit: int
+    cheap_rows: int = 0
+    faint: float = 1.0
+
+    def cells(self, pyramids: list[Pyramid], core: Box, cap: float) -> tuple[Stack | None, int]:
+        """Return the cells, and how many rows were merged away although the coarseness is 0."""
+        choosers = [functools.partial(p.around, p.gaps_to(core), cap, self.faint) for p in pyramids]
+
+        def around(coarseness: float, least: float) -> list[Array]:
+            return [choose(coarseness, least) for choose in choosers]
+
+        chosen = self._within_limit(around, core)
+        parts = [p.stack[rows] for p, rows in zip(pyramids, chosen, strict=True) if len(rows)]
+        if not parts:
+            return None, 0
+        stack = Stack.join(parts)
+        order = stack.in_kinds()
+        merged_away = 0 if self.coarseness else _count(around(0.0, 0.0)) - len(stack)
+        return stack if np.all(np.diff(order) > 0) else stack[order], merged_away
+
+    def _within_limit(
+        self, around: Callable[[float, float], list[Array]], core: Box
+    ) -> list[Array]:
+        """Over the limit, cells first grow faster with distance, and then within the tile."""
+        coarseness, least, cheap = self.coarseness, 0.0, min(self.cheap_rows, self.limit)
+        chosen = around(coarseness, least)
+        while coarseness > _FINEST and _count(chosen) < 0.75 * cheap:
+            coarseness /= 1.5
+            if _count(finer := around(coarseness, least)) > cheap:
+                return chosen
+            chosen = finer
+        while _count(chosen) > self.limit:
+            if least > 360:
+                raise CollocError(
+                    f"Even at their coarsest, the data around a tile make over {self.limit:,} "
+                    "rows. Raise max_tile_observations, or lower the cap."
+                )
+            if coarseness < _COARSEST:
+                coarseness = min(1.5 * coarseness + 0.05, _COARSEST)
+            else:
+                least = max(1.5 * least, (core.north - core.south) / 250)
+            chosen = around(coarseness, least)
+        return chosen
+
+
+def _count(chosen: list[Array]) -> int:
+    return sum(map(len, chosen))
