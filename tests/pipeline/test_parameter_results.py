@@ -41,13 +41,14 @@ def test_parameters_of_the_exact_system_and_of_tiles(tmp_path):
     assert np.corrcoef(tiled.parameter_estimate, table.estimate)[0, 1] > 0.95
 
 
-def test_a_parameter_that_no_tile_determines_is_nan():
+def test_parameters_come_from_all_the_data_and_are_nan_if_not_determined():
     ds = xc.combine(stations(200), stations(50, N, 0.05, region=(40, 41, 0, 1)))
     ds[G] += 7
     options = {"covariance": MODEL, "cap": 2, "return_parameters": True}
     result = ds.colloc.predict(G, xc.points(12, 42), parameters=[xc.Bias()], **options)
     assert result.parameter_name.values.tolist() == [f"bias of {N}", f"bias of {G}"]
-    assert np.isnan(result.parameter_estimate[0])
+    exact = ds.colloc.fit(MODEL, parameters=[xc.Bias()]).parameters.sortby("parameter")
+    assert result.parameter_estimate.values == pytest.approx(exact.estimate.values, abs=0.01)
     assert abs(result.parameter_estimate[1] - 7) < 3 * result.parameter_estimate_error[1] < 7
     twice = [xc.Bias(G), xc.Design(np.ones(250), quantity=G)]
     result = ds.colloc.predict(G, xc.points(12, 42), parameters=twice, **options)

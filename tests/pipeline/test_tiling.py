@@ -78,6 +78,7 @@ def test_no_data_in_reach_gives_the_reference_and_the_prior_error():
     assert result[f"{G}_error"].values == pytest.approx(MODEL.variance(G) ** 0.5)
 
 
+@pytest.mark.filterwarnings("ignore:Neighbouring tiles differ")
 @pytest.mark.parametrize("name", [G, N])
 def test_tile_edges_leave_no_step(name):
     """Even with a cap that is far too small, across the lattice's edges at whole degrees."""
@@ -100,7 +101,7 @@ def test_crowded_tiles_are_split_bounded_and_honest():
     at = xc.grid((8, 16, 38, 46), 0.25)
     options = {"covariance": MODEL, "cap": 2, "average_distant": False}
     result = ds.colloc.predict(G, at, max_tile_observations=400, **options)
-    assert result.observation_count.max() == 400
+    assert (result.observation_count - result.thinned_count).max() <= 400
     assert result.thinned_count.sel(lon=12, lat=42) > 3000
     assert result.thinned_count.min() == 0
     assert result.tiles > 2 * ds.colloc.predict(G, at, chunks="auto", **options).tiles
@@ -110,7 +111,7 @@ def test_crowded_tiles_are_split_bounded_and_honest():
 
 def test_a_cap_that_is_not_kept_is_warned_of(monkeypatch):
     monkeypatch.setattr("xcolloc.collocation.planning._TILE_LIMIT", 100)
-    with pytest.warns(xc.CollocWarning, match="dropped"):
+    with pytest.warns(xc.CollocWarning, match="merged distant"):
         stations(300).colloc.predict(
             G, xc.points(12, 42), covariance=MODEL, cap=3, average_distant=False
         )

@@ -127,7 +127,7 @@ def _in_tiles(
         tiles = (
             _tiles_with_data(problem, tiler.tiling) if near is None else tiler.tiling.holding(near)
         )
-    inputs, _ = tiler.prepare([tile.extent for tile in tiles])
+    inputs, _ = tiler.prepare([tile.box for tile in tiles])
     work = TileWork(
         bands=tiler.bands,
         unknowns=tiler.unknowns,
@@ -158,7 +158,7 @@ def _in_tile(
         sites = stack.cells.sites
         return np.asarray(tile.owns(sites.lon, sites.lat) & (stack.column("count") == 1))
 
-    stack, strength, _ = work.gather(pyramids, tile.extent, cap)
+    stack, strength, _ = work.gather(pyramids, tile.box, cap)
     if stack is None or not are_owned(stack).any():
         return np.zeros((5, 0))
     leaving = np.setdiff1d(_fold_ranges(stack)[0][are_owned(stack)], [0])

@@ -144,7 +144,7 @@ def test_coarse_cells_may_hold_nothing_of_a_model_of_short_waves():
 
 
 def test_far_from_all_data_the_error_is_the_models():
-    found = land(300).colloc.predict(G, xc.points([1, 60], 1), local_scale=True, **STEPWISE)
+    found = land(300).colloc.predict(G, xc.points([1, 60], 1), cap=9, local_scale=True, **STEPWISE)
     assert found[G][1] == 0 and found.observation_count.values.tolist() == [300, 0]
     assert found[f"{G}_error"][1].item() == pytest.approx(ROUGH.variance(G) ** 0.5, rel=0.01)
 
@@ -164,11 +164,31 @@ def test_values_depend_on_neither_chunks_nor_row_order_nor_the_target(rng):
     xr.testing.assert_allclose(whole.isel(corner), part, rtol=0, atol=1e-5)
 
 
-def test_noise_that_cannot_be_stacked_is_refused_and_estimate_does_without():
-    ds = lines(biases=[0] * 6).isel(point=slice(None, None, 8))
-    ds = ds.colloc.declare(G, noise=0.5, noise_correlation_length=3e3)
-    with pytest.raises(xc.CollocError, match="cannot stack"):
-        ds.colloc.predict(G, AT, **STEPWISE)
-    assert "stepwise" not in ds.colloc.estimate(G, AT, covariance=ROUGH, reference=None).choices
-    with pytest.raises(xc.CollocError, match="stepwise works tile by tile"):
-        land(50).colloc.predict(G, AT, cap=None, **STEPWISE)
+def correlated_lines():
+    return lines(biases=[0] * 6).colloc.declare(G, noise=0.5, noise_correlation_length=3e3)
+
+
+def slopes_beside_stations():
+    passes = xc.Orbit(98.5, 790e3).tracks(REGION, arcs=50, spacing=0.06)
+    heights = xc.simulate(ROUGH, passes, N, noise=SEA_LEVEL)
+    return xc.combine(heights.colloc.slopes(), land(600))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("make", [correlated_lines, slopes_beside_stations])
+def test_rows_whose_noise_is_correlated_in_pairs_stay_rows(make):
+    ds = make()
+    tiled = ds.colloc.predict(G, AT, **STEPWISE)
+    exact = ds.colloc.predict(G, AT, covariance=ROUGH, cap=None)
+    assert tiled.tiles > 1 and rms(normalised_errors(tiled, exact, G)) < 0.15
+    assert rms(tiled[f"{G}_error"]) == pytest.approx(rms(exact[f"{G}_error"]), rel=0.015)
+
+
+@pytest.mark.parametrize("chunks", [None, 100])
+def test_a_small_survey_is_solved_exactly(chunks):
+    ds = lines().isel(point=slice(None, None, 4))
+    options = {"parameters": [xc.ArcBias(sigma=15)], "return_parameters": True}
+    exact = ds.colloc.predict(G, AT, covariance=ROUGH, **options)
+    result = (ds.chunk(point=chunks) if chunks else ds).colloc.predict(G, AT, **STEPWISE, **options)
+    assert result.solver == "exact"
+    xr.testing.assert_allclose(result[list(exact.data_vars)], exact, rtol=1e-6, atol=1e-6)

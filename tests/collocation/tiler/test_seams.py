@@ -7,7 +7,7 @@ import xcolloc as xc
 from tests.real_sets import ew0007
 from tests.support import MODEL, G, N, rms, stations, with_added
 from tests.swaths import SOUTH, WEST, Sea
-from xcolloc.collocation.tiler import stages
+from xcolloc.collocation import tiled
 
 ROUGH = xc.TscherningRapp(70, 24, 0.998).above(360)
 
@@ -17,8 +17,8 @@ pytestmark = pytest.mark.slow
 @pytest.fixture
 def steps(monkeypatch):
     """For values and for errors: how tiles differ at the nodes that they share, over the error."""
-    patches, solve = [], stages._in_tile
-    monkeypatch.setattr(stages, "_in_tile", lambda *a: patches.append(solve(*a)) or patches[-1])
+    patches, solve = [], tiled._in_tile
+    monkeypatch.setattr(tiled, "_in_tile", lambda *a: patches.append(solve(*a)) or patches[-1])
 
     def measured(result):
         found = []
@@ -51,7 +51,7 @@ def test_a_map_leaves_its_cruise_by_one_constant():
     ds = cruise()
     line = ds.isel(point=slice(3000, 4500, 5))
     options = {"parameters": [xc.ArcBias(sigma=15)], "stepwise": True, "local_scale": True}
-    found = ds.colloc.predict(G, line, covariance=ROUGH, return_parameters=True, **options)
+    found = ds.colloc.predict(G, line, covariance=ROUGH, cap=2, return_parameters=True, **options)
     misses = found[G].values - line[f"{G}_true"].values + found.parameter_estimate.item()
     assert found.tiles > 2 and rms(misses) < 0.05 and np.abs(np.diff(misses)).max() < 0.1
 

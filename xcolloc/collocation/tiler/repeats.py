@@ -42,7 +42,10 @@ class Repeats:
         self._columns = np.column_stack([entries.values, entries.design.matrix.toarray()])
         has_few = len(entries) <= _FEW_ENTRIES * len(stack)
         self._pulls: Array | None = None
-        self.noise, self._merged = self._by_differences() if has_few else self._by_groups()
+        if not entries.groups.any():
+            self.noise, self._merged = self._by_weights()
+        else:
+            self.noise, self._merged = self._by_differences() if has_few else self._by_groups()
         self.noise.reshape(-1)[:: len(stack) + 1] -= uneven
         if stack.members is not None:
             owners, weights = (
@@ -52,12 +55,20 @@ class Repeats:
             add_correlated_noise(self.noise, stack.members, owners, weights)
         self.values, self.design = self._merged[:, 0], self._merged[:, 1:]
 
+    def _by_weights(self) -> tuple[Array, Array]:
+        """Entries that share no noise make a weighted mean."""
+        stack, weights = self._stack, 1 / self._own
+        totals, noise = stack.sums(weights), scratch.zeros(len(stack), len(stack))
+        noise.reshape(-1)[:: len(stack) + 1] = 1 / totals
+        means = stack.sums((weights / totals[self._owners])[:, None] * self._columns)
+        self._pulls = weights[:, None] * (self._columns - means[self._owners])
+        return noise, means
+
     def _by_differences(self) -> tuple[Array, Array]:
         """The heaviest entry of each cell, given how the others differ from it."""
         entries, sizes = self._stack.entries, self._stack.column("entries")
         noise = scratch.zeros(len(entries), len(entries))
-        if entries.groups.any():
-            add_shared_noise(noise, entries.noise, self._order, self._sizes)
+        add_shared_noise(noise, entries.noise, self._order, self._sizes)
         noise.reshape(-1)[:: len(entries) + 1] += self._own
         self._pulls = np.zeros(self._columns.shape)
         if len(entries) == len(sizes):
