@@ -60,6 +60,28 @@ def test_a_killed_run_goes_on_from_its_finished_tiles(tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
+def test_an_interrupted_estimate_goes_on_from_its_finished_tiles(tmp_path, monkeypatch):
+    ds, at = stations(3000), xc.grid((10, 14, 40, 44), 0.25)
+    options = {"covariance": MODEL, "reference": None, "check": False, "progress": False}
+    expected, solved, solve = ds.colloc.estimate(G, at, **options), [], TileWork.gather
+
+    def counted(*arguments):
+        solved.append(1)
+        if len(solved) == 4:
+            raise KeyboardInterrupt
+        return solve(*arguments)
+
+    first, second = (ds.colloc.estimate(G, at, chunks={"lat": 8}, **options) for _ in range(2))
+    monkeypatch.setattr(TileWork, "gather", counted)
+    with dask.config.set(scheduler="synchronous"):
+        with pytest.raises(KeyboardInterrupt):
+            first.colloc.to_netcdf(tmp_path / "a.nc", resume=True)
+        second.colloc.to_netcdf(tmp_path / "a.nc", resume=True)
+    assert len(solved) == expected.tiles + 1
+    xr.testing.assert_allclose(xr.load_dataset(tmp_path / "a.nc")[G], expected[G], rtol=1e-9)
+
+
+@pytest.mark.slow
 def test_another_build_of_the_same_version_does_not_go_on(tmp_path):
     shutil.copytree(ROOT / "xcolloc", tmp_path / "xcolloc")
     code = "from xcolloc.support.build import build_name; print(build_name())"

@@ -154,7 +154,7 @@ def test_planning_reads_positions_only(name):
 
 
 def test_a_tile_is_one_task_that_reads_only_the_chunks_it_needs():
-    ds, read = stations(2000, region=(0, 40, 40, 44)).sortby("lon").chunk(point=200), set()
+    ds, read = stations(10_000, region=(0, 40, 40, 44)).sortby("lon").chunk(point=1000), set()
 
     def note(block, block_id=None):
         read.add(block_id[0])
@@ -222,17 +222,12 @@ def test_other_lazy_work_on_workers(client):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("stepwise", [False, True])
-def test_killing_a_worker_changes_nothing(client, stepwise):
-    ds = stations(9000, region=(0, 16, 35, 47))
-    lazy = ds.chunk(point=1500).colloc.predict(
-        G,
-        xc.grid((0, 16, 35, 47), 0.25),
-        covariance=MODEL,
-        cap=1.5,
-        stepwise=stepwise,
-        chunks={"lat": 9},
-    )
+@pytest.mark.parametrize("call", ["predict", "estimate"])
+def test_killing_a_worker_changes_nothing(client, call):
+    ds, at = stations(9000, region=(0, 16, 35, 47)), xc.grid((0, 16, 35, 47), 0.25)
+    options = {"cap": 1.5} if call == "predict" else {"reference": None, "check": False}
+    solve = getattr(ds.chunk(point=1500).colloc, call)
+    lazy = solve(G, at, covariance=MODEL, chunks={"lat": 9}, progress=False, **options)
     client.wait_for_workers(2, timeout=60)
     victim = next(iter(client.run(os.getpid).values()))
 

@@ -167,7 +167,7 @@ def _in_tile(
     folds = np.where((lowest == highest) & np.isin(lowest, leaving), lowest, 0)
     misses, errors = question.misses(work.system_with_parameters(stack, strength), folds)
     white, excess = work.unknowns.alpha * stack.cells.noise**2, stack.column("excess")
-    errors = np.sqrt(np.maximum(errors**2 - excess, white))
+    errors = np.where(excess > 0, np.sqrt(np.maximum(errors**2 - excess, white)), errors)
     weights = np.divide(white, white + excess, out=np.ones(len(stack)), where=excess > 0)
     return _table(stack.cells, LeftOut(misses, errors, weights))[:, are_owned(stack)]
 

@@ -286,7 +286,8 @@ class System:
         """Without the row's own added noise, which would excuse any residual."""
         if self._tails is None:
             return errors
-        return np.asarray(np.sqrt(np.maximum(errors**2 - self._tails.of_rows, self._tails.own)))
+        added = self._tails.of_rows
+        return np.where(added > 0, np.sqrt(np.maximum(errors**2 - added, self._tails.own)), errors)
 
 
 def factorised(corner: Array, rows: Observations, variances: Array | None = None) -> Array:
