@@ -1,5 +1,7 @@
 """The check that `estimate` makes of itself. All data are simulated."""
 
+import warnings
+
 import dask
 import numpy as np
 import pytest
@@ -10,9 +12,12 @@ from scipy.optimize import minimize_scalar
 import xcolloc as xc
 from tests.drawn import BOUGUER
 from tests.support import MODEL, G, R, rms, scatter, with_added
+from xcolloc.auto.check.checking import checked
+from xcolloc.auto.check.rivals import misses_of_reference, misses_of_splines
 from xcolloc.auto.check.sample import Blocks
-from xcolloc.auto.check.spline import misses_of_splines
+from xcolloc.auto.steps.results import _widening_code
 from xcolloc.geometry import Sites
+from xcolloc.pipeline.settings import Settings
 
 REGION = (10, 12, 45, 47)
 AT = scatter(500, (10.1, 11.9, 45.1, 46.9), seed=7)
@@ -154,7 +159,8 @@ def test_blocks_are_as_wide_as_the_gaps_of_the_target(gap):
 def test_the_rival_is_scipys_thin_plate_spline(rng):
     places, blocks = rng.random((60, 2)), np.arange(60) // 3
     values = np.sin(4 * places).sum(axis=1)
-    found = misses_of_splines(np.column_stack([places, np.ones(60)]), values, blocks)
+    vectors = np.column_stack([places, np.ones(60)])
+    found = misses_of_splines(vectors, values[:, None], blocks, np.eye(60))[:, 0].T
 
     def difference(logarithm):
         spline = RBFInterpolator(places[3:], values[3:], smoothing=np.exp(logarithm))
@@ -171,3 +177,123 @@ def test_the_reference_alone_is_not_charged_with_the_offset_of_the_sea(sample):
     result = ds.colloc.estimate(G, xc.points(295, 32), reference=field, progress=False)
     residuals = ds.colloc.remove(field).ssh
     assert result.check_reference_rms == pytest.approx(residuals.values.std(), rel=0.08)
+
+
+def held_against(ds, at, quantities=G, **settings):
+    """Check a result of `predict`, which spares these tests the fit."""
+    settings = {"covariance": MODEL} | settings
+    result = ds.colloc.predict(quantities, at, progress=False, **settings)
+    wanted = (quantities,) if isinstance(quantities, str) else tuple(quantities)
+    return result, checked(result, ds, at, Settings(**settings), quantities=wanted)
+
+
+@pytest.fixture(scope="module")
+def few(stations):
+    return stations.isel(point=slice(250))
+
+
+def test_the_spline_is_spared_the_reference_field(few):
+    field = xc.ReferenceField.named("EGM2008-rebuilt")
+    whole = with_added(few, G, field.evaluate(G, few)[G].values)
+    options = {"covariance": xc.Layers([20e3], [100.0]), "local_scale": False}
+    with warnings.catch_warnings(action="ignore"):
+        reduced = held_against(few, AT, **options)[1]
+        result = held_against(whole, AT, reference=field, **options)[1]
+    assert result.check_spline_rms == pytest.approx(reduced.check_spline_rms, rel=0.03)
+
+
+@pytest.mark.filterwarnings("ignore:The residuals are far", "ignore:The map leaves")
+def test_in_hills_too_smooth_a_model_loses_to_a_spline_of_bouguer_anomalies(few):
+    heights = np.random.default_rng(0).uniform(0, 600, 250)
+    hilly = with_added(few, G, 0.1119 * heights).assign_coords(height=("point", heights))
+    options = {"covariance": xc.Layers([1e6], [100.0]), "parameters": [xc.HeightTrend()]}
+    with pytest.warns(xc.CollocWarning, match="A plain spline"):
+        result = held_against(hilly, AT, robust=False, **options)[1]
+    flat = held_against(few, AT)[1]
+    assert result.check_spline_rms == pytest.approx(flat.check_spline_rms, rel=0.05)
+
+
+@pytest.mark.filterwarnings("ignore:The residuals are far larger", "ignore:The map leaves")
+def test_data_that_lack_the_earths_field_are_said_to(few):
+    field = xc.ReferenceField.named("EGM2008-rebuilt")
+    with pytest.warns(xc.CollocWarning, match="try reference=None"):
+        held_against(few, AT, covariance=xc.Layers([20e3], [1000.0]), reference=field, robust=False)
+
+
+def test_the_spline_is_spared_the_blunders(few):
+    spoilt = with_added(few, G, 60.0 * (np.arange(250) % 35 == 0))
+    result, clean = (held_against(ds, AT, robust=True)[1] for ds in (spoilt, few))
+    assert result.check_spline_rms == pytest.approx(clean.check_spline_rms, rel=0.1)
+
+
+def test_no_rival_knows_the_offset_of_a_survey_that_is_left_out(few):
+    """Each survey is two visits to one station, so nothing else tells its offset."""
+    visits = few.isel(point=np.arange(300) // 2)
+    visits = visits.assign_coords(survey=("point", np.arange(300) // 2))
+    offsets = np.random.default_rng(0).normal(0, 20, 150).repeat(2)
+    noise = xc.Noise(0.5, offset=20, by="survey")
+    ds = with_added(visits, G, offsets).colloc.declare(G, noise=noise)
+    settings = {"covariance": MODEL, "reference": xc.ReferenceField.builtin(2)}
+    result = few.colloc.predict("potential", few, progress=False, **settings)
+    result = checked(result, ds, few, Settings(**settings), quantities=("potential",))
+    assert min(result.check_spline_rms, result.check_reference_rms) > 0.95 * offsets.std()
+
+
+def test_the_reference_gets_the_offsets_that_the_other_blocks_show(rng):
+    surveys, blocks = np.arange(40) % 2, np.arange(40) // 4
+    values = 10.0 * surveys + rng.normal(size=40)
+    misses = misses_of_reference(values, blocks, np.eye(40) + 1e6 * (surveys[:, None] == surveys))
+    means = [
+        values[(surveys == s) & (blocks != b)].mean() for s, b in zip(surveys, blocks, strict=True)
+    ]
+    np.testing.assert_allclose(misses, values - means, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "corners", [[(0, 0), (20, 0)], [(0, 0), (180, 0)], [(0, 0), (9, 1), (4, 30)]]
+)
+def test_surveys_far_apart_are_checked(corners):
+    places = [scatter(120, (x, x + 0.6, y, y + 0.6), seed=x) for x, y in corners]
+    ds = xc.simulate(MODEL, xr.concat(places, "point"), G, noise=0.5, seed=1)
+    result = held_against(ds, xc.grid((0, 20, 0, 10), 2))[1]
+    assert int(result.check.split()[1]) > 60
+    assert result.check_ratio == pytest.approx(1, abs=0.35)
+    assert result.check_spline_rms < 2.5 * result.check_rms
+
+
+@pytest.fixture(scope="module")
+def heights():
+    return xc.simulate(MODEL, scatter(900, REGION, seed=2), "geoid_height", noise=0.02, seed=1)
+
+
+@pytest.mark.parametrize("count", [25, 120])
+def test_each_observed_quantity_is_checked(stations, heights, count):
+    ds = xc.combine(heights, stations.isel(point=slice(-count, None)))
+    result = held_against(ds, AT, "geoid_height")[1]
+    assert "values of geoid_height" in result.check.splitlines()[0] and result.check_rms < 0.05
+    assert f"values of {G}" in result.check
+    assert result.check_ratio_gravity_anomaly == pytest.approx(1, abs=0.35)
+    assert result.check_rms_gravity_anomaly < result.check_spline_rms_gravity_anomaly
+
+
+@pytest.mark.filterwarnings("ignore:The residuals are far larger", "ignore:A plain spline")
+def test_a_lesser_quantity_widens_only_the_errors_of_its_like(stations, heights):
+    noise = np.random.default_rng(0).normal(0, 6, 60)
+    ds = xc.combine(heights, with_added(stations.isel(point=slice(60)), G, noise))
+    wanted = ["geoid_height", "gravity_disturbance"]
+    before, result = held_against(ds, AT, wanted, local_scale=False)
+    factor = result.check_widening_gravity_disturbance
+    common = result.attrs.get("check_widening", 1)
+    assert (
+        factor == pytest.approx(result.check_ratio_gravity_anomaly, rel=0.05)
+        and factor > 2 * common
+    )
+    for name, expected in zip(wanted, (common, factor), strict=True):
+        np.testing.assert_allclose(result[f"{name}_error"], expected * before[f"{name}_error"])
+    exec(_widening_code(wanted), {"same": before, "result": result})
+    xr.testing.assert_allclose(before, result)
+
+
+def test_a_quantity_with_too_few_rows_is_named(stations, heights):
+    result = held_against(xc.combine(heights, stations.isel(point=slice(3))), AT)[1]
+    assert f"none of {G}" in result.check and result.check_ratio == pytest.approx(1, abs=0.15)

@@ -102,7 +102,7 @@ def estimate(
         The attribute ``choices`` says what was chosen, ``same_as`` is the code that gives the same
         values from `predict`, and ``result.colloc.plan_used`` is the plan. ``check`` tells how
         the check went, and ``check_rms``, ``check_ratio``, ``check_reference_rms`` and
-        ``check_spline_rms`` are its numbers.
+        ``check_spline_rms`` are its numbers for the main observed quantity.
 
     Examples
     --------

@@ -1,29 +1,38 @@
 """The check from end to end: a result goes in, and comes out with what was found."""
 
+from collections import Counter
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
 
-from xcolloc.auto.check.departure import Mapped
-from xcolloc.auto.check.measuring import Measuring
-from xcolloc.auto.check.outcome import WIDENING, Outcome, unchecked
+from xcolloc.auto.check.departure import TARGET_SITES, departure_of_map
+from xcolloc.auto.check.measuring import Misses, Part
+from xcolloc.auto.check.outcome import RATIO, REFERENCE_RMS, RMS, SPLINE_RMS, WIDENING, Outcome
 from xcolloc.auto.check.sample import Sample
 from xcolloc.covariance.interface import rebuilt_model
-from xcolloc.data.conventions.metadata import MODEL, carried, error_name
+from xcolloc.data.conventions.metadata import CHECK, MODEL, carried, error_name
 from xcolloc.data.conventions.reduction import FIELD
-from xcolloc.data.conventions.variables import observed
+from xcolloc.data.observed.observations import Observations
 from xcolloc.data.results.target import Target
 from xcolloc.errors import CollocError, warn, warnings_to
 from xcolloc.geometry import Array, Sites
 from xcolloc.pipeline.problem import Problem
 from xcolloc.pipeline.settings import Settings
-from xcolloc.quantities import GRAVITY_KINDS, Quantity
+from xcolloc.quantities import GRAVITY_KINDS, Quantity, quantity_named
 from xcolloc.support.progress import Progress
 from xcolloc.support.threads import small_matrices
 
-_SITES = 40_000
+# Assumed: a quantity with fewer rows in the common sample gets one of its own.
+_ENOUGH_ROWS = 100
+# Experiment (the benchmarks "drawn" and "scoreboard"): sound maps keep within a third of this.
+_FAR_FROM_ITS_DATA = 1.5
+_TOO_FEW = "there are too few data to leave some out"
+_LINES_LOSE = (
+    "Whole lines were left out. Signal is probably taken for their noise: declare a smaller "
+    "xc.Noise."
+)
 
 
 def checked(
@@ -43,84 +52,125 @@ def checked(
     try:
         # The run has given the warnings that these rows deserve.
         with warnings_to(lambda message: None), small_matrices():
-            outcome = _outcome(result, ds, at, settings, quantities, terrain_error, progress)
-        reason = "there are too few data to leave some out"
+            problem = settings.problem(ds, progress)
+            check = _Check(result, Target(at), problem, settings, quantities, terrain_error)
+            outcomes = check.outcomes()
+            judged = list(filter(None, outcomes.values()))
+            messages = [message for outcome in judged for message in check.warnings(outcome)]
     except CollocError as error:
-        outcome, reason = None, f"the rows could not be solved one by one. {error}"
-    if outcome is None:
-        return result.assign_attrs(unchecked(reason))
-    for doubt in outcome.doubts(settings.stepwise):
-        warn(doubt)
-    names = [name for name, kind in observed(ds).items() if kind == outcome.quantity]
-    result = result.assign_attrs(outcome.attrs(error_name(quantities[0]) in result, _listed(names)))
-    for name in map(error_name, quantities if WIDENING in result.attrs else ()):
-        result[name] = result[name].copy(data=result[name].data * outcome.widening)
-    return result
+        return _unchecked(result, f"the rows could not be solved one by one. {error}")
+    if not judged:
+        return _unchecked(result, _TOO_FEW)
+    for message in messages:
+        warn(message)
+    result, lines = result.copy(), []
+    for quantity, outcome in outcomes.items():
+        names = [s.name for s in problem.data.sources if s.quantity.code == quantity.code]
+        name = names[0] + " and its like" * (len(names) > 1)
+        lines += outcome.lines(name) if outcome else [f"check: none of {name}, since {_TOO_FEW}"]
+    for outcome in judged:
+        suffix = f"_{outcome.quantity.name}" * (outcome is not judged[0])
+        result.attrs |= {key + suffix: number for key, number in outcome.numbers().items()}
+    if error_name(quantities[0]) in result:
+        lines += _widen(result, quantities, judged)
+    return result.assign_attrs({CHECK: "\n".join(lines)})
 
 
-def _outcome(
-    result: xr.Dataset,
-    ds: xr.Dataset,
-    at: xr.Dataset,
-    settings: Settings,
-    quantities: tuple[str, ...],
-    terrain_error: Callable[[Sites], Array] | None,
-    progress: Progress,
-) -> Outcome | None:
-    problem = settings.problem(ds, progress)
-    sites = Target(at).some_sites(_SITES)
-    if not (sites.is_placed.any() and len(problem.density.sample)):
-        return None
-    sample = Sample.near(problem, sites[sites.is_placed])
-    quantity = _checked_among(sample, quantities)
+def _widen(result: xr.Dataset, wanted: tuple[str, ...], outcomes: list[Outcome]) -> list[str]:
+    """Widen the errors in place, and return the lines that say so.
 
-    def more_error(rows: Sites) -> Array:
-        if terrain_error is None or quantity not in GRAVITY_KINDS:
-            return np.zeros(len(rows))
-        return terrain_error(rows)
-
-    model = rebuilt_model(carried(result, MODEL) or {})
-    measuring = Measuring(problem, model, settings, quantity, more_error)
-    mapped = _mapped(result, at, quantity) if quantity.name in quantities else None
-    departure = mapped.departure(problem, model, settings) if mapped else 0.0
-    has_reference = FIELD in problem.reductions.descriptions
-    outcome = Outcome.of(quantity, measuring(sample), departure, has_reference)
-    if outcome is None:
-        return None
-    outcome = replace(outcome, shared_noise=_noise_along_lines(problem, quantity))
-    if not outcome.is_blind_to_the_noise:
-        return outcome
-    lines = replace(measuring, by_lines=True)(sample)
-    return replace(outcome, of_lines=Outcome.of(quantity, lines, 0.0, has_reference))
+    The main quantity shapes the whole map, so its factor holds for all. Another may be observed
+    in one corner only, and speaks just for its like.
+    """
+    lines, common = [], outcomes[0].widening
+    if common > 1:
+        result.attrs[WIDENING] = common
+        lines.append(f"check: the errors were too small, and are widened {common:g} times")
+    for name in wanted:
+        alike = [o.widening for o in outcomes if _are_alike(o.quantity, quantity_named(name))]
+        factor, errors = max([common, *alike]), result[error_name(name)]
+        if factor > 1:
+            result[errors.name] = errors.copy(data=errors.data * factor)
+        if factor > common:
+            result.attrs[f"{WIDENING}_{name}"] = factor
+            lines.append(f"check: the errors of {name} are widened {factor:g} times in all")
+    return lines
 
 
-def _checked_among(sample: Sample, quantities: tuple[str, ...]) -> Quantity:
-    """The commonest quantity; one that is wanted counts tenfold."""
-    counts: dict[Quantity, int] = {}
-    for source, rows in (each for part in sample.parts for each in part.by_source()):
-        factor = 10 if source.quantity.name in quantities else 1
-        counts[source.quantity] = counts.get(source.quantity, 0) + factor * len(rows)
-    return max(counts, key=counts.__getitem__, default=sample.parts[0].sources[0].quantity)
+def _are_alike(one: Quantity, other: Quantity) -> bool:
+    return one.code == other.code or (one in GRAVITY_KINDS and other in GRAVITY_KINDS)
 
 
-def _noise_along_lines(problem: Problem, quantity: Quantity) -> float:
-    """The largest. That of an altimeter is the sea's level, which no map of the field wants."""
-    own = (s for s in problem.data.sources if s.quantity == quantity and quantity.radial_power)
-    noises = (source.shared_noise for source in own)
-    return max((noise.correlated for noise in noises if noise and noise.by), default=0.0)
+def _unchecked(result: xr.Dataset, reason: str) -> xr.Dataset:
+    numbers = dict.fromkeys((RMS, RATIO, REFERENCE_RMS, SPLINE_RMS), np.nan)
+    return result.assign_attrs(numbers | {CHECK: f"check: none, since {reason}"})
 
 
-def _listed(names: list[str]) -> str:
-    return names[0] + " and its like" * (len(names) > 1)
+@dataclass(eq=False)
+class _Check:
+    result: xr.Dataset
+    target: Target
+    problem: Problem
+    settings: Settings
+    wanted: tuple[str, ...]
+    terrain_error: Callable[[Sites], Array] | None
 
+    def __post_init__(self) -> None:
+        self._model = rebuilt_model(carried(self.result, MODEL) or {})
+        self._parts: dict[Quantity, list[Part]] = {}
 
-def _mapped(result: xr.Dataset, at: xr.Dataset, quantity: Quantity) -> Mapped | None:
-    """None for a lazy result, which is not computed for this."""
-    if result.chunks:
-        return None
-    target = Target(at)
-    values = result[quantity.name].transpose(*target.dims).values.reshape(target.axes)
-    some = target.some(_SITES)
-    sites, values = some.sites, values[np.ix_(*some.index)].ravel()
-    is_known = np.isfinite(values)
-    return Mapped(quantity, sites[is_known], values[is_known]) if is_known.any() else None
+    def outcomes(self) -> dict[Quantity, Outcome | None]:
+        """Check each observed quantity, the commonest first. One that is wanted counts tenfold."""
+        sites = self.target.some_sites(TARGET_SITES)
+        if not (sites.is_placed.any() and len(self.problem.density.sample)):
+            return {}
+        sample = Sample(self.problem, sites[sites.is_placed])
+        common = self._solved(sample.parts(), sample.gap)
+        counts = Counter(code for part in common for code in part.rows.functionals.codes.tolist())
+        ranks = {
+            quantity: counts[quantity.code] * (10 if quantity.name in self.wanted else 1)
+            for quantity in self.problem.data.quantities
+        }
+        for quantity in sorted(ranks, key=ranks.__getitem__, reverse=True):
+            self._parts[quantity] = common
+            if counts[quantity.code] < _ENOUGH_ROWS and len(common) > 1:
+                self._parts[quantity] = self._solved(sample.parts_around(quantity), sample.gap)
+        return {quantity: self._outcome(quantity) for quantity in self._parts}
+
+    def _solved(self, parts: list[Observations], gap: float) -> list[Part]:
+        return [Part(rows, gap, self.problem, self._model, self.settings) for rows in parts]
+
+    def _outcome(self, quantity: Quantity, by_lines: bool = False) -> Outcome | None:
+        misses = [
+            part.misses(quantity, self.terrain_error, by_lines)
+            for part in self._parts[quantity]
+            if np.sum(part.rows.functionals.codes == quantity.code) > 1
+        ]
+        has_reference = FIELD in self.problem.reductions.descriptions
+        return Outcome.from_misses(quantity, Misses.join(misses), has_reference) if misses else None
+
+    def warnings(self, outcome: Outcome) -> list[str]:
+        quantity, problem = outcome.quantity, self.problem
+        noises = [s.shared_noise for s in problem.data.sources if s.quantity == quantity]
+        along_lines = max((noise.correlated for noise in noises if noise and noise.by), default=0)
+        # That of an altimeter is the sea's level, which no map of the field wants.
+        is_blind = quantity.radial_power > 0 and outcome.is_blind_to(along_lines)
+        lost = outcome.lost_to_reference() or outcome.lost_to_spline()
+        if is_blind and not lost and (of_lines := self._outcome(quantity, by_lines=True)):
+            lost = of_lines.lost_to_spline(_LINES_LOSE)
+        messages = [lost, None if is_blind else outcome.errors_too_large()]
+        run = problem, self._model, self.settings
+        is_mapped = quantity.name in self.wanted and not self.result.chunks
+        departure = departure_of_map(self.result, self.target, quantity, *run) if is_mapped else 0
+        if departure > _FAR_FROM_ITS_DATA:
+            cause = (
+                "Its cells may be too coarse: leave the cap and the tiles' size at their defaults, "
+                "or map the roughest part by itself."
+                if self.settings.stepwise
+                else "Its tiles probably differ on the biases: solve with stepwise=True."
+            )
+            messages.append(
+                f"The map leaves its own data by {departure:.1f} times what their noise "
+                f"allows. {cause}"
+            )
+        return [message for message in messages if message]

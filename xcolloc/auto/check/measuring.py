@@ -1,105 +1,124 @@
-"""How far the rows that are left out are missed: by the run, by its reference, and by a spline."""
+"""How far the rows that are left out are missed: by the run, and by its rivals."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
 
 import numpy as np
 
-from xcolloc.auto.check.sample import Blocks, Sample
-from xcolloc.auto.check.spline import misses_of_splines
+from xcolloc.auto.check.rivals import misses_of_reference, misses_of_splines
+from xcolloc.auto.check.sample import Blocks
 from xcolloc.collocation.tiler.trial import Trial
 from xcolloc.covariance.model import Model
 from xcolloc.data.observed.observations import Observations, groups_of, label_codes
 from xcolloc.geometry import RADIUS, Array, Sites
 from xcolloc.pipeline.problem import Problem
 from xcolloc.pipeline.settings import Settings
-from xcolloc.quantities import Quantity
+from xcolloc.quantities import GRAVITY_KINDS, Quantity
+from xcolloc.terrain.model import CRUST_DENSITY
+from xcolloc.terrain.plate import plate
+
+# Assumed: blunders with less than this share of the squared misses hardly harm a spline.
+_WORTH_CLEANING = 0.25
 
 
 @dataclass(frozen=True, eq=False)
 class Misses:
-    """One number for each row that was left out, in the unit of the quantity.
+    """Each array has a row for each observation that was left out, in the unit of its quantity.
 
-    `distances` are metres to the nearest row that stayed. `of_splines` has a column for each
-    smoothing, and `of_mean` is the miss of a part's mean value.
+    `distances` are metres to the nearest row that stayed. `of_splines` has two more axes: whether
+    the values are reduced (first) or not, and the ways to weigh and smooth.
     """
 
     blocks: Array
     weights: Array
     distances: Array
     is_set_aside: Array
-    own: Array
     stated: Array
+    of_run: Array
     of_reference: Array
-    of_mean: Array
     of_splines: Array
 
     def __len__(self) -> int:
-        return len(self.own)
+        return len(self.of_run)
 
     def __getitem__(self, rows: Array) -> "Misses":
-        return Misses(*(getattr(self, each.name)[rows] for each in fields(self)))
-
-    def about_their_means(self) -> "Misses":
-        """Those of each block, whose offset no rival is asked to know."""
-        found = self[np.arange(len(self))]
-        for rows in groups_of(self.blocks):
-            for each in found.own, found.of_reference, found.of_mean, found.of_splines:
-                each[rows] -= each[rows].mean(axis=0)
-        return found
+        return Misses(*(getattr(self, field.name)[rows] for field in fields(self)))
 
     @classmethod
     def join(cls, parts: list["Misses"]) -> "Misses":
-        return cls(
-            *(np.concatenate([getattr(p, each.name) for p in parts]) for each in fields(cls))
-        )
+        parts = [replace(p, blocks=p.blocks * len(parts) + k) for k, p in enumerate(parts)]
+        return cls(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(cls)))
 
 
-@dataclass(frozen=True, eq=False)
-class Measuring:
-    """`more_error` gives that which the result's errors hold at some rows, beyond the model's.
+class Part:
+    """Some neighbouring observations, which are solved together once for all their quantities."""
 
-    With `by_lines`, the groups that share a noise are left out whole, in place of blocks.
-    """
+    def __init__(
+        self, raw: Observations, gap: float, problem: Problem, model: Model, settings: Settings
+    ) -> None:
+        self.rows, self.blocks = problem.reductions.residuals(raw), Blocks.across(raw.sites, gap)
+        self.unreduced = problem.reductions.datum.converted(raw).values
+        self.trial = Trial(model, self.rows, problem.parameters, settings)
 
-    problem: Problem
-    model: Model
-    settings: Settings
-    quantity: Quantity
-    more_error: Callable[[Sites], Array]
-    by_lines: bool = False
+    @cached_property
+    def _without_blocks(self) -> tuple[Array, Array]:
+        return self.trial.left_out(self.blocks.labels)
 
-    def __call__(self, sample: Sample) -> Misses | None:
-        found = []
-        for number, raw in enumerate(sample.parts):
-            if np.sum(raw.functionals.codes == self.quantity.code) < 2:
-                continue
-            rows = self.problem.reductions.residuals(raw)
-            trial = Trial(self.model, rows, self.problem.parameters, self.settings)
-            found.append(self._misses(trial, raw, rows, sample.gap, number))
-        return Misses.join(found) if found else None
-
-    def _misses(
-        self, trial: Trial, raw: Observations, rows: Observations, gap: float, number: int
+    def misses(
+        self, quantity: Quantity, terrain_error: Callable[[Sites], Array] | None, by_lines: bool
     ) -> Misses:
-        own = rows.functionals.codes == self.quantity.code
-        blocks, sites = Blocks.across(rows.sites, gap), rows.sites[own]
-        labels = label_codes(rows.columns["group"])[1] if self.by_lines else blocks.labels
-        misses, stated = trial.left_out(labels)
-        values = (self.problem.reductions.datum.converted(raw).values - trial.biases)[own]
-        of_reference = (rows.values - trial.biases)[own]
-        if self.quantity.is_geoid and trial.biases[own].any():
-            # So few rows hardly fix the offset of heights, and the rival must not pay for that.
-            of_reference = of_reference - of_reference.mean()
-        found = Misses(
-            number * 2**20 + labels[own] + 1,
-            blocks.weights[own],
-            RADIUS * blocks.distances[own],
-            trial.is_set_aside[own],
-            misses[own],
-            np.hypot(stated[own], self.more_error(sites)),
-            of_reference,
-            values - values.mean(),
-            misses_of_splines(sites.vectors, values, labels[own]).T,
+        """Leave out each block, or with `by_lines` each group that shares a noise."""
+        chosen = self.rows.functionals.codes == quantity.code
+        labels = label_codes(self.rows.columns["group"])[1] if by_lines else self.blocks.labels
+        misses, stated = self.trial.left_out(labels) if by_lines else self._without_blocks
+        misses, stated, labels = misses[chosen], stated[chosen], labels[chosen]
+        if terrain_error and quantity in GRAVITY_KINDS:
+            stated = np.hypot(stated, terrain_error(self.rows.sites[chosen]))
+        of_reference, of_splines = self._rivals(quantity, chosen, labels, misses)
+        for line in groups_of(labels) if by_lines else ():
+            # Nobody is asked to know the offset of a line that is left out.
+            for column in misses, of_reference, of_splines:
+                column[line] -= column[line].mean(axis=0)
+        return Misses(
+            blocks=labels,
+            weights=self.blocks.weights[chosen],
+            distances=RADIUS * self.blocks.distances[chosen],
+            is_set_aside=self.trial.is_set_aside[chosen],
+            stated=stated,
+            of_run=misses,
+            of_reference=of_reference,
+            of_splines=of_splines,
         )
-        return found.about_their_means() if self.by_lines else found
+
+    def _rivals(
+        self, quantity: Quantity, chosen: Array, labels: Array, of_run: Array
+    ) -> tuple[Array, Array]:
+        """Return the misses of the reference field and of the splines.
+
+        Both get the run's offsets to solve for, and may drop its blunders. A spline also gets the
+        weights and the trends, and for gravity a Bouguer plate of unknown density.
+        """
+        rows, trial = self.rows[chosen], self.trial
+        spread = 1.48 * np.median(np.abs(rows.values - np.median(rows.values))) + 1e-9
+        wide, design = 10 * (spread + abs(np.median(rows.values))), trial.design
+        effects = design.matrix.toarray()[chosen] * np.nan_to_num(design.sigmas, posinf=wide)
+        offsets, blunders = effects[:, trial.is_bias], trial.excess[chosen]
+        # Heights are never held against a field without taking out their level.
+        level = wide * (quantity.is_geoid and effects.any())
+        noise = offsets @ offsets.T + level**2 + np.diag(spread**2 + blunders)
+        of_reference = misses_of_reference(rows.values, labels, noise)
+
+        if quantity in GRAVITY_KINDS:
+            heights = rows.sites.height - rows.sites.height.mean()
+            effects = np.column_stack([effects, plate(CRUST_DENSITY) * heights])
+        noise = effects @ effects.T + np.diag(rows.noise**2 + (1e-4 * wide) ** 2)
+        values = np.column_stack([rows.values, self.unreduced[chosen]])
+        plain = cleaned = misses_of_splines(rows.sites.vectors, values, labels, noise)
+        if np.nansum(of_run[trial.is_set_aside[chosen]] ** 2) > _WORTH_CLEANING * np.nansum(
+            of_run**2
+        ):
+            cleaned = misses_of_splines(
+                rows.sites.vectors, values, labels, noise + np.diag(blunders)
+            )
+        return of_reference, np.concatenate([plain, cleaned], axis=2)

@@ -16,15 +16,20 @@ from xcolloc.geometry import (
     position_hash,
 )
 from xcolloc.pipeline.problem import Problem
+from xcolloc.quantities import Quantity
 
 # Experiment (the benchmark "check"): so many systems of so many rows keep within a fifth of a run.
 _PARTS, _PART = 6, 400
+# A quantity that is rare among those gets parts in which it has up to so many rows.
+_RARE_PARTS, _RARE_PART = 2, 150
 # A part spans at least so many gaps of the target around its centre, to have blocks to spare.
 _GAPS_IN_A_RADIUS = 8.0
 # Rows that are closer than this share of a gap say much the same across it, and one will do.
 _CLOSEST = 1 / 3
 # As a share of the data's extent. A target that lies mostly beyond them is checked across this.
 _WIDEST_GAP = 0.07
+# At that width one line fills more cells than the first, and a square twice the second.
+_FEW_CELLS, _ENOUGH_CELLS = 12, 50
 # So many times the rows that are needed are read, to choose evenly among them.
 _SPARE = 10
 # Radians; 10 cm. Visits to one station always leave together.
@@ -32,64 +37,100 @@ _SAME_PLACE = 1.6e-8
 _FEWEST_BLOCKS = 5
 
 
-@dataclass(frozen=True, eq=False)
-class Sample:
-    """Compact `parts` of the raw rows. `gap` is the target's median distance from the data.
+# The centre and the radius of a ball.
+Ball = tuple[Array, float]
 
-    All distances here are chords of the unit sphere.
+
+class Sample:
+    """It draws compact parts of the raw rows that lie near a target.
+
+    `gap` is the target's median distance from the data. Distances are chords of the unit sphere.
     """
 
-    parts: list[Observations]
-    gap: float
-
-    @classmethod
-    def near(cls, problem: Problem, target: Sites) -> "Sample":
-        density, runner = problem.density, problem.runner
-        target = target[np.argsort(position_hash(target.lon, target.lat), kind="stable")]
-        gaps, nearest = density.tree.query(target.vectors)
+    def __init__(self, problem: Problem, target: Sites) -> None:
+        self._problem, density = problem, problem.density
+        self._target = target.vectors[
+            np.argsort(position_hash(target.lon, target.lat), stable=True)
+        ]
         widest = _WIDEST_GAP * float(np.linalg.norm(np.ptp(density.tree.data, axis=0)))
-        gap = max(min(float(np.median(gaps)), widest), _SAME_PLACE)
-        balls = _balls(density.tree, density.rate, nearest, gap)
-        calls = [(piece, balls) for piece in problem.data.pieces(runner)]
-        rows = Observations.join(runner.compute(runner.map("check", _in_balls, calls))).in_order()
-        rows = _evenly_thinned(rows, _CLOSEST * gap)
-        return cls([rows[np.sort(each)] for each in compact_parts(rows.sites.vectors, _PART)], gap)
+        gap = min(float(np.median(density.tree.query(self._target)[0])), widest)
+        # Data that fill few cells are surveys far apart, and the space between them is no gap.
+        are_apart = _cells(density.sample, gap).max() < _FEW_CELLS
+        while are_apart and gap > _SAME_PLACE and _cells(density.sample, gap).max() < _ENOUGH_CELLS:
+            gap /= 2**0.5
+        self.gap = max(gap, _SAME_PLACE)
+
+    def parts(self) -> list[Observations]:
+        density = self._problem.density
+        rows = self._read(self._balls(density.tree, density.rate, _PARTS, _PART))
+        rows = _evenly_thinned(rows, _CLOSEST * self.gap, _PARTS * _PART)
+        return [rows[np.sort(part)] for part in compact_parts(rows.sites.vectors, _PART)]
+
+    def parts_around(self, quantity: Quantity) -> list[Observations]:
+        """Draw rows of a rare quantity, and fill up their parts with the other rows around them."""
+        runner, closest = self._problem.runner, _CLOSEST * self.gap
+        calls = [(piece, quantity.code) for piece in self._problem.data.pieces(runner)]
+        rare = Observations.join(runner.compute(runner.map("rare", _drawn, calls)))
+        if not len(rare := _drawn(rare.in_order(), quantity.code)):
+            return []
+        balls = self._balls(KDTree(rare.sites.vectors), 1.0, _RARE_PARTS, _RARE_PART)
+        rare = _evenly_thinned(
+            _in_balls(rare, balls, np.ones(len(balls))), closest, _RARE_PARTS * _RARE_PART
+        )
+        others = self._read(balls)
+        others = others[others.functionals.codes != quantity.code]
+        nearest, parts = KDTree(rare.sites.vectors).query(others.sites.vectors)[1], []
+        for part in compact_parts(rare.sites.vectors, _RARE_PART):
+            around = _evenly_thinned(others[np.isin(nearest, part)], closest, _PART - len(part))
+            parts.append(Observations.join([rare[part], around]).in_order())
+        return parts
+
+    def _balls(self, tree: KDTree, rate: float, count: int, rows: int) -> list[Ball]:
+        """Choose up to `count` balls near the target, with at least so many rows in each."""
+        if tree.n <= count * rows * rate:
+            return [(np.zeros(3), 2.0)]
+        balls: list[Ball] = []
+        centres = tree.data[tree.query(self._target)[1]]
+        while len(centres) and len(balls) < count:
+            holding = tree.query(centres[0], [max(int(rows * rate), 1)])[0][0]
+            radius = max(holding, _GAPS_IN_A_RADIUS * self.gap) + _SAME_PLACE
+            balls.append((centres[0], radius))
+            centres = centres[np.linalg.norm(centres - centres[0], axis=1) > radius]
+        return balls
+
+    def _read(self, balls: list[Ball]) -> Observations:
+        """Read a share of the rows in each ball."""
+        density, runner = self._problem.density, self._problem.runner
+        counts = [density.tree.query_ball_point(*ball, return_length=True) for ball in balls]
+        shares = _SPARE * _PART * density.rate / np.maximum(counts, 1)
+        calls = [(piece, balls, shares) for piece in self._problem.data.pieces(runner)]
+        return Observations.join(runner.compute(runner.map("check", _in_balls, calls))).in_order()
 
 
-def _balls(
-    tree: KDTree, rate: float, nearest: Array, gap: float
-) -> list[tuple[Array, float, float]]:
-    """The centre and radius of each, and the share of its rows that is read."""
-    if tree.n <= _PARTS * _PART * rate:
-        return [(tree.data[0], 2.0, 1.0)]
-    balls: list[tuple[Array, float, float]] = []
-    centres = tree.data[nearest]
-    while len(centres) and len(balls) < _PARTS:
-        holding = tree.query(centres[0], [max(int(_PART * rate), 1)])[0][0]
-        radius = max(holding, _GAPS_IN_A_RADIUS * gap) + _SAME_PLACE
-        count = tree.query_ball_point(centres[0], radius, return_length=True) / rate
-        balls.append((centres[0], radius, _SPARE * _PART / count))
-        centres = centres[np.linalg.norm(centres - centres[0], axis=1) > radius]
-    return balls
+def _drawn(rows: Observations, code: int) -> Observations:
+    """Draw rows of one quantity by their places, so that chunks make no difference."""
+    rows = rows[rows.functionals.codes == code]
+    draws = position_hash(rows.sites.lon, rows.sites.lat, seed=5)
+    return rows[draws <= np.sort(draws)[: _SPARE * _PARTS * _PART].max(initial=0)]
 
 
-def _in_balls(piece: Observations, balls: list[tuple[Array, float, float]]) -> Observations:
+def _in_balls(piece: Observations, balls: list[Ball], shares: Array) -> Observations:
     sites, is_kept = piece.sites, np.zeros(len(piece), dtype=bool)
-    for centre, radius, share in balls:
+    for (centre, radius), share in zip(balls, shares, strict=True):
         inside = np.flatnonzero(sites.vectors @ centre >= 1 - radius**2 / 2 - 1e-15)
         is_kept[inside] |= position_hash(sites.lon[inside], sites.lat[inside], seed=5) < share
     return piece[is_kept]
 
 
-def _evenly_thinned(rows: Observations, closest: float) -> Observations:
-    """One row of each variable in each small cell, so that sparse places keep all theirs."""
+def _evenly_thinned(rows: Observations, closest: float, most: int) -> Observations:
+    """Keep one row of each variable in each small cell, so that sparse places keep all theirs."""
     sites = rows.sites
     order = np.argsort(position_hash(sites.lon, sites.lat, seed=5), kind="stable")
     while True:
-        cells = np.column_stack([rows.columns["source"], _cells(sites, closest)])[order]
-        kept = order[np.unique(cells, axis=0, return_index=True)[1]]
-        if len(kept) <= _PARTS * _PART:
-            return rows[np.sort(kept)]
+        cells = _cells(sites, closest) * len(rows.sources) + rows.columns["source"]
+        kept = order[np.unique(cells[order], return_index=True)[1]]
+        if len(kept) <= most or closest > 1:
+            return rows[np.sort(kept[:most])]
         closest *= 1.25
 
 
@@ -110,14 +151,14 @@ class Blocks:
 
     @classmethod
     def across(cls, sites: Sites, gap: float) -> "Blocks":
-        """Of the size that puts a row as far from all that stay as the target is from the data."""
+        """Choose the size that puts a row as far from the rest as the target is from the data."""
         chords = cdist(sites.vectors, sites.vectors)
 
-        def of_side(side: float) -> tuple[Array, Array]:
+        def with_side(side: float) -> tuple[Array, Array]:
             labels = _cells(sites, side)
             return labels, np.where(labels[:, None] == labels, 2.0, chords).min(axis=1)
 
-        labels, distances = of_side(_SAME_PLACE)
+        labels, distances = with_side(_SAME_PLACE)
         weights = 1 / (chords < 2 * max(gap, np.quantile(distances, 0.75))).sum(axis=1)
 
         def mismatch(distances: Array) -> float:
@@ -125,7 +166,7 @@ class Blocks:
             return float(abs(np.log(median / gap)))
 
         for side in gap * 2 ** np.arange(-4, 4.5, 0.5):
-            wider = of_side(side)
+            wider = with_side(side)
             if wider[0].max() + 1 < _FEWEST_BLOCKS:
                 break
             if mismatch(wider[1]) < mismatch(distances) - 0.01:

@@ -85,8 +85,11 @@ def relief_error(
 
 def _widening_code(quantities: tuple[str, ...], **_: object) -> str:
     """Spell only the check's outcome, since the code is to leave nothing to fit."""
-    errors = [f"same[{error_name(name)!r}].data" for name in quantities]
-    return "\n".join(f"{data} = {data} * result.attrs.get({WIDENING!r}, 1)" for data in errors)
+    lines = [f"common = result.attrs.get({WIDENING!r}, 1)"]
+    for name in quantities:
+        data = f"same[{error_name(name)!r}].data"
+        lines.append(f"{data} = {data} * result.attrs.get('{WIDENING}_{name}', common)")
+    return "\n".join(lines)
 
 
 @gives("result", code=_widening_code)

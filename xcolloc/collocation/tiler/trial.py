@@ -34,16 +34,17 @@ class Trial:
         stacking = Stacking(Resolution(model, ()), unknowns, robust=True)
         stack = stacking.row_by_row(rows, cube.keys_of(rows.sites.vectors))
         bands = Bands.of(model) if settings.local_scale else Bands(model)
-        found = weighed(stack, bands, Parameters(), True, StrengthMap.empty(bands.widths))
-        self.is_set_aside = found.stack.column("excess") > settings.alpha * rows.noise**2
-        self._excess = found.stack.column("excess") * settings.robust
+        weights = weighed(stack, bands, Parameters(), True, StrengthMap.empty(bands.widths))
+        self.excess = weights.stack.column("excess")
+        self.is_set_aside = self.excess > settings.alpha * rows.noise**2
+        self._excess = self.excess * settings.robust
 
         noise = np.diag(
             self._excess + LEAST_MISMATCH * whole_variance(model, rows.functionals.codes)
         )
         add_noise(noise, _without_offsets(rows, unknowns.with_offsets), settings.alpha)
-        self._design = design = stack.entries.design
-        given: GivenCovariances = BandedRows(bands, found.strength, rows.functionals, noise, True)
+        self.design = design = stack.entries.design
+        given: GivenCovariances = BandedRows(bands, weights.strength, rows.functionals, noise, True)
         if trends := [k for k, name in enumerate(design.names) if is_height_trend(name)]:
             given = WithVaryingTrend(
                 given,
@@ -52,12 +53,7 @@ class Trial:
                 lambda wanted: self._parameters.trend(wanted, design.names)[:, trends],
             )
         self._system = System(model, rows, lambda _: design, strict=False, given=given)
-        self._is_bias = ~np.isin(design.names, self._parameters.in_results(design.names))
-
-    @property
-    def biases(self) -> Array:
-        """Of each row: the parameters and offsets that a result leaves out."""
-        return np.asarray(self._design.matrix @ (self._system.parameters * self._is_bias))
+        self.is_bias = ~np.isin(design.names, self._parameters.in_results(design.names))
 
     def left_out(self, blocks: Array) -> tuple[Array, Array]:
         """Each row less its prediction without its block; and the error that is stated for that."""
@@ -67,9 +63,9 @@ class Trial:
 
     def predict(self, wanted: Functionals) -> tuple[Array, Array]:
         """On the level of the largest group, so that the errors leave out the doubt of that."""
-        trend, design = self._parameters.trend(wanted, self._design.names), self._design
+        trend, design = self._parameters.trend(wanted, self.design.names), self.design
         is_alike = np.isin(self._system.observations.functionals.codes, wanted.codes)
-        counts = (design.matrix.toarray()[is_alike] == 1).sum(axis=0) * self._is_bias
+        counts = (design.matrix.toarray()[is_alike] == 1).sum(axis=0) * self.is_bias
         if counts.any():
             trend[:, np.lexsort([design.sigmas, counts])[-1]] = 1.0
         values, errors = self._system.predict(wanted, trend)
