@@ -44,7 +44,7 @@ PYTHON_ONLY_MESSAGES = re.compile(
             r"only models of the whole field add|that it was made with|the report needs",
             r"parameters cannot be made again|gm= and radius= out",
             # These are code.
-            r"^(ground=<|terrain\.correction|same\[|at = |xc\.grid\(X|, \w+=)",
+            r"^(ground=<|(target: )?xc\.grid\(X|, \w+=)",
         ]
     )
 )

@@ -23,7 +23,11 @@ def use_parameters(*, parameters: tuple[Parameter, ...]) -> tuple[Parameter, ...
     return parameters
 
 
-@gives("covariance", code=lambda covariance: "covariance = result.colloc.covariance")
+def _model_code(covariance: Model) -> str:
+    return "covariance = result.colloc.covariance"
+
+
+@gives("covariance", code=_model_code)
 def use_model(*, covariance: Model) -> Model:
     return covariance
 

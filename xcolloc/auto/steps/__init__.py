@@ -12,16 +12,7 @@ from xcolloc.data.results.target import Target
 from xcolloc.errors import CollocError, one_call, one_of
 from xcolloc.pipeline.step import STEP_FUNCTIONS
 
-__all__ = [
-    "apply_step",
-    "bouguer",
-    "heights",
-    "observations",
-    "results",
-    "retired",
-    "solving",
-    "targets",
-]
+_MODULES = bouguer, heights, observations, results, retired, solving, targets
 
 
 def apply_step(name: str, /, *inputs: Any, **arguments: Any) -> Any:
