@@ -31,7 +31,6 @@ LAYERS = [
     "io plot",
     "pipeline",
     "fitting tracks",
-    "solvers",
     "covariance terrain",
     "reference",
     "data",

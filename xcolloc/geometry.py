@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
-Array = NDArray[Any]
+from xcolloc.support.arrays import Array as Array
+
 Index = Array | slice
 
 RADIUS = 6_371_000.0

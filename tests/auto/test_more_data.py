@@ -12,7 +12,7 @@ from tests.support import MODEL, G, rms, scatter, stations
 from tests.swaths import FIELD, SIGNAL, SOUTH, WEST, Sea
 from xcolloc.auto.steps import observations
 from xcolloc.collocation.tiler.tile import TileWork
-from xcolloc.solvers import lapack
+from xcolloc.support import lapack
 from xcolloc.tracks.arcs import split_arcs
 
 BOUGUER = "bouguer_anomaly"

@@ -13,7 +13,7 @@ from distributed import Client, LocalCluster
 import xcolloc as xc
 from tests.benchmarks.measuring import floor, peak_gigabytes, report, seconds
 from tests.support import G, N
-from xcolloc.solvers.system import System
+from xcolloc.collocation.system import System
 
 SIDE, SPACING, CAP = 60, 0.06, 1.0
 FLOOR_SAMPLE = 400

@@ -17,7 +17,7 @@ from tests.support import (
     tracks,
     with_added,
 )
-from xcolloc.solvers import lapack
+from xcolloc.support import lapack
 
 AT = scatter(7, seed=8)
 DEFLECTIONS = ["deflection_north", "deflection_east"]

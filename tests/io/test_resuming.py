@@ -86,7 +86,7 @@ def test_another_build_of_the_same_version_does_not_go_on(tmp_path):
     shutil.copytree(ROOT / "xcolloc", tmp_path / "xcolloc")
     code = "from xcolloc.support.build import build_name; print(build_name())"
     assert run_python("-c", code, cwd=tmp_path, PYTHONPATH=str(tmp_path)).strip() == build_name()
-    with (tmp_path / "xcolloc" / "solvers" / "system.py").open("a") as file:
+    with (tmp_path / "xcolloc" / "collocation" / "system.py").open("a") as file:
         file.write("CHANGED = 1\n")
     other = run_python("-c", code, cwd=tmp_path, PYTHONPATH=str(tmp_path)).strip()
     assert other.startswith(xc.__version__)

@@ -15,7 +15,7 @@ from threadpoolctl import threadpool_info
 
 import xcolloc as xc
 from tests.support import MODEL, PATIENCE, G, N, scatter, stations, tracks, wait_until
-from xcolloc.solvers import lapack
+from xcolloc.support import lapack
 from xcolloc.support.threads import thread_count
 
 FIELD = xc.ReferenceField.builtin(90)

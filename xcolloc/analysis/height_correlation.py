@@ -5,6 +5,8 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
+from xcolloc.collocation.system import System
+from xcolloc.covariance.linear_errors import nearby_batches
 from xcolloc.covariance.model import Model
 from xcolloc.data.conventions.declaring import declare
 from xcolloc.data.observed.observations import Observations
@@ -19,8 +21,6 @@ from xcolloc.pipeline.parameters import Bias, HeightTrend
 from xcolloc.pipeline.problem import Problem
 from xcolloc.quantities import ANOMALY, DISTURBANCE
 from xcolloc.reference.field import ReferenceField
-from xcolloc.solvers.linear_errors import nearby_batches
-from xcolloc.solvers.system import System
 from xcolloc.support.threads import map_threads
 from xcolloc.terrain.plate import plate
 

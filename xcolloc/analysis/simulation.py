@@ -9,6 +9,7 @@ import xarray as xr
 
 from xcolloc.covariance.interface import model_carrier, parts_of, sites_as_seen
 from xcolloc.covariance.model import CovarianceModel
+from xcolloc.covariance.shared_noise import SharedNoise
 from xcolloc.data.conventions.declaring import declare
 from xcolloc.data.conventions.metadata import (
     MODEL,
@@ -26,7 +27,6 @@ from xcolloc.fitting.random_field import RandomField
 from xcolloc.geometry import Array
 from xcolloc.pipeline.parameters import ArcBias, ArcTilt, Parameters
 from xcolloc.quantities import Functionals
-from xcolloc.solvers.shared_noise import SharedNoise
 
 
 def simulate(

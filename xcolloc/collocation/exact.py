@@ -6,22 +6,37 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from xcolloc.collocation.plausibility import OnMisfit, held_to_its_model
 from xcolloc.collocation.remedies import Remedies
+from xcolloc.collocation.system import System
+from xcolloc.collocation.tiling import Tiling
 from xcolloc.covariance.model import Model
 from xcolloc.data.conventions.metadata import error_name
 from xcolloc.data.observed.observations import Observations
 from xcolloc.data.results.assembly import Columns
+from xcolloc.data.results.target import TargetPatch
 from xcolloc.geometry import Sites
-from xcolloc.pipeline.job import USED, Job, Solved, in_patches
+from xcolloc.pipeline.job import USED, Job, in_patches
 from xcolloc.pipeline.parameter_results import parameter_table, units_by_name
 from xcolloc.pipeline.parameters import Parameters
 from xcolloc.pipeline.settings import Settings
 from xcolloc.quantities import Functionals, Quantity
-from xcolloc.solvers.plausibility import OnMisfit, held_to_its_model
-from xcolloc.solvers.system import System
+from xcolloc.support.runner import Ref
 from xcolloc.support.threads import threads_for
 
 PATCH_SIZE = 2_500
+
+
+@dataclass(frozen=True, eq=False)
+class Solved:
+    """Each patch of the target with its task. There is no `tiling` for one exact system.
+
+    `parameters` are the unit of each by name, and the task that has their estimates and errors.
+    """
+
+    pieces: list[tuple[TargetPatch, Ref]]
+    tiling: Tiling | None
+    parameters: tuple[dict[str, str], Ref] | None = None
 
 
 def solve_exactly(

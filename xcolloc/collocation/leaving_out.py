@@ -12,20 +12,20 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from xcolloc.collocation.planning import wants_exact
+from xcolloc.collocation.system import System
 from xcolloc.collocation.tiler import cube
 from xcolloc.collocation.tiler.pyramid import Pyramid
 from xcolloc.collocation.tiler.stack import Stack
 from xcolloc.collocation.tiler.stacking import numbered
 from xcolloc.collocation.tiler.stages import WHOLE_SPHERE, Tiler
 from xcolloc.collocation.tiler.tile import TileWork
+from xcolloc.collocation.tiling import Tile, Tiling
 from xcolloc.covariance.model import Model
 from xcolloc.data.observed.observations import Observations
 from xcolloc.geometry import Array, Sites, cell_numbers
 from xcolloc.pipeline.parameters import Parameters
 from xcolloc.pipeline.problem import Problem
 from xcolloc.pipeline.settings import Settings
-from xcolloc.pipeline.tiling import Tile, Tiling
-from xcolloc.solvers.system import System
 from xcolloc.support.runner import TILE_STAGE, Ref
 from xcolloc.support.threads import small_matrices, threads_for
 

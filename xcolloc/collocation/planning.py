@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from xcolloc.collocation.tiling import Tiling
 from xcolloc.covariance.interface import distance_to_fall, last_long_degree, own_quantity
 from xcolloc.covariance.model import CovarianceModel, Model
 from xcolloc.data.observed.observations import Source
@@ -9,7 +10,6 @@ from xcolloc.data.observed.reading import Input
 from xcolloc.geometry import METRES_PER_DEGREE
 from xcolloc.pipeline.density import Density
 from xcolloc.pipeline.settings import Settings
-from xcolloc.pipeline.tiling import Tiling
 from xcolloc.quantities import GEOID
 from xcolloc.support.limits import require_exact_system, require_memory
 

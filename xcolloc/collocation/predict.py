@@ -7,6 +7,7 @@ import xarray as xr
 
 from xcolloc.collocation.exact import solve_exactly
 from xcolloc.collocation.planning import signal_reach, wants_exact
+from xcolloc.collocation.plausibility import OnMisfit
 from xcolloc.collocation.remedies import NO_REMEDIES, Remedies, Robust, settled
 from xcolloc.collocation.tiled import solve_in_tiles
 from xcolloc.covariance.model import Model
@@ -23,7 +24,6 @@ from xcolloc.pipeline.sea_level import without_dynamic_topography
 from xcolloc.pipeline.settings import Cap, Settings
 from xcolloc.pipeline.settings_steps import settings_record
 from xcolloc.reference.field import ReferenceField
-from xcolloc.solvers.plausibility import OnMisfit
 from xcolloc.support.progress import Progress
 from xcolloc.terrain.model import Terrain
 

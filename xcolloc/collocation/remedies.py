@@ -8,18 +8,18 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Literal, TypeVar
 
-from xcolloc.errors import CollocError, warn, warnings_to
-from xcolloc.pipeline.parameters import Bias, Parameters
-from xcolloc.pipeline.settings import Settings
-from xcolloc.quantities import GEOID
-from xcolloc.solvers.plausibility import (
+from xcolloc.collocation.plausibility import (
     OUTLIERS,
     SEA_LEVEL_OFFSET,
     OnMisfit,
     has_outliers,
     has_sea_level_offset,
 )
-from xcolloc.solvers.system import System
+from xcolloc.collocation.system import System
+from xcolloc.errors import CollocError, warn, warnings_to
+from xcolloc.pipeline.parameters import Bias, Parameters
+from xcolloc.pipeline.settings import Settings
+from xcolloc.quantities import GEOID
 
 Robust = bool | Literal["auto"]
 Result = TypeVar("Result")

@@ -9,12 +9,14 @@ import xarray as xr
 
 from xcolloc.collocation.exact import PATCH_SIZE, estimates_at
 from xcolloc.collocation.planning import wants_exact
+from xcolloc.collocation.plausibility import OnMisfit, has_outliers, held_to_its_model
 from xcolloc.collocation.remedies import Remedies, Robust, settled
 from xcolloc.collocation.solution_file import (
     SolutionInputs,
     read_solution,
     write_solution,
 )
+from xcolloc.collocation.system import System
 from xcolloc.covariance.model import Model, checked_model
 from xcolloc.data.conventions.extra_dimensions import require_one_slice
 from xcolloc.data.conventions.foreign import as_expected
@@ -37,8 +39,6 @@ from xcolloc.pipeline.vetting.vet import vetted
 from xcolloc.quantities import Functionals, quantities_named
 from xcolloc.reference.field import ReferenceField
 from xcolloc.reference.undulation import counted_from
-from xcolloc.solvers.plausibility import OnMisfit, has_outliers, held_to_its_model
-from xcolloc.solvers.system import System
 from xcolloc.support.files import PathLike
 from xcolloc.support.limits import require_memory
 from xcolloc.support.progress import Progress

@@ -4,18 +4,18 @@ from typing import Any
 
 import numpy as np
 
-from xcolloc.collocation.exact import PATCH_SIZE
+from xcolloc.collocation.exact import PATCH_SIZE, Solved
 from xcolloc.collocation.remedies import NO_REMEDIES, Remedies
 from xcolloc.collocation.tiler.overall import Overall
 from xcolloc.collocation.tiler.stages import WHOLE_SPHERE, Tiler
 from xcolloc.collocation.tiler.tile import TileSolution, TileWork
+from xcolloc.collocation.tiling import Tile
 from xcolloc.covariance.model import Model
 from xcolloc.data.results.assembly import Columns, PatchResult, evaluate_patch
 from xcolloc.data.results.target import TargetPatch
-from xcolloc.pipeline.job import Job, Solved, in_patches
+from xcolloc.pipeline.job import Job, in_patches
 from xcolloc.pipeline.parameter_results import parameter_table, units_by_name
 from xcolloc.pipeline.settings import Settings
-from xcolloc.pipeline.tiling import Tile
 from xcolloc.support.runner import TILE_STAGE, Ref
 from xcolloc.support.threads import small_matrices
 

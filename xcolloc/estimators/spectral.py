@@ -13,6 +13,7 @@ from xcolloc.covariance.engine.legendre import cap_mean_factors, legendre_moment
 from xcolloc.covariance.engine.series import DegreeFilter, Series, damped
 from xcolloc.covariance.interface import potential_variances
 from xcolloc.covariance.model import CovarianceModel, Model
+from xcolloc.covariance.noise import is_correlated
 from xcolloc.data.conventions.metadata import error_name
 from xcolloc.data.observed.grid import Grid
 from xcolloc.data.observed.observations import Observations, groups_of
@@ -27,7 +28,6 @@ from xcolloc.quantities import BY_CODE, POTENTIAL, Functionals, Quantity
 from xcolloc.reference.field import ReferenceField
 from xcolloc.reference.synthesis import Potential
 from xcolloc.reference.transforms import SurfaceHarmonics
-from xcolloc.solvers.noise import is_correlated
 from xcolloc.support.limits import require_memory
 from xcolloc.support.progress import Progress
 from xcolloc.terrain.model import Terrain

@@ -8,9 +8,9 @@ from scipy.optimize import minimize
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
+from xcolloc.covariance.linear_errors import nearby_batches
 from xcolloc.fitting.trends import trend_columns
 from xcolloc.geometry import RADIUS, Array, Sites
-from xcolloc.solvers.linear_errors import nearby_batches
 from xcolloc.support.threads import batches
 
 # Assumed log-normal priors, which matter only for a handful of benchmarks. In metres: the signal,

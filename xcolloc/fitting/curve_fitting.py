@@ -12,7 +12,7 @@ from xcolloc.fitting.families.base import Family
 from xcolloc.fitting.likelihood import Best
 from xcolloc.fitting.pairs import PlacedValues, binned_products, natural_bins
 from xcolloc.geometry import Array
-from xcolloc.solvers.design_matrix import DesignMatrix
+from xcolloc.support.design_matrix import DesignMatrix
 
 
 def by_empirical_function(

@@ -32,7 +32,7 @@ from xcolloc.fitting.likelihood import Best, fit_likelihood, prepared
 from xcolloc.fitting.long_waves import fitted_errors, levelled
 from xcolloc.fitting.patches import patches_by_variable, patches_of, sample_of
 from xcolloc.geometry import HIGHEST_TERRAIN, Array
-from xcolloc.solvers.design_matrix import DesignMatrix
+from xcolloc.support.design_matrix import DesignMatrix
 from xcolloc.support.progress import progress_bar
 from xcolloc.support.runner import Ref, Runner
 from xcolloc.support.threads import small_matrices

@@ -13,8 +13,8 @@ from xcolloc.covariance.model import Model
 from xcolloc.data.observed.observations import Observations, groups_of, label_codes
 from xcolloc.fitting.likelihood import FitPatch, with_nugget
 from xcolloc.geometry import Array, as_text, position_hash
-from xcolloc.solvers import lapack
-from xcolloc.solvers.design_matrix import DesignMatrix
+from xcolloc.support import lapack
+from xcolloc.support.design_matrix import DesignMatrix
 
 # Assumed: with fewer rows a group keeps the usual noise.
 _FEWEST = 30

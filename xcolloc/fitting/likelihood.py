@@ -9,20 +9,20 @@ import numpy as np
 from xcolloc.covariance.engine.propagation import Expansion
 from xcolloc.covariance.engine.tables import IrregularModelError
 from xcolloc.covariance.model import Model
+from xcolloc.covariance.noise import paired_noise_covariance
+from xcolloc.covariance.shared_noise import SharedNoise, group_offsets
 from xcolloc.data.conventions.noise import Noise
 from xcolloc.data.observed.observations import Observations
 from xcolloc.errors import CollocError
 from xcolloc.fitting.families.base import Family, Values
 from xcolloc.fitting.families.noise import NoiseFamily
+from xcolloc.fitting.heavy_tails import HeavyTails, Precision
 from xcolloc.fitting.patches import nuisance
 from xcolloc.geometry import Array
 from xcolloc.quantities import Functionals
-from xcolloc.solvers import lapack
-from xcolloc.solvers.design_matrix import DesignMatrix
-from xcolloc.solvers.heavy_tails import HeavyTails, Precision
-from xcolloc.solvers.noise import paired_noise_covariance
-from xcolloc.solvers.shared_noise import SharedNoise, group_offsets
+from xcolloc.support import lapack
 from xcolloc.support.compiled import compiled
+from xcolloc.support.design_matrix import DesignMatrix
 from xcolloc.support.threads import map_threads
 
 _STEP = 0.02

@@ -17,15 +17,15 @@ import scipy.linalg
 from scipy.optimize import minimize
 
 from xcolloc.covariance.engine.propagation import Expansion
+from xcolloc.covariance.linear_errors import nearby_batches
+from xcolloc.covariance.means import Means
 from xcolloc.covariance.model import CovarianceModel, Model
 from xcolloc.covariance.potential_models import DegreeVariances
 from xcolloc.data.observed.observations import Observations
 from xcolloc.fitting.patches import nuisance
 from xcolloc.geometry import Array, cell_numbers
 from xcolloc.quantities import Functionals
-from xcolloc.solvers.design_matrix import DesignMatrix
-from xcolloc.solvers.linear_errors import nearby_batches
-from xcolloc.solvers.means import Means
+from xcolloc.support.design_matrix import DesignMatrix
 
 _MEANS_A_GROUP, _MOST_GROUPS = 400, 6
 # Assumed: the added gravity degree variances grow with these powers of the degree.

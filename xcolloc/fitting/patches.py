@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 from xcolloc.data.observed.observations import Observations
 from xcolloc.errors import CollocError
 from xcolloc.geometry import Array, position_hash
-from xcolloc.solvers.design_matrix import DesignMatrix
+from xcolloc.support.design_matrix import DesignMatrix
 from xcolloc.support.runner import Ref, Runner
 
 _PATCH = 240

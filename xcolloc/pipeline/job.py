@@ -1,7 +1,7 @@
 """A problem with a target: run a method on each part of it, restore, and label."""
 
 from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,6 @@ from xcolloc.errors import CollocError, warn
 from xcolloc.pipeline.doubts import doubt_place, doubt_target
 from xcolloc.pipeline.problem import Problem
 from xcolloc.pipeline.surface_labels import are_on_geoid_under_mountains, with_surface
-from xcolloc.pipeline.tiling import Tiling
 from xcolloc.quantities import Quantity
 from xcolloc.reference.field import ReferenceField
 from xcolloc.support.progress import Progress
@@ -28,18 +27,6 @@ USED = Output.count("observation_count", "observations used")
 SCALE = Output(
     "covariance_scale", {"long_name": "local factor on the covariance model", "units": "1"}
 )
-
-
-@dataclass(frozen=True, eq=False)
-class Solved:
-    """Each patch of the target with its task. There is no `tiling` for one exact system.
-
-    `parameters` are the unit of each by name, and the task that has their estimates and errors.
-    """
-
-    pieces: list[tuple[TargetPatch, Ref]]
-    tiling: Tiling | None
-    parameters: tuple[dict[str, str], Ref] | None = None
 
 
 def in_patches(

@@ -11,7 +11,7 @@ from xcolloc.data.results.assembly import Columns
 from xcolloc.geometry import Array
 from xcolloc.pipeline.parameters import Parameters
 from xcolloc.pipeline.problem import Problem
-from xcolloc.solvers.design_matrix import DesignMatrix
+from xcolloc.support.design_matrix import DesignMatrix
 from xcolloc.support.runner import Ref
 
 ESTIMATE, ERROR = "parameter_estimate", "parameter_estimate_error"

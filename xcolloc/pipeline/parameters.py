@@ -27,7 +27,7 @@ from xcolloc.quantities import (
     quantity_named,
 )
 from xcolloc.reference.smooth_heights import smooth_heights
-from xcolloc.solvers.design_matrix import DesignMatrix
+from xcolloc.support.design_matrix import DesignMatrix
 from xcolloc.tracks.along_track import along_arc
 
 # A parameter's name and unit, the rows that it acts on, and its coefficients there.

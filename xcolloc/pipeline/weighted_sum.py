@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from xcolloc.covariance.linear_errors import LinearEstimates, nearby_batches
 from xcolloc.covariance.model import Model
 from xcolloc.data.conventions.metadata import error_name
 from xcolloc.data.observed.observations import Observations
@@ -13,7 +14,6 @@ from xcolloc.data.results.assembly import Columns
 from xcolloc.geometry import Sites
 from xcolloc.pipeline.job import USED
 from xcolloc.quantities import Functionals, Quantity
-from xcolloc.solvers.linear_errors import LinearEstimates, nearby_batches
 from xcolloc.support.threads import map_threads
 
 

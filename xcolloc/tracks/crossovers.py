@@ -7,6 +7,7 @@ import xarray as xr
 from scipy import sparse
 from scipy.spatial import KDTree
 
+from xcolloc.covariance.noise import variances_of_sums
 from xcolloc.data.conventions.metadata import global_attrs
 from xcolloc.data.conventions.variables import observed
 from xcolloc.data.observed.combining import as_dates, has_dates
@@ -18,7 +19,6 @@ from xcolloc.data.results.target_builders import position_variable
 from xcolloc.ellipsoids import DEFAULT_ELLIPSOID
 from xcolloc.errors import CollocError, positive
 from xcolloc.geometry import Array, lon_lat, wrap
-from xcolloc.solvers.noise import variances_of_sums
 from xcolloc.support.compiled import compiled, compiled_helper
 from xcolloc.support.runner import Runner
 from xcolloc.tracks.along_track import steps_along_arcs

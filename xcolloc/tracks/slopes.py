@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
+from xcolloc.covariance.noise import has_paired_noise
 from xcolloc.data.conventions.metadata import global_attrs, with_format
 from xcolloc.data.conventions.reduction import carriers_of_marks, with_row_marks
 from xcolloc.data.observed.combining import point_dataset
@@ -21,7 +22,6 @@ from xcolloc.geometry import (
     wrap,
 )
 from xcolloc.quantities import GEOID, SLOPE, Functionals
-from xcolloc.solvers.noise import has_paired_noise
 from xcolloc.tracks.along_track import steps_along_arcs
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 from scipy import sparse
 
+from xcolloc.covariance.noise import variances_of_sums
 from xcolloc.data.conventions.extra_dimensions import require_one_slice
 from xcolloc.data.conventions.metadata import global_attrs, with_format
 from xcolloc.data.conventions.reduction import DESCRIBED, with_row_marks
@@ -26,7 +27,6 @@ from xcolloc.geometry import (
     wrap,
 )
 from xcolloc.quantities import Functionals
-from xcolloc.solvers.noise import variances_of_sums
 from xcolloc.tracks.cell_roughness import mean_less_centre
 from xcolloc.tracks.spikes import lone_spikes
 

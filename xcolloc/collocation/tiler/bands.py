@@ -15,6 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from xcolloc.collocation.tiler.strength import StrengthMap
+from xcolloc.collocation.tiler.wave_range import finest_spacing, last_even_degree
 from xcolloc.covariance.compound import LongerWaves
 from xcolloc.covariance.engine.propagation import Expansion
 from xcolloc.covariance.interface import (
@@ -25,7 +26,6 @@ from xcolloc.covariance.layers import Layers
 from xcolloc.covariance.model import CovarianceModel, Model
 from xcolloc.geometry import METRES_PER_DEGREE, Array, Sites
 from xcolloc.quantities import Functionals
-from xcolloc.solvers.local_signal import finest_spacing, last_even_degree
 from xcolloc.support import scratch
 from xcolloc.support.compiled import compiled
 

@@ -10,7 +10,7 @@ from scipy import sparse
 from xcolloc.collocation.tiler import cube
 from xcolloc.collocation.tiler.group_noise import noise_of_means
 from xcolloc.geometry import Array
-from xcolloc.solvers.design_matrix import DesignMatrix
+from xcolloc.support.design_matrix import DesignMatrix
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,16 +10,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from xcolloc.collocation.system import factorised
 from xcolloc.collocation.tiler import cube
 from xcolloc.collocation.tiler.bands import BandedRows, Bands
 from xcolloc.collocation.tiler.repeats import Repeats
 from xcolloc.collocation.tiler.stack import Stack
 from xcolloc.collocation.tiler.strength import StrengthMap
+from xcolloc.fitting.heavy_tails import LIMIT
 from xcolloc.geometry import Array
-from xcolloc.solvers import lapack
-from xcolloc.solvers.design_matrix import DesignMatrix, inverse_root
-from xcolloc.solvers.heavy_tails import LIMIT
-from xcolloc.solvers.system import factorised
+from xcolloc.support import lapack
+from xcolloc.support.design_matrix import DesignMatrix, inverse_root
 from xcolloc.support.limits import require_memory
 
 _ROBUST_ROUNDS = 3
@@ -45,7 +45,7 @@ class NormalEquations:
         require_memory(
             4 * len(names) ** 2,
             f"A solution for {len(names):,} parameters",
-            'Declare the offsets as noise instead, with xc.Noise(offset=..., by="arc").',
+            'Use fewer arcs, or declare their offsets as xc.Noise(offset=..., by="arc").',
         )
         places = {name: k for k, name in enumerate(names)}
         matrix, right = np.zeros((len(names), len(names))), np.zeros(len(names))

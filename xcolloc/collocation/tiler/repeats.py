@@ -18,11 +18,10 @@ from xcolloc.collocation.tiler.group_noise import add_shared_noise, weigh_groups
 from xcolloc.collocation.tiler.resolution import whole_variance
 from xcolloc.collocation.tiler.stack import Stack
 from xcolloc.covariance.model import Model
+from xcolloc.covariance.noise import add_correlated_noise
+from xcolloc.covariance.stand_ins import LEAST_MISMATCH
 from xcolloc.geometry import Array
-from xcolloc.solvers import lapack
-from xcolloc.solvers.noise import add_correlated_noise
-from xcolloc.solvers.stand_ins import LEAST_MISMATCH
-from xcolloc.support import scratch
+from xcolloc.support import lapack, scratch
 
 # With more entries to a cell than this, the groups are inverted one by one.
 _FEW_ENTRIES = 1.6

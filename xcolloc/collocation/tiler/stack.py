@@ -12,12 +12,12 @@ from xcolloc.collocation.tiler.resolution import (
     variance_of_differences,
     whole_variance,
 )
+from xcolloc.covariance.means import kind_keys
 from xcolloc.covariance.model import Model
+from xcolloc.covariance.stand_ins import LEAST_MISMATCH, stand_ins_of
 from xcolloc.data.observed.observations import Observations
 from xcolloc.geometry import METRES_PER_DEGREE, Array, separation
 from xcolloc.quantities import Functionals
-from xcolloc.solvers.means import kind_keys
-from xcolloc.solvers.stand_ins import LEAST_MISMATCH, stand_ins_of
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from xcolloc.collocation.system import without_exact_repeats
 from xcolloc.collocation.tiler import cube
 from xcolloc.collocation.tiler.entries import Entries, label_numbers
 from xcolloc.collocation.tiler.group_noise import (
@@ -22,9 +23,8 @@ from xcolloc.collocation.tiler.stack import Stack
 from xcolloc.collocation.tiler.unknowns import Unknowns
 from xcolloc.data.conventions.noise import shared_variance
 from xcolloc.data.observed.observations import Observations, label_codes
+from xcolloc.fitting.heavy_tails import LIMIT, SIGNAL_ALLOWANCE
 from xcolloc.geometry import RADIUS, Array, Sites, as_text, block_sides
-from xcolloc.solvers.heavy_tails import LIMIT, SIGNAL_ALLOWANCE
-from xcolloc.solvers.system import without_exact_repeats
 
 # Assumed: a row this many of its errors from the median of its cell is a gross blunder. Smaller
 # ones are found later, when the shared noise is known.

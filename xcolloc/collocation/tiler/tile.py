@@ -7,7 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
+from xcolloc.collocation.plausibility import held_to_its_model
 from xcolloc.collocation.remedies import NO_REMEDIES, Remedies
+from xcolloc.collocation.system import GivenCovariances, System
 from xcolloc.collocation.tiler.bands import BandedRows, Bands, scale_at, variances_under
 from xcolloc.collocation.tiler.overall import Overall, noise_of
 from xcolloc.collocation.tiler.pyramid import Pyramid
@@ -23,9 +25,7 @@ from xcolloc.geometry import Array, Box, Sites
 from xcolloc.pipeline.job import SCALE, THINNED, USED
 from xcolloc.pipeline.parameters import Parameters, is_height_trend
 from xcolloc.quantities import Functionals, Quantity
-from xcolloc.solvers.design_matrix import DesignMatrix
-from xcolloc.solvers.plausibility import held_to_its_model
-from xcolloc.solvers.system import GivenCovariances, System
+from xcolloc.support.design_matrix import DesignMatrix
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from xcolloc.collocation.system import GivenCovariances, System
 from xcolloc.collocation.tiler import cube
 from xcolloc.collocation.tiler.bands import BandedRows, Bands
 from xcolloc.collocation.tiler.resolution import Resolution, whole_variance
@@ -13,14 +14,13 @@ from xcolloc.collocation.tiler.unknowns import Unknowns
 from xcolloc.collocation.tiler.varying_trend import WithVaryingTrend
 from xcolloc.collocation.tiler.weighing import weighed
 from xcolloc.covariance.model import Model
+from xcolloc.covariance.noise import add_noise
+from xcolloc.covariance.stand_ins import LEAST_MISMATCH
 from xcolloc.data.observed.observations import Observations
 from xcolloc.geometry import Array
 from xcolloc.pipeline.parameters import Parameters, is_height_trend
 from xcolloc.pipeline.settings import Settings
 from xcolloc.quantities import Functionals
-from xcolloc.solvers.noise import add_noise
-from xcolloc.solvers.stand_ins import LEAST_MISMATCH
-from xcolloc.solvers.system import GivenCovariances, System
 
 
 class Trial:

@@ -10,7 +10,7 @@ from xcolloc.data.observed.observations import Observations, Source, label_codes
 from xcolloc.geometry import as_text
 from xcolloc.pipeline.parameters import Bias, Parameter, Parameters
 from xcolloc.quantities import GEOID, Quantity, quantity_named
-from xcolloc.solvers.design_matrix import DesignMatrix
+from xcolloc.support.design_matrix import DesignMatrix
 
 
 @dataclass(frozen=True, eq=False)

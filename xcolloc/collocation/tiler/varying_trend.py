@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from xcolloc.collocation.system import GivenCovariances
 from xcolloc.geometry import RADIUS, Array
 from xcolloc.quantities import Functionals
-from xcolloc.solvers.system import GivenCovariances
 
 # Assumed: mGal/m by which the trend differs from its mean, which is a density of 240 kg/m³.
 _CHANGE = 0.01

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.spatial import KDTree
 
+from xcolloc.collocation.system import factorised
 from xcolloc.collocation.tiler import cube
 from xcolloc.collocation.tiler.bands import Bands
 from xcolloc.collocation.tiler.group_noise import OFFSET
@@ -22,14 +23,12 @@ from xcolloc.collocation.tiler.strength import (
     SCATTER,
     StrengthMap,
 )
+from xcolloc.fitting.heavy_tails import LIMIT, SIGNAL_ALLOWANCE, HeavyTails, Precision
 from xcolloc.geometry import Array, chord_to_degrees
 from xcolloc.pipeline.parameters import Parameters
-from xcolloc.solvers import lapack
-from xcolloc.solvers.design_matrix import inverse_root
-from xcolloc.solvers.heavy_tails import LIMIT, SIGNAL_ALLOWANCE, HeavyTails, Precision
-from xcolloc.solvers.system import factorised
-from xcolloc.support import scratch
+from xcolloc.support import lapack, scratch
 from xcolloc.support.compiled import compiled
+from xcolloc.support.design_matrix import inverse_root
 
 _MOST_ROUNDS = 4
 # A signal whose variances have changed by less than this factor has settled.

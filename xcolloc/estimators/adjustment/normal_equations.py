@@ -6,14 +6,14 @@ import numpy as np
 import scipy.linalg
 from scipy.sparse.csgraph import connected_components
 
+from xcolloc.covariance.noise import add_noise, is_correlated, noise_covariance
 from xcolloc.data.observed.observations import Observations, nothing_usable
 from xcolloc.errors import CollocError
 from xcolloc.estimators.adjustment.bases import Basis
 from xcolloc.geometry import Array
 from xcolloc.pipeline.parameters import Parameters
-from xcolloc.solvers import lapack
-from xcolloc.solvers.design_matrix import UNDETERMINED, inverse_root
-from xcolloc.solvers.noise import add_noise, is_correlated, noise_covariance
+from xcolloc.support import lapack
+from xcolloc.support.design_matrix import UNDETERMINED, inverse_root
 from xcolloc.support.limits import require_exact_system, require_memory
 from xcolloc.support.threads import batches, map_threads, thread_count
 from xcolloc.tracks.arcs import runs_of_arcs

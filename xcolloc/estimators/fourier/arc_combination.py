@@ -10,7 +10,9 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from xcolloc.covariance.engine.propagation import Expansion
+from xcolloc.covariance.linear_errors import LinearEstimates, not_negative
 from xcolloc.covariance.model import Model
+from xcolloc.covariance.noise import noise_covariance
 from xcolloc.data.conventions.metadata import error_name
 from xcolloc.data.observed.observations import Observations, groups_of
 from xcolloc.data.results.assembly import Columns, Output
@@ -19,9 +21,6 @@ from xcolloc.estimators.fourier.arc_filter import ArcFilter
 from xcolloc.geometry import Array, Sites, block_sides, chord
 from xcolloc.pipeline.weighted_sum import in_nearby_batches
 from xcolloc.quantities import GEOID, Functionals, Quantity
-from xcolloc.solvers.linear_errors import LinearEstimates
-from xcolloc.solvers.noise import noise_covariance
-from xcolloc.solvers.system import not_negative
 from xcolloc.support.threads import run_alone, single_threaded
 from xcolloc.tracks.segments import segments_of
 

@@ -19,7 +19,7 @@ from xcolloc.data.observed.observations import groups_of
 from xcolloc.errors import CollocError
 from xcolloc.geometry import Array, Sites, block_sides, lon_lat
 from xcolloc.quantities import GEOID, Functionals, Quantity
-from xcolloc.solvers import lapack
+from xcolloc.support import lapack
 from xcolloc.tracks.segments import Segment
 
 _FLOOR = 1e-9

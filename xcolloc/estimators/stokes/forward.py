@@ -10,6 +10,7 @@ import xarray as xr
 from scipy.interpolate import RectBivariateSpline
 
 from xcolloc.covariance.model import CovarianceModel, Model
+from xcolloc.covariance.noise import is_correlated
 from xcolloc.data.conventions.metadata import error_name
 from xcolloc.data.observed.grid import Grid
 from xcolloc.data.observed.observations import Observations
@@ -34,7 +35,6 @@ from xcolloc.geometry import (
 from xcolloc.pipeline.job import Job
 from xcolloc.quantities import ANOMALY, GEOID, Functionals
 from xcolloc.reference.field import ReferenceField
-from xcolloc.solvers.noise import is_correlated
 from xcolloc.support.limits import MAX_FIELD_DEGREE
 from xcolloc.support.progress import Progress
 from xcolloc.terrain.model import Terrain

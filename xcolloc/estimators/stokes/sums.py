@@ -8,14 +8,13 @@ import numpy as np
 import scipy.fft
 
 from xcolloc.covariance.engine.propagation import Expansion
+from xcolloc.covariance.linear_errors import LinearEstimates, not_negative
 from xcolloc.covariance.model import CovarianceModel
 from xcolloc.data.observed.grid import Grid
 from xcolloc.data.observed.observations import Observations, groups_of
 from xcolloc.estimators.stokes.kernel import Cells, StokesKernel
 from xcolloc.geometry import Array, Sites, block_sides, wrap
 from xcolloc.quantities import ANOMALY, GEOID, Functionals
-from xcolloc.solvers.linear_errors import LinearEstimates
-from xcolloc.solvers.system import not_negative
 from xcolloc.support.threads import batches, map_threads
 
 _WEIGHTS_AT_ONCE = 3.5e7

@@ -7,11 +7,11 @@ from scipy import sparse
 
 from xcolloc.covariance.engine.propagation import Expansion
 from xcolloc.covariance.model import Model
+from xcolloc.covariance.noise import noise_covariance
 from xcolloc.data.observed.observations import Observations
+from xcolloc.errors import CollocError
 from xcolloc.geometry import Array
 from xcolloc.quantities import Functionals
-from xcolloc.solvers.noise import noise_covariance
-from xcolloc.solvers.system import not_negative
 from xcolloc.support.threads import batches
 
 _BLOCK = 2_000
@@ -82,3 +82,13 @@ def nearby_batches(vectors: Array, size: int) -> list[Array]:
         along = vectors[rows, np.argmax(np.ptp(vectors[rows], axis=0))]
         waiting += np.array_split(rows[np.argsort(along, kind="stable")], 2)
     return done
+
+
+def not_negative(variances: Array, prior: Array) -> Array:
+    """Round-off below zero is cleared; anything more means that the digits are lost."""
+    if np.any(variances < -1e-6 * prior):
+        raise CollocError(
+            "Some error variances came out negative, so the system is too close to singular. "
+            "Declare a larger noise, thin the data, or use a less smooth model."
+        )
+    return np.maximum(variances, 0.0)

@@ -6,10 +6,10 @@ import pytest
 import xcolloc as xc
 from tests.support import ALL, MODEL, G, R, chords, legendre_series, scatter
 from xcolloc.covariance.engine.propagation import Expansion
+from xcolloc.covariance.means import Means
 from xcolloc.data.observed.reading import Input
 from xcolloc.geometry import Sites, blur_width
 from xcolloc.quantities import POTENTIAL, Functionals
-from xcolloc.solvers.means import Means
 
 
 @pytest.mark.parametrize("top", [0, 3000])

@@ -11,11 +11,11 @@ import numpy as np
 from scipy import sparse
 
 from xcolloc.covariance.model import Model
+from xcolloc.covariance.noise import add_correlated_noise
+from xcolloc.covariance.stand_ins import LEAST_MISMATCH, roughnesses, stand_ins_of
 from xcolloc.data.observed.observations import Observations
 from xcolloc.geometry import BLUR_OF_A_DEGREE, Array
 from xcolloc.quantities import Functionals
-from xcolloc.solvers.noise import add_correlated_noise
-from xcolloc.solvers.stand_ins import LEAST_MISMATCH, roughnesses, stand_ins_of
 
 
 @dataclass(frozen=True, eq=False)

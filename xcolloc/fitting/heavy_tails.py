@@ -11,8 +11,8 @@ The offset of a whole group, such as a pass with a bad orbit, is treated in the 
 import numpy as np
 
 from xcolloc.geometry import Array
-from xcolloc.solvers import lapack
-from xcolloc.solvers.design_matrix import inverse_root
+from xcolloc.support import lapack
+from xcolloc.support.design_matrix import inverse_root
 
 # Assumed: a residual of up to so many of its errors keeps its full weight.
 LIMIT = 2.5

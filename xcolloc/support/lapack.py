@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 from numba.extending import get_cython_function_address
 
-from xcolloc.geometry import Array
 from xcolloc.support import scratch
+from xcolloc.support.arrays import Array
 from xcolloc.support.compiled import compiled
 
 # SciPy may be built with integers of 32 or of 64 bits. Where the low half of a number comes first,

@@ -7,10 +7,10 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial.distance import cdist
 
+from xcolloc.covariance.shared_noise import SharedNoise
 from xcolloc.data.observed.observations import Observations, groups_of
 from xcolloc.errors import CollocError
 from xcolloc.geometry import RADIUS, Array, chord_to_degrees
-from xcolloc.solvers.shared_noise import SharedNoise
 from xcolloc.support.limits import require_memory
 from xcolloc.support.threads import batches
 

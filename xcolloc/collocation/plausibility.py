@@ -5,12 +5,12 @@ from typing import Literal
 
 import numpy as np
 
+from xcolloc.collocation.system import System
 from xcolloc.data.observed.observations import groups_of
 from xcolloc.errors import CollocError, warn
 from xcolloc.geometry import Array, rms
 from xcolloc.quantities import ANOMALY, DISTURBANCE
-from xcolloc.solvers.design_matrix import inverse_root
-from xcolloc.solvers.system import System
+from xcolloc.support.design_matrix import inverse_root
 
 # In standard deviations.
 _FAR_TOO_LARGE = 4.0

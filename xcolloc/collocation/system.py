@@ -12,16 +12,17 @@ from typing import Protocol
 import numpy as np
 
 from xcolloc.covariance.engine.propagation import Expansion
+from xcolloc.covariance.linear_errors import not_negative
 from xcolloc.covariance.model import Model, require_outside_sphere, warn_below_base
+from xcolloc.covariance.noise import add_noise, is_correlated, noise_covariance
+from xcolloc.covariance.shared_noise import SharedNoise, group_offsets
 from xcolloc.data.observed.observations import Observations, groups_of
 from xcolloc.errors import CollocError, warn
+from xcolloc.fitting.heavy_tails import HeavyTails, Precision
 from xcolloc.geometry import Array
 from xcolloc.quantities import Functionals
-from xcolloc.solvers import lapack
-from xcolloc.solvers.design_matrix import UNDETERMINED, DesignMatrix, inverse_root
-from xcolloc.solvers.heavy_tails import HeavyTails, Precision
-from xcolloc.solvers.noise import add_noise, is_correlated, noise_covariance
-from xcolloc.solvers.shared_noise import SharedNoise, group_offsets
+from xcolloc.support import lapack
+from xcolloc.support.design_matrix import UNDETERMINED, DesignMatrix, inverse_root
 from xcolloc.support.limits import require_exact_system
 from xcolloc.support.threads import batches, map_threads
 from xcolloc.support.tokens import fingerprint
@@ -310,16 +311,6 @@ def factorised(corner: Array, rows: Observations, variances: Array | None = None
             "wild. Declare a larger noise, thin the data, or use a less smooth model."
         )
     return corner
-
-
-def not_negative(variances: Array, prior: Array) -> Array:
-    """Round-off below zero is cleared; anything more means that the digits are lost."""
-    if np.any(variances < -1e-6 * prior):
-        raise CollocError(
-            "Some error variances came out negative, so the system is too close to singular. "
-            "Declare a larger noise, thin the data, or use a less smooth model."
-        )
-    return np.maximum(variances, 0.0)
 
 
 def without_exact_repeats(observations: Observations, alpha: float) -> Array | None:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from xcolloc.errors import CollocError
-from xcolloc.geometry import Array
+from xcolloc.support.arrays import Array
 
 # Columns are scaled to unit length; this is the least eigenvalue of a determined combination.
 _DETERMINED = 1e-11

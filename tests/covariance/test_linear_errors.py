@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from tests.support import MODEL, G, scatter, stations
+from xcolloc.covariance import linear_errors
 from xcolloc.data.observed.reading import Input
 from xcolloc.data.results.target import functionals_at
-from xcolloc.solvers import linear_errors
 
 
 @pytest.mark.parametrize("share", [1.0, 0.02], ids=["dense", "sparse"])

@@ -1,1 +1,0 @@
-"""Linear systems on plain arrays, and the errors of their solutions."""
