@@ -63,7 +63,7 @@ class Sizer:
         """Sample a job. The `work` has the model and the noise, which the `problem` may lack."""
         data, rows = Input(work.ds), problem.density
         resolution = Resolution(checked_model(work.settings.covariance), wanted)
-        cells = Layout.of(data, rows, resolution, work.progress).cells
+        cells = Layout.from_data(data, rows, resolution, work.progress).cells
         target, integrates = Target(work.target), problem.reaches_far(wanted)
         return cls(
             data.row_count,

@@ -92,7 +92,9 @@ def tiling_for(
     cap, limit = settings.cap, _tile_limit(settings, allowance)
     if not isinstance(cap, float):
         if settings.average_distant and not is_paired:
-            noises = [each.shared_noise.length or 0.0 for each in sources if each.shared_noise]
+            noises = [
+                source.shared_noise.length or 0.0 for source in sources if source.shared_noise
+            ]
             of_noise = _NOISE_REACH * max(noises, default=0.0) / METRES_PER_DEGREE
             reach = signal_reach(model) * (_FARTHEST if integrates or blocks else _FAR) / _NEAR
             reach = min(max(reach, of_noise, _LEAST_CAP), WIDEST_AUTOMATIC_CAP)

@@ -103,7 +103,7 @@ def _lacks_intercept(system: System) -> bool:
 
 
 def _sizes_by_quantity(system: System) -> list[Array]:
-    """Of the residuals less the parameters, in standard deviations of signal and noise."""
+    """Return the residuals less the parameters, in standard deviations of signal and noise."""
     spread = np.sqrt(system.variances)
     ratios, columns = system.observations.values / spread, system.design.matrix.toarray().T / spread
     root = inverse_root(columns @ columns.T)
@@ -112,12 +112,12 @@ def _sizes_by_quantity(system: System) -> list[Array]:
 
 
 def _few_are_huge(sizes: Array) -> bool:
-    """Many blunders disturb all neighbours, so that none stands alone."""
+    """Detect blunders that are so many that they disturb all neighbours, and none stands alone."""
     return bool(np.mean(sizes**2) > _FAR_TOO_LARGE**2 and np.quantile(sizes, 0.9) < _FAR_TOO_LARGE)
 
 
 def _has_gross_outlier(system: System) -> bool:
-    """A lone one: without it its neighbours are at ease, which on a seamount they are not."""
+    """Detect a lone outlier: without it its neighbours fit, which on a seamount they do not."""
     sizes = np.abs(system.innovations)
     usual = max(1.4826 * float(np.median(sizes)), 1.0)
     # The innovations are at hand, and spare most systems the inverse.

@@ -160,7 +160,7 @@ def solve(
     model = job.use_model(settings.covariance, job.quantities, settings.robust)
     if return_parameters and not (job.parameters.items or settings.stepwise):
         raise CollocError("return_parameters needs some, such as parameters=[xc.Bias()].")
-    _doubt_reach(job, model, settings.cap, is_exact)
+    _warn_of_reach(job, model, settings.cap, is_exact)
     options: dict[str, Any] = {"return_parameters": return_parameters, "remedies": remedies}
     if is_exact:
         solved = solve_exactly(job, model, settings, on_misfit=on_misfit, **options)
@@ -185,11 +185,11 @@ def solve(
     if return_parameters and solved.parameters is not None:
         result = with_parameters(result, job, *solved.parameters)
     if not job.runner.is_lazy:
-        _doubt_thinning(result, settings)
+        _warn_of_merging(result, settings)
     return result
 
 
-def _doubt_reach(job: Job, model: Model, cap: Cap, is_exact: bool) -> None:
+def _warn_of_reach(job: Job, model: Model, cap: Cap, is_exact: bool) -> None:
     if isinstance(cap, float):
         require_sound_cap(job.density, job.target, cap)
         doubt_reach(job.density, job.target, 2.5 * cap, f"the cap is {cap:g}°")
@@ -200,8 +200,8 @@ def _doubt_reach(job: Job, model: Model, cap: Cap, is_exact: bool) -> None:
         doubt_place(job.density, job.target)
 
 
-def _doubt_thinning(result: xr.Dataset, settings: Settings) -> None:
-    """A cap that was given promises all the data within it, unless a limit was given too."""
+def _warn_of_merging(result: xr.Dataset, settings: Settings) -> None:
+    """Warn if tiles merged rows that `average_distant=False` and a given cap had promised."""
     is_promised = isinstance(settings.cap, float) and settings.max_tile_observations is None
     if is_promised and result[THINNED.name].any():
         warn(

@@ -31,14 +31,14 @@ class _FindingError(Exception):
 
 @dataclass(frozen=True)
 class Remedies:
-    """Those that the caller has left open. `offset` is the parameter for the sea's level."""
+    """The remedies that the caller has left open. `offset` is the parameter for the sea's level."""
 
     weighs_outliers: bool = False
     offset: Bias | None = None
 
     @property
     def findings(self) -> tuple[str, ...]:
-        """The messages of what they are for."""
+        """List the messages of the findings that they mend."""
         return (OUTLIERS,) * self.weighs_outliers + (SEA_LEVEL_OFFSET,) * (self.offset is not None)
 
     def applied(

@@ -284,9 +284,9 @@ class Solution:
                 f"No field that fits the data has a norm below {self.norm:g}; raise norm."
             )
         result = self.predict(quantity, at)
-        for each in quantities_named(quantity):
-            attrs = {"long_name": f"error bound of {each.long_name}", "units": each.unit}
-            result[f"{each.name}_bound"] = (norm * result[error_name(each.name)]).assign_attrs(
+        for wanted in quantities_named(quantity):
+            attrs = {"long_name": f"error bound of {wanted.long_name}", "units": wanted.unit}
+            result[f"{wanted.name}_bound"] = (norm * result[error_name(wanted.name)]).assign_attrs(
                 attrs
             )
         return result
@@ -429,14 +429,14 @@ def _with_offset(observations: Observations, rows_before: int) -> Observations:
 
 
 def _extended(parameters: Parameters, design: Any, data: Input) -> tuple[Parameters, int]:
-    own = [item for item in parameters.items if isinstance(item, Design)]
-    given = [] if design is None else [design] if len(own) == 1 else list(design)
-    if len(given) != len(own):
+    designs = [item for item in parameters.items if isinstance(item, Design)]
+    given = [] if design is None else [design] if len(designs) == 1 else list(design)
+    if len(given) != len(designs):
         raise CollocError(
-            f"The solution has {len(own)} xc.Design; give the new rows of each with design=."
+            f"The solution has {len(designs)} xc.Design; give the new rows of each with design=."
         )
     longer = {}
-    for item, matrix in zip(own, given, strict=True):
+    for item, matrix in zip(designs, given, strict=True):
         rows = Design(matrix, names=item.names).matrix
         if len(rows) != data.row_count:
             raise CollocError(
@@ -449,7 +449,7 @@ def _extended(parameters: Parameters, design: Any, data: Input) -> tuple[Paramet
             names=item.names,
         )
     items = tuple(longer.get(id(item), item) for item in parameters.items)
-    return Parameters(items), len(own[0].matrix) if own else 0
+    return Parameters(items), len(designs[0].matrix) if designs else 0
 
 
 def fit(

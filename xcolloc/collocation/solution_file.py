@@ -102,7 +102,7 @@ def write_solution(stored: SolutionInputs, path: PathLike) -> None:
     }
 
     def described(prefix: str, entries: dict[str, Any]) -> dict[str, Any]:
-        """Small entries as they are, and matrices as the names of variables."""
+        """Keep small entries as they are, and replace matrices by the names of variables."""
         for key, value in entries.items():
             if isinstance(value, np.ndarray):
                 name = f"{prefix}_{key}"
@@ -172,21 +172,25 @@ def _stored(ds: xr.Dataset) -> SolutionInputs:
 
     sources = tuple(
         Source(
-            **filled({key: each[key] for key in _SOURCE_KEYS}),
-            quantity=quantity_named(each["quantity"]),
+            **filled({key: stored[key] for key in _SOURCE_KEYS}),
+            quantity=quantity_named(stored["quantity"]),
             removed={
-                kind: each[key]
+                kind: stored[key]
                 for kind, key in ((FIELD, "removed"), (TERRAIN, TERRAIN.mark))
-                if each.get(key)
+                if stored.get(key)
             },
-            shared_noise=parts_in(each.get("shared_noise", {})),
-            shared_noise_is_of_heights=each.get("shared_noise", {}).get(OF_HEIGHTS, False),
-            surface=each.get(SURFACE, MEAN_SEA_SURFACE if is_named_as_sea(each["name"]) else None),
-            level=each.get("level"),
+            shared_noise=parts_in(stored.get("shared_noise", {})),
+            shared_noise_is_of_heights=stored.get("shared_noise", {}).get(OF_HEIGHTS, False),
+            surface=stored.get(
+                SURFACE, MEAN_SEA_SURFACE if is_named_as_sea(stored["name"]) else None
+            ),
+            level=stored.get("level"),
         )
-        for each in contents["sources"]
+        for stored in contents["sources"]
     )
-    parameters = tuple(_KINDS[each.pop("kind")](**filled(each)) for each in contents["parameters"])
+    parameters = tuple(
+        _KINDS[stored.pop("kind")](**filled(stored)) for stored in contents["parameters"]
+    )
     arrays = {str(name): variable.values for name, variable in ds.data_vars.items()}
     columns = {
         name.removeprefix("index_"): array.astype(str) if array.dtype.kind in "OT" else array

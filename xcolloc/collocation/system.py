@@ -39,23 +39,26 @@ class GivenCovariances(Protocol):
 
     @property
     def is_robust(self) -> bool:
-        """Whether blunders have been weighted down in them."""
+        """Tell whether blunders have been weighted down in them."""
 
     def of_rows(self) -> Array:
-        """A new lower triangle, with the noise."""
+        """Return a new lower triangle of C + αD."""
 
     def with_rows(self, wanted: Functionals) -> tuple[Array, Callable[[], Array]]:
-        """Also a function that gives the variances of what is wanted."""
+        """Return the wanted's covariances with the rows, and a function for its variances."""
 
 
 class System:
-    """With `strict`, a parameter that is not determined is an error.
+    """A factorised system of observations, with its parameters estimated.
 
-    `design_of` makes the design matrix of some observations. `earlier` is a system whose
-    observations come first in these; its factor is extended and not computed again. If it is
-    `robust`, blunders are first given more noise (see `heavy_tails`). If something that is
-    not exactly known was removed from the rows, `doubts` has a row with the effect on them of each
-    of its independent standard errors.
+    `design_of` makes the design matrix of some observations. With `strict`, a parameter that is not
+    determined is an error. If the system is `robust`, blunders are first given more noise (see
+    `heavy_tails`). `earlier` is a system whose observations come first in these; its factor is
+    extended and not computed again.
+
+    If something that is not exactly known was removed from the rows, such as parameters that were
+    found before, `removal_errors` has one row for each of its independent standard errors, with the
+    effect of that on the observations.
     """
 
     def __init__(
@@ -69,7 +72,7 @@ class System:
         strict: bool = True,
         earlier: "System | None" = None,
         given: GivenCovariances | None = None,
-        doubts: Array | None = None,
+        removal_errors: Array | None = None,
     ) -> None:
         self.model, self.alpha, self._given = model, alpha, given
         self.is_robust = robust or (given is not None and given.is_robust)
@@ -111,10 +114,12 @@ class System:
         # Each row less its prediction from the rows before it, over the error of that.
         self.innovations, self.misfit = white.copy(), float(white @ white)
         self.coefficients = lapack.solve_rows(self._factor, white, transposed=True)
-        self._white_doubts = None if doubts is None else self._beyond_parameters(doubts)
+        self._white_removal = (
+            None if removal_errors is None else self._beyond_parameters(removal_errors)
+        )
 
     def _beyond_parameters(self, effects: Array) -> Array:
-        """Effects on the rows, whitened, less what the parameters would take up of them."""
+        """Whiten some effects on the rows, and take out what the parameters would take up."""
         white = lapack.solve_rows(self._factor, np.array(effects, order="C"))
         taken = self._root.T @ self._white_design
         return np.asarray(white - white @ taken.T @ taken)
@@ -124,7 +129,7 @@ class System:
 
     @property
     def observation_count(self) -> int:
-        """Each member of a mean counts."""
+        """Count the observations, with every member of each mean."""
         counts = self.observations.columns.get("count")
         return len(self) if counts is None else int(counts.sum())
 
@@ -172,7 +177,7 @@ class System:
         return factor, np.concatenate([earlier.variances, variances])
 
     def offset_of(self, is_chosen: Array) -> tuple[float, float]:
-        """A constant in these rows and its error, had it been a parameter."""
+        """Estimate a constant in these rows and its error, as if it had been a parameter."""
         white = lapack.solve_rows(self._factor, is_chosen.astype(float))
         taken = self._root.T @ (self._white_design @ white)
         weight = white @ white - taken @ taken
@@ -186,12 +191,12 @@ class System:
 
     @property
     def is_determined(self) -> Array:
-        """For each parameter, whether it is no part of a combination that the data do not see."""
+        """Mark the parameters that are in no combination which the data do not see."""
         return np.asarray(np.einsum("ij,ji->i", self.parameter_covariance, self._normal) > 1 - 1e-4)
 
     @property
     def squared_norm(self) -> float:
-        """Of the estimated signal, in the norm whose reproducing kernel is the model."""
+        """Return the estimated signal's, in the norm whose reproducing kernel is the model."""
         if self._tails is not None:
             return float(self.coefficients @ self._expansion.symmetric() @ self.coefficients)
         noise = self.alpha * noise_covariance(self.observations)
@@ -199,15 +204,15 @@ class System:
 
     @property
     def weights(self) -> Array:
-        """Each row's declared variance over that which heavy tails have given it."""
+        """Return each row's declared variance over that which heavy tails have given it."""
         return np.ones(len(self)) if self._tails is None else self._tails.weights
 
     def predict(
-        self, wanted: Functionals, trend: Array, errors: bool = True, doubts: Array | None = None
+        self, wanted: Functionals, trend: Array, errors: bool = True, restoring: Array | None = None
     ) -> tuple[Array, Array | None]:
-        """Values and standard errors. `trend` is the design matrix of what is wanted.
+        """Return values and standard errors. `trend` is the design matrix of what is wanted.
 
-        `doubts` has a column with the effect on what is restored of each of the system's doubts.
+        `restoring` has a column for each of the `removal_errors`, with its effect on the result.
         """
         warn_below_base(self.model, wanted.sites)
         require_outside_sphere(self.model, wanted.sites)
@@ -223,8 +228,10 @@ class System:
             gain, loss = self._gain_and_loss(cross, trend[rows])
             reduced = prior - np.einsum("ij,ij->i", gain, gain) + (loss**2).sum(axis=1)
             variances[rows] = not_negative(reduced, prior)
-            if doubts is not None and self._white_doubts is not None:
-                variances[rows] += ((doubts[rows] - gain @ self._white_doubts.T) ** 2).sum(axis=1)
+            if restoring is not None and self._white_removal is not None:
+                variances[rows] += ((restoring[rows] - gain @ self._white_removal.T) ** 2).sum(
+                    axis=1
+                )
 
         size = max(_BATCH_ENTRIES / max(len(self), 1), 256)
         count = np.ceil(len(wanted) / min(size, 20_000))
@@ -232,26 +239,29 @@ class System:
         return values, None if variances is None else self.widening * np.sqrt(variances)
 
     def _covariances(self, wanted: Functionals) -> tuple[Array, Callable[[], Array]]:
-        """With the rows; and a function that gives the variances."""
+        """Return what `GivenCovariances.with_rows` does, by default from the model."""
         if self._given is not None:
             return self._given.with_rows(wanted)
         expansion = Expansion(self.model, wanted)
         return expansion.against(self._expansion), expansion.variances
 
     def _gain_and_loss(self, cross: Array, trend: Array) -> tuple[Array, Array]:
-        """Rows whose products are what the data explain, and what the parameters take back."""
+        """Return L⁻¹c and (a − Wᵀ L⁻¹c) S for each target, where S Sᵀ is the covariance of x.
+
+        Their squares are what the data take off the variance, and what the parameters add back.
+        """
         gain = lapack.solve_rows(self._factor, cross)
         return gain, (trend - gain @ self._white_design.T) @ self._root
 
     def error_covariance(self, wanted: Functionals, trend: Array) -> Array:
-        """(9-74), with the parameters' share."""
+        """Return the covariance of the errors by (9-74), with the parameters' share."""
         expansion = Expansion(self.model, wanted)
         gain, loss = self._gain_and_loss(expansion.against(self._expansion), trend)
         return np.asarray(expansion.symmetric() - gain @ gain.T + loss @ loss.T)
 
     @functools.cached_property
     def _taken(self) -> Array:
-        """Rows whose product is what the parameters take from the precision (C + αD)⁻¹."""
+        """Return rows whose product is what the parameters take from the precision (C + αD)⁻¹."""
         return lapack.solve_rows(self._factor, self._root.T @ self._white_design, transposed=True)
 
     def precision_column(self, row: int) -> Array:
@@ -260,7 +270,7 @@ class System:
         return np.asarray(whole - self._taken[:, row] @ self._taken)
 
     def left_out(self, groups: Array | None = None) -> tuple[Array, Array]:
-        """Each observation less its prediction without itself, or without its group; and its error.
+        """Return each observation less its prediction without itself or its group, and the error.
 
         A row that alone determines a parameter, or whose group is −1, gets NaN.
         """
@@ -284,7 +294,7 @@ class System:
         return residuals, self._as_declared(errors)
 
     def _as_declared(self, errors: Array) -> Array:
-        """Without the row's own added noise, which would excuse any residual."""
+        """Take a row's own added noise out of its error, since that would excuse any miss."""
         if self._tails is None:
             return errors
         added = self._tails.of_rows
@@ -292,7 +302,7 @@ class System:
 
 
 def factorised(corner: Array, rows: Observations, variances: Array | None = None) -> Array:
-    """The Cholesky factor of the matrix of the last rows, in place."""
+    """Return the Cholesky factor of the matrix of the last rows, which it overwrites."""
     old = len(rows) - len(corner)
     variances = np.diag(corner).copy() if variances is None else variances
     failed = lapack.cholesky(corner)
@@ -314,7 +324,7 @@ def factorised(corner: Array, rows: Observations, variances: Array | None = None
 
 
 def without_exact_repeats(observations: Observations, alpha: float) -> Array | None:
-    """The rows to keep; None if no exact observation can repeat another."""
+    """Mark the rows to keep, or return None if no exact observation can repeat another."""
     exact = np.flatnonzero(alpha * observations.noise == 0)
     if len(exact) < 2:
         return None

@@ -28,6 +28,8 @@ _FEW_TILES = 20
 
 @dataclass(frozen=True)
 class Tile:
+    """A box of the lattice. It also predicts a share `overlap` of its size beyond each edge."""
+
     box: Box
     overlap: float
 
@@ -56,7 +58,7 @@ class Tile:
         return np.asarray(self.lon_weights(sites.lon) * self.lat_weights(sites.lat))
 
     def owns(self, lon: Array, lat: Array) -> Array:
-        """Every place belongs to exactly one tile."""
+        """Mark the places in the box. Every place belongs to exactly one tile."""
         west, east, south, north = self.box
         lon = lon % 360 % 360
         return np.asarray(
@@ -72,7 +74,7 @@ class Tile:
         return [Tile(Box(*side, *half), self.overlap) for half in halves for side in sides]
 
     def core(self, sites: Sites) -> Box:
-        """The extent, widened so that blocks centred in it lie wholly inside."""
+        """Return the extent, widened so that blocks centred in it lie wholly inside."""
         if sites.bounds is None or not sites.is_block.any():
             return self.extent
         west, east, south, north = sites.bounds[sites.is_block].T
@@ -82,13 +84,13 @@ class Tile:
 
 
 def _fade(excess: Array) -> Array:
-    """From 1 at −1 to 0 at +1, with no kink."""
+    """Fall from 1 at −1 to 0 at +1, with no kink."""
     x = np.clip((1 - excess) / 2, 0, 1)
     return np.asarray(np.where(x > 1e-9, x * x * (3 - 2 * x), 0.0))
 
 
 def _tiles_in_band(south: float, north: float) -> int:
-    """A polar cap is one tile, so that the pole is an ordinary place inside it."""
+    """Count the tiles around a parallel. A polar cap is one, so the pole is an ordinary place."""
     if south <= -90 or north >= 90:
         return 1
     return max(round(360 * np.cos(np.radians((south + north) / 2)) / (north - south)), 3)
@@ -104,7 +106,10 @@ def _band(south: float, north: float, overlap: float, columns: Array | None = No
 
 @dataclass(frozen=True, eq=False)
 class Tiling:
-    """`limit` bounds the rows of one tile's system. With `averages`, distant ones are means."""
+    """The lattice of tiles for one cap, split where the `density` of rows is high.
+
+    `limit` bounds the rows of one tile's system. With `averages`, distant ones are means.
+    """
 
     cap: float
     limit: int
@@ -114,7 +119,7 @@ class Tiling:
 
     @functools.cached_property
     def size(self) -> float:
-        """Of the tiles before any is split."""
+        """Return the side of the tiles in degrees, before any is split."""
         # With every row kept, a tile as large as the cap costs least for the area that it serves.
         size = min(self.cap, _LARGEST_TILE)
         if not self.averages:
@@ -149,8 +154,7 @@ class Tiling:
         ]
 
     def cover(self, lon: Array, lat: Array, is_grid: bool) -> Iterator[tuple[Tile, Array, Array]]:
-        """Tiles, with rising indices of the longitudes and latitudes in each; the same for
-        points."""
+        """Yield the tiles, with the rising indices of the longitudes and the latitudes in each."""
         bands = int(np.ceil(180 / self.size - 1e-9))
         height, has_lon = 180 / bands, np.isfinite(lon)
         placed = np.flatnonzero(np.isfinite(lat) & (is_grid or has_lon))
@@ -183,7 +187,7 @@ class Tiling:
             yield tile, across, rows
 
     def _is_crowded(self, tile: Tile) -> bool:
-        """Splitting goes on until the tile's own data leave room for some from around it."""
+        """Tell whether the tile's own data leave no room for some from around it."""
         exceeds = self.density.exceeds
         enough = min(self.limit, 2 * _MOST_OWN_ROWS) if self.averages else self.limit
         return exceeds(self._own_rows, tile.extent) and exceeds(enough, tile.extent, self.cap)
@@ -192,7 +196,7 @@ class Tiling:
 def _overlapping(
     rows: Array, place: Array, count: int, cyclic: bool
 ) -> Iterator[tuple[int, Array]]:
-    """Each cell of a row of unit cells, with the rows that lie in it or in its overlap."""
+    """Yield each of a line of unit cells, with the rows that lie in it or in its overlap."""
     low, high = (np.floor(place + shift).astype(np.int64) for shift in (-_OVERLAP, _OVERLAP))
     low, high = ((c % count if cyclic else np.clip(c, 0, count - 1)) for c in (low, high))
     cells, members = (

@@ -47,7 +47,7 @@ class BucketWork:
             finest, sizes, sides = finest.in_runs(depths, finest.cells.columns.get("members"))
             own = finest.merged(model, sizes, sides)
         if not (self.robust or self.bands.widths):
-            return Pyramid.of(model, own, StrengthMap.empty(()))
+            return Pyramid.from_finest(model, own, StrengthMap.empty(()))
         known = Stack.join([own, *filter(None, around)])
         tree, found = KDTree(known.cells.sites.vectors), []
         for block in compact_parts(tree.data[: len(own)], _BLOCK):
@@ -64,7 +64,9 @@ class BucketWork:
                 )
         own, evidence = Stack.join([f.stack for f in found]), np.hstack([f.evidence for f in found])
         keys, vectors = own.column("key"), own.cells.sites.vectors
-        return Pyramid.of(model, own, StrengthMap.of(self.bands.widths, keys, vectors, evidence))
+        return Pyramid.from_finest(
+            model, own, StrengthMap.of(self.bands.widths, keys, vectors, evidence)
+        )
 
     def _weighed(self, block: Stack, rim: Stack, start: StrengthMap) -> Weighed:
         stack = Stack.join([block, rim])

@@ -24,22 +24,22 @@ def keys_of(vectors: Array) -> Array:
 
 
 def squares(keys: Array, depth: Array | int) -> Array:
-    """The first key of each one's square at that depth."""
+    """Return the first key of the square at that depth around each key."""
     return np.asarray(keys >> 2 * (DEPTH - depth) << 2 * (DEPTH - depth))
 
 
 def side_at(depth: Array | int) -> Array:
-    """In degrees, at the middle of a face. Toward its corners the squares are a little smaller."""
+    """Return the side in degrees, at the middle of a face. Toward a corner it is a little less."""
     return np.asarray(90.0 / 2.0**depth)
 
 
 def depth_for(side: float) -> int:
-    """The first whose squares are no wider than so many degrees."""
+    """Return the first depth whose squares are no wider than so many degrees."""
     return int(np.clip(np.ceil(np.log2(90.0 / side)), 0, DEPTH))
 
 
 def run_starts(*columns: Array) -> Array:
-    """Where any of these columns changes, and the first row."""
+    """Return the first row, and those where any of these columns changes."""
     is_first = np.zeros(len(columns[0]), dtype=bool)
     is_first[:1] = True
     for column in columns:
@@ -48,13 +48,13 @@ def run_starts(*columns: Array) -> Array:
 
 
 def runs_of(*columns: Array) -> tuple[Array, Array]:
-    """An order in which rows that agree in all columns follow one another, and each run's size."""
+    """Return an order in which rows that agree in all columns make runs, and each run's size."""
     order = np.lexsort(columns[::-1])
     return order, np.diff(run_starts(*(column[order] for column in columns)), append=len(order))
 
 
 def owners_of(sizes: Array) -> Array:
-    """For each member of these runs, the number of its run."""
+    """Return the number of its run for each member of runs with these sizes."""
     return np.repeat(np.arange(len(sizes)), sizes)
 
 

@@ -15,7 +15,7 @@ from xcolloc.support.design_matrix import DesignMatrix
 
 @dataclass(frozen=True, eq=False)
 class Entries:
-    """Each is a mean of one group's observations in one cell.
+    """The means of each group's observations in each cell.
 
     `shares` are their weights in the mean of the whole cell, and `variances` are those of their
     independent noise. Entries with the same number in `groups` share noise, as the rows of `noise`
@@ -34,7 +34,7 @@ class Entries:
         return len(self.values)
 
     def __sizeof__(self) -> int:
-        return int(sum(each.nbytes for each in self._arrays) + 12 * self.design.matrix.nnz)
+        return int(sum(array.nbytes for array in self._arrays) + 12 * self.design.matrix.nnz)
 
     @property
     def _arrays(self) -> tuple[Array, Array, Array, Array, Array, Array]:
@@ -43,7 +43,7 @@ class Entries:
     def __getitem__(self, rows: Array) -> "Entries":
         matrix = self.design.matrix
         matrix = matrix[rows] if matrix.nnz else sparse.csr_array((len(rows), matrix.shape[1]))
-        a, b, c, d, e, f = (each.take(rows, axis=0) for each in self._arrays)
+        a, b, c, d, e, f = (array.take(rows, axis=0) for array in self._arrays)
         return Entries(a, b, c, d, e, f, replace(self.design, matrix=matrix))
 
     @classmethod
@@ -52,7 +52,10 @@ class Entries:
         return cls(a, b, c, d, e, f, _one_below_another([part.design for part in parts]))
 
     def merged(self, cells: Array, shares: Array) -> tuple["Entries", Array]:
-        """Those of larger cells, and the cell of each. These lie in `cells` with these `shares`."""
+        """Merge entries that lie in these larger `cells` with these `shares`.
+
+        Returns the new entries, and the cell of each.
+        """
         order, sizes = cube.runs_of(cells, self.groups, self.arcs)
         firsts, totals = order[np.cumsum(sizes) - sizes], cube.run_sums(shares[order], sizes)
         weights = shares[order] / np.repeat(totals, sizes)
@@ -71,7 +74,7 @@ class Entries:
 
 
 def _one_below_another(parts: Sequence[DesignMatrix]) -> DesignMatrix:
-    """With a column for each parameter that acts on some row, in the order of their names."""
+    """Stack design matrices, with a column for each parameter that acts, sorted by name."""
     about = {
         part.names[k]: (part.units[k], part.sigmas[k])
         for part in parts
@@ -96,6 +99,6 @@ def _one_below_another(parts: Sequence[DesignMatrix]) -> DesignMatrix:
 
 
 def label_numbers(labels: Sequence[str]) -> Array:
-    """A number for each, which is the same in every task."""
-    digests = b"".join(hashlib.blake2b(each.encode(), digest_size=8).digest() for each in labels)
+    """Give each label a number, which is the same in every task."""
+    digests = b"".join(hashlib.blake2b(label.encode(), digest_size=8).digest() for label in labels)
     return np.frombuffer(digests, dtype="<i8")

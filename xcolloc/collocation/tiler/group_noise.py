@@ -40,7 +40,7 @@ def _shared(noise: Array, i: int, j: int) -> float:
 
 @compiled
 def noise_of_means(noise: Array, weights: Array, sizes: Array) -> Array:
-    """The noise row of each run of entries, whose weights add up to 1."""
+    """Return the noise row of the mean of each run of entries, whose weights add up to 1."""
     means, stop = np.zeros((len(sizes), NOISE_ROW)), 0
     for run in range(len(sizes)):
         start, stop, mean = stop, stop + sizes[run], means[run]
@@ -64,7 +64,7 @@ def noise_of_means(noise: Array, weights: Array, sizes: Array) -> Array:
 
 @compiled
 def add_shared_noise(matrix: Array, noise: Array, order: Array, sizes: Array) -> None:
-    """To both triangles. In `order`, the entries of each group make a run."""
+    """Add it to both triangles. In `order`, the entries of each group make a run."""
     stop = 0
     for size in sizes:
         start, stop = stop, stop + size
@@ -78,20 +78,20 @@ def add_shared_noise(matrix: Array, noise: Array, order: Array, sizes: Array) ->
 
 
 @compiled_helper
-def _group_precision(noise: Array, own: Array) -> tuple[Array, Array]:
-    """The inverse of one group's noise covariance, as diag(w) − BᵀB. Returns w and B.
+def _group_precision(noise: Array, white: Array) -> tuple[Array, Array]:
+    """Invert one group's noise covariance as diag(w) − BᵀB, and return w and B.
 
-    `own` are the independent variances. The shared part is taken apart by Cholesky's method with
+    `white` are the independent variances. The shared part is taken apart by Cholesky's method with
     pivots, which for a smooth noise ends after a few patterns, and inverted by Woodbury's identity.
     """
-    count = len(own)
+    count = len(white)
     left, weights = np.empty(count), np.empty(count)
     for i in range(count):
         left[i] = _shared(noise, i, i)
     patterns, rank = np.empty((min(count, _MOST_PATTERNS), count)), 0
     while rank < len(patterns):
-        pivot = _largest_share(left, own)
-        if left[pivot] < _NEGLIGIBLE * own[pivot]:
+        pivot = _largest_share(left, white)
+        if left[pivot] < _NEGLIGIBLE * white[pivot]:
             break
         pattern, size = patterns[rank], np.sqrt(left[pivot])
         for i in range(count):
@@ -104,7 +104,7 @@ def _group_precision(noise: Array, own: Array) -> tuple[Array, Array]:
         left[pivot], rank = 0.0, rank + 1
     weighted = np.empty((rank, count))
     for i in range(count):
-        weights[i] = 1 / (own[i] + left[i])
+        weights[i] = 1 / (white[i] + left[i])
         for k in range(rank):
             weighted[k, i] = patterns[k, i] * weights[i]
     if rank:
@@ -114,11 +114,11 @@ def _group_precision(noise: Array, own: Array) -> tuple[Array, Array]:
 
 @compiled_helper
 def _largest_share(parts: Array, wholes: Array) -> int:
-    found, largest = 0, -1.0
+    best, largest = 0, -1.0
     for i in range(len(parts)):
         if parts[i] / wholes[i] > largest:
-            found, largest = i, parts[i] / wholes[i]
-    return found
+            best, largest = i, parts[i] / wholes[i]
+    return best
 
 
 @compiled_helper
@@ -142,17 +142,18 @@ def _whiten(gram: Array, rows: Array) -> None:
 
 @compiled
 def weigh_groups(
-    noise: Array, own: Array, sizes: Array, cells: Array, columns: Array, of_cells: Array
+    noise: Array, white: Array, sizes: Array, cells: Array, columns: Array, of_cells: Array
 ) -> Array:
-    """The inverse noise covariance of the entries times `columns`. Each group is a run of them,
-    whose `cells` rise.
+    """Multiply `columns` by the inverse of the entries' noise covariance.
+
+    Each group is a run of entries, whose `cells` rise.
 
     If `of_cells` is not empty, that inverse is added to its lower triangle, summed by cell.
     """
     weighted, stop = np.empty(columns.shape), 0
     for size in sizes:
         start, stop = stop, stop + size
-        weights, rows = _group_precision(noise[start:stop], own[start:stop])
+        weights, rows = _group_precision(noise[start:stop], white[start:stop])
         for i in range(size):
             for k in range(columns.shape[1]):
                 weighted[start + i, k] = weights[i] * columns[start + i, k]

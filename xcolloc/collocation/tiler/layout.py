@@ -30,7 +30,7 @@ _MOST_COARSE_CELLS = 1_500
 
 @dataclass(frozen=True, eq=False)
 class _Census:
-    """Of one bucket: a cap that holds it, a sample of its cells, and their number by depth."""
+    """What one bucket holds: a cap around it, a sample of its cells, and their number by depth."""
 
     centre: Array
     radius: float
@@ -40,7 +40,9 @@ class _Census:
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """`starts` has the first key of each bucket that has rows, and `touched` those of each piece.
+    """The buckets that have rows, and how densely their cells lie.
+
+    `starts` has the first key of each bucket that has rows, and `touched` those of each piece.
 
     Each bucket lies within `radii` degrees of its centre. `cells` is the density of the finest.
     """
@@ -53,7 +55,7 @@ class Layout:
     coarse_depth: int
 
     @classmethod
-    def of(
+    def from_data(
         cls,
         data: Input,
         rows: Density,
@@ -73,28 +75,30 @@ class Layout:
         occupied = np.unique(np.concatenate(touched))
         if not len(occupied):
             raise nothing_usable()
-        starts, touched = starts[occupied], [np.searchsorted(occupied, each) for each in touched]
+        starts, touched = starts[occupied], [np.searchsorted(occupied, some) for some in touched]
         parts = regrouped(runner, pieces, starts, touched, range(len(starts)))
         shared = runner.share("resolution", resolution)
-        calls = [(each, shared, USUAL_SHARE * alpha, rows.rate) for each in parts.values()]
-        found: list[_Census] = runner.compute(runner.map("census", _census, calls))
-        counts = np.sum([each.counts for each in found], axis=0)
+        calls = [(part, shared, USUAL_SHARE * alpha, rows.rate) for part in parts.values()]
+        censuses: list[_Census] = runner.compute(runner.map("census", _census, calls))
+        counts = np.sum([census.counts for census in censuses], axis=0)
         if resolution is None:
             counts *= len(data.sources)
         return cls(
             starts,
             touched,
-            np.array([each.centre for each in found]),
-            np.array([each.radius for each in found]),
-            Density(Sites.join([each.sample for each in found]), rows.rate) if resolution else rows,
+            np.array([census.centre for census in censuses]),
+            np.array([census.radius for census in censuses]),
+            Density(Sites.join([census.sample for census in censuses]), rows.rate)
+            if resolution
+            else rows,
             int(np.flatnonzero(counts <= max(_MOST_COARSE_CELLS, counts[0]))[-1]),
         )
 
     def neighbours(self, bucket: int) -> list[int]:
-        """Those that may hold the rim of its blocks."""
+        """List the buckets that may hold the rim of the blocks of this one."""
         apart = separation(self.centres, self.centres[bucket])
         near = np.flatnonzero(apart <= 1.1 * (self.radii + self.radii[bucket]))
-        return [each for each in near.tolist() if each != bucket]
+        return [other for other in near.tolist() if other != bucket]
 
 
 def _bucket_starts(rows: Density) -> Array:
@@ -116,13 +120,13 @@ def regrouped(
     touched: Sequence[Array],
     wanted: Sequence[int],
 ) -> dict[int, list[Ref]]:
-    """The parts of the pieces that lie in each wanted bucket. None passes through the client."""
+    """Return the parts of the pieces in each wanted bucket. None passes through the client."""
     parts: dict[int, list[Ref]] = {bucket: [] for bucket in wanted}
     shares = [
-        (piece, tuple(bucket for bucket in own.tolist() if bucket in parts))
-        for piece, own in zip(pieces, touched, strict=True)
+        (piece, tuple(bucket for bucket in buckets.tolist() if bucket in parts))
+        for piece, buckets in zip(pieces, touched, strict=True)
     ]
-    shares, shared = [each for each in shares if each[1]], runner.share("buckets", starts)
+    shares, shared = [share for share in shares if share[1]], runner.share("buckets", starts)
     splits = runner.map("split", _split, [(piece, buckets, shared) for piece, buckets in shares])
     calls = [
         (split, b) for split, (_, buckets) in zip(splits, shares, strict=True) for b in buckets

@@ -27,20 +27,25 @@ _ROBUST_ROUNDS = 3
 
 @dataclass(frozen=True, eq=False)
 class NormalEquations:
-    """`about` has each parameter's unit and its prior standard deviation, by its name."""
+    """N x = r for some parameters, with N = Aᵀ K⁻¹ A and r = Aᵀ K⁻¹ y.
+
+    `about` has each parameter's unit and its prior standard deviation, by its name.
+    """
 
     about: dict[str, tuple[str, float]]
     matrix: Array
     right: Array
 
     @classmethod
-    def of(cls, design: DesignMatrix, matrix: Array, right: Array) -> "NormalEquations":
+    def from_design(cls, design: DesignMatrix, matrix: Array, right: Array) -> "NormalEquations":
         about = zip(design.units, design.sigmas.tolist(), strict=True)
         return cls(dict(zip(design.names, about, strict=True)), matrix, right)
 
     @classmethod
     def summed(cls, parts: Sequence["NormalEquations"]) -> "NormalEquations":
-        about = {name: each for part in parts for name, each in part.about.items()}
+        about = {
+            name: unit_and_sigma for part in parts for name, unit_and_sigma in part.about.items()
+        }
         names = sorted(about)
         require_memory(
             4 * len(names) ** 2,
@@ -50,14 +55,14 @@ class NormalEquations:
         places = {name: k for k, name in enumerate(names)}
         matrix, right = np.zeros((len(names), len(names))), np.zeros(len(names))
         for part in parts:
-            own = np.array([places[name] for name in part.about], dtype=int)
-            matrix[np.ix_(own, own)] += part.matrix
-            right[own] += part.right
+            columns = np.array([places[name] for name in part.about], dtype=int)
+            matrix[np.ix_(columns, columns)] += part.matrix
+            right[columns] += part.right
         return cls({name: about[name] for name in names}, matrix, right)
 
 
 def noise_of(stack: Stack, repeats: Repeats) -> Array:
-    """The covariance of all that is in the cells' values beside their stand-ins and parameters."""
+    """Return the covariance of what the cells' values hold beside stand-ins and parameters."""
     noise = repeats.noise
     noise.reshape(-1)[:: len(noise) + 1] += stack.column("mismatch") + stack.column("excess")
     return noise
@@ -66,7 +71,7 @@ def noise_of(stack: Stack, repeats: Repeats) -> Array:
 def _whitened(
     stack: Stack, repeats: Repeats, bands: Bands, strength: StrengthMap, more: Array
 ) -> Array:
-    """Rows of the cells' values, of their design matrix, and of `more`."""
+    """Multiply the cells' values, their design matrix and `more` by L⁻¹, each as rows."""
     rows = BandedRows(bands, strength, stack.cells.functionals, noise_of(stack, repeats), True)
     factor = factorised(rows.of_rows(), stack.cells)
     return lapack.solve_rows(factor, np.vstack([repeats.values, repeats.design.T, more]).copy())
@@ -75,7 +80,7 @@ def _whitened(
 def from_differences(
     block: Stack, bands: Bands, strength: StrengthMap, coarse_depth: int
 ) -> NormalEquations:
-    """Of the differences within each of the block's coarse cells."""
+    """Return the normal equations of the differences within each of the block's coarse cells."""
     block = Stack.join([block[block.in_kinds()]])
     names, repeats = block.entries.design.names, Repeats(bands.model, block)
     matrix, right = repeats.normal_equations
@@ -88,7 +93,7 @@ def from_differences(
         white, taken = white[: len(names) + 1], np.linalg.qr(white[len(names) + 1 :].T)[0]
         white -= white @ taken @ taken.T
         matrix, right = matrix + white[1:] @ white[1:].T, right + white[1:] @ white[0]
-    return NormalEquations.of(block.entries.design, matrix, right)
+    return NormalEquations.from_design(block.entries.design, matrix, right)
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,14 +123,18 @@ class Overall:
         return cls((), (), np.zeros(0), np.zeros((0, 0)), np.zeros(0, dtype=bool))
 
     @classmethod
-    def of(cls, of_buckets: list[CoarsePart | None], bands: Bands, robust: bool) -> "Overall":
+    def from_parts(
+        cls, of_buckets: list[CoarsePart | None], bands: Bands, robust: bool
+    ) -> "Overall":
         if not (parts := [part for part in of_buckets if part is not None]):
             return cls.none()
         stack = Stack.join([part.cells for part in parts])
         stack, strength = stack[stack.in_kinds()], StrengthMap.join([p.strength for p in parts])
         design, nothing = stack.entries.design, np.zeros((0, len(stack)))
         white = _whitened(stack, Repeats(bands.model, stack), bands, strength, nothing)
-        of_means = NormalEquations.of(design, white[1:] @ white[1:].T, white[1:] @ white[0])
+        of_means = NormalEquations.from_design(
+            design, white[1:] @ white[1:].T, white[1:] @ white[0]
+        )
         total = NormalEquations.summed([of_means, *(part.differences for part in parts)])
         variances = np.array([sigma for _, sigma in total.about.values()]) ** 2
         for _ in range(_ROBUST_ROUNDS):
@@ -146,13 +155,13 @@ class Overall:
         )
 
     def of_some(self, names: Sequence[str]) -> tuple[Array, Array]:
-        """The estimates, and a root of their covariance with no more columns than there are."""
+        """Return the estimates of some, and a square root of their covariance."""
         places = np.searchsorted(np.array(self.names, dtype=str), np.array(names, dtype=str))
         return self.estimates[places], np.transpose(np.linalg.qr(self.root[places].T, mode="r"))
 
 
 def _widened(priors: Array, estimates: Array, variances: Array) -> Array:
-    """A bias that the data put clearly beyond its prior gets a wider one, as a blunder does."""
+    """Widen the prior of a bias that the data put clearly beyond it, as for a blunder."""
     weights = np.maximum(1 / np.maximum(variances, 1e-300) - 1 / priors, 1e-100)
     from_data = estimates / np.maximum(variances, 1e-300) / weights
     is_clear = (weights * priors > 1e-6) & ((from_data / LIMIT) ** 2 > priors + 1 / weights)

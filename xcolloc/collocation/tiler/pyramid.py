@@ -20,7 +20,10 @@ _COARSEST_DEPTH = 2
 
 @dataclass(frozen=True, eq=False)
 class Pyramid:
-    """`parents` has the cell that each is a part of, or −1. The bucket's `strength` comes along."""
+    """Cells of every size in one stack, from the finest upward.
+
+    `parents` has the cell that each is a part of, or −1. The bucket's `strength` comes along.
+    """
 
     stack: Stack
     parents: Array
@@ -30,7 +33,7 @@ class Pyramid:
         return self.stack.__sizeof__()
 
     @classmethod
-    def of(cls, model: Model, finest: Stack, strength: StrengthMap) -> "Pyramid":
+    def from_finest(cls, model: Model, finest: Stack, strength: StrengthMap) -> "Pyramid":
         levels, top, numbers = [finest], finest, np.arange(len(finest))
         parents, total = np.full(2 * len(finest), -1), len(finest)
         for depth in range(cube.DEPTH - 1, _COARSEST_DEPTH - 1, -1):
@@ -59,7 +62,7 @@ class Pyramid:
         return np.bincount(self.parents + 1, minlength=len(self.parents) + 1)[1:] > 0
 
     def top(self, radius: float) -> "Pyramid":
-        """Without the parts of cells whose radius is under so many degrees."""
+        """Return it without the parts of cells whose radius is under so many degrees."""
         radii = np.append(self.stack.column("radius"), np.inf)
         kept = np.flatnonzero(radii[self.parents] > radius)
         numbers = np.full(len(radii), -1)
@@ -69,7 +72,7 @@ class Pyramid:
         )
 
     def gaps_to(self, core: Box) -> Array:
-        """Degrees from the rim of each cell."""
+        """Return the degrees from the rim of each cell to the box."""
         sites = self.stack.cells.sites
         gaps = core.distance(sites.lon, sites.lat) - self.stack.column("radius")
         return np.asarray(np.maximum(gaps, 0))
@@ -77,7 +80,7 @@ class Pyramid:
     def around(
         self, gaps: Array, cap: float, faint: float, coarseness: float, least: float
     ) -> Array:
-        """The cells within the cap, each no wider than `least` plus its gap times `coarseness`.
+        """Choose cells within the cap, each no wider than `least` plus its gap times `coarseness`.
 
         One that hides less of the field than it has of noise may be `faint` times as wide.
         """
@@ -91,13 +94,14 @@ class Pyramid:
 
 @compiled
 def _close_below_closed(is_open: Array, parents: Array) -> None:
-    """A parent comes after its parts."""
+    """Close each cell whose parent is closed. A parent comes after its parts."""
     for cell in range(len(parents) - 1, -1, -1):
         if parents[cell] >= 0 and not is_open[parents[cell]]:
             is_open[cell] = False
 
 
 def _is_faint(model: Model, stack: Stack) -> Array:
+    """Mark the cells that hide less of the field than they have of noise."""
     entries, sides = stack.entries, cube.SIDE_BY_RADIUS * stack.column("radius")
     noise = stack.sums(entries.shares**2 * (entries.variances + entries.noise[:, CORRELATED] ** 2))
     hidden = stack.column("strength") * roughness(model, stack.cells.functionals.codes, sides)

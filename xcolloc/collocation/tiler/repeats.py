@@ -29,14 +29,19 @@ _ROUND_OFF = 1e-7
 
 
 class Repeats:
-    """`noise` is the covariance of the cells' `values`, and `design` is their design matrix."""
+    """The cells' `values`, with the covariance of their `noise` and their `design` matrix.
+
+    With e the entries, D their noise and B the matrix that says which cell each is in, the values
+    are (Bᵀ D⁻¹ B)⁻¹ Bᵀ D⁻¹ e, and their noise is (Bᵀ D⁻¹ B)⁻¹. Three methods give these, each the
+    quickest for some data.
+    """
 
     def __init__(self, model: Model, stack: Stack) -> None:
         self._stack, entries, self._owners = stack, stack.entries, stack.owners
         uneven = stack.column("strength") * stack.column("unevenness")
         least = LEAST_MISMATCH * whole_variance(model, stack.cells.functionals.codes) + 1e-100
         uneven = np.maximum(uneven, least)
-        self._own = entries.variances + uneven[self._owners] / entries.shares
+        self._white = entries.variances + uneven[self._owners] / entries.shares
         self._order, self._sizes = cube.runs_of(entries.groups)
         self._columns = np.column_stack([entries.values, entries.design.matrix.toarray()])
         has_few = len(entries) <= _FEW_ENTRIES * len(stack)
@@ -55,8 +60,8 @@ class Repeats:
         self.values, self.design = self._merged[:, 0], self._merged[:, 1:]
 
     def _by_weights(self) -> tuple[Array, Array]:
-        """Entries that share no noise make a weighted mean."""
-        stack, weights = self._stack, 1 / self._own
+        """Take the weighted mean, which is all there is to do if no entries share noise."""
+        stack, weights = self._stack, 1 / self._white
         totals, noise = stack.sums(weights), scratch.zeros(len(stack), len(stack))
         noise.reshape(-1)[:: len(stack) + 1] = 1 / totals
         means = stack.sums((weights / totals[self._owners])[:, None] * self._columns)
@@ -64,15 +69,15 @@ class Repeats:
         return noise, means
 
     def _by_differences(self) -> tuple[Array, Array]:
-        """The heaviest entry of each cell, given how the others differ from it."""
+        """Correct the heaviest entry of each cell by how the others differ from it."""
         entries, sizes = self._stack.entries, self._stack.column("entries")
         noise = scratch.zeros(len(entries), len(entries))
         add_shared_noise(noise, entries.noise, self._order, self._sizes)
-        noise.reshape(-1)[:: len(entries) + 1] += self._own
+        noise.reshape(-1)[:: len(entries) + 1] += self._white
         self._pulls = np.zeros(self._columns.shape)
         if len(entries) == len(sizes):
             return noise, self._columns
-        ranked, starts = np.lexsort([self._own, self._owners]), np.cumsum(sizes) - sizes
+        ranked, starts = np.lexsort([self._white, self._owners]), np.cumsum(sizes) - sizes
         firsts, others = ranked[starts], np.delete(ranked, starts)
         bases = firsts[self._owners[others]]
         of_differences = noise[others] - noise[bases]
@@ -86,6 +91,7 @@ class Repeats:
         return noise[np.ix_(firsts, firsts)] - gain @ gain.T, merged
 
     def _by_groups(self) -> tuple[Array, Array]:
+        """Sum Bᵀ D⁻¹ B group by group, since D has a block for each."""
         precision = scratch.zeros(len(self._stack), len(self._stack))
         # About the plain means, so that large values cost no digits.
         means = self._stack.sums(self._stack.entries.shares[:, None] * self._columns)
@@ -96,15 +102,15 @@ class Repeats:
 
     def _weighted(self, columns: Array, precision: Array) -> Array:
         order, weighted = self._order, np.empty(columns.shape)
-        noise, own = self._stack.entries.noise.take(order, axis=0), self._own[order]
+        noise, white = self._stack.entries.noise.take(order, axis=0), self._white[order]
         weighted[order] = weigh_groups(
-            noise, own, self._sizes, self._owners[order], columns.take(order, axis=0), precision
+            noise, white, self._sizes, self._owners[order], columns.take(order, axis=0), precision
         )
         return weighted
 
     @functools.cached_property
     def _residuals(self) -> tuple[Array, Array]:
-        """Of the entries' values and design from their cells'; plain, and times the weights."""
+        """Return the entries' values and design less their cells', plain and times D⁻¹."""
         residuals = self._columns - self._merged[self._owners]
         if self._pulls is not None:
             return residuals, self._pulls
@@ -112,7 +118,7 @@ class Repeats:
 
     @property
     def normal_equations(self) -> tuple[Array, Array]:
-        """Of the parameters, from the differences within the cells alone."""
+        """Return the parameters' N and r, from the differences within the cells alone."""
         if not self.design.shape[1]:
             return np.zeros((0, 0)), np.zeros(0)
         residuals, pulls = self._residuals
@@ -123,5 +129,5 @@ class Repeats:
         return (products[:, 1:] + products[:, 1:].T) / 2, products[:, 0]
 
     def independent_noise(self, parameters: Array) -> Array:
-        """Each entry less its cell's value, these parameters, and its group's shared noise."""
-        return np.asarray(self._own * (self._residuals[1] @ np.append(1.0, -parameters)))
+        """Return each entry less its cell's value, these parameters and its shared noise."""
+        return np.asarray(self._white * (self._residuals[1] @ np.append(1.0, -parameters)))

@@ -16,7 +16,9 @@ _FINEST, _COARSEST = 0.05, 2.0
 
 @dataclass(frozen=True, kw_only=True)
 class Selection:
-    """`coarseness` is the greatest side of a cell over its distance. `limit` bounds the rows.
+    """The rule by which a tile chooses its cells.
+
+    `coarseness` is the greatest side of a cell over its distance. `limit` bounds the rows.
 
     A tile takes finer cells as long as it keeps within `cheap_rows`. For `faint`, see `Pyramid`.
     """
@@ -45,7 +47,7 @@ class Selection:
     def _within_limit(
         self, around: Callable[[float, float], list[Array]], core: Box
     ) -> list[Array]:
-        """Over the limit, cells first grow faster with distance, and then within the tile."""
+        """Choose the cells. Over the limit they grow faster with distance, then everywhere."""
         coarseness, least, cheap = self.coarseness, 0.0, min(self.cheap_rows, self.limit)
         chosen = around(coarseness, least)
         while coarseness > _FINEST and _count(chosen) < 0.75 * cheap:

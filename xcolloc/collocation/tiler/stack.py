@@ -22,7 +22,9 @@ from xcolloc.quantities import Functionals
 
 @dataclass(frozen=True, eq=False)
 class Stack:
-    """The `cells` are stand-ins of means. The `entries` of each cell follow one another.
+    """Means over `cells`, and the `entries` that make them, cell after cell.
+
+    Each cell is a row of observations, whose functional is the stand-in of its mean.
 
     Beside `source` and `row`, which are those of one member, the cells have these columns.
 
@@ -56,7 +58,7 @@ class Stack:
 
     @property
     def owners(self) -> Array:
-        """The cell of each entry."""
+        """Return the cell of each entry."""
         return cube.owners_of(self.column("entries"))
 
     def sums(self, of_entries: Array) -> Array:
@@ -77,11 +79,11 @@ class Stack:
         return cls(cells, entries, Observations.join(members) if members else None)
 
     def in_kinds(self) -> Array:
-        """An order of the cells in which their covariances are filled fastest."""
+        """Return an order of the cells in which their covariances are filled fastest."""
         return np.lexsort(kind_keys(self.cells.functionals))
 
     def runs_at(self, depth: Array | int, apart: Array | None = None) -> tuple[Array, Array]:
-        """An order in which the cells that would be merged make runs, and the size of each.
+        """Return an order in which the cells that would be merged make runs, and each run's size.
 
         A run is at most half as tall as wide, which keeps a flight apart from the ground. The
         cells that are marked as `apart` each make a run of their own.
@@ -95,13 +97,13 @@ class Stack:
     def in_runs(
         self, depth: Array | int, apart: Array | None = None
     ) -> tuple["Stack", Array, Array]:
-        """The cells in that order, the runs' sizes, and their sides in degrees."""
+        """Return the cells in that order, the runs' sizes, and their sides in degrees."""
         order, sizes = self.runs_at(depth, apart)
         depths = np.broadcast_to(depth, len(self))[order[np.cumsum(sizes) - sizes]]
         return self[order], sizes, cube.side_at(depths)
 
     def merged(self, model: Model, sizes: Array, sides: Array) -> "Stack":
-        """With one cell for each run of these. `sides` are the widths of the runs in degrees."""
+        """Make one cell of each run of these. `sides` are the widths of the runs in degrees."""
         cells, owners, firsts = self.cells, cube.owners_of(sizes), np.cumsum(sizes) - sizes
         weights = self._weights(model, sizes, sides)
         functionals, mismatch = stand_ins_of(model, cells.functionals, weights, sizes)
@@ -132,7 +134,7 @@ class Stack:
         return Stack(cells, entries, members)
 
     def _weights(self, model: Model, sizes: Array, sides: Array) -> Array:
-        """By each cell's noise, but also by how far the field itself strays within the run."""
+        """Weigh each cell by its noise, and by how far the field itself strays within the run."""
         codes = self.cells.functionals.codes[np.cumsum(sizes) - sizes]
         straying = roughness(model, codes, sides) + LEAST_MISMATCH * whole_variance(model, codes)
         noise = self.sums(self.entries.shares**2 * self.entries.variances)
@@ -144,7 +146,7 @@ class Stack:
 def _unevenness(
     model: Model, cells: Functionals, radius: Array, entries: Entries, places: Array
 ) -> Array:
-    """Entries differ in where their centres lie, and in how their members are spread."""
+    """Return the signal's variance among each cell's entries, which lie and spread differently."""
     distance = np.linalg.norm(entries.noise[:, :3] - cells.sites.vectors[places], axis=1)
     of_centres = variance_of_differences(model, cells.codes[places], distance)
     total = np.bincount(places, entries.shares * of_centres) + roughness(model, cells.codes, radius)

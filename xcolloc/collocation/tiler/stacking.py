@@ -38,9 +38,11 @@ Folds = Callable[[Observations], Array]
 
 @dataclass(frozen=True, eq=False)
 class Stacking:
-    """Without `merges`, each row stays a cell of its own.
+    """The task that turns the rows of a bucket into its finest cells.
 
-    So do those of the sources `paired`, whose noise is correlated from row to row. With `folds`,
+    Without `merges`, each row stays a cell of its own.
+
+    So do the rows of the sources `paired`, whose noise is correlated from row to row. With `folds`,
     entries are kept apart by those, and not by their arcs.
     """
 
@@ -71,7 +73,7 @@ class Stacking:
         return stack.merged(model, sizes, sides)
 
     def row_by_row(self, rows: Observations, keys: Array) -> Stack:
-        """With a cell and an entry for each row."""
+        """Make a stack with a cell and an entry for each row."""
         ones, sources = np.ones(len(rows), dtype=np.int64), rows.columns["source"]
         sectors = _azimuth_sectors(rows.sites).astype(np.int64)
         columns = {
@@ -99,30 +101,30 @@ class Stacking:
         alpha, noise = self.unknowns.alpha, np.zeros((len(rows), NOISE_ROW))
         noise[:, :3], variances = rows.sites.vectors, alpha * rows.noise**2
         groups, arcs = np.zeros((2, len(rows)), dtype=np.int64)
-        for source, own in rows.by_source():
+        for source, index in rows.by_source():
             number, shared = rows.sources.index(source), source.shared_noise
             if number in self.paired:
                 continue
             if self.folds is not None:
-                arcs[own] = self.folds(rows[own])
+                arcs[index] = self.folds(rows[index])
             elif source.quantity.code in self.unknowns.overall.of_each_arc:
-                arcs[own] = numbered(rows.columns["arc"][own], number)
+                arcs[index] = numbered(rows.columns["arc"][index], number)
             if shared is None:
                 continue
-            labels = rows.columns["group"][own] if shared.by else np.zeros(len(own))
-            groups[own] = numbered(labels, number)
+            labels = rows.columns["group"][index] if shared.by else np.zeros(len(index))
+            groups[index] = numbered(labels, number)
             # A row with no label shares its noise with no other.
-            variances[own[groups[own] == 0]] += alpha * shared_variance(shared)
-            own = own[groups[own] != 0]
-            noise[own, CORRELATED] = alpha**0.5 * shared.correlated
-            noise[own, LENGTH] = (shared.length or 0.0) / RADIUS
+            variances[index[groups[index] == 0]] += alpha * shared_variance(shared)
+            index = index[groups[index] != 0]
+            noise[index, CORRELATED] = alpha**0.5 * shared.correlated
+            noise[index, LENGTH] = (shared.length or 0.0) / RADIUS
             if number not in self.unknowns.with_offsets:
-                noise[own, OFFSET] = alpha**0.5 * shared.offset
+                noise[index, OFFSET] = alpha**0.5 * shared.offset
         shares, design = np.ones(len(rows)), self.unknowns(rows)
         return Entries(rows.values, shares, variances, groups, arcs, noise, design)
 
     def _without_gross_blunders(self, stack: Stack, sizes: Array, sides: Array) -> Stack:
-        """Each row is compared with the others of its entry, and then with those of its cell."""
+        """Give more noise to a row that is far from the others of its entry, or of its cell."""
         entries, cells = stack.entries, cube.owners_of(sizes)
         codes = stack.cells.functionals.codes[np.cumsum(sizes) - sizes]
         straying = variance_of_differences(self.resolution.model, codes, np.radians(sides) / 2)
@@ -140,7 +142,7 @@ class Stacking:
 
 
 def _in_one_convention(rows: Observations) -> Observations:
-    """On a lattice or a straight line distances tie, and round-off must not decide between them."""
+    """Round the longitudes, so that round-off cannot decide between distances that tie."""
     if rows.sites.bounds is not None:
         return rows
     sites = replace(rows.sites, lon=np.round(rows.sites.lon % 360, 10))
@@ -160,19 +162,19 @@ def numbered(labels: Array, source: int) -> Array:
 
 
 def _of_parameters(entries: Entries, order: Array, sizes: Array) -> Array:
-    """For each row, about the variance that parameters add to the differences within its run."""
-    design, found = entries.design, np.zeros(len(entries))
+    """Estimate for each row the variance that parameters add to the differences within its run."""
+    design, added = entries.design, np.zeros(len(entries))
     if design.matrix.nnz:
         neighbours = np.roll(order, 1)
         neighbours[np.cumsum(sizes) - sizes] = order[np.cumsum(sizes) - 1]
         changes = design.matrix[order] - design.matrix[neighbours]
         variances = changes**2 @ np.minimum(design.sigmas, 1e6) ** 2
-        found[order] = np.repeat(np.maximum.reduceat(variances, np.cumsum(sizes) - sizes), sizes)
-    return found
+        added[order] = np.repeat(np.maximum.reduceat(variances, np.cumsum(sizes) - sizes), sizes)
+    return added
 
 
 def _excess(values: Array, variances: Array, sizes: Array) -> Array:
-    """The variance to add to each value for lying far from the median of its run."""
+    """Return the variance to add to each value for lying far from the median of its run."""
     distances = np.abs(values - _medians(values, sizes))
     # Where the others scatter as much, as on a steep slope, it is no blunder. Two cannot tell.
     scatter = 1.4826 * _medians(distances, sizes) * np.repeat(sizes > 2, sizes)
@@ -181,6 +183,6 @@ def _excess(values: Array, variances: Array, sizes: Array) -> Array:
 
 
 def _medians(values: Array, sizes: Array) -> Array:
-    """For each value, that of its run."""
+    """Return for each value the median of its run."""
     ordered, starts = values[np.lexsort([values, cube.owners_of(sizes)])], np.cumsum(sizes) - sizes
     return np.repeat((ordered[starts + (sizes - 1) // 2] + ordered[starts + sizes // 2]) / 2, sizes)

@@ -77,7 +77,7 @@ class Tiler:
         merges = folds is None and merges_rows(data.value_count, settings)
         resolution, integrates = Resolution(model, wanted), problem.reaches_far(wanted)
         self._problem, self._is_cap_free = problem, settings.cap == "auto"
-        self._layout = layout = Layout.of(
+        self._layout = layout = Layout.from_data(
             data,
             problem.density,
             resolution if merges else None,
@@ -96,7 +96,7 @@ class Tiler:
             integrates=integrates,
             blocks=blocks,
         )
-        self.unknowns = Unknowns.of(
+        self.unknowns = Unknowns.from_parameters(
             problem.parameters, data.sources, wanted, settings.alpha, all_parameters, paired
         )
         if folds is not None:
@@ -189,7 +189,7 @@ class Tiler:
             return runner.share("overall", Overall.none())
         parts = runner.map("coarse", BucketWork.coarse_part, [(work, p) for p in pyramids])
         bands = runner.share("bands", self.bands)
-        return runner.call("overall", Overall.of, parts, bands, self._bucket_work.robust)
+        return runner.call("overall", Overall.from_parts, parts, bands, self._bucket_work.robust)
 
 
 def _top(pyramid: Pyramid | None, radius: float) -> Pyramid | None:

@@ -56,7 +56,7 @@ class TileWork:
     def covariances(
         self, stack: Stack, repeats: Repeats, strength: StrengthMap, names: Sequence[str]
     ) -> GivenCovariances:
-        """Return those of the cells. `names` are the parameters, the cells' own coming first."""
+        """Return the cells' covariances. `names` are the parameters, the cells' own first."""
         cells, noise = stack.cells, noise_of(stack, repeats)
         banded = BandedRows(self.bands, strength, cells.functionals, noise, self.robust)
         if not (trends := _trends_among(names)).any():
@@ -97,7 +97,10 @@ def _padded(design: Array, columns: int) -> Array:
 
 
 class TileSolution:
-    """Call it on sites. It solves for what the overall parameters leave, and keeps their errors."""
+    """The solved system of one tile. Call it on sites to get the result's columns.
+
+    It solves for what the overall parameters leave, and keeps their errors.
+    """
 
     def __init__(
         self,
@@ -133,7 +136,7 @@ class TileSolution:
             robust=robust,
             strict=False,
             given=self._work.covariances(stack, repeats, self._strength, self._names),
-            doubts=(design @ self._root).T,
+            removal_errors=(design @ self._root).T,
         )
 
     def __call__(self, sites: Sites) -> Columns:
@@ -153,13 +156,13 @@ class TileSolution:
                 columns[error_name(quantity.name)] = errors
         return columns
 
-    def _signal(self, wanted: Functionals, doubts: Array) -> tuple[Array, Array | None]:
+    def _signal(self, wanted: Functionals, restoring: Array) -> tuple[Array, Array | None]:
         work, system = self._work, self._system
         if system is not None:
             local = self._local.trend(wanted, system.design.names)
-            return system.predict(wanted, local, work.errors, doubts)
+            return system.predict(wanted, local, work.errors, restoring)
         if not work.errors:
             return np.zeros(len(wanted)), None
-        prior = variances_under(work.bands, self._strength, wanted) + (doubts**2).sum(axis=1)
+        prior = variances_under(work.bands, self._strength, wanted) + (restoring**2).sum(axis=1)
         prior += variances_of_change(work.heights_for(self._names)(wanted))
         return np.zeros(len(wanted)), np.sqrt(prior)

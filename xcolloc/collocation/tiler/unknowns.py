@@ -15,7 +15,9 @@ from xcolloc.support.design_matrix import DesignMatrix
 
 @dataclass(frozen=True, eq=False)
 class Unknowns:
-    """`overall` are found once, and so is the offset of each group of the sources `with_offsets`.
+    """The parameters of a tiled solution.
+
+    `overall` are found once, and so is the offset of each group of the sources `with_offsets`.
 
     `local` are found in each tile. That is the level of the sea, which is constant only over a
     small area, and which does not show in gravity.
@@ -27,7 +29,7 @@ class Unknowns:
     alpha: float
 
     @classmethod
-    def of(
+    def from_parameters(
         cls,
         parameters: Parameters,
         sources: Sequence[Source],
@@ -44,7 +46,7 @@ class Unknowns:
                 return False
             return quantity_named(item.quantity).is_geoid if item.quantity else has_only_heights
 
-        has_no_heights_wanted = all(each.radial_power for each in wanted)
+        has_no_heights_wanted = all(quantity.radial_power for quantity in wanted)
         local = [item for item in parameters.items if has_no_heights_wanted and is_sea_level(item)]
         overall = [item for item in parameters.items if are_asked_for or item not in local]
         # A satellite's passes are too many, and too long for one offset to hold all along.
@@ -63,21 +65,21 @@ class Unknowns:
         return bool(self.overall.items or self.with_offsets)
 
     def __call__(self, rows: Observations) -> DesignMatrix:
-        """Of those that are found once."""
+        """Return the design matrix of the parameters that are found once."""
         offsets = [self._offsets(rows, number) for number in self.with_offsets]
         return DesignMatrix.join([self.overall(rows), *offsets], len(rows))
 
     def _offsets(self, rows: Observations, number: int) -> DesignMatrix:
-        source, own = rows.sources[number], np.flatnonzero(rows.columns["source"] == number)
+        source, index = rows.sources[number], np.flatnonzero(rows.columns["source"] == number)
         noise = source.shared_noise
         assert noise is not None
-        names, codes = [f"offset of {source.name}"][: len(own)], np.zeros(len(own), dtype=int)
-        if noise.by and len(own):
-            labels, codes = label_codes(rows.columns["group"][own])
+        names, codes = [f"offset of {source.name}"][: len(index)], np.zeros(len(index), dtype=int)
+        if noise.by and len(index):
+            labels, codes = label_codes(rows.columns["group"][index])
             names = [f"{names[0]} in {noise.by} {label}" for label in as_text(labels)]
-        own, codes = own[codes >= 0], codes[codes >= 0]
+        index, codes = index[codes >= 0], codes[codes >= 0]
         return DesignMatrix(
-            sparse.csr_array((np.ones(len(own)), (own, codes)), shape=(len(rows), len(names))),
+            sparse.csr_array((np.ones(len(index)), (index, codes)), shape=(len(rows), len(names))),
             tuple(names),
             (source.quantity.unit,) * len(names),
             np.full(len(names), noise.offset * self.alpha**0.5),

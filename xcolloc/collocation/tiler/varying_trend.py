@@ -21,7 +21,10 @@ _LENGTH = 20e3
 
 @dataclass(frozen=True, eq=False)
 class WithVaryingTrend:
-    """`heights` has a column for each trend, and `heights_of` gives those of what is wanted."""
+    """Some `others` plus the covariances of the change in a trend with height.
+
+    `heights` has a column for each trend, and `heights_of` gives those of what is wanted.
+    """
 
     others: GivenCovariances
     vectors: Array
