@@ -123,7 +123,7 @@ def watches(data, reference="auto"):
 
 def _column(ds, column, name):
     """With only its positions, and under the name of what it holds."""
-    return ds[[column, Positions.of(ds).height]].rename({column: name})
+    return ds[[column, Positions.from_dataset(ds).height]].rename({column: name})
 
 
 def _blackfoot(data, name):

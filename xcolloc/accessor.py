@@ -25,7 +25,13 @@ from xcolloc.covariance.interface import rebuilt_model
 from xcolloc.covariance.model import Model
 from xcolloc.data.conventions.declaring import declare, declared_noise
 from xcolloc.data.conventions.foreign import as_expected
-from xcolloc.data.conventions.metadata import MODEL, REFERENCE, TERRAIN_MODEL, carried, own_carrier
+from xcolloc.data.conventions.metadata import (
+    MODEL,
+    REFERENCE,
+    TERRAIN_MODEL,
+    carried,
+    checked_description,
+)
 from xcolloc.data.conventions.noise import Noise
 from xcolloc.data.conventions.reduction import DYNAMIC
 from xcolloc.errors import one_call
@@ -157,7 +163,7 @@ class CollocAccessor:
         >>> geoid.colloc.covariance == model
         True
         """
-        attrs = own_carrier(self._ds, MODEL)
+        attrs = checked_description(self._ds, MODEL)
         return None if attrs is None else rebuilt_model(attrs)
 
     @property
@@ -173,7 +179,7 @@ class CollocAccessor:
         >>> geoid.colloc.reference["name"]
         'EGM96'
         """
-        attrs = own_carrier(self._ds, REFERENCE) or {}
+        attrs = checked_description(self._ds, REFERENCE) or {}
         attrs.pop("error_degree_variances", None)
         return attrs if "checksum" in attrs else None
 

@@ -20,7 +20,7 @@ def read(tmp_path, headings, *rows, **options):
 
 
 def first_height(ds):
-    return round(Target(ds).sites.height[0], 4), Positions.of(ds).height_surface(ds)
+    return round(Target(ds).sites.height[0], 4), Positions.from_dataset(ds).height_surface(ds)
 
 
 @pytest.mark.parametrize(
@@ -69,7 +69,7 @@ def test_a_heading_gives_unit_sign_and_surface(tmp_path, heading, name, metres, 
     ],
 )
 def test_what_is_not_the_stations_height(tmp_path, heading):
-    assert Positions.of(read(tmp_path, f"{heading};{G}", "40.5;1.5")).height is None
+    assert Positions.from_dataset(read(tmp_path, f"{heading};{G}", "40.5;1.5")).height is None
 
 
 @pytest.mark.parametrize(

@@ -113,14 +113,16 @@ def test_columns_that_are_named_anew_keep_their_units(tmp_path, header):
 def test_other_names_of_positions_and_heights(tmp_path, header, surface):
     ds = read(tmp_path, f"{header}\n10,5;46,5;812,5")
     assert (ds.lon.item(), ds.lat.item(), Target(ds).sites.height[0]) == (10.5, 46.5, 812.5)
-    assert Positions.of(ds).height_surface(ds) == surface
+    assert Positions.from_dataset(ds).height_surface(ds) == surface
 
 
 @pytest.mark.parametrize(
     "heading", ["Altura geoidal", "Altura instrumental", "Geoidhöhe", "Levelled"]
 )
 def test_what_is_no_height_in_any_language(tmp_path, heading):
-    assert Positions.of(read(tmp_path, f"lon;lat;{heading}\n10,5;46,5;1,5")).height is None
+    assert (
+        Positions.from_dataset(read(tmp_path, f"lon;lat;{heading}\n10,5;46,5;1,5")).height is None
+    )
 
 
 @pytest.mark.parametrize("header", ["Este;Norte", "Rechtswert;Hochwert", "Est (m);Nord (m)"])

@@ -85,11 +85,11 @@ def test_a_polar_map_has_the_pole_in_its_middle_and_is_not_mirrored(region, gree
 
 def test_colours_suit_the_values_and_arrows_show_what_is_clipped():
     values = np.append(np.linspace(-20, 30, 999), 500)
-    signed = Scale.of(values, False, None, None, None)
+    signed = Scale.from_values(values, False, None, None, None)
     assert (signed.cmap, signed.extend) == ("RdBu_r", "max") and -signed.low == signed.high < 31
-    assert Scale.of(values + 100, False, None, None, None).cmap == "viridis"
-    assert Scale.of(values, False, None, -5, 600).extend == "min"
-    assert Scale.of(np.full(9, 2.0), True, None, None, None).low < 2
+    assert Scale.from_values(values + 100, False, None, None, None).cmap == "viridis"
+    assert Scale.from_values(values, False, None, -5, 600).extend == "min"
+    assert Scale.from_values(np.full(9, 2.0), True, None, None, None).low < 2
 
 
 def test_relief_is_lit_from_the_upper_left_and_tracks_are_dots():

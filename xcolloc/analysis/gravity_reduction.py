@@ -106,11 +106,11 @@ def reduce_gravity(
     (38.6, -73.4)
     """
     ellipsoid, density = ellipsoid_name(ellipsoid), _density(density, checked_terrain(terrain))
-    name, stated = _variable(ds, variable), Positions.of(ds).height_surface(ds)
+    name, stated = _variable(ds, variable), Positions.from_dataset(ds).height_surface(ds)
     surface = heights and checked_surface("heights", heights)
     others = [other for other in measured_in(ds) if other != name]
     stations = ds.drop_vars(others)
-    height = Positions.of(ds).height
+    height = Positions.from_dataset(ds).height
     if is_declared := height and (surface == "ellipsoid" or (surface and not stated)):
         stations = declare(stations, heights=surface)
     # Rows with no heights at all get a plainer message further on.
@@ -152,7 +152,7 @@ def reduced_gravity(
     """Do the work of `reduce_gravity`, for rows that are vetted."""
     is_geometric = heights == "ellipsoid"
     quantity, name = DISTURBANCE if is_geometric else ANOMALY, _variable(ds, variable)
-    layout = Positions.of(ds)
+    layout = Positions.from_dataset(ds)
     if layout.height is None:
         raise CollocError(
             "Observed gravity needs the height of each station, in a variable 'height'. At sea, "
@@ -195,7 +195,7 @@ def reduced_gravity(
 def _with_flights_lowered(ds: xr.Dataset, height: str, is_flown: xr.Variable) -> xr.Dataset:
     """Aircraft are placed by GNSS, and stations by levelling."""
     lowered = counted_from("sea_level", declare(ds, heights="ellipsoid"))
-    in_metres = numeric(ds.variables[height], height) * Positions.of(ds).height_unit(ds)
+    in_metres = numeric(ds.variables[height], height) * Positions.from_dataset(ds).height_unit(ds)
     mixed = lowered.variables[height].where(is_flown, in_metres)
     return lowered.assign_coords({height: (mixed.dims, mixed.data, lowered[height].attrs)})
 

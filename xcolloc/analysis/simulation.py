@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xcolloc.covariance.interface import model_carrier, parts_of, sites_as_seen
+from xcolloc.covariance.interface import model_scalar_coord, parts_of, sites_as_seen
 from xcolloc.covariance.model import CovarianceModel
 from xcolloc.covariance.shared_noise import SharedNoise
 from xcolloc.data.conventions.declaring import declare
@@ -91,7 +91,7 @@ def simulate(
     attrs = global_attrs("simulation", {}, comment="Simulated data", seed=seed)
     result = request.evaluated(
         functools.partial(_summed, fields),
-        Labels(attrs, {MODEL: model_carrier(covariance)}),
+        Labels(attrs, {MODEL: model_scalar_coord(covariance)}),
     ).compute()
     truths = {each.name: result[each.name].values for each in quantities}
     if isinstance(noise, dict) and (unknown := set(noise) - {each.name for each in quantities}):

@@ -60,7 +60,7 @@ class GeoidSurface:
 
     def _between_nodes(self, at: Sites, values: Array, order: int) -> Array:
         ds, dims = self.ds, self.target.dims
-        if (grid := Grid.of(ds.transpose(*dims, ...), self.source.name)) is not None:
+        if (grid := Grid.from_variable(ds.transpose(*dims, ...), self.source.name)) is not None:
             north, east, nodes = grid.lat.centres, grid.lon.centres, grid.arranged(values)
             east, nodes = _closed_around_the_earth(east, nodes)
             places = at.lat, wrap(at.lon, east.mean())

@@ -99,7 +99,7 @@ def cross_validate(
         [result[f"{s.name}_ratio"].values.ravel() for s in problem.data.sources]
     )
     attrs = problem.attrs("cross-validation", by=by, block_size=block_size, rms_ratio=rms(ratios))
-    return result.assign_coords(problem.carriers()).assign_attrs(attrs)
+    return result.assign_coords(problem.scalar_coords()).assign_attrs(attrs)
 
 
 def screen(
@@ -251,7 +251,7 @@ def weights(
         )
         for name, rows in leave_out(problem, settings).items()
     }
-    result = _on_own_positions(problem, variables).assign_coords(problem.carriers())
+    result = _on_own_positions(problem, variables).assign_coords(problem.scalar_coords())
     return result.assign_attrs(problem.attrs("robust weights"))
 
 

@@ -118,7 +118,7 @@ def _groups_of(ds: xr.Dataset, variable: Variable) -> str | None:
     """Name the labels of its cruises or surveys, if several. Passes are too many, and alike."""
     if variable.platform == "satellite" or ds[variable.name].ndim != 1:
         return None
-    arc = Positions.of(ds).arc if variable.platform != "ground" else None
+    arc = Positions.from_dataset(ds).arc if variable.platform != "ground" else None
     by = arc if variable.platform == "ship" else survey_label(ds, variable.name) or arc
     if by is None or ds[by].dims != ds[variable.name].dims:
         return None

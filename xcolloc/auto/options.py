@@ -56,7 +56,7 @@ class Options:
             has_bouguer,
             reference,
             terrain,
-            None if sea_level is None else DynamicTopography.of(sea_level),
+            None if sea_level is None else DynamicTopography.from_argument(sea_level),
             arguments["covariance"],
             None if spacing is None else positive("spacing", spacing),
             None if arguments["height"] is None else finite("height", arguments["height"]),

@@ -60,7 +60,7 @@ def prepare(draft: Draft, options: Options) -> Survey:
         draft.take(
             step(remove_dynamic_topography, reason, name=model.name, checksum=model.checksum)
         )
-    surface = Positions.of(draft.work.ds).height_surface(draft.work.ds)
+    surface = Positions.from_dataset(draft.work.ds).height_surface(draft.work.ds)
     flown = _split_off_flights(draft)
     for name in gravity_variables(draft.work.ds):
         heights = rules.kind_of_heights(surface, is_flown=name in flown)
@@ -69,7 +69,7 @@ def prepare(draft: Draft, options: Options) -> Survey:
         flown = [reduced_name(draft.work.ds, name) if other == name else other for other in flown]
     if surface == "ellipsoid":
         # Gravity is reduced first, since that is exact with the heights as they were measured.
-        layout = Positions.of(draft.work.ds)
+        layout = Positions.from_dataset(draft.work.ds)
         reason = f"heights: ellipsoidal, and brought to sea level with the geoid of {GEOID_MODEL}"
         unit = layout.height_unit(draft.work.ds)
         draft.take(step(lower_observations, reason, variable=str(layout.height), unit=unit))
@@ -84,7 +84,10 @@ def prepare(draft: Draft, options: Options) -> Survey:
         Variable.from_source(ds, source, platforms[source.name]) for source in Input(ds).sources
     )
     stations = Survey(variables).names_on("ground")
-    has_relief, layout = KnownGround.from_stations(ds, stations, None).has_relief, Positions.of(ds)
+    has_relief, layout = (
+        KnownGround.from_stations(ds, stations, None).has_relief,
+        Positions.from_dataset(ds),
+    )
     unit = layout.height_unit(ds)
     survey = Survey(variables, has_relief, had_depths, layout.height, unit, along_lines)
     are_moved = look_at_benchmarks(draft, survey)
@@ -117,7 +120,7 @@ def _reduce(draft: Draft, name: str, heights: Surface, atmosphere: bool) -> None
 
 def _drop_copies(draft: Draft) -> None:
     ds = draft.work.ds
-    layout, measured = Positions.of(ds), [*observed(ds), *gravity_variables(ds)]
+    layout, measured = Positions.from_dataset(ds), [*observed(ds), *gravity_variables(ds)]
     dims = layout.dims(ds)
     if len(dims) != 1 or not measured or any(ds[name].dims != dims for name in measured):
         return
@@ -174,7 +177,7 @@ def _find_arcs_at_sea(draft: Draft) -> dict[str, Platform]:
     for name in sorted(platforms, key=lambda name: platforms[name] != "satellite"):
         only = name if len(sources) > 1 else None
         is_cruise_file = platforms[name] == "ship" and rows[name].has_files_at_sea
-        if is_cruise_file and Positions.of(draft.work.ds).arc is None:
+        if is_cruise_file and Positions.from_dataset(draft.work.ds).arc is None:
             reason = f"arcs: each {FILE} is the cruise of a ship, numbered from 0 as given"
             draft.take(step(take_as_arcs, reason, variable=FILE))
         elif splitting := rules.arcs_to_split(platforms[name], rows[name], only):

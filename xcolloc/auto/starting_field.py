@@ -10,7 +10,7 @@ from xcolloc.auto.options import Options
 from xcolloc.auto.survey import Survey
 from xcolloc.auto.work import Work
 from xcolloc.covariance.model import CovarianceModel, Model
-from xcolloc.data.conventions.reduction import TERRAIN, carriers_of_marks
+from xcolloc.data.conventions.reduction import TERRAIN, scalar_coords_of_marks
 from xcolloc.geometry import LAST_LONG_DEGREE
 from xcolloc.pipeline.parameters import HeightTrend
 from xcolloc.reference.catalogue import BUILTIN_FIELDS, REBUILT
@@ -32,7 +32,9 @@ class Start:
 
 
 def start_for(work: Work, survey: Survey, options: Options, placement: Placement) -> Start:
-    lacks_terrain = options.terrain is None and TERRAIN.coordinate not in carriers_of_marks(work.ds)
+    lacks_terrain = options.terrain is None and TERRAIN.coordinate not in scalar_coords_of_marks(
+        work.ds
+    )
     follows_heights = options.terrain is None and rules.follows_heights(
         survey,
         options.quantities,
@@ -75,7 +77,7 @@ def field_by_evidence(work: Work, *, needs_long_waves: bool) -> ReferenceField |
 
 def _has_fixed_surface(work: Work) -> bool:
     has_own = work.terrain is not None and has_own_smooth_surface(work.terrain)
-    return has_own or TERRAIN.coordinate in carriers_of_marks(work.ds)
+    return has_own or TERRAIN.coordinate in scalar_coords_of_marks(work.ds)
 
 
 def field_beside(model: Model) -> ReferenceField:

@@ -123,7 +123,7 @@ class Survey:
 
     def require_like(self, ds: xr.Dataset) -> None:
         """Require that other prepared observations have the units that a plan's numbers are in."""
-        layout = Positions.of(ds)
+        layout = Positions.from_dataset(ds)
         present = {
             s.name: (s.quantity, value_factor(ds, s.name, s.quantity), s.dynamic_topography)
             for s in sources_of(ds)

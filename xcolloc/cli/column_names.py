@@ -29,7 +29,7 @@ def measured_variables(ds: xr.Dataset) -> list[str]:
         if v.dtype.kind == "f" and not str(k).endswith("_error")
     ]
     try:
-        places = {*Positions.of(ds).roles.values(), *(map_axes(ds) or ())}
+        places = {*Positions.from_dataset(ds).roles.values(), *(map_axes(ds) or ())}
     except CollocError:
         return numbers
     return [name for name in numbers if name not in places] or numbers

@@ -30,7 +30,7 @@ def convert_table(options: Namespace) -> None:
         raise CollocError(advice) from error
     points = open_inputs(options, [options.points])[0][1]
     points = points.colloc.declare(heights=options.heights) if options.heights else points
-    is_levelled = Positions.of(points).height_surface(points) == "sea_level"
+    is_levelled = Positions.from_dataset(points).height_surface(points) == "sea_level"
     to = options.to or ("ellipsoid" if is_levelled else "sea_level")
     result = geoid.colloc.convert_heights(points, to=to, variable=options.variable, w0=options.w0)
     result.colloc.write(output)

@@ -27,7 +27,7 @@ def extent(ds: xr.Dataset) -> Box:
 
 
 def summary(ds: xr.Dataset) -> str:
-    layout, quantities = Positions.of(ds), observed(ds)
+    layout, quantities = Positions.from_dataset(ds), observed(ds)
     sizes = " × ".join(f"{ds.sizes[dim]:,} ({dim})" for dim in layout.dims(ds))
     rows = {"positions": sizes + (", block means" if layout.has_bounds(ds) else "")}
     rows["region"] = "{:g} to {:g} east, {:g} to {:g} north".format(*extent(ds))

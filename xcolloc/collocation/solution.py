@@ -166,7 +166,7 @@ class Solution:
         settings = Settings(cap=None, alpha=stored.alpha, robust=stored.robust)
         labels = Labels(
             stored.attrs | settings_record(stored.parameters.items, settings),
-            stored.carriers,
+            stored.scalar_coords,
             reductions.datum,
             reductions.marks,
             is_on_land(stored.observations.sites.height),
@@ -520,7 +520,7 @@ def _fitted(ds: xr.Dataset, on_misfit: OnMisfit, given: Settings) -> Solution:
         given.reference,
         problem.reductions.datum,
     )
-    labelled = labels.carriers, labels.attrs
+    labelled = labels.scalar_coords, labels.attrs
     return Solution._solve(
         SolutionInputs(*inputs, *labelled, robust, given.terrain), on_misfit=on_misfit
     )

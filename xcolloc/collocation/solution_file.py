@@ -62,7 +62,7 @@ class SolutionInputs:
     alpha: float
     field: ReferenceField | None
     datum: Datum
-    carriers: dict[str, xr.Variable]
+    scalar_coords: dict[str, xr.Variable]
     attrs: dict[str, Any]
     robust: bool = False
     terrain: Terrain | None = None
@@ -71,7 +71,7 @@ class SolutionInputs:
     def reductions(self) -> Reductions:
         steps = steps_for(self.field)
         if self.terrain is not None:
-            about = self.carriers[TERRAIN.coordinate].attrs
+            about = self.scalar_coords[TERRAIN.coordinate].attrs
             steps += (terrain_reduction_like(self.terrain, about),)
         marks = dict(self.observations.sources[0].removed)
         for step in steps:
@@ -138,10 +138,10 @@ def write_solution(stored: SolutionInputs, path: PathLike) -> None:
         )
         variables["reference_error_variance"] = "degree", error_variances
     if stored.terrain is not None:
-        about = stored.carriers[TERRAIN.coordinate].attrs
+        about = stored.scalar_coords[TERRAIN.coordinate].attrs
         variables |= terrain_variables(terrain_as_described(stored.terrain, about))
     attrs = stored.attrs | {_CONTENTS: json.dumps(contents, default=float)}
-    ds = with_format(xr.Dataset(variables, stored.carriers, attrs))
+    ds = with_format(xr.Dataset(variables, stored.scalar_coords, attrs))
     with atomic(path) as temporary:
         ds.to_netcdf(temporary, engine="netcdf4")
 
@@ -209,7 +209,7 @@ def _stored(ds: xr.Dataset) -> SolutionInputs:
             "The solution's reference field is not the one that its residuals were made with; the "
             "file was edited or damaged. Save it again."
         )
-    carriers = {
+    scalar_coords = {
         name: xr.Variable((), ds[name].values, ds[name].attrs)
         for name in (MODEL, REFERENCE, TERRAIN.coordinate)
         if name in ds
@@ -223,7 +223,7 @@ def _stored(ds: xr.Dataset) -> SolutionInputs:
         contents["alpha"],
         field,
         datum,
-        carriers,
+        scalar_coords,
         attrs,
         contents.get("robust", False),
         stored_terrain(ds, carried(ds, TERRAIN.coordinate) or {}),

@@ -65,9 +65,9 @@ def beside_reference(model: Model, error_degree_variances: Array) -> Model:
     return model._given_reference(error_degree_variances)
 
 
-def model_carrier(model: Model, **notes: Any) -> xr.Variable:
+def model_scalar_coord(model: Model, **notes: Any) -> xr.Variable:
     """The coordinate that describes the model in a Dataset."""
-    return model._carrier(**notes)
+    return model._scalar_coord(**notes)
 
 
 def model_description(model: Model) -> dict[str, Any]:
@@ -76,7 +76,7 @@ def model_description(model: Model) -> dict[str, Any]:
 
 
 def rebuilt_model(description: dict[str, Any]) -> Model:
-    """From `model_description`, or from the attributes of its carrier."""
+    """From `model_description`, or from the attributes of its scalar coordinate."""
     return Model._rebuilt(description)
 
 

@@ -15,7 +15,7 @@ from xcolloc.covariance.engine import blocks
 from xcolloc.covariance.engine.closed_sums import Rational
 from xcolloc.covariance.engine.propagation import Expansion, covariance_matrix
 from xcolloc.covariance.engine.terms import Term, add_term_pair, point_terms
-from xcolloc.data.conventions.metadata import carrier
+from xcolloc.data.conventions.metadata import scalar_coord
 from xcolloc.data.results.target import functionals_at
 from xcolloc.errors import CollocError, finite, positive, warn, whole_number
 from xcolloc.geometry import METRES_PER_DEGREE, RADIUS, Array, Sites
@@ -286,9 +286,9 @@ class Model:
     def _parameter_names(cls) -> list[str]:
         return [item.name for item in dataclasses.fields(cls)]
 
-    def _carrier(self, **notes: Any) -> xr.Variable:
+    def _scalar_coord(self, **notes: Any) -> xr.Variable:
         attrs = {"model": type(self).__name__} | self._parameters() | notes
-        return carrier("covariance model", attrs)
+        return scalar_coord("covariance model", attrs)
 
     @staticmethod
     def _rebuilt(attrs: dict[str, Any]) -> "Model":

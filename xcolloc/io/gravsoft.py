@@ -84,7 +84,7 @@ def read_gravsoft(
             f"{count + 4} cells, which are not station, latitude, longitude, height and "
             f"{len(names or default)} values. Correct columns=, or use xc.read_table.",
         )
-    headings = [Heading.of(name or "") for name in (*_POSITION, *(names or default))]
+    headings = [Heading.from_text(name or "") for name in (*_POSITION, *(names or default))]
     ds = from_file(table_dataset(ColumnReader(table, decimal), headings), path)
     # The mark for no data is an ordinary station number.
     for name in (name for name in ds.variables if name not in _POSITION[:3]):

@@ -77,7 +77,7 @@ def write_netcdf(ds: xr.Dataset, path: Path) -> None:
 def _for_gmt_and_gdal(ds: xr.Dataset) -> xr.Dataset:
     """GMT tells a grid's registration and range by `actual_range`; GDAL needs its CRS."""
     try:
-        layout = Positions.of(ds)
+        layout = Positions.from_dataset(ds)
     except CollocError:
         return ds
     axes = (map_axes(ds) if mapping_name(ds) else None) or (layout.lon, layout.lat)

@@ -99,7 +99,7 @@ def _read_other(file: Path, gravsoft: bool, options: dict[str, Any]) -> xr.Datas
 
 def _reader_unless_tracks(ds: xr.Dataset, crs: str | None) -> Callable[[Path], xr.Dataset] | None:
     try:
-        layout = Positions.of(ds)
+        layout = Positions.from_dataset(ds)
         names: tuple[str, ...] = layout.lon, layout.lat
         # Points or blocks, with nothing that makes them tracks.
         is_timed = layout.time or any(re.match("time|jday", str(name)) for name in ds.variables)

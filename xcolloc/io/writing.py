@@ -98,7 +98,7 @@ def write(
         elif suffix == ".dat":
             names = [variable] if variable else _candidates(ds)
             listed = [each for name in names for each in (name, error_name(name)) if each in ds]
-            order = Positions.of(ds).dims(ds)
+            order = Positions.from_dataset(ds).dims(ds)
             gravsoft.write_points(
                 ds,
                 {name: _values(ds.transpose(*order, ...), name).ravel() for name in listed},
@@ -174,7 +174,7 @@ def _write_bands(ds: xr.Dataset, variable: str | None, w0: float | None, path: P
 
 
 def _candidates(ds: xr.Dataset) -> list[str]:
-    dims = set(Positions.of(ds).dims(ds))
+    dims = set(Positions.from_dataset(ds).dims(ds))
     numbers = [
         str(k)
         for k, v in ds.data_vars.items()

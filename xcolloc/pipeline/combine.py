@@ -15,7 +15,7 @@ from xcolloc.data.conventions.metadata import (
 )
 from xcolloc.data.conventions.reduction import (
     CARRIED,
-    carriers_of_marks,
+    scalar_coords_of_marks,
     with_row_marks,
 )
 from xcolloc.data.conventions.variables import (
@@ -81,18 +81,18 @@ def combine(*datasets: xr.Dataset, arcs: Literal["auto", "apart", "shared"] = "a
     datasets = tuple(
         ds
         for ds in map(_flat, datasets)
-        if 0 not in [ds.sizes[dim] for dim in Positions.of(ds).dims(ds)]
+        if 0 not in [ds.sizes[dim] for dim in Positions.from_dataset(ds).dims(ds)]
     )
     if not datasets:
         raise CollocError("Give at least one Dataset with rows to combine.")
-    surfaces = {Positions.of(ds).height_surface(ds) for ds in datasets}
+    surfaces = {Positions.from_dataset(ds).height_surface(ds) for ds in datasets}
     is_mixed = "ellipsoid" in surfaces and len(surfaces) > 1
     if is_mixed:
         datasets = tuple(counted_from("sea_level", ds) for ds in datasets)
     datasets, kinds = _unreduced_as_observed(tuple(with_file_numbers(datasets)))
     whole, places, riders, start = None, [], [], 0
     for ds in datasets:
-        data = Input(ds.transpose(*Positions.of(ds).dims(ds), ...))
+        data = Input(ds.transpose(*Positions.from_dataset(ds).dims(ds), ...))
         if len(set(data.shapes)) > 1:
             raise CollocError(
                 "The observed variables of a Dataset have different dimensions; split it first."
@@ -131,7 +131,7 @@ def combine(*datasets: xr.Dataset, arcs: Literal["auto", "apart", "shared"] = "a
     if is_mixed:
         result["height"].attrs |= surface_attrs("sea_level") | {"comment": _LOWERED}
     result = result.set_coords([FILE] * has_file_numbers(result))
-    result = with_row_marks(result.assign_coords(carriers_of_marks(*datasets)))
+    result = with_row_marks(result.assign_coords(scalar_coords_of_marks(*datasets)))
     return with_format(result.assign_attrs(global_attrs("combine", {})))
 
 
@@ -167,7 +167,7 @@ def _unreduced_as_observed(
 
 
 def _flat(ds: Any) -> xr.Dataset:
-    Positions.of(ds := as_expected(ds))  # refuses what is no Dataset
+    Positions.from_dataset(ds := as_expected(ds))  # refuses what is no Dataset
     return with_plain_columns(ds)
 
 

@@ -50,7 +50,7 @@ def unused_heights(ds: xr.Dataset) -> str | None:
 
     At sea, depths and negative numbers are the water's, and the rows lie on its surface.
     """
-    layout, measured = Positions.of(ds), observed(ds)
+    layout, measured = Positions.from_dataset(ds), observed(ds)
     if layout.height is not None or (measured and all(q.has_datum for q in measured.values())):
         return None
     for name, variable in ds.variables.items():
@@ -78,7 +78,7 @@ def _require_known_heights(ds: xr.Dataset, what: str) -> None:
 
 def _doubt_blocks(ds: xr.Dataset) -> None:
     """xarray's coarsen averages the bounds too, so that they no longer meet."""
-    layout, share = Positions.of(ds), 1.0
+    layout, share = Positions.from_dataset(ds), 1.0
     if not layout.has_bounds(ds) or ds[layout.lon].dims == ds[layout.lat].dims:
         return
     for role, name in (layout.bounds_names(ds) if all(_has_bounds(ds, layout)) else {}).items():

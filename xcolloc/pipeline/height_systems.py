@@ -83,7 +83,7 @@ def checked_geoid(ds: xr.Dataset, source: Source, needed_by: str) -> xr.Dataset:
 
 def separation_for(ds: xr.Dataset, name: str) -> tuple[xr.Variable, xr.Variable]:
     """Return the gap under a result's surface and its error, with no terrain model at hand."""
-    layout = Positions.of(ds)
+    layout = Positions.from_dataset(ds)
     has_heights = layout.height is not None and bool(ds[layout.height].any())
     # A result with no reference field may be simulated, and says nothing of the real ground.
     ground = likely_ground if level_of(ds, name) else own_heights if has_heights else mean_ground
@@ -103,7 +103,7 @@ def settled_geoid(
     if source.quantity == GEOID and source.surface == "quasigeoid" and "method" in ds.attrs:
         ds = ds.assign(moved_by(ds, name, *separation_for(ds, name)))
         ds.variables[name].attrs |= GEOID_LABELS
-    layout = Positions.of(ds)
+    layout = Positions.from_dataset(ds)
     lat = layout.columns(ds, layout.dims(ds), blocks=False)["lat"].squeeze()
     shift, system = _into_its_system(source, level, lat.values, w0)
     is_unfitted = is_from_gravity_alone(ds) or DYNAMIC.coordinate in ds.variables

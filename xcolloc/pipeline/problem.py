@@ -11,13 +11,13 @@ import xarray as xr
 from xcolloc.covariance.interface import (
     beside_reference,
     describes_whole_field,
-    model_carrier,
     model_description,
+    model_scalar_coord,
 )
 from xcolloc.covariance.model import Model, checked_model
 from xcolloc.data.conventions.metadata import MODEL, global_attrs
 from xcolloc.data.conventions.noise import scaled_noise
-from xcolloc.data.conventions.reduction import DYNAMIC, FIELD, carriers_of_marks
+from xcolloc.data.conventions.reduction import DYNAMIC, FIELD, scalar_coords_of_marks
 from xcolloc.data.conventions.variables import value_factor
 from xcolloc.data.observed.observations import Observations, nothing_usable
 from xcolloc.data.observed.reading import Input
@@ -186,13 +186,16 @@ class Problem:
         }
         return fitted._replace(noises=noises)
 
-    def carriers(self) -> dict[str, xr.Variable]:
-        carriers, removed = self.reductions.carriers(), carriers_of_marks(self.data.dataset)
+    def scalar_coords(self) -> dict[str, xr.Variable]:
+        scalar_coords, removed = (
+            self.reductions.scalar_coords(),
+            scalar_coords_of_marks(self.data.dataset),
+        )
         if DYNAMIC.coordinate in removed:
-            carriers[DYNAMIC.coordinate] = removed[DYNAMIC.coordinate]
+            scalar_coords[DYNAMIC.coordinate] = removed[DYNAMIC.coordinate]
         if self.model is not None:
-            carriers[MODEL] = model_carrier(self.model, **self.model_notes)
-        return carriers
+            scalar_coords[MODEL] = model_scalar_coord(self.model, **self.model_notes)
+        return scalar_coords
 
     def attrs(self, method: str, **settings: Any) -> dict[str, Any]:
         return global_attrs(
@@ -206,7 +209,7 @@ class Problem:
 
     def labels(self, method: str, **settings: Any) -> Labels:
         datum, marks = self.reductions.datum, self.reductions.marks
-        return Labels(self.attrs(method, **settings), self.carriers(), datum, marks)
+        return Labels(self.attrs(method, **settings), self.scalar_coords(), datum, marks)
 
 
 def _joined(pieces: list[Observations]) -> Observations:

@@ -14,7 +14,7 @@ from xcolloc.data.conventions.reduction import (
     Marks,
     Reduction,
     ReductionKind,
-    carriers_of_marks,
+    scalar_coords_of_marks,
 )
 from xcolloc.data.observed.datum import Datum
 from xcolloc.data.observed.observations import Observations, Source, common_marks
@@ -64,10 +64,10 @@ def _terrain_beside(
     terrain: Terrain, reference: ReferenceField | None, ds: xr.Dataset | None
 ) -> Reduction:
     """As it is removed already, or else with the resolution of the reference field."""
-    carriers = {} if ds is None else carriers_of_marks(ds)
-    if TERRAIN.coordinate in carriers:
-        return terrain_reduction_like(terrain, carriers[TERRAIN.coordinate].attrs)
-    removed = carriers[FIELD.coordinate].attrs if FIELD.coordinate in carriers else {}
+    scalar_coords = {} if ds is None else scalar_coords_of_marks(ds)
+    if TERRAIN.coordinate in scalar_coords:
+        return terrain_reduction_like(terrain, scalar_coords[TERRAIN.coordinate].attrs)
+    removed = scalar_coords[FIELD.coordinate].attrs if FIELD.coordinate in scalar_coords else {}
     degree = removed.get("max_degree") if reference is None else reference.max_degree
     return terrain_reduction(terrain, None if degree is None else 180 / max(int(degree), 1))
 
@@ -120,7 +120,7 @@ class Reductions:
         marks = common_marks(sources, [kind for kind in KINDS if kind not in given])
         found = {kind: kind.described_in(ds, mark) for kind, mark in (given | marks).items()}
         datum = Datum.common(sources) if reference is None else field_datum(reference)
-        heights = Positions.of(ds).height_surface(ds)
+        heights = Positions.from_dataset(ds).height_surface(ds)
         if heights is None and TERRAIN in given | marks:
             heights = "sea_level"
         datum = datum.for_sources(sources, heights)
@@ -148,9 +148,9 @@ class Reductions:
         errors = self.descriptions.get(FIELD, {}).get("error_degree_variances")
         return None if errors is None else np.atleast_1d(errors)
 
-    def carriers(self) -> dict[str, xr.Variable]:
+    def scalar_coords(self) -> dict[str, xr.Variable]:
         described = {FIELD: {"name": "none", "ellipsoid": self.datum.ellipsoid}} | self.descriptions
-        return {kind.coordinate: kind.carrier(about) for kind, about in described.items()}
+        return {kind.coordinate: kind.scalar_coord(about) for kind, about in described.items()}
 
     def require_fits(self, sources: Sequence[Source]) -> None:
         """For observations that join those which these reductions were made for."""

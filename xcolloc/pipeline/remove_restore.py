@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xcolloc.data.conventions.metadata import NORMAL_FIELD_REMOVED, carried, with_format
-from xcolloc.data.conventions.reduction import FIELD, WITNESSES, Reduction, with_row_marks
+from xcolloc.data.conventions.reduction import FIELD, RESIDUAL_SAMPLE, Reduction, with_row_marks
 from xcolloc.data.conventions.variables import position_columns, sources_of, value_factor
 from xcolloc.data.observed.azimuths import with_azimuths
 from xcolloc.data.observed.datum import Datum, normal_field_attrs
@@ -22,7 +22,7 @@ from xcolloc.geometry import Array
 from xcolloc.pipeline.datums import in_datum
 from xcolloc.pipeline.reductions import require_same_reductions, steps_for
 from xcolloc.pipeline.sea_level import with_dynamic_topography, without_dynamic_topography
-from xcolloc.pipeline.stale_marks import require_no_lost_mark, require_true_mark, witnesses_of
+from xcolloc.pipeline.stale_marks import require_no_lost_mark, require_true_mark, sample_residuals
 from xcolloc.reference.field import ReferenceField
 from xcolloc.reference.interface import field_datum
 from xcolloc.terrain.model import Terrain
@@ -67,7 +67,7 @@ def remove(
     ds = without_dynamic_topography(ds, dynamic_topography)
     for step in _steps(ds, field, terrain, dynamic_topography):
         changed = {source.name: _removed(ds, source, step, field) for source in sources_of(ds)}
-        ds = ds.assign(changed).assign_coords(step.carriers)
+        ds = ds.assign(changed).assign_coords(step.scalar_coords)
     return with_format(with_row_marks(ds))
 
 
@@ -128,7 +128,7 @@ def restore(
                 changed[source.name].attrs.pop(key, None)
         ds = (
             ds.assign(changed)
-            .assign_coords(step.carriers)
+            .assign_coords(step.scalar_coords)
             .drop_vars(kind.row_marks, errors="ignore")
         )
     return with_format(with_dynamic_topography(ds, dynamic_topography))
@@ -147,7 +147,9 @@ def _for_source(
     step: Reduction, ds: xr.Dataset, source: Source, field: ReferenceField | None
 ) -> Reduction:
     datum = Datum.common([source]) if field is None else field_datum(field)
-    return in_datum(step, datum.for_sources([source], Positions.of(ds).height_surface(ds)))
+    return in_datum(
+        step, datum.for_sources([source], Positions.from_dataset(ds).height_surface(ds))
+    )
 
 
 def _removed(
@@ -168,18 +170,18 @@ def _removed(
     if step.kind == FIELD:
         attrs |= normal_field_attrs(source.quantity, source.normal_gravity, True, is_residual=True)
     variable = _changed(ds, source, change, attrs)
-    # Witnesses tell of one reduction only.
+    # The sample tells of one reduction only.
     if variable.chunks is None and not source.removed:
         residuals = variable * value_factor(ds, source.name, source.quantity)
         columns = places["lon"], places["lat"], residuals, effect
         flat = [column.set_dims(dict(variable.sizes)).values.ravel() for column in columns]
-        if len(witnesses := witnesses_of(*flat)):
-            variable.attrs[WITNESSES] = witnesses
+        if len(sample := sample_residuals(*flat)):
+            variable.attrs[RESIDUAL_SAMPLE] = sample
     return variable
 
 
 def _places(ds: xr.Dataset, source: Source) -> dict[str, xr.Variable]:
-    columns = position_columns(ds, Positions.of(ds), source)
+    columns = position_columns(ds, Positions.from_dataset(ds), source)
     return {role: column.squeeze() for role, column in columns.items()}
 
 

@@ -32,11 +32,11 @@ def without_dynamic_topography(ds: xr.Dataset, given: Any) -> xr.Dataset:
     """`given` is a DataArray, a file, a name, or None for no change."""
     if given is None:
         return ds
-    ds, model = with_azimuths(ds), DynamicTopography.of(given)
+    ds, model = with_azimuths(ds), DynamicTopography.from_argument(given)
     done = _marked(ds, model)
     changed = {name: _lowered(ds, name, model) for name in _of_the_sea(ds) if name not in done}
     return ds.assign(changed).assign_coords(
-        {DYNAMIC.coordinate: DYNAMIC.carrier(model.description)}
+        {DYNAMIC.coordinate: DYNAMIC.scalar_coord(model.description)}
     )
 
 
@@ -44,7 +44,7 @@ def with_dynamic_topography(ds: xr.Dataset, given: Any) -> xr.Dataset:
     """Added to the variables that it was removed from, or else to a geoid."""
     if given is None:
         return ds
-    ds, model = with_azimuths(ds), DynamicTopography.of(given)
+    ds, model = with_azimuths(ds), DynamicTopography.from_argument(given)
     names = _marked(ds, model) or _of_the_sea(ds)
     changed = {name: _raised(ds, name, model) for name in names}
     return ds.assign(changed).drop_vars(DYNAMIC.coordinate, errors="ignore")

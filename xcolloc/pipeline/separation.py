@@ -89,7 +89,7 @@ class Separation:
         """
         surface = numeric(ds.variables[name], name) * value_factor(ds, name, GEOID)
         lowered = counted_from("sea_level", ds)
-        layout = Positions.of(lowered)
+        layout = Positions.from_dataset(lowered)
         places = layout.columns(lowered, layout.dims(lowered), blocks=False)
         lon, lat = places["lon"].squeeze(), places["lat"].squeeze()
         height = places["height"].squeeze() if "height" in places else 0.0

@@ -8,7 +8,7 @@ from typing import Any, Concatenate, ParamSpec
 import xarray as xr
 
 from xcolloc.data.conventions.extra_dimensions import extra_dimensions
-from xcolloc.data.conventions.metadata import CHECK, MADE_WITH, MODEL, VARIES, carrier
+from xcolloc.data.conventions.metadata import CHECK, MADE_WITH, MODEL, VARIES, scalar_coord
 from xcolloc.errors import CollocError
 
 Arguments = ParamSpec("Arguments")
@@ -63,7 +63,7 @@ def _joined(parts: list[xr.Dataset], dim: Hashable, labels: dict[Any, xr.Variabl
     if MODEL in whole.variables and not all(
         a[MODEL].variable.identical(b[MODEL].variable) for a, b in pairs
     ):
-        whole = whole.assign_coords({MODEL: carrier("covariance model", {VARIES: str(dim)})})
+        whole = whole.assign_coords({MODEL: scalar_coord("covariance model", {VARIES: str(dim)})})
         for variable in whole.variables.values():
             variable.attrs.pop(MADE_WITH, None)
     return whole.assign_coords(labels)

@@ -13,7 +13,7 @@ from xcolloc.data.observed.observations import Source
 from xcolloc.errors import CollocError
 from xcolloc.geometry import Array, cell_numbers, position_hash, rms
 
-_WITNESSES = 8
+_SAMPLE_ROWS = 8
 _TESTED_ROWS = 2_000
 # Residuals hold only waves shorter than the reduction's. Over this many of its smallest features
 # they cannot follow it by chance.
@@ -24,15 +24,15 @@ def _keys(lon: Array, lat: Array) -> Array:
     return position_hash(np.nan_to_num(lon), np.nan_to_num(lat), seed=4)
 
 
-def witnesses_of(lon: Array, lat: Array, residuals: Array, effect: Array) -> Array:
+def sample_residuals(lon: Array, lat: Array, residuals: Array, effect: Array) -> Array:
     """A few rows, flattened: the keys of their places, their residuals, and what was removed."""
     known = np.flatnonzero(np.isfinite(residuals))
-    rows = known[rows_to_test(lon[known], lat[known])[:_WITNESSES]]
+    rows = known[rows_to_test(lon[known], lat[known])[:_SAMPLE_ROWS]]
     return np.concatenate([_keys(lon[rows], lat[rows]), residuals[rows], effect[rows]])
 
 
 def rows_to_test(lon: Array, lat: Array) -> Array:
-    """A sample that has all the witnesses among these rows, since those have the lowest keys."""
+    """Choose rows that include all of the stored sample that is here, since those have the lowest keys."""
     return np.argsort(_keys(lon, lat), kind="stable")[:_TESTED_ROWS]
 
 
@@ -40,7 +40,7 @@ def require_true_mark(
     reduction: Reduction, source: Source, lon: Array, lat: Array, values: Array, effect: Array
 ) -> None:
     """For values that are marked as residuals. `effect` is the reduction's at the same rows."""
-    is_stale = _witnesses_say(source, lon, lat, values)
+    is_stale = _is_stale_by_sample(source, lon, lat, values)
     if is_stale is None:
         is_stale = _contains(reduction, source, lon, lat, values, effect)
     if is_stale:
@@ -50,8 +50,8 @@ def require_true_mark(
 def require_no_stale_mark(
     kind: ReductionKind, source: Source, lon: Array, lat: Array, values: Array
 ) -> None:
-    """Where the reduction itself is not at hand, only the witnesses can tell."""
-    if _witnesses_say(source, lon, lat, values):
+    """Where the reduction itself is not at hand, only the stored sample can tell."""
+    if _is_stale_by_sample(source, lon, lat, values):
         raise CollocError(_stale(kind, source, "so the model would not suit them"))
 
 
@@ -77,13 +77,13 @@ def require_no_lost_mark(
         )
 
 
-def _witnesses_say(source: Source, lon: Array, lat: Array, values: Array) -> bool | None:
-    """Whether the mark is stale; None if no witness is here, or they were edited otherwise."""
-    if source.witnesses is None or np.size(source.witnesses) % 3:
+def _is_stale_by_sample(source: Source, lon: Array, lat: Array, values: Array) -> bool | None:
+    """Test the mark on the stored sample; None if its rows are gone, or edited otherwise."""
+    if source.residual_sample is None or np.size(source.residual_sample) % 3:
         return None
-    keys, residuals, effects = np.reshape(source.witnesses, (3, -1))
-    rows, witness = np.nonzero(_keys(lon, lat)[:, None] == keys)
-    change, effect = values[rows] - residuals[witness], effects[witness]
+    keys, residuals, effects = np.reshape(source.residual_sample, (3, -1))
+    rows, sampled = np.nonzero(_keys(lon, lat)[:, None] == keys)
+    change, effect = values[rows] - residuals[sampled], effects[sampled]
     # Single precision, as in many files, is close enough.
     slack = 1e-6 * (np.abs(values[rows]) + np.abs(effect))
     if np.any(np.abs(change) <= slack):

@@ -20,7 +20,7 @@ _COAST = np.array([-1.5, 0, 1.5]) / 60
 
 def depth_variable(ds: xr.Dataset) -> tuple[str, float] | None:
     """Return the name of the water's depth and its unit in metres. Its sign may be either."""
-    layout = Positions.of(ds)
+    layout = Positions.from_dataset(ds)
     for name, variable in ds.variables.items():
         is_labelled = str(variable.attrs.get("standard_name")).startswith("sea_floor_depth")
         is_column = variable.dtype.kind in "fiu" and set(variable.dims) <= set(layout.dims(ds))

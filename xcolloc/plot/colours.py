@@ -21,7 +21,7 @@ class Scale:
     extend: str
 
     @classmethod
-    def of(
+    def from_values(
         cls, values: Array, is_error: bool, cmap: Any, vmin: float | None, vmax: float | None
     ) -> "Scale":
         """A few extreme values must not take the colours from all the others."""

@@ -20,7 +20,7 @@ _MASK_CELL = 1 / 60
 
 
 @dataclass(frozen=True, eq=False)
-class Cells:
+class Mesh:
     """The corners of a grid's cells on the map. `order` picks each cell from the flat values."""
 
     x: Array
@@ -28,7 +28,7 @@ class Cells:
     order: Array
 
     @classmethod
-    def of(cls, target: Target, sites: Sites, frame: Frame) -> "Cells | None":
+    def from_target(cls, target: Target, sites: Sites, frame: Frame) -> "Mesh | None":
         """None unless the positions form a mesh."""
         if len(target.shape) != 2 or min(target.shape) < 2 or not sites.is_placed.all():
             return None
@@ -110,7 +110,7 @@ def draw_points(ax: Any, frame: Frame, sites: Sites, values: Array, **style: Any
     counts = np.bincount(pixels, minlength=side**2)
     means = np.bincount(pixels, values, side**2) / np.where(counts, counts, np.nan)
     corners = np.meshgrid(*(np.linspace(each.min(), each.max(), side + 1) for each in (x, y)))
-    cells = Cells(corners[0], corners[1], np.arange(side**2).reshape(side, side))
+    cells = Mesh(corners[0], corners[1], np.arange(side**2).reshape(side, side))
     return cells.draw(ax, frame, means, **style)
 
 
@@ -137,7 +137,7 @@ def draw_tracks(ax: Any, frame: Frame, sites: Sites) -> None:
     ax.plot(x[kept], y[kept], "ko", zorder=3, **style, **frame.keywords)
 
 
-def draw_relief(ax: Any, frame: Frame, cells: Cells, heights: Array) -> None:
+def draw_relief(ax: Any, frame: Frame, cells: Mesh, heights: Array) -> None:
     """Lit from the upper left, as a veil of black and white, so that the colour bar stays true."""
     from matplotlib.colors import LinearSegmentedColormap
 

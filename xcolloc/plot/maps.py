@@ -111,13 +111,13 @@ def checked_dataset(name: str, given: Any) -> xr.Dataset:
 def mapped_variables(ds: xr.Dataset) -> list[str]:
     names = main_variables(ds)
     if not names:
-        Positions.of(ds)
+        Positions.from_dataset(ds)
         raise CollocError("Nothing to plot: no variable is declared. Name one with plot(variable).")
     return names
 
 
 def for_a_page(ds: xr.Dataset) -> xr.Dataset:
-    dims = Positions.of(ds).dims(ds)
+    dims = Positions.from_dataset(ds).dims(ds)
     steps = {dim: -(-ds.sizes[dim] // _MOST_NODES_ACROSS) for dim in dims if len(dims) > 1}
     return ds.isel({dim: slice(None, None, step) for dim, step in steps.items() if step > 1})
 

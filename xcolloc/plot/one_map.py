@@ -57,7 +57,7 @@ class Map:
                 f"The positions of {name!r} are all NaN, so there is nothing to plot."
             )
         self.frame: Frame = frame_for(placed.lon, placed.lat, crs_of(ds), projection, ax)
-        self._cells = layers.Cells.of(self._target, sites, self.frame)
+        self._cells = layers.Mesh.from_target(self._target, sites, self.frame)
         self._limits = self._limits_of(placed)
 
     def _limits_of(self, placed: Sites) -> tuple[float, float, float, float]:
@@ -112,7 +112,7 @@ class Map:
         is_painted = bool(is_land.any() and style.coastlines and self._cells)
         shown = np.where(is_far | (is_land & (not is_painted)), np.nan, values)
         is_error = name.endswith("_error")
-        scale = Scale.of(shown[~is_land], is_error, style.cmap, style.vmin, style.vmax)
+        scale = Scale.from_values(shown[~is_land], is_error, style.cmap, style.vmin, style.vmax)
         self.frame.fit(ax, self._limits)
         limits = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}
         drawn = self._draw_values(ax, shown, scale)

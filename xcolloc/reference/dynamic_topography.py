@@ -57,7 +57,7 @@ class DynamicTopography:
     offset: float | None = None
 
     @classmethod
-    def of(cls, given: Any) -> "DynamicTopography":
+    def from_argument(cls, given: Any) -> "DynamicTopography":
         if isinstance(given, cls):
             return given
         if isinstance(given, xr.DataArray):
@@ -171,7 +171,7 @@ def _gridded(ds: xr.Dataset) -> tuple[Grid, Array, xr.DataArray]:
     if {"x", "y"} <= set(ds.dims) and not has_lon_and_lat(ds) and abs(ds["y"]).max() <= 90:
         # GMT calls longitude and latitude so.
         ds = ds.rename(x="lon", y="lat")
-    grid = Grid.of(ds, names[0]) if len(names) == 1 and has_lon_and_lat(ds) else None
+    grid = Grid.from_variable(ds, names[0]) if len(names) == 1 and has_lon_and_lat(ds) else None
     if grid is None:
         raise CollocError(
             "The dynamic topography must be one grid on longitude and latitude, and this has "

@@ -558,7 +558,7 @@ class ReferenceField:
         -106
         """
         attrs, reduction = global_attrs("harmonic synthesis", {}), self._reduction
-        labels = Labels(attrs, reduction.carriers, self._datum)
+        labels = Labels(attrs, reduction.scalar_coords, self._datum)
         effect = self._effect if self._has_normal_field else self._of_potential
         return Request(quantity, at, chunks=chunks).evaluated(effect, labels)
 

@@ -46,7 +46,7 @@ def at_sea_level_heights(effect: Callable[[Functionals], Array], functionals: Fu
 
 def counted_from(surface: Surface | None, ds: xr.Dataset) -> xr.Dataset:
     """Unchanged, unless its heights say that they are above the other surface."""
-    layout = Positions.of(ds)
+    layout = Positions.from_dataset(ds)
     if surface is None or layout.height is None or layout.height_surface(ds) in (None, surface):
         return ds
     places = layout.columns(ds, layout.dims(ds), blocks=False)

@@ -77,7 +77,7 @@ def report(
     if observations is not None:
         given = as_expected(checked_dataset("observations", observations)).compute()
         run = Run.from_result(ds, given, reference, terrain, parameters, dynamic_topography)
-    sizes = " × ".join(f"{ds.sizes[dim]:,}" for dim in Positions.of(ds).dims(ds)) or "1"
+    sizes = " × ".join(f"{ds.sizes[dim]:,}" for dim in Positions.from_dataset(ds).dims(ds)) or "1"
     with noting_warnings() as messages:
         result = for_a_page(ds).compute()
         if run is None:

@@ -156,7 +156,9 @@ def _conversions(tile: Tile) -> list[str]:
 def _mosaics(tiles: list[Tile], region: Box | None) -> list[Mosaic]:
     """Whole tiles of longitude and latitude stay apart, as the marks of residuals have them."""
     apart = [tile for tile in tiles if tile.frame.system is None and region is None]
-    return [Mosaic.of([tile]) for tile in apart] + joined([t for t in tiles if t not in apart])
+    return [Mosaic.from_tiles([tile]) for tile in apart] + joined(
+        [t for t in tiles if t not in apart]
+    )
 
 
 def _piece(frame: Frame, heights: Array, is_covered: Array, surface: Surface | None) -> _Piece:

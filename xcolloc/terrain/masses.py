@@ -222,7 +222,7 @@ def _built(keyed: _Keyed) -> list[_Layer]:
         surfaces = [grid, *([_on_cells_of(grid, smooth)] if smooth else [])]
         rock, sea = [s.heights for s in surfaces], [s.sea_floor for s in surfaces]
         for is_sea in (False, True) if any(floor.any() for floor in sea) else (False,):
-            pyramids = [Pyramid.of(heights) for heights in (sea if is_sea else rock)]
+            pyramids = [Pyramid.from_heights(heights) for heights in (sea if is_sea else rock)]
             layers.append(_Layer(number, is_sea, pyramids[0], pyramids[-1], parts))
     return layers
 

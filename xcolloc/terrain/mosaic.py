@@ -46,7 +46,7 @@ class Mosaic:
     keeps_voids: bool = False
 
     @classmethod
-    def of(cls, tiles: Sequence[Tile]) -> "Mosaic":
+    def from_tiles(cls, tiles: Sequence[Tile]) -> "Mosaic":
         """Of tiles on one lattice."""
         first = tiles[0].frame
         starts = np.round([_corners(tile.frame, first)[0] for tile in tiles]).astype(int)
@@ -176,7 +176,7 @@ def joined(tiles: Sequence[Tile]) -> list[Mosaic]:
         reaches = np.all(low[:, None] <= high, axis=2)
         count, labels = connected_components(reaches & reaches.T)
         mosaics += [
-            Mosaic.of([alike[k] for k in np.flatnonzero(labels == n)]) for n in range(count)
+            Mosaic.from_tiles([alike[k] for k in np.flatnonzero(labels == n)]) for n in range(count)
         ]
     return mosaics
 

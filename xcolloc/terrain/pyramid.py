@@ -27,7 +27,7 @@ class Pyramid:
     levels: Array
 
     @classmethod
-    def of(cls, heights: Array) -> "Pyramid":
+    def from_heights(cls, heights: Array) -> "Pyramid":
         shapes = [heights.shape]
         while max(shapes[-1]) > 1:
             shapes.append(tuple((length + 1) // 2 for length in shapes[-1]))

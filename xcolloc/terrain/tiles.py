@@ -177,7 +177,7 @@ def _of_dataset(ds: xr.Dataset, crs: Any, label: str | None = None) -> Tile:
         # GMT calls longitude and latitude x and y.
         system = system or system_of_unnamed(frame, crs, "The terrain", is_usual=True)
     elif system and degrees_in_unit(system) != 1:
-        layout = Positions.of(ds.drop_vars(name))
+        layout = Positions.from_dataset(ds.drop_vars(name))
         frame, read = on_a_map(ds, variable, (layout.lon, layout.lat), system)
     else:
         frame, read = _in_degrees(ds, name)
@@ -217,7 +217,7 @@ def _system_of_degrees(stated: Any) -> Any:
 def _tile(frame: Frame, read: Reader, system: Any, attrs: dict[Any, Any], name: str) -> Tile:
     # A name such as dem_wgs84 speaks of the horizontal datum.
     label = name if "ellips" in name.lower() else "the terrain"
-    scale = HeightScale.of(attrs, label, system)
+    scale = HeightScale.from_attrs(attrs, label, system)
     is_on_a_map = system is not None and system.is_projected
     is_in_feet = is_on_a_map and re.search("(?i)f(oo|ee)t", system.axis_info[0].unit_name)
     stated = vertical_attrs(system) | {k: v for k, v in attrs.items() if str(v).strip()}
@@ -252,7 +252,9 @@ def _in_degrees(ds: xr.Dataset, name: str) -> tuple[Frame, Reader]:
     bare = xr.Dataset({"heights": blank}, {k: _evened(v) for k, v in axes.items()})
     # Each axis is looked at beside two cells of the other, since the whole may be billions.
     strips = [bare.isel({dim: slice(2)}) for dim in variable.dims]
-    first, second = (Grid.of(each, "heights") if has_lon_and_lat(bare) else None for each in strips)
+    first, second = (
+        Grid.from_variable(each, "heights") if has_lon_and_lat(bare) else None for each in strips
+    )
     if first is None or second is None:
         raise CollocError(_NOT_EVEN)
     lon, lat = (second.lon, first.lat) if first.lon_first else (first.lon, second.lat)

@@ -30,7 +30,7 @@ CHUNK_ROWS = 100_000
 
 
 def row_dimension(ds: xr.Dataset) -> Hashable:
-    dims = Positions.of(ds).dims(ds)
+    dims = Positions.from_dataset(ds).dims(ds)
     if len(dims) != 1:
         raise CollocError(
             f"Tracks have their rows along one dimension, and these positions span {dims}."
@@ -39,7 +39,7 @@ def row_dimension(ds: xr.Dataset) -> Hashable:
 
 
 def arc_codes(ds: xr.Dataset, needed_by: str) -> Array:
-    name, dim = Positions.of(ds).arc, row_dimension(ds)
+    name, dim = Positions.from_dataset(ds).arc, row_dimension(ds)
     if name is None or not set(ds.variables[name].dims) <= {dim}:
         raise missing_arcs(needed_by)
     return label_codes(labels(ds.variables[name].set_dims({dim: ds.sizes[dim]}).values))[1]
@@ -82,7 +82,7 @@ def split_arcs(
     >>> int(xc.open_sample().drop_vars("arc").colloc.split_arcs().arc.max()) > 80
     True
     """
-    layout, dim, sites = Positions.of(ds), row_dimension(ds), Target(ds).sites
+    layout, dim, sites = Positions.from_dataset(ds), row_dimension(ds), Target(ds).sites
     count = len(sites)
     before = arc_codes(ds, "split_arcs") if layout.arc else np.zeros(count, dtype=int)
     has_time = layout.time is not None and ds.variables[layout.time].dims == (dim,)

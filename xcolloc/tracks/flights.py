@@ -68,7 +68,7 @@ def flown_rows(sites: Sites, values: Array, times: Array | None, ground: Array |
 
 def flights_in(ds: xr.Dataset, terrain: Terrain | None) -> dict[str, Array]:
     """For each variable that has some, which of its rows seem to have been flown."""
-    layout = Positions.of(ds)
+    layout = Positions.from_dataset(ds)
     names = [name for name, quantity in observed(ds).items() if quantity.radial_power]
     names = [name for name in names + gravity_variables(ds) if ds[name].dims == layout.dims(ds)]
     if layout.height is None or len(layout.dims(ds)) != 1 or not names:

@@ -7,7 +7,7 @@ import xarray as xr
 
 from xcolloc.covariance.noise import has_paired_noise
 from xcolloc.data.conventions.metadata import global_attrs, with_format
-from xcolloc.data.conventions.reduction import carriers_of_marks, with_row_marks
+from xcolloc.data.conventions.reduction import scalar_coords_of_marks, with_row_marks
 from xcolloc.data.observed.combining import point_dataset
 from xcolloc.data.observed.observations import Observations, label_codes
 from xcolloc.data.observed.reading import Input
@@ -102,4 +102,4 @@ def slopes(
     result = with_format(
         point_dataset(differences, ds).assign_attrs(global_attrs("slopes", ds.attrs))
     )
-    return with_row_marks(result.assign_coords(carriers_of_marks(ds[[source.name]])))
+    return with_row_marks(result.assign_coords(scalar_coords_of_marks(ds[[source.name]])))

@@ -117,8 +117,8 @@ def thin(ds: xr.Dataset, *, spacing: float, by_arc: bool = False) -> xr.Dataset:
     result = point_dataset(thinned, ds, places=places.ravel())
     attrs = {"long_name": "rows in the mean", "units": "1"}
     result["count"] = "point", columns["count"][firsts].astype(np.int32), attrs
-    carriers = [kind.coordinate for kind in DESCRIBED if kind.coordinate in ds.variables]
-    result = result.assign_coords({name: ds.variables[name] for name in carriers})
+    scalar_coords = [kind.coordinate for kind in DESCRIBED if kind.coordinate in ds.variables]
+    result = result.assign_coords({name: ds.variables[name] for name in scalar_coords})
     counts = data.counts()
     if "observations_used" in counts:
         counts["observations_used"] -= rejected

@@ -88,7 +88,7 @@ def subtract_plate(
     result: xr.Dataset, at: xr.Dataset, terrain: Terrain | None, *, density: float
 ) -> xr.Dataset:
     """Subtract the plate under a target on the ground, and add a terrain model's corrections."""
-    values, layout = result[_ANOMALY].variable, Positions.of(at)
+    values, layout = result[_ANOMALY].variable, Positions.from_dataset(at)
     if layout.height is not None:
         heights, rate = result[layout.height].variable, plate(density) * layout.height_unit(at)
         values = values - _plate_under(heights, rate, density, lies_under_water(at))
@@ -111,7 +111,7 @@ def subtract_topography(
         raise CollocError("The topography is not known without a terrain model. Give terrain=.")
     ground = terrain.surface(at)
     on_ground, at_target = (terrain.evaluate(_ANOMALY, p)[_ANOMALY].variable for p in (ground, at))
-    rock = plate(density) * ground[Positions.of(at).height or "height"].variable
+    rock = plate(density) * ground[Positions.from_dataset(at).height or "height"].variable
     rock = rock - _terrain_and_curvature(terrain, ground) + at_target - on_ground
     return _with_anomaly(result, result[_ANOMALY].variable - rock)
 

@@ -34,7 +34,7 @@ GEOID_OF_BENCHMARKS = GEOID_LABELS | {FOLLOWS: "benchmarks"}
 @gives("ds")
 def lower_observations(ds: xr.Dataset, *, variable: str, unit: float) -> xr.Dataset:
     """Count ellipsoidal heights from sea level. `unit` is that of their variable, in metres."""
-    layout = Positions.of(ds)
+    layout = Positions.from_dataset(ds)
     if layout.height_surface(ds) == "sea_level" or layout.height_unit(ds) != unit:
         raise CollocError(
             f"The plan was made for ellipsoidal heights in units of {unit:g} m, and "

@@ -141,7 +141,7 @@ def splitting_step(variable: str, new_variable: str, is_moved: Array, how: str) 
 def reduce_gravity(
     ds: xr.Dataset, *, variable: str, heights: Surface, atmosphere: bool
 ) -> xr.Dataset:
-    if (stated := Positions.of(ds).height_surface(ds)) not in (None, heights):
+    if (stated := Positions.from_dataset(ds).height_surface(ds)) not in (None, heights):
         raise CollocError(
             f"The heights say that they are above {SURFACE_WORDS[str(stated)]}, and the plan "
             f"takes them as above {SURFACE_WORDS[heights]}. Make a plan for these."
@@ -179,7 +179,7 @@ def split_arcs(
         "max_time_gap": max_time_gap,
         "at_turns": at_turns,
     }
-    layout = Positions.of(ds)
+    layout = Positions.from_dataset(ds)
     lon = ds.variables[layout.lon]
     if not lon.chunks:
         return arcs.split_arcs(ds, **keywords)

@@ -31,8 +31,10 @@ def put_at_height(
 ) -> xr.Dataset:
     """Put the target at one height in metres. One that `is_given` holds for other targets too."""
     at = Target(at).dataset
-    at = at.drop_vars(Positions.of(at).height or [])
-    return at.assign_coords(height=((), height, height_attrs(Positions.of(ds).height_surface(ds))))
+    at = at.drop_vars(Positions.from_dataset(at).height or [])
+    return at.assign_coords(
+        height=((), height, height_attrs(Positions.from_dataset(ds).height_surface(ds)))
+    )
 
 
 def height_step(height: float, *, is_given: bool) -> Step:

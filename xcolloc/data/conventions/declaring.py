@@ -374,7 +374,7 @@ def declared_noise(ds: xr.Dataset) -> dict[str, Noise]:
 
 
 def _correlated_along_arcs(ds: xr.Dataset, name: str, length: float) -> xr.Dataset:
-    if Positions.of(ds).arc is None:
+    if Positions.from_dataset(ds).arc is None:
         raise missing_arcs("Noise that is correlated along an arc")
     has_other = any(noise_part(name, part) in ds.variables for part in NOISE_COLUMNS)
     if error_name(name) not in ds.variables or has_other or parts_in(ds[error_name(name)].attrs):

@@ -52,7 +52,7 @@ def storable(attrs: Mapping[str, Any]) -> dict[str, Any]:
     return stored
 
 
-def carrier(long_name: str, attrs: Mapping[str, Any]) -> xr.Variable:
+def scalar_coord(long_name: str, attrs: Mapping[str, Any]) -> xr.Variable:
     """A scalar coordinate that exists for its attributes, as a CF grid mapping does."""
     return xr.Variable((), np.int32(0), {"long_name": long_name} | storable(attrs))
 
@@ -72,13 +72,17 @@ def model_digest(attrs: Mapping[Any, Any]) -> str:
     return hashlib.sha256(repr(sorted(plain.items())).encode()).hexdigest()[:8]
 
 
-def made_with(carriers: Mapping[Any, xr.Variable]) -> str:
-    """For a result's values, which xr.merge may bring under another result's carriers."""
-    field = carriers[REFERENCE].attrs.get("checksum", "none") if REFERENCE in carriers else "none"
-    return f"{model_digest(carriers[MODEL].attrs) if MODEL in carriers else 'none'} {field[:8]}"
+def made_with(scalar_coords: Mapping[Any, xr.Variable]) -> str:
+    """For a result's values, which xr.merge may bring under another result's scalar_coords."""
+    field = (
+        scalar_coords[REFERENCE].attrs.get("checksum", "none")
+        if REFERENCE in scalar_coords
+        else "none"
+    )
+    return f"{model_digest(scalar_coords[MODEL].attrs) if MODEL in scalar_coords else 'none'} {field[:8]}"
 
 
-def own_carrier(ds: xr.Dataset, name: str) -> dict[str, Any] | None:
+def checked_description(ds: xr.Dataset, name: str) -> dict[str, Any] | None:
     """As `carried`, but only if it describes all the results in the Dataset."""
     attrs, part = carried(ds, name), (MODEL, REFERENCE).index(name)
     if attrs is not None and VARIES in attrs:

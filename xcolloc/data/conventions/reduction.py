@@ -17,7 +17,7 @@ from xcolloc.data.conventions.metadata import (
     TERRAIN_MODEL,
     TERRAIN_REMOVED,
     carried,
-    carrier,
+    scalar_coord,
 )
 from xcolloc.errors import CollocError
 from xcolloc.geometry import Array
@@ -36,8 +36,8 @@ class ReductionKind:
         """The variable in which residuals mark each row, as xr.concat keeps only the first mark."""
         return f"{self.mark}_rows"
 
-    def carrier(self, description: Mapping[str, Any]) -> xr.Variable:
-        return carrier(self.noun, description)
+    def scalar_coord(self, description: Mapping[str, Any]) -> xr.Variable:
+        return scalar_coord(self.noun, description)
 
     def described_in(self, ds: xr.Dataset, checksum: str) -> dict[str, Any] | None:
         """None if the carrier was lost, or has been replaced by that of another."""
@@ -63,7 +63,7 @@ CARRIED = tuple(name for kind in DESCRIBED for name in (kind.coordinate, kind.ro
 # The checksum of each reduction that is removed from a variable.
 Marks = dict[ReductionKind, str]
 # The attribute in which `remove` keeps a few residuals, so that a stale mark can be recognised.
-WITNESSES = "residual_witnesses"
+RESIDUAL_SAMPLE = "residual_witnesses"
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,8 +82,8 @@ class Reduction:
     leftover: Callable[[Quantity], float]
 
     @property
-    def carriers(self) -> dict[str, xr.Variable]:
-        return {self.kind.coordinate: self.kind.carrier(self.description)}
+    def scalar_coords(self) -> dict[str, xr.Variable]:
+        return {self.kind.coordinate: self.kind.scalar_coord(self.description)}
 
 
 def marks_in(attrs: Mapping[Any, Any]) -> Marks:
@@ -131,7 +131,7 @@ def mark_attrs(marks: Marks) -> dict[str, str]:
     return {kind.mark: checksum for kind, checksum in marks.items()}
 
 
-def carriers_of_marks(*datasets: xr.Dataset) -> dict[str, xr.Variable]:
+def scalar_coords_of_marks(*datasets: xr.Dataset) -> dict[str, xr.Variable]:
     """What a Dataset that is made from residuals must inherit."""
     return {
         kind.coordinate: ds.variables[kind.coordinate]

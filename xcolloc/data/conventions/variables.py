@@ -26,7 +26,7 @@ from xcolloc.data.conventions.platforms import declared_platform
 from xcolloc.data.conventions.reduction import (
     DYNAMIC,
     FIELD,
-    WITNESSES,
+    RESIDUAL_SAMPLE,
     marks_in,
     require_only_residuals,
 )
@@ -165,7 +165,7 @@ def _source(ds: xr.Dataset, name: str, quantity: Quantity) -> Source:
         ellipsoid=ellipsoid_name(ellipsoid) if quantity.has_datum and ellipsoid else None,
         tide_system=tide_system_name(tides) if quantity.has_datum and tides else None,
         removed=marks_in(attrs),
-        witnesses=attrs.get(WITNESSES),
+        residual_sample=attrs.get(RESIDUAL_SAMPLE),
         correlation_length=None if length is None else positive(CORRELATION_LENGTH, length),
         noise_matrix=_noise_matrix(ds, name, quantity),
         shared_noise=shared if shared is not None and is_shared(shared) else None,
@@ -184,7 +184,7 @@ def _source(ds: xr.Dataset, name: str, quantity: Quantity) -> Source:
 
 
 def _has_arcs(ds: xr.Dataset) -> bool:
-    return has_lon_and_lat(ds) and Positions.of(ds).arc is not None
+    return has_lon_and_lat(ds) and Positions.from_dataset(ds).arc is not None
 
 
 def source_named(ds: xr.Dataset, name: str) -> Source:
@@ -249,7 +249,7 @@ def position_columns(ds: xr.Dataset, layout: Positions, source: Source) -> dict[
 
 def group_labels(ds: xr.Dataset, name: str, by: str) -> xr.Variable:
     """Of the groups that share noise. "arc" stands for the arcs, whatever their variable's name."""
-    label = Positions.of(ds).arc if by == "arc" else by
+    label = Positions.from_dataset(ds).arc if by == "arc" else by
     if label is None:
         raise missing_arcs('Noise that is shared by="arc"')
     if label not in ds.variables:

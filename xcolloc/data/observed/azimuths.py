@@ -18,7 +18,7 @@ def with_azimuths(ds: xr.Dataset) -> xr.Dataset:
     """Toward the later times or rows of each arc. Unchanged if the rows follow no track."""
     if not any(quantity.needs_azimuth for quantity in observed(ds).values()):
         return ds
-    layout = Positions.of(ds)
+    layout = Positions.from_dataset(ds)
     if layout.azimuth or len(dims := layout.dims(ds)) != 1:
         return ds
     sites = Target(ds).sites

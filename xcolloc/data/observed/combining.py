@@ -65,7 +65,7 @@ def as_dates(seconds: Array) -> Array:
 
 
 def has_dates(*datasets: xr.Dataset) -> bool:
-    times = [(ds, Positions.of(ds).time) for ds in datasets]
+    times = [(ds, Positions.from_dataset(ds).time) for ds in datasets]
     return all(ds.variables[name].dtype.kind == "M" for ds, name in times if name)
 
 
@@ -111,7 +111,7 @@ def point_dataset(
         if (column := getattr(observations.sites, role)) is not None:
             getattr(sites, role)[places[np.isfinite(column)]] = column[np.isfinite(column)]
     coords = site_coordinates(sites)
-    if len(surfaces := {Positions.of(ds).height_surface(ds) for ds in like}) == 1:
+    if len(surfaces := {Positions.from_dataset(ds).height_surface(ds) for ds in like}) == 1:
         coords["height"].attrs |= surface_attrs(surfaces.pop())
     coords |= _track_coordinates(columns, firsts, has_dates(*like))
     variables: dict[str, xr.Variable] = {}

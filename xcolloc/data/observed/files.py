@@ -46,14 +46,14 @@ def with_file_numbers(datasets: Sequence[xr.Dataset]) -> list[xr.Dataset]:
     }
     for k, (own, places) in found.items():
         numbers = np.array([*map(paths.index, own), np.nan])[places]
-        dims = Positions.of(datasets[k]).dims(datasets[k])
+        dims = Positions.from_dataset(datasets[k]).dims(datasets[k])
         numbered[k] = datasets[k].assign_coords({FILE: (dims, numbers, attrs)})
     return numbered
 
 
 def _files_of(ds: xr.Dataset, place: int) -> tuple[list[str], Array] | None:
     """Their paths, and each row's place among those, or −1."""
-    layout = Positions.of(ds)
+    layout = Positions.from_dataset(ds)
     if len(dims := layout.dims(ds)) != 1:
         return None
     if has_file_numbers(ds) and ds[FILE].dims == dims:

@@ -24,7 +24,7 @@ class Axis:
     step: float | None  # None if uneven
 
     @classmethod
-    def of(cls, values: Array, order: Array, sides: Array | None) -> "Axis":
+    def from_coordinate(cls, values: Array, order: Array, sides: Array | None) -> "Axis":
         centres = values[order]
         even, step = np.linspace(centres[0], centres[-1], len(centres), retstep=True)
         is_even = np.abs(centres - even).max() <= _EVEN * step
@@ -52,7 +52,7 @@ class Grid:
     lon_first: bool
 
     @classmethod
-    def of(cls, ds: xr.Dataset, name: str) -> "Grid | None":
+    def from_variable(cls, ds: xr.Dataset, name: str) -> "Grid | None":
         """None if the variable does not lie on a grid of latitude and longitude."""
         variable = ds.variables[name].squeeze()
         single = [dim for dim in ds.variables[name].dims if dim not in variable.dims]
@@ -71,13 +71,16 @@ class Grid:
             lon_sides = np.abs(row.boxes[:, :2] - row.lon[:, None])
             lat_sides = np.abs(column.boxes[:, 2:] - column.lat[:, None])
         lon = _unwrapped(lon)
-        axes = Axis.of(lon, np.argsort(lon), lon_sides), Axis.of(lat, np.argsort(lat), lat_sides)
-        lon_first = variable.dims[0] in ds.variables[Positions.of(ds).lon].dims
+        axes = (
+            Axis.from_coordinate(lon, np.argsort(lon), lon_sides),
+            Axis.from_coordinate(lat, np.argsort(lat), lat_sides),
+        )
+        lon_first = variable.dims[0] in ds.variables[Positions.from_dataset(ds).lon].dims
         return cls(*axes, target.has_blocks, variable.shape, lon_first)
 
     @classmethod
     def regular(cls, ds: xr.Dataset, name: str, needed_by: str) -> "Grid":
-        grid = cls.of(ds, name)
+        grid = cls.from_variable(ds, name)
         if grid is None or grid.lon.step is None or grid.lat.step is None:
             raise CollocError(
                 f"{needed_by} needs {name!r} on an evenly spaced grid of latitude and longitude. "

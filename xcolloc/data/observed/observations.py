@@ -27,7 +27,7 @@ class Source:
     removed: Marks = field(default_factory=dict)
     correlation_length: float | None = None  # of the noise along an arc, in metres
     noise_matrix: Array | None = None
-    witnesses: Array | None = None  # see pipeline/stale_marks.py
+    residual_sample: Array | None = None  # see pipeline/stale_marks.py
     shared_noise: Noise | None = None  # the parts beside the white one, if there are any
     shared_noise_is_of_heights: bool = False  # for slopes; it is then in metres
     is_sea_surface: bool = False

@@ -46,10 +46,10 @@ class Input:
 
     def __init__(self, ds: xr.Dataset, only: Collection[str | Quantity] | None = None) -> None:
         ds = as_expected(ds)
-        Positions.of(ds)  # refuses what is no Dataset
+        Positions.from_dataset(ds)  # refuses what is no Dataset
         require_known_format(ds)
         ds = with_azimuths(ds)
-        self.dataset, self.layout = ds, Positions.of(ds)
+        self.dataset, self.layout = ds, Positions.from_dataset(ds)
         self.sources = sources_of(ds)
         if only is not None:
             self.sources = _chosen(self.sources, only)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xcolloc.data.conventions.reduction import WITNESSES
+from xcolloc.data.conventions.reduction import RESIDUAL_SAMPLE
 from xcolloc.data.conventions.variables import observed, value_factor
 from xcolloc.data.observed.observations import Source
 from xcolloc.data.observed.reading import Input
@@ -15,7 +15,7 @@ from xcolloc.geometry import Array
 from xcolloc.quantities import Quantity
 
 # Attributes that stop being true when the values change.
-_RANGE_ATTRS = ("actual_range", "valid_range", "valid_min", "valid_max", WITNESSES)
+_RANGE_ATTRS = ("actual_range", "valid_range", "valid_min", "valid_max", RESIDUAL_SAMPLE)
 
 
 def on_rows(

@@ -86,7 +86,7 @@ class HeightScale:
     surface: Surface | None = None
 
     @classmethod
-    def of(cls, attrs: Mapping[Any, Any], name: str, system: Any = None) -> "HeightScale":
+    def from_attrs(cls, attrs: Mapping[Any, Any], name: str, system: Any = None) -> "HeightScale":
         """From a variable's attributes and name, and from a pyproj.CRS where those are silent."""
         stated = with_vertical(attrs, name, system)
         sign = -1 if str(stated.get("positive")).lower() == "down" else 1

@@ -10,7 +10,7 @@ from xcolloc.geometry import Array, lon_span, wrap
 
 def as_grid_if_lattice(ds: xr.Dataset) -> xr.Dataset:
     """Unchanged unless the points are each node of an even lattice once, in any order."""
-    layout = Positions.of(ds)
+    layout = Positions.from_dataset(ds)
     dims = layout.dims(ds)
     if len(dims) != 1 or layout.has_bounds(ds) or ds.sizes[dims[0]] < 4:
         return ds

@@ -96,7 +96,7 @@ def _around_one_place(ds: xr.Dataset) -> xr.Dataset:
     """A survey in plain metres, with one longitude and one latitude for the whole."""
     if (axes := map_axes(ds)) is None or any(ds[name].size < 2 for name in axes):
         return ds
-    layout = Positions.of(ds)
+    layout = Positions.from_dataset(ds)
     if ds[layout.lon].ndim or ds[layout.lat].ndim:
         return ds
     x, y = (ds[name].mean().item() * _metres(ds, name) for name in axes)
@@ -158,7 +158,7 @@ def _from_axes(ds: xr.Dataset, system: Any, axes: tuple[str, str]) -> xr.Dataset
 
 def _on_wgs84(ds: xr.Dataset, system: Any) -> xr.Dataset:
     """The Dataset's own longitudes and latitudes are in that system."""
-    layout = Positions.of(ds)
+    layout = Positions.from_dataset(ds)
     names = layout.lon, layout.lat
     x, y = (numeric(ds.variables[name], name) for name in names)
     if (earlier := ds.variables[layout.lon].attrs.get(_SHIFTED_FROM)) is not None:
@@ -191,7 +191,7 @@ def _on_wgs84(ds: xr.Dataset, system: Any) -> xr.Dataset:
 
 
 def _with_own_degrees(placed: xr.Dataset, ds: xr.Dataset, system: Any) -> xr.Dataset:
-    layout = Positions.of(ds)
+    layout = Positions.from_dataset(ds)
     own = {name: ds.variables[name] for name in (layout.lon, layout.lat)}
     apart = _metres_apart(*_some(*own.values()), *_some(placed.lon.variable, placed.lat.variable))
     if apart > _SAME_PLACE:

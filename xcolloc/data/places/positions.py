@@ -140,7 +140,9 @@ def _heights(ds: xr.Dataset) -> list[Hashable]:
 def height_name(ds: xr.Dataset) -> str | None:
     """Of a height above sea level and one above the ellipsoid, the first is what gravity needs."""
     names = _heights(ds)
-    surfaces = [HeightScale.of(ds.variables[n].attrs, str(n)).surface for n in names if names[1:]]
+    surfaces = [
+        HeightScale.from_attrs(ds.variables[n].attrs, str(n)).surface for n in names if names[1:]
+    ]
     if sorted(map(str, surfaces)) == ["ellipsoid", "sea_level"]:
         names = [names[surfaces.index("sea_level")]]
     return _only("height", names)
@@ -173,7 +175,7 @@ class Positions:
     arc: str | None
 
     @classmethod
-    def of(cls, ds: Any) -> "Positions":
+    def from_dataset(cls, ds: Any) -> "Positions":
         if not isinstance(ds, xr.Dataset):
             raise CollocError(
                 f"Expected a Dataset with positions, not {type(ds).__name__}. Make one with "
@@ -210,7 +212,7 @@ class Positions:
         """What the heights say that they are counted from."""
         if self.height is None:
             return None
-        return HeightScale.of(ds.variables[self.height].attrs, self.height).surface
+        return HeightScale.from_attrs(ds.variables[self.height].attrs, self.height).surface
 
     def has_bounds(self, ds: xr.Dataset) -> bool:
         return any(bounds_name(ds.variables[name]) for name in (self.lon, self.lat))
@@ -265,7 +267,7 @@ def is_block_mean(variable: xr.Variable) -> bool:
 
 def own_target(ds: xr.Dataset, name: str) -> xr.Dataset:
     """Where a variable was observed: blocks only if it says that it holds block means."""
-    layout, at = Positions.of(ds), ds.copy()
+    layout, at = Positions.from_dataset(ds), ds.copy()
     if is_block_mean(ds.variables[name]):
         layout.bounds_names(ds)
         return at
@@ -314,7 +316,7 @@ def _position_factor(variable: xr.Variable, role: str, name: str) -> float:
     if role in _CF_UNITS and re.fullmatch(r"(deg(rees?)?|°)[_ ]?(e|east|n|north)", str(unit), re.I):
         return 1.0
     if role == "height":
-        return HeightScale.of(variable.attrs, name).metres_up
+        return HeightScale.from_attrs(variable.attrs, name).metres_up
     return unit_factor(unit, "m" if role == "baseline" else "degree", name)
 
 

@@ -164,17 +164,17 @@ def labelled(
     target: Target,
     outputs: Sequence[Output],
     arrays: Mapping[str, Any],
-    carriers: Mapping[str, xr.Variable],
+    scalar_coords: Mapping[str, xr.Variable],
     attrs: dict[str, Any],
 ) -> xr.Dataset:
     variables: dict[Hashable, xr.Variable] = {}
     for output in outputs:
         has_error = error_name(output.name) in arrays
         linked = {"ancillary_variables": error_name(output.name)} if has_error else {}
-        if output.restores is not None and MODEL in carriers:
-            linked[MADE_WITH] = made_with(carriers)
+        if output.restores is not None and MODEL in scalar_coords:
+            linked[MADE_WITH] = made_with(scalar_coords)
         variables[output.name] = xr.Variable(
             target.dims, arrays[output.name], output.attrs | linked | target.grid_mapping
         )
     inherited = {k: v for k, v in target.coordinates().items() if k not in variables}
-    return with_format(xr.Dataset(variables, {**inherited, **carriers}, attrs))
+    return with_format(xr.Dataset(variables, {**inherited, **scalar_coords}, attrs))

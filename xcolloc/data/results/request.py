@@ -27,7 +27,7 @@ class Labels:
     """
 
     attrs: dict[str, Any] = field(default_factory=dict)
-    carriers: dict[str, xr.Variable] = field(default_factory=dict)
+    scalar_coords: dict[str, xr.Variable] = field(default_factory=dict)
     datum: Datum | None = None
     marks: Marks = field(default_factory=dict)
     on_land: bool = False
@@ -41,7 +41,9 @@ class Labels:
             attrs |= self.datum.attrs_of(quantity, FIELD in self.marks)
         if quantity.is_geoid:
             described = (
-                self.carriers[FIELD.coordinate].attrs if FIELD.coordinate in self.carriers else {}
+                self.scalar_coords[FIELD.coordinate].attrs
+                if FIELD.coordinate in self.scalar_coords
+                else {}
             )
             attrs |= field_level(described) if self.level is None else self.level
         if quantity.is_geoid and self.is_sea_surface:
@@ -93,7 +95,7 @@ class Request:
                 outputs.append(Output.error(quantity, **(SEA_ERROR_LABELS if is_of_sea else {})))
         outputs += more
         arrays = self.assembled(runner, outputs, pieces, restore)
-        return labelled(self.target, outputs, arrays, labels.carriers, labels.attrs)
+        return labelled(self.target, outputs, arrays, labels.scalar_coords, labels.attrs)
 
     def assembled(
         self,

@@ -55,7 +55,7 @@ class Target:
             at = at.coords.to_dataset()
         at = as_expected(at)
         self.dataset: xr.Dataset = at
-        self.layout = Positions.of(at)
+        self.layout = Positions.from_dataset(at)
         self.dims = self.layout.dims(at)
         self.shape = tuple(at.sizes[dim] for dim in self.dims)
         self.size = math.prod(self.shape)

@@ -187,7 +187,7 @@ def _modified_degree(job: Job, kernel: str, degree: int | None, bounds: Array, c
 
 
 def _cells(ds: xr.Dataset, variable: str) -> tuple[Grid | None, Array]:
-    if (grid := Grid.of(ds, variable)) is not None:
+    if (grid := Grid.from_variable(ds, variable)) is not None:
         grid = grid.once_around()
         for steps in (
             () if grid.is_block_mean else (np.diff(grid.lon.centres), np.diff(grid.lat.centres))

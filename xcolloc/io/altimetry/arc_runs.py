@@ -19,7 +19,7 @@ class ArcRuns:
     lengths: Array
 
     @classmethod
-    def of(cls, labels: Array) -> "ArcRuns":
+    def from_labels(cls, labels: Array) -> "ArcRuns":
         numbers = np.unique(labels, return_inverse=True)[1].astype(np.int32)
         starts = np.flatnonzero(np.diff(numbers, prepend=-1))
         return cls(numbers[starts], np.diff(starts, append=len(numbers)))

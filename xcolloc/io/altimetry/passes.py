@@ -230,7 +230,7 @@ def _stated_ellipsoid(attrs: dict[Any, Any]) -> str | None:
 
 def _from_cf(ds: xr.Dataset, apply_flags: bool, ellipsoid: str | None) -> xr.Dataset:
     ds = from_trajectories(ds)
-    layout, dim = Positions.of(ds), row_dimension(ds)
+    layout, dim = Positions.from_dataset(ds), row_dimension(ds)
     ds = ds.drop_indexes(dim, errors="ignore").rename_dims({dim: POINT}) if dim != POINT else ds
     names = layout.roles | {
         role: name for role in ("time", "arc") if (name := getattr(layout, role))

@@ -131,7 +131,7 @@ class TrackFiles:
             ds, self._rows = ds.load(), self._rows + ds.sizes[POINT]
             most = _ROWS_IN_MEMORY if ds.sizes[POINT] < _SMALL_FILE_ROWS else _FIRST_ROWS
             ds = ds if self._rows <= most else self._read_again_later(file, ds)
-        self._arcs.append(ArcRuns.of(ds["arc"].values))
+        self._arcs.append(ArcRuns.from_labels(ds["arc"].values))
         self._tracks.append(ds.drop_vars("arc") if self._tracks else ds)
 
     def _read_again_later(self, file: Path, ds: xr.Dataset) -> xr.Dataset:

@@ -20,7 +20,7 @@ def from_trajectories(ds: xr.Dataset) -> xr.Dataset:
     label, counts, index = (
         _with(ds, key) for key in ("cf_role", "sample_dimension", "instance_dimension")
     )
-    lon = ds.variables[Positions.of(ds).lon]
+    lon = ds.variables[Positions.from_dataset(ds).lon]
     if counts:
         feature, rows = ds[counts].dims[0], ds[counts].attrs["sample_dimension"]
         sizes = ds[counts].fillna(0).values.astype(int)
@@ -40,7 +40,7 @@ def from_trajectories(ds: xr.Dataset) -> xr.Dataset:
             [label] if label != "arc" else []
         )
         ds = ds.stack(point=(ds["arc"].dims[0], ...), create_index=False)
-        ds = ds.isel(point=ds[Positions.of(ds).lon].notnull().values)
+        ds = ds.isel(point=ds[Positions.from_dataset(ds).lon].notnull().values)
         return _unlabelled(ds, "arc")
     elif label and ds[label].size == 1:
         arc = np.full(lon.size, ds[label].values.item())
@@ -75,7 +75,7 @@ def as_trajectories(ds: xr.Dataset) -> xr.Dataset:
     """Tracks with arcs and dates as a contiguous ragged array; anything else as it is."""
     if _with(ds, "cf_role"):
         return ds
-    layout = Positions.of(ds)
+    layout = Positions.from_dataset(ds)
     if not (
         layout.arc
         and layout.time

@@ -68,7 +68,9 @@ def read_cruise(file: TextFile, given: GravitySystem) -> xr.Dataset:
         raise file.error(len(file.lines) - 1, problem)
     table = read_cells(file, _is_header, "\t", ragged=len(_FIELDS))
     names, reader = [cell.lower() for cell in table.header or _FIELDS], ColumnReader(table, ".")
-    places = {role: degrees(reader, names.index(role), Heading.of(role)) for role in ("lon", "lat")}
+    places = {
+        role: degrees(reader, names.index(role), Heading.from_text(role)) for role in ("lon", "lat")
+    }
     coords = {role: (POINT, column, POSITION_ATTRS[role]) for role, column in places.items()}
     values = {
         name: reader.text(k) if name in _TEXT else reader.numbers(cells, name, _KINDS.get(name, ""))

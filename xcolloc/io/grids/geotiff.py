@@ -122,7 +122,7 @@ def _arranged(
             raise CollocError(refusal) from error
         frame = Frame(frame.shape, frame.placement, horizontal(system))
         return frame, read(slice(None), slice(None)) if with_values else np.empty(0)
-    grid = Grid.of(ds.assign(_band=values), "_band")
+    grid = Grid.from_variable(ds.assign(_band=values), "_band")
     if grid is None or grid.lon.step is None or grid.lat.step is None:
         raise CollocError(refusal)
     # PROJ wraps a global grid itself, and a repeated last column would shift it.

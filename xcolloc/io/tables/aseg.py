@@ -70,7 +70,7 @@ def aseg_table(file: TextFile) -> TextTable | None:
     units = [field.stated("UNITS?") or unit_within(field.remarks) for field in fields]
     # Australian gravity is in µm/s², and observed gravity shows that where no unit is stated.
     bare = [k for k, field in enumerate(fields) if _GRAVITY.search(field.name.lower())]
-    bare = [k for k in bare if not (units[k] or Heading.of(fields[k].name).unit)]
+    bare = [k for k in bare if not (units[k] or Heading.from_text(fields[k].name).unit)]
     if any(cells[k].str.fullmatch(_WHOLE_GRAVITY).any() for k in bare):
         units = ["um/s2" if k in bare else unit for k, unit in enumerate(units)]
     stated = dict(enumerate(field.stated("NULL").lower().replace("d", "e") for field in fields))
@@ -110,7 +110,7 @@ def _heading(field: _Field, unit: str) -> str:
     described = field.stated("NAME")
     is_angle = [role_named(text) in ("lon", "lat") for text in (described, field.name)]
     name = described if is_angle == [True, False] else field.name
-    if (height := HeightHeading.of(Heading.of(name))) and not height.surface:
+    if (height := HeightHeading.from_heading(Heading.from_text(name))) and not height.surface:
         if re.search("(?i)above (the )?(ground|terrain)", field.remarks):
             unit = f"{unit or 'm'} above ground"
         elif surface := surface_named(field.remarks):

@@ -59,7 +59,7 @@ def _heading(ds: xr.Dataset, name: str) -> str:
     """An error with no unit is read in that of its variable."""
     stem, unit = name.removesuffix("_error"), ds[name].attrs.get("units")
     if COUNTED_FROM in ds[name].attrs and stem not in QUANTITIES:
-        scale = HeightScale.of(ds[name].attrs, name)
+        scale = HeightScale.from_attrs(ds[name].attrs, name)
         if scale.surface and scale.surface != surface_named(name):
             return f"{name} ({height_note(unit or 'm', scale.surface, scale.metres_up < 0)})"
     usual = QUANTITIES[stem].unit if stem in QUANTITIES else None

@@ -55,7 +55,7 @@ def table_dataset(reader: ColumnReader, headings: list[Heading], crs: Any = None
 def _account(ds: xr.Dataset, headings: list[Heading], notes: Notes) -> str:
     texts = {heading.name: heading.in_file or heading.text for heading in headings if heading.name}
     if height := height_name(ds):
-        surface = SURFACE_WORDS.get(HeightScale.of(ds[height].attrs, height).surface or "")
+        surface = SURFACE_WORDS.get(HeightScale.from_attrs(ds[height].attrs, height).surface or "")
         notes[height].append("the stations' height" + f" above {surface}" * bool(surface))
     lines = []
     for name in texts | notes:
@@ -78,7 +78,7 @@ def _kind(heading: Heading) -> tuple[str, float]:
     """Return what the column measures, for its marks for no data, and the size of its unit."""
     if role_named(heading.text) not in (None, "lon", "lat"):
         return "map", 1.0
-    if height := HeightHeading.of(heading):
+    if height := HeightHeading.from_heading(heading):
         return "height", size_of(height.unit, "m") or 1.0
     return "value", (is_usual_unit(heading.unit or "") and size_of(heading.unit, "mGal")) or 1.0
 

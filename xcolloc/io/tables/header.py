@@ -115,7 +115,7 @@ def _joined(upper: str, lower: str, has_units: bool) -> str:
     stem, note = stem_and_note(upper)
     # After a unit, only a height has more to say.
     both = f"{stem} ({note} {bare})" if note else f"{upper} ({bare})"
-    says_more = not is_usual_unit(bare) and HeightHeading.of(Heading.of(both))
+    says_more = not is_usual_unit(bare) and HeightHeading.from_heading(Heading.from_text(both))
     return both if not note or says_more else upper
 
 
@@ -128,5 +128,5 @@ def _is_unit(cell: str) -> bool:
 
 
 def _is_known(text: str) -> bool:
-    height = HeightHeading.of(heading := Heading.of(text))
+    height = HeightHeading.from_heading(heading := Heading.from_text(text))
     return heading.name in NUMBERS or bool(height and (height.surface or height.is_above_ground))

@@ -76,7 +76,7 @@ class Heading:
     second_name: str | None = None
 
     @classmethod
-    def of(cls, text: str) -> "Heading":
+    def from_text(cls, text: str) -> "Heading":
         return cls(*name_and_unit(text), text)
 
     @property

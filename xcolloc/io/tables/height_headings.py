@@ -51,7 +51,7 @@ class HeightHeading:
     names_the_station: bool = False
 
     @classmethod
-    def of(cls, heading: Heading) -> "HeightHeading | None":
+    def from_heading(cls, heading: Heading) -> "HeightHeading | None":
         """None if it is no height. What a new name leaves unsaid comes from the file's heading."""
         found = _parsed(heading.text, heading.unit)
         if found is None or not heading.in_file:
@@ -139,7 +139,7 @@ def with_heights_told_apart(headings: list[Heading]) -> list[Heading]:
     if letters == {"h", "H"}:
         headings = [_spelled_out(each) if each.name == "h" else each for each in headings]
     names = [each.name for each in headings]
-    heights = [HeightHeading.of(each) if each.name else None for each in headings]
+    heights = [HeightHeading.from_heading(each) if each.name else None for each in headings]
     has_other = any(height and not height.is_above_ground for height in heights)
     told = []
     for heading, height in zip(headings, heights, strict=True):
@@ -155,7 +155,7 @@ def with_heights_told_apart(headings: list[Heading]) -> list[Heading]:
 
 def _spelled_out(heading: Heading) -> Heading:
     is_small = stem_and_note(heading.text)[0].strip() == "h"
-    stated = getattr(HeightHeading.of(heading), "surface", None)
+    stated = getattr(HeightHeading.from_heading(heading), "surface", None)
     is_ellipsoidal = stated == "ellipsoid" if stated else is_small
     name = "ellipsoidal_height" if is_ellipsoidal else "orthometric_height"
     return replace(heading, name=name, text=re.sub("[hH]", name, heading.text, count=1))

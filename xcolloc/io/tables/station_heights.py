@@ -42,7 +42,7 @@ def with_station_heights(ds: xr.Dataset, headings: list[Heading], notes: Notes) 
     """Heights get what their headings state, and the stations' own is marked for `Positions`."""
     ds, heights = ds.copy(), {}
     for heading in headings:
-        height = HeightHeading.of(heading) if heading.name in ds.variables else None
+        height = HeightHeading.from_heading(heading) if heading.name in ds.variables else None
         if height and _is_height(ds, heading.name, height):
             heights[heading.name] = _described(ds, heading.name, height)
     # The height that any Dataset with these names would have, unless that is in doubt.
@@ -131,7 +131,7 @@ def _mark(ds: xr.Dataset, name: str, height: HeightHeading) -> None:
 
 
 def _metres_up(ds: xr.Dataset, name: str) -> Array:
-    return np.asarray(ds[name].values * HeightScale.of(ds[name].attrs, name).metres_up)
+    return np.asarray(ds[name].values * HeightScale.from_attrs(ds[name].attrs, name).metres_up)
 
 
 def _rank(height: HeightHeading) -> tuple[int, int]:
@@ -184,7 +184,7 @@ def _is_better(other: HeightHeading, first: HeightHeading, rise: Array, metres: 
 
 def with_depths_on_the_floor(ds: xr.Dataset, headings: list[Heading]) -> xr.Dataset:
     """A plain "depth" is the water's, unless observed gravity shows that the meter was there."""
-    heights = [(h.name, HeightHeading.of(h)) for h in headings if h.name in ds]
+    heights = [(h.name, HeightHeading.from_heading(h)) for h in headings if h.name in ds]
     depths = [(name, height) for name, height in heights if height and height.noun == "depth"]
     if len(depths) != 1 or GRAVITY not in ds or height_name(ds):
         return ds

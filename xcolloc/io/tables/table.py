@@ -123,7 +123,7 @@ def read_table(
     listed = (missing,) if isinstance(missing, str | int | float) else tuple(missing)
     marks = None if missing is False else listed
     formula = normal_gravity and one_of("normal_gravity", str(normal_gravity).upper(), FORMULAS)
-    naming, tables = _Naming.of(columns, crs is not None), []
+    naming, tables = _Naming.from_columns(columns, crs is not None), []
     for source in dict.fromkeys(map(data_file, expand(path))):
         if source.suffix.lower() in GRID_SUFFIXES:
             raise CollocError(f"{source} is an ICGEM, GTX or ISG grid. Read it with xc.read_grid.")
@@ -170,7 +170,7 @@ def _cells_and_headings(
     for name in (name for name in records if all(h.name != name for h in headings)):
         latest = np.searchsorted(list(records[name]), table.lines)
         table.cells[len(headings)] = np.array(["", *records[name].values()], dtype=object)[latest]
-        headings.append(Heading.of(name))
+        headings.append(Heading.from_text(name))
     return table, headings
 
 
@@ -183,7 +183,7 @@ class _Naming:
     has_crs: bool
 
     @classmethod
-    def of(cls, columns: Any, has_crs: bool) -> "_Naming":
+    def from_columns(cls, columns: Any, has_crs: bool) -> "_Naming":
         if isinstance(columns, str):
             columns = columns.replace(",", " ").split()
         if columns is not None and not isinstance(columns, Mapping):
@@ -194,12 +194,14 @@ class _Naming:
         return cls(None, dict(columns or {}), has_crs)
 
     def is_header(self, cells: list[str]) -> bool:
-        headings = with_positions_named(self._renamed(list(map(Heading.of, cells))), self.has_crs)
+        headings = with_positions_named(
+            self._renamed(list(map(Heading.from_text, cells))), self.has_crs
+        )
         return has_positions({each.name for each in headings}, self.has_crs)
 
     def headings(self, table: TextTable) -> list[Heading]:
         width = table.cells.shape[1]
-        stated = list(map(Heading.of, table.header or [""] * width))
+        stated = list(map(Heading.from_text, table.header or [""] * width))
         if self.names is None:
             headings = self._from_header(table, stated)
         elif table.cells.iloc[:, len(self.names) :].any(axis=None) or any(self.names[width:]):

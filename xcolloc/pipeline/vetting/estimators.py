@@ -30,7 +30,7 @@ def use_for(
     alike = measured | (set(GRAVITY_KINDS) if measured & set(GRAVITY_KINDS) else set())
     converts = any(quantity not in alike and not quantity.is_gradient for quantity in wanted)
     is_raised = terrain is not None or (at is not None and Target(at).has_heights)
-    is_list = len(Positions.of(ds).dims(ds)) == 1
+    is_list = len(Positions.from_dataset(ds).dims(ds)) == 1
     return Use(is_list and (converts or is_raised), converts)
 
 

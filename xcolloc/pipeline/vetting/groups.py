@@ -66,7 +66,7 @@ class Rows:
 
     @classmethod
     def read(cls, ds: xr.Dataset, name: str, kind: str, quantity: Quantity) -> Self:
-        layout, variable = Positions.of(ds), ds.variables[name]
+        layout, variable = Positions.from_dataset(ds), ds.variables[name]
         columns = layout.columns(ds, variable.dims, blocks=False)
         flat = {role: _flat(columns[role], variable) for role in layout.roles if role in columns}
         check_positions({role: flat[role] for role in ("lon", "lat")})
@@ -162,7 +162,7 @@ def measured_in(ds: xr.Dataset) -> dict[str, tuple[str, Quantity]]:
 
     Bouguer anomalies count only alone, since beside others they were made from those.
     """
-    is_geometric = Positions.of(ds).height_surface(ds) == "ellipsoid"
+    is_geometric = Positions.from_dataset(ds).height_surface(ds) == "ellipsoid"
     raw = dict.fromkeys(gravity_variables(ds), (GRAVITY, DISTURBANCE if is_geometric else ANOMALY))
     reduced = {name: (quantity.name, quantity) for name, quantity in observed(ds).items()}
     return reduced | raw or dict.fromkeys(unreduced(ds, BOUGUER), (BOUGUER, ANOMALY))
@@ -170,7 +170,7 @@ def measured_in(ds: xr.Dataset) -> dict[str, tuple[str, Quantity]]:
 
 def divisions_by_label(ds: xr.Dataset, rows: Rows) -> Iterator[list[Rows]]:
     """Yield the groups of each label that tells any rows apart, such as their file or cruise."""
-    variable, arc = ds.variables[rows.variable], Positions.of(ds).arc
+    variable, arc = ds.variables[rows.variable], Positions.from_dataset(ds).arc
     # An altimeter's passes are too many. A file's worth of them makes a run of rows.
     for label in (*SURVEY_LABELS, *_OTHER_LABELS, *([] if rows.quantity.has_datum else [arc])):
         if label not in ds.variables or ds.variables[label].dims != variable.dims:

@@ -87,7 +87,7 @@ class Mending:
             return group
         # The land mask is good to a minute of arc, so depths near a coast go with the others.
         is_afloat = (sites.height < 0) & (is_at_sea | is_low)
-        name = str(Positions.of(self.ds).height)
+        name = str(Positions.from_dataset(self.ds).height)
         heights = self.ds.variables[name].set_dims(self.ds.variables[group.variable].sizes)
         lifted = _with(heights, name, group.numbers[is_afloat], 0.0)
         self._keep_depths(heights.dims, heights.shape, group[is_afloat])

@@ -80,7 +80,7 @@ def with_notes(mending: Mending) -> xr.Dataset:
 @small_matrices()
 def vetted(ds: xr.Dataset, use: Use, terrain: Terrain | None = None) -> Mending:
     """Do the work of `vet`, for that use."""
-    dims = Positions.of(ds).dims(ds)
+    dims = Positions.from_dataset(ds).dims(ds)
     count = math.prod(ds.sizes[dim] for dim in dims)
     if count > _MOST_LAZY_ROWS and any(variable.chunks for variable in ds.variables.values()):
         step = math.ceil((count / _MOST_LAZY_ROWS) ** (1 / len(dims)))
@@ -130,7 +130,7 @@ def _is_known(rows: Rows) -> bool:
 
 def without_strays(ds: xr.Dataset) -> xr.Dataset:
     """Return a list of rows without its strays, for whatever goes by its extent."""
-    dims, mending = Positions.of(ds).dims(ds), Mending(ds)
+    dims, mending = Positions.from_dataset(ds).dims(ds), Mending(ds)
     if len(dims) != 1 or any(variable.chunks for variable in ds.variables.values()):
         return ds
     for rows in _variables(ds):
@@ -140,7 +140,7 @@ def without_strays(ds: xr.Dataset) -> xr.Dataset:
 
 
 def _variables(ds: xr.Dataset) -> Iterator[Rows]:
-    placed = set(Positions.of(ds).dims(ds))
+    placed = set(Positions.from_dataset(ds).dims(ds))
     for name, (kind, quantity) in measured_in(ds).items():
         # What is wrong with the others is said where they are read.
         if placed <= set(ds[name].dims) and len(rows := Rows.read(ds, name, kind, quantity)):
@@ -225,7 +225,7 @@ def _lower_to_the_terrain(mending: Mending, groups: list[Rows], terrain: Terrain
     offsets = [(rows, offset_by_the_geoid(rows.sites, terrain)) for rows in stations]
     floating = [(rows, offset) for rows, offset in offsets if offset]
     has_grounded = any(offset == 0 for _, offset in offsets)
-    if stated := Positions.of(mending.ds).height_surface(mending.ds):
+    if stated := Positions.from_dataset(mending.ds).height_surface(mending.ds):
         if has_grounded if stated == "ellipsoid" else floating:
             mending.notes.append(
                 f"heights: above {SURFACE_WORDS[stated]} as declared, though beside the terrain "
