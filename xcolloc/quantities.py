@@ -180,7 +180,7 @@ class Functionals:
     sites: Sites
 
     @classmethod
-    def of(cls, quantity: Quantity, sites: Sites) -> "Functionals":
+    def from_quantity(cls, quantity: Quantity, sites: Sites) -> "Functionals":
         return cls(np.full(len(sites), quantity.code, dtype=np.int8), sites)
 
     @classmethod
@@ -198,7 +198,7 @@ class Functionals:
     def quantities(self) -> list[Quantity]:
         return [BY_CODE[code] for code in np.flatnonzero(np.bincount(self.codes)).tolist()]
 
-    def each(self, describe: Callable[[Quantity], Any]) -> Array:
+    def map_quantities(self, describe: Callable[[Quantity], Any]) -> Array:
         """Something about each row's quantity."""
         codes, rows = np.unique(self.codes, return_inverse=True)
         return np.array([describe(BY_CODE[code]) for code in codes])[rows]

@@ -25,7 +25,7 @@ def test_blurred_covariances_are_the_filtered_series(top):
     expected = legendre_series(
         (gains[:, None] * gains * variances).transpose(2, 0, 1), chords(at, at)
     )
-    found = Expansion(MODEL, Functionals.of(POTENTIAL, sites)).symmetric()
+    found = Expansion(MODEL, Functionals.from_quantity(POTENTIAL, sites)).symmetric()
     np.testing.assert_allclose(found, expected, rtol=0, atol=1e-9 * expected.max())
 
 
@@ -39,7 +39,7 @@ def mismatch_by_whole_matrices(model, means):
 def test_the_mismatch_is_the_variance_of_a_mean_less_its_stand_in(name):
     at = scatter(30, (10, 10.3, 40, 40.25), height=(0, 900)).assign_coords(azimuth=30.0)
     members = Input(xc.simulate(MODEL, at, name, noise=1)).load()
-    means = Means.of(MODEL, members, np.array([1, 2, 20, 7]), np.full(4, -2))
+    means = Means.from_runs(MODEL, members, np.array([1, 2, 20, 7]), np.full(4, -2))
     variance = MODEL.variance(name)
     expected = mismatch_by_whole_matrices(MODEL, means)
     assert means.mismatch == pytest.approx(expected, abs=2e-8 * variance)
@@ -52,13 +52,13 @@ def test_a_large_mean_is_taken_in_steps():
     ds = xc.simulate(model, scatter(3000, (10, 10.5, 0, 0.5)), G, noise=1)
     cells = [np.floor(32 * ds[role].values).astype(int) for role in ("lon", "lat")]
     order = np.lexsort([c >> shift for shift in range(4) for c in cells])
-    means = Means.of(model, Input(ds).load()[order], np.array([3000]), np.array([-1]))
+    means = Means.from_runs(model, Input(ds).load()[order], np.array([3000]), np.array([-1]))
     assert means.mismatch == pytest.approx(mismatch_by_whole_matrices(model, means), rel=0.35)
 
 
 def test_a_noisy_member_counts_for_little():
     ds = xc.points([0, 1e-4, 2e-4], 0).assign({G: ("point", [1.0, 1.0, 1000.0])})
     members = Input(ds.colloc.declare(G, noise=[1, 1, 100])).load()
-    rows = Means.of(MODEL, members, np.array([3]), np.array([-10])).rows
+    rows = Means.from_runs(MODEL, members, np.array([3]), np.array([-10])).rows
     assert rows.values.item() == pytest.approx(2.1 / 2.0001, rel=1e-3)
     assert rows.noise.item() == pytest.approx(2.0001**-0.5, rel=1e-3)

@@ -74,7 +74,7 @@ def adjust_arcs(
     problem = Problem(ds, reference, only=[name])
     problem.data.require_arcs("adjust_arcs")
     residuals = problem.load()
-    crossings = Crossings.of(residuals, problem.runner, max_gap, min_angle)
+    crossings = Crossings.from_observations(residuals, problem.runner, max_gap, min_angle)
     is_tied = problem.field_errors is not None
     differences, errors = (
         crossings.difference @ residuals.values,

@@ -30,7 +30,7 @@ from xcolloc.data.places.positions import Positions, numeric
 from xcolloc.ellipsoids import ellipsoid_name, normal_gravity
 from xcolloc.errors import CollocError
 from xcolloc.geometry import Array
-from xcolloc.pipeline.doubts import unused_heights
+from xcolloc.pipeline.input_checks import unused_heights
 from xcolloc.pipeline.vetting.groups import measured_in
 from xcolloc.pipeline.vetting.verdicts import Use
 from xcolloc.pipeline.vetting.vet import vetted, with_notes

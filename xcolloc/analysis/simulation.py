@@ -135,7 +135,7 @@ def _summed(fields: list[tuple[CovarianceModel, RandomField]], wanted: Functiona
 
 def _shared_noise(data: Input, random: np.random.Generator) -> Array:
     observations, errors = data.load(), np.zeros(data.shapes[0])
-    for shared in SharedNoise.each_of(observations):
+    for shared in SharedNoise.by_variable(observations):
         errors.flat[observations.columns["row"][shared.owners]] = shared.drawn(random)
     return errors
 
@@ -173,9 +173,9 @@ def _orbit_errors(ds: xr.Dataset, bias: float, tilt: float, random: np.random.Ge
         return 0.0
     data = Input(ds)
     observations = data.load()
-    design = Parameters.of([kind(sigma=size) for kind, size in sizes.items() if size], data)(
-        observations
-    )
+    design = Parameters.from_argument(
+        [kind(sigma=size) for kind, size in sizes.items() if size], data
+    )(observations)
     errors = np.zeros(data.shapes[0])
     errors.flat[observations.columns["row"]] = design.matrix @ random.normal(0, design.sigmas)
     return errors

@@ -257,7 +257,7 @@ def weights(
 
 def default_block_size(problem: Problem) -> float:
     """Return the degrees of a square that holds about 25 observations."""
-    return max(1.8 * problem.density.radius_holding(25), 1e-6)
+    return max(1.8 * problem.coverage.radius_holding(25), 1e-6)
 
 
 def _screened(problem: Problem, settings: Settings, threshold: float) -> xr.Dataset:

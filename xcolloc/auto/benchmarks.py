@@ -40,7 +40,7 @@ def look_at_benchmarks(draft: Draft, survey: Survey) -> bool:
             continue
         # Height anomalies often go by the name of geoid heights, and a global model can tell.
         field = field_reduction(ReferenceField.named(REBUILT))
-        misfits = rows.values - field.effect(Functionals.of(GEOID, rows.sites))
+        misfits = rows.values - field.effect(Functionals.from_quantity(GEOID, rows.sites))
         gain = gain_from_gap(rows.sites, misfits, modelled_gap(rows.sites))
         is_geoid = data.sources[0].surface is not None or gain > 1 / CLEAR_GAIN
         if is_geoid:

@@ -65,7 +65,7 @@ def decide(
         _require_unmixed_target(start, options, placement)
     problem = _use_terrain(draft)
     has_field = problem.field_errors is not None
-    extent = 2 * problem.density.radius_holding(problem.data.row_count)
+    extent = 2 * problem.coverage.radius_holding(problem.data.row_count)
     is_trusted = has_field and (not start.is_in_doubt or has_several_cruises(draft.work.ds, survey))
     is_tied = rules.ties_cruises(survey, has_reference=is_trusted, extent=extent)
     parameters = rules.parameters(
@@ -119,7 +119,7 @@ def _own_level(draft: Draft, problem: Problem, extent: float) -> tuple[Parameter
         return ()
     values = problem.reductions.residuals(rows[:: len(rows) // _ROWS_FOR_A_LEVEL + 1]).values
     level, has_field = float(np.median(values)), problem.field_errors is not None
-    farthest = float(chord_to_degrees(problem.density.tree.query(sites.vectors)[0].max()))
+    farthest = float(chord_to_degrees(problem.coverage.tree.query(sites.vectors)[0].max()))
     rise = (sites.height.max() - rows.sites.height.max()) / METRES_PER_DEGREE
     is_near = farthest < extent and rise < rules.HIGHEST_LOCAL_TARGET * extent
     is_local = is_near and (extent < rules.WIDEST_LOCAL_SURVEY or not has_field)

@@ -13,7 +13,7 @@ from xcolloc.data.places.coordinate_systems import from_lon_lat, horizontal, spe
 from xcolloc.data.places.map_coordinates import crs_of
 from xcolloc.errors import CollocError, positive
 from xcolloc.geometry import METRES_PER_DEGREE, Array, Box, Sites, lon_span, wrap
-from xcolloc.pipeline.density import Density
+from xcolloc.pipeline.coverage import Coverage
 from xcolloc.pipeline.step import Step
 from xcolloc.support.progress import Progress
 from xcolloc.support.runner import runner_for
@@ -45,14 +45,14 @@ def on_whole_steps(box: Box, spacing: float) -> list[float]:
     return [edges[0], min(edges[1], edges[0] + 360), *np.clip(edges[2:], -90, 90)]
 
 
-def supported_spacing(box: Box, density: Density) -> float:
+def supported_spacing(box: Box, coverage: Coverage) -> float:
     """Estimate the side of the square that holds one observation, where the data are.
 
     It is measured over thirty rows, so that it lies between the spacings along and across tracks.
     """
-    spacing = density.radius_holding(30) * np.sqrt(np.pi / 30)
+    spacing = coverage.radius_holding(30) * np.sqrt(np.pi / 30)
     sides = box.east - box.west, box.north - box.south
-    most = max(_MOST_NODES, _MOST_NODES_A_ROW * density.row_count)
+    most = max(_MOST_NODES, _MOST_NODES_A_ROW * coverage.row_count)
     spacing = max(min(spacing, max(sides) / _FEWEST_ACROSS), np.sqrt(np.prod(sides) / most), 1e-6)
     return _round(spacing)
 
@@ -69,15 +69,15 @@ def checked_spacing(name: str, spacing: float) -> float:
 def default_grid(ds: xr.Dataset, spacing: float | None, progress: Progress) -> Step:
     """Choose a grid over the usable observations, in their map coordinates if they have some."""
     data = Input(ds)
-    density = Density.of(data, runner_for(data.is_lazy, progress))
-    extent = density.radius_holding(data.row_count)
-    cell = max(density.radius_holding(10) / 10, extent / _MOST_CELLS_ACROSS, 1e-7)
+    coverage = Coverage.from_input(data, runner_for(data.is_lazy, progress))
+    extent = coverage.radius_holding(data.row_count)
+    cell = max(coverage.radius_holding(10) / 10, extent / _MOST_CELLS_ACROSS, 1e-7)
     places = occupied_places(data, cell, progress)
     box = region_of(places.lon, places.lat)
     if box.east - box.west > _ALL_AROUND:
         west = -180.0 if box.west < 0 else 0.0
         box = box._replace(west=west, east=west + 360)
-    suitable, crs = supported_spacing(box, density), crs_of(ds)
+    suitable, crs = supported_spacing(box, coverage), crs_of(ds)
     if is_in_map_units(spacing, suitable, crs):
         return map_grid(places, spacing or _round(suitable * _units_per_degree(crs)), crs)
     spacing = suitable if spacing is None else checked_spacing("spacing", spacing)

@@ -90,7 +90,7 @@ class Evidence:
         ds, terrain = self.work.ds, self.work.terrain
         # What deserves a warning gets it when the chosen field is used.
         with warnings_to(lambda message: None):
-            reductions = Reductions.of(ds, self.rows.sources, reference, terrain)
+            reductions = Reductions.from_dataset(ds, self.rows.sources, reference, terrain)
             return np.asarray(self.contrasts @ reductions.residuals(self.rows).values)
 
     def misfit(self, residuals: Array, trend: HeightTrend | None = None) -> Misfit:

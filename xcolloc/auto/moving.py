@@ -71,10 +71,10 @@ def _parts_along(draft: Draft, name: str, platform: Platform, is_alone: bool) ->
     assert rows is not None
     first = int(np.argmax(ds[name].notnull().values))
     labels = ds[line_label(name)][first : first + rows.columns["row"].max() + 1].values
-    lines = Lines.of(rows, labels[rows.columns["row"]])
+    lines = Lines.from_labels(rows, labels[rows.columns["row"]])
     if not lines.values:
         return None
-    filtering = Filtering.of(lines) if source.quantity in GRAVITY_KINDS else Filtering()
+    filtering = Filtering.from_lines(lines) if source.quantity in GRAVITY_KINDS else Filtering()
     is_mixed = platform == "ship" and len(rows.arcs("estimate")[0]) > 1
     if not noise_rules.may_thin(platform, lines, has_noise=source.has_noise, is_mixed=is_mixed):
         filtering = Filtering()

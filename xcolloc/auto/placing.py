@@ -7,7 +7,7 @@ from xcolloc.auto.steps.heights import lower_target
 from xcolloc.auto.steps.targets import ground_step, height_step, put_on_the_water
 from xcolloc.auto.survey import Survey
 from xcolloc.auto.work import Work
-from xcolloc.covariance.ground import Ground
+from xcolloc.covariance.drape import Drape
 from xcolloc.data.observed.reading import Input
 from xcolloc.data.results.target import Target
 from xcolloc.errors import CollocError, warn
@@ -110,12 +110,12 @@ def holds_for(chosen: Step, placement: Placement) -> bool:
     return placement.may_be_on_ground or not needs_ground
 
 
-def ground_below(work: Work, survey: Survey) -> Ground | None:
+def ground_below(work: Work, survey: Survey) -> Drape | None:
     """Make a surface under the stations, and under any other rows or targets that lie lower."""
     stations = KnownGround.from_stations(work.ds, survey.names_on("ground"), None).stations
     if not len(stations) or not np.ptp(stations.height):
         return None
     names = survey.names_on("ship", "aircraft", "satellite")
     others = [some_sites(work.target), *([some_sites(work.ds)] if names else [])]
-    ground, sites = Ground.under(stations), Sites.join(others)
-    return Ground.under(Sites.join([stations, sites[sites.height < ground.at(sites)]]))
+    ground, sites = Drape.under(stations), Sites.join(others)
+    return Drape.under(Sites.join([stations, sites[sites.height < ground.at(sites)]]))

@@ -44,7 +44,7 @@ class RowsToFit:
     def for_target(cls, problem: Problem, target: Target, is_given: bool) -> "RowsToFit | None":
         """Choose the rows, or return None for all. A target that was not given covers the data."""
         area = _around(target, problem) if is_given else None
-        sample = problem.density.sample
+        sample = problem.coverage.sample
         sample = sample if area is None else sample[area.holds(sample.lon, sample.lat)]
         thinning = _thinning(problem, sample, target)
         return None if area is None and thinning is None else cls(area, thinning)
@@ -67,7 +67,7 @@ def _around(target: Target, problem: Problem) -> Box | None:
     if len(problem.data.sources) > 1 or not (np.isfinite(lon).any() and np.isfinite(lat).any()):
         return None
     box = region_of(lon, lat).around(_MARGIN)
-    return box if problem.density.exceeds(_FEWEST, box) else None
+    return box if problem.coverage.exceeds(_FEWEST, box) else None
 
 
 def _thinning(problem: Problem, sample: Sites, target: Target) -> Thinning | None:

@@ -16,8 +16,8 @@ from xcolloc.covariance.model import checked_model
 from xcolloc.data.observed.observations import Source
 from xcolloc.data.observed.reading import Input
 from xcolloc.data.results.target import Target
-from xcolloc.pipeline.density import Density
-from xcolloc.pipeline.doubts import require_sound_cap
+from xcolloc.pipeline.coverage import Coverage
+from xcolloc.pipeline.input_checks import require_sound_cap
 from xcolloc.pipeline.problem import Problem
 from xcolloc.pipeline.settings import Settings
 from xcolloc.quantities import Quantity
@@ -51,17 +51,17 @@ class Sizer:
 
     rows: int
     values: int
-    density: Density
+    coverage: Coverage
     target: Target
     integrates: bool
     sources: tuple[Source, ...]
     is_paired: bool
-    cells: Density
+    cells: Coverage
 
     @classmethod
     def from_problem(cls, problem: Problem, work: Work, wanted: tuple[Quantity, ...]) -> "Sizer":
         """Sample a job. The `work` has the model and the noise, which the `problem` may lack."""
-        data, rows = Input(work.ds), problem.density
+        data, rows = Input(work.ds), problem.coverage
         resolution = Resolution(checked_model(work.settings.covariance), wanted)
         cells = Layout.from_data(data, rows, resolution, work.progress).cells
         target, integrates = Target(work.target), problem.reaches_far(wanted)
@@ -82,9 +82,9 @@ class Sizer:
         if is_small or is_textbook(self.rows, self.values, settings):
             return Size(self.rows, self.target.size, tiles=1)
         if isinstance(settings.cap, float):
-            require_sound_cap(self.density, self.target, settings.cap)
+            require_sound_cap(self.coverage, self.target, settings.cap)
         tiling = tiling_for(
-            self.cells if merges else self.density,
+            self.cells if merges else self.coverage,
             checked_model(settings.covariance),
             settings,
             self.sources,

@@ -21,7 +21,7 @@ from xcolloc.data.observed.reading import Input
 from xcolloc.data.places.map_coordinates import crs_of
 from xcolloc.errors import CollocError
 from xcolloc.geometry import Box, Sites
-from xcolloc.pipeline.density import Density
+from xcolloc.pipeline.coverage import Coverage
 from xcolloc.pipeline.vetting.vet import without_strays
 from xcolloc.quantities import ANOMALY
 
@@ -60,7 +60,7 @@ def _suitable_spacing(ds: xr.Dataset, box: Box) -> float:
     # For their positions alone, it does not matter that some values are not yet reduced.
     names = unreduced(ds, GRAVITY) + unreduced(ds, BOUGUER)
     data = Input(ds.assign({name: ds[name].assign_attrs(quantity=ANOMALY.name) for name in names}))
-    return supported_spacing(box, Density.of(data, data.runner()))
+    return supported_spacing(box, Coverage.from_input(data, data.runner()))
 
 
 def _lattice_over(box: Box) -> Sites:

@@ -79,7 +79,7 @@ def estimates_at(
     """Predict each quantity at the sites, with the parameters that enter results."""
     columns = {USED.name: np.full(len(sites), system.observation_count)}
     for quantity in quantities:
-        wanted = Functionals.of(quantity, sites)
+        wanted = Functionals.from_quantity(quantity, sites)
         trend = parameters.trend(wanted, system.design.names)
         columns[quantity.name], spread = system.predict(wanted, trend, errors)
         if spread is not None:

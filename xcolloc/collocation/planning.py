@@ -8,7 +8,7 @@ from xcolloc.covariance.model import CovarianceModel, Model
 from xcolloc.data.observed.observations import Source
 from xcolloc.data.observed.reading import Input
 from xcolloc.geometry import METRES_PER_DEGREE
-from xcolloc.pipeline.density import Density
+from xcolloc.pipeline.coverage import Coverage
 from xcolloc.pipeline.settings import Settings
 from xcolloc.quantities import GEOID
 from xcolloc.support.limits import require_exact_system, require_memory
@@ -75,7 +75,7 @@ def paired_sources(data: Input) -> tuple[int, ...]:
 
 
 def tiling_for(
-    cells: Density,
+    cells: Coverage,
     model: Model,
     settings: Settings,
     sources: Sequence[Source],

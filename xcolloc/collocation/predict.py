@@ -17,7 +17,11 @@ from xcolloc.data.observed.reading import Input
 from xcolloc.data.results.request import Request
 from xcolloc.data.results.target import Chunks
 from xcolloc.errors import CollocError, warn
-from xcolloc.pipeline.doubts import doubt_place, doubt_reach, require_sound_cap
+from xcolloc.pipeline.input_checks import (
+    require_sound_cap,
+    warn_if_far_from_data,
+    warn_if_out_of_reach,
+)
 from xcolloc.pipeline.job import SCALE, THINNED, USED, Job
 from xcolloc.pipeline.parameter_results import BIASES, biases_in_words, with_parameters
 from xcolloc.pipeline.sea_level import without_dynamic_topography
@@ -191,13 +195,13 @@ def solve(
 
 def _warn_of_reach(job: Job, model: Model, cap: Cap, is_exact: bool) -> None:
     if isinstance(cap, float):
-        require_sound_cap(job.density, job.target, cap)
-        doubt_reach(job.density, job.target, 2.5 * cap, f"the cap is {cap:g}°")
+        require_sound_cap(job.coverage, job.target, cap)
+        warn_if_out_of_reach(job.coverage, job.target, 2.5 * cap, f"the cap is {cap:g}°")
     if isinstance(model, SingleQuantityModel) and not job.data.has_lazy_positions:
         metres = f"the model's distance is {model.correlation_length:.3g} m"
-        doubt_reach(job.density, job.target, signal_reach(model), metres)
+        warn_if_out_of_reach(job.coverage, job.target, signal_reach(model), metres)
     if job.data.has_lazy_positions and not is_exact:
-        doubt_place(job.density, job.target)
+        warn_if_far_from_data(job.coverage, job.target)
 
 
 def _warn_of_merging(result: xr.Dataset, settings: Settings) -> None:

@@ -317,7 +317,7 @@ class Solution:
         names = np.array([source.name for source in observations.sources])
         labels = {
             "variable": names[observations.columns["source"]],
-            "quantity": observations.functionals.each(lambda quantity: quantity.name),
+            "quantity": observations.functionals.map_quantities(lambda quantity: quantity.name),
             "row": observations.columns["row"],
         }
         values = {"residual": residual, "residual_error": error, "ratio": residual / error}

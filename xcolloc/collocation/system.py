@@ -151,7 +151,7 @@ class System:
     def _heavy_tails(self, matrix: Array, columns: Array, prior: Array) -> HeavyTails:
         """Find the noise to add to the rows, and to the groups' offsets, that others contradict."""
         rows = self.observations
-        shared = SharedNoise.each_of(rows) if self._given is None else ()
+        shared = SharedNoise.by_variable(rows) if self._given is None else ()
         offsets = group_offsets(shared, len(rows), self.alpha)
         tails = HeavyTails(self.alpha * rows.noise**2, *offsets)
         tails.doubt_absurd(rows.values, np.diag(matrix), rows.columns["source"])
@@ -333,7 +333,7 @@ def without_exact_repeats(observations: Observations, alpha: float) -> Array | N
     columns = [some.functionals.codes, np.round(sites.vectors, 11), sites.height]
     columns += [np.nan_to_num(c) % 360 for c in (sites.azimuth, sites.bounds) if c is not None]
     # At a pole, north depends on the meridian.
-    is_scalar = some.functionals.each(lambda quantity: quantity.is_scalar)
+    is_scalar = some.functionals.map_quantities(lambda quantity: quantity.is_scalar)
     columns.append(np.where((np.abs(sites.lat) == 90) & ~is_scalar, sites.lon % 360, 0.0))
     keys = np.column_stack(columns) + 0.0
     _, first, inverse = np.unique(keys, axis=0, return_index=True, return_inverse=True)

@@ -12,7 +12,7 @@ import numpy as np
 from xcolloc.data.observed.observations import groups_of
 from xcolloc.data.results.target import Target, TargetPatch
 from xcolloc.geometry import Array, Box, Sites, wrap
-from xcolloc.pipeline.density import Density
+from xcolloc.pipeline.coverage import Coverage
 
 # A tile also predicts this share of its size beyond each edge, and fades out over twice that.
 # Tiles that average are many and small, and agree closely, so they overlap less.
@@ -106,14 +106,14 @@ def _band(south: float, north: float, overlap: float, columns: Array | None = No
 
 @dataclass(frozen=True, eq=False)
 class Tiling:
-    """The lattice of tiles for one cap, split where the `density` of rows is high.
+    """The lattice of tiles for one cap, split where the `coverage` is dense.
 
     `limit` bounds the rows of one tile's system. With `averages`, distant ones are means.
     """
 
     cap: float
     limit: int
-    density: Density
+    coverage: Coverage
     averages: bool
     is_stepwise: bool = False
 
@@ -127,8 +127,8 @@ class Tiling:
         # With means, the best tile has a certain number of rows of its own. The size is adjusted so
         # that it is that, or halving leads to that, where the density of the data is typical.
         rows = round(self._own_rows * _TYPICAL_SHARE)
-        best = self.density.radius_holding(rows) * np.sqrt(np.pi) / (1 + 2 * self.overlap)
-        if best <= 0 or self.density.row_count < _FEW_TILES * rows:
+        best = self.coverage.radius_holding(rows) * np.sqrt(np.pi) / (1 + 2 * self.overlap)
+        if best <= 0 or self.coverage.row_count < _FEW_TILES * rows:
             return size
         doublings = max(round(np.log2(size / best)), 0)
         return float(f"{min(best * 2.0**doublings, 2 * size, _LARGEST_TILE):.2g}")
@@ -188,7 +188,7 @@ class Tiling:
 
     def _is_crowded(self, tile: Tile) -> bool:
         """Tell whether the tile's own data leave no room for some from around it."""
-        exceeds = self.density.exceeds
+        exceeds = self.coverage.exceeds
         enough = min(self.limit, 2 * _MOST_OWN_ROWS) if self.averages else self.limit
         return exceeds(self._own_rows, tile.extent) and exceeds(enough, tile.extent, self.cap)
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from xcolloc.covariance.ground import Ground
+from xcolloc.covariance.drape import Drape
 from xcolloc.covariance.model import POTENTIAL_PER_MGAL, CovarianceModel
 from xcolloc.covariance.potential_models import low_degrees_alone
 from xcolloc.errors import CollocError
@@ -71,7 +71,7 @@ class Layers(CovarianceModel):
         if self.ground is None or (isinstance(self.ground, tuple) and not self.ground):
             self._set(ground=())
         else:
-            ground = Ground.of(self.ground)
+            ground = Drape.from_argument(self.ground)
             self._set(ground=ground.numbers, base_height=float(ground.heights.min()))
 
     def _shown(self) -> list[str]:
@@ -94,8 +94,8 @@ class Layers(CovarianceModel):
         return float(max(_LAST_DEGREE_BY_DEPTH * RADIUS / min(self.depths), MAX_SERIES_DEGREE))
 
     @functools.cached_property
-    def _ground(self) -> Ground:
-        return Ground.of(self.ground)
+    def _ground(self) -> Drape:
+        return Drape.from_argument(self.ground)
 
     @functools.cached_property
     def _parts(self) -> tuple[CovarianceModel, ...]:

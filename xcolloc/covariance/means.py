@@ -32,7 +32,7 @@ class Means:
     mismatch: Array
 
     @classmethod
-    def of(cls, model: Model, members: Observations, sizes: Array, levels: Array) -> "Means":
+    def from_runs(cls, model: Model, members: Observations, sizes: Array, levels: Array) -> "Means":
         """Each run of `sizes` members is one mean, of one quantity, in a cell of 2**level degrees.
 
         Within a run, members that follow one another should be neighbours.

@@ -137,7 +137,11 @@ class Model:
         1795
         """
         site = Sites.at(MEAN_SITE.lon, MEAN_SITE.lat, finite("height", height), 0.0)
-        return float(Expansion(self, Functionals.of(quantity_named(quantity), site)).variances()[0])
+        return float(
+            Expansion(self, Functionals.from_quantity(quantity_named(quantity), site)).variances()[
+                0
+            ]
+        )
 
     def function(
         self, quantity: str, distance: Any, *, other: str | None = None, height: float = 0
@@ -175,7 +179,9 @@ class Model:
             raise CollocError("Distances must be from 0 to 180, in degrees.")
         start = Sites.at(0.0, -90.0, height, 0.0)
         ends = Sites.at(0.0, spans - 90, height, 0.0)
-        row = covariance_matrix(self, Functionals.of(first, start), Functionals.of(second, ends))[0]
+        row = covariance_matrix(
+            self, Functionals.from_quantity(first, start), Functionals.from_quantity(second, ends)
+        )[0]
         # γ changes along the meridian; the function is stated for that of the variance.
         mean = Sites.at(0.0, MEAN_SITE.lat, height)
         row *= first.scale(mean) / first.scale(start) * second.scale(mean) / second.scale(ends)

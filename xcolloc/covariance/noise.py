@@ -29,7 +29,7 @@ def has_paired_noise(observations: Observations) -> bool:
 
 def noise_covariance(observations: Observations) -> sparse.csr_array:
     matrix = paired_noise_covariance(observations)
-    for shared in SharedNoise.each_of(observations):
+    for shared in SharedNoise.by_variable(observations):
         entries = []
         for nodes in np.split(np.arange(len(shared.groups)), np.cumsum(shared.sizes)[:-1]):
             group = shared[nodes]
@@ -91,7 +91,7 @@ def add_noise(matrix: Array, observations: Observations, alpha: float, first: in
         matrix[noise.row, noise.col] += alpha * noise.data
     else:
         matrix.reshape(-1)[:: len(matrix) + 1] += alpha * some.noise**2
-    for shared in SharedNoise.each_of(some):
+    for shared in SharedNoise.by_variable(some):
         shared.add_to(matrix, alpha)
 
 
@@ -105,7 +105,7 @@ def add_correlated_noise(
     for i, j, values in _noise_of_pairs(members):
         places = owners[i] * len(matrix) + owners[j]
         np.add.at(matrix.reshape(-1), places, weights[i] * weights[j] * values)
-    for shared in SharedNoise.each_of(members):
+    for shared in SharedNoise.by_variable(members):
         shared.of_means(owners, weights).add_to(matrix)
 
 

@@ -30,7 +30,7 @@ class SharedNoise:
     groups: Array
 
     @classmethod
-    def each_of(cls, observations: Observations) -> Iterator["SharedNoise"]:
+    def by_variable(cls, observations: Observations) -> Iterator["SharedNoise"]:
         if not any(source.shared_noise for source in observations.sources):
             return
         for source, rows in observations.by_variable():

@@ -231,7 +231,7 @@ class _Transform:
         columns = {}
         for quantity in self._method.quantities:
             values = self._potential(
-                Functionals.of(POTENTIAL if quantity.is_geoid else quantity, sites)
+                Functionals.from_quantity(POTENTIAL if quantity.is_geoid else quantity, sites)
             )
             columns[quantity.name] = (
                 values / _gravity(sites.height) if quantity.is_geoid else values

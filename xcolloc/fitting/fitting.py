@@ -7,7 +7,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from xcolloc.covariance.ground import Ground
+from xcolloc.covariance.drape import Drape
 from xcolloc.covariance.layers import Layers
 from xcolloc.covariance.model import Model
 from xcolloc.covariance.potential_models import Dirichlet, Kaula, Tscherning1970
@@ -74,7 +74,7 @@ class FitOptions:
     fixed: dict[str, Any] = field(default_factory=dict)
     lowest_target: float | None = None
     or_layers: bool = False
-    ground: Ground | None = None
+    ground: Drape | None = None
 
 
 class Fitted(NamedTuple):

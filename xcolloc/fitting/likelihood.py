@@ -63,10 +63,14 @@ class FitPatch:
             observations.columns["source"],
         )
         noises = [noise * (sources == k)[:, None] for k in range(len(observations.sources))]
-        shared = {int(sources[each.owners[0]]): each for each in SharedNoise.each_of(observations)}
+        shared = {
+            int(sources[each.owners[0]]): each for each in SharedNoise.by_variable(observations)
+        }
         known = nuisance(observations, design_of, means=not sees_mean)
         values = observations.values - known @ (known.T @ observations.values)
-        is_gradient = observations.functionals.each(lambda quantity: quantity.radial_power > 0)
+        is_gradient = observations.functionals.map_quantities(
+            lambda quantity: quantity.radial_power > 0
+        )
         squares = np.where(is_gradient, observations.values**2, np.nan)
         tails = HeavyTails(
             np.diag(noise), *group_offsets(shared.values(), len(values)), _BLUNDER_LIMIT

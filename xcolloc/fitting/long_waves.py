@@ -61,7 +61,7 @@ def fitted_errors(
         rows = np.flatnonzero(np.isin(owners, group))
         rows = rows[np.argsort(owners[rows], kind="stable")]
         sizes = np.unique(owners[rows], return_counts=True)[1]
-        means = Means.of(exact, sample[rows], sizes, np.full(len(sizes), level))
+        means = Means.from_runs(exact, sample[rows], sizes, np.full(len(sizes), level))
         systems.append(_contrasts(exact, models, means, design_of))
     starts = [_TYPICAL, _TYPICAL + np.array([0, 3, 5]), _TYPICAL + np.array([4, 0, 0])]
     options = {"args": (systems,), "jac": True, "bounds": [(-12, 14)] * 3, "tol": 1e-4}

@@ -75,7 +75,9 @@ def mistake_against_earth(sites: Sites, values: Array, needs_proof: bool) -> str
     model = undulation(sites.lon, sites.lat)
     factor = _mending_factor(values, model)
     if factor is not None and needs_proof:
-        full = field_reduction(ReferenceField.named(REBUILT)).effect(Functionals.of(GEOID, sites))
+        full = field_reduction(ReferenceField.named(REBUILT)).effect(
+            Functionals.from_quantity(GEOID, sites)
+        )
         mended, *others = (_offset_and_scatter(f * values - full)[1] for f in (factor, 1.0, 0.0))
         factor = factor if mended < 0.6 * min(others) else None
     return None if factor is None else _in_words(factor, values, model)

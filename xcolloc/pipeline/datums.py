@@ -27,7 +27,7 @@ def _of_field(
 ) -> Array:
     values = effect(functionals)
     if datum.normal_gravity is not None:
-        is_gravity = functionals.each(lambda quantity: quantity in GRAVITY_KINDS)
+        is_gravity = functionals.map_quantities(lambda quantity: quantity in GRAVITY_KINDS)
         shift = normal_gravity_shift(functionals.sites.lat, datum.ellipsoid, datum.normal_gravity)
         values = values + is_gravity * shift
     return values if datum.has_bend else values - normal_deflection(functionals)

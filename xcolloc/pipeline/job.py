@@ -13,7 +13,7 @@ from xcolloc.data.results.assembly import Output, evaluate_patch
 from xcolloc.data.results.request import Labels, Request, is_on_land
 from xcolloc.data.results.target import Target, TargetPatch, chunk_ranges
 from xcolloc.errors import CollocError, warn
-from xcolloc.pipeline.doubts import doubt_place, doubt_target
+from xcolloc.pipeline.input_checks import check_target, warn_if_far_from_data
 from xcolloc.pipeline.problem import Problem
 from xcolloc.pipeline.surface_labels import are_on_geoid_under_mountains, with_surface
 from xcolloc.quantities import Quantity
@@ -73,9 +73,9 @@ class Job(Problem):
         request.require_room(self.runner.is_lazy)
         self.reductions.align(self.target)
         self.lowest_target = self.target.lowest
-        doubt_target(self.target)
+        check_target(self.target)
         if not self.data.has_lazy_positions:
-            doubt_place(self.density, self.target)
+            warn_if_far_from_data(self.coverage, self.target)
         self.parameters.check_wanted(self.quantities, self.target.columns.get("height", 0.0))
 
     @property

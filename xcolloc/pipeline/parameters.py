@@ -412,7 +412,7 @@ class Parameters:
     items: tuple[Parameter, ...] = ()
 
     @classmethod
-    def of(cls, given: Any, data: Input) -> "Parameters":
+    def from_argument(cls, given: Any, data: Input) -> "Parameters":
         items = tuple(given) if isinstance(given, list | tuple) else (given,)
         for item in items:
             if not isinstance(item, Parameter):

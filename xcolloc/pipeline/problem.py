@@ -27,8 +27,8 @@ from xcolloc.fitting.fitting import FitOptions, Fitted, fit_model
 from xcolloc.fitting.patches import sample_of
 from xcolloc.fitting.whole_field import is_whole_field, lacks_long_waves
 from xcolloc.geometry import Array, Sites
-from xcolloc.pipeline.density import Density
-from xcolloc.pipeline.doubts import doubt_observations
+from xcolloc.pipeline.coverage import Coverage
+from xcolloc.pipeline.input_checks import check_observations
 from xcolloc.pipeline.parameters import Parameters
 from xcolloc.pipeline.reductions import Reductions
 from xcolloc.pipeline.whole_arcs import with_places_along_arcs
@@ -70,9 +70,9 @@ class Problem:
         progress: Progress = False,
     ) -> None:
         self.data = Input(ds, only)
-        doubt_observations(self.data)
-        self.parameters = Parameters.of(parameters, self.data)
-        self.reductions = Reductions.of(ds, self.data.sources, reference, terrain)
+        check_observations(self.data)
+        self.parameters = Parameters.from_argument(parameters, self.data)
+        self.reductions = Reductions.from_dataset(ds, self.data.sources, reference, terrain)
         self.field_errors = self.reductions.field_errors
         self.counts = self.data.counts()
         self.runner = runner_for(lazy or self.data.is_lazy, progress)
@@ -93,8 +93,8 @@ class Problem:
         return with_places_along_arcs(self.runner, self.pieces, self.data.row_count)
 
     @functools.cached_property
-    def density(self) -> Density:
-        return Density.of(self.data, self.runner)
+    def coverage(self) -> Coverage:
+        return Coverage.from_input(self.data, self.runner)
 
     def joined(self) -> Ref:
         return self.runner.call("join", _joined, self.pieces)
@@ -116,7 +116,7 @@ class Problem:
             )
             self.model_notes = {"origin": "fitted to the observations"}
             if self.field_errors is None:
-                self._doubt_long_waves(self.model, wanted)
+                self._check_long_waves(self.model, wanted)
         else:
             self.model = checked_model(covariance, *quantities)
             if self.field_errors is not None:
@@ -132,7 +132,7 @@ class Problem:
             self.model_notes = {"origin": "given" if self.model is covariance else replaced}
         return self.model
 
-    def _doubt_long_waves(self, model: Model, wanted: Sequence[Quantity]) -> None:
+    def _check_long_waves(self, model: Model, wanted: Sequence[Quantity]) -> None:
         """A fit cannot see waves longer than the survey, which one quantity from another needs."""
         if self.integrates(wanted) and model_description(model).get("low_degrees"):
             warn(
@@ -170,7 +170,7 @@ class Problem:
         if chosen is not None:
             shared = self.runner.share("selection", chosen)
             pieces = self.runner.map("chosen", operator.call, [(shared, piece) for piece in pieces])
-            rows = max(round(chosen.chances(self.density.sample).sum() / self.density.rate), 1)
+            rows = max(round(chosen.chances(self.coverage.sample).sum() / self.coverage.rate), 1)
         fitted = fit_model(
             self.runner,
             pieces,

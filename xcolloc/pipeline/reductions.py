@@ -107,7 +107,7 @@ class Reductions:
     in_dataset: dict[ReductionKind, dict[str, Any]]
 
     @classmethod
-    def of(
+    def from_dataset(
         cls,
         ds: xr.Dataset,
         sources: Sequence[Source],

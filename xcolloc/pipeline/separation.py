@@ -203,7 +203,9 @@ def _mean_gravity(lat: Array, height: Array) -> Array:
 
 
 def _of_field(quantity: Quantity, sites: Sites) -> Array:
-    return field_reduction(ReferenceField.named(REBUILT)).effect(Functionals.of(quantity, sites))
+    return field_reduction(ReferenceField.named(REBUILT)).effect(
+        Functionals.from_quantity(quantity, sites)
+    )
 
 
 def moved_by(

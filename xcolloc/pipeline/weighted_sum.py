@@ -40,7 +40,7 @@ class WeightedSum:
         columns[USED.name] = (weights != 0).sum(axis=1)
         if self.model is not None:
             estimates = LinearEstimates(self.model, self.observations, weights)
-            wanted = Functionals.of(self.quantity, sites)
+            wanted = Functionals.from_quantity(self.quantity, sites)
             columns[error_name(self.quantity.name)] = estimates.errors(wanted)
         return columns
 

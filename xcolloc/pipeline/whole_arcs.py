@@ -62,7 +62,9 @@ def _axes(parts: list[dict[Key, Array]]) -> dict[Key, ArcAxis]:
         for key, places in part.items():
             arcs.setdefault(key, []).append(places)
     whole = {key: np.vstack(each) for key, each in arcs.items()}
-    return {key: ArcAxis.of(places[:, :3], places[:, 3]) for key, places in whole.items()}
+    return {
+        key: ArcAxis.from_positions(places[:, :3], places[:, 3]) for key, places in whole.items()
+    }
 
 
 def _measured(piece: Observations, shares: list[dict[Key, Any]]) -> Observations:

@@ -30,7 +30,7 @@ def undulation(lon: Array, lat: Array) -> Array:
     if is_placed.any():
         sites = Sites(lon[is_placed], lat[is_placed], np.zeros(is_placed.sum()))
         field = field_reduction(ReferenceField.builtin(name=GEOID_MODEL))
-        heights[is_placed] = field.effect(Functionals.of(GEOID, sites))
+        heights[is_placed] = field.effect(Functionals.from_quantity(GEOID, sites))
     return heights
 
 

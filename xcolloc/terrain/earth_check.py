@@ -158,7 +158,7 @@ class Sample:
             return 0.0
         field, gravity = field_reduction(ReferenceField.named(REBUILT)), own.copy()
         sites = Sites.at(lon[is_known], lat[is_known])
-        gravity[is_known] = field.effect(Functionals.of(ANOMALY, sites))
+        gravity[is_known] = field.effect(Functionals.from_quantity(ANOMALY, sites))
         return _likeness(own, gravity, _SURE_OF_GRAVITY)
 
 

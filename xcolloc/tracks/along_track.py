@@ -22,7 +22,7 @@ class ArcAxis:
     frame: Array | None = None  # the great circle's middle and its heading there
 
     @classmethod
-    def of(cls, vectors: Array, time: Array | None) -> "ArcAxis":
+    def from_positions(cls, vectors: Array, time: Array | None) -> "ArcAxis":
         if time is not None and np.isfinite(time).all() and np.ptp(time) > 0:
             path = vectors[np.lexsort([*vectors.T, time])]
             speed = METRES_PER_DEGREE * separation(path[1:], path[:-1]).sum() / np.ptp(time)
@@ -45,7 +45,7 @@ class ArcAxis:
 def along_arc(arc: Observations) -> Array:
     """For all the rows of one arc."""
     vectors, time = arc.sites.vectors, arc.columns.get("time")
-    return ArcAxis.of(vectors, time)(vectors, time)
+    return ArcAxis.from_positions(vectors, time)(vectors, time)
 
 
 def typical_step(steps: Array) -> float:

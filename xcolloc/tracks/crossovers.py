@@ -41,7 +41,7 @@ class Crossings:
     angles: Array
 
     @classmethod
-    def of(
+    def from_observations(
         cls,
         observations: Observations,
         runner: Runner,
@@ -196,10 +196,12 @@ def crossovers(
     if other is None:
         data.require_arcs("crossovers")
         labels = [observations.columns["arc"]] * 2
-        found = Crossings.of(observations, data.runner(), max_gap, min_angle, with_itself=True)
+        found = Crossings.from_observations(
+            observations, data.runner(), max_gap, min_angle, with_itself=True
+        )
     else:
         observations, labels, count = _side_by_side(observations, other)
-        found = Crossings.of(observations, data.runner(), max_gap, min_angle)
+        found = Crossings.from_observations(observations, data.runner(), max_gap, min_angle)
         found = found[(found.first_rows < count) & (found.second_rows >= count)]
     lon, lat = lon_lat(found.first @ observations.sites.vectors)
     lon = wrap(lon, observations.sites.lon[found.first_rows])

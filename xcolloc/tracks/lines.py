@@ -60,7 +60,7 @@ class Lines:
     meetings: int
 
     @classmethod
-    def of(cls, rows: Observations, labels: Array) -> "Lines":
+    def from_labels(cls, rows: Observations, labels: Array) -> "Lines":
         codes = label_codes(labels)[1]
         order = np.lexsort([rows.columns.get("time", 0 * codes), codes])
         vectors, values, codes = rows.sites.vectors[order], rows.values[order], codes[order]

@@ -46,7 +46,7 @@ class Filtering:
     scatter: float = 0.0
 
     @classmethod
-    def of(cls, lines: Lines, rough: float = _ROUGH) -> "Filtering":
+    def from_lines(cls, lines: Lines, rough: float = _ROUGH) -> "Filtering":
         """By default the rows that are kept still share some noise, which a fit must allow for."""
         values = [line for line in lines.values if len(line) >= 4 * _FEWEST_A_LINE]
         if not values:
@@ -94,7 +94,7 @@ def independent_step(rows: Observations) -> int:
     """Every how many rows of their arcs to keep; 1 unless they are oversampled."""
     if "arc" not in rows.columns:
         return 1
-    return Filtering.of(Lines.of(rows, rows.columns["arc"]), _INDEPENDENT).every
+    return Filtering.from_lines(Lines.from_labels(rows, rows.columns["arc"]), _INDEPENDENT).every
 
 
 def is_smooth(values: Array) -> bool:

@@ -93,7 +93,7 @@ def slopes(
     sources = (replace(slope, shared_noise=shared, shared_noise_is_of_heights=bool(shared)),)
     per_metre = 1e6 / baseline
     differences = Observations(
-        Functionals.of(SLOPE, sites),
+        Functionals.from_quantity(SLOPE, sites),
         (values[j] - values[i]) * per_metre,
         spread * per_metre,
         columns,

@@ -122,7 +122,7 @@ class _Check:
     def outcomes(self) -> dict[Quantity, Outcome | None]:
         """Check each observed quantity, the commonest first. One that is wanted counts tenfold."""
         sites = self.target.some_sites(TARGET_SITES)
-        if not (sites.is_placed.any() and len(self.problem.density.sample)):
+        if not (sites.is_placed.any() and len(self.problem.coverage.sample)):
             return {}
         sample = Sample(self.problem, sites[sites.is_placed])
         common = self._solved(sample.parts(), sample.gap)

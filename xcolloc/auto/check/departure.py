@@ -39,11 +39,11 @@ def departure_of_map(
     sites, mapped = some.sites[np.isfinite(mapped)], mapped[np.isfinite(mapped)]
     if not len(sites):
         return 0.0
-    tree, runner = problem.density.tree, problem.runner
+    tree, runner = problem.coverage.tree, problem.runner
     gaps = tree.query(sites.vectors)[0].round(10)
     near = np.lexsort([position_hash(sites.lon, sites.lat), gaps])[:_SITES]
     reach = float(tree.query(sites.vectors[near], [min(_ROWS_A_SITE, tree.n)])[0].max()) + 1e-10
-    wanted = Functionals.of(quantity, sites[near])
+    wanted = Functionals.from_quantity(quantity, sites[near])
     calls = [(piece, wanted, reach) for piece in problem.data.pieces(runner)]
     rows = Observations.join(runner.compute(runner.map("beside", _beside, calls)))
     if len(rows := _beside(rows.in_order(), wanted, reach)) < _ROWS_A_SITE:

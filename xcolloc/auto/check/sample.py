@@ -48,21 +48,23 @@ class Sample:
     """
 
     def __init__(self, problem: Problem, target: Sites) -> None:
-        self._problem, density = problem, problem.density
+        self._problem, coverage = problem, problem.coverage
         self._target = target.vectors[
             np.argsort(position_hash(target.lon, target.lat), stable=True)
         ]
-        widest = _WIDEST_GAP * float(np.linalg.norm(np.ptp(density.tree.data, axis=0)))
-        gap = min(float(np.median(density.tree.query(self._target)[0])), widest)
+        widest = _WIDEST_GAP * float(np.linalg.norm(np.ptp(coverage.tree.data, axis=0)))
+        gap = min(float(np.median(coverage.tree.query(self._target)[0])), widest)
         # Data that fill few cells are surveys far apart, and the space between them is no gap.
-        are_apart = _cells(density.sample, gap).max() < _FEW_CELLS
-        while are_apart and gap > _SAME_PLACE and _cells(density.sample, gap).max() < _ENOUGH_CELLS:
+        are_apart = _cells(coverage.sample, gap).max() < _FEW_CELLS
+        while (
+            are_apart and gap > _SAME_PLACE and _cells(coverage.sample, gap).max() < _ENOUGH_CELLS
+        ):
             gap /= 2**0.5
         self.gap = max(gap, _SAME_PLACE)
 
     def parts(self) -> list[Observations]:
-        density = self._problem.density
-        rows = self._read(self._balls(density.tree, density.rate, _PARTS, _PART))
+        coverage = self._problem.coverage
+        rows = self._read(self._balls(coverage.tree, coverage.rate, _PARTS, _PART))
         rows = _evenly_thinned(rows, _CLOSEST * self.gap, _PARTS * _PART)
         return [rows[np.sort(part)] for part in compact_parts(rows.sites.vectors, _PART)]
 
@@ -100,9 +102,9 @@ class Sample:
 
     def _read(self, balls: list[Ball]) -> Observations:
         """Read a share of the rows in each ball."""
-        density, runner = self._problem.density, self._problem.runner
-        counts = [density.tree.query_ball_point(*ball, return_length=True) for ball in balls]
-        shares = _SPARE * _PART * density.rate / np.maximum(counts, 1)
+        coverage, runner = self._problem.coverage, self._problem.runner
+        counts = [coverage.tree.query_ball_point(*ball, return_length=True) for ball in balls]
+        shares = _SPARE * _PART * coverage.rate / np.maximum(counts, 1)
         calls = [(piece, balls, shares) for piece in self._problem.data.pieces(runner)]
         return Observations.join(runner.compute(runner.map("check", _in_balls, calls))).in_order()
 

@@ -15,7 +15,7 @@ from xcolloc.collocation.tiler.resolution import USUAL_SHARE, Resolution
 from xcolloc.data.observed.observations import Observations, groups_of, nothing_usable
 from xcolloc.data.observed.reading import Input
 from xcolloc.geometry import Array, Sites, normalised, position_hash, separation
-from xcolloc.pipeline.density import Density
+from xcolloc.pipeline.coverage import Coverage
 from xcolloc.quantities import ANOMALY, Functionals
 from xcolloc.support.progress import Progress
 from xcolloc.support.runner import Ref, Runner, runner_for
@@ -51,14 +51,14 @@ class Layout:
     touched: list[Array]
     centres: Array
     radii: Array
-    cells: Density
+    cells: Coverage
     coarse_depth: int
 
     @classmethod
     def from_data(
         cls,
         data: Input,
-        rows: Density,
+        rows: Coverage,
         resolution: Resolution | None,
         progress: Progress,
         alpha: float = 1.0,
@@ -88,7 +88,7 @@ class Layout:
             touched,
             np.array([census.centre for census in censuses]),
             np.array([census.radius for census in censuses]),
-            Density(Sites.join([census.sample for census in censuses]), rows.rate)
+            Coverage(Sites.join([census.sample for census in censuses]), rows.rate)
             if resolution
             else rows,
             int(np.flatnonzero(counts <= max(_MOST_COARSE_CELLS, counts[0]))[-1]),
@@ -101,7 +101,7 @@ class Layout:
         return [other for other in near.tolist() if other != bucket]
 
 
-def _bucket_starts(rows: Density) -> Array:
+def _bucket_starts(rows: Coverage) -> Array:
     keys = np.sort(cube.keys_of(rows.sample.vectors))
     most = rows.rate * np.clip(_SHARE * rows.row_count, _FEWEST_ROWS, _MOST_ROWS)
     starts, waiting = [], np.arange(cube.FACES) << 2 * cube.DEPTH
@@ -152,7 +152,9 @@ def _split(piece: Observations, wanted: tuple[int, ...], starts: Array) -> dict[
 
 def _as_rows(sites: Sites) -> Observations:
     zeros = np.zeros(len(sites), dtype=np.int16)
-    return Observations(Functionals.of(ANOMALY, sites), zeros, zeros, {"source": zeros}, ())
+    return Observations(
+        Functionals.from_quantity(ANOMALY, sites), zeros, zeros, {"source": zeros}, ()
+    )
 
 
 def _without_labels(piece: Observations) -> Observations:

@@ -79,7 +79,7 @@ class Tiler:
         self._problem, self._is_cap_free = problem, settings.cap == "auto"
         self._layout = layout = Layout.from_data(
             data,
-            problem.density,
+            problem.coverage,
             resolution if merges else None,
             problem.runner.progress,
             settings.alpha,

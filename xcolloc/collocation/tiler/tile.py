@@ -148,7 +148,7 @@ class TileSolution:
         if work.bands.widths:
             columns[SCALE.name] = scale_at(work.bands, self._strength, sites)
         for quantity in work.quantities:
-            wanted = Functionals.of(quantity, sites)
+            wanted = Functionals.from_quantity(quantity, sites)
             trend = work.unknowns.overall.trend(wanted, self._names)
             signal, errors = self._signal(wanted, trend @ self._root)
             columns[quantity.name] = signal + trend @ self._estimates

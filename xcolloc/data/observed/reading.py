@@ -318,7 +318,9 @@ def _read_all(
     for name, convert in ("arc", labels), ("group", labels), ("time", seconds):
         if name in flat:
             columns[name] = convert(flat[name])
-    return Observations(Functionals.of(source.quantity, sites), values, noise, columns, sources)
+    return Observations(
+        Functionals.from_quantity(source.quantity, sites), values, noise, columns, sources
+    )
 
 
 def is_absurd(quantity: Quantity, values: Array) -> Array:

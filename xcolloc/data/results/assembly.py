@@ -156,7 +156,7 @@ def _assemble_chunk(
         flat /= np.where(total > 0, total, 1.0).ravel()
         flat[~placed] = np.nan
         if output.restores is not None and restore is not None and placed.any():
-            flat[placed] += restore(Functionals.of(output.restores, sites[placed]))
+            flat[placed] += restore(Functionals.from_quantity(output.restores, sites[placed]))
     return {output.name: sums[output.name].astype(output.dtype, copy=False) for output in outputs}
 
 

@@ -236,4 +236,4 @@ def functionals_at(quantity: Any, at: Any) -> Functionals:
     sites = target.sites
     if not sites.is_placed.all():
         raise CollocError("Some positions are NaN. Drop those rows first.")
-    return Functionals.of(wanted, sites)
+    return Functionals.from_quantity(wanted, sites)

@@ -214,7 +214,10 @@ def _normals(job: Job, basis: Ref, parameters: Ref) -> Ref:
     )
     pieces = [job.joined()] if is_tied else job.pieces
     sums = job.runner.map(
-        "normals", Normals.of, [(piece, basis, parameters) for piece in pieces], long=True
+        "normals",
+        Normals.from_observations,
+        [(piece, basis, parameters) for piece in pieces],
+        long=True,
     )
     while len(sums) > 1:
         sums = job.runner.map(
@@ -236,7 +239,7 @@ class _Fitted:
         for quantity in self.quantities:
             values, variances = np.zeros((2, len(sites)))
             for rows in batches(len(sites), ENTRIES_AT_ONCE / len(self.basis)):
-                wanted = Functionals.of(quantity, sites[rows])
+                wanted = Functionals.from_quantity(quantity, sites[rows])
                 design = np.hstack(
                     [self.basis._design(wanted), self.parameters.trend(wanted, self.estimate.names)]
                 )

@@ -15,7 +15,7 @@ from xcolloc.covariance.model import POTENTIAL_PER_MGAL, CovarianceModel, Model
 from xcolloc.data.results.target import functionals_at
 from xcolloc.ellipsoids import DEFAULT_ELLIPSOID, ELLIPSOIDS, geocentric
 from xcolloc.errors import CollocError, whole_number
-from xcolloc.estimators.stokes.kernel import Cells, StokesKernel
+from xcolloc.estimators.stokes.kernel import StokesCells, StokesKernel
 from xcolloc.geometry import (
     GRAVITATIONAL_CONSTANT,
     METRES_PER_DEGREE,
@@ -106,14 +106,16 @@ class AnomalyBlocks(_AtSites):
             )
 
     @functools.cached_property
-    def _stokes(self) -> tuple[StokesKernel, Cells]:
+    def _stokes(self) -> tuple[StokesKernel, StokesCells]:
         bounds = self._sites.boxes
-        return StokesKernel(float(np.maximum(*block_sides(bounds)).min())), Cells.of(bounds)
+        return StokesKernel(float(np.maximum(*block_sides(bounds)).min())), StokesCells.from_bounds(
+            bounds
+        )
 
     def _design(self, functionals: Functionals) -> Array:
         lowest = max(self._stokes[0].resolution * METRES_PER_DEGREE / 100, 150.0)
         matrix = np.empty((len(functionals), len(self)))
-        is_finite_there = functionals.each(lambda q: q.is_scalar and q.radial_power < 2)
+        is_finite_there = functionals.map_quantities(lambda q: q.is_scalar and q.radial_power < 2)
         on_surface = (functionals.sites.height < lowest / 2) & is_finite_there
         for quantity, _, rows in functionals[on_surface].groups():
             rows = np.flatnonzero(on_surface)[rows]
@@ -124,7 +126,7 @@ class AnomalyBlocks(_AtSites):
                 above.codes, replace(above.sites, height=np.maximum(above.sites.height, lowest))
             )
             kernel = covariance_matrix(
-                _StokesSpectrum(), above, Functionals.of(ANOMALY, self._sites)
+                _StokesSpectrum(), above, Functionals.from_quantity(ANOMALY, self._sites)
             )
             matrix[~on_surface] = kernel * self._stokes[1].areas / (4 * np.pi)
         return matrix
@@ -135,7 +137,10 @@ class AnomalyBlocks(_AtSites):
         kernel, cells = self._stokes
         degree = int(4 / np.radians(kernel.resolution))
         geoid = sampled(
-            lambda _, at: kernel.weights(at, cells), Functionals.of(GEOID, sites), degree, len(self)
+            lambda _, at: kernel.weights(at, cells),
+            Functionals.from_quantity(GEOID, sites),
+            degree,
+            len(self),
         )
         if quantity.is_geoid:
             return geoid
@@ -163,7 +168,7 @@ class AnomalyBlocks(_AtSites):
         )
 
     def _covariance(self, model: Model) -> Array:
-        return Expansion(model, Functionals.of(ANOMALY, self._sites)).symmetric()
+        return Expansion(model, Functionals.from_quantity(ANOMALY, self._sites)).symmetric()
 
 
 class PointMasses(_AtSites):
@@ -225,7 +230,7 @@ class PointMasses(_AtSites):
 
     def _covariance(self, model: Model) -> Array:
         """Of the masses that reproduce the model's potential at the surface above them."""
-        above = Functionals.of(POTENTIAL, Sites.at(self._sites.lon, self._sites.lat))
+        above = Functionals.from_quantity(POTENTIAL, Sites.at(self._sites.lon, self._sites.lat))
         inverse = np.linalg.pinv(self._design(above), rcond=1e-8)
         return np.asarray(inverse @ Expansion(model, above).symmetric() @ inverse.T)
 

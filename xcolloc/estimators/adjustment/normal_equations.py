@@ -42,7 +42,9 @@ class Normals:
         return self.lower.nbytes
 
     @classmethod
-    def of(cls, observations: Observations, basis: Basis, parameters: Parameters) -> "Normals":
+    def from_observations(
+        cls, observations: Observations, basis: Basis, parameters: Parameters
+    ) -> "Normals":
         if np.any(observations.noise == 0):
             raise CollocError(
                 "An adjustment weights by the noise, and some is zero. Give it with "

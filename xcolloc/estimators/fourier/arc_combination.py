@@ -81,7 +81,7 @@ class CombinedArcs:
         counts = np.bincount(targets, minlength=len(sites))
         columns = {ARCS.name: counts}
         for quantity in self._method.quantities:
-            wanted = Expansion(self._method.model, Functionals.of(quantity, sites))
+            wanted = Expansion(self._method.model, Functionals.from_quantity(quantity, sites))
             priors = wanted.variances()
             weights, variances = self._estimates(quantity, sites, arcs, targets, priors)
             estimates = weights @ self._observations.values

@@ -65,7 +65,7 @@ class ArcFilter:
         length = min(2 * m + 1 + _SHARED, count)
         starts = np.clip((feet - m) // _SHARED * _SHARED, 0, count - length)
         span = slice(max(int(starts.min()) - 1, 0), min(int(starts.max()) + length + 1, count))
-        wanted = Expansion(self.model, Functionals.of(quantity, points))
+        wanted = Expansion(self.model, Functionals.from_quantity(quantity, points))
         nodes = self._expansion(self.segment.nodes[span])
         cross, among = wanted.against(nodes), nodes.symmetric()
         resampling = self.segment.resampling[span]
@@ -95,7 +95,7 @@ class ArcFilter:
         return min(self.lags, int(80 / self.segment.spacing))
 
     def _expansion(self, vectors: Array) -> Expansion:
-        return Expansion(self.model, Functionals.of(GEOID, Sites.at(*lon_lat(vectors))))
+        return Expansion(self.model, Functionals.from_quantity(GEOID, Sites.at(*lon_lat(vectors))))
 
     def _points(self, sites: Sites) -> tuple[Sites, Array]:
         """Points that stand for the sites, and the matrix that averages them."""

@@ -282,7 +282,9 @@ def _filter_run(pieces: list[Observations], method: Filtering, patch: TargetPatc
         series = observations.values[arc.segment.rows]
         columns[ARCS.name][places] = 1
         for quantity in method.quantities:
-            priors = Expansion(method.model, Functionals.of(quantity, sites[places])).variances()
+            priors = Expansion(
+                method.model, Functionals.from_quantity(quantity, sites[places])
+            ).variances()
             for some in batches(len(places), 128):
                 weights, variances = arc.apply(quantity, sites[places[some]], priors[some])
                 columns[quantity.name][places[some]] = weights @ series

@@ -319,7 +319,9 @@ def _prepare(observations: Observations, shared: tuple[Any, ...]) -> Callable[[S
     else:
         nodes = Sites.at(grid.lon.centres, grid.lat.centres[:, None])
         sites = Sites(nodes.lon, nodes.lat, height, None, bounds if grid.is_block_mean else None)
-    cells = Observations(Functionals.of(ANOMALY, sites), values, noise, {}, observations.sources)
+    cells = Observations(
+        Functionals.from_quantity(ANOMALY, sites), values, noise, {}, observations.sources
+    )
     is_even = grid is not None and grid.lon.step is not None
     total = (
         ParallelSum(kernel, cells, bounds, holes, grid, fft)

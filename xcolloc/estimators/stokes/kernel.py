@@ -16,20 +16,22 @@ _EDGE_PIECES = 3
 
 
 @dataclass(frozen=True, eq=False)
-class Cells:
+class StokesCells:
     vectors: Array
     bounds: Array  # radians
     areas: Array
     sides: Array  # radians
 
     @classmethod
-    def of(cls, bounds: Array) -> "Cells":
+    def from_bounds(cls, bounds: Array) -> "StokesCells":
         centres = Sites.at(bounds[:, :2].mean(axis=1), bounds[:, 2:].mean(axis=1))
         sides = np.radians(np.maximum(*block_sides(bounds)))
         return cls(centres.vectors, np.radians(bounds), block_areas(bounds), sides)
 
-    def __getitem__(self, rows: slice) -> "Cells":
-        return Cells(self.vectors[rows], self.bounds[rows], self.areas[rows], self.sides[rows])
+    def __getitem__(self, rows: slice) -> "StokesCells":
+        return StokesCells(
+            self.vectors[rows], self.bounds[rows], self.areas[rows], self.sides[rows]
+        )
 
 
 @dataclass(frozen=True)
@@ -54,7 +56,7 @@ class StokesKernel:
         low = np.where(n > 1, (2 * n + 1) / np.maximum(n - 1, 1), 0.0)
         return np.asarray(remainder - legendre_sum(low, 4 * np.minimum(s, 1) ** 2))
 
-    def weights(self, sites: Sites, cells: Cells) -> Array:
+    def weights(self, sites: Sites, cells: StokesCells) -> Array:
         """Metres of geoid height at each point for each mGal in each cell (Rummel 1978, eq. 3)."""
         out = np.empty((len(sites), len(cells.areas)))
         frames = np.stack(

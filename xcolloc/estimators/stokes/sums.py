@@ -12,7 +12,7 @@ from xcolloc.covariance.linear_errors import LinearEstimates, not_negative
 from xcolloc.covariance.model import CovarianceModel
 from xcolloc.data.observed.grid import Grid
 from xcolloc.data.observed.observations import Observations, groups_of
-from xcolloc.estimators.stokes.kernel import Cells, StokesKernel
+from xcolloc.estimators.stokes.kernel import StokesCells, StokesKernel
 from xcolloc.geometry import Array, Sites, block_sides, wrap
 from xcolloc.quantities import ANOMALY, GEOID, Functionals
 from xcolloc.support.threads import batches, map_threads
@@ -31,8 +31,8 @@ class DirectSum:
     holes: Array
 
     @functools.cached_property
-    def cells(self) -> Cells:
-        return Cells.of(self.bounds)
+    def cells(self) -> StokesCells:
+        return StokesCells.from_bounds(self.bounds)
 
     @property
     def layers(self) -> list[Array]:
@@ -93,7 +93,10 @@ class DirectSum:
                 else 0.0
             )
             parts.append(
-                self._signal_variances(model, weights, Functionals.of(GEOID, sites[rows])) + noise
+                self._signal_variances(
+                    model, weights, Functionals.from_quantity(GEOID, sites[rows])
+                )
+                + noise
             )
         return np.concatenate(parts)
 
@@ -159,7 +162,7 @@ class ParallelSum(DirectSum):
         # It is the same to the east and to the west.
         distances, mirrored = np.unique(np.abs(lags + shift), return_inverse=True)
         lon, distinct = (distances[:, None] + np.array([-0.5, 0.5])) * self._step, len(distances)
-        cells = Cells.of(cell_bounds(lon, lat.edges))
+        cells = StokesCells.from_bounds(cell_bounds(lon, lat.edges))
         layers = self.layers
         spectra = [scipy.fft.rfft(layers[k].reshape(count, width), length) for k in wanted]
 
@@ -202,7 +205,7 @@ class ParallelSum(DirectSum):
                 at = replace(
                     at, bounds=np.broadcast_to([0, side, -side / 2, side / 2], (len(at), 4))
                 )
-            return Expansion(model, Functionals.of(ANOMALY, at), as_caps=True)
+            return Expansion(model, Functionals.from_quantity(ANOMALY, at), as_caps=True)
 
         side = np.degrees(np.sqrt(self.cells.areas.mean()))
         cross = np.einsum(

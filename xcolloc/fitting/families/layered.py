@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.spatial import KDTree
 
-from xcolloc.covariance.ground import Ground
+from xcolloc.covariance.drape import Drape
 from xcolloc.covariance.layers import DEEPEST_LAYER, SHALLOWEST_LAYER, Layers
 from xcolloc.covariance.model import CovarianceModel, Model
 from xcolloc.data.observed.observations import Observations
@@ -40,7 +40,7 @@ class Layered(HarmonicFamily):
         sample: Observations,
         errors: FieldErrors | None,
         lowest: float,
-        ground: Ground | None,
+        ground: Drape | None,
     ) -> "Layered":
         """`sample` holds some patches at the data's full density. No site is under `lowest`."""
         clearance = sample.sites.height - (ground.at(sample.sites) if ground else lowest)

@@ -91,5 +91,5 @@ def _cells(lon: Array, lat: Array, field: str) -> Array:
 def _offset(lon: Array, lat: Array, anomalies: Array, field: str) -> float:
     """Return the cruise's level against that reference field. Each cell counts once."""
     effect, cells = field_reduction(ReferenceField.named(field)).effect, _cells(lon, lat, field)
-    residuals = anomalies - effect(Functionals.of(ANOMALY, Sites.at(lon, lat)))
+    residuals = anomalies - effect(Functionals.from_quantity(ANOMALY, Sites.at(lon, lat)))
     return float(np.median(np.bincount(cells, residuals) / np.bincount(cells)))

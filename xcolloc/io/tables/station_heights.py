@@ -199,7 +199,7 @@ def with_depths_on_the_floor(ds: xr.Dataset, headings: list[Heading]) -> xr.Data
         return ds
     sites = Sites.at(ds["lon"].values[known], ds["lat"].values[known])
     field = field_reduction(ReferenceField.builtin(name="EGM2008")).effect
-    excess = excess[known] - field(Functionals.of(ANOMALY, sites))
+    excess = excess[known] - field(Functionals.from_quantity(ANOMALY, sites))
     afloat, sunk = np.median(np.abs([excess, excess - _GRADIENT_IN_WATER * depth[known]]), axis=1)
     if abs(sunk - afloat) < _CLEARLY_BETTER:
         raise CollocError(

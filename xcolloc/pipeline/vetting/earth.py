@@ -68,7 +68,7 @@ def _field(name: str, quantity: Quantity, sites: Sites) -> Array:
 def _remembered_field(name: str, quantity: Quantity, places: bytes) -> Array:
     """Most readings of a group leave its places as they are, and a run asks after its plan."""
     sites = Sites(*np.frombuffer(places).reshape(3, -1).copy())
-    return _reduction(name).effect(Functionals.of(quantity, sites))
+    return _reduction(name).effect(Functionals.from_quantity(quantity, sites))
 
 
 @functools.cache

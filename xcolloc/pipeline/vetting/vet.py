@@ -14,7 +14,7 @@ from xcolloc.data.observed.reading import absurd_values
 from xcolloc.data.places.heights import SURFACE_WORDS
 from xcolloc.data.places.positions import Positions
 from xcolloc.errors import CollocError
-from xcolloc.pipeline.doubts import unused_heights
+from xcolloc.pipeline.input_checks import unused_heights
 from xcolloc.pipeline.vetting.agreement import FEWEST_ROWS
 from xcolloc.pipeline.vetting.comparison import SURE, USUAL_MISS, Comparison
 from xcolloc.pipeline.vetting.earth import FULL_FIELD, LONG_WAVES, offset_by_the_geoid

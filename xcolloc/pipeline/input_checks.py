@@ -13,7 +13,7 @@ from xcolloc.data.places.positions import Positions, bounds_name
 from xcolloc.data.results.target import Target
 from xcolloc.errors import CollocError, warn
 from xcolloc.geometry import Array, chord_to_degrees, wrap
-from xcolloc.pipeline.density import Density
+from xcolloc.pipeline.coverage import Coverage
 from xcolloc.reference.land import is_land
 
 _LIKELY_HEIGHT = re.compile(
@@ -25,7 +25,7 @@ _FAR = 5.0
 _MOST_EMPTY_TILES = 10_000
 
 
-def doubt_observations(data: Input) -> None:
+def check_observations(data: Input) -> None:
     ds = data.dataset
     for name, original in derived(ds, claimed(ds)).items():
         warn(
@@ -35,14 +35,14 @@ def doubt_observations(data: Input) -> None:
         )
     if any(not each.has_datum for each in data.quantities):
         _require_known_heights(ds, "observations")
-    _doubt_blocks(ds)
+    _require_adjoining_blocks(ds)
 
 
-def doubt_target(target: Target) -> None:
+def check_target(target: Target) -> None:
     at = target.dataset
     if not target.is_grid:
         _require_known_heights(at, "target's positions")
-    _doubt_blocks(at)
+    _require_adjoining_blocks(at)
 
 
 def unused_heights(ds: xr.Dataset) -> str | None:
@@ -76,7 +76,7 @@ def _require_known_heights(ds: xr.Dataset, what: str) -> None:
         )
 
 
-def _doubt_blocks(ds: xr.Dataset) -> None:
+def _require_adjoining_blocks(ds: xr.Dataset) -> None:
     """xarray's coarsen averages the bounds too, so that they no longer meet."""
     layout, share = Positions.from_dataset(ds), 1.0
     if not layout.has_bounds(ds) or ds[layout.lon].dims == ds[layout.lat].dims:
@@ -97,19 +97,19 @@ def _has_bounds(ds: xr.Dataset, layout: Positions) -> list[bool]:
     return [bounds_name(ds.variables[name]) in ds.variables for name in (layout.lon, layout.lat)]
 
 
-def _distances(density: Density, target: Target) -> tuple[Array, bool]:
+def _distances(coverage: Coverage, target: Target) -> tuple[Array, bool]:
     """Degrees from some of the target's sites to the data, and whether those are all its sites."""
     sites = target.some_sites(250_000)
     vectors = sites[sites.is_placed].vectors
-    if not len(density.sample) or not len(vectors):
+    if not len(coverage.sample) or not len(vectors):
         return np.zeros(1), False
-    chords = KDTree(vectors).query(density.sample.vectors[:: -(-len(density.sample) // 2_000)])[0]
+    chords = KDTree(vectors).query(coverage.sample.vectors[:: -(-len(coverage.sample) // 2_000)])[0]
     return chord_to_degrees(chords), len(sites) == target.size
 
 
-def doubt_place(density: Density, target: Target) -> None:
-    nearest = float(_distances(density, target)[0].min())
-    vectors = density.sample.vectors
+def warn_if_far_from_data(coverage: Coverage, target: Target) -> None:
+    nearest = float(_distances(coverage, target)[0].min())
+    vectors = coverage.sample.vectors
     if nearest < _FAR or nearest < 2 * chord_to_degrees(
         np.linalg.norm(vectors - vectors[0], axis=1).max()
     ):
@@ -120,14 +120,14 @@ def doubt_place(density: Density, target: Target) -> None:
     )
 
 
-def doubt_reach(density: Density, target: Target, reach: float, setting: str) -> None:
+def warn_if_out_of_reach(coverage: Coverage, target: Target, reach: float, setting: str) -> None:
     """`reach` is in degrees, and `setting` says where it comes from."""
-    if len(density.sample) < 2 or density.rate < 1:
+    if len(coverage.sample) < 2 or coverage.rate < 1:
         return
-    distances, is_whole = _distances(density, target)
-    if is_whole and len(density.sample) > len(distances):
+    distances, is_whole = _distances(coverage, target)
+    if is_whole and len(coverage.sample) > len(distances):
         sites = target.sites
-        distances = chord_to_degrees(density.tree.query(sites[sites.is_placed].vectors)[0])
+        distances = chord_to_degrees(coverage.tree.query(sites[sites.is_placed].vectors)[0])
     if is_whole and not target.has_blocks and reach < distances.min() < _FAR:
         warn(
             "No observation reaches any position of the target: the nearest is "
@@ -136,9 +136,9 @@ def doubt_reach(density: Density, target: Target, reach: float, setting: str) ->
         )
 
 
-def require_sound_cap(density: Density, target: Target, cap: float) -> None:
+def require_sound_cap(coverage: Coverage, target: Target, cap: float) -> None:
     """A cap far below the spacing of the data makes a tile for each node, nearly all empty."""
-    spacing = density.radius_holding(2)
+    spacing = coverage.radius_holding(2)
     if target.size <= _MOST_EMPTY_TILES or cap > spacing / 10:
         return
     spans = [np.nanmax(each) - np.nanmin(each) for each in map(target.along_axis, ("lon", "lat"))]

@@ -19,18 +19,18 @@ def sampling_rate(rows: int) -> float:
 
 
 @dataclass(frozen=True, eq=False)
-class Density:
+class Coverage:
     """A sample of the positions, whatever the chunks. `rate` is its share of the rows."""
 
     sample: Sites
     rate: float
 
     @classmethod
-    def of(cls, data: Input, runner: Runner) -> "Density":
+    def from_input(cls, data: Input, runner: Runner) -> "Coverage":
         rate = sampling_rate(data.row_count)
         runner, pieces, firsts = data.positions(runner)
         calls = [(piece, rate * first) for piece, first in zip(pieces, firsts, strict=True)]
-        return cls(Sites.join(runner.compute(runner.map("density", _sample, calls))), rate)
+        return cls(Sites.join(runner.compute(runner.map("coverage", _sample, calls))), rate)
 
     @property
     def row_count(self) -> float:

@@ -19,7 +19,7 @@ _HEAD = 5
 
 
 @dataclass(frozen=True, eq=False)
-class Ground:
+class Drape:
     """`heights` are by latitude and longitude, from edge to edge of the `box`.
 
     Beyond the box the ground goes on as at its edge.
@@ -29,7 +29,7 @@ class Ground:
     heights: Array
 
     @classmethod
-    def of(cls, given: Any) -> "Ground":
+    def from_argument(cls, given: Any) -> "Drape":
         """From a Dataset of positions with heights, or from `numbers`."""
         if isinstance(given, xr.Dataset):
             sites = Target(given).some_sites(1_000_000)
@@ -44,7 +44,7 @@ class Ground:
         raise CollocError("ground must be a Dataset of points or a grid, with their heights.")
 
     @classmethod
-    def under(cls, sites: Sites) -> "Ground":
+    def under(cls, sites: Sites) -> "Drape":
         """Through the lowest of the sites in each cell, and the nearest where there is none."""
         if not len(sites):
             raise CollocError("ground has no positions with heights. Give some, or leave it out.")
