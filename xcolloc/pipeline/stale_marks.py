@@ -32,7 +32,7 @@ def sample_residuals(lon: Array, lat: Array, residuals: Array, effect: Array) ->
 
 
 def rows_to_test(lon: Array, lat: Array) -> Array:
-    """Choose rows that include all of the stored sample that is here, since those have the lowest keys."""
+    """Choose the rows with the lowest keys, which include what is here of the stored sample."""
     return np.argsort(_keys(lon, lat), kind="stable")[:_TESTED_ROWS]
 
 

@@ -9,7 +9,7 @@ from xcolloc.version import VERSION
 
 @functools.cache
 def build_name() -> str:
-    """The version and a digest of the source, since checkouts between releases share a version."""
+    """Return the version and a digest of the source, which tells checkouts of a version apart."""
     package, digest = Path(__file__).parent.parent, hashlib.sha256()
     sources = {file.relative_to(package).as_posix(): file for file in package.rglob("*.py")}
     for name in sorted(sources):

@@ -48,10 +48,10 @@ def compiled(function: Function) -> Function:
 
 
 def compiled_helper(function: Function) -> Function:
-    """For one that only compiled code calls. With no way in from Python, it compiles sooner."""
+    """Compile a function that only compiled code calls. With no Python entry, that is quicker."""
     return cast(Function, register_jitable(**_OPTIONS)(function))
 
 
 def inlined(function: Function) -> Function:
-    """For the body of a loop that must stay vectorised."""
+    """Compile the body of a loop inline, so that the loop stays vectorised."""
     return cast(Function, numba.njit(inline="always", **_OPTIONS)(function))

@@ -107,7 +107,7 @@ def _sources(address: str) -> list[str]:
 
 
 class _NotFetched(Exception):
-    """`is_final` says that the same server need not be asked again."""
+    """A failed download. `is_final` says that the same server need not be asked again."""
 
     def __init__(self, cause: str, is_final: bool = False) -> None:
         self.cause, self.is_final = cause, is_final

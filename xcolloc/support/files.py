@@ -19,10 +19,10 @@ class WriteError(CollocError, OSError):
 
 def existing_file(path: PathLike) -> Path:
     note_path(path)
-    found = Path(path).expanduser()
-    if not found.is_file():
-        raise CollocError(f"There is no file {found}; check the path.")
-    return found
+    file = Path(path).expanduser()
+    if not file.is_file():
+        raise CollocError(f"There is no file {file}; check the path.")
+    return file
 
 
 def matching(pattern: PathLike) -> list[Path]:
@@ -35,7 +35,7 @@ def matching(pattern: PathLike) -> list[Path]:
 
 
 def expand(paths: PathLike | Iterable[PathLike]) -> list[Path]:
-    """Files from names and glob patterns. One named twice counts once."""
+    """List the files for names and glob patterns. One named twice counts once."""
     files = []
     for path in [paths] if isinstance(paths, str) or not isinstance(paths, Iterable) else paths:
         if not isinstance(path, str | os.PathLike):
@@ -86,7 +86,7 @@ def exclusive(path: Path) -> Iterator[None]:
 
 @contextmanager
 def atomic(path: PathLike, scratch: Path | None = None) -> Iterator[Path]:
-    """A temporary name that replaces `path` if the block ends without an error."""
+    """Yield a temporary name that replaces `path` if the block ends without an error."""
     final = writable_file(path)
     temporary = (scratch or final.parent) / f".{final.name[:80]}.{uuid.uuid4().hex[:8]}.tmp"
     try:

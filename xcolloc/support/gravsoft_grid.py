@@ -30,7 +30,7 @@ class TextGrid:
 
 
 def is_unknown(values: NDArray[Any], may_be_large: bool = False) -> NDArray[Any]:
-    """GRAVSOFT takes all from 9999 up as no data. Flight heights and observed gravity pass that."""
+    """Find GRAVSOFT's no data: all from 9999 up, except in flight heights or observed gravity."""
     is_mark = np.trunc(np.abs(values)) == UNKNOWN
     is_nines = np.isin(np.trunc(values), (99_999, 999_999, 9_999_999))
     others = values[np.isfinite(values) & ~is_mark & ~is_nines]
@@ -58,7 +58,7 @@ def _shape(header: Sequence[float]) -> tuple[int, int] | None:
 
 
 def looks_like_grid(file: TextFile) -> bool:
-    """Six numbers that describe a lattice; if they could be a station too, the count decides."""
+    """Tell whether six numbers describe a lattice. If they may be a station, the count decides."""
     head = list(islice(chain.from_iterable(_rows(file)), 7))
     if len(head) < 6 or not all(map(is_number, head[:6])):
         return False
@@ -73,7 +73,7 @@ def looks_like_grid(file: TextFile) -> bool:
 
 
 def grids_in(file: TextFile) -> list[TextGrid]:
-    """A file may hold several, one after another."""
+    """Read the grids of a file, which may hold several, one after another."""
     file = replace(file, lines=list(map(" ".join, _rows(file))))
     filled = [k for k, line in enumerate(file.lines) if line] or [0]
     if _NGS_HEADER.fullmatch(file.lines[filled[0]]):

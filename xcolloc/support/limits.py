@@ -17,7 +17,7 @@ _GROUPS = Path("/sys/fs/cgroup")
 
 
 def memory_size() -> float:
-    """Bytes of memory that this process may use, as far as the system tells."""
+    """Return the bytes of memory that this process may use, as far as the system tells."""
     return min(_of_machine_or_container(), _of_process())
 
 
@@ -25,8 +25,8 @@ def memory_size() -> float:
 def _of_machine_or_container() -> float:
     size = float(psutil.virtual_memory().total)
     # psutil knows no containers. A job is limited by its own control group or by any above it.
-    own = [Path(line.rpartition(":/")[2]) for line in _text(Path("/proc/self/cgroup")).split()]
-    for group in {Path(), *own, *(parent for each in own for parent in each.parents)}:
+    groups = [Path(line.rpartition(":/")[2]) for line in _text(Path("/proc/self/cgroup")).split()]
+    for group in {Path(), *groups, *(parent for path in groups for parent in path.parents)}:
         for file in (
             _GROUPS / group / "memory.max",
             _GROUPS / "memory" / group / "memory.limit_in_bytes",
@@ -36,7 +36,7 @@ def _of_machine_or_container() -> float:
 
 
 def _of_process() -> float:
-    """What ulimit -v and -d leave, beside all that is mapped already."""
+    """Return the bytes that ulimit -v and -d leave, beside all that is mapped already."""
     if sys.platform == "win32":
         return float("inf")
     import resource
@@ -67,7 +67,7 @@ def require_memory(numbers: float, what: str, remedy: str) -> None:
 
 
 def require_positions(count: int) -> None:
-    """For work that spells each one out: its three coordinates, and a copy of them on the way."""
+    """Refuse more positions than memory holds, with three coordinates and a copy of each."""
     require_memory(
         6.0 * count, f"Holding {count:,} positions", "Raise the spacing, or split the region."
     )

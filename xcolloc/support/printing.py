@@ -32,7 +32,7 @@ def say(text: str, stream: TextIO | None = None, *, as_is: bool = False) -> None
 
 
 def printable(text: str, stream: TextIO | None = None) -> str:
-    """With the nearest plain spelling of each character that the stream cannot encode."""
+    """Give each character that the stream cannot encode its nearest plain spelling."""
     encoding = getattr(stream or sys.stdout, "encoding", None) or "utf-8"
     return "".join(_spelled(character, encoding) for character in text)
 

@@ -14,7 +14,7 @@ def checked_progress(progress: Any) -> Progress:
 
 
 def _style(description: str, progress: Progress) -> dict[str, Any]:
-    """With "auto" the bar shows on a terminal or in a notebook, once two seconds have passed."""
+    """Return tqdm's options. "auto" shows a bar on a terminal or in a notebook, after 2 s."""
     if checked_progress(progress) == "auto":
         return {"desc": description, "disable": None, "delay": 2, "leave": False}
     return {"desc": description, "disable": not progress}

@@ -34,7 +34,7 @@ _NO_ROW = re.compile(r'[\s,;"]*(#(?!N/A|[A-Z/0]+[!?])|/|$)')
 
 
 def _raster(file: TextFile, values: NDArray[Any], axes: Any, origin: Any, unit: str = "") -> Raster:
-    """The columns of `axes` are the steps to the next column and row from the node at `origin`."""
+    """Make a raster. The columns of `axes` step from `origin` to the next column and row."""
     placement = np.column_stack([axes, origin - np.sum(axes, axis=1) / 2])
     band = Band(lambda rows, columns: values[rows, columns].copy(), unit=unit)
     return Raster(file.path, values.shape, placement, None, (band,), "text")
@@ -149,7 +149,7 @@ def xyz_raster(file: TextFile, precision: type) -> Raster | None:
 
 
 def _places(coordinates: NDArray[Any]) -> tuple[NDArray[Any], float]:
-    """Count them along an even axis, and return its step too, which is 0 if there is none."""
+    """Return the indices on an even axis, and its step, which is 0 if there is no such axis."""
     nodes, places = np.unique(coordinates, return_inverse=True)
     if len(nodes) < 2:
         return places, 0.0

@@ -46,7 +46,7 @@ _ROW = re.compile(rb"(?i)\s*(?:%s(?:\s+|$))*" % _VALUE)
 
 @dataclass(frozen=True, eq=False)
 class Band:
-    """`read` applies the band's scale and offset."""
+    """One band of a raster, whose `read` applies the scale and the offset."""
 
     read: Reader
     description: str = ""
@@ -57,9 +57,10 @@ class Band:
 
 @dataclass(frozen=True, eq=False)
 class Raster:
-    """`placement` turns (column, row, 1), counted from the first cell's corner, into x and y.
+    """A raster file whose values are not read yet.
 
-    With `is_in_metres` those are metres, whatever the unit of a system that is given for it.
+    `placement` turns (column, row, 1), counted from the first cell's corner, into x and y. With
+    `is_in_metres` those are metres, whatever the unit of a system that is given for it.
     """
 
     path: Path
@@ -77,7 +78,7 @@ class Raster:
 
     @property
     def axes(self) -> tuple[NDArray[Any], NDArray[Any]]:
-        """The x and y of the cells' centres, unless it is rotated."""
+        """Return the x and y of the cells' centres, unless it is rotated."""
         (across, _, x), (_, down, y) = self.placement
         rows, columns = self.shape
         return x + across * (np.arange(columns) + 0.5), y + down * (np.arange(rows) + 0.5)
@@ -98,7 +99,7 @@ def is_raster(path: Path) -> bool:
 
 
 def open_raster(path: Path, precision: type = np.float64) -> Raster:
-    """Values are read as floats of that precision."""
+    """Open a raster, whose values will be read as floats of that precision."""
     if is_srtm(path):
         return _srtm_tile(path, precision)
     with _opened(path) as file:
@@ -132,7 +133,7 @@ def require_gdal(purpose: str, suffix: str = ".tif") -> None:
 
 @contextmanager
 def quiet_gdal(**settings: Any) -> Iterator[Any]:
-    """Gives rasterio, with GDAL so set, and without its warning of a raster that has no place."""
+    """Yield rasterio, with GDAL so set, and without its warning of a raster that has no place."""
     rasterio = optional("rasterio", "gis", "Work on rasters")
     with warnings.catch_warnings(), rasterio.Env(**_SETTINGS, **settings):
         warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
@@ -140,7 +141,7 @@ def quiet_gdal(**settings: Any) -> Iterator[Any]:
 
 
 def _address(path: Path) -> str:
-    """GDAL's name for the file, or for the one raster that it holds packed."""
+    """Return GDAL's name for the file, or for the one raster that it holds packed."""
     whole = path.absolute().as_posix()
     if archive_members(path):
         return f"/vsizip/{{{whole}}}/{main_member(path)}"
@@ -170,7 +171,7 @@ def _opened(path: Path) -> Iterator[Any]:
 
 
 def _require_all_values(file: Any, path: Path) -> None:
-    """GDAL reads as 0 what an ENVI file lacks, and any word of a text that is no number."""
+    """Refuse a short ENVI file, or text with a word that is no number. GDAL reads both as 0."""
     cells = count = file.count * file.height * file.width
     if file.driver == "ENVI" and (header := file.tags(ns="ENVI")).get("file_compression") != "1":
         size = len(read_bytes(path)) if file.name.startswith("/vsi") else path.stat().st_size
@@ -202,7 +203,7 @@ def _require_one_placed_grid(file: Any, path: Path) -> None:
             f"{path} holds {len(file.subdatasets)} rasters. Extract the one that is meant, as "
             "with gdal_translate."
         )
-    colours = {each.name for each in file.colorinterp}
+    colours = {colour.name for colour in file.colorinterp}
     if {"red", "green", "blue"} <= colours or (
         file.dtypes[0] == "uint8" and (file.count >= 3 or "palette" in colours)
     ):
@@ -232,7 +233,7 @@ def _read(path: Path, band: int, precision: type, rows: slice, columns: slice) -
 
 
 def _srtm_tile(path: Path, precision: type) -> Raster:
-    """Big-endian 16-bit heights from the north, with nodes on all four edges of a 1° tile."""
+    """Open a 1° tile of big-endian 16-bit heights from the north, with nodes on all four edges."""
     names = " ".join([*archive_members(path), path.name])
     corner = re.search(r"([NS])(\d\d)([EW])(\d\d\d)", names.upper())
     if corner is None:

@@ -26,7 +26,7 @@ TILE_STAGE = "tile"
 
 
 class Runner:
-    """Runs each stage at once, on this machine's threads."""
+    """A runner that computes each stage at once, on this machine's threads."""
 
     is_lazy = False
 
@@ -34,7 +34,7 @@ class Runner:
         self.progress = progress
 
     def share(self, name: str, value: Any) -> Ref:
-        """A value that many calls need."""
+        """Return a reference to a value that many calls need."""
         return value
 
     def map(
@@ -45,7 +45,7 @@ class Runner:
         *,
         long: bool = False,
     ) -> list[Ref]:
-        """An argument may be a reference, or a list or dict of references."""
+        """Run the calls. An argument may be a reference, or a list or dict of references."""
         if not long:
             return map_threads(lambda arguments: function(*arguments), calls)
         lock = threading.Lock()
@@ -68,7 +68,7 @@ class Runner:
     def array(
         self, name: str, blocks: list[Ref], chunks: tuple[tuple[int, ...], ...], dtype: Any
     ) -> Any:
-        """The entry `name` of each block, which is a dict, put together. Blocks are in C order."""
+        """Join the entry `name` of all blocks, which are dicts in C order, into one array."""
         nested = np.empty(len(blocks), dtype=object)
         for k, block in enumerate(blocks):
             nested[k] = block[name]
@@ -85,7 +85,7 @@ def _task(warnings: TaskWarnings, function: Callable[..., Any], *arguments: Any)
 
 
 class LazyRunner(Runner):
-    """Builds a dask graph.
+    """A runner that builds a dask graph.
 
     A stage's keys are a digest of its function and of all its arguments, references to earlier
     stages included. So nothing that a task depends on can be left out of its key.

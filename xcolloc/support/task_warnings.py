@@ -17,13 +17,13 @@ Place = tuple[str, int, str]
 
 @functools.lru_cache(maxsize=1024)
 def _caller(run: str, place: Place) -> Caller:
-    """One for each run in each process, however many tasks carry a copy of the run's name."""
+    """Return the one Caller of a run in this process, however many tasks carry the run's name."""
     return Caller(*place)
 
 
 @dataclass(frozen=True)
 class TaskWarnings:
-    """`topic` is where a client of the `scheduler` listens, if one was open during planning."""
+    """The way back for a run's warnings. A client of `scheduler`, if any, listens at `topic`."""
 
     run: str
     place: Place
@@ -40,7 +40,7 @@ class TaskWarnings:
         return cls(run, place, client.scheduler.address, topic)
 
     def __dask_tokenize__(self) -> str:
-        """Who is warned does not change a task's result."""
+        """Return a constant, since who is warned does not change a task's result."""
         return "TaskWarnings"
 
     def __call__(self, message: str) -> None:

@@ -40,12 +40,12 @@ class TextFile:
     lines: list[str]
 
     def error(self, index: int | None, problem: str) -> CollocError:
-        """`index` counts from 0, the message from 1."""
+        """Make an error that names the line. `index` counts from 0, the message from 1."""
         where = self.path if index is None else f"{self.path}, line {index + 1}"
         return CollocError(f"{where}: {problem}")
 
     def number(self, index: int, word: str) -> float:
-        """A finite number, with a Fortran exponent or an ordinary one."""
+        """Read a finite number, with a Fortran exponent or an ordinary one."""
         if is_number(word):
             value = float(word.lower().replace("d", "e"))
             if abs(value) < float("inf"):
@@ -128,7 +128,7 @@ def companion(path: Path, suffix: str) -> TextFile | None:
 
 
 def _encoding(data: bytes) -> str:
-    """Binary data have none, and show by their control characters in any."""
+    """Guess the encoding. Binary data have none, and show by their control characters in any."""
     guess = chardet.detect(data, max_bytes=len(data) + 1, include_encodings=_ENCODINGS)
     return guess["encoding"] or "latin-1"
 

@@ -32,10 +32,10 @@ def _blas_threads() -> int:
 
 
 class _BlasLimit:
-    """The limit may be process-wide, so the first task sets it and the last one lifts it.
+    """A limit of one BLAS thread, which the first task sets and the last one lifts.
 
-    Those run on different threads, and threadpoolctl lets only the thread that set a limit lift
-    it. So a thread of its own does both.
+    The limit may be process-wide. Tasks run on different threads, and threadpoolctl lets only the
+    thread that set a limit lift it. So a thread of its own does both.
     """
 
     def __init__(self) -> None:
@@ -88,7 +88,7 @@ def single_threaded() -> Iterator[None]:
 
 @contextmanager
 def small_matrices() -> Iterator[None]:
-    """The BLAS library keeps to one thread, and `map_threads` still has them all.
+    """Keep the BLAS library to one thread, while `map_threads` still has them all.
 
     Its threads wait for one another by spinning. On a busy machine that makes a product of small
     matrices many times slower, and on an idle one they gain nothing.
@@ -103,13 +103,13 @@ def small_matrices() -> Iterator[None]:
 
 
 def threads_for(rows: int) -> AbstractContextManager[None]:
-    """For work on a square matrix of so many rows."""
+    """Choose the threads for work on a square matrix of so many rows."""
     is_free = thread_count() > 1 and _blas_threads() > 1
     return small_matrices() if is_free and rows < _FEWEST_ROWS_FOR_THREADS else nullcontext()
 
 
 def thread_count() -> int:
-    """Threads that the caller may use. Follows the BLAS setting, such as OMP_NUM_THREADS."""
+    """Count the threads that the caller may use, by the BLAS setting, such as OMP_NUM_THREADS."""
     if getattr(_this_thread, "in_task", False):
         return 1
     if count := getattr(_this_thread, "count", None):

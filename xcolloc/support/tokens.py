@@ -29,13 +29,13 @@ def fingerprint(*things: Any) -> str:
 
 
 def portable(key: Any) -> Any:
-    """A task's key without what depends on the names of its input arrays, such as a file's date.
+    """Strip from a task's key what depends on the names of its inputs, such as a file's date.
 
     The name of a stage ends in two digests: of the work, and of those names.
     """
     name, *index = key if isinstance(key, tuple) else (key,)
-    found = _STAGE.fullmatch(str(name))
-    return found[1] if found else "input", *index
+    match = _STAGE.fullmatch(str(name))
+    return match[1] if match else "input", *index
 
 
 def is_stage(key: Any) -> bool:

@@ -20,7 +20,7 @@ def _is_vouched_for(ds: xr.Dataset, name: str) -> bool:
 
 
 def products_models(ds: xr.Dataset, candidates: dict[str, Quantity]) -> list[str]:
-    """The geoid or mean sea surface that a product holds beside its measurements."""
+    """Name the geoid or mean sea surface that a product holds beside its measurements."""
     models = [
         name
         for name in candidates
@@ -33,15 +33,15 @@ def products_models(ds: xr.Dataset, candidates: dict[str, Quantity]) -> list[str
 
 
 def derived(ds: xr.Dataset, candidates: dict[str, Quantity]) -> dict[str, str]:
-    """Each variable that has only inherited its quantity, and the one that it has it from."""
-    found = {}
+    """Map each variable that has only inherited its quantity to the one that it has it from."""
+    originals = {}
     order = sorted(candidates, key=lambda name: not _is_vouched_for(ds, name))
     for k, name in enumerate(order):
         for other in order[:k] if not _is_vouched_for(ds, name) else ():
-            if other not in found and _is_copy(ds.variables[name], ds.variables[other]):
-                found[name] = other
+            if other not in originals and _is_copy(ds.variables[name], ds.variables[other]):
+                originals[name] = other
                 break
-    return found
+    return originals
 
 
 def _is_copy(variable: xr.Variable, original: xr.Variable) -> bool:

@@ -242,7 +242,7 @@ def _datum_attrs(
 def _require_same_if_reduced(
     name: str, before: dict[Any, Any], after: dict[Any, Any], kind: Quantity
 ) -> None:
-    """What was subtracted was worked out for the quantity, the unit and the datum of that time."""
+    """Refuse to change the quantity, unit or datum for which a reduction was subtracted."""
     if not (marks := marks_in(before)):
         return
     changed = [
@@ -267,7 +267,7 @@ def _require_same_if_reduced(
 def _with_noise_in_step(
     ds: xr.Dataset, name: str, before: dict[Any, Any], unit: str, kind: Quantity
 ) -> xr.Dataset:
-    """A noise that was given "in the variable's unit" before that was known follows it."""
+    """Relabel a noise that was given "in the variable's unit" before that was known."""
     error = ds.variables.get(error_name(name))
     if error is None or unit == before.get("units") or not error.attrs.get(_UNIT_ASSUMED):
         return ds
@@ -360,17 +360,20 @@ def _in_parts(ds: xr.Dataset, name: str, kind: Quantity, noise: Noise) -> xr.Dat
 
 
 def declared_noise(ds: xr.Dataset) -> dict[str, Noise]:
-    """In each variable's own unit. The white part is a variable's name unless it is one number."""
-    found = {}
+    """Return each variable's noise, in the variable's unit.
+
+    The white part is the name of a variable unless it is one number.
+    """
+    noises = {}
     for name, kind in observed(ds).items():
         if (error := ds.variables.get(error_name(name))) is not None:
             low, high = float(error.min()), float(error.max())
             parts = parts_in(error.attrs) or Noise(0.0)
             noise = replace(parts, white=low if low == high else error_name(name))
-            found[name] = scaled_noise(
+            noises[name] = scaled_noise(
                 noise, noise_factor(ds, name, kind) / value_factor(ds, name, kind)
             )
-    return found
+    return noises
 
 
 def _correlated_along_arcs(ds: xr.Dataset, name: str, length: float) -> xr.Dataset:

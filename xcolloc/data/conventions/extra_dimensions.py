@@ -10,7 +10,7 @@ from xcolloc.errors import CollocError
 
 
 def extra_dimensions(ds: xr.Dataset) -> list[Hashable]:
-    """Those of the observed variables along which the positions do not change."""
+    """List the dimensions, such as time or member, along which the positions stay the same."""
     layout = Positions.from_dataset(ds)
     placed = {dim for name in layout.roles.values() for dim in ds.variables[name].dims}
     names = [*observed(ds), *(name for kind in UNREDUCED for name in unreduced(ds, kind))]

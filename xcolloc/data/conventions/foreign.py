@@ -11,7 +11,7 @@ from xcolloc.data.places.map_coordinates import with_lon_lat
 
 
 def as_expected(ds: Any) -> Any:
-    """With units as attributes, dates as NumPy's, and with longitudes and latitudes."""
+    """Turn units into attributes and dates into NumPy's, and add longitudes and latitudes."""
     if not isinstance(ds, xr.Dataset):
         return ds
     changed = {}
@@ -28,11 +28,11 @@ def as_expected(ds: Any) -> Any:
 
 
 def with_plain_columns(ds: xr.Dataset) -> xr.Dataset:
-    """As a file can hold it: with no MultiIndex, categories or time zones."""
+    """Remove what a file cannot hold: a MultiIndex, categories and time zones."""
     stacked = [k for k in ds.xindexes if k in ds.dims and len(ds.xindexes.get_all_coords(k)) > 1]
     ds = ds.reset_index(stacked)
-    found = {name: _plain_column(variable) for name, variable in ds.variables.items()}
-    return _replaced(ds, {name: plain for name, plain in found.items() if plain is not None})
+    columns = {name: _plain_column(variable) for name, variable in ds.variables.items()}
+    return _replaced(ds, {name: plain for name, plain in columns.items() if plain is not None})
 
 
 def _replaced(ds: xr.Dataset, changed: dict[Any, xr.Variable]) -> xr.Dataset:
@@ -43,7 +43,7 @@ def _replaced(ds: xr.Dataset, changed: dict[Any, xr.Variable]) -> xr.Dataset:
 
 
 def _plain_column(variable: xr.Variable) -> xr.Variable | None:
-    """None if it is plain already."""
+    """Convert a column of pandas or cftime to NumPy. Return None if it is plain already."""
     is_extension = isinstance(variable.dtype, pd.api.extensions.ExtensionDtype)
     if not variable.size or variable.chunks or not (is_extension or variable.dtype.kind == "O"):
         return None
@@ -51,7 +51,7 @@ def _plain_column(variable: xr.Variable) -> xr.Variable | None:
     known = cells[~pd.isna(cells)]
     first = known[0] if len(known) else None
     if getattr(first, "calendar", None) in ("standard", "gregorian", "proleptic_gregorian"):
-        values = np.array([each.isoformat() if each else "NaT" for each in cells], "datetime64[ns]")
+        values = np.array([date.isoformat() if date else "NaT" for date in cells], "datetime64[ns]")
     elif getattr(first, "tzinfo", None) is not None:
         values = pd.to_datetime(cells, utc=True).tz_localize(None).to_numpy("datetime64[ns]")
     elif not is_extension:

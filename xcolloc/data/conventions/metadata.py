@@ -39,7 +39,7 @@ SEA_SURFACE_STANDARD_NAME = "sea_surface_height_above_reference_ellipsoid"
 
 
 def storable(attrs: Mapping[str, Any]) -> dict[str, Any]:
-    """Attributes as netCDF holds them: no None, no bool, no empty or one-element list."""
+    """Return attributes as netCDF holds them: no None, no bool, no empty or one-element list."""
     stored: dict[str, Any] = {}
     for key, value in attrs.items():
         if isinstance(value, tuple | list | np.ndarray):
@@ -53,7 +53,7 @@ def storable(attrs: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def scalar_coord(long_name: str, attrs: Mapping[str, Any]) -> xr.Variable:
-    """A scalar coordinate that exists for its attributes, as a CF grid mapping does."""
+    """Make a scalar coordinate that exists for its attributes, as a CF grid mapping does."""
     return xr.Variable((), np.int32(0), {"long_name": long_name} | storable(attrs))
 
 
@@ -67,23 +67,20 @@ def carried(ds: xr.Dataset, name: str) -> dict[str, Any] | None:
 
 
 def model_digest(attrs: Mapping[Any, Any]) -> str:
-    """Of a carrier, the same before and after a file."""
+    """Hash the attributes that describe a model, alike before and after a file."""
     plain = {k: np.ravel(v).tolist() for k, v in attrs.items() if k not in ("long_name", "origin")}
     return hashlib.sha256(repr(sorted(plain.items())).encode()).hexdigest()[:8]
 
 
-def made_with(scalar_coords: Mapping[Any, xr.Variable]) -> str:
-    """For a result's values, which xr.merge may bring under another result's scalar_coords."""
-    field = (
-        scalar_coords[REFERENCE].attrs.get("checksum", "none")
-        if REFERENCE in scalar_coords
-        else "none"
-    )
-    return f"{model_digest(scalar_coords[MODEL].attrs) if MODEL in scalar_coords else 'none'} {field[:8]}"
+def made_with(coords: Mapping[Any, xr.Variable]) -> str:
+    """Identify a result's model and field, since xr.merge may put another's beside its values."""
+    model = model_digest(coords[MODEL].attrs) if MODEL in coords else "none"
+    field = coords[REFERENCE].attrs.get("checksum", "none") if REFERENCE in coords else "none"
+    return f"{model} {field[:8]}"
 
 
 def checked_description(ds: xr.Dataset, name: str) -> dict[str, Any] | None:
-    """As `carried`, but only if it describes all the results in the Dataset."""
+    """Return `carried`, but refuse one that does not fit every result in the Dataset."""
     attrs, part = carried(ds, name), (MODEL, REFERENCE).index(name)
     if attrs is not None and VARIES in attrs:
         raise CollocError(
@@ -102,10 +99,10 @@ def checked_description(ds: xr.Dataset, name: str) -> dict[str, Any] | None:
 
 
 def require_known_format(ds: xr.Dataset) -> None:
-    found = ds.attrs.get(FORMAT, 1)
-    if not isinstance(found, int | np.integer) or found > NEWEST_FORMAT:
+    version = ds.attrs.get(FORMAT, 1)
+    if not isinstance(version, int | np.integer) or version > NEWEST_FORMAT:
         raise CollocError(
-            f"This Dataset has xcolloc_format {found} and this version reads up to "
+            f"This Dataset has xcolloc_format {version} and this version reads up to "
             f"{NEWEST_FORMAT}. Upgrade xcolloc."
         )
 
@@ -130,7 +127,7 @@ def value_attrs(quantity: Quantity, block_mean: bool = False) -> dict[str, Any]:
 
 
 def as_quasigeoid(attrs: Mapping[str, Any]) -> dict[str, Any]:
-    """For ``geoid_height`` on land, which is T/γ and so not the geoid inside the rock."""
+    """Label ``geoid_height`` on land, which is T/γ and so not the geoid inside the rock."""
     comment = (
         "On land this is the height anomaly, which differs from the geoid by the Bouguer anomaly "
         "times height over gravity. result.colloc.to_geoid gives the geoid."
@@ -140,7 +137,7 @@ def as_quasigeoid(attrs: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def as_on_benchmarks(attrs: Mapping[str, Any]) -> dict[str, Any]:
-    """For T/γ that was tied to benchmarks on the geoid, with no conversion between the two."""
+    """Label T/γ that was tied to benchmarks on the geoid, with no conversion between the two."""
     comment = (
         "This follows benchmarks on the geoid, which were taken as height anomalies. Between them "
         "it lacks the changes in the gap between geoid and quasigeoid."
@@ -153,7 +150,7 @@ def error_attrs(quantity: Quantity, unit: str | None = None) -> dict[str, Any]:
 
 
 def global_attrs(method: str, source: Mapping[Any, Any], **settings: Any) -> dict[str, Any]:
-    """The history has no clock time, so that the same inputs give the same result."""
+    """Make a result's attributes, with no clock time, so that equal inputs give equal results."""
     earlier = f"{without_folders(str(source['history']))}\n" if source.get("history") else ""
     return storable(
         {

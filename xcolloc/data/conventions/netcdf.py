@@ -43,14 +43,14 @@ def reading_netcdf(path: PathLike) -> Iterator[None]:
 
 
 def open_netcdf(path: PathLike) -> xr.Dataset:
-    """Backed by dask."""
+    """Open a file as a Dataset that is backed by dask."""
     return open_groups(path, chunks=-1)[""]
 
 
 def open_groups(
     path: PathLike, groups: Iterable[str] = (), chunks: int | None = None
 ) -> dict[str, xr.Dataset]:
-    """The root, as "", and those of the groups that are there. Closing the root closes the file.
+    """Open the root, as "", and whichever of the groups exist. Closing the root closes the file.
 
     Without `chunks` all come from one opening of the file, and values are read when they are used.
     """
@@ -63,7 +63,7 @@ def open_groups(
         present = ["", *(group for group in groups if _has_group(store.ds, group))]
         if chunks is None:
             stores = {g: xr.backends.NetCDF4DataStore(store.ds[g]) if g else store for g in present}
-            return {group: xr.open_dataset(each, **options) for group, each in stores.items()}
+            return {group: xr.open_dataset(node, **options) for group, node in stores.items()}
         store.close()
         return {
             g: xr.open_dataset(file, engine="netcdf4", group=g or None, **options) for g in present
@@ -76,7 +76,7 @@ def _has_group(node: Any, path: str) -> bool:
 
 
 def _require_whole(file: Path) -> None:
-    """The netCDF library reads zeros past the end of a classic file. SciPy's reader does not."""
+    """Refuse a truncated classic file, past whose end the netCDF library would read zeros."""
     from scipy.io import netcdf_file
 
     try:

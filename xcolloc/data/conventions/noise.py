@@ -64,7 +64,7 @@ class Noise:
 
 
 def is_shared(noise: Noise) -> bool:
-    """Whether different rows have some of it in common."""
+    """Tell whether different rows have some of the noise in common."""
     return bool(noise.correlated or noise.offset)
 
 
@@ -86,7 +86,7 @@ def parts_attrs(noise: Noise) -> dict[str, Any]:
 
 
 def parts_in(attrs: Mapping[Any, Any]) -> Noise | None:
-    """With a white part of 0. None if the noise was not declared in parts."""
+    """Read the noise's parts, with a white part of 0. Return None if none were declared."""
     if _PREFIX + "correlated" not in attrs:
         return None
     correlated, offset = (attrs.get(_PREFIX + name, 0.0) for name in ("correlated", "offset"))

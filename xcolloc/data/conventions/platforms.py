@@ -9,5 +9,5 @@ PLATFORM = "platform"
 
 
 def declared_platform(attrs: Mapping[Any, Any]) -> Platform | None:
-    """Files use that attribute for the names of missions too, which declare nothing."""
-    return next((each for each in PLATFORMS if str(attrs.get(PLATFORM)) == each), None)
+    """Read the platform. Files use its attribute for missions too, which declare nothing."""
+    return next((platform for platform in PLATFORMS if str(attrs.get(PLATFORM)) == platform), None)

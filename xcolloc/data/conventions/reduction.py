@@ -1,7 +1,7 @@
 """A reduction is a known part of the field, taken out of observations and put back into results.
 
 A Dataset records one in two places: each variable that it was removed from has its checksum as an
-attribute, the *mark*, and a scalar coordinate, the *carrier*, describes it.
+attribute, the *mark*, and a scalar coordinate describes it.
 """
 
 from collections.abc import Callable, Mapping
@@ -33,14 +33,14 @@ class ReductionKind:
 
     @property
     def row_marks(self) -> str:
-        """The variable in which residuals mark each row, as xr.concat keeps only the first mark."""
+        """Name the variable that marks each row, since xr.concat keeps only the first mark."""
         return f"{self.mark}_rows"
 
     def scalar_coord(self, description: Mapping[str, Any]) -> xr.Variable:
         return scalar_coord(self.noun, description)
 
     def described_in(self, ds: xr.Dataset, checksum: str) -> dict[str, Any] | None:
-        """None if the carrier was lost, or has been replaced by that of another."""
+        """Return the reduction's description, or None if it was lost or replaced by another's."""
         description = carried(ds, self.coordinate) or {}
         return description if description.get("checksum") == checksum else None
 
@@ -68,7 +68,7 @@ RESIDUAL_SAMPLE = "residual_witnesses"
 
 @dataclass(frozen=True, eq=False)
 class Reduction:
-    """`effect` gives its share of any functionals, in the units of the table of quantities.
+    """A known part of the field. `effect` evaluates it on functionals, in standard units.
 
     `resolution` is the size in degrees of the smallest features that it holds. `leftover` is a
     generous bound on the rms of a quantity once it is removed.
@@ -91,7 +91,7 @@ def marks_in(attrs: Mapping[Any, Any]) -> Marks:
 
 
 def with_row_marks(ds: xr.Dataset) -> xr.Dataset:
-    """Data variables, since xr.concat fills those in, where it refuses a missing coordinate."""
+    """Mark each row in a data variable: xr.concat fills those in, but refuses missing coords."""
     for kind in KINDS:
         marked = [v for v in ds.data_vars.values() if v.ndim == 1 and v.attrs.get(kind.mark)]
         if marked:
@@ -102,7 +102,7 @@ def with_row_marks(ds: xr.Dataset) -> xr.Dataset:
 
 
 def require_only_residuals(ds: xr.Dataset, name: str) -> None:
-    """For a variable whose rows were joined from residuals and from other values."""
+    """Refuse a variable whose rows were joined from residuals and from other values."""
     variable = ds.variables[name]
     for kind in KINDS:
         rows = ds.variables.get(kind.row_marks)
@@ -111,11 +111,11 @@ def require_only_residuals(ds: xr.Dataset, name: str) -> None:
         codes = np.nan_to_num(rows.values)
         if not len(codes) or codes.min() == codes.max():
             continue
-        found = np.unique(codes[variable.notnull().values])
-        if len(found) < 2:
+        distinct = np.unique(codes[variable.notnull().values])
+        if len(distinct) < 2:
             continue
         cause = "xr.concat keeps only the first Dataset's attributes. Join them with xc.combine"
-        if np.count_nonzero(found) > 1 or kind.mark not in variable.attrs:
+        if np.count_nonzero(distinct) > 1 or kind.mark not in variable.attrs:
             raise CollocError(
                 f"Some rows of {name!r} have a {kind.noun} removed and others have none, or "
                 f"another: {cause}."
@@ -132,7 +132,7 @@ def mark_attrs(marks: Marks) -> dict[str, str]:
 
 
 def scalar_coords_of_marks(*datasets: xr.Dataset) -> dict[str, xr.Variable]:
-    """What a Dataset that is made from residuals must inherit."""
+    """Collect the scalar coordinates that a Dataset made from these residuals must inherit."""
     return {
         kind.coordinate: ds.variables[kind.coordinate]
         for ds in datasets[::-1]

@@ -112,7 +112,7 @@ def is_from_gravity_alone(ds: xr.Dataset) -> bool:
 
 
 def _is_unlabelled_result_of_heights(ds: xr.Dataset, attrs: Mapping[Any, Any]) -> bool:
-    """Results of da1e49b do not say what observed heights made of them."""
+    """Recognise a result of da1e49b, which does not say what observed heights made of it."""
     is_labelled = any(key in attrs for key in LEVEL_ATTRS) or DYNAMIC.coordinate in ds.variables
     return "height_datum" in ds.attrs and not is_labelled
 

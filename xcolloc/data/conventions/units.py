@@ -117,7 +117,7 @@ def _by_pint(unit: str) -> tuple[str | None, float]:
 
 
 def split_unit(values: Any) -> tuple[Any, str | None]:
-    """The numbers of a pint or astropy quantity, and its unit. Anything else has None."""
+    """Split a pint or astropy quantity into numbers and unit. Anything else has the unit None."""
     library = type(values).__module__.partition(".")[0]
     if library == "pint" and hasattr(values, "magnitude"):
         return values.magnitude, f"{values.units:D}"
@@ -127,13 +127,13 @@ def split_unit(values: Any) -> tuple[Any, str | None]:
 
 
 def in_unit(values: Any, wanted: str, name: str) -> Any:
-    """Plain numbers are taken to be in it already."""
+    """Convert a pint or astropy quantity. Plain numbers are taken to be in the unit already."""
     numbers, unit = split_unit(values)
     return values if unit is None else numbers * unit_factor(unit, wanted, name)
 
 
 def unit_factor(given: Any, wanted: str, variable: str) -> float:
-    """What to multiply values in the unit `given` by. No unit means the wanted one."""
+    """Return the factor from the unit `given` to the wanted one. No unit means the wanted one."""
     if given is None or not str(given).strip():
         return 1.0
     kind, size = _kind_and_size(wanted)

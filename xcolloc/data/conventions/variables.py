@@ -76,35 +76,35 @@ def quantity_of(name: Hashable, attrs: dict[Any, Any]) -> Quantity | None:
 
 
 def observed(ds: xr.Dataset) -> dict[str, Quantity]:
-    found = claimed(ds)
-    copies = derived(ds, found) if len(found) > 1 else {}
-    return {name: quantity for name, quantity in found.items() if name not in copies}
+    candidates = claimed(ds)
+    copies = derived(ds, candidates) if len(candidates) > 1 else {}
+    return {name: quantity for name, quantity in candidates.items() if name not in copies}
 
 
 def claimed(ds: xr.Dataset) -> dict[str, Quantity]:
-    """Errors often inherit their variable's attributes, and are not observations for that."""
+    """Find the variables that name a quantity, but not the errors that inherited the name."""
     errors = {error_name(name) for name in ds.data_vars}
-    found = {
+    quantities = {
         str(name): quantity_of(name, ds.variables[name].attrs)
         for name in ds.data_vars
         if name not in errors
     }
-    known = {name: quantity for name, quantity in found.items() if quantity is not None}
+    known = {name: quantity for name, quantity in quantities.items() if quantity is not None}
     models = products_models(ds, known)
     return {name: known[name] for name in known if name not in models}
 
 
 def unreduced(ds: xr.Dataset, kind: str) -> list[str]:
-    """The variables of observed gravity, or of Bouguer anomalies, by attribute or else by name."""
+    """Name the variables of observed gravity, or of Bouguer anomalies, by attribute or name."""
     errors = {error_name(name) for name in ds.data_vars}
     stated = {
         str(k): v.attrs.get("quantity", k) for k, v in ds.data_vars.items() if k not in errors
     }
-    return [name for name, each in stated.items() if each == kind]
+    return [name for name, quantity in stated.items() if quantity == kind]
 
 
 def main_variables(ds: xr.Dataset) -> list[str]:
-    """Those to show if none is named. A Bouguer map's gradients do not displace it."""
+    """Name the variables to show by default. A Bouguer map's gradients do not displace it."""
     quantities = observed(ds)
     if any(not quantity.is_gradient for quantity in quantities.values()):
         return list(quantities)
@@ -112,29 +112,29 @@ def main_variables(ds: xr.Dataset) -> list[str]:
 
 
 def gravity_variables(ds: xr.Dataset) -> list[str]:
-    """Of observed gravity that has not been reduced yet."""
+    """Name the variables of observed gravity that has not been reduced yet."""
     names = unreduced(ds, GRAVITY)
     return [name for name in names if ds[name].attrs.get("reduced_to") not in ds.variables]
 
 
 def sources_of(ds: xr.Dataset) -> tuple[Source, ...]:
-    found = observed(ds)
+    quantities = observed(ds)
     if declared := [name for name in unreduced(ds, GRAVITY) if "quantity" in ds[name].attrs]:
         raise CollocError(
             f"{declared[0]!r} is observed gravity, which holds the normal field. Make anomalies of "
             "it with ds.colloc.reduce_gravity(), or use ds.colloc.estimate."
         )
-    if not found and unreduced(ds, BOUGUER):
+    if not quantities and unreduced(ds, BOUGUER):
         raise CollocError(
             "A Bouguer anomaly lacks the terrain's attraction, and so is no observation of the "
             'Earth\'s field. To grid it, use ds.colloc.estimate("bouguer_anomaly").'
         )
-    if not found:
+    if not quantities:
         raise CollocError(
             f"No observations among {list(map(str, ds.data_vars))}. Say what a variable holds "
             'with ds.colloc.declare(name, quantity="gravity_anomaly", noise=...).'
         )
-    return tuple(_source(ds, name, quantity) for name, quantity in found.items())
+    return tuple(_source(ds, name, quantity) for name, quantity in quantities.items())
 
 
 def _source(ds: xr.Dataset, name: str, quantity: Quantity) -> Source:
@@ -154,7 +154,7 @@ def _source(ds: xr.Dataset, name: str, quantity: Quantity) -> Source:
     if shared is not None and not is_of_heights:
         shared = scaled_noise(shared, noise_factor(ds, name, quantity))
     ellipsoid, tides = attrs.get("ellipsoid"), attrs.get("tide_system")
-    normal = next((each for each in ELLIPSOIDS if each == str(attrs.get(NORMAL_GRAVITY))), None)
+    normal = next((body for body in ELLIPSOIDS if body == str(attrs.get(NORMAL_GRAVITY))), None)
     is_plain_residual = FIELD.mark in attrs and NORMAL_FIELD_REMOVED not in attrs
     is_drawn = ds.attrs.get("method") == "simulation" and FIELD.coordinate not in ds.variables
     is_a_surface = ds.variables[name].ndim > 1 or DYNAMIC.mark in attrs
@@ -192,13 +192,13 @@ def source_named(ds: xr.Dataset, name: str) -> Source:
 
 
 def _is_estimate(attrs: dict[Any, Any], of_error: dict[Any, Any], name: str) -> bool:
-    """Only estimators link a variable to its error, and declaring a noise cuts that link."""
+    """Tell a result by the link to its error, which estimators make and `declare` cuts."""
     is_ours = "quantity" in attrs and str(of_error.get("long_name")).startswith("standard error of")
     return is_ours and attrs.get("ancillary_variables") == error_name(name)
 
 
 def _noise_matrix(ds: xr.Dataset, name: str, quantity: Quantity) -> Any:
-    """Kept at its full size, so that the `column` of a row is valid after rows were selected."""
+    """Return the noise matrix at full size, so that a row's `column` outlasts a selection."""
     if noise_part(name, NOISE_MATRIX) not in ds.variables:
         return None
     column = ds.variables.get(noise_part(name, "column"))
@@ -248,7 +248,7 @@ def position_columns(ds: xr.Dataset, layout: Positions, source: Source) -> dict[
 
 
 def group_labels(ds: xr.Dataset, name: str, by: str) -> xr.Variable:
-    """Of the groups that share noise. "arc" stands for the arcs, whatever their variable's name."""
+    """Return the labels of the groups that share noise. "arc" means the arcs, however named."""
     label = Positions.from_dataset(ds).arc if by == "arc" else by
     if label is None:
         raise missing_arcs('Noise that is shared by="arc"')

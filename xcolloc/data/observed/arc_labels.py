@@ -12,7 +12,7 @@ _TESTED = 20
 
 
 def with_own_arcs(later: Observations, earlier: Observations, always: bool) -> Observations:
-    """The later observations, relabelled if their arcs are others than the earlier ones.
+    """Relabel the later observations if their arcs are others than the earlier ones.
 
     Files each number their arcs from 0. But parts of one Dataset, or heights and their slopes,
     share their arcs truly, and labels on scattered stations are the user's own grouping.
@@ -21,7 +21,7 @@ def with_own_arcs(later: Observations, earlier: Observations, always: bool) -> O
         return later
     old, new = earlier.columns["arc"], later.columns["arc"]
     is_text = "U" in (old.dtype.kind, new.dtype.kind)
-    old, new = (as_text(each) if is_text else each for each in (old, new))
+    old, new = (as_text(column) if is_text else column for column in (old, new))
     old_names, new_names = label_codes(old)[0], label_codes(new)[0]
     common = np.intersect1d(old_names, new_names)
     if not len(common):
@@ -47,7 +47,7 @@ def with_own_arcs(later: Observations, earlier: Observations, always: bool) -> O
 
 
 def follows_a_track(vectors: Array) -> bool:
-    """Whether most rows go on in the direction that they came from."""
+    """Tell whether most rows go on in the direction that they came from."""
     steps = np.diff(vectors[np.isfinite(vectors).all(axis=1)], axis=0)
     steps = normalised(steps[np.linalg.norm(steps, axis=1) > 0])
     return len(steps) > 2 and bool(np.median(dot(steps[1:], steps[:-1])) > 0.9)
@@ -85,7 +85,7 @@ def _are_two_tracks(a: Observations, b: Observations) -> bool:
 
 
 def _in_order(arc: Observations) -> tuple[Observations, Array | None]:
-    """Its first variable, by time if there is one."""
+    """Return the rows of the arc's first variable, sorted by time if any, and their times."""
     arc = arc[arc.sites.is_placed & (arc.columns["source"] == arc.columns["source"].min())]
     time = arc.columns.get("time")
     if time is None or not len(arc) or not np.isfinite(time).all():

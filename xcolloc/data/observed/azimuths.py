@@ -15,7 +15,7 @@ _JUMP = 2.5
 
 
 def with_azimuths(ds: xr.Dataset) -> xr.Dataset:
-    """Toward the later times or rows of each arc. Unchanged if the rows follow no track."""
+    """Give slopes the azimuth toward their arc's later rows, unless the rows follow no track."""
     if not any(quantity.needs_azimuth for quantity in observed(ds).values()):
         return ds
     layout = Positions.from_dataset(ds)
@@ -39,8 +39,8 @@ def with_azimuths(ds: xr.Dataset) -> xr.Dataset:
         lengths[lengths == 0] = np.inf
         tangents = normalised(steps[:-1]) * (lengths[:-1] <= _JUMP * lengths[1:])
         tangents += normalised(steps[1:]) * (lengths[1:] <= _JUMP * lengths[:-1])
-        found = azimuth_of(sites.lon[rows], sites.lat[rows], tangents)
-        azimuths[rows] = np.where(tangents.any(axis=1), found, np.nan)
+        headings = azimuth_of(sites.lon[rows], sites.lat[rows], tangents)
+        azimuths[rows] = np.where(tangents.any(axis=1), headings, np.nan)
     if np.isnan(azimuths).all():
         return ds
     return ds.assign_coords(azimuth=(dims, azimuths, POSITION_ATTRS["azimuth"]))

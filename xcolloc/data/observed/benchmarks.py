@@ -12,13 +12,13 @@ HIGH_GROUND = 300.0
 
 
 def is_on_geoid(source: Source) -> bool:
-    """By its label, or else by its quantity's name."""
+    """Tell whether heights are on the geoid, by their label or else their quantity's name."""
     usual = "geoid" if source.quantity == GEOID else "quasigeoid"
     return source.quantity.is_geoid and (source.surface or usual).removeprefix("hybrid ") == "geoid"
 
 
 def geoid_benchmarks(data: Input) -> list[str]:
-    """The variables of geoid heights that have rows on high ground. Lazy ones are not read."""
+    """Name the variables of geoid heights with rows on high ground. Lazy ones are not read."""
     names = [source.name for source in data.sources if _may_be_benchmarks(source)]
     if not names or data.heights is None or data.is_lazy:
         return []

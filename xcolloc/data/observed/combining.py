@@ -72,21 +72,27 @@ def has_dates(*datasets: xr.Dataset) -> bool:
 def source_attrs(source: Source, block_mean: bool = False) -> dict[str, Any]:
     datum = storable({"ellipsoid": source.ellipsoid, "tide_system": source.tide_system})
     sea = {"standard_name": SEA_SURFACE_STANDARD_NAME} if source.is_sea_surface else {}
-    own = {DECLARED_AS: source.name} if source.name != source.quantity.name else {}
-    own |= {"ancillary_variables": error_name(source.name)} if source.is_estimate else {}
-    own |= storable({DYNAMIC.mark: source.dynamic_topography, PLATFORM: source.platform})
-    own |= {SIMULATED: "yes"} if source.is_simulated else {}
-    own |= (source.level or {}) if source.dynamic_topography else {}
-    own |= storable({SURFACE: source.surface, TRUSTED: source.trust}) | normal_field_attrs(
+    declared = {DECLARED_AS: source.name} if source.name != source.quantity.name else {}
+    declared |= {"ancillary_variables": error_name(source.name)} if source.is_estimate else {}
+    declared |= storable({DYNAMIC.mark: source.dynamic_topography, PLATFORM: source.platform})
+    declared |= {SIMULATED: "yes"} if source.is_simulated else {}
+    declared |= (source.level or {}) if source.dynamic_topography else {}
+    declared |= storable({SURFACE: source.surface, TRUSTED: source.trust}) | normal_field_attrs(
         source.quantity, source.normal_gravity, not source.lacks_bend, FIELD in source.removed
     )
-    return value_attrs(source.quantity, block_mean) | sea | datum | mark_attrs(source.removed) | own
+    return (
+        value_attrs(source.quantity, block_mean)
+        | sea
+        | datum
+        | mark_attrs(source.removed)
+        | declared
+    )
 
 
 def _track_coordinates(
     columns: dict[str, Array], rows: Array, are_dates: bool
 ) -> dict[Any, xr.Variable]:
-    """The arcs and times of these rows, as far as there are any."""
+    """Return the arcs and times of these rows, as far as there are any."""
     coords = {}
     if "arc" in columns:
         coords["arc"] = xr.Variable(POINT, columns["arc"][rows], {"long_name": "arc"})
@@ -99,7 +105,7 @@ def _track_coordinates(
 def point_dataset(
     observations: Observations, *like: xr.Dataset, places: Array | None = None
 ) -> xr.Dataset:
-    """A variable for each name among the sources, in the unit of its quantity.
+    """Make a Dataset with a variable for each name among the sources, in standard units.
 
     `places` gives each observation's row; by default each has its own. Times are dates if they
     are in the Datasets `like`.
@@ -182,7 +188,7 @@ def _traits(source: Source) -> tuple[Any, ...]:
 
 
 def named_apart(observations: Observations) -> Observations:
-    """Sources keep one name only if one variable can describe them all."""
+    """Rename the sources that share a name but cannot be described by one variable."""
     taken: dict[str, tuple[Any, ...]] = {}
     sources = []
     for number, source in enumerate(observations.sources):
@@ -192,8 +198,10 @@ def named_apart(observations: Observations) -> Observations:
             and np.isfinite(observations.columns["sequence"][rows]).any()
         )
         is_one_group = source.shared_noise is not None and source.shared_noise.by is None
-        own = number if source.noise_matrix is not None or is_sequence or is_one_group else None
-        traits = (*_traits(source), bool(observations.sites.is_block[rows].any()), own)
+        unique_number = (
+            number if source.noise_matrix is not None or is_sequence or is_one_group else None
+        )
+        traits = (*_traits(source), bool(observations.sites.is_block[rows].any()), unique_number)
         names = [source.name, source.quantity.name]
         names += [f"{source.name}_{k}" for k in range(2, len(observations.sources) + 2)]
         name = next(name for name in names if taken.setdefault(name, traits) == traits)

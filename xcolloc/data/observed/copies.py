@@ -9,5 +9,5 @@ from xcolloc.geometry import Array
 
 
 def is_copy(columns: Sequence[Array]) -> Array:
-    """Whether each row equals an earlier one in every column."""
+    """Tell whether each row equals an earlier one in every column."""
     return np.asarray(pd.DataFrame(dict(enumerate(columns))).duplicated())

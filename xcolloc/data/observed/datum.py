@@ -40,13 +40,13 @@ class Datum:
 
     @classmethod
     def common(cls, sources: Sequence[Source]) -> "Datum":
-        """For when no reference field is given. Residuals keep the ellipsoid of theirs."""
+        """Choose a datum where no reference field is given. Residuals keep their ellipsoid."""
         kept = (s.ellipsoid for s in sources if FIELD in s.removed and s.ellipsoid)
         tides = (source.tide_system for source in sources if source.tide_system)
         return cls(next(kept, DEFAULT_ELLIPSOID), next(tides, None))
 
     def for_sources(self, sources: Sequence[Source], heights: Surface | None) -> "Datum":
-        """Gravity stays on the normal gravity of the first variable that names one."""
+        """Add the heights' surface, and the normal gravity of the first variable that names one."""
         normals = (source.normal_gravity for source in sources if source.normal_gravity)
         has_bend = not any(source.lacks_bend for source in sources)
         return replace(self, normal_gravity=next(normals, None), heights=heights, has_bend=has_bend)
@@ -56,7 +56,7 @@ class Datum:
         return self.normal_gravity not in (None, self.ellipsoid)
 
     def converted(self, observations: Observations) -> Observations:
-        """Residuals of a reference field were converted when it was removed."""
+        """Shift observations to this datum. Residuals were shifted when the field was removed."""
         values = observations.values.copy()
         for source, rows in observations.by_source():
             if FIELD not in source.removed:
@@ -69,13 +69,13 @@ class Datum:
         return storable({"ellipsoid": self.ellipsoid, "tide_system": self.tide_system})
 
     def attrs_of(self, quantity: Quantity, is_residual: bool) -> dict[str, Any]:
-        """What values of that quantity say of their datum."""
+        """Return the attributes by which values of that quantity state their datum."""
         if quantity.is_geoid:
             return self.attrs
         return normal_field_attrs(quantity, self.normal_gravity, self.has_bend, is_residual)
 
     def shift(self, source: Source, lat: Any, azimuth: Any) -> Any:
-        """What to add to the source's values. What is not known is taken to agree."""
+        """Return what to add to the source's values. What is not known is taken to agree."""
         if source.normal_gravity and self.normal_gravity:
             return normal_gravity_shift(lat, source.normal_gravity, self.normal_gravity)
         if not source.quantity.needs_azimuth:
@@ -92,7 +92,7 @@ class Datum:
         return shift
 
     def describe(self, sources: Sequence[Source]) -> str | None:
-        """For the result's attributes, so that no assumption is silent."""
+        """Word the conversions for the result's attributes, so that no assumption is silent."""
 
         def step(what: str, given: str | None, wanted: str | None) -> str:
             if given is None or wanted is None:

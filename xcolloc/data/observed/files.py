@@ -34,9 +34,9 @@ def file_names(ds: xr.Dataset) -> dict[str, str]:
 
 
 def with_file_numbers(datasets: Sequence[xr.Dataset]) -> list[xr.Dataset]:
-    """If they are rows from several files, and have no arcs. Earlier numbers are replaced."""
-    found = {k: each for k, ds in enumerate(datasets) if (each := _files_of(ds, k))}
-    paths = list(dict.fromkeys(path for own, _ in found.values() for path in own))
+    """Number the rows by their file, if there are several and no arcs. Old numbers are replaced."""
+    origins = {k: files for k, ds in enumerate(datasets) if (files := _files_of(ds, k))}
+    paths = list(dict.fromkeys(path for its_paths, _ in origins.values() for path in its_paths))
     numbered = list(datasets)
     if len(paths) < 2 or any(FILE in ds.variables and not has_file_numbers(ds) for ds in datasets):
         return numbered
@@ -44,15 +44,15 @@ def with_file_numbers(datasets: Sequence[xr.Dataset]) -> list[xr.Dataset]:
         "long_name": "number of the file",
         _PATHS: "\n".join(PurePath(path).name for path in paths),
     }
-    for k, (own, places) in found.items():
-        numbers = np.array([*map(paths.index, own), np.nan])[places]
+    for k, (its_paths, places) in origins.items():
+        numbers = np.array([*map(paths.index, its_paths), np.nan])[places]
         dims = Positions.from_dataset(datasets[k]).dims(datasets[k])
         numbered[k] = datasets[k].assign_coords({FILE: (dims, numbers, attrs)})
     return numbered
 
 
 def _files_of(ds: xr.Dataset, place: int) -> tuple[list[str], Array] | None:
-    """Their paths, and each row's place among those, or −1."""
+    """Return the paths of a Dataset's files, and each row's index among them, or −1."""
     layout = Positions.from_dataset(ds)
     if len(dims := layout.dims(ds)) != 1:
         return None

@@ -13,7 +13,7 @@ _LONGEST_SPAN = 2**22
 
 
 def first_rows(ds: xr.Dataset, source: Source) -> Observations | None:
-    """The variable's first usable rows, as stored. None for a grid."""
+    """Load the variable's first usable rows, as stored. Return None for a grid."""
     values = ds.variables[source.name]
     if values.ndim != 1:
         return None
@@ -26,11 +26,11 @@ def first_rows(ds: xr.Dataset, source: Source) -> Observations | None:
 
 
 def _first_with_values(values: xr.Variable) -> Array:
-    """In growing spans, so that a long variable is not read for its beginning."""
+    """Find the first rows with values, in growing spans, so that little else is read."""
     rows, start, length = np.zeros(0, dtype=int), 0, 2 * _ROWS_TO_LOOK_AT
     while len(rows) < _ROWS_TO_LOOK_AT and start < values.size:
-        found = np.flatnonzero(values[start : start + length].notnull().values)
-        rows = np.append(rows, start + found)
+        with_values = np.flatnonzero(values[start : start + length].notnull().values)
+        rows = np.append(rows, start + with_values)
         start, length = start + length, min(4 * length, _LONGEST_SPAN)
     return rows[:_ROWS_TO_LOOK_AT]
 

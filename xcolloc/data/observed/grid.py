@@ -53,7 +53,7 @@ class Grid:
 
     @classmethod
     def from_variable(cls, ds: xr.Dataset, name: str) -> "Grid | None":
-        """None if the variable does not lie on a grid of latitude and longitude."""
+        """Return the variable's grid of latitude and longitude, or None if it lies on none."""
         variable = ds.variables[name].squeeze()
         single = [dim for dim in ds.variables[name].dims if dim not in variable.dims]
         target = Target(own_target(ds.squeeze(single), name))
@@ -89,7 +89,7 @@ class Grid:
         return grid
 
     def once_around(self) -> "Grid":
-        """Without a last column that repeats the first, 360° on."""
+        """Drop a last column that repeats the first, 360° on."""
         lon = self.lon
         kept = lon.centres < lon.centres[0] + 360 - _EVEN * np.diff(lon.centres).min()
         return replace(
@@ -102,14 +102,14 @@ class Grid:
         return step is not None and abs(step * len(self.lon) - 360) <= 2 * _EVEN * step
 
     def arranged(self, stored: Array) -> Array:
-        """As (lat, lon), from the south-west."""
+        """Arrange stored values as (lat, lon), from the south-west."""
         values = stored.reshape(self.shape)
         return np.asarray(
             (values.T if self.lon_first else values)[np.ix_(self.lat.order, self.lon.order)]
         )
 
     def filled(self, rows: Array, values: Array) -> Array:
-        """Arranged, from the values at these flat indices, with NaN elsewhere."""
+        """Put values at these flat indices, with NaN elsewhere, and arrange them."""
         stored = np.full(self.shape, np.nan)
         stored.flat[rows] = values
         return self.arranged(stored)
@@ -120,7 +120,7 @@ def _line(target: Target, axis: int) -> Sites:
 
 
 def _unwrapped(lon: Array) -> Array:
-    """With no jump at 180° or 0° inside the grid."""
+    """Remove any jump at 180° or 0° inside the grid."""
     for candidate in np.unwrap(lon, period=360), np.sort(lon):
         steps = np.diff(candidate)
         if np.all(steps * steps[0] > 0) and np.abs(steps).max() < 1.5 * np.abs(steps).min():

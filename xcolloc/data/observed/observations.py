@@ -60,7 +60,7 @@ class Observations:
 
     @classmethod
     def join(cls, parts: Sequence["Observations"]) -> "Observations":
-        """The parts have the same sources."""
+        """Concatenate parts that have the same sources."""
         if len(parts) == 1:
             return parts[0]
         lengths = [len(part) for part in parts]
@@ -81,7 +81,7 @@ class Observations:
         return len(self.values)
 
     def __sizeof__(self) -> int:
-        """So that dask knows what to spill."""
+        """Estimate the bytes, so that dask knows what to spill."""
         return self.values.nbytes * (5 + len(self.columns))
 
     def __getitem__(self, index: Index) -> "Observations":
@@ -93,7 +93,7 @@ class Observations:
 
     @property
     def total_noise(self) -> Array:
-        """Each row's standard deviation with the shared parts, which `noise` leaves out."""
+        """Return each row's standard deviation with the shared parts, which `noise` leaves out."""
         shared = [
             shared_variance(s.shared_noise)
             if s.shared_noise and not s.shared_noise_is_of_heights
@@ -110,13 +110,13 @@ class Observations:
         return replace(self, values=values)
 
     def followed_by(self, more: "Observations") -> "Observations":
-        """These and the observations of another Dataset."""
+        """Append the observations of another Dataset."""
         sources = self.sources + more.sources
         columns = more.columns | {"source": more.columns["source"] + len(self.sources)}
         return Observations.join([replace(self, sources=sources), replace(more, columns=columns)])
 
     def in_order(self) -> "Observations":
-        """By quantity and place, so that round-off does not depend on row order or chunks."""
+        """Sort by quantity and place, so that round-off does not depend on row order or chunks."""
         sites = self.sites
         keys = [self.values, self.noise, sites.height, sites.lon % 360, sites.lat]
         return self[np.lexsort([*keys, sites.is_block, self.functionals.codes])]
@@ -128,7 +128,7 @@ class Observations:
                 yield source, rows
 
     def by_variable(self) -> Iterator[tuple[Source, Array]]:
-        """As `by_source`, but a variable that came to a solution in several steps is still one."""
+        """Yield as `by_source` does, but join a variable that was added in several steps."""
         kinds = [
             (s.name, s.quantity, s.correlation_length, s.shared_noise)
             if s.noise_matrix is None and (s.correlation_length or s.shared_noise)
@@ -140,7 +140,7 @@ class Observations:
             yield self.sources[firsts[rows[0]]], rows
 
     def arcs(self, needed_by: str) -> tuple[Array, Array]:
-        """The distinct arc labels, and each row's place among them, −1 for a row with no label."""
+        """Return the distinct arc labels, and each row's index among them, or −1 for no label."""
         if "arc" not in self.columns:
             raise missing_arcs(needed_by)
         return label_codes(self.columns["arc"])
@@ -154,7 +154,7 @@ class Observations:
 
 
 def common_marks(sources: Sequence[Source], kinds: Sequence[ReductionKind]) -> Marks:
-    """Those of these kinds, which must be the same for all variables."""
+    """Return the marks of these kinds, which must be the same for all variables."""
     for kind in kinds:
         if len({source.removed.get(kind) for source in sources}) > 1:
             raise CollocError(
@@ -183,7 +183,7 @@ def label_codes(arc: Array) -> tuple[Array, Array]:
 
 
 def groups_of(codes: Array) -> list[Array]:
-    """The rows of each code that occurs, codes rising and rows in their order; −1 is no group."""
+    """List the rows of each code, with codes rising and rows in their order. −1 is no group."""
     order = np.argsort(codes, kind="stable")
     order = order[codes[order] >= 0]
     return np.split(order, np.flatnonzero(np.diff(codes[order])) + 1) if len(order) else []

@@ -39,7 +39,7 @@ _ABSURD = 5_000
 
 
 class Input:
-    """Checks what can be checked without reading dask-backed values.
+    """A Dataset's observations, checked as far as that needs no dask-backed values.
 
     `only` limits it to the variables with those names, or of those quantities.
     """
@@ -72,7 +72,7 @@ class Input:
 
     @property
     def unused_variables(self) -> list[str]:
-        """Data variables that are neither observed, nor their noise, positions or groups."""
+        """Name the data variables that are no observations, noise, positions or groups."""
         layout, ds = self.layout, self.dataset
         used = {*layout.roles.values(), layout.arc, layout.time}
         used |= {bounds_name(variable) for variable in ds.variables.values()}
@@ -83,7 +83,7 @@ class Input:
 
     @property
     def heights(self) -> xr.Variable | None:
-        """In metres, as lazy as they are stored."""
+        """Return the heights in metres, as lazy as they are stored."""
         return self._places[0].get("height")
 
     @property
@@ -92,18 +92,18 @@ class Input:
 
     @property
     def row_count(self) -> int:
-        """Variables on the same dimensions share their rows."""
+        """Count the rows. Variables on the same dimensions share theirs."""
         return sum(math.prod(self.shapes[number]) for number in self._distinct_layouts)
 
     @property
     def value_count(self) -> int:
-        """Of all variables together, NaN included."""
+        """Count the values of all variables together, NaN included."""
         return sum(math.prod(shape) for shape in self.shapes)
 
     @property
     def _distinct_layouts(self) -> list[int]:
         dims = [frozenset(self.dataset.variables[source.name].dims) for source in self.sources]
-        return [dims.index(each) for each in dict.fromkeys(dims)]
+        return [dims.index(layout) for layout in dict.fromkeys(dims)]
 
     def only_source(self, needed_by: str) -> Source:
         if len(self.sources) > 1:
@@ -132,7 +132,7 @@ class Input:
         return runner_for(self.is_lazy)
 
     def counts(self) -> dict[str, int]:
-        """For the result's attributes. Dask-backed values are not read just to count them."""
+        """Count the rows for the result's attributes. Dask-backed values are not read for it."""
         if self.is_lazy:
             return {"rows_given": self.row_count}
         used = Observations.join([piece for piece, _ in self._in_memory])
@@ -172,11 +172,11 @@ class Input:
         return [runner.share("observations", piece) for piece, _ in self._in_memory]
 
     def piece_edges(self) -> Array:
-        """For one variable along one dimension, the row at which each piece ends."""
+        """Return the row at which each piece ends, for one variable along one dimension."""
         return np.cumsum(_common_chunks(self._columns[0], self.shapes[0])[0])
 
     def positions(self, runner: Runner) -> tuple[Runner, list[Ref], list[bool]]:
-        """The sites of each piece, whatever their values, and the runner that holds them.
+        """Return a runner, the sites of each piece whatever their values, and a flag for each.
 
         The flags are false for a piece that repeats the rows of another variable.
         """
@@ -187,7 +187,7 @@ class Input:
         return runner, runner.map("positions", _read_sites, calls), firsts
 
     def load(self, keep_all: bool = False) -> Observations:
-        """With `keep_all`, also the rows that NaN makes unusable."""
+        """Read the usable rows, and with `keep_all` also those that NaN makes unusable."""
         runner = self.runner()
         if keep_all:
             pieces = runner.map("read", _read_all, self._calls(runner, self._columns))
@@ -211,10 +211,10 @@ class Input:
 
 
 def _chosen(sources: tuple[Source, ...], only: Collection[str | Quantity]) -> tuple[Source, ...]:
-    codes = [each.code for each in only if isinstance(each, Quantity)]
+    codes = [item.code for item in only if isinstance(item, Quantity)]
     chosen = tuple(s for s in sources if s.name in only or s.quantity.code in codes)
     if not chosen:
-        wanted = " or ".join(each if isinstance(each, str) else each.name for each in only)
+        wanted = " or ".join(item if isinstance(item, str) else item.name for item in only)
         held = ", ".join(f"{s.name!r} ({s.quantity.name})" for s in sources)
         raise CollocError(
             f"This needs observations of {wanted}, and the Dataset holds {held}. To go from any "
@@ -278,7 +278,7 @@ def _read(*arguments: Any) -> Observations:
 def _read_counting(
     sources: tuple[Source, ...], number: int, *arguments: Any
 ) -> tuple[Observations, int]:
-    """The usable rows, and how many values were absurd or lacked a position or a noise."""
+    """Read the usable rows, and count the values that are absurd or lack a position or noise."""
     piece = _read_all(sources, number, *arguments)
     source = sources[number]
     are_absurd = is_absurd(source.quantity, piece.values) & (source.trust != "all")

@@ -21,7 +21,7 @@ _RANGE_ATTRS = ("actual_range", "valid_range", "valid_min", "valid_max", RESIDUA
 def on_rows(
     ds: xr.Dataset, source: Source, rows: Array, values: Array, long_name: str
 ) -> xr.Variable:
-    """From the unit of the quantity to that of the variable, with NaN in all other rows."""
+    """Put values on these rows, in the variable's unit, with NaN in all other rows."""
     like = ds.variables[source.name]
     spread = np.full(like.shape, np.nan)
     spread.flat[rows.astype(np.int64)] = values / value_factor(ds, source.name, source.quantity)
@@ -32,7 +32,7 @@ def on_rows(
 def changed_by(
     ds: xr.Dataset, name: str, change: xr.Variable, attrs: dict[str, Any]
 ) -> xr.Variable:
-    """The variable plus `change`, and without its packing, which the new values may not fit."""
+    """Add `change` to the variable, and drop its packing, which the new values may not fit."""
     old = ds.variables[name]
     new = numeric(old, name) + change
     kept = {key: value for key, value in old.attrs.items() if key not in (*_RANGE_ATTRS, *PACKING)}
@@ -40,7 +40,7 @@ def changed_by(
 
 
 def one_variable(ds: xr.Dataset, variable: str | None, quantity: Quantity | None = None) -> str:
-    """The name of the observed variable that a method on tracks works on."""
+    """Name the observed variable that a method on tracks works on."""
     names = (
         [variable]
         if variable

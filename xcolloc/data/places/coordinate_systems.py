@@ -34,7 +34,7 @@ def parsed_crs(crs: Any) -> Any:
 
 def _local_numbers(text: str) -> list[float]:
     try:
-        numbers = [float(each) for each in text.partition(":")[2].split(",")]
+        numbers = [float(word) for word in text.partition(":")[2].split(",")]
     except ValueError:
         numbers = []
     is_whole = len(numbers) in (2, 4) and np.isfinite(numbers).all()
@@ -47,7 +47,7 @@ def _local_numbers(text: str) -> list[float]:
 
 
 def local_crs(lon: float, lat: float, x: float = 0.0, y: float = 0.0) -> Any:
-    """Metres to the east and to the north, in which that place has those coordinates."""
+    """Make a system of metres to the east and north, in which that place has those coordinates."""
     lon = float(wrap(np.array(lon)))
     projection = f"+proj=tmerc +lon_0={lon} +lat_0={lat} +x_0={x} +y_0={y} +k=1 +datum=WGS84"
     description = _pyproj().CRS(projection).to_json_dict()
@@ -64,13 +64,13 @@ def local_crs(lon: float, lat: float, x: float = 0.0, y: float = 0.0) -> Any:
 
 
 def spelled(system: Any) -> str:
-    """As short a text as `parsed_crs` reads back."""
+    """Return as short a text as `parsed_crs` reads back."""
     if not system.name.startswith(f"{_LOCAL} metres at "):
         return str(system.to_string())
-    stated = {each.name: each.value for each in system.coordinate_operation.params}
+    stated = {parameter.name: parameter.value for parameter in system.coordinate_operation.params}
     origin = [stated[f"{axis} of natural origin"] for axis in ("Longitude", "Latitude")]
     shift = [stated[f"False {axis}"] for axis in ("easting", "northing")]
-    return f"{_LOCAL}:" + ",".join(f"{each:.15g}" for each in origin + shift * any(shift))
+    return f"{_LOCAL}:" + ",".join(f"{number:.15g}" for number in origin + shift * any(shift))
 
 
 def horizontal(system: Any) -> Any:
@@ -83,7 +83,7 @@ def axis_unit(crs: Any) -> str:
 
 
 def names_the_northing_x(system: Any) -> bool:
-    """As Gauss-Krüger systems do, and those of Poland, Japan and South Africa."""
+    """Tell whether x is the northing, as in Gauss-Krüger, Poland, Japan and South Africa."""
     first, second = system.axis_info[:2]
     if (first.direction, second.direction) == ("north", "east"):
         first, second = second, first
@@ -91,7 +91,7 @@ def names_the_northing_x(system: Any) -> bool:
 
 
 def area_of_use(system: Any) -> Any:
-    """None if it has none. A system that is read from a file has often lost its own."""
+    """Return the area of use, or None. Look it up for a system that lost it in a file."""
     plain = horizontal(system)
     if plain.area_of_use is None and (code := plain.to_json_dict().get("id")):
         return _registered_area(f"{code['authority']}:{code['code']}")
@@ -107,7 +107,7 @@ def _registered_area(code: str) -> Any:
 
 
 def degrees_outside(area: Any, lon: Array, lat: Array) -> Array:
-    """How far beyond an area of use each position lies."""
+    """Return how far beyond an area of use each position lies."""
     width = area.east - area.west + 360 * (area.east < area.west)
     sideways = np.abs((lon - area.west - width / 2 + 180) % 360 - 180) - width / 2
     along = np.maximum(area.south - lat, lat - area.north)
@@ -115,7 +115,7 @@ def degrees_outside(area: Any, lon: Array, lat: Array) -> Array:
 
 
 def lon_lat_if_any(system: Any, x: Array, y: Array) -> tuple[Array, Array]:
-    """NaN where the system holds no such position."""
+    """Transform to WGS84, with NaN where the system holds no such position."""
     transformer = _pyproj().Transformer.from_crs(horizontal(system), "EPSG:4326", always_xy=True)
     lon, lat = map(np.asarray, transformer.transform(*np.broadcast_arrays(x, y)))
     is_found = np.isfinite(x + y) & np.isfinite(lon) & np.isfinite(lat)

@@ -33,20 +33,20 @@ _DEPTH_NAME = re.compile(r"(sea_floor_)?depth(_below_\w+)?")
 
 
 def surface_named(text: str) -> Surface | None:
-    """The surface that a name, a heading or a description speaks of first."""
+    """Return the surface that a name, a heading or a description speaks of first."""
     words = re.sub(r"[\W_]+", " ", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text)).lower()
-    if found := _SURFACE_WORD.search(words):
-        return "ellipsoid" if found["ellipsoid"] else "sea_level"
+    if match := _SURFACE_WORD.search(words):
+        return "ellipsoid" if match["ellipsoid"] else "sea_level"
     return "ellipsoid" if _ELLIPSOID_NAME.search(words) else None
 
 
 def surface_attrs(surface: Surface | None) -> dict[str, str]:
-    """The attributes by which a height says what it is counted from."""
+    """Return the attributes by which a height says what it is counted from."""
     return {} if surface is None else {COUNTED_FROM: surface}
 
 
 def above(surface: Surface, attrs: Mapping[Any, Any]) -> dict[Any, Any]:
-    """Those attributes with that surface, and without any that name the other."""
+    """Make the attributes name that surface, and drop any that name the other."""
     contrary = [
         key for key in _TELLING if surface_named(str(attrs.get(key, ""))) not in (None, surface)
     ]
@@ -58,9 +58,9 @@ def above(surface: Surface, attrs: Mapping[Any, Any]) -> dict[Any, Any]:
 
 
 def vertical_attrs(system: Any) -> dict[str, str]:
-    """What a pyproj.CRS says of heights, as their attributes. A horizontal one says nothing."""
+    """Return what a pyproj.CRS says of heights, as attributes. A horizontal one says nothing."""
     axes = [] if system is None else system.axis_info
-    axis = next((each for each in axes if each.direction in ("up", "down")), None)
+    axis = next((candidate for candidate in axes if candidate.direction in ("up", "down")), None)
     if axis is None:
         return {}
     size = axis.unit_conversion_factor
@@ -70,24 +70,24 @@ def vertical_attrs(system: Any) -> dict[str, str]:
 
 
 def with_vertical(attrs: Mapping[Any, Any], name: str, system: Any) -> dict[Any, Any]:
-    """A height's attributes, with what a pyproj.CRS says wherever they and its name are silent."""
-    own = {key: value for key, value in attrs.items() if str(value).strip()}
-    if _DEPTH_NAME.fullmatch(str(own.get("standard_name"))):
-        own.setdefault("positive", "down")
+    """Complete a height's attributes from a pyproj.CRS, wherever they and its name are silent."""
+    stated = {key: value for key, value in attrs.items() if str(value).strip()}
+    if _DEPTH_NAME.fullmatch(str(stated.get("standard_name"))):
+        stated.setdefault("positive", "down")
     of_system = vertical_attrs(system)
-    return of_system | own | surface_attrs(_surface(own, name) if of_system else None)
+    return of_system | stated | surface_attrs(_surface(stated, name) if of_system else None)
 
 
 @dataclass(frozen=True)
 class HeightScale:
-    """`metres_up` is the size of one stored unit. `surface` is None where nothing tells."""
+    """The metres upward of one stored unit, and the heights' surface if anything tells."""
 
     metres_up: float = 1.0
     surface: Surface | None = None
 
     @classmethod
     def from_attrs(cls, attrs: Mapping[Any, Any], name: str, system: Any = None) -> "HeightScale":
-        """From a variable's attributes and name, and from a pyproj.CRS where those are silent."""
+        """Read a variable's attributes and name, and a pyproj.CRS where those are silent."""
         stated = with_vertical(attrs, name, system)
         sign = -1 if str(stated.get("positive")).lower() == "down" else 1
         return cls(sign * unit_factor(stated.get("units"), "m", name), _surface(stated, name))
@@ -104,4 +104,4 @@ def _surface(attrs: Mapping[Any, Any], name: str) -> Surface | None:
     # Free text speaks of horizontal datums too, so only what follows such words counts.
     remarks = " ".join(str(attrs.get(key, "")) for key in ("description", "comment"))
     texts += [name, *re.findall(r"(?i)\b(?:above|relative to) (.{1,40})", remarks)]
-    return next((found for text in texts if (found := surface_named(str(text)))), None)
+    return next((surface for text in texts if (surface := surface_named(str(text)))), None)

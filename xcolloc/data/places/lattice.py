@@ -9,7 +9,7 @@ from xcolloc.geometry import Array, lon_span, wrap
 
 
 def as_grid_if_lattice(ds: xr.Dataset) -> xr.Dataset:
-    """Unchanged unless the points are each node of an even lattice once, in any order."""
+    """Make a grid of points that are each node of an even lattice once, in any order."""
     layout = Positions.from_dataset(ds)
     dims = layout.dims(ds)
     if len(dims) != 1 or layout.has_bounds(ds) or ds.sizes[dims[0]] < 4:
@@ -33,7 +33,7 @@ def as_grid_if_lattice(ds: xr.Dataset) -> xr.Dataset:
 
 
 def _axis(values: Array) -> tuple[Array, Array] | None:
-    """The even axis on which the values lie, to the digits of a text file, and each one's place."""
+    """Find the even axis that holds the values, to a text file's digits, and their indices."""
     gaps = np.diff(np.unique(values))
     if not len(gaps):
         return None

@@ -52,16 +52,16 @@ _NEAR_THE_AREA = 0.3
 
 
 def mapping_name(ds: xr.Dataset) -> str | None:
-    """The variable that is a CF grid mapping."""
-    found = [str(k) for k, v in ds.variables.items() if set(_MAPPING_ATTRS) & set(v.attrs)]
+    """Name the variable that is a CF grid mapping."""
+    names = [str(k) for k, v in ds.variables.items() if set(_MAPPING_ATTRS) & set(v.attrs)]
     used = {
         v.attrs.get("grid_mapping", v.encoding.get("grid_mapping")) for v in ds.variables.values()
     }
-    return next(iter([name for name in found if name in used] or found), None)
+    return next(iter([name for name in names if name in used] or names), None)
 
 
 def stated_crs(ds: xr.Dataset) -> Any:
-    """As it is written, or None."""
+    """Return the coordinate system as it is written, or None."""
     if (name := mapping_name(ds)) is not None:
         return dict(ds.variables[name].attrs)
     everywhere = [ds.attrs, *(variable.attrs for variable in ds.variables.values())]
@@ -69,13 +69,13 @@ def stated_crs(ds: xr.Dataset) -> Any:
 
 
 def crs_of(ds: xr.Dataset) -> Any:
-    """None unless the Dataset has map coordinates and says which."""
+    """Return the system of the Dataset's map coordinates, or None if either is missing."""
     stated = None if map_axes(ds) is None else stated_crs(ds)
     return None if stated is None else parsed_crs(stated)
 
 
 def with_lon_lat(ds: Any) -> Any:
-    """With all that follows from the coordinate system that it states, if it states one."""
+    """Add all that follows from the Dataset's coordinate system, if it states one."""
     if not isinstance(ds, xr.Dataset):
         return ds
     if not has_lon_and_lat(ds):
@@ -93,7 +93,7 @@ def with_lon_lat(ds: Any) -> Any:
 
 
 def _around_one_place(ds: xr.Dataset) -> xr.Dataset:
-    """A survey in plain metres, with one longitude and one latitude for the whole."""
+    """Place a survey in plain metres that has one longitude and one latitude for the whole."""
     if (axes := map_axes(ds)) is None or any(ds[name].size < 2 for name in axes):
         return ds
     layout = Positions.from_dataset(ds)
@@ -105,7 +105,7 @@ def _around_one_place(ds: xr.Dataset) -> xr.Dataset:
 
 
 def with_crs(ds: xr.Dataset, crs: Any) -> xr.Dataset:
-    """With longitudes and latitudes on WGS84, and heights that say what the system says of them.
+    """Add longitudes and latitudes on WGS84, and label heights as the system describes them.
 
     Degrees that a table has beside its map coordinates are kept.
     """
@@ -157,7 +157,7 @@ def _from_axes(ds: xr.Dataset, system: Any, axes: tuple[str, str]) -> xr.Dataset
 
 
 def _on_wgs84(ds: xr.Dataset, system: Any) -> xr.Dataset:
-    """The Dataset's own longitudes and latitudes are in that system."""
+    """Move the Dataset's longitudes and latitudes from that system to WGS84."""
     layout = Positions.from_dataset(ds)
     names = layout.lon, layout.lat
     x, y = (numeric(ds.variables[name], name) for name in names)
@@ -192,19 +192,21 @@ def _on_wgs84(ds: xr.Dataset, system: Any) -> xr.Dataset:
 
 def _with_own_degrees(placed: xr.Dataset, ds: xr.Dataset, system: Any) -> xr.Dataset:
     layout = Positions.from_dataset(ds)
-    own = {name: ds.variables[name] for name in (layout.lon, layout.lat)}
-    apart = _metres_apart(*_some(*own.values()), *_some(placed.lon.variable, placed.lat.variable))
+    degrees = {name: ds.variables[name] for name in (layout.lon, layout.lat)}
+    apart = _metres_apart(
+        *_some(*degrees.values()), *_some(placed.lon.variable, placed.lat.variable)
+    )
     if apart > _SAME_PLACE:
         raise CollocError(
             f"The longitudes and latitudes lie up to {apart:,.0f} m from where {system.name} puts "
             "the map coordinates. Correct crs=; or leave it out, to use the degrees; or drop the "
             "degrees."
         )
-    return placed.drop_vars(["lon", "lat"]).assign_coords(own)
+    return placed.drop_vars(["lon", "lat"]).assign_coords(degrees)
 
 
 def _are_swapped(ds: xr.Dataset, system: Any, axes: tuple[str, str]) -> bool:
-    """Whether a table's column x is the northing. A grid's x is the easting everywhere."""
+    """Tell whether a table's column x is the northing. A grid's x is the easting everywhere."""
     x, y = (ds.variables[name] for name in axes)
     is_bare = axes[0].lower() == "x" and "standard_name" not in x.attrs
     if not (is_bare and system.is_projected and x.dims == y.dims and x.ndim < 2):
@@ -245,7 +247,7 @@ def _metres_apart(lon: Array, lat: Array, other_lon: Array, other_lat: Array) ->
 
 
 def _some(x: xr.Variable, y: xr.Variable) -> tuple[Array, Array]:
-    """A few pairs that are not NaN. Of values in files, only the first are read."""
+    """Take a few pairs that are not NaN. Of values in files, only the first are read."""
 
     def few(variable: xr.Variable) -> xr.DataArray:
         if x.chunks or y.chunks:
@@ -253,7 +255,7 @@ def _some(x: xr.Variable, y: xr.Variable) -> tuple[Array, Array]:
         steps = {dim: slice(None, None, size // 30 + 1) for dim, size in variable.sizes.items()}
         return xr.DataArray(variable.isel(steps))
 
-    first, second = (np.ravel(each.values) for each in xr.broadcast(few(x), few(y)))
+    first, second = (np.ravel(array.values) for array in xr.broadcast(few(x), few(y)))
     is_known = np.isfinite(first + second)
     return first[is_known], second[is_known]
 
@@ -263,7 +265,7 @@ def _transformed(system: Any, x: xr.Variable, y: xr.Variable) -> tuple[xr.Variab
 
 
 def _each_pair(function: Any, x: xr.Variable, y: xr.Variable) -> tuple[xr.Variable, xr.Variable]:
-    y, x = (each.variable for each in xr.broadcast(xr.DataArray(y), xr.DataArray(x)))
+    y, x = (array.variable for array in xr.broadcast(xr.DataArray(y), xr.DataArray(x)))
     first, second = xr.apply_ufunc(
         function,
         *(x, y),

@@ -40,7 +40,7 @@ TIME_EPOCH = np.datetime64("2000-01-01")
 
 
 def height_attrs(surface: Surface | None) -> dict[str, str]:
-    """Of heights in metres upward."""
+    """Return the attributes of heights in metres upward."""
     return POSITION_ATTRS["height"] | surface_attrs(surface)
 
 
@@ -79,9 +79,11 @@ def _candidates(ds: xr.Dataset, role: str) -> list[Hashable]:
         )
     ]
     # A variable that was computed from a position inherits its attributes.
-    own = [name for name in by_attributes if name in ds.coords]
-    if own and all(name in own or name not in _named(ds, role, word) for name in by_attributes):
-        return own
+    coords = [name for name in by_attributes if name in ds.coords]
+    if coords and all(
+        name in coords or name not in _named(ds, role, word) for name in by_attributes
+    ):
+        return coords
     return by_attributes or _named(ds, role, word)
 
 
@@ -90,14 +92,14 @@ def has_lon_and_lat(ds: xr.Dataset) -> bool:
 
 
 def map_axes(ds: xr.Dataset) -> tuple[str, str] | None:
-    """The variables that are the easting and the northing, if there are such."""
-    found = [
+    """Name the variables that are the easting and the northing, if there are such."""
+    candidates = [
         _with_attr(ds, "standard_name", f"projection_{letter}_coordinate")
         or _named(ds, word)
         or _named(ds, letter)
         for letter, word in (("x", "easting"), ("y", "northing"))
     ]
-    return (str(found[0][0]), str(found[1][0])) if all(found) else None
+    return (str(candidates[0][0]), str(candidates[1][0])) if all(candidates) else None
 
 
 def _position(ds: xr.Dataset, role: str) -> str:
@@ -118,7 +120,7 @@ def _position(ds: xr.Dataset, role: str) -> str:
 
 
 def _heights(ds: xr.Dataset) -> list[Hashable]:
-    """By name first: in altimetry the CF attributes mark the satellite's height."""
+    """List what may be the height, by name first: in altimetry, CF marks the satellite's."""
     standard = {name: str(v.attrs.get("standard_name")) for name, v in ds.variables.items()}
     named = [
         name
@@ -126,9 +128,9 @@ def _heights(ds: xr.Dataset) -> list[Hashable]:
         if "quantity" not in ds.variables[name].attrs
         and not standard[name].startswith(("geoid", "sea_surface"))
     ]
-    if named or any(each.startswith("sea_surface_height") for each in standard.values()):
+    if named or any(text.startswith("sea_surface_height") for text in standard.values()):
         return named
-    others = [name for name, each in standard.items() if each in (*_HEIGHT_NAMES, "depth")]
+    others = [name for name, text in standard.items() if text in (*_HEIGHT_NAMES, "depth")]
     # New heights keep the name of the old ones, whatever that was, and get these attributes.
     labelled = _with_attr(ds, "long_name", POSITION_ATTRS["height"]["long_name"])
     others = others or [name for name in labelled if "positive" in ds.variables[name].attrs]
@@ -138,7 +140,7 @@ def _heights(ds: xr.Dataset) -> list[Hashable]:
 
 
 def height_name(ds: xr.Dataset) -> str | None:
-    """Of a height above sea level and one above the ellipsoid, the first is what gravity needs."""
+    """Name the height. One above sea level beats one above the ellipsoid, as gravity needs it."""
     names = _heights(ds)
     surfaces = [
         HeightScale.from_attrs(ds.variables[n].attrs, str(n)).surface for n in names if names[1:]
@@ -153,7 +155,9 @@ def _may_be_the_height(ds: xr.Dataset, name: Hashable) -> bool:
     if "quantity" in variable.attrs or variable.dtype.kind not in "fiu":
         return False
     held = [str(v.attrs.get("quantity", k)) for k, v in ds.data_vars.items()]
-    is_at_sea = any(re.match("geoid_height|along_track_slope|ssh|sla$", each) for each in held)
+    is_at_sea = any(
+        re.match("geoid_height|along_track_slope|ssh|sla$", quantity) for quantity in held
+    )
     is_relief = str(name).lower().startswith("elev") and "standard_name" not in variable.attrs
     if not (is_at_sea or is_relief) or not variable.size:
         return True
@@ -193,23 +197,23 @@ class Positions:
 
     @property
     def roles(self) -> dict[str, str]:
-        """The variable for each part of a site that the Dataset has."""
+        """Map each part of a site that the Dataset has to the name of its variable."""
         return {role: name for role in POSITION_ATTRS if (name := getattr(self, role))}
 
     def dims(self, ds: xr.Dataset) -> tuple[Hashable, ...]:
-        """The dimensions that the positions span, ordered as the Dataset's variables have them."""
+        """Return the dimensions that the positions span, in the order of the variables'."""
         names = [name for name in (self.height, self.lat, self.lon) if name]
         dims = tuple(dict.fromkeys(dim for name in names for dim in ds.variables[name].dims))
         return next((v.dims for v in ds.data_vars.values() if set(v.dims) == set(dims)), dims)
 
     def height_unit(self, ds: xr.Dataset) -> float:
-        """Metres upward for each unit of the heights as they are stored."""
+        """Return the metres upward for each unit of the heights as they are stored."""
         if self.height is None:
             return 1.0
         return float(_position_factor(ds.variables[self.height], "height", self.height))
 
     def height_surface(self, ds: xr.Dataset) -> Surface | None:
-        """What the heights say that they are counted from."""
+        """Return what the heights say that they are counted from."""
         if self.height is None:
             return None
         return HeightScale.from_attrs(ds.variables[self.height].attrs, self.height).surface
@@ -233,7 +237,7 @@ class Positions:
     def columns(
         self, ds: xr.Dataset, dims: tuple[Hashable, ...], blocks: bool
     ) -> dict[str, xr.Variable]:
-        """What `sites_from` needs: numbers in degrees and metres, each spanning `dims`."""
+        """Return what `sites_from` needs: numbers in degrees and metres, each spanning `dims`."""
         columns = {}
         for role, name in self.roles.items():
             variable = ds.variables[name]
@@ -266,7 +270,7 @@ def is_block_mean(variable: xr.Variable) -> bool:
 
 
 def own_target(ds: xr.Dataset, name: str) -> xr.Dataset:
-    """Where a variable was observed: blocks only if it says that it holds block means."""
+    """Return where a variable was observed: on blocks only if it says that it holds their means."""
     layout, at = Positions.from_dataset(ds), ds.copy()
     if is_block_mean(ds.variables[name]):
         layout.bounds_names(ds)
@@ -278,7 +282,7 @@ def own_target(ds: xr.Dataset, name: str) -> xr.Dataset:
 
 
 def float_array(name: str, values: Any, unit: str | None = None) -> Array:
-    """A copy, with NaN where a masked array is masked. A pint or astropy array goes into `unit`."""
+    """Copy to floats, with NaN for masked values. A pint or astropy array goes into `unit`."""
     values = values.data if isinstance(values, xr.DataArray) else values
     if unit is None and split_unit(values)[1] is not None:
         raise CollocError(
@@ -302,7 +306,7 @@ def numeric(variable: xr.Variable, name: str) -> xr.Variable:
         return values
     # The file was opened without decoding.
     for fill in (
-        each for key in PACKING[:2] for each in np.ravel(attrs.get(key, [])) if each == each
+        mark for key in PACKING[:2] for mark in np.ravel(attrs.get(key, [])) if mark == mark
     ):
         values = values.where(variable != np.array(fill).astype(variable.dtype))
     values = values * attrs.get("scale_factor", 1) + attrs.get("add_offset", 0)
@@ -326,7 +330,7 @@ def _in_own_unit(variable: xr.Variable, role: str, name: str) -> xr.Variable:
 
 
 def spanning(variable: xr.Variable, dims: tuple[Hashable, ...], name: str) -> xr.Variable:
-    """The variable with exactly these dimensions, those that it lacks having length one."""
+    """Return the variable with exactly these dimensions, those that it lacks having length one."""
     if not set(variable.dims) <= set(dims):
         raise CollocError(
             f"{name!r} has the dimensions {variable.dims}, which do not fit {dims}. Select along "
@@ -362,7 +366,7 @@ def check_positions(columns: Mapping[str, Array]) -> None:
 
 
 def sites_from(columns: Mapping[str, Array]) -> Sites:
-    """From flat columns named as `Positions.columns` names them."""
+    """Make sites from flat columns that are named as `Positions.columns` names them."""
     check_positions(columns)
     lon, lat = columns["lon"], np.clip(columns["lat"], -90, 90)
     height = columns["height"] if "height" in columns else np.zeros(len(lon))
@@ -398,19 +402,19 @@ def _bounds(columns: Mapping[str, Array], lon: Array) -> Array:
 
 
 def seconds(time: Array) -> Array:
-    """Times as numbers: seconds since 2000 for dates, unchanged for plain numbers."""
+    """Return times as numbers: seconds since 2000 for dates, unchanged for plain numbers."""
     if time.dtype.kind == "M":
         return np.asarray((time - TIME_EPOCH) / np.timedelta64(1, "s"))
     if time.dtype.kind == "m":
         return np.asarray(time / np.timedelta64(1, "s"))
     if time.size and hasattr(first := time.flat[0], "calendar"):
         epoch = first.replace(year=2000, month=1, day=1, hour=0, minute=0, second=0, microsecond=0)
-        return np.array([(each - epoch).total_seconds() for each in time.flat]).reshape(time.shape)
+        return np.array([(date - epoch).total_seconds() for date in time.flat]).reshape(time.shape)
     return time.astype(float) if time.dtype.kind in "fiu" else np.full(time.shape, np.nan)
 
 
 def labels(arc: Array) -> Array:
-    """Arc labels as numbers or text, with NaN or "" where there is none."""
+    """Return arc labels as numbers or text, with NaN or "" where there is none."""
     if arc.dtype.kind in "fiuU":
         return arc
     arc = arc.astype(object)

@@ -67,9 +67,9 @@ def evaluate_patch(
 ) -> PatchResult:
     sites = patch.sites
     placed, weights = sites.is_placed, 1.0 if weigh is None else weigh(sites)
-    found = function(sites[placed]) if placed.any() else {}
+    evaluated = function(sites[placed]) if placed.any() else {}
     columns = {}
-    for name, values in found.items():
+    for name, values in evaluated.items():
         column = np.zeros(len(sites))
         column[placed] = values
         columns[name] = column.reshape(patch.shape)
@@ -93,7 +93,7 @@ def assemble(
     pieces: Sequence[tuple[TargetPatch, Ref]],
     restore: Ref = None,
 ) -> dict[str, Any]:
-    """Arrays in the target's shape: the pieces put together, with the reductions restored."""
+    """Put the pieces together as arrays in the target's shape, and restore the reductions."""
     if runner.is_lazy:
         axis_chunks = target.axis_chunks(chunks)
     else:
@@ -146,7 +146,7 @@ def _assemble_chunk(
                 sums[name][place] = np.maximum(sums[name][place], part * (weights > 0))
             elif name in sums:
                 sums[name][place] += weights * part
-    seams.doubt()
+    seams.warn_of_steps()
     sites = chunk.sites
     placed = sites.is_placed
     for output in outputs:

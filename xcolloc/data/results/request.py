@@ -35,16 +35,13 @@ class Labels:
     is_sea_surface: bool = False
     level: dict[str, Any] | None = None
 
-    def of_values(self, quantity: Quantity, target: Target) -> dict[str, Any]:
+    def attrs_of(self, quantity: Quantity, target: Target) -> dict[str, Any]:
         attrs = value_attrs(quantity, target.has_blocks)
         if self.datum is not None:
             attrs |= self.datum.attrs_of(quantity, FIELD in self.marks)
         if quantity.is_geoid:
-            described = (
-                self.scalar_coords[FIELD.coordinate].attrs
-                if FIELD.coordinate in self.scalar_coords
-                else {}
-            )
+            coord = self.scalar_coords.get(FIELD.coordinate)
+            described = {} if coord is None else coord.attrs
             attrs |= field_level(described) if self.level is None else self.level
         if quantity.is_geoid and self.is_sea_surface:
             attrs |= SEA_SURFACE_LABELS
@@ -56,7 +53,7 @@ class Labels:
 
 
 def is_on_land(heights: Any) -> bool:
-    """Whether some are so high that the geoid and the quasigeoid part by a millimetre."""
+    """Tell whether any height is so great that geoid and quasigeoid part by a millimetre."""
     return heights is not None and bool(((heights > 100) & (heights < HIGHEST_TERRAIN)).any())
 
 
@@ -86,10 +83,10 @@ class Request:
         labels: Labels,
         more: Sequence[Output] = (),
     ) -> xr.Dataset:
-        """The pieces blended, plus what `restore`, a function of functionals, gives."""
+        """Blend the pieces, add `restore` (a function of functionals), and label the Dataset."""
         outputs = []
         for quantity in self.quantities:
-            outputs.append(Output(quantity.name, labels.of_values(quantity, self.target), quantity))
+            outputs.append(Output(quantity.name, labels.attrs_of(quantity, self.target), quantity))
             if self.errors:
                 is_of_sea = quantity.is_geoid and labels.is_sea_surface
                 outputs.append(Output.error(quantity, **(SEA_ERROR_LABELS if is_of_sea else {})))
@@ -109,6 +106,6 @@ class Request:
     def evaluated(
         self, function: Callable[[Functionals], Array], labels: Labels | None = None
     ) -> xr.Dataset:
-        """The result for a field that is known, so that nothing has to be solved."""
+        """Return the result for a field that is known, so that nothing has to be solved."""
         runner = runner_for(self.is_lazy)
         return self.result(runner, [], runner.share("field", function), labels or Labels())

@@ -18,7 +18,7 @@ _FEWEST = 5
 
 
 class Seams:
-    """Of one chunk of the target, for the variables with these names and their errors."""
+    """The overlaps of tiles in one chunk, which predict places twice and so check each other."""
 
     def __init__(self, shape: tuple[int, ...], names: Sequence[str]) -> None:
         self._shape, self._names = shape, names
@@ -34,7 +34,7 @@ class Seams:
             for most, part in zip(self._ranges[name], (values, -values, errors), strict=True):
                 most[place] = np.maximum(most[place], np.where(is_shared, part, -np.inf))
 
-    def doubt(self) -> None:
+    def warn_of_steps(self) -> None:
         for highest, less_lowest, error in self._ranges.values():
             is_shared = highest + less_lowest > 0
             ratios = (highest + less_lowest)[is_shared] / np.maximum(error[is_shared], 1e-300)

@@ -48,7 +48,7 @@ class TargetPatch:
 
 
 class Target:
-    """`axes` is the shape that work is planned on: two axes for a grid, one for anything else."""
+    """The sites of a result. Work is planned on `axes`: two for a grid, one for anything else."""
 
     def __init__(self, at: Any) -> None:
         if isinstance(at, xr.DataArray):
@@ -82,12 +82,12 @@ class Target:
         return column if self.is_grid else np.broadcast_to(column, self.shape).ravel()
 
     def along_axis(self, role: str) -> Array:
-        """All longitudes or latitudes: of the grid's axis, or of each point."""
+        """Return all longitudes or latitudes: of the grid's axis, or of each point."""
         axis = self.lon_axis if role == "lon" or not self.is_grid else 1 - self.lon_axis
         return np.broadcast_to(self.columns[role].ravel(), self.axes[axis])
 
     def some(self, most: int) -> TargetPatch:
-        """About so many sites at most, evenly spread along each axis."""
+        """Take about so many sites at most, evenly spread along each axis."""
         side = round(most ** (1 / len(self.axes)))
         return self.patch(*(np.arange(0, n, -(-n // side)) for n in self.axes))
 
@@ -114,27 +114,27 @@ class Target:
 
     @property
     def has_heights(self) -> bool:
-        """A target at height 0 throughout is one that was given none."""
+        """Tell whether heights were given. A target at height 0 throughout was given none."""
         return bool(np.any(self.columns.get("height", 0.0)))
 
     def raise_sites(self, metres: Array) -> None:
-        """By a column of `columns`' form. The Dataset, and so a result, keeps its own heights."""
+        """Add a column like those of `columns` to the heights. The Dataset keeps its own."""
         self.columns["height"] = self.columns.get("height", 0.0) + metres
 
     def flat(self, variable: xr.Variable) -> Array:
-        """A value for each of `sites`, in their order, repeated along any dimension it lacks."""
+        """Return a value for each of `sites`, repeating the variable along dimensions it lacks."""
         sizes = dict(zip(self.dims, self.shape, strict=True))
         return np.ravel(variable.set_dims(sizes).values)
 
     def with_heights(self, heights: Array, attrs: dict[str, str]) -> xr.Dataset:
-        """The Dataset with other heights, which are in metres and in the order of `sites`."""
+        """Return the Dataset with other heights, given in metres and in the order of `sites`."""
         ds: xr.Dataset = self.dataset.drop_vars(self.layout.height or [])
         values = xr.Variable(self.dims, heights.reshape(self.shape), attrs)
         return ds.assign_coords({self.layout.height or "height": values})
 
     @property
     def grid_mapping(self) -> dict[str, str]:
-        """The attribute by which a variable of the result names its coordinate system."""
+        """Return the attribute by which a result's variable names its coordinate system."""
         name = mapping_name(self.dataset)
         return {} if name is None else {"grid_mapping": name}
 
@@ -153,7 +153,7 @@ class Target:
             )
 
     def chunks(self, asked: Chunks) -> tuple[tuple[int, ...], ...]:
-        """Chunk lengths along the target's own dimensions."""
+        """Return the chunk lengths along the target's own dimensions."""
         side = int(_AUTO_CHUNK ** (1 / max(len(self.dims), 1)))
         if isinstance(asked, Mapping):
             if unknown := [dim for dim in asked if dim not in self.dims]:
@@ -162,8 +162,8 @@ class Target:
                 )
             sizes = dict(asked)
         elif asked is None:
-            own = (v.chunksizes for v in self.dataset.variables.values() if v.chunks)
-            sizes = {dim: lengths for each in own for dim, lengths in each.items()}
+            stored = (v.chunksizes for v in self.dataset.variables.values() if v.chunks)
+            sizes = {dim: lengths for by_dim in stored for dim, lengths in by_dim.items()}
         else:
             sizes = dict.fromkeys(self.dims, asked)
         default = -1 if isinstance(asked, Mapping) else "auto"
@@ -180,7 +180,7 @@ class Target:
         return (tuple(length * rest for length in chunks[0]),) if chunks else ((1,),)
 
     def coordinates(self) -> dict[Hashable, xr.Variable]:
-        """What a result inherits, unchanged but for missing CF attributes."""
+        """Return what a result inherits, unchanged but for missing CF attributes."""
         ds = self.dataset
         bounds = list(self.layout.bounds_names(ds).values()) if self.has_blocks else []
         placed = [*self.layout.roles.values(), self.layout.arc, self.layout.time]
@@ -224,13 +224,13 @@ def as_indices(index: Array | range) -> Array:
 
 
 def chunk_ranges(chunks: tuple[tuple[int, ...], ...]) -> Iterator[tuple[range, ...]]:
-    """In C order."""
+    """Yield the index ranges of each chunk, in C order."""
     edges = [np.cumsum((0, *lengths)).tolist() for lengths in chunks]
     return itertools.product(*([range(*pair) for pair in itertools.pairwise(e)] for e in edges))
 
 
 def functionals_at(quantity: Any, at: Any) -> Functionals:
-    """For matrices, where every position must be known. Rows are in the target's C order."""
+    """Return the quantity at every site, in C order. NaN positions are refused."""
     wanted, target = quantity_named(quantity), Target(at)
     target.require_inputs_of((wanted,))
     sites = target.sites

@@ -24,7 +24,7 @@ def position_variable(role: str, dims: Any, values: Any, **attrs: str) -> xr.Var
 
 
 def region_box(region: Any) -> Box:
-    """A checked region whose east is greater than its west, also across 180° or 0°."""
+    """Check a region, and make its east greater than its west, also across 180° or 0°."""
     if float_array("The region", region).shape != (4,):
         raise CollocError(f"The region is {region!r}; give (west, east, south, north).")
     west, east, south, north = (finite("An edge of the region", edge) for edge in region)
@@ -138,7 +138,7 @@ def points(
 
 
 def _projected(coords: dict[str, xr.Variable], crs: Any) -> dict[str, xr.Variable]:
-    """What was given as longitude and latitude are the easting and the northing."""
+    """Take what was given as longitude and latitude for the easting and the northing."""
     for role, name in ("lon", "easting"), ("lat", "northing"):
         given = coords.pop(role)
         dims = (name,) if given.dims == (role,) else given.dims
@@ -288,7 +288,7 @@ def equal_area_blocks(region: Region, size: float = 5, *, height: Any = 0) -> xr
             f"{_SMALLEST_EQUAL_AREA:g}°, and at most {_MOST_EQUAL_AREAS:,} blocks; or use "
             "xc.blocks."
         )
-    found = []
+    regions = []
     for north in np.linspace(90, size - 90, round(180 / size)):
         middle = north - size / 2
         if not box.south <= middle <= box.north:
@@ -299,7 +299,7 @@ def equal_area_blocks(region: Region, size: float = 5, *, height: Any = 0) -> xr
         shifts = -360 * np.floor((centres - box.west) / 360)
         inside = np.flatnonzero(centres + shifts <= box.east)
         for k in inside[np.argsort((centres + shifts)[inside])]:
-            found.append((edges[k] + shifts[k], edges[k + 1] + shifts[k], north - size, north))
-    if not found:
+            regions.append((edges[k] + shifts[k], edges[k + 1] + shifts[k], north - size, north))
+    if not regions:
         raise CollocError(f"No {size}° block has its centre in {tuple(region)}. Widen the region.")
-    return block_list(found, height=height)
+    return block_list(regions, height=height)
