@@ -29,8 +29,8 @@ from xcolloc.data.conventions.metadata import (
     MODEL,
     REFERENCE,
     TERRAIN_MODEL,
-    carried,
     checked_description,
+    description_in,
 )
 from xcolloc.data.conventions.noise import Noise
 from xcolloc.data.conventions.reduction import DYNAMIC
@@ -197,7 +197,7 @@ class CollocAccessor:
         >>> station.colloc.remove(terrain=terrain).colloc.terrain["density"]
         2670.0
         """
-        return carried(self._ds, TERRAIN_MODEL)
+        return description_in(self._ds, TERRAIN_MODEL)
 
     @property
     def dynamic_topography(self) -> dict[str, Any] | None:
@@ -209,7 +209,7 @@ class CollocAccessor:
         >>> xc.open_sample().colloc.dynamic_topography is None
         True
         """
-        return carried(self._ds, DYNAMIC.coordinate)
+        return description_in(self._ds, DYNAMIC.coordinate)
 
     @property
     def plan_used(self) -> Plan | None:

@@ -23,7 +23,7 @@ from tests.support import (
 )
 from xcolloc.collocation.tiler.tile import TileWork
 from xcolloc.io.checkpoints import Checkpoints, checkpointed
-from xcolloc.support.build import build_name
+from xcolloc.support.tokens import build_name
 
 SLOW_RUN = """
 import sys, time, dask
@@ -84,7 +84,7 @@ def test_an_interrupted_estimate_goes_on_from_its_finished_tiles(tmp_path, monke
 @pytest.mark.slow
 def test_another_build_of_the_same_version_does_not_go_on(tmp_path):
     shutil.copytree(ROOT / "xcolloc", tmp_path / "xcolloc")
-    code = "from xcolloc.support.build import build_name; print(build_name())"
+    code = "from xcolloc.support.tokens import build_name; print(build_name())"
     assert run_python("-c", code, cwd=tmp_path, PYTHONPATH=str(tmp_path)).strip() == build_name()
     with (tmp_path / "xcolloc" / "collocation" / "system.py").open("a") as file:
         file.write("CHANGED = 1\n")

@@ -11,12 +11,13 @@ import xarray as xr
 from xcolloc.data.conventions.declaring import declare
 from xcolloc.data.conventions.metadata import (
     NORMAL_GRAVITY,
+    PLATFORM,
+    declared_platform,
     error_attrs,
     error_name,
     storable,
     value_attrs,
 )
-from xcolloc.data.conventions.platforms import PLATFORM, declared_platform
 from xcolloc.data.conventions.units import unit_factor
 from xcolloc.data.conventions.variables import (
     BOUGUER,

@@ -16,8 +16,7 @@ from xcolloc.data.conventions.metadata import (
 from xcolloc.data.conventions.surfaces import HEIGHT_SYSTEM, OF_BENCHMARKS, without_level
 from xcolloc.data.conventions.variables import sources_of
 from xcolloc.data.observed.benchmarks import is_high, is_on_geoid
-from xcolloc.data.observed.copies import is_copy
-from xcolloc.data.observed.observations import Observations, Source
+from xcolloc.data.observed.observations import Observations, Source, is_copy
 from xcolloc.data.observed.reading import Input
 from xcolloc.ellipsoids import DEFAULT_ELLIPSOID
 from xcolloc.errors import CollocError, one_of, positive, warn

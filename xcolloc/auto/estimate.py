@@ -13,9 +13,13 @@ from xcolloc.auto.preparing import prepare
 from xcolloc.auto.size import Sizer
 from xcolloc.auto.work import Draft, Work
 from xcolloc.covariance.model import Model, checked_model
-from xcolloc.data.conventions.extra_dimensions import extra_dimensions
 from xcolloc.data.conventions.metadata import CHECK
-from xcolloc.data.conventions.variables import BOUGUER, gravity_variables, unreduced
+from xcolloc.data.conventions.variables import (
+    BOUGUER,
+    extra_dimensions,
+    gravity_variables,
+    unreduced,
+)
 from xcolloc.data.observed.reading import Input
 from xcolloc.data.results.request import Request
 from xcolloc.data.results.target import Chunks

@@ -5,7 +5,7 @@ import numpy as np
 from xcolloc.auto import noise_rules
 from xcolloc.auto.steps.observations import find_lines, keep_every_nth, line_label, splitting_step
 from xcolloc.auto.work import Draft
-from xcolloc.data.conventions.platforms import Platform
+from xcolloc.data.conventions.metadata import Platform
 from xcolloc.data.observed.first_rows import first_rows, is_track
 from xcolloc.data.observed.observations import Observations
 from xcolloc.data.observed.reading import Input

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xcolloc.auto.default_target import on_whole_steps, region_of
-from xcolloc.data.conventions.metadata import TERRAIN_MODEL, carried
+from xcolloc.data.conventions.metadata import TERRAIN_MODEL, description_in
 from xcolloc.data.results.target import Target
 from xcolloc.errors import CollocError
 from xcolloc.geometry import Box
@@ -55,7 +55,7 @@ def _finds_files(name: str) -> bool:
 
 def terrain_of_files(files: Any, ds: xr.Dataset, at: Any, **options: Any) -> Terrain:
     """Read of large files only what the data and the target need, or were reduced with."""
-    used = carried(ds, TERRAIN_MODEL) or {}
+    used = description_in(ds, TERRAIN_MODEL) or {}
     if used and "name" not in used:
         return Terrain(files, region=used.get("region"), **options)
     return terrain_from_files(
@@ -72,7 +72,7 @@ def terrain_around(
             f"terrain is {name!r}, and there is no such file; give xc.Terrain(heights), None, or "
             f"one of the names {', '.join(TILED_MODELS)}."
         )
-    used = carried(ds, TERRAIN_MODEL) or {}
+    used = description_in(ds, TERRAIN_MODEL) or {}
     if used.get("name") == name.lower() and not options and (terrain := terrain_named_like(used)):
         return terrain
     region = _region_around(ds, at, _MARGIN, _ROUNDING)

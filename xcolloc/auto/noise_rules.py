@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from xcolloc.data.conventions.platforms import Platform
+from xcolloc.data.conventions.metadata import Platform
 from xcolloc.fitting.families.base import Unknown
 from xcolloc.fitting.families.noise import SharedParts
 from xcolloc.geometry import Array

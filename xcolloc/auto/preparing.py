@@ -28,9 +28,8 @@ from xcolloc.auto.survey import (
     reduced_name,
 )
 from xcolloc.auto.work import Draft
-from xcolloc.data.conventions.metadata import error_name
+from xcolloc.data.conventions.metadata import Platform, declared_platform, error_name
 from xcolloc.data.conventions.noise import CORRELATED_BY, IN_PARTS
-from xcolloc.data.conventions.platforms import Platform, declared_platform
 from xcolloc.data.conventions.variables import (
     BOUGUER,
     GRAVITY,

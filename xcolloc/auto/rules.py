@@ -13,8 +13,8 @@ from xcolloc.auto.ground import Placement
 from xcolloc.auto.steps.observations import split_arcs
 from xcolloc.auto.survey import Rows, Survey, Variable
 from xcolloc.covariance.potential_models import DegreeVariances
+from xcolloc.data.conventions.metadata import Platform
 from xcolloc.data.conventions.noise import Noise
-from xcolloc.data.conventions.platforms import Platform
 from xcolloc.data.places.heights import Surface
 from xcolloc.errors import CollocError
 from xcolloc.fitting.families.field_errors import RealField

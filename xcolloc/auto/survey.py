@@ -7,9 +7,8 @@ import numpy as np
 import xarray as xr
 
 from xcolloc.analysis.fit_covariance import may_have_parts
-from xcolloc.data.conventions.metadata import error_name
+from xcolloc.data.conventions.metadata import Platform, error_name
 from xcolloc.data.conventions.noise import parts_in
-from xcolloc.data.conventions.platforms import Platform
 from xcolloc.data.conventions.reduction import FIELD
 from xcolloc.data.conventions.variables import sources_of, value_factor
 from xcolloc.data.observed.files import FILE

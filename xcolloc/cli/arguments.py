@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any
 
 from xcolloc.cli.parser import Parser, add_for_each_file
-from xcolloc.data.conventions.platforms import PLATFORMS
+from xcolloc.data.conventions.metadata import PLATFORMS
 from xcolloc.version import VERSION
 
 METHODS = ("collocation", "fourier", "inverse-stokes", "stokes", "spectral", "triangles", "nearest")

@@ -11,7 +11,7 @@ from xcolloc import api
 from xcolloc.cli.outputs import announce, draw
 from xcolloc.data.conventions.metadata import error_name
 from xcolloc.data.results.target import Target
-from xcolloc.support.figures import pyplot
+from xcolloc.support.extras import pyplot
 from xcolloc.support.printing import say
 
 _NAME = "gravity_anomaly"

@@ -12,7 +12,7 @@ from xcolloc.io.checkpoints import require_usable_folder
 from xcolloc.io.grids.geotiff import TIFF_SUFFIXES, require_rasterio
 from xcolloc.io.writing import SUFFIXES
 from xcolloc.report.page import checked_page
-from xcolloc.support.figures import pyplot
+from xcolloc.support.extras import pyplot
 from xcolloc.support.files import exclusive, matching, writable_file
 
 _OUTPUT_OPTIONS = "output", "plot", "report"

@@ -31,7 +31,7 @@ from xcolloc.pipeline.records import WARNINGS, with_warnings
 from xcolloc.pipeline.settings import Settings
 from xcolloc.quantities import quantities_named
 from xcolloc.report.result_sections import COMMAND
-from xcolloc.support.figures import pyplot
+from xcolloc.support.extras import pyplot
 from xcolloc.support.files import atomic, expand, writable_file
 from xcolloc.support.folder_names import without_folders
 from xcolloc.support.printing import say

@@ -7,7 +7,7 @@ import xarray as xr
 
 from xcolloc.auto.default_target import region_of
 from xcolloc.auto.plan import NOISE
-from xcolloc.data.conventions.metadata import MODEL, carried, error_name
+from xcolloc.data.conventions.metadata import MODEL, description_in, error_name
 from xcolloc.data.conventions.reduction import DESCRIBED, marks_in
 from xcolloc.data.conventions.variables import observed
 from xcolloc.data.places.heights import SURFACE_WORDS
@@ -44,7 +44,7 @@ def summary(ds: xr.Dataset) -> str:
             continue
         rows[str(name)] = _values(ds, str(name), quantities.get(str(name)))
     for name in MODEL, *(kind.coordinate for kind in DESCRIBED):
-        if (attrs := carried(ds, name)) is not None:
+        if (attrs := description_in(ds, name)) is not None:
             rows[name] = _listed(attrs)
     if "method" in ds.attrs:
         rows["made by"] = _listed({k: v for k, v in ds.attrs.items() if k not in _TOO_LONG})

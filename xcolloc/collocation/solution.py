@@ -18,13 +18,13 @@ from xcolloc.collocation.solution_file import (
 )
 from xcolloc.collocation.system import System
 from xcolloc.covariance.model import Model, checked_model
-from xcolloc.data.conventions.extra_dimensions import require_one_slice
 from xcolloc.data.conventions.foreign import as_expected
 from xcolloc.data.conventions.metadata import error_name
-from xcolloc.data.observed.combining import POINT, site_coordinates
+from xcolloc.data.conventions.variables import require_one_slice
 from xcolloc.data.observed.datum import Datum
 from xcolloc.data.observed.observations import Observations
 from xcolloc.data.observed.reading import Input
+from xcolloc.data.observed.write_back import POINT, site_coordinates
 from xcolloc.data.results.request import Labels, Request, is_on_land
 from xcolloc.data.results.target import Chunks, Target, functionals_at
 from xcolloc.errors import CollocError, one_call, positive

@@ -14,7 +14,7 @@ from xcolloc.data.conventions.metadata import (
     MODEL,
     REFERENCE,
     SURFACE,
-    carried,
+    description_in,
     require_known_format,
     with_format,
 )
@@ -202,8 +202,10 @@ def _stored(ds: xr.Dataset) -> SolutionInputs:
     observations = Observations(
         Functionals(codes, sites), arrays["residual"], arrays["noise"], columns, sources
     )
-    model = rebuilt_model(carried(ds, MODEL) or {})
-    field = _field(carried(ds, REFERENCE) or {}, arrays) if "reference_real" in arrays else None
+    model = rebuilt_model(description_in(ds, MODEL) or {})
+    field = (
+        _field(description_in(ds, REFERENCE) or {}, arrays) if "reference_real" in arrays else None
+    )
     if field is not None and field.checksum != ds[REFERENCE].attrs["checksum"]:
         raise CollocError(
             "The solution's reference field is not the one that its residuals were made with; the "
@@ -226,7 +228,7 @@ def _stored(ds: xr.Dataset) -> SolutionInputs:
         scalar_coords,
         attrs,
         contents.get("robust", False),
-        stored_terrain(ds, carried(ds, TERRAIN.coordinate) or {}),
+        stored_terrain(ds, description_in(ds, TERRAIN.coordinate) or {}),
     )
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from xcolloc.errors import CollocError, one_of
 from xcolloc.quantities import Quantity
-from xcolloc.support.figures import axes_or_new
+from xcolloc.support.extras import axes_or_new
 
 
 def squared(unit: str) -> str:

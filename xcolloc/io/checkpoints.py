@@ -18,12 +18,11 @@ from dask.task_spec import List, Task, TaskRef
 from xcolloc.data.results.assembly import PatchResult
 from xcolloc.data.results.target import as_indices
 from xcolloc.errors import CollocError
-from xcolloc.support.build import build_name
 from xcolloc.support.files import WriteError, atomic, exclusive
 from xcolloc.support.printing import say
 from xcolloc.support.progress import Progress, progress_bar
 from xcolloc.support.runner import TILE_STAGE
-from xcolloc.support.tokens import fingerprint, is_stage, portable
+from xcolloc.support.tokens import build_name, fingerprint, is_stage, portable
 
 Resume = bool | Literal["auto"]
 

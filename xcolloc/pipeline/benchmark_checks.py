@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from xcolloc.data.conventions.metadata import OVERRULE
 from xcolloc.data.conventions.surfaces import MEAN_SEA_SURFACE
-from xcolloc.data.conventions.trust import OVERRULE
 from xcolloc.data.observed.observations import Source
 from xcolloc.errors import CollocError
 from xcolloc.fitting.trends import trend_columns

@@ -27,10 +27,10 @@ from xcolloc.data.conventions.variables import (
     observed,
     unreduced,
 )
-from xcolloc.data.observed.arc_labels import with_own_arcs
-from xcolloc.data.observed.combining import POINT, named_apart, point_dataset
+from xcolloc.data.observed.arcs import with_own_arcs
 from xcolloc.data.observed.files import FILE, has_file_numbers, with_file_numbers
 from xcolloc.data.observed.reading import Input
+from xcolloc.data.observed.write_back import POINT, named_apart, point_dataset
 from xcolloc.data.places.heights import surface_attrs
 from xcolloc.data.places.positions import Positions
 from xcolloc.errors import CollocError, one_of

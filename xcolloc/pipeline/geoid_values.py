@@ -3,8 +3,8 @@
 import numpy as np
 import xarray as xr
 
+from xcolloc.data.conventions.metadata import trust_in
 from xcolloc.data.conventions.surfaces import level_of
-from xcolloc.data.conventions.trust import trust_in
 from xcolloc.data.conventions.variables import value_factor
 from xcolloc.data.observed.write_back import changed_by
 from xcolloc.data.places.positions import numeric

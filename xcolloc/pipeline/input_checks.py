@@ -6,8 +6,7 @@ import numpy as np
 import xarray as xr
 from scipy.spatial import KDTree
 
-from xcolloc.data.conventions.claims import derived
-from xcolloc.data.conventions.variables import claimed, observed
+from xcolloc.data.conventions.variables import claimed, derived, observed
 from xcolloc.data.observed.reading import Input
 from xcolloc.data.places.positions import Positions, bounds_name
 from xcolloc.data.results.target import Target

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xcolloc.data.conventions.metadata import NORMAL_FIELD_REMOVED, carried, with_format
+from xcolloc.data.conventions.metadata import NORMAL_FIELD_REMOVED, description_in, with_format
 from xcolloc.data.conventions.reduction import FIELD, RESIDUAL_SAMPLE, Reduction, with_row_marks
 from xcolloc.data.conventions.variables import position_columns, sources_of, value_factor
-from xcolloc.data.observed.azimuths import with_azimuths
+from xcolloc.data.observed.arcs import with_azimuths
 from xcolloc.data.observed.datum import Datum, normal_field_attrs
 from xcolloc.data.observed.observations import Source
 from xcolloc.data.observed.write_back import changed_by
@@ -109,7 +109,7 @@ def restore(
     for step in _steps(ds, field, terrain, dynamic_topography)[::-1]:
         kind, sources = step.kind, sources_of(ds)
         marked = [source for source in sources if kind in source.removed]
-        if not marked and (carried(ds, kind.coordinate) or {}).get("checksum"):
+        if not marked and (description_in(ds, kind.coordinate) or {}).get("checksum"):
             raise CollocError(
                 f"These values already contain their {kind.noun}, so there is nothing to restore. "
                 f"To add one all the same, drop the coordinate {kind.coordinate!r} first."

@@ -19,7 +19,7 @@ from xcolloc.data.conventions.surfaces import (
     without_level,
 )
 from xcolloc.data.conventions.variables import observed, value_factor
-from xcolloc.data.observed.azimuths import with_azimuths
+from xcolloc.data.observed.arcs import with_azimuths
 from xcolloc.data.observed.write_back import changed_by
 from xcolloc.data.places.positions import own_target
 from xcolloc.data.results.request import Request

@@ -7,8 +7,8 @@ from typing import Any, Concatenate, ParamSpec
 
 import xarray as xr
 
-from xcolloc.data.conventions.extra_dimensions import extra_dimensions
 from xcolloc.data.conventions.metadata import CHECK, MADE_WITH, MODEL, VARIES, scalar_coord
+from xcolloc.data.conventions.variables import extra_dimensions
 from xcolloc.errors import CollocError
 
 Arguments = ParamSpec("Arguments")

@@ -14,7 +14,7 @@ from xcolloc.errors import CollocError, one_of
 from xcolloc.plot.covariances import plot_empirical
 from xcolloc.plot.frames import PROJECTIONS, Projection
 from xcolloc.plot.one_map import Map, Style
-from xcolloc.support.figures import axes_or_new, pyplot
+from xcolloc.support.extras import axes_or_new, pyplot
 from xcolloc.terrain.model import Terrain
 
 # A page shows no more, and a large grid need not fit in memory.

@@ -5,9 +5,9 @@ from typing import Any
 
 import xarray as xr
 
-from xcolloc.data.conventions.extra_dimensions import extra_dimensions
 from xcolloc.data.conventions.foreign import as_expected
 from xcolloc.data.conventions.metadata import CHECK
+from xcolloc.data.conventions.variables import extra_dimensions
 from xcolloc.data.places.positions import Positions
 from xcolloc.errors import CollocError, noting_warnings, whole_number
 from xcolloc.plot.maps import checked_dataset, for_a_page, mapped_variables

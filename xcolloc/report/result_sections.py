@@ -7,7 +7,7 @@ import xarray as xr
 
 from xcolloc.auto.plan import NOISE
 from xcolloc.covariance.model import Model
-from xcolloc.data.conventions.metadata import CHECK, MODEL, carried, error_name
+from xcolloc.data.conventions.metadata import CHECK, MODEL, description_in, error_name
 from xcolloc.data.conventions.reduction import DESCRIBED
 from xcolloc.data.conventions.variables import observed
 from xcolloc.data.results.target import Target
@@ -116,7 +116,7 @@ def model(result: xr.Dataset, used: Model | None) -> Html:
         return joined(tag("h2", "Covariance model"), tag("p", "The result records none."))
     rows = [
         ("model", repr(used)),
-        ("origin", (carried(result, MODEL) or {}).get("origin", "given")),
+        ("origin", (description_in(result, MODEL) or {}).get("origin", "given")),
     ]
     rows.append(("correlation length", f"{used.correlation_length / 1e3:.3g} km"))
     drawn = picture(pictures.model_curves(used), "The covariance function and degree variances")
@@ -145,7 +145,9 @@ def repetition(result: xr.Dataset) -> Html:
 
 def metadata(result: xr.Dataset) -> Html:
     groups = {"Settings": {k: v for k, v in result.attrs.items() if k not in _SHOWN_ELSEWHERE}}
-    groups |= {kind.noun.capitalize(): carried(result, kind.coordinate) or {} for kind in DESCRIBED}
+    groups |= {
+        kind.noun.capitalize(): description_in(result, kind.coordinate) or {} for kind in DESCRIBED
+    }
     parts = [
         joined(tag("h3", title), table((key, _short(value)) for key, value in attrs.items()))
         for title, attrs in groups.items()

@@ -11,10 +11,9 @@ from xcolloc.auto.steps.results import relief_error
 from xcolloc.auto.stored import stored_steps
 from xcolloc.auto.work import Work
 from xcolloc.covariance.model import Model
-from xcolloc.data.conventions.extra_dimensions import extra_dimensions
-from xcolloc.data.conventions.metadata import REFERENCE, TERRAIN_MODEL, carried
+from xcolloc.data.conventions.metadata import REFERENCE, TERRAIN_MODEL, description_in
 from xcolloc.data.conventions.reduction import DYNAMIC, FIELD, TERRAIN, ReductionKind
-from xcolloc.data.conventions.variables import observed
+from xcolloc.data.conventions.variables import extra_dimensions, observed
 from xcolloc.data.places.positions import Positions
 from xcolloc.data.results.target import Target
 from xcolloc.errors import CollocError, warnings_to
@@ -59,7 +58,7 @@ class Run:
         reference, terrain = _reductions(result, reference, terrain)
         # The result has their warnings already.
         with warnings_to(lambda message: None):
-            if used_sea_level := carried(result, DYNAMIC.coordinate):
+            if used_sea_level := description_in(result, DYNAMIC.coordinate):
                 ds = remove_dynamic_topography(ds, dynamic_topography, **used_sea_level)
             preparing = [step for step in steps if step.output == "ds"]
             ds = Work(ds, terrain=terrain).after(*preparing).ds
@@ -132,7 +131,7 @@ def _reductions(
     def restored(kind: ReductionKind, name: str) -> dict[str, Any]:
         """Describe a restored reduction. A residual has none, as its observations lack it too."""
         is_residual = any(kind.mark in variable.attrs for variable in result.data_vars.values())
-        return {} if is_residual else carried(result, name) or {}
+        return {} if is_residual else description_in(result, name) or {}
 
     wanted = {FIELD: restored(FIELD, REFERENCE), TERRAIN: restored(TERRAIN, TERRAIN_MODEL)}
     if "checksum" not in wanted[FIELD]:

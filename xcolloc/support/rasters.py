@@ -14,8 +14,7 @@ from numpy.typing import NDArray
 
 from xcolloc.errors import CollocError, warn
 from xcolloc.support.extras import optional
-from xcolloc.support.formats import FORMATS_READ
-from xcolloc.support.text import archive_members, first_text, main_member, read_bytes
+from xcolloc.support.text import FORMATS_READ, archive_members, first_text, main_member, read_bytes
 
 # Gives the values in some rows and columns, with NaN for no data.
 Reader = Callable[[slice, slice], NDArray[Any]]

@@ -13,11 +13,10 @@ from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.task_spec import DataNode, List, Task, TaskRef
 
 from xcolloc.errors import warnings_to
-from xcolloc.support.build import build_name
 from xcolloc.support.progress import Progress, dask_progress, progress_bar
 from xcolloc.support.task_warnings import TaskWarnings
 from xcolloc.support.threads import map_threads, run_alone
-from xcolloc.support.tokens import fingerprint
+from xcolloc.support.tokens import build_name, fingerprint
 
 # A value if the runner computes at once, else a reference to a task's result.
 Ref = Any

@@ -17,8 +17,14 @@ from numpy.typing import NDArray
 
 from xcolloc.errors import CollocError
 from xcolloc.support.files import PathLike, existing_file
-from xcolloc.support.formats import FORMATS_READ
 
+FORMATS_READ = (
+    "xcolloc reads tables (CSV and other text, .xlsx, Geosoft XYZ, ASEG-GDF2, MGD77 and MGD77T) "
+    "with xc.read_table; grids (netCDF, GRAVSOFT, ICGEM, GTX, ISG, SRTM, GeoTIFF and other rasters "
+    "of GDAL) with xc.read_grid; altimetry in netCDF with xc.open_tracks; and coefficients with "
+    "xc.ReferenceField.from_icgem. Text may be gzipped or zipped. Export anything else as CSV or "
+    "GeoTIFF."
+)
 # Among all code pages, a lone ° or µ in a short table is often taken for another letter.
 _ENCODINGS = "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"
 _TYPOGRAPHY = {"\u00a0": " ", "\u202f": " ", "\u2212": "-", "\ufeff": "", "\u200b": ""}

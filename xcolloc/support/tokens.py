@@ -12,11 +12,14 @@ import hashlib
 import re
 import types
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from dask.task_spec import TaskRef
 from dask.tokenize import tokenize
+
+from xcolloc.version import VERSION
 
 _STAGE = re.compile(r"(xcolloc-.+-[0-9a-f]{32})-[0-9a-f]{24}")
 _PLAIN = (str, int, float, type(None), range, np.generic)
@@ -77,3 +80,13 @@ def _contents(thing: Any) -> Any:
     if dataclasses.is_dataclass(thing):
         return [getattr(thing, item.name) for item in dataclasses.fields(thing)]
     return tokenize(thing)
+
+
+@functools.cache
+def build_name() -> str:
+    """Return the version and a digest of the source, which tells checkouts of a version apart."""
+    package, digest = Path(__file__).parent.parent, hashlib.sha256()
+    sources = {file.relative_to(package).as_posix(): file for file in package.rglob("*.py")}
+    for name in sorted(sources):
+        digest.update(name.encode() + b"\0" + sources[name].read_bytes().replace(b"\r\n", b"\n"))
+    return f"{VERSION}+{digest.hexdigest()[:12]}"

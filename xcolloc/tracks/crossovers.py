@@ -10,11 +10,10 @@ from scipy.spatial import KDTree
 from xcolloc.covariance.noise import variances_of_sums
 from xcolloc.data.conventions.metadata import global_attrs
 from xcolloc.data.conventions.variables import observed
-from xcolloc.data.observed.combining import as_dates, has_dates
 from xcolloc.data.observed.datum import Datum
 from xcolloc.data.observed.observations import Observations, label_codes
 from xcolloc.data.observed.reading import Input
-from xcolloc.data.observed.write_back import one_variable
+from xcolloc.data.observed.write_back import as_dates, has_dates, one_variable
 from xcolloc.data.results.target_builders import position_variable
 from xcolloc.ellipsoids import DEFAULT_ELLIPSOID
 from xcolloc.errors import CollocError, positive

@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 from scipy import ndimage
 
-from xcolloc.data.conventions.platforms import declared_platform
+from xcolloc.data.conventions.metadata import declared_platform
 from xcolloc.data.conventions.variables import gravity_variables, observed
 from xcolloc.data.places.positions import Positions, seconds
 from xcolloc.data.results.target import Target

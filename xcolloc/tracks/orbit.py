@@ -5,7 +5,7 @@ from dataclasses import KW_ONLY, dataclass
 import numpy as np
 import xarray as xr
 
-from xcolloc.data.observed.combining import POINT, as_dates, site_coordinates
+from xcolloc.data.observed.write_back import POINT, as_dates, site_coordinates
 from xcolloc.data.results.target_builders import Region, region_box
 from xcolloc.ellipsoids import ELLIPSOIDS
 from xcolloc.errors import CollocError, finite, positive, whole_number

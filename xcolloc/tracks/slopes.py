@@ -8,10 +8,9 @@ import xarray as xr
 from xcolloc.covariance.noise import has_paired_noise
 from xcolloc.data.conventions.metadata import global_attrs, with_format
 from xcolloc.data.conventions.reduction import scalar_coords_of_marks, with_row_marks
-from xcolloc.data.observed.combining import point_dataset
 from xcolloc.data.observed.observations import Observations, label_codes
 from xcolloc.data.observed.reading import Input
-from xcolloc.data.observed.write_back import one_variable
+from xcolloc.data.observed.write_back import one_variable, point_dataset
 from xcolloc.errors import CollocError
 from xcolloc.geometry import (
     METRES_PER_DEGREE,

@@ -8,12 +8,12 @@ import xarray as xr
 from scipy import sparse
 
 from xcolloc.covariance.noise import variances_of_sums
-from xcolloc.data.conventions.extra_dimensions import require_one_slice
 from xcolloc.data.conventions.metadata import global_attrs, with_format
 from xcolloc.data.conventions.reduction import DESCRIBED, with_row_marks
-from xcolloc.data.observed.combining import point_dataset
+from xcolloc.data.conventions.variables import require_one_slice
 from xcolloc.data.observed.observations import Observations, label_codes, nothing_usable
 from xcolloc.data.observed.reading import Input
+from xcolloc.data.observed.write_back import point_dataset
 from xcolloc.errors import CollocError, positive, warn
 from xcolloc.geometry import (
     METRES_PER_DEGREE,

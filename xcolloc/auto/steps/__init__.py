@@ -6,8 +6,8 @@ from typing import Any
 import xarray as xr
 
 from xcolloc.auto.steps import bouguer, heights, observations, results, retired, solving, targets
-from xcolloc.data.conventions.extra_dimensions import extra_dimensions
 from xcolloc.data.conventions.foreign import as_expected
+from xcolloc.data.conventions.variables import extra_dimensions
 from xcolloc.data.results.target import Target
 from xcolloc.errors import CollocError, one_call, one_of
 from xcolloc.pipeline.step import STEP_FUNCTIONS

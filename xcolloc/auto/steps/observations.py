@@ -16,7 +16,7 @@ from xcolloc.data.conventions.declaring import declare
 from xcolloc.data.conventions.metadata import PUT_RIGHT, error_name
 from xcolloc.data.conventions.noise import Noise
 from xcolloc.data.conventions.variables import GRAVITY, group_labels, observed
-from xcolloc.data.observed.copies import is_copy
+from xcolloc.data.observed.observations import is_copy
 from xcolloc.data.places.heights import SURFACE_WORDS, Surface
 from xcolloc.data.places.positions import Positions, labels
 from xcolloc.errors import CollocError

@@ -7,8 +7,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xcolloc.data.conventions.claims import DECLARED_AS, derived
-from xcolloc.data.conventions.metadata import SURFACE, error_attrs, error_name, with_format
+from xcolloc.data.conventions.metadata import (
+    PLATFORM,
+    PLATFORMS,
+    SURFACE,
+    TRUSTED,
+    Platform,
+    error_attrs,
+    error_name,
+    with_format,
+)
 from xcolloc.data.conventions.noise import (
     CORRELATED_BY,
     Noise,
@@ -17,17 +25,17 @@ from xcolloc.data.conventions.noise import (
     parts_in,
     scaled_noise,
 )
-from xcolloc.data.conventions.platforms import PLATFORM, PLATFORMS, Platform
 from xcolloc.data.conventions.reduction import FIELD, marks_in
 from xcolloc.data.conventions.surfaces import SURFACE_NAMES
-from xcolloc.data.conventions.trust import TRUSTED
 from xcolloc.data.conventions.units import in_unit, unit_factor
 from xcolloc.data.conventions.variables import (
     CORRELATION_LENGTH,
+    DECLARED_AS,
     NOISE_COLUMNS,
     NOISE_MATRIX,
     UNREDUCED,
     claimed,
+    derived,
     group_labels,
     noise_factor,
     noise_part,

@@ -1,8 +1,8 @@
-"""The attributes that say what a result is and how it was made."""
+"""The attributes that say what a variable or a result is, and how it was made."""
 
 import hashlib
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Literal, get_args
 
 import numpy as np
 import xarray as xr
@@ -36,6 +36,14 @@ PUT_RIGHT = "put_right"
 MADE_WITH, VARIES = "made_with", "varies_along"
 GEOID_STANDARD_NAME = "geoid_height_above_reference_ellipsoid"
 SEA_SURFACE_STANDARD_NAME = "sea_surface_height_above_reference_ellipsoid"
+# What carried the instrument.
+Platform = Literal["satellite", "ship", "aircraft", "ground"]
+PLATFORMS: tuple[Platform, ...] = get_args(Platform)
+PLATFORM = "platform"
+# The attribute of an observed variable: its unit and sign were declared, or everything about it.
+TRUSTED = "trusted"
+Trust = Literal["unit", "all"]
+OVERRULE = "If they are right as they are, declare them with trusted=True."
 
 
 def storable(attrs: Mapping[str, Any]) -> dict[str, Any]:
@@ -57,7 +65,7 @@ def scalar_coord(long_name: str, attrs: Mapping[str, Any]) -> xr.Variable:
     return xr.Variable((), np.int32(0), {"long_name": long_name} | storable(attrs))
 
 
-def carried(ds: xr.Dataset, name: str) -> dict[str, Any] | None:
+def description_in(ds: xr.Dataset, name: str) -> dict[str, Any] | None:
     require_known_format(ds)
     if name not in ds.variables:
         return None
@@ -80,8 +88,8 @@ def made_with(coords: Mapping[Any, xr.Variable]) -> str:
 
 
 def checked_description(ds: xr.Dataset, name: str) -> dict[str, Any] | None:
-    """Return `carried`, but refuse one that does not fit every result in the Dataset."""
-    attrs, part = carried(ds, name), (MODEL, REFERENCE).index(name)
+    """Return `description_in`, but refuse one that does not fit every result in the Dataset."""
+    attrs, part = description_in(ds, name), (MODEL, REFERENCE).index(name)
     if attrs is not None and VARIES in attrs:
         raise CollocError(
             f"Each slice along {attrs[VARIES]!r} has a fitted model of its own. To see one, "
@@ -163,3 +171,13 @@ def global_attrs(method: str, source: Mapping[Any, Any], **settings: Any) -> dic
             FORMAT: NEWEST_FORMAT,
         }
     )
+
+
+def declared_platform(attrs: Mapping[Any, Any]) -> Platform | None:
+    """Read the platform. Files use its attribute for missions too, which declare nothing."""
+    return next((platform for platform in PLATFORMS if str(attrs.get(PLATFORM)) == platform), None)
+
+
+def trust_in(attrs: Mapping[Any, Any]) -> Trust | None:
+    levels: tuple[Trust, ...] = ("unit", "all")
+    return next((level for level in levels if str(attrs.get(TRUSTED)) == level), None)

@@ -9,7 +9,7 @@ import xarray as xr
 
 from xcolloc.errors import CollocError
 from xcolloc.support.files import PathLike, existing_file
-from xcolloc.support.formats import FORMATS_READ
+from xcolloc.support.text import FORMATS_READ
 
 _HDF5 = b"\x89HDF"
 

@@ -16,7 +16,7 @@ from xcolloc.data.conventions.metadata import (
     REMOVED,
     TERRAIN_MODEL,
     TERRAIN_REMOVED,
-    carried,
+    description_in,
     scalar_coord,
 )
 from xcolloc.errors import CollocError
@@ -41,7 +41,7 @@ class ReductionKind:
 
     def described_in(self, ds: xr.Dataset, checksum: str) -> dict[str, Any] | None:
         """Return the reduction's description, or None if it was lost or replaced by another's."""
-        description = carried(ds, self.coordinate) or {}
+        description = description_in(ds, self.coordinate) or {}
         return description if description.get("checksum") == checksum else None
 
 

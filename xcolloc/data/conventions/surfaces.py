@@ -17,10 +17,10 @@ from xcolloc.data.conventions.metadata import (
     REFERENCE,
     SEA_SURFACE_STANDARD_NAME,
     SURFACE,
-    carried,
+    declared_platform,
+    description_in,
     storable,
 )
-from xcolloc.data.conventions.platforms import declared_platform
 from xcolloc.data.conventions.reduction import DYNAMIC
 from xcolloc.ellipsoids import ELLIPSOIDS
 from xcolloc.quantities import Quantity
@@ -102,7 +102,7 @@ def level_of(ds: xr.Dataset, name: str) -> dict[str, Any]:
         return {HEIGHT_SYSTEM: "that of the observed heights", OBSERVED_TIDES: UNSTATED}
     # A result that was restored later, or stored by da1e49b, has only the field's description.
     if not level and is_from_gravity_alone(ds):
-        return field_level(carried(ds, REFERENCE) or {})
+        return field_level(description_in(ds, REFERENCE) or {})
     return level
 
 

@@ -1,18 +1,20 @@
 """Which variables of a Dataset are observations, and what their attributes say."""
 
+import re
 from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xcolloc.data.conventions.claims import derived, products_models
 from xcolloc.data.conventions.metadata import (
     GEOID_STANDARD_NAME,
     NORMAL_FIELD_REMOVED,
     NORMAL_GRAVITY,
     SEA_SURFACE_STANDARD_NAME,
+    declared_platform,
     error_name,
+    trust_in,
 )
 from xcolloc.data.conventions.noise import (
     CORRELATED_BY,
@@ -22,7 +24,6 @@ from xcolloc.data.conventions.noise import (
     parts_in,
     scaled_noise,
 )
-from xcolloc.data.conventions.platforms import declared_platform
 from xcolloc.data.conventions.reduction import (
     DYNAMIC,
     FIELD,
@@ -31,7 +32,6 @@ from xcolloc.data.conventions.reduction import (
     require_only_residuals,
 )
 from xcolloc.data.conventions.surfaces import SIMULATED, level_of, surface_of
-from xcolloc.data.conventions.trust import trust_in
 from xcolloc.data.conventions.units import unit_factor
 from xcolloc.data.observed.observations import Source, missing_arcs
 from xcolloc.data.places.positions import (
@@ -58,6 +58,11 @@ NOISE_MATRIX = "covariance"
 CORRELATION_LENGTH = "correlation_length"
 # These can be declared, and are in mGal, but are no functionals of the disturbing potential.
 GRAVITY, BOUGUER = UNREDUCED = "gravity", "bouguer_anomaly"
+# The name under which a variable was declared. Arithmetic copies it to variables of other names.
+DECLARED_AS = "declared_as"
+
+_MODEL = re.compile(r"(geoid|mss|mean_sea_surf)", re.IGNORECASE)
+_MEASURED_AT_SEA = re.compile(r"(sla|ssha?|adt)(_\w+)?")
 
 
 def noise_part(name: Any, part: str) -> str:
@@ -277,3 +282,62 @@ def value_columns(ds: xr.Dataset, layout: Positions, source: Source) -> dict[str
         if (label := noise_part(name, part)) in ds.variables:
             columns[part] = spanning(numeric(ds.variables[label], label), dims, label)
     return columns
+
+
+def _is_vouched_for(ds: xr.Dataset, name: str) -> bool:
+    is_named = name in QUANTITIES or ds.variables[name].attrs.get(DECLARED_AS) == name
+    return is_named or error_name(name) in ds.variables
+
+
+def products_models(ds: xr.Dataset, candidates: dict[str, Quantity]) -> list[str]:
+    """Name the geoid or mean sea surface that a product holds beside its measurements."""
+    models = [
+        name
+        for name in candidates
+        if _MODEL.match(name)
+        and "quantity" not in ds.variables[name].attrs
+        and not _is_vouched_for(ds, name)
+    ]
+    has_anomalies = any(_MEASURED_AT_SEA.fullmatch(str(name)) for name in ds.data_vars)
+    return models if has_anomalies or len(models) < len(candidates) else []
+
+
+def derived(ds: xr.Dataset, candidates: dict[str, Quantity]) -> dict[str, str]:
+    """Map each variable that has only inherited its quantity to the one that it has it from."""
+    originals = {}
+    order = sorted(candidates, key=lambda name: not _is_vouched_for(ds, name))
+    for k, name in enumerate(order):
+        for other in order[:k] if not _is_vouched_for(ds, name) else ():
+            if other not in originals and _is_copy(ds.variables[name], ds.variables[other]):
+                originals[name] = other
+                break
+    return originals
+
+
+def _is_copy(variable: xr.Variable, original: xr.Variable) -> bool:
+    keys = "quantity", "standard_name", "long_name", DECLARED_AS
+    marks = [variable.attrs.get(key) for key in keys]
+    if variable.dims != original.dims or marks != [original.attrs.get(key) for key in keys]:
+        return False
+    if not (variable.attrs.get("long_name") or variable.attrs.get(DECLARED_AS)):
+        return False
+    is_lazy = variable.chunks or original.chunks
+    return bool(is_lazy or (variable.notnull() & original.notnull()).any())
+
+
+def extra_dimensions(ds: xr.Dataset) -> list[Hashable]:
+    """List the dimensions, such as time or member, along which the positions stay the same."""
+    layout = Positions.from_dataset(ds)
+    placed = {dim for name in layout.roles.values() for dim in ds.variables[name].dims}
+    names = [*observed(ds), *(name for kind in UNREDUCED for name in unreduced(ds, kind))]
+    dims = dict.fromkeys(dim for name in names for dim in ds.variables[name].dims)
+    return [dim for dim in dims if dim not in placed and ds.sizes[dim] > 1]
+
+
+def require_one_slice(ds: xr.Dataset, method: str) -> None:
+    if extra := extra_dimensions(ds):
+        raise CollocError(
+            f"{method} would take all values along {extra[0]!r} as observations of one field. For "
+            f"one epoch or member, select it first; to pool them, stack {extra[0]!r} with the "
+            "positions."
+        )

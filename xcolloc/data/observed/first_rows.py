@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from xcolloc.data.observed.arc_labels import follows_a_track
+from xcolloc.data.observed.arcs import follows_a_track
 from xcolloc.data.observed.observations import Observations, Source, label_codes
 from xcolloc.data.observed.reading import Input
 from xcolloc.geometry import Array

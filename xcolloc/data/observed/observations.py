@@ -5,11 +5,11 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from xcolloc.data.conventions.metadata import Platform, Trust
 from xcolloc.data.conventions.noise import Noise, shared_variance
-from xcolloc.data.conventions.platforms import Platform
 from xcolloc.data.conventions.reduction import Marks, ReductionKind
-from xcolloc.data.conventions.trust import Trust
 from xcolloc.errors import CollocError
 from xcolloc.geometry import Array, Index, Sites, join_columns
 from xcolloc.quantities import Functionals, Quantity
@@ -187,3 +187,8 @@ def groups_of(codes: Array) -> list[Array]:
     order = np.argsort(codes, kind="stable")
     order = order[codes[order] >= 0]
     return np.split(order, np.flatnonzero(np.diff(codes[order])) + 1) if len(order) else []
+
+
+def is_copy(columns: Sequence[Array]) -> Array:
+    """Tell whether each row equals an earlier one in every column."""
+    return np.asarray(pd.DataFrame(dict(enumerate(columns))).duplicated())

@@ -16,7 +16,7 @@ from xcolloc.data.conventions.variables import (
     sources_of,
     value_columns,
 )
-from xcolloc.data.observed.azimuths import with_azimuths
+from xcolloc.data.observed.arcs import with_azimuths
 from xcolloc.data.observed.observations import Observations, Source, missing_arcs
 from xcolloc.data.places.positions import (
     Positions,

@@ -9,7 +9,7 @@ import xarray as xr
 from xcolloc.data.conventions.metadata import as_on_benchmarks, as_quasigeoid, value_attrs
 from xcolloc.data.conventions.reduction import FIELD, Marks, mark_attrs
 from xcolloc.data.conventions.surfaces import SEA_ERROR_LABELS, SEA_SURFACE_LABELS, field_level
-from xcolloc.data.observed.azimuths import with_azimuths
+from xcolloc.data.observed.arcs import with_azimuths
 from xcolloc.data.observed.datum import Datum
 from xcolloc.data.results.assembly import Output, assemble, labelled, require_room_for_result
 from xcolloc.data.results.target import Chunks, Target, TargetPatch

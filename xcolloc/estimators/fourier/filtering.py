@@ -8,7 +8,7 @@ import xarray as xr
 from xcolloc.covariance.engine.propagation import Expansion
 from xcolloc.covariance.interface import rebuilt_model
 from xcolloc.covariance.model import Model
-from xcolloc.data.conventions.metadata import MODEL, REFERENCE, carried, error_name
+from xcolloc.data.conventions.metadata import MODEL, REFERENCE, description_in, error_name
 from xcolloc.data.observed.observations import Observations
 from xcolloc.data.observed.write_back import one_variable
 from xcolloc.data.results.assembly import Output, PatchResult
@@ -110,7 +110,9 @@ def fourier(
                 "one."
             )
         covariance = (
-            rebuilt_model(carried(previous, MODEL) or {}) if covariance is None else covariance
+            rebuilt_model(description_in(previous, MODEL) or {})
+            if covariance is None
+            else covariance
         )
     settings = {"lags": lags, "max_distance": max_distance, "combine": combine, "weights": weights}
     job, method, counts = _job(
@@ -301,7 +303,8 @@ def _added(new: xr.Dataset, old: xr.Dataset, quantities: tuple[Quantity, ...]) -
             for name in new.coords
         )
         and new[REFERENCE].attrs.get("checksum") == old[REFERENCE].attrs.get("checksum")
-        and rebuilt_model(carried(new, MODEL) or {}) == rebuilt_model(carried(old, MODEL) or {})
+        and rebuilt_model(description_in(new, MODEL) or {})
+        == rebuilt_model(description_in(old, MODEL) or {})
     )
     if not fits:
         raise CollocError(

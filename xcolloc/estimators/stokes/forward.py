@@ -12,9 +12,8 @@ from scipy.interpolate import RectBivariateSpline
 from xcolloc.covariance.model import CovarianceModel, Model
 from xcolloc.covariance.noise import is_correlated
 from xcolloc.data.conventions.metadata import error_name
-from xcolloc.data.observed.grid import Grid
+from xcolloc.data.observed.grid import Grid, as_grid_if_lattice
 from xcolloc.data.observed.observations import Observations
-from xcolloc.data.places.lattice import as_grid_if_lattice
 from xcolloc.data.places.positions import own_target
 from xcolloc.data.results.assembly import Columns
 from xcolloc.data.results.request import Request

@@ -13,7 +13,7 @@ from xcolloc.data.conventions.metadata import (
 )
 from xcolloc.data.conventions.units import unit_factor
 from xcolloc.data.conventions.variables import observed
-from xcolloc.data.observed.combining import POINT, as_dates
+from xcolloc.data.observed.write_back import POINT, as_dates
 from xcolloc.data.places.positions import POSITION_ATTRS, Positions, numeric
 from xcolloc.ellipsoids import ELLIPSOIDS, ellipsoid_name
 from xcolloc.errors import CollocError, warn

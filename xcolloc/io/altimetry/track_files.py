@@ -17,8 +17,7 @@ from xcolloc.data.conventions.netcdf import open_groups, reading_netcdf
 from xcolloc.data.conventions.reduction import DYNAMIC, marks_in
 from xcolloc.data.conventions.units import unit_factor
 from xcolloc.data.conventions.variables import observed
-from xcolloc.data.observed.combining import POINT
-from xcolloc.data.observed.write_back import changed_by
+from xcolloc.data.observed.write_back import POINT, changed_by
 from xcolloc.data.results.target_builders import Region, region_box
 from xcolloc.ellipsoids import DEFAULT_ELLIPSOID, ellipsoid_name, ellipsoid_shift
 from xcolloc.errors import CollocError

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from xcolloc.data.conventions.metadata import value_attrs
-from xcolloc.data.observed.combining import POINT
+from xcolloc.data.observed.write_back import POINT
 from xcolloc.data.places.positions import POSITION_ATTRS
 from xcolloc.geometry import Array
 from xcolloc.io.cruises.cruise_gravity import GravitySystem, modern_anomalies

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xcolloc.data.conventions.metadata import FORMAT, MODEL, SURFACE, carried
+from xcolloc.data.conventions.metadata import FORMAT, MODEL, SURFACE, description_in
 from xcolloc.data.conventions.reduction import DESCRIBED, KINDS
 from xcolloc.data.conventions.surfaces import LEVEL_ATTRS
 from xcolloc.data.observed.grid import Grid
@@ -161,7 +161,7 @@ def _provenance(ds: xr.Dataset) -> dict[str, str]:
     left_out = "Conventions", FORMAT, "xcolloc_plan", "TYPE", "bidx", "ns"
     tags = {str(key): str(value) for key, value in ds.attrs.items() if key not in left_out}
     for name in MODEL, *(kind.coordinate for kind in DESCRIBED):
-        if (attrs := carried(ds, name)) is not None:
+        if (attrs := description_in(ds, name)) is not None:
             short = {key: value for key, value in attrs.items() if np.size(value) <= 20}
             tags[name] = json.dumps(short, default=lambda value: np.asarray(value).tolist())
     for tag, key in ("TIFFTAG_IMAGEDESCRIPTION", "title"), ("TIFFTAG_SOFTWARE", "source"):

@@ -11,8 +11,8 @@ import xarray as xr
 
 from xcolloc.data.conventions.metadata import SURFACE, storable, value_attrs
 from xcolloc.data.conventions.variables import observed
+from xcolloc.data.observed.grid import as_grid_if_lattice
 from xcolloc.data.places.heights import Surface
-from xcolloc.data.places.lattice import as_grid_if_lattice
 from xcolloc.data.places.positions import height_attrs
 from xcolloc.data.results.target_builders import points, position_variable
 from xcolloc.ellipsoids import ELLIPSOIDS, TIDE_C20

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from xcolloc.data.conventions.units import is_usual_unit, size_of
-from xcolloc.data.observed.combining import POINT
+from xcolloc.data.observed.write_back import POINT
 from xcolloc.data.places.coordinate_systems import parsed_crs
 from xcolloc.data.places.heights import SURFACE_WORDS, HeightScale
 from xcolloc.data.places.map_coordinates import with_crs

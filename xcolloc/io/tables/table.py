@@ -8,8 +8,8 @@ from typing import Any, Literal
 import numpy as np
 import xarray as xr
 
-from xcolloc.data.observed.combining import POINT
 from xcolloc.data.observed.files import from_file
+from xcolloc.data.observed.write_back import POINT
 from xcolloc.data.places.positions import height_name
 from xcolloc.errors import CollocError, one_of
 from xcolloc.io.cruises.cruise_gravity import FORMULAS, GravitySystem
@@ -25,10 +25,9 @@ from xcolloc.io.tables.text_table import TextTable, read_cells
 from xcolloc.io.tables.workbook import is_workbook, sheet_as_text
 from xcolloc.pipeline.combine import combine
 from xcolloc.support.files import PathLike, expand
-from xcolloc.support.formats import FORMATS_READ
 from xcolloc.support.gravsoft_grid import looks_like_grid
 from xcolloc.support.limits import require_memory
-from xcolloc.support.text import TextFile, read_text
+from xcolloc.support.text import FORMATS_READ, TextFile, read_text
 
 GRID_SUFFIXES = (".gdf", ".gtx", ".isg")
 # For each byte of a table, at least: every cell is a string of its own for a while.

@@ -14,8 +14,7 @@ from xcolloc.geometry import Array
 from xcolloc.io.tables import header as headers
 from xcolloc.io.tables.headings import LABELS, name_and_unit
 from xcolloc.io.tables.rows import BLANKS, REMARK, delimited, layouts, looks_numeric, split
-from xcolloc.support.formats import FORMATS_READ
-from xcolloc.support.text import TextFile
+from xcolloc.support.text import FORMATS_READ, TextFile
 
 _SAMPLE, _LONGEST_TOP = 200, 1000
 IsHeader = Callable[[list[str]], bool]

@@ -8,9 +8,8 @@ from typing import Self
 import numpy as np
 import xarray as xr
 
-from xcolloc.data.conventions.platforms import Platform, declared_platform
+from xcolloc.data.conventions.metadata import Platform, Trust, declared_platform, trust_in
 from xcolloc.data.conventions.reduction import marks_in
-from xcolloc.data.conventions.trust import Trust, trust_in
 from xcolloc.data.conventions.units import unit_factor
 from xcolloc.data.conventions.variables import (
     BOUGUER,

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from xcolloc.data.conventions.trust import OVERRULE
+from xcolloc.data.conventions.metadata import OVERRULE
 from xcolloc.data.conventions.variables import BOUGUER
 from xcolloc.errors import CollocError
 from xcolloc.geometry import cell_numbers

@@ -8,8 +8,7 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from xcolloc.data.conventions.metadata import PUT_RIGHT
-from xcolloc.data.conventions.trust import OVERRULE
+from xcolloc.data.conventions.metadata import OVERRULE, PUT_RIGHT
 from xcolloc.data.observed.reading import absurd_values
 from xcolloc.data.places.heights import SURFACE_WORDS
 from xcolloc.data.places.positions import Positions

@@ -1,14 +1,20 @@
-"""Whether equal arc labels of two Datasets mean the same arcs."""
+"""Rows that follow tracks: their direction, and whether two Datasets' labels mean the same arcs."""
 
 from dataclasses import replace
 
 import numpy as np
+import xarray as xr
 from scipy.spatial import KDTree
 
-from xcolloc.data.observed.observations import Observations, label_codes
-from xcolloc.geometry import Array, as_text, dot, normalised
+from xcolloc.data.conventions.variables import observed
+from xcolloc.data.observed.observations import Observations, groups_of, label_codes
+from xcolloc.data.places.positions import POSITION_ATTRS, Positions, labels, seconds
+from xcolloc.data.results.target import Target
+from xcolloc.geometry import Array, as_text, azimuth_of, dot, normalised
 
 _TESTED = 20
+# A step this many times as long as the one on a row's other side is a gap, or a jump to a new line.
+_JUMP = 2.5
 
 
 def with_own_arcs(later: Observations, earlier: Observations, always: bool) -> Observations:
@@ -92,3 +98,35 @@ def _in_order(arc: Observations) -> tuple[Observations, Array | None]:
         return arc, None
     order = np.argsort(time, kind="stable")
     return arc[order], time[order]
+
+
+def with_azimuths(ds: xr.Dataset) -> xr.Dataset:
+    """Give slopes the azimuth toward their arc's later rows, unless the rows follow no track."""
+    if not any(quantity.needs_azimuth for quantity in observed(ds).values()):
+        return ds
+    layout = Positions.from_dataset(ds)
+    if layout.azimuth or len(dims := layout.dims(ds)) != 1:
+        return ds
+    sites = Target(ds).sites
+    along = {
+        role: column.set_dims({dims[0]: len(sites)}).values
+        for role, column in layout.track_columns(ds, dims).items()
+    }
+    arcs = label_codes(labels(along["arc"]))[1] if "arc" in along else np.zeros(len(sites), int)
+    time = seconds(along["time"]) if "time" in along else np.zeros(len(sites))
+    azimuths = np.full(len(sites), np.nan)
+    for rows in groups_of(np.where(sites.is_placed, arcs, -1)):
+        rows = rows[np.argsort(time[rows], kind="stable")]
+        vectors = sites.vectors[rows]
+        if len(rows) > 4 and not follows_a_track(vectors):
+            return ds
+        steps = np.pad(np.diff(vectors, axis=0), ((1, 1), (0, 0)))
+        lengths = np.linalg.norm(steps, axis=1, keepdims=True)
+        lengths[lengths == 0] = np.inf
+        tangents = normalised(steps[:-1]) * (lengths[:-1] <= _JUMP * lengths[1:])
+        tangents += normalised(steps[1:]) * (lengths[1:] <= _JUMP * lengths[:-1])
+        headings = azimuth_of(sites.lon[rows], sites.lat[rows], tangents)
+        azimuths[rows] = np.where(tangents.any(axis=1), headings, np.nan)
+    if np.isnan(azimuths).all():
+        return ds
+    return ds.assign_coords(azimuth=(dims, azimuths, POSITION_ATTRS["azimuth"]))
