@@ -34,7 +34,7 @@ def __dir__() -> list[str]:
 
 
 class _LazyAccessor:
-    """What xr.register_dataset_accessor would set, but with the class imported on first use."""
+    """The descriptor of ``Dataset.colloc``, which imports the accessor on first use."""
 
     def __get__(self, ds: xr.Dataset | None, owner: type) -> Any:
         from xcolloc.accessor import CollocAccessor

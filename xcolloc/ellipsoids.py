@@ -57,7 +57,7 @@ def _somigliana(ellipsoid: str) -> tuple[float, float, float, float]:
 
 
 def normal_gravity(lat: Array, height: Array, ellipsoid: str = DEFAULT_ELLIPSOID) -> Array:
-    """In m/s²."""
+    """Compute normal gravity in m/s², at geodetic latitudes and heights in metres."""
     body = ELLIPSOIDS[ellipsoid]
     if not np.any(height):
         # Somigliana's formula; boule's, for any height, takes ten times as long.
@@ -75,12 +75,12 @@ def normal_gravity(lat: Array, height: Array, ellipsoid: str = DEFAULT_ELLIPSOID
 
 
 def normal_gravity_shift(lat: Any, source: str, wanted: str) -> Any:
-    """mGal to add to an anomaly against the normal gravity of `source` to have it on `wanted`."""
+    """Return the mGal that take an anomaly from the normal gravity of `source` to `wanted`."""
     return 1e5 * (normal_gravity(lat, 0 * lat, source) - normal_gravity(lat, 0 * lat, wanted))
 
 
 def plumb_line_bend(lat: Array, height: Array) -> Array:
-    """Radians by which the normal plumb line's zenith lies north of the ellipsoid's normal.
+    """Return the radians by which the normal plumb line points north of the ellipsoid's normal.
 
     It is 0.17″ a kilometre times sin 2φ (Hofmann-Wellenhof and Moritz 2006).
     """
@@ -89,13 +89,13 @@ def plumb_line_bend(lat: Array, height: Array) -> Array:
 
 
 def geocentric(lat: Array, height: Array, ellipsoid: str) -> tuple[Array, Array]:
-    """Geocentric latitude in degrees and radius in metres."""
+    """Convert geodetic positions to geocentric latitudes in degrees and radii in metres."""
     _, spherical, radius = ELLIPSOIDS[ellipsoid].geodetic_to_spherical((None, lat, height))
     return np.asarray(spherical), np.asarray(radius)
 
 
 def normal_zonals(ellipsoid: str) -> dict[int, float]:
-    """Normalised coefficients of the normal potential, for the ellipsoid's own GM and axis."""
+    """Compute the normal potential's normalised zonals, for the ellipsoid's own GM and axis."""
     body = ELLIPSOIDS[ellipsoid]
     e2, second = body.first_eccentricity**2, body.second_eccentricity
     spin = body.angular_velocity**2 * body.semimajor_axis**2 * body.semiminor_axis
@@ -114,7 +114,7 @@ def normal_zonals(ellipsoid: str) -> dict[int, float]:
 
 
 def ellipsoid_shift(lat: Any, source: str, wanted: str) -> Any:
-    """Metres to add to a height above `source` to have it above `wanted`."""
+    """Return the metres to add to a height above `source` to have it above `wanted`."""
     old, new = ELLIPSOIDS[source], ELLIPSOIDS[wanted]
     sin2 = np.sin(np.radians(lat)) ** 2
     w = np.sqrt(1 - old.first_eccentricity**2 * sin2)
@@ -123,7 +123,7 @@ def ellipsoid_shift(lat: Any, source: str, wanted: str) -> Any:
 
 
 def tide_shift(lat: Any, source: str, wanted: str) -> Any:
-    """Metres to add to a geoid height in the system `source` to have it in `wanted`."""
+    """Return the metres to add to a geoid height in the system `source` to have it in `wanted`."""
     legendre = np.sqrt(5) * (1.5 * np.sin(np.radians(lat)) ** 2 - 0.5)
     return ELLIPSOIDS["WGS84"].semimajor_axis * (TIDE_C20[wanted] - TIDE_C20[source]) * legendre
 

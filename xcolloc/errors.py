@@ -46,7 +46,7 @@ class Caller:
     """The user's line that started some work. Calling it warns there, once for each message."""
 
     def __init__(self, filename: str, line: int, module: str, shown: Any = None) -> None:
-        """`shown` is the module's record of warnings, by which Python's filters skip repeats."""
+        """Keep the line, and the module's registry `shown`, by which Python skips repeats."""
         self.place, self._shown = (filename, line, module), shown
         self.messages: set[str] = set()
         self._lock = threading.Lock()
@@ -95,14 +95,14 @@ def warnings_to(listener: Callable[[str], None]) -> Iterator[None]:
 
 @contextmanager
 def one_call() -> Iterator[None]:
-    """All work inside, on whatever thread it is handed to, warns at the user's present line."""
+    """Make all work inside, on whatever thread, warn at the user's present line."""
     with warnings_to(_listener.get() or Caller.here()):
         yield
 
 
 @contextmanager
 def noting_warnings() -> Iterator[list[str]]:
-    """The package's warnings are shown as ever, and listed too, also those of dask tasks."""
+    """List the package's warnings while they are shown, also those of dask tasks."""
     messages: list[str] = []
     show = warnings.showwarning
 

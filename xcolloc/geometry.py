@@ -22,14 +22,12 @@ BLUR_OF_A_DEGREE = 24
 
 
 def unit_vectors(lon: Any, lat: Any) -> Array:
-    """Shape (..., 3)."""
+    """Convert longitudes and latitudes in degrees to unit vectors of shape (..., 3)."""
     lam, phi = np.radians(np.mod(lon, 360.0)), np.radians(lat)
     vectors, cos = np.empty((*np.broadcast_shapes(np.shape(lam), np.shape(phi)), 3)), np.cos(phi)
-    vectors[..., 0], vectors[..., 1], vectors[..., 2] = (
-        cos * np.cos(lam),
-        cos * np.sin(lam),
-        np.sin(phi),
-    )
+    vectors[..., 0] = cos * np.cos(lam)
+    vectors[..., 1] = cos * np.sin(lam)
+    vectors[..., 2] = np.sin(phi)
     return vectors
 
 
@@ -48,7 +46,7 @@ def dot(a: Array, b: Array) -> Array:
 
 
 def heading_vectors(lon: Any, lat: Any, azimuth: Any) -> Array:
-    """Unit tangents toward `azimuth`. At a pole, north follows the given meridian."""
+    """Return unit tangents toward `azimuth`. At a pole, north follows the given meridian."""
     lam, phi, alpha = np.broadcast_arrays(np.radians(lon), np.radians(lat), np.radians(azimuth))
     north, east = np.cos(alpha), np.sin(alpha)
     inward = north * np.sin(phi)
@@ -72,17 +70,17 @@ def chord_to_degrees(length: Any) -> Any:
 
 
 def separation(a: Array, b: Array) -> Array:
-    """Degrees between unit vectors; from the chord, which stays exact at short range."""
+    """Return the degrees between unit vectors, from the chord, which stays exact at short range."""
     return np.asarray(chord_to_degrees(np.linalg.norm(a - b, axis=-1)))
 
 
 def wrap(lon: Any, centre: Any = 0.0) -> Any:
-    """The longitude that is the same place and within 180° of `centre`."""
+    """Return the longitude of the same meridian that lies within 180° of `centre`."""
     return lon - 360.0 * np.floor((lon - centre + 180.0) / 360.0)
 
 
 def lon_span(lon: Array) -> tuple[float, float]:
-    """West and east of the shortest interval that holds all longitudes."""
+    """Return the west and east of the shortest interval that holds all longitudes."""
     ordered = np.unique(lon % 360)
     gaps = np.diff(ordered, append=ordered[0] + 360)
     widest = int(np.argmax(gaps))
@@ -96,7 +94,7 @@ def cell_row(lat: Array, spacing: float) -> Array:
 
 
 def cell_numbers(lon: Array, lat: Array, spacing: float) -> Array:
-    """In a fixed lattice of cells that are about `spacing` degrees of arc on each side."""
+    """Number the points' cells in a fixed lattice of about `spacing` degrees of arc a side."""
     row = cell_row(lat, spacing)
     middle = np.radians(np.minimum((row + 0.5) * spacing - 90, 90))
     around = np.maximum(np.round(360 * np.cos(middle) / spacing), 1)
@@ -105,26 +103,26 @@ def cell_numbers(lon: Array, lat: Array, spacing: float) -> Array:
 
 
 def block_areas(bounds: Array) -> Array:
-    """Steradians, from rows of west, east, south, north."""
+    """Compute areas in steradians, from rows of west, east, south, north."""
     west, east, south, north = np.radians(bounds).T
     return np.asarray((east - west) * 2 * np.cos((north + south) / 2) * np.sin((north - south) / 2))
 
 
 def block_sides(bounds: Array) -> tuple[Array, Array]:
-    """Width along the longest parallel, and height, in degrees of arc."""
+    """Return each block's width along its longest parallel, and its height, in degrees of arc."""
     west, east, south, north = bounds.T
     return (east - west) * np.cos(np.radians(np.clip(0.0, south, north))), north - south
 
 
 @functools.cache
 def gauss_rule(count: int) -> tuple[Array, Array]:
-    """Gauss–Legendre nodes and weights on [0, 1]."""
+    """Return the Gauss–Legendre nodes and weights on [0, 1]."""
     nodes, weights = np.polynomial.legendre.leggauss(count)
     return (nodes + 1) / 2, weights / 2
 
 
 def blur_width(blur: Any) -> Any:
-    """The standard deviation in radians of the smoothing kernel with that number, from 1 to 31.
+    """Return the standard deviation in radians of the smoothing kernel numbered 1 to 31.
 
     It is that of a square of 2**(blur − 24) degrees. There are few, since each pair of them needs a
     covariance table of its own.
@@ -133,7 +131,7 @@ def blur_width(blur: Any) -> Any:
 
 
 def compact_parts(vectors: Array, most: int) -> list[Array]:
-    """Rows of parts of about equal size, made by cutting across the longest axis."""
+    """Split rows into parts of about equal size, by cutting across the longest axis."""
     count = -(-len(vectors) // most)
     if count <= 1:
         return [np.arange(len(vectors))]
@@ -143,7 +141,7 @@ def compact_parts(vectors: Array, most: int) -> list[Array]:
 
 
 def position_hash(lon: Array, lat: Array, seed: int = 0) -> Array:
-    """A number in (0, 1) fixed by the place, for samples that ignore row order and chunks."""
+    """Hash each place to a number in (0, 1), for samples that ignore row order and chunks."""
     east = np.round(lon * 1e6).astype(np.int64) % 360_000_000
     key = (np.round((lat + 90) * 1e6).astype(np.int64) * 360_000_000 + east).astype(np.uint64)
     key += np.uint64((seed + 1) * 0x9E3779B97F4A7C15 % 2**64)
@@ -153,7 +151,7 @@ def position_hash(lon: Array, lat: Array, seed: int = 0) -> Array:
 
 
 def rms(values: Array) -> float:
-    """Of the values that are finite; NaN if there are none."""
+    """Compute the root mean square of the finite values, or NaN if there are none."""
     known = values[np.isfinite(values)]
     return float(np.sqrt(np.mean(known**2))) if len(known) else float("nan")
 
@@ -179,7 +177,7 @@ def join_columns(columns: Sequence[Array | None], lengths: Sequence[int]) -> Arr
 
 
 def as_text(labels: Array) -> Array:
-    """Labels as strings, with "" for NaN and no ".0" on whole numbers."""
+    """Convert labels to strings, with "" for NaN and no ".0" on whole numbers."""
     if labels.dtype.kind != "f":
         return labels.astype(str)
     known = np.isfinite(labels)
@@ -214,7 +212,7 @@ class Sites:
     def join(cls, parts: Sequence["Sites"]) -> "Sites":
         lengths = [len(part) for part in parts]
         columns = zip(*(part._columns for part in parts), strict=True)
-        joined: list[Any] = [join_columns(each, lengths) for each in columns]
+        joined: list[Any] = [join_columns(column, lengths) for column in columns]
         sites = cls(*joined)
         if "vectors" in vars(parts[0]):
             vars(sites)["vectors"] = np.concatenate([part.vectors for part in parts])
@@ -262,17 +260,19 @@ class Sites:
     @property
     def boxes(self) -> Array:
         """The bounds, with a point as a box of no size."""
-        own = np.stack([self.lon, self.lon, self.lat, self.lat], axis=1)
-        return own if self.bounds is None else np.where(np.isnan(self.bounds), own, self.bounds)
+        points = np.stack([self.lon, self.lon, self.lat, self.lat], axis=1)
+        return (
+            points if self.bounds is None else np.where(np.isnan(self.bounds), points, self.bounds)
+        )
 
     def nodes(self, lon: Array, lat: Array) -> "Sites":
-        """Points that keep their site's height and azimuth; `lon` and `lat` have a row a site."""
+        """Make points with their site's height and azimuth. `lon` and `lat` have a row a site."""
         shape = (-1,) + (1,) * (lon.ndim - 1)
         azimuth = None if self.azimuth is None else self.azimuth.reshape(shape)
         return Sites.at(lon, lat, self.height.reshape(shape), azimuth)
 
     def area_nodes(self, across: int, up: int) -> tuple["Sites", Array]:
-        """Gauss nodes inside each block, with weights (block, node) that give the area mean."""
+        """Return Gauss nodes in each block, and weights (block, node) that give its area mean."""
         west, east, south, north = self.boxes.T[:, :, None, None]
         (x, x_weights), (y, y_weights) = gauss_rule(across), gauss_rule(up)
         lat = south + (north - south) * y[:, None]
@@ -281,13 +281,13 @@ class Sites:
         return nodes, weights / weights.sum(axis=1, keepdims=True)
 
     def area_nodes_by_count(self, counts: Array) -> list[tuple[Array, "Sites", Array]]:
-        """With `counts` nodes a side in each block and one at a point: rows, nodes and weights."""
+        """Return (rows, nodes, weights) for each number of nodes a side. A point has one node."""
         counts = np.where(self.is_block, counts, 1).astype(int)
         groups = [(np.flatnonzero(counts == count), count) for count in np.unique(counts)]
         return [(rows, *self[rows].area_nodes(count, count)) for rows, count in groups]
 
     def baseline_ends(self) -> tuple["Sites", Array]:
-        """Both ends of each slope's baseline, with weights that turn metres into microradians."""
+        """Return the ends of each slope's baseline, and weights from metres to microradians."""
         assert self.baseline is not None
         half = (self.baseline / (2 * RADIUS))[:, None, None] * np.array([-1.0, 1.0])[:, None]
         heading = heading_vectors(self.lon, self.lat, self.azimuth)[:, None]
@@ -296,14 +296,14 @@ class Sites:
 
 
 def near_blocks(a: Sites, b: Sites, sides: float) -> tuple[Array, Array]:
-    """Pairs of blocks whose centres are within so many sides of the larger one."""
+    """Find the pairs of blocks whose centres are within so many sides of the larger one."""
     sides_a, sides_b = (sides * np.maximum(*block_sides(sites.boxes)) for sites in (a, b))
     reach = chord(max(sides_a.max(), sides_b.max()))
-    found = KDTree(a.vectors).sparse_distance_matrix(
+    pairs = KDTree(a.vectors).sparse_distance_matrix(
         KDTree(b.vectors), reach, output_type="ndarray"
     )
-    i, j = found["i"], found["j"]
-    near = found["v"] <= chord(np.maximum(sides_a[i], sides_b[j]))
+    i, j = pairs["i"], pairs["j"]
+    near = pairs["v"] <= chord(np.maximum(sides_a[i], sides_b[j]))
     return i[near].astype(np.int64), j[near].astype(np.int64)
 
 
@@ -333,7 +333,7 @@ class Box(NamedTuple):
         )
 
     def around(self, distance: float) -> "Box":
-        """A box that holds everything within `distance` degrees of this one."""
+        """Return a box that holds everything within `distance` degrees of this one."""
         steepest = max(abs(self.south), abs(self.north))
         if steepest + distance >= 90:
             return self.widened(180, distance)
@@ -341,7 +341,7 @@ class Box(NamedTuple):
         return self.widened(float(np.degrees(np.arcsin(ratio))), distance)
 
     def lon_excess(self, lon: Array) -> Array:
-        """Degrees of longitude beyond the nearer meridian; negative inside."""
+        """Return the degrees of longitude beyond the nearer meridian, negative inside."""
         centre = (self.west + self.east) / 2
         return np.asarray(np.abs(wrap(lon - centre)) - (self.east - self.west) / 2)
 
@@ -352,7 +352,7 @@ class Box(NamedTuple):
         return np.asarray(self.holds_lat(lat) & (self.lon_excess(lon) <= 0))
 
     def distance(self, lon: Array, lat: Array) -> Array:
-        """Degrees of arc to the nearest point of the box."""
+        """Compute the degrees of arc to the nearest point of the box, by the haversine formula."""
         excess, phi = np.radians(np.maximum(self.lon_excess(lon), 0)), np.radians(lat)
         cos = np.cos(phi)
         south, north = np.radians(self.south), np.radians(self.north)

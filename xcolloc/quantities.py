@@ -33,7 +33,7 @@ class Part:
         return factors
 
     def about_axes(self, sites: Sites, axes: Array) -> Any:
-        """On a function of t = site · axis, D is this times its `spin`-th derivative."""
+        """Return the factor by which D acts on the `spin`-th derivative of f(site · axis)."""
         if not self.spin:
             return 1.0
         along, across = (
@@ -58,7 +58,10 @@ class Part:
 
 @dataclass(frozen=True)
 class Quantity:
-    """`code` stands for it in arrays, and seeds its simulated noise. Synonyms share one."""
+    """A linear functional of T, with its name and unit.
+
+    Its `code` stands for it in arrays, and seeds its simulated noise. Synonyms share one.
+    """
 
     code: int
     name: str
@@ -83,7 +86,7 @@ class Quantity:
 
     @property
     def has_datum(self) -> bool:
-        """Whether values depend on the ellipsoid and tide system of the heights they came from."""
+        """True if values depend on the ellipsoid and tide system of the heights they came from."""
         return self.is_geoid or self.needs_azimuth
 
     @property
@@ -93,7 +96,7 @@ class Quantity:
     def scale(
         self, sites: Sites, radius: Array | None = None, ellipsoid: str = DEFAULT_ELLIPSOID
     ) -> Array:
-        """The factor that does not depend on degree. The radius defaults to R + height."""
+        """Compute the factor that does not depend on degree. The radius defaults to R + height."""
         radius = RADIUS + sites.height if radius is None else radius
         scale = self.from_si / radius**self.radial_power
         if self.over_gravity:
@@ -101,7 +104,7 @@ class Quantity:
         return np.asarray(scale)
 
     def power(self, degrees: Array) -> Array:
-        """Variance of this quantity on the sphere R, per unit variance of T, by degree."""
+        """Compute by degree this quantity's variance on the sphere R, per unit variance of T."""
         eigenvalue = degrees * (degrees + 1.0)
         by_spin = (1.0, eigenvalue / 2, eigenvalue * (eigenvalue - 2) / 8)
         total = sum(part.degree_factors(degrees) ** 2 * by_spin[part.spin] for part in self.parts)
@@ -199,12 +202,12 @@ class Functionals:
         return [BY_CODE[code] for code in np.flatnonzero(np.bincount(self.codes)).tolist()]
 
     def map_quantities(self, describe: Callable[[Quantity], Any]) -> Array:
-        """Something about each row's quantity."""
+        """Return ``describe(quantity)`` for each row."""
         codes, rows = np.unique(self.codes, return_inverse=True)
         return np.array([describe(BY_CODE[code]) for code in codes])[rows]
 
     def groups(self) -> Iterator[tuple[Quantity, str, Array]]:
-        """Rows of one quantity and one form: "point", "block" or "difference"."""
+        """Yield the rows of each quantity and form: "point", "block" or "difference"."""
         difference = self.sites.is_difference & (self.codes == SLOPE.code)
         keys = self.codes.astype(int) * 3 + np.where(self.sites.is_block, 1, 2 * difference)
         for key in np.flatnonzero(np.bincount(keys)).tolist():

@@ -10,7 +10,7 @@ from tests.support import G, N
 from xcolloc.auto import rules
 from xcolloc.auto.evidence import Misfit
 from xcolloc.auto.ground import Placement
-from xcolloc.auto.survey import Rows, Survey, Variable
+from xcolloc.auto.survey import RowPattern, Survey, Variable
 from xcolloc.quantities import ANOMALY, DISTURBANCE, EAST_DEFLECTION, GEOID
 
 STATIONS = Variable("g", G, "ground", station_count=100)
@@ -34,13 +34,13 @@ def test_each_constant_says_where_it_comes_from():
 @pytest.mark.parametrize(
     ("quantity", "rows", "has_altimetry", "expected"),
     [
-        (GEOID, Rows(is_track=True), False, "satellite"),
-        (GEOID, Rows(is_track=True, usual_height=400), False, "ground"),
-        (GEOID, Rows(), False, "ground"),
-        (ANOMALY, Rows(is_track=True, has_times=True), False, "ship"),
-        (ANOMALY, Rows(is_track=True), True, "ship"),
-        (ANOMALY, Rows(is_track=True), False, "ground"),
-        (ANOMALY, Rows(is_track=True, has_arcs=True, usual_height=200), False, "ground"),
+        (GEOID, RowPattern(is_track=True), False, "satellite"),
+        (GEOID, RowPattern(is_track=True, usual_height=400), False, "ground"),
+        (GEOID, RowPattern(), False, "ground"),
+        (ANOMALY, RowPattern(is_track=True, has_times=True), False, "ship"),
+        (ANOMALY, RowPattern(is_track=True), True, "ship"),
+        (ANOMALY, RowPattern(is_track=True), False, "ground"),
+        (ANOMALY, RowPattern(is_track=True, has_arcs=True, usual_height=200), False, "ground"),
     ],
 )
 def test_platforms(quantity, rows, has_altimetry, expected):
@@ -51,7 +51,10 @@ def test_platforms(quantity, rows, has_altimetry, expected):
 
 
 def test_arcs_are_split_where_they_lack_or_come_again():
-    track, labelled = Rows(is_track=True), Rows(is_track=True, has_arcs=True, has_times=True)
+    track, labelled = (
+        RowPattern(is_track=True),
+        RowPattern(is_track=True, has_arcs=True, has_times=True),
+    )
     assert rules.arcs_to_split("satellite", track, None).code == "ds = ds.colloc.split_arcs()"
     assert rules.arcs_to_split("ship", track, "s").arguments == {
         "variable": "s",
@@ -61,7 +64,7 @@ def test_arcs_are_split_where_they_lack_or_come_again():
     }
     assert rules.arcs_to_split("ground", track, None) is None
     assert rules.arcs_to_split("satellite", labelled, None) is None
-    cycles = Rows(is_track=True, has_arcs=True, has_times=True, longest_pause=10 * 86_400)
+    cycles = RowPattern(is_track=True, has_arcs=True, has_times=True, longest_pause=10 * 86_400)
     assert rules.arcs_to_split("satellite", cycles, None).arguments["max_time_gap"] == 3_600
     assert rules.arcs_to_split("ship", cycles, None) is None
 

@@ -83,7 +83,7 @@ def test_a_spoiled_group_gives_the_clean_map_or_a_refusal(
 @pytest.mark.slow
 @pytest.mark.parametrize("how", ["ellipsoidal", "a degree off"])
 def test_the_subtlest_slips_are_found_in_most_groups(how):
-    """Those that pass lie beside their fellows, and not among them."""
+    """Those that pass lie beside their peers, and not among them."""
     passed = 0
     for place, chosen, is_mixed in itertools.product(CENTRES, range(3), (False, True)):
         groups = np.arange(240) % 3 if is_mixed else strips(columns(place)[0], 3)

@@ -76,10 +76,8 @@ def adjust_arcs(
     residuals = problem.load()
     crossings = Crossings.from_observations(residuals, problem.runner, max_gap, min_angle)
     is_tied = problem.field_errors is not None
-    differences, errors = (
-        crossings.difference @ residuals.values,
-        crossings.errors(_without_offsets(residuals)),
-    )
+    differences = crossings.difference @ residuals.values
+    errors = crossings.errors(_without_offsets(residuals))
     if not len(differences):
         if not is_tied:
             raise CollocError(
@@ -113,7 +111,7 @@ def adjust_arcs(
 
 
 def _without_offsets(observations: Observations) -> Observations:
-    """The offsets are what is estimated here, and no noise of a crossover."""
+    """Take the offsets out of the noise, since they are what is estimated here."""
     source = observations.sources[0]
     shared = source.shared_noise and replace(source.shared_noise, offset=0.0)
     return replace(observations, sources=(replace(source, shared_noise=shared),))
@@ -130,7 +128,7 @@ def _datum(
     differences: Array,
     field_errors: Array | None,
 ) -> tuple[sparse.csr_array, Array]:
-    """Normal equations that hold what the crossovers leave free.
+    """Build the normal equations of a prior that holds what the crossovers leave free.
 
     The corrections should be no larger than the crossovers suggest, and the residuals no larger
     than what the reference field lacks. The latter weighs little for a field of low degree.
@@ -175,17 +173,15 @@ def _robust_solution(
     prior: sparse.csr_array,
     pull: Array,
 ) -> tuple[Array, Array]:
-    """Huber's weights find the way and Tukey's finish, so that blunders end with none."""
+    """Solve by reweighting: with Huber's weights, then Tukey's, which give blunders none."""
     relative = np.maximum(errors / np.median(errors), 0.1) if errors.any() else np.ones(len(errors))
     weights, estimates = np.ones(len(errors)), np.zeros(len(pull))
     scale = _spread(differences / relative) or 1.0
     floor = max(float(np.median(errors)) if len(errors) else 0.0, 1e-4 * scale)
     for step in range(_ROUNDS):
         weighted = equations.T @ sparse.diags_array(weights / (scale * relative) ** 2)
-        normal, right = (
-            sparse.csc_array(weighted @ equations + prior),
-            weighted @ differences + pull,
-        )
+        normal = sparse.csc_array(weighted @ equations + prior)
+        right = weighted @ differences + pull
         if len(right) <= _DIRECT:
             estimates = scipy.linalg.solve(normal.toarray(), right, assume_a="pos")
         else:
@@ -199,9 +195,7 @@ def _robust_solution(
         left = (differences - equations @ estimates) / relative
         scale = max(_spread(left), floor)
         sizes = np.abs(left) / scale
-        huber, tukey = (
-            1 / np.maximum(sizes / 1.345, 1),
-            np.maximum(1 - (sizes / _REJECT) ** 2, 0) ** 2,
-        )
+        huber = 1 / np.maximum(sizes / 1.345, 1)
+        tukey = np.maximum(1 - (sizes / _REJECT) ** 2, 0) ** 2
         weights = huber if step < _ROUNDS // 2 else tukey
     return estimates, weights

@@ -123,12 +123,16 @@ def geoid_separation(ds: xr.Dataset, *, gravity: str | Sequence[str] = ()) -> xr
         gap[sites.is_placed] = modelled_gap(sites[sites.is_placed])
     attrs = {"long_name": "geoid less quasigeoid", "units": "m"}
     coords = Target(ds).coordinates()
-    own = {name: each for name, each in coords.items() if set(each.dims) <= set(target.dims)}
-    return xr.DataArray(gap.reshape(target.shape), own, target.dims, "geoid_separation", attrs)
+    kept = {
+        name: coordinate
+        for name, coordinate in coords.items()
+        if set(coordinate.dims) <= set(target.dims)
+    }
+    return xr.DataArray(gap.reshape(target.shape), kept, target.dims, "geoid_separation", attrs)
 
 
 def _beside_its_quasigeoid(ds: xr.Dataset, name: str, gap: xr.Variable) -> xr.Dataset:
-    """A surface that is the geoid is not moved again, whatever its name."""
+    """Add the quasigeoid to a surface that is the geoid already, whatever its name."""
     quasigeoid = under_name(moved_by(ds, name, -gap, 0.0), name, "quasigeoid")
     quasigeoid["height_anomaly"].attrs.pop(FOLLOWS, None)
     if error_name(SEPARATION) in ds and error_name(name) in ds:

@@ -185,8 +185,8 @@ def reduced_gravity(
         simple = simple if is_flown is None else simple.where(~is_flown)
     added |= _bouguer(stations, simple, density, terrain)
     added |= _noise(ds, name, quantity.name)
-    prefix = f"{name}_" * any(each in ds.variables for each in added)
-    added = {prefix + each: values for each, values in added.items()}
+    prefix = f"{name}_" * any(key in ds.variables for key in added)
+    added = {prefix + key: values for key, values in added.items()}
     done = given.copy(deep=False)
     done.attrs = given.attrs | {"reduced_to": prefix + quantity.name}
     done.attrs.pop("quantity", None)
@@ -194,7 +194,7 @@ def reduced_gravity(
 
 
 def _with_flights_lowered(ds: xr.Dataset, height: str, is_flown: xr.Variable) -> xr.Dataset:
-    """Aircraft are placed by GNSS, and stations by levelling."""
+    """Bring the flown rows' GNSS heights to sea level, and leave the stations' as they are."""
     lowered = counted_from("sea_level", declare(ds, heights="ellipsoid"))
     in_metres = numeric(ds.variables[height], height) * Positions.from_dataset(ds).height_unit(ds)
     mixed = lowered.variables[height].where(is_flown, in_metres)
@@ -203,8 +203,8 @@ def _with_flights_lowered(ds: xr.Dataset, height: str, is_flown: xr.Variable) ->
 
 def _water_below(ds: xr.Dataset, *sites: xr.Variable) -> xr.Variable:
     depth = xr.Variable((), np.nan)
-    if found := depth_variable(ds):
-        name, unit = found
+    if depths := depth_variable(ds):
+        name, unit = depths
         depth = numeric(ds.variables[name], name) * unit
     return _by_rows(water_below, *sites, depth)
 
@@ -235,7 +235,7 @@ def _density(given: float, terrain: Terrain | None) -> float:
 
 
 def atmospheric_correction(height: Array) -> Array:
-    """In mGal: Wenzel's (1985) fit to the table of GRS80, and above it the air's thinning."""
+    """Compute the mGal of the air above, by Wenzel's (1985) fit, and exponentially over 10 km."""
     low = np.minimum(height, 10_000.0)
     return np.asarray((0.874 - 9.9e-5 * low + 3.56e-9 * low**2) * np.exp((low - height) / 6_400))
 
@@ -254,7 +254,9 @@ def _bouguer(
     values, added = simple, {}
     if terrain is not None:
         corrections = terrain.correction(stations, curvature=True)
-        added = {str(name): each.variable for name, each in corrections.data_vars.items()}
+        added = {
+            str(name): correction.variable for name, correction in corrections.data_vars.items()
+        }
         values = sum(added.values(), simple)
     attrs: dict[str, Any] = {"units": "mGal", "quantity": BOUGUER, "density": density}
     attrs["long_name"] = f"{'complete' if terrain else 'simple'} Bouguer anomaly"

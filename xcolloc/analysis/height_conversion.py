@@ -144,7 +144,7 @@ def _require_no_national_datum(name: str, attrs: dict[Any, Any]) -> None:
 
 
 def _with_heights_above(surface: Surface, target: Target) -> Target:
-    """A table may have both kinds of height, under names of their own."""
+    """Return the target with its heights above that surface. A table may have both kinds."""
     name, stated = target.layout.height, target.layout.height_surface(target.dataset)
     if name is None:
         raise CollocError(
@@ -164,7 +164,7 @@ def _with_heights_above(surface: Surface, target: Target) -> Target:
 
 
 def _require_one_ellipsoid(ds: xr.Dataset, source: Source, points: xr.Dataset) -> None:
-    """A grid on longitude and latitude of an old datum is counted from that datum's ellipsoid."""
+    """Refuse a grid in an old geographic datum, which is counted from that datum's ellipsoid."""
     system = crs_of(ds)
     if source.ellipsoid or system is None or not system.is_geographic or is_like_wgs84(system):
         return
@@ -208,11 +208,11 @@ def _own_errors(target: Target, height: str) -> Array:
 
 
 def _with_room(ds: xr.Dataset, old: str, surface: Surface) -> xr.Dataset:
-    """With the given heights as a plain column, and the name of the new ones free."""
+    """Make the given heights a plain column, and free the name for the new ones."""
     name = old
     if old.lower() == HEIGHT:
         names = (_KEPT_AS[surface] + f"_{k}" * (k > 1) for k in itertools.count(1))
-        name = next(each for each in names if each not in ds.variables)
+        name = next(candidate for candidate in names if candidate not in ds.variables)
     renames = {old: name, error_name(old): error_name(name)}
     ds = ds.rename({key: new for key, new in renames.items() if key in ds and key != new}).copy()
     ds.variables[name].attrs = above(surface, ds.variables[name].attrs)

@@ -85,7 +85,7 @@ def height_correlation(
     gravity = PlacedValues.of(observations, weights)
     heights = PlacedValues.of(observations.with_values(observations.sites.height), weights)
     width, farthest = bins_for(gravity, bin_width, max_distance)
-    own = binned_products(heights, heights, width, farthest)
+    of_heights = binned_products(heights, heights, width, farthest)
     # From the products of a sum, so that A and B are means over the same pairs.
     plus, minus = (
         replace(heights, values=heights.values + sign * gravity.values) for sign in (1, -1)
@@ -96,10 +96,14 @@ def height_correlation(
     )
     b, error = _trend(problem, problem.use_model(covariance), observations)
     spreads = [np.sqrt(weights @ f.values**2) for f in (gravity, heights)]
-    return table_dataset(own, width).assign(
-        height_covariance=("distance", own.covariances, {"long_name": "A", "units": "m2"}),
+    return table_dataset(of_heights, width).assign(
+        height_covariance=("distance", of_heights.covariances, {"long_name": "A", "units": "m2"}),
         cross_covariance=("distance", cross, {"long_name": "B", "units": "mGal m"}),
-        ratio=("distance", cross / own.covariances, {"long_name": "B / A", "units": "mGal m-1"}),
+        ratio=(
+            "distance",
+            cross / of_heights.covariances,
+            {"long_name": "B / A", "units": "mGal m-1"},
+        ),
         b=((), b, {"units": "mGal m-1"}),
         b_error=((), error, {"units": "mGal m-1"}),
         density=((), b / plate(1.0), {"units": "kg m-3"}),
@@ -109,7 +113,7 @@ def height_correlation(
 
 
 def _trend(problem: Problem, model: Model, observations: Observations) -> tuple[float, float]:
-    """The weighted mean over compact groups of stations, which are all but independent."""
+    """Estimate the trend as a weighted mean over compact, nearly independent groups of stations."""
 
     def of_group(rows: Array) -> tuple[float, float]:
         group = observations[np.sort(rows)]

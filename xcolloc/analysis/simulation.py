@@ -93,44 +93,46 @@ def simulate(
         functools.partial(_summed, fields),
         Labels(attrs, {MODEL: model_scalar_coord(covariance)}),
     ).compute()
-    truths = {each.name: result[each.name].values for each in quantities}
-    if isinstance(noise, dict) and (unknown := set(noise) - {each.name for each in quantities}):
+    truths = {kind.name: result[kind.name].values for kind in quantities}
+    if isinstance(noise, dict) and (unknown := set(noise) - {kind.name for kind in quantities}):
         raise CollocError(
             f"noise names {sorted(unknown)}, which are not simulated. Use the quantities' names."
         )
     survey = (
         _target_seed(at, target) if noise_seed is None else whole_number("noise_seed", noise_seed)
     )
-    for each in quantities:
-        given = noise.get(each.name, 0) if isinstance(noise, dict) else noise
+    for kind in quantities:
+        given = noise.get(kind.name, 0) if isinstance(noise, dict) else noise
         level = positive("noise", given.white if isinstance(given, Noise) else given, or_zero=True)
-        random = np.random.default_rng([seed, 1 + each.code, survey])
+        random = np.random.default_rng([seed, 1 + kind.code, survey])
         errors = level * random.standard_normal(target.shape)
-        errors += _orbit_errors(result[[*result.coords, each.name]], arc_bias, arc_tilt, random)
-        long_name = f"simulated {each.long_name}"
-        result[f"{each.name}_true"] = (
+        errors += _orbit_errors(result[[*result.coords, kind.name]], arc_bias, arc_tilt, random)
+        long_name = f"simulated {kind.long_name}"
+        result[f"{kind.name}_true"] = (
             target.dims,
-            truths[each.name],
-            {"long_name": f"{long_name}, no errors", "units": each.unit},
+            truths[kind.name],
+            {"long_name": f"{long_name}, no errors", "units": kind.unit},
         )
-        result[each.name] = (
+        result[kind.name] = (
             target.dims,
-            truths[each.name] + errors,
-            value_attrs(each, target.has_blocks) | {"long_name": long_name},
+            truths[kind.name] + errors,
+            value_attrs(kind, target.has_blocks) | {"long_name": long_name},
         )
-        result[error_name(each.name)] = target.dims, np.full(target.shape, level), error_attrs(each)
+        result[error_name(kind.name)] = target.dims, np.full(target.shape, level), error_attrs(kind)
         if isinstance(given, Noise):
             if given.by in at.variables and given.by not in result.variables:
                 result = result.assign_coords({given.by: at.variables[given.by]})
-            result = declare(result, each.name, noise=given)
-            shared = _shared_noise(Input(result, [each.name]), random)
-            result[each.name] = result[each.name].copy(data=result[each.name].values + shared)
+            result = declare(result, kind.name, noise=given)
+            shared = _shared_noise(Input(result, [kind.name]), random)
+            result[kind.name] = result[kind.name].copy(data=result[kind.name].values + shared)
     return result
 
 
 def _summed(fields: list[tuple[CovarianceModel, RandomField]], wanted: Functionals) -> Array:
     seen = (Functionals(wanted.codes, sites_as_seen(part, wanted.sites)) for part, _ in fields)
-    return np.asarray(sum(field(each) for (_, field), each in zip(fields, seen, strict=True)))
+    return np.asarray(
+        sum(field(functionals) for (_, field), functionals in zip(fields, seen, strict=True))
+    )
 
 
 def _shared_noise(data: Input, random: np.random.Generator) -> Array:
@@ -141,7 +143,7 @@ def _shared_noise(data: Input, random: np.random.Generator) -> Array:
 
 
 def _target_seed(at: xr.Dataset, target: Target) -> int:
-    """So that two surveys of one field have independent noise.
+    """Derive a seed from the positions, so that two surveys of one field have independent noise.
 
     The bytes that are hashed must stay as they are, or every user's simulated noise would change.
     """

@@ -33,7 +33,7 @@ _REACH_OF_A_HOLE = 8
 
 @dataclass(frozen=True, eq=False)
 class GeoidSurface:
-    """`values` and `errors` are in metres, in the order of the target's sites."""
+    """A surface whose `values` and `errors` are in metres, in the order of the target's sites."""
 
     ds: xr.Dataset
     target: Target
@@ -52,11 +52,11 @@ class GeoidSurface:
         return cls(ds, target, source, values, errors)
 
     def at(self, sites: Sites, values: Array, order: int = 3) -> Array:
-        """Any values on its nodes, by cubics or on a grid by that order. NaN outside."""
-        found, placed = np.full(len(sites), np.nan), np.isfinite(sites.lon + sites.lat)
+        """Interpolate values on its nodes, by cubics or on a grid by that order. Outside is NaN."""
+        interpolated, placed = np.full(len(sites), np.nan), np.isfinite(sites.lon + sites.lat)
         if placed.any():
-            found[placed] = self._between_nodes(sites[placed], values, order)
-        return found
+            interpolated[placed] = self._between_nodes(sites[placed], values, order)
+        return interpolated
 
     def _between_nodes(self, at: Sites, values: Array, order: int) -> Array:
         ds, dims = self.ds, self.target.dims
@@ -88,16 +88,16 @@ def chosen_surface(
     ds: xr.Dataset, variable: str | None, needed_by: str, like: Source | None = None
 ) -> Source:
     """Return the result's geoid or quasigeoid. Of both, `like` may choose that of its own kind."""
-    found = [each for each in sources_of(ds) if each.quantity.is_geoid]
-    chosen = [each for each in found if variable in (None, each.name)]
+    surfaces = [source for source in sources_of(ds) if source.quantity.is_geoid]
+    chosen = [source for source in surfaces if variable in (None, source.name)]
     if len(chosen) > 1 and like is not None:
-        same_kind = [each for each in chosen if is_on_geoid(each) == is_on_geoid(like)]
-        same_name = [each for each in chosen if each.quantity == like.quantity]
+        same_kind = [source for source in chosen if is_on_geoid(source) == is_on_geoid(like)]
+        same_name = [source for source in chosen if source.quantity == like.quantity]
         chosen = same_kind if len(same_kind) == 1 else same_name
     if len(chosen) != 1:
         raise CollocError(
             f"{needed_by} needs one geoid or quasigeoid, and the result has "
-            f"{[each.name for each in found]}. Predict one, or choose with variable=."
+            f"{[source.name for source in surfaces]}. Predict one, or choose with variable=."
         )
     return chosen[0]
 
@@ -154,11 +154,13 @@ def _among_points(sites: Sites, values: Array, at: Sites) -> Array:
     known = np.isfinite(values) & sites.is_placed
     sites, values = sites[known], values[known]
     distances, nearest = KDTree(sites.vectors).query(at.vectors)
-    found = np.where(distances <= chord(_SAME_PLACE), values[nearest], np.nan)
-    if np.isnan(found).any():
-        here, there = (trend_columns(each, "plane", sites)[:, 1:] for each in (sites, at))
+    at_nodes = np.where(distances <= chord(_SAME_PLACE), values[nearest], np.nan)
+    if np.isnan(at_nodes).any():
+        here, there = (trend_columns(places, "plane", sites)[:, 1:] for places in (sites, at))
         try:
-            return np.where(np.isnan(found), CloughTocher2DInterpolator(here, values)(there), found)
+            return np.where(
+                np.isnan(at_nodes), CloughTocher2DInterpolator(here, values)(there), at_nodes
+            )
         except (QhullError, ValueError):
-            return found
-    return found
+            return at_nodes
+    return at_nodes

@@ -26,7 +26,7 @@ from xcolloc.reference.smooth_heights import mean_ground
 
 
 def look_at_benchmarks(draft: Draft, survey: Survey) -> bool:
-    """Return whether some were moved from the geoid to the quasigeoid."""
+    """Put the benchmarks on the quasigeoid, and tell whether some had to be moved."""
     are_moved = False
     stations = tuple(
         variable.name for variable in survey.gravity_stations if not variable.is_residual

@@ -184,7 +184,7 @@ def _are_afloat(ds: xr.Dataset) -> Array:
 
 
 def _has_depths(ds: xr.Dataset) -> bool:
-    """Tell whether most rows at sea have one. The others will be left out."""
+    """Tell whether most rows at sea have a depth. The others will be left out."""
     if (depth := depth_variable(ds)) is None:
         return False
     target = Target(ds)

@@ -1,4 +1,4 @@
-"""Anything that moves has filtered noise. This finds its lines, and says what is known of it."""
+"""The lines of a ship, an aircraft or a car, and what is known of the filtered noise along them."""
 
 import numpy as np
 

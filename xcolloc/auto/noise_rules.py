@@ -60,7 +60,7 @@ def pooled(levels: Array, counts: Array) -> Array:
     """
     counts = np.minimum(counts, MOST_ROWS_SEEN)
     usual = np.quantile(levels, 0.5, weights=counts, method="inverted_cdf")
-    # About half the rows' freedom goes to the signal, which leaves this spread of the logarithm.
+    # About half the degrees of freedom go to the signal, which leaves this spread of the log.
     is_alike = np.abs(np.log(levels / usual)) < CLEARLY_OTHER / np.sqrt(counts)
     level = np.sqrt(np.average(levels[is_alike] ** 2, weights=counts[is_alike]))
     return np.where(is_alike, level, levels)

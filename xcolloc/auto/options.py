@@ -18,7 +18,7 @@ Reference = ReferenceField | Literal["auto"] | None
 
 @dataclass(frozen=True, eq=False)
 class Options:
-    """What the user asked of `estimate`.
+    """The arguments that the user gave to `estimate`.
 
     For a Bouguer map, `quantities` are the gravity anomaly and any gradients, and `has_bouguer`
     is whether the observations hold such anomalies already.

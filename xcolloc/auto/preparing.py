@@ -22,7 +22,7 @@ from xcolloc.auto.steps.observations import (
     vet,
 )
 from xcolloc.auto.survey import (
-    Rows,
+    RowPattern,
     Survey,
     Variable,
     reduced_name,
@@ -83,10 +83,8 @@ def prepare(draft: Draft, options: Options) -> Survey:
         Variable.from_source(ds, source, platforms[source.name]) for source in Input(ds).sources
     )
     stations = Survey(variables).names_on("ground")
-    has_relief, layout = (
-        KnownGround.from_stations(ds, stations, None).has_relief,
-        Positions.from_dataset(ds),
-    )
+    has_relief = KnownGround.from_stations(ds, stations, None).has_relief
+    layout = Positions.from_dataset(ds)
     unit = layout.height_unit(ds)
     survey = Survey(variables, has_relief, had_depths, layout.height, unit, along_lines)
     are_moved = look_at_benchmarks(draft, survey)
@@ -153,7 +151,7 @@ def _split_off_flights(draft: Draft) -> list[str]:
 def _find_arcs_at_sea(draft: Draft) -> dict[str, Platform]:
     """Give passes and cruises their arcs. Return each variable's platform, but for aircraft."""
     sources = Input(draft.work.ds).sources
-    rows = {source.name: Rows.from_source(draft.work.ds, source) for source in sources}
+    rows = {source.name: RowPattern.from_source(draft.work.ds, source) for source in sources}
 
     def platforms_given(has_altimetry: bool) -> dict[str, Platform]:
         return {

@@ -20,7 +20,7 @@ _FEWEST_OF_A_VARIABLE = 120
 
 @dataclass(frozen=True, eq=False)
 class Thinning:
-    """The `rates` at which the `crowded` cells keep rows, and the least for each variable."""
+    """The `rates` at which the `crowded` cells keep rows, and the least rate for each variable."""
 
     spacing: float
     crowded: Array

@@ -11,7 +11,7 @@ import numpy as np
 from xcolloc.auto.evidence import Misfit
 from xcolloc.auto.ground import Placement
 from xcolloc.auto.steps.observations import split_arcs
-from xcolloc.auto.survey import Rows, Survey, Variable
+from xcolloc.auto.survey import RowPattern, Survey, Variable
 from xcolloc.covariance.potential_models import DegreeVariances
 from xcolloc.data.conventions.metadata import Platform
 from xcolloc.data.conventions.noise import Noise
@@ -82,7 +82,7 @@ FIELD_ERROR = 10.0
 # Signs by which data are told apart.
 
 # Metres. Assumed: a track that lies higher is on land or in the air.
-HIGHEST_DECK = 30.0
+HIGHEST_TRACK_AT_SEA = 30.0
 # Seconds. Assumed: no pass lasts longer, since half an orbit of an altimeter takes under an hour.
 LONGEST_PAUSE_OF_A_PASS = 3_600.0
 # Seconds. Assumed: a cruise that pauses for a day has been to port.
@@ -128,10 +128,10 @@ def kind_of_heights(stated: Surface | None, is_flown: bool) -> Surface:
 
 
 def platform(
-    quantity: Quantity, rows: Rows, *, is_sea_surface: bool, has_altimetry: bool
+    quantity: Quantity, rows: RowPattern, *, is_sea_surface: bool, has_altimetry: bool
 ) -> Platform:
     """Tell what carried a variable that was not flown. `has_altimetry` is about the others."""
-    is_track_at_sea = rows.is_track and rows.usual_height <= HIGHEST_DECK
+    is_track_at_sea = rows.is_track and rows.usual_height <= HIGHEST_TRACK_AT_SEA
     # Geoid heights along tracks can only have come from an altimeter.
     if quantity.is_geoid and (is_sea_surface or is_track_at_sea):
         return "satellite"
@@ -142,7 +142,7 @@ def platform(
     return "ground"
 
 
-def arcs_to_split(platform: Platform, rows: Rows, variable: str | None) -> Step | None:
+def arcs_to_split(platform: Platform, rows: RowPattern, variable: str | None) -> Step | None:
     """Choose how to find the passes or cruises of a variable, if its own arcs will not do."""
     topic = f"arcs of {variable}" if variable else "arcs"
     if platform == "satellite" and rows.is_track and not rows.has_arcs:

@@ -28,8 +28,8 @@ _CELLS_ACROSS = 30
 
 
 @dataclass(frozen=True)
-class Rows:
-    """How the first rows of a variable look. The defaults are those of a grid.
+class RowPattern:
+    """The pattern of a variable's first rows. The defaults are those of a grid.
 
     `longest_pause` is in seconds, within one arc.
     """
@@ -42,7 +42,7 @@ class Rows:
     has_files_at_sea: bool = False
 
     @classmethod
-    def from_source(cls, ds: xr.Dataset, source: Source) -> "Rows":
+    def from_source(cls, ds: xr.Dataset, source: Source) -> "RowPattern":
         rows = first_rows(ds, source)
         if rows is None or not len(rows):
             return cls()
@@ -103,13 +103,14 @@ class Variable:
 
 @dataclass(frozen=True)
 class Survey:
-    """What the prepared observations are.
+    """The facts about the prepared observations.
 
     `has_relief` is whether the stations' heights differ enough to matter. `had_depths` is
     whether negative heights at sea turned out to be the water's depth. `height` names the heights,
     and `height_unit` is in metres. `was_ellipsoidal` is whether they were brought to sea level, and
     `had_geoid_benchmarks` whether some benchmarks were moved to the quasigeoid. `along_lines` is
-    for the fit, and is not stored."""
+    for the fit, and is not stored.
+    """
 
     variables: tuple[Variable, ...]
     has_relief: bool = False
@@ -158,7 +159,7 @@ class Survey:
 
     @property
     def has_dynamic_topography(self) -> bool:
-        """Whether it is still in some sea surface heights."""
+        """True if some sea surface heights still hold the dynamic topography."""
         return any(variable.dynamic_topography is None for variable in self.on("satellite"))
 
     @property

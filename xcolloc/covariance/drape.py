@@ -20,7 +20,10 @@ _HEAD = 5
 
 @dataclass(frozen=True, eq=False)
 class Drape:
-    """`heights` are by latitude and longitude, from edge to edge of the `box`.
+    """The smooth ground below which shallow sources lie.
+
+    `heights` are by latitude and longitude, from edge to edge of the `box`. Beyond the box the
+    ground goes on as at its edge.
 
     Beyond the box the ground goes on as at its edge.
     """
@@ -30,7 +33,7 @@ class Drape:
 
     @classmethod
     def from_argument(cls, given: Any) -> "Drape":
-        """From a Dataset of positions with heights, or from `numbers`."""
+        """Make the ground from a Dataset of positions with heights, or from its `numbers`."""
         if isinstance(given, xr.Dataset):
             sites = Target(given).some_sites(1_000_000)
             return cls.under(sites[sites.is_placed])
@@ -45,7 +48,7 @@ class Drape:
 
     @classmethod
     def under(cls, sites: Sites) -> "Drape":
-        """Through the lowest of the sites in each cell, and the nearest where there is none."""
+        """Lay the ground through each cell's lowest site, or the nearest where it has none."""
         if not len(sites):
             raise CollocError("ground has no positions with heights. Give some, or leave it out.")
         west, east = lon_span(sites.lon)
@@ -76,7 +79,7 @@ class Drape:
 
     @property
     def slack(self) -> float:
-        """Metres by which the true ground may lie lower."""
+        """The metres by which the true ground may lie lower."""
         return float(max(np.abs(np.diff(self.heights, axis=k)).max() for k in (0, 1)))
 
     def at(self, sites: Sites) -> Array:

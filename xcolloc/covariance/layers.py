@@ -75,7 +75,7 @@ class Layers(CovarianceModel):
             self._set(ground=ground.numbers, base_height=float(ground.heights.min()))
 
     def _shown(self) -> list[str]:
-        shown = [each for each in super()._shown() if not each.startswith("ground=")]
+        shown = [word for word in super()._shown() if not word.startswith("ground=")]
         if self.ground:
             shown.append(f"ground=<{self._ground.relief:.4g} m of relief>")
         return shown
@@ -141,7 +141,7 @@ def _numbers(name: str, values: Any) -> tuple[float, ...]:
 
 
 def _anomaly_variance(decay: float) -> float:
-    """Σ (n − 1)² / (2n + 1) · s^(n+1) from degree 2, for s = exp(−decay), by partial fractions."""
+    """Sum (n − 1)² / (2n + 1) · s^(n+1) from degree 2 by partial fractions; s = exp(−decay)."""
     s, gap, root = math.exp(-decay), -math.expm1(-decay), math.exp(-decay / 2)
     inverse_tanh = math.log((1 + root) / math.sqrt(gap))
     return s * (s / gap**2 / 2 - 1.25 / gap + 2.25 * inverse_tanh / root - 1)

@@ -1,4 +1,7 @@
-"""The true errors of any linear estimator, whatever its weights: (9-52) and (9-57)."""
+"""The true errors of any linear estimator, whatever its weights.
+
+Equation numbers are those of Hofmann-Wellenhof and Moritz (2006).
+"""
 
 from typing import Any
 
@@ -38,41 +41,41 @@ class LinearEstimates:
         return weights.toarray() if is_full else weights.tocsr()
 
     def covariance(self) -> Array:
-        """Of the estimates with one another: Σ Σ α α C, noise included."""
+        """Compute the estimates' covariance with one another, α (C + D) αᵀ with D the noise."""
         noise = self._weights @ noise_covariance(self._observations) @ self._weights.T
         half = np.asarray(noise.toarray()) / 2
         for k, (weights, expansion) in enumerate(self._blocks):
-            own = expansion.lower_triangle()
-            own = np.tril(own)
-            own.reshape(-1)[:: len(own) + 1] /= 2
-            half += weights @ (weights @ own).T
+            lower = expansion.lower_triangle()
+            lower = np.tril(lower)
+            lower.reshape(-1)[:: len(lower) + 1] /= 2
+            half += weights @ (weights @ lower).T
             for other_weights, other in self._blocks[:k]:
                 half += other_weights @ (weights @ expansion.against(other)).T
         return np.asarray(half + half.T)
 
     def covariance_with(self, wanted: Expansion) -> Array:
-        """Σ α C, of shape (estimate, wanted)."""
+        """Compute the estimates' covariance α C with the wanted, of shape (estimate, wanted)."""
         total = np.zeros((self._weights.shape[0], len(wanted)))
         for weights, expansion in self._blocks:
             total += weights @ wanted.against(expansion).T
         return total
 
     def error_covariance(self, wanted: Functionals) -> Array:
-        """(9-57), where estimate i stands for row i of `wanted`."""
+        """Compute the errors' covariance (9-57), where estimate i stands for row i of `wanted`."""
         expansion = Expansion(self._model, wanted)
         cross = self.covariance_with(expansion)
         return np.asarray(expansion.symmetric() - cross - cross.T + self.covariance())
 
     def errors(self, wanted: Functionals) -> Array:
-        """(9-52)."""
+        """Compute standard errors by (9-52): m² = C₀ − 2 Σ α C + Σ Σ α α C."""
         expansion = Expansion(self._model, wanted)
-        prior, own = expansion.variances(), np.diag(self.covariance())
-        variances = prior - 2 * np.diag(self.covariance_with(expansion)) + own
-        return np.sqrt(not_negative(variances, prior + own))
+        prior, of_estimates = expansion.variances(), np.diag(self.covariance())
+        variances = prior - 2 * np.diag(self.covariance_with(expansion)) + of_estimates
+        return np.sqrt(not_negative(variances, prior + of_estimates))
 
 
 def nearby_batches(vectors: Array, size: int) -> list[Array]:
-    """Rows in compact groups of at most `size`, which therefore share most of their data."""
+    """Split rows into compact groups of at most `size`, which share most of their data."""
     done, waiting = [], [np.arange(len(vectors))]
     while waiting:
         rows = waiting.pop()
@@ -85,7 +88,7 @@ def nearby_batches(vectors: Array, size: int) -> list[Array]:
 
 
 def not_negative(variances: Array, prior: Array) -> Array:
-    """Round-off below zero is cleared; anything more means that the digits are lost."""
+    """Clear round-off below zero, and refuse more than that, since the digits are then lost."""
     if np.any(variances < -1e-6 * prior):
         raise CollocError(
             "Some error variances came out negative, so the system is too close to singular. "

@@ -2,6 +2,13 @@
 
 With P the averaging matrix, the noise and the design matrix of the means are P D Pᵀ and P A,
 exactly. The signal's P C Pᵀ would cost as much to fill as the whole matrix, so each mean has a
+*stand-in*: the field at its members' centre, smoothed as widely as they are spread.
+
+What the mean differs from it by is small and local. Its variance, the *mismatch*, follows from the
+model and the members' true sites, and joins the noise. That keeps the stated errors true.
+
+With P the averaging matrix, the noise and the design matrix of the means are P D Pᵀ and P A,
+exactly. The signal's P C Pᵀ would cost as much to fill as the whole matrix, so each mean has a
 stand-in.
 """
 
@@ -20,7 +27,7 @@ from xcolloc.quantities import Functionals
 
 @dataclass(frozen=True, eq=False)
 class Means:
-    """`rows` are `matrix` times `members`. A mean of one member is that member, unchanged.
+    """The means `rows`, which are `matrix` times `members`. A lone member stays as it is.
 
     The noise of `rows` is that of the observations alone; `mismatch` is a variance of signal.
     Their columns are those of the first member, and `count` says how many there are.
@@ -33,7 +40,7 @@ class Means:
 
     @classmethod
     def from_runs(cls, model: Model, members: Observations, sizes: Array, levels: Array) -> "Means":
-        """Each run of `sizes` members is one mean, of one quantity, in a cell of 2**level degrees.
+        """Average each run of `sizes` members, of one quantity, in a cell of 2**level degrees.
 
         Within a run, members that follow one another should be neighbours.
         """
@@ -63,7 +70,7 @@ class Means:
 
 
 def kind_keys(functionals: Functionals) -> list[Array]:
-    """Rows that are sorted by these have their covariances filled in long runs."""
+    """Return sort keys that let the covariances of rows be filled in long runs."""
     sites = functionals.sites
     return [sites.is_difference, sites.is_block, functionals.codes]
 
@@ -71,7 +78,7 @@ def kind_keys(functionals: Functionals) -> list[Array]:
 def _weights(
     model: Model, members: Observations, starts: Array, owners: Array, levels: Array
 ) -> Array:
-    """By each member's noise, but also by how far the field itself strays within the cell."""
+    """Weight each member by its noise plus the field's own variance within the cell."""
     rough, variance = roughnesses(
         model, members.functionals.codes[starts], levels + BLUR_OF_A_DEGREE
     )

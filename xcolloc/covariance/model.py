@@ -55,7 +55,7 @@ class Model:
         return f"{type(self).__qualname__}({', '.join(self._shown())})"
 
     def _shown(self) -> list[str]:
-        """The arguments, with a long list as its length."""
+        """List the arguments for the repr, with a long list as its length."""
         shown = []
         for item in dataclasses.fields(self):
             value = getattr(self, item.name)
@@ -66,7 +66,7 @@ class Model:
         return shown
 
     def __dask_tokenize__(self) -> str:
-        """By what the model gives too, since a user's class may be redefined under its name."""
+        """Hash the model's values too, since a user's class may be redefined under its name."""
         return fingerprint(type(self).__qualname__, self._parameters(), self._sample_of_rule())
 
     def _sample_of_rule(self) -> Array:
@@ -202,7 +202,7 @@ class Model:
         return self._falls_to(self._own_quantity, 0.5) * METRES_PER_DEGREE
 
     def _falls_to(self, quantity: Quantity, share: float) -> float:
-        """Degrees at which the covariance first drops below a share of the variance."""
+        """Find the degrees at which the covariance first drops below a share of the variance."""
         level, near = share * float(self.function(quantity.name, 0.0)), 0.0
         for far in 1.0, 10.0, 180.0:
             distances = np.append(near, np.geomspace(max(near, 1e-4), far, 80))
@@ -253,24 +253,24 @@ class Model:
 
     @property
     def _is_whole(self) -> bool:
-        """Whether it describes a field from which no low degrees were removed."""
+        """True if it describes a field from which no low degrees were removed."""
         return False
 
     def _given_reference(self, error_degree_variances: Array) -> Self:
-        """The model for what is left once a field with these errors is removed."""
+        """Make the model for what is left once a field with these errors is removed."""
         return self
 
     @property
     def _parts(self) -> tuple["Model", ...]:
-        """Independent fields whose sum it is, each of which sees the sites in one way."""
+        """The independent fields whose sum it is, each of which sees the sites in one way."""
         return (self,)
 
     def _as_seen(self, sites: Sites) -> Sites:
-        """With the heights that the rule of one such part takes."""
+        """Return the sites with the heights that the rule of one such part takes."""
         return sites
 
     def _lies_above(self, sites: Sites) -> bool:
-        """Whether that lifts some of them."""
+        """Tell whether some sites lie below the model's base, and so are lifted to it."""
         return False
 
     def _point_terms(self, quantity: Quantity, sites: Sites) -> list[Term]:
@@ -285,7 +285,7 @@ class Model:
         raise NotImplementedError
 
     def _parameters(self) -> dict[str, Any]:
-        """The arguments that make this model again."""
+        """Return the arguments that make this model again."""
         return {item.name: getattr(self, item.name) for item in dataclasses.fields(self)}
 
     @classmethod
@@ -380,7 +380,7 @@ class CovarianceModel(Model):
         return super()._shown() + [f"base_height={self.base_height!r}"] * bool(self.base_height)
 
     def _parameters(self) -> dict[str, Any]:
-        """Without a base at sea level, which a reader of format 1 takes for granted."""
+        """Leave out a base at sea level, which a reader of format 1 takes for granted."""
         return {k: v for k, v in super()._parameters().items() if k != "base_height" or v}
 
     def _as_seen(self, sites: Sites) -> Sites:
@@ -397,7 +397,7 @@ class CovarianceModel(Model):
 
     def __repr__(self) -> str:
         if self.low_degrees and not any(self.low_degrees):
-            shown = [each for each in self._shown() if not each.startswith("low_degrees=")]
+            shown = [word for word in self._shown() if not word.startswith("low_degrees=")]
             last = len(self.low_degrees) - 1
             return f"{type(self).__qualname__}({', '.join(shown)}).above({last})"
         return super().__repr__()
@@ -600,7 +600,7 @@ def checked_model(covariance: Any, *quantities: Quantity) -> Model:
 
 
 def warn_below_base(model: Model, sites: Sites) -> None:
-    for term in (each for each in getattr(model, "terms", [model]) if each._lies_above(sites)):
+    for term in (part for part in getattr(model, "terms", [model]) if part._lies_above(sites)):
         base = "its ground" if getattr(term, "ground", ()) else f"{vars(term)['base_height']:g} m"
         warn(
             f"The covariance model holds from {base} up, and lower sites are taken to be at "
@@ -609,7 +609,7 @@ def warn_below_base(model: Model, sites: Sites) -> None:
 
 
 def require_outside_sphere(model: Model, sites: Sites) -> None:
-    """The sums would fail too, but could name only the mean height of a pair of sites."""
+    """Refuse a site inside the Bjerhammar sphere. The sums could name only a mean height."""
     depth, lowest = getattr(model, "depth", np.inf), sites.height.min(initial=0)
     is_built_in = type(model).__module__.startswith("xcolloc.")
     if (

@@ -1,4 +1,4 @@
-"""The covariance of the observations' noise."""
+"""The covariance D of the observations' noise: white, correlated in pairs, or shared in groups."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -22,7 +22,7 @@ def is_correlated(observations: Observations) -> bool:
 
 
 def has_paired_noise(observations: Observations) -> bool:
-    """Whether it is correlated in another way than by the parts of an `xc.Noise`."""
+    """Tell whether the noise is correlated in another way than by the parts of an `xc.Noise`."""
     described = (s.correlation_length or s.noise_matrix is not None for s in observations.sources)
     return any(described) or "sequence" in observations.columns
 
@@ -52,7 +52,7 @@ def paired_noise_covariance(observations: Observations) -> sparse.csr_array:
 
 
 def _noise_of_pairs(observations: Observations) -> Iterator[tuple[Array, Array, Array]]:
-    """Yield that matrix's rows, columns and values off its diagonal, some at a time."""
+    """Yield the rows, columns and values of paired noise off the diagonal, some at a time."""
     noise, columns = observations.noise, observations.columns
     for source, rows in observations.by_variable() if has_paired_noise(observations) else ():
         if source.noise_matrix is not None:
@@ -110,7 +110,7 @@ def add_correlated_noise(
 
 
 def variances_of_sums(sums: sparse.csr_array, observations: Observations) -> Array:
-    """Of the noise of each row of weights, without the matrix of all observations."""
+    """Compute the diagonal of W D Wᵀ for the weights `sums`, without the whole of D."""
     if not is_correlated(observations):
         return np.asarray(sums**2 @ observations.noise**2)
     variances = np.empty(sums.shape[0])

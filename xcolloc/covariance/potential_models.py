@@ -65,7 +65,7 @@ class DegreeVariances(CovarianceModel):
 
 
 def low_degrees_alone(model: CovarianceModel) -> tuple[CovarianceModel, ...]:
-    """As a model of their own, if they hold anything."""
+    """Return a model's listed low degrees as a model of their own, if they hold anything."""
     if not any(model.low_degrees[:1] + model.low_degrees[2:]):
         return ()
     return (DegreeVariances(model.low_degrees, base_height=model.base_height),)

@@ -18,7 +18,10 @@ _WAVES = 400
 
 @dataclass(frozen=True, eq=False)
 class SharedNoise:
-    """Of one variable. Each node adds `weight` times the noise at its place to the row `owner`.
+    """The parts of one variable's `xc.Noise` that the rows of a group share.
+
+    Each node adds its weight times the noise at its place to the row that owns it. Nodes are sorted
+    by group.
 
     Nodes are sorted by group.
     """
@@ -54,11 +57,11 @@ class SharedNoise:
 
     @property
     def sizes(self) -> Array:
-        """Of the groups."""
+        """The number of nodes in each group."""
         return np.unique(self.groups, return_counts=True)[1]
 
     def of_means(self, owners: Array, weights: Array) -> "SharedNoise":
-        """For each row, the mean that it is in and its weight there; 0 if it is in none."""
+        """Return the noise of means. Each row is in the mean `owners`, with a weight or with 0."""
         moved = owners[self.owners], self.groups
         means = SharedNoise(self.noise, self.vectors, self.weights * weights[self.owners], *moved)
         means = means[np.flatnonzero(means.weights)]
@@ -76,14 +79,14 @@ class SharedNoise:
         return SharedNoise(self.noise, some.vectors, weights, some.owners, some.groups)
 
     def add_to(self, matrix: Array, factor: float = 1.0) -> None:
-        """To both triangles."""
+        """Add the covariance offset² + correlated² (1 + x) exp(−x) to both triangles."""
         noise = self.noise
         variances = factor * noise.correlated**2, factor * noise.offset**2
         rate = RADIUS / (noise.length or 1.0)
         _add_pairs(matrix, self.vectors, self.weights, self.owners, self.groups, *variances, rate)
 
     def drawn(self, random: np.random.Generator) -> Array:
-        """A random value for each node.
+        """Draw a random value for each node.
 
         The Markov function is that of waves whose wave vectors follow Student's t with 3 degrees of
         freedom, so a sum of such waves needs no matrix, however large the group.
@@ -102,7 +105,7 @@ class SharedNoise:
         return np.concatenate(parts)
 
     def offsets(self, rows: int) -> Array:
-        """A row for each group of several rows: what a unit offset of it adds to each."""
+        """Return the effect on the rows of a unit offset, for each group of several rows."""
         _, groups, sizes = np.unique(self.groups, return_inverse=True, return_counts=True)
         effects = np.zeros((int(np.sum(sizes > 1)), rows))
         several = sizes[groups] > 1
@@ -114,11 +117,11 @@ class SharedNoise:
 def group_offsets(
     shared: Iterable[SharedNoise], rows: int, alpha: float = 1.0
 ) -> tuple[Array, Array]:
-    """The effects of all groups' offsets, and their variances. Slopes have none."""
+    """Return the effects of all groups' offsets, and their variances. Slopes have none."""
     parts = [
-        (each.offsets(rows), each.noise.offset)
-        for each in shared
-        if each.weights.min(initial=0) >= 0
+        (part.offsets(rows), part.noise.offset)
+        for part in shared
+        if part.weights.min(initial=0) >= 0
     ]
     effects = np.vstack([np.zeros((0, rows)), *(effect for effect, _ in parts)])
     sizes = (

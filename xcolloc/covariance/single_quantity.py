@@ -151,11 +151,11 @@ class SingleQuantityModel(Model):
     def _add(self, out: Array, jobs: Array, a: Term, b: Term) -> None:
         per_a, per_b = a.per_functional, b.per_functional
         for row, first, count, start in jobs.tolist():
-            own = a.nodes[:, row * per_a : (row + 1) * per_a]
+            nodes = a.nodes[:, row * per_a : (row + 1) * per_a]
             for part in batches(count, _ENTRIES_AT_ONCE / (per_a * per_b)):
                 others = b.nodes[:, (first + part.start) * per_b : (first + part.stop) * per_b]
-                chords = np.sqrt(sum((own[k][:, None] - others[k]) ** 2 for k in range(3)))
-                sums = own[WEIGHT] @ self._correlation(chords * (RADIUS / self.distance))
+                chords = np.sqrt(sum((nodes[k][:, None] - others[k]) ** 2 for k in range(3)))
+                sums = nodes[WEIGHT] @ self._correlation(chords * (RADIUS / self.distance))
                 sums = (sums * others[WEIGHT]).reshape(-1, per_b).sum(axis=1)
                 out[start + part.start : start + part.stop] += self.c0 * sums
 

@@ -36,7 +36,7 @@ LEAST_MISMATCH = 1e-8
 
 @functools.lru_cache(maxsize=256)
 def roughness_by_blur(model: Model, code: int) -> Array:
-    """By blur, the variance of a point value less the blurred one; at 0, that of the value."""
+    """Compute by blur the variance that blurring takes from a point value; at 0, all of it."""
     quantity, widths = BY_CODE[code], blur_width(np.arange(1, BLURS))
     if not isinstance(model, CovarianceModel):
         variance, *near = model.function(quantity.name, np.degrees(np.append(0, 1.5 * widths)))
@@ -48,7 +48,7 @@ def roughness_by_blur(model: Model, code: int) -> Array:
 
 
 def roughnesses(model: Model, codes: Array, blurs: Array) -> tuple[Array, Array]:
-    """For each row: what its blur takes away, and the whole variance."""
+    """Return for each row the variance that its blur takes away, and the whole variance."""
     table = np.zeros((codes.max() + 1, BLURS))
     for code in np.flatnonzero(np.bincount(codes)).tolist():
         table[code] = roughness_by_blur(model, code)
@@ -58,17 +58,15 @@ def roughnesses(model: Model, codes: Array, blurs: Array) -> tuple[Array, Array]
 def stand_ins_of(
     model: Model, members: Functionals, weights: Array, sizes: Array
 ) -> tuple[Functionals, Array]:
-    """For each run of members, whose weights add up to 1: its stand-in and its mismatch."""
+    """Make the stand-in and the mismatch of each run of members, whose weights add up to 1."""
     starts, is_mean = np.cumsum(sizes) - sizes, sizes > 1
     stand_ins, mismatch = members[starts], np.zeros(len(sizes))
     if not is_mean.any():
         return stand_ins, mismatch
     among = np.repeat(is_mean, sizes)
-    members, weights, sizes = (
-        _as_blurred_points(model, members[among]),
-        weights[among],
-        sizes[is_mean],
-    )
+    members = _as_blurred_points(model, members[among])
+    weights = weights[among]
+    sizes = sizes[is_mean]
     centres = _centres(model, members, weights, sizes)
     mismatch[is_mean] = _mismatch(model, members, weights, sizes, centres)
     places = np.where(is_mean, len(stand_ins) + np.cumsum(is_mean) - 1, np.arange(len(is_mean)))
@@ -86,7 +84,7 @@ def _allowed_blurs(model: Model, codes: Array, spreads: Array) -> Array:
 
 
 def _as_blurred_points(model: Model, members: Functionals) -> Functionals:
-    """Among the members of a mean, the corners of a block matter little and cost much."""
+    """Replace blocks by blurred points, since their corners matter little and cost much."""
     sites = members.sites
     if sites.bounds is None:
         return members
@@ -122,7 +120,7 @@ def _centres(model: Model, members: Functionals, weights: Array, sizes: Array) -
 def _mismatch(
     model: Model, members: Functionals, weights: Array, sizes: Array, centres: Functionals
 ) -> Array:
-    """The variance of each mean less its stand-in."""
+    """Compute the variance of each mean less its stand-in."""
     owners, inherited = np.repeat(np.arange(len(sizes)), sizes), np.zeros(len(sizes))
     if sizes.max() > _MOST_MEMBERS and sizes @ sizes > 2 * _MOST_PAIRS:
         # Runs of neighbours are replaced by stand-ins of their own.
@@ -132,9 +130,9 @@ def _mismatch(
         place = np.arange(len(owners)) - (np.cumsum(sizes) - sizes)[owners]
         starts = np.flatnonzero(place % length == 0)
         counts, shares = np.diff(starts, append=len(owners)), np.add.reduceat(weights, starts)
-        members, own = stand_ins_of(model, members, weights / np.repeat(shares, counts), counts)
+        members, of_runs = stand_ins_of(model, members, weights / np.repeat(shares, counts), counts)
         owners, weights = owners[starts], shares
-        inherited += np.bincount(owners, shares**2 * own)
+        inherited += np.bincount(owners, shares**2 * of_runs)
     together = Functionals.join([members, centres])
     runs = np.append(owners, np.arange(len(centres)))
     order = np.lexsort([together.sites.is_difference, runs])

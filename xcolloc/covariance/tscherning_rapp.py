@@ -22,7 +22,7 @@ def checked_ratio(s: Any) -> float:
 
 
 def ratio_at(depth: float) -> float:
-    """s for a Bjerhammar sphere `depth` metres below R."""
+    """Compute s = (1 − depth / R)² for a Bjerhammar sphere `depth` metres below R."""
     if positive("depth", depth) >= RADIUS:
         raise CollocError(f"depth is {depth}; give metres, less than the Earth's radius.")
     return (1 - depth / RADIUS) ** 2
@@ -194,7 +194,7 @@ class TscherningRapp(CovarianceModel):
             reached = model.correlation_length if model else 0.0
             tried.append((abs(reached / length - 1), degree, model))
             low, high = (degree, high) if reached > length else (low, degree)
-        miss, _, best = min(tried, key=lambda each: each[:2])
+        miss, _, best = min(tried, key=lambda trial: trial[:2])
         if best is None or miss > 0.1:
             raise unreachable
         return best

@@ -92,9 +92,9 @@ def interpolate(
     job = Job(
         ds, Request(quantity, at, errors, chunks), reference, progress, terrain=terrain, only=only
     )
-    for each in only or ():
-        Input(ds, [each])
-        if each.needs_azimuth:
+    for observed in only or ():
+        Input(ds, [observed])
+        if observed.needs_azimuth:
             raise CollocError("Slopes in different directions cannot be interpolated; use predict.")
     model = job.runner.share("model", job.model_for_errors(covariance))
     pieces = job.whole(_prepare, job.quantities, method, model, size=20_000)
@@ -107,18 +107,18 @@ def _prepare(
 ) -> Callable[[Sites], Columns]:
     sums = []
     for quantity in quantities:
-        own = observations[observations.functionals.codes == quantity.code]
-        if method != "zero" and not len(own):
+        rows = observations[observations.functionals.codes == quantity.code]
+        if method != "zero" and not len(rows):
             raise CollocError(f"Every observation of {quantity.name} has a NaN. Check the masks.")
-        sums.append(WeightedSum(own, quantity, _Network(own.sites, method), model, 200))
+        sums.append(WeightedSum(rows, quantity, _Network(rows.sites, method), model, 200))
     return functools.partial(_evaluate, sums)
 
 
 def _evaluate(sums: list[WeightedSum], sites: Sites) -> Columns:
     columns: Columns = {}
     outside = np.zeros(len(sites), dtype=bool)
-    for each in sums:
-        columns |= each(sites)
+    for weighted_sum in sums:
+        columns |= weighted_sum(sites)
         outside |= columns.get(OUTSIDE.name, False)
     return columns | {OUTSIDE.name: outside}
 
@@ -161,16 +161,16 @@ class _Network:
         nearest = self._tree.query(vectors)[1]
         if self._method == "nearest":
             return nearest[:, None], np.ones((len(vectors), 1)), np.zeros(len(vectors), dtype=bool)
-        found, shares = _walk(
+        triangles, shares = _walk(
             vectors, self._starts[nearest], self._tree.data, self._corners, self._neighbours
         )
-        outside = found < 0
-        corners = np.where(outside[:, None], nearest[:, None], self._corners[found])
+        outside = triangles < 0
+        corners = np.where(outside[:, None], nearest[:, None], self._corners[triangles])
         return corners, np.where(outside[:, None], 1 / 3, shares), outside
 
 
 def _triangulation(vectors: Array) -> tuple[Array, Array]:
-    """Corners, and the triangle opposite each corner, −1 at the edge of the data.
+    """Return each triangle's corners and its neighbours opposite them, −1 at the data's edge.
 
     Delaunay triangles on a sphere are the outward faces of the convex hull. The points are first
     spread out by a conformal map, which keeps circles, so that a small survey is not flat to
@@ -199,8 +199,8 @@ def _triangulation(vectors: Array) -> tuple[Array, Array]:
 def _walk(
     targets: Array, starts: Array, vectors: Array, corners: Array, neighbours: Array
 ) -> tuple[Array, Array]:
-    """Step toward each target across the side that it lies beyond. Gives barycentric shares."""
-    found, shares = np.full(len(targets), -1), np.zeros((len(targets), 3))
+    """Find each target's triangle and barycentric shares, by crossing the sides it lies beyond."""
+    triangles, shares = np.full(len(targets), -1), np.zeros((len(targets), 3))
     for k in range(len(targets)):
         triangle, p = starts[k], targets[k]
         for _ in range(len(corners) + 1):
@@ -215,10 +215,10 @@ def _walk(
             shares[k] *= np.sign(np.sum(first * sides))
             worst, total = np.argmin(shares[k]), shares[k].sum()
             if total > 0 and shares[k, worst] >= -1e-9 * total:
-                found[k] = triangle
+                triangles[k] = triangle
                 shares[k] /= total
                 break
             triangle = neighbours[triangle, worst]
             if triangle < 0:
                 break
-    return found, shares
+    return triangles, shares

@@ -108,9 +108,9 @@ def spectral(
         terrain=terrain,
         only=[variable] if variable else _SCALARS,
     )
-    if not all(each.is_scalar for each in job.quantities + job.data.quantities):
+    if not all(kind.is_scalar for kind in job.quantities + job.data.quantities):
         raise CollocError(
-            f"spectral converts {', '.join(each.name for each in _SCALARS)}. For others use "
+            f"spectral converts {', '.join(kind.name for kind in _SCALARS)}. For others use "
             "predict."
         )
     source = job.data.only_source("spectral")
@@ -168,7 +168,7 @@ class _Method:
 
 
 def _gains(quantity: Quantity, height: float, count: int) -> Array:
-    """The quantity at that height for each unit of T on the sphere R, by degree."""
+    """Compute by degree the quantity at that height, for each unit of T on the sphere R."""
     n, radius = np.arange(float(count)), RADIUS + height
     scale = (
         quantity.from_si
@@ -241,7 +241,7 @@ class _Transform:
         return columns
 
     def _variances(self, quantity: Quantity, sites: Sites) -> Array:
-        """Sites share their sums if their heights and areas agree to 2% and 10%."""
+        """Compute error variances, once for sites whose heights and areas agree to 2% and 10%."""
         areas = block_areas(sites.boxes)
         keys = np.round(np.arcsinh(sites.height / 1e3) * 50) * 1_000 + np.round(
             np.log(np.maximum(areas, 1e-20)) * 10
@@ -254,11 +254,9 @@ class _Transform:
         return variances
 
     def _of_one_kind(self, quantity: Quantity, sites: Sites, area: float) -> Array:
-        model, count, height = (
-            self._method.model,
-            self._method.last + 1,
-            float(np.median(sites.height)),
-        )
+        model = self._method.model
+        count = self._method.last + 1
+        height = float(np.median(sites.height))
         assert model is not None
         lift = 2 * np.log1p(min(height, self._source[1]) / RADIUS)
         length = max(Series(model, DegreeFilter((-1, -1, -2, -2))).length(lift), count)
@@ -267,10 +265,8 @@ class _Transform:
             f"The errors of a model that reaches to degree {length:,}",
             "Pass errors=False, or give a model whose sources lie deeper.",
         )
-        signal, gains = (
-            potential_variances(model, np.arange(float(length))),
-            _gains(quantity, height, length),
-        )
+        signal = potential_variances(model, np.arange(float(length)))
+        gains = _gains(quantity, height, length)
         if area > 0:
             gains = gains * cap_mean_factors(area, length - 1)
         missed = 1 - np.pad(self._filter, (0, length - count))
@@ -287,15 +283,13 @@ class _Transform:
         )
 
     def _aliased(self, signal: Array) -> Array:
-        """By degree, the observed power that the grid folds down, as a plane lattice would."""
+        """Compute by degree the power that the grid folds down, as a plane lattice would."""
         grid, count, length = self._method.grid, self._method.last + 1, len(signal)
         power = signal * _gains(*self._source, length) ** 2
         if grid.is_block_mean:
             power *= cap_mean_factors(self._mean_area, length - 1) ** 2
-        n, lattice = (
-            np.arange(length),
-            360 / np.array([(grid.lon.step or 1) * np.pi / 4, grid.lat.step or 1]),
-        )
+        n = np.arange(length)
+        lattice = 360 / np.array([(grid.lon.step or 1) * np.pi / 4, grid.lat.step or 1])
         per_order, turns = np.append(power / (2 * n + 1), 0.0), np.radians(np.arange(5, 90, 10))
         folded = np.zeros(count)
         for image in itertools.product(range(-3, 4), repeat=2):
@@ -311,7 +305,7 @@ class _Transform:
 
 
 def _from_block_means(means: Array, grid: Grid, areas: Array) -> Array:
-    """Values at the centres. A block's integral is a box filter on f · cos φ, in both directions.
+    """Recover the values at the centres, by undoing the box filter on f · cos φ both ways.
 
     Over the poles, even orders of f continue evenly and odd ones oddly, and cos φ changes sign.
     """

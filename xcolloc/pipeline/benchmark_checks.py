@@ -1,4 +1,4 @@
-"""Benchmarks beside a model: whether they have the right sign, unit and surface."""
+"""Geoid heights, as benchmarks or as a grid, checked for their sign, unit and impossible values."""
 
 import numpy as np
 
@@ -62,7 +62,7 @@ def require_size_of_a_geoid(marks: Array) -> None:
 
 
 def mistake_against_earth(sites: Sites, values: Array, needs_proof: bool) -> str | None:
-    """Return `mistake_in` against EGM2008.
+    """Name the mistake that would explain why geoid heights miss EGM2008, if there is one.
 
     A made-up grid may have the level of the geoid in feet by chance. With `needs_proof`, the values
     must also have its shape once they are mended.
@@ -84,7 +84,7 @@ def mistake_against_earth(sites: Sites, values: Array, needs_proof: bool) -> str
 
 
 def mistake_in(marks: Array, model: Array) -> str | None:
-    """Return the slip that would explain why they miss the model, as a sentence with no subject."""
+    """Name the mistake that would explain why benchmarks miss the model, as a predicate."""
     factor = _mending_factor(marks, model)
     return None if factor is None else _in_words(factor, marks, model)
 
@@ -120,7 +120,7 @@ def _offset_and_scatter(misfits: Array) -> tuple[float, float]:
 
 
 def gain_from_gap(sites: Sites, misfits: Array, gap: Array) -> float:
-    """By what factor misfits to the quasigeoid shrink, about a plane, if they are geoid heights."""
+    """Return the factor by which misfits about a plane shrink if they are of geoid heights."""
     if len(sites) < _FEWEST:
         return 1.0
     plane, both = trend_columns(sites, "plane"), np.column_stack([misfits, misfits - gap])

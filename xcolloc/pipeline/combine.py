@@ -90,7 +90,7 @@ def combine(*datasets: xr.Dataset, arcs: Literal["auto", "apart", "shared"] = "a
     if is_mixed:
         datasets = tuple(counted_from("sea_level", ds) for ds in datasets)
     datasets, kinds = _unreduced_as_observed(tuple(with_file_numbers(datasets)))
-    whole, places, riders, start = None, [], [], 0
+    whole, places, other_columns, start = None, [], [], 0
     for ds in datasets:
         data = Input(ds.transpose(*Positions.from_dataset(ds).dims(ds), ...))
         if len(set(data.shapes)) > 1:
@@ -102,20 +102,22 @@ def combine(*datasets: xr.Dataset, arcs: Literal["auto", "apart", "shared"] = "a
             observations = with_own_arcs(observations, whole, always=arcs == "apart")
         whole = observations if whole is None else whole.followed_by(observations)
         places.append(observations.columns["row"] + start)
-        riders.append((start, _riders(data)))
+        other_columns.append((start, _other_columns(data)))
         start += data.row_count
     assert whole is not None
     result = point_dataset(named_apart(whole), *datasets, places=np.concatenate(places))
-    # Labels of groups that are riders come from there, for all rows.
+    # Labels of groups that are among the other columns come from there, for all rows.
     groups = {s.shared_noise.by for s in whole.sources if s.shared_noise} - {None, "arc"}
-    result = result.drop_vars([by for by in groups if any(by in each for _, each in riders)])
+    result = result.drop_vars(
+        [by for by in groups if any(by in columns for _, columns in other_columns)]
+    )
     for name in dict.fromkeys(
-        name for _, each in riders for name in each if name not in result.variables
+        name for _, columns in other_columns for name in columns if name not in result.variables
     ):
         parts = [
-            xr.DataArray(each[name], coords={POINT: first + np.arange(each[name].size)})
-            for first, each in riders
-            if name in each
+            xr.DataArray(columns[name], coords={POINT: first + np.arange(columns[name].size)})
+            for first, columns in other_columns
+            if name in columns
         ]
         if len({(part.attrs.get("units"), part.dtype.kind in "Mm") for part in parts}) > 1:
             raise CollocError(
@@ -138,7 +140,9 @@ def combine(*datasets: xr.Dataset, arcs: Literal["auto", "apart", "shared"] = "a
 def _unreduced_as_observed(
     datasets: tuple[xr.Dataset, ...],
 ) -> tuple[tuple[xr.Dataset, ...], dict[str, str]]:
-    """Observed gravity goes through as an anomaly would, under a name that nothing else has.
+    """Label observed gravity as an anomaly, under a free name, so that it can be joined.
+
+    The same goes for Bouguer anomalies, where a Dataset has no other observations.
 
     So do Bouguer anomalies, where a Dataset has no other observations.
     """
@@ -171,7 +175,8 @@ def _flat(ds: Any) -> xr.Dataset:
     return with_plain_columns(ds)
 
 
-def _riders(data: Input) -> dict[Hashable, xr.Variable]:
+def _other_columns(data: Input) -> dict[Hashable, xr.Variable]:
+    """Return the variables along the rows that are neither observations nor positions."""
     ds, layout = data.dataset, data.layout
     dims = ds.variables[data.sources[0].name].dims
     used = {*layout.roles.values(), layout.arc, layout.time, POINT, *CARRIED}

@@ -1,4 +1,4 @@
-"""What planning may know of the observations: where they are, and nothing of their values."""
+"""Where the observations are, which is all that planning may know of them."""
 
 import functools
 from dataclasses import dataclass
@@ -20,7 +20,7 @@ def sampling_rate(rows: int) -> float:
 
 @dataclass(frozen=True, eq=False)
 class Coverage:
-    """A sample of the positions, whatever the chunks. `rate` is its share of the rows."""
+    """A sample of the positions that ignores the chunks. `rate` is its share of the rows."""
 
     sample: Sites
     rate: float
@@ -41,7 +41,7 @@ class Coverage:
         return KDTree(self.sample.vectors)
 
     def exceeds(self, count: float, box: Box, distance: float = 0.0) -> bool:
-        """Whether more than about `count` rows lie within `distance` of the box."""
+        """Tell whether more than about `count` rows lie within `distance` degrees of the box."""
         count *= self.rate
         if len(self.sample) <= count:
             return False
@@ -55,7 +55,7 @@ class Coverage:
         return bool(np.sum(box.distance(near.lon, near.lat) <= distance + 1e-9) > count)
 
     def radius_holding(self, count: int) -> float:
-        """Degrees around a typical row within which `count` rows lie."""
+        """Return the degrees around a typical row within which `count` rows lie."""
         sample = self.sample
         if not len(sample):
             return 180.0
@@ -64,7 +64,7 @@ class Coverage:
         return float(chord_to_degrees(np.median(self._chords_to(rank, centres))))
 
     def _chords_to(self, rank: int, centres: Array) -> Array:
-        """From each centre to the row that is so many from the nearest."""
+        """Return the chord from each centre to its `rank`-th nearest row."""
         vectors = self.sample.vectors
         if rank < len(vectors) / 50:
             return np.asarray(self.tree.query(centres, [rank])[0])
@@ -72,8 +72,8 @@ class Coverage:
         offsets = vectors - vectors[0]
         squares = np.einsum("ij,ij->i", offsets, offsets)
         rows = [
-            np.argpartition(squares - offsets @ (2 * each), rank - 1)[rank - 1]
-            for each in centres - vectors[0]
+            np.argpartition(squares - offsets @ (2 * centre), rank - 1)[rank - 1]
+            for centre in centres - vectors[0]
         ]
         return np.asarray(np.linalg.norm(vectors[rows] - centres, axis=1))
 

@@ -14,15 +14,18 @@ from xcolloc.reference.undulation import at_sea_level_heights
 
 
 def in_datum(step: Reduction, datum: Datum) -> Reduction:
-    """`datum` has the ellipsoid of the reference field."""
+    """Adapt a reduction to the observations' heights and normal gravity.
+
+    `datum` has the ellipsoid of the reference field.
+    """
     if step.kind == TERRAIN and datum.heights == "ellipsoid":
         return replace(step, effect=functools.partial(at_sea_level_heights, step.effect))
     if step.kind == FIELD and (datum.has_other_normal_gravity or not datum.has_bend):
-        return replace(step, effect=functools.partial(_of_field, step.effect, datum))
+        return replace(step, effect=functools.partial(_field_in_datum, step.effect, datum))
     return step
 
 
-def _of_field(
+def _field_in_datum(
     effect: Callable[[Functionals], Array], datum: Datum, functionals: Functionals
 ) -> Array:
     values = effect(functionals)

@@ -28,7 +28,7 @@ _CLIFF = 3.0
 
 
 def without_impossible_values(ds: xr.Dataset, name: str) -> xr.Dataset:
-    """Return the Dataset with NaN for them, counted in an attribute. A wrong unit is left as is."""
+    """Set values that no geoid has to NaN, and count them. A wrong unit is left as it is."""
     stored = numeric(ds.variables[name], name)
     if stored.chunks:
         return ds

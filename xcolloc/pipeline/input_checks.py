@@ -1,4 +1,4 @@
-"""Input that can be used, but is probably not what the user meant."""
+"""Warnings and refusals for input that can be read, but is probably not what the user meant."""
 
 import re
 
@@ -32,7 +32,7 @@ def check_observations(data: Input) -> None:
             "that is computed from another does, so it is not used. Drop one of them, or if it is "
             f"a measurement of its own, say so: ds.colloc.declare({name!r}, quantity=...)."
         )
-    if any(not each.has_datum for each in data.quantities):
+    if any(not quantity.has_datum for quantity in data.quantities):
         _require_known_heights(ds, "observations")
     _require_adjoining_blocks(ds)
 
@@ -76,7 +76,7 @@ def _require_known_heights(ds: xr.Dataset, what: str) -> None:
 
 
 def _require_adjoining_blocks(ds: xr.Dataset) -> None:
-    """xarray's coarsen averages the bounds too, so that they no longer meet."""
+    """Refuse blocks whose bounds do not meet, as after xarray's coarsen has averaged them."""
     layout, share = Positions.from_dataset(ds), 1.0
     if not layout.has_bounds(ds) or ds[layout.lon].dims == ds[layout.lat].dims:
         return
@@ -97,7 +97,7 @@ def _has_bounds(ds: xr.Dataset, layout: Positions) -> list[bool]:
 
 
 def _distances(coverage: Coverage, target: Target) -> tuple[Array, bool]:
-    """Degrees from some of the target's sites to the data, and whether those are all its sites."""
+    """Return degrees from the data to some of the target's sites, and whether those are all."""
     sites = target.some_sites(250_000)
     vectors = sites[sites.is_placed].vectors
     if not len(coverage.sample) or not len(vectors):
@@ -120,7 +120,7 @@ def warn_if_far_from_data(coverage: Coverage, target: Target) -> None:
 
 
 def warn_if_out_of_reach(coverage: Coverage, target: Target, reach: float, setting: str) -> None:
-    """`reach` is in degrees, and `setting` says where it comes from."""
+    """Warn if no row lies within `reach` degrees of the target. `setting` names its origin."""
     if len(coverage.sample) < 2 or coverage.rate < 1:
         return
     distances, is_whole = _distances(coverage, target)
@@ -136,11 +136,11 @@ def warn_if_out_of_reach(coverage: Coverage, target: Target, reach: float, setti
 
 
 def require_sound_cap(coverage: Coverage, target: Target, cap: float) -> None:
-    """A cap far below the spacing of the data makes a tile for each node, nearly all empty."""
+    """Refuse a cap far below the data's spacing, which makes an empty tile for each node."""
     spacing = coverage.radius_holding(2)
     if target.size <= _MOST_EMPTY_TILES or cap > spacing / 10:
         return
-    spans = [np.nanmax(each) - np.nanmin(each) for each in map(target.along_axis, ("lon", "lat"))]
+    spans = [np.nanmax(axis) - np.nanmin(axis) for axis in map(target.along_axis, ("lon", "lat"))]
     if np.prod(spans) / cap**2 > _MOST_EMPTY_TILES * 10:
         raise CollocError(
             f"cap is {cap:g}°, and the observations are about {spacing:.2g}° apart, so nearly no "

@@ -40,8 +40,8 @@ def in_patches(
     edges = [
         np.linspace(0, n, -(-n // side) + 1) for n, side in zip(target.axes, sides, strict=True)
     ]
-    lengths = [np.diff(each.round().astype(int)) for each in edges]
-    patches = [target.patch(*r) for r in chunk_ranges(tuple(tuple(each) for each in lengths))]
+    lengths = [np.diff(cuts.round().astype(int)) for cuts in edges]
+    patches = [target.patch(*r) for r in chunk_ranges(tuple(tuple(length) for length in lengths))]
     refs = runner.map(TILE_STAGE, evaluate_patch, [(patch, state) for patch in patches], long=True)
     return list(zip(patches, refs, strict=True))
 
@@ -83,7 +83,7 @@ class Job(Problem):
         return self.request.errors
 
     def model_for_errors(self, covariance: Any) -> Model | None:
-        """For methods whose values need neither a model nor the noise."""
+        """Choose the model of a method that needs one only for its errors; None if it has none."""
         if self.errors and covariance is None and not self.data.has_noise:
             warn(
                 "The result has no errors, since the observations have no noise. Give it with "
@@ -104,7 +104,7 @@ class Job(Problem):
         return [source.name for source in self.data.sources if source.is_estimate]
 
     def require_observations(self) -> None:
-        """Errors from an earlier result would come out at half the true ones or less."""
+        """Refuse errors from an earlier result, which would be half the true ones or less."""
         if self.errors and (names := self._estimates):
             raise CollocError(
                 f"{names[0]!r} is itself an estimate. Its errors are correlated, but only their "
@@ -115,7 +115,7 @@ class Job(Problem):
     def whole(
         self, prepare: Callable[..., Any], *arguments: Any, size: int, whole_parallels: bool = False
     ) -> list[tuple[TargetPatch, Ref]]:
-        """prepare(all observations, *arguments) gives the function of sites for every patch."""
+        """Solve once for all patches. ``prepare(observations, *arguments)`` gives the solution."""
         state = self.runner.call("solve", prepare, self.joined(), *arguments)
         return in_patches(self.runner, self.target, state, size, whole_parallels)
 
@@ -129,7 +129,7 @@ class Job(Problem):
     ) -> xr.Dataset:
         self.require_observations()
         labels = self.labels(method, **settings)
-        if any(each.is_geoid for each in self.quantities):
+        if any(quantity.is_geoid for quantity in self.quantities):
             labels = self._with_surface(labels)
         return self.request.result(self.runner, pieces, self.shared_reductions, labels, more)
 

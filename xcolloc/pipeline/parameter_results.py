@@ -24,7 +24,7 @@ DesignOf = Callable[[Observations], DesignMatrix]
 def parameter_table(
     names: Sequence[str], estimates: Array, errors: Array, listed: Sequence[str]
 ) -> Columns:
-    """Return the estimates and errors of those that are `listed`, with NaN for any others."""
+    """Return the estimates and errors of the `listed` parameters, with NaN for unknown ones."""
     known = dict(zip(names, zip(estimates, errors, strict=True), strict=True))
     table = np.array([known.get(name, (np.nan, np.nan)) for name in listed]).reshape(-1, 2)
     return {ESTIMATE: table[:, 0], ERROR: table[:, 1]}
@@ -33,14 +33,14 @@ def parameter_table(
 def units_by_name(problem: Problem, design_of: DesignOf) -> dict[str, str]:
     runner = problem.runner
     shared = runner.share("parameters", design_of)
-    found = runner.compute(runner.map("names", _units, [(shared, p) for p in problem.pieces]))
-    return {name: unit for each in found for name, unit in each.items()}
+    by_piece = runner.compute(runner.map("names", _units, [(shared, p) for p in problem.pieces]))
+    return {name: unit for units in by_piece for name, unit in units.items()}
 
 
 def with_parameters(
     result: xr.Dataset, problem: Problem, units: Mapping[str, str], table: Ref
 ) -> xr.Dataset:
-    """`table` has the estimates and errors in the order of the sorted names."""
+    """Add the parameters to a result. `table` has them in the order of their sorted names."""
     names = sorted(units)
     labels = {
         "parameter_name": (names, "parameter"),
@@ -56,7 +56,7 @@ def with_parameters(
 
 
 def biases_in_words(units: Mapping[str, str], table: Columns, parameters: Parameters) -> str | None:
-    """Those that the data clearly show and the result leaves out, by which it leaves its data."""
+    """Describe the significant biases, which the data hold and the result leaves out."""
     names, estimates, errors = sorted(units), table[ESTIMATE], table[ERROR]
     sizes = np.abs(estimates) / np.maximum(errors, 1e-300)
     sizes[np.isin(names, parameters.in_results(names))] = 0.0

@@ -38,7 +38,10 @@ _BOUGUER_GRADIENT = 0.112
 
 @dataclass(frozen=True)
 class Parameter:
-    """`quantity` limits it to those observations; `sigma` is the prior standard deviation."""
+    """Some columns of the design matrix A in l = A x + s + n.
+
+    `quantity` limits them to its observations, and `sigma` is the prior standard deviation.
+    """
 
     quantity: str | None = None
     _: KW_ONLY
@@ -55,7 +58,7 @@ class Parameter:
 
     def _applies(self, quantity: Quantity) -> bool:
         chosen = self._acts_on if self.quantity is None else (quantity_named(self.quantity),)
-        return quantity.code in [each.code for each in chosen]
+        return quantity.code in [other.code for other in chosen]
 
     def _rows(self, functionals: Functionals) -> Iterator[tuple[Quantity, Array]]:
         for quantity in filter(self._applies, functionals.quantities):
@@ -63,10 +66,10 @@ class Parameter:
 
     def _check(self, data: Input) -> None:
         if not any(map(self._applies, data.quantities)):
+            held = ", ".join(quantity.name for quantity in data.quantities)
             raise CollocError(
-                f"The data cannot determine {self!r}: they hold only "
-                f"{', '.join(each.name for each in data.quantities)}. Change its quantity=, or "
-                "drop it."
+                f"The data cannot determine {self!r}: they hold only {held}. Change its quantity=, "
+                "or drop it."
             )
         if self._needs_arcs:
             data.require_arcs(type(self).__name__)
@@ -75,7 +78,7 @@ class Parameter:
         raise NotImplementedError
 
     def _signal_columns(self, wanted: Functionals) -> Iterable[Column]:
-        """Parameters that belong to the observations have none."""
+        """Return the design columns of predictions. A bias of the observations has none."""
         return ()
 
 
@@ -399,9 +402,9 @@ def holds_only_on_the_ground(parameter: Parameter) -> bool:
     return isinstance(parameter, HeightTrend) and getattr(parameter, "in_result", True)
 
 
-# Those that their arguments describe in full, so that they can be stored as text.
+# The parameters that their arguments describe in full, so that they can be stored as text.
 PLAIN_PARAMETERS: dict[str, type[Parameter]] = {
-    each.__name__: each for each in (Bias, ArcBias, ArcTilt, HeightTrend, ReliefTrend, DatumShift)
+    kind.__name__: kind for kind in (Bias, ArcBias, ArcTilt, HeightTrend, ReliefTrend, DatumShift)
 }
 
 
@@ -434,8 +437,10 @@ class Parameters:
     @property
     def of_each_arc(self) -> tuple[int, ...]:
         """The codes of the quantities whose arcs have parameters."""
-        own = [item for item in self.items if item._needs_arcs]
-        return tuple(code for code, each in BY_CODE.items() if any(p._applies(each) for p in own))
+        by_arc = [item for item in self.items if item._needs_arcs]
+        return tuple(
+            code for code, quantity in BY_CODE.items() if any(p._applies(quantity) for p in by_arc)
+        )
 
     @property
     def has_tilts(self) -> bool:
@@ -443,7 +448,7 @@ class Parameters:
 
     @property
     def take_out_level_of_heights(self) -> bool:
-        """Whether the offset of observed geoid heights is estimated, and left out of results."""
+        """True if the offset of observed geoid heights is estimated, and left out of results."""
         has_offset = any(
             item._applies(GEOID)
             and (isinstance(item, Bias) or (isinstance(item, ArcBias) and item.sigma is None))
@@ -453,7 +458,7 @@ class Parameters:
 
     def check_wanted(self, wanted: Sequence[Quantity], heights: Any) -> None:
         for item in filter(holds_only_on_the_ground, self.items):
-            lacking = [each.name for each in wanted if not item._applies(each)]
+            lacking = [quantity.name for quantity in wanted if not item._applies(quantity)]
             if lacking and not isinstance(item, ReliefTrend):
                 raise CollocError(
                     "HeightTrend takes the terrain's attraction out of the signal, and cannot put "
@@ -467,7 +472,7 @@ class Parameters:
                 )
 
     def for_tiles(self) -> "Parameters":
-        """A flat tile cannot determine a trend that its targets need, so that gets a wide prior."""
+        """Give height trends a wide prior, since a flat tile cannot determine them."""
         wide = 10 * _BOUGUER_GRADIENT
         return Parameters(
             tuple(
@@ -493,24 +498,24 @@ class Parameters:
         )
 
     def trend(self, wanted: Functionals, names: Sequence[str]) -> Array:
-        """The design matrix of predictions, for the parameters with these names."""
+        """Build the design matrix of predictions, for the parameters with these names."""
         matrix = np.zeros((len(wanted), len(names)))
         for item in self.items:
             for name, _, rows, values in item._signal_columns(wanted):
                 if name in names:
                     matrix[rows, names.index(name)] = values
         for quantity in wanted.quantities if self.enter_results else ():
-            for name in [each for each in self._offsets_of(quantity) if each in names][:1]:
+            for name in [offset for offset in self._offsets_of(quantity) if offset in names][:1]:
                 matrix[wanted.codes == quantity.code, names.index(name)] = 1.0
         return matrix
 
     def in_results(self, names: Sequence[str]) -> list[str]:
-        """Those of these parameters that predictions may include."""
+        """List the named parameters that predictions may include."""
         offsets = {name for quantity in BY_CODE.values() for name in self._offsets_of(quantity)}
         return [name for name in names if name in offsets or is_height_trend(name)]
 
     def _offsets_of(self, wanted: Quantity) -> Iterator[str]:
-        """The biases that may enter its predictions, the best first.
+        """Yield the names of the biases that may enter a quantity's predictions, the best first.
 
         Beside a height trend, a bias of gravity is the intercept of the regression.
         """
@@ -519,7 +524,7 @@ class Parameters:
             wanted,
             *(q for q in HeightTrend._acts_on if any(t._applies(q) for t in trends)),
         ):
-            for item in (each for each in self.items if isinstance(each, Bias)):
+            for item in (bias for bias in self.items if isinstance(bias, Bias)):
                 if item._applies(quantity) and (
                     bool(trends) if item.in_result is None else item.in_result
                 ):

@@ -41,14 +41,14 @@ from xcolloc.terrain.model import Terrain
 
 @dataclass(frozen=True)
 class AlreadyFitted:
-    """Stands for covariance=None where the caller has just fitted a model to the same data."""
+    """A model that stands for covariance=None, since it was just fitted to the same data."""
 
     model: Model
 
 
 class Selection(Protocol):
     def chances(self, sites: Sites) -> Array:
-        """That a row at each site is chosen."""
+        """Return the probability that a row at each site is chosen."""
 
     def __call__(self, piece: Observations) -> Observations: ...
 
@@ -87,7 +87,7 @@ class Problem:
 
     @functools.cached_property
     def local_pieces(self) -> list[Ref]:
-        """For work that sees a small area at a time, and so only parts of the arcs."""
+        """The pieces for work that sees a small area at a time, and so only parts of the arcs."""
         if not self.parameters.has_tilts:
             return self.pieces
         return with_places_along_arcs(self.runner, self.pieces, self.data.row_count)
@@ -133,7 +133,7 @@ class Problem:
         return self.model
 
     def _check_long_waves(self, model: Model, wanted: Sequence[Quantity]) -> None:
-        """A fit cannot see waves longer than the survey, which one quantity from another needs."""
+        """Warn or refuse if the result needs waves longer than the survey, which no fit sees."""
         if self.integrates(wanted) and model_description(model).get("low_degrees"):
             warn(
                 "The fitted model has next to no long waves, as suits residuals, so the stated "
@@ -141,8 +141,10 @@ class Problem:
                 "many metres: give reference=."
             )
             return
-        powers = {each.radial_power for each in self.data.quantities}
-        if all(each.radial_power in powers for each in wanted) or not lacks_long_waves(model):
+        powers = {quantity.radial_power for quantity in self.data.quantities}
+        if all(quantity.radial_power in powers for quantity in wanted) or not lacks_long_waves(
+            model
+        ):
             return
         if is_whole_field(sample_of(self.runner, self.local_pieces, self.data.row_count)[0]):
             raise CollocError(
@@ -152,20 +154,21 @@ class Problem:
             )
 
     def integrates(self, wanted: Sequence[Quantity]) -> bool:
-        """Whether something smoother is wanted than anything that is observed."""
+        """Tell whether a wanted quantity is smoother than all that are observed."""
         return any(
-            each.radial_power < min(q.radial_power for q in self.data.quantities) for each in wanted
+            quantity.radial_power < min(q.radial_power for q in self.data.quantities)
+            for quantity in wanted
         )
 
     def reaches_far(self, wanted: Sequence[Quantity]) -> bool:
-        """As `integrates`, but a few benchmarks among gravity stations do not change that."""
+        """Tell the same as `integrates`, but ignore benchmarks among gravity stations."""
         if any(source.is_sea_surface for source in self.data.sources):
             return self.integrates(wanted)
-        roughest = max(each.radial_power for each in self.data.quantities)
-        return any(each.radial_power < roughest for each in wanted)
+        roughest = max(quantity.radial_power for quantity in self.data.quantities)
+        return any(quantity.radial_power < roughest for quantity in wanted)
 
     def fit(self, options: FitOptions, chosen: Selection | None = None) -> Fitted:
-        """To all the data, or to the chosen. The noise is in each variable's own unit."""
+        """Fit a model to all rows, or to the chosen. The noise is in each variable's own unit."""
         data, pieces, rows = self.data, self.local_pieces, self.data.row_count
         if chosen is not None:
             shared = self.runner.share("selection", chosen)
@@ -182,15 +185,13 @@ class Problem:
         )
         factors = {s.name: value_factor(data.dataset, s.name, s.quantity) for s in data.sources}
         noises = {
-            name: scaled_noise(each, 1 / factors[name]) for name, each in fitted.noises.items()
+            name: scaled_noise(noise, 1 / factors[name]) for name, noise in fitted.noises.items()
         }
         return fitted._replace(noises=noises)
 
     def scalar_coords(self) -> dict[str, xr.Variable]:
-        scalar_coords, removed = (
-            self.reductions.scalar_coords(),
-            scalar_coords_of_marks(self.data.dataset),
-        )
+        scalar_coords = self.reductions.scalar_coords()
+        removed = scalar_coords_of_marks(self.data.dataset)
         if DYNAMIC.coordinate in removed:
             scalar_coords[DYNAMIC.coordinate] = removed[DYNAMIC.coordinate]
         if self.model is not None:

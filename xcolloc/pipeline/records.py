@@ -46,7 +46,7 @@ def recorded(estimator: Estimator[Arguments], is_later_step: bool = False) -> Es
 
 
 def warnings_so_far() -> list[str]:
-    """List those of the present call, as a result may store them."""
+    """List the warnings of the present call, as a result may store them."""
     return sorted(map(without_folders, current_caller().messages))
 
 

@@ -41,7 +41,7 @@ from xcolloc.terrain.model import Terrain, checked_terrain
 def steps_for(
     reference: ReferenceField | None, terrain: Terrain | None = None, ds: xr.Dataset | None = None
 ) -> tuple[Reduction, ...]:
-    """From the estimators' keywords, in the order of removal. `ds` may have had some removed."""
+    """Make the reductions, in the order of removal. `ds` may have had some removed already."""
     if reference is not None and not isinstance(reference, ReferenceField):
         hint = " Pass a terrain as terrain=." * isinstance(reference, Terrain)
         raise CollocError(
@@ -50,7 +50,9 @@ def steps_for(
         )
     if reference is not None and ds is not None:
         marks = [
-            each.attrs[FIELD.mark] for each in ds.data_vars.values() if FIELD.mark in each.attrs
+            variable.attrs[FIELD.mark]
+            for variable in ds.data_vars.values()
+            if FIELD.mark in variable.attrs
         ]
         reference = field_as_marked(reference, marks)
     steps = () if reference is None else (field_reduction(reference),)
@@ -63,7 +65,7 @@ def steps_for(
 def _terrain_beside(
     terrain: Terrain, reference: ReferenceField | None, ds: xr.Dataset | None
 ) -> Reduction:
-    """As it is removed already, or else with the resolution of the reference field."""
+    """Make the terrain's reduction as it was removed, or else with the field's resolution."""
     scalar_coords = {} if ds is None else scalar_coords_of_marks(ds)
     if TERRAIN.coordinate in scalar_coords:
         return terrain_reduction_like(terrain, scalar_coords[TERRAIN.coordinate].attrs)
@@ -95,7 +97,11 @@ def require_same_reductions(sources: Sequence[Source], checksums: Marks) -> None
 
 @dataclass(frozen=True, eq=False)
 class Reductions:
-    """`steps` are removed, unless a variable's mark says that it is done, and then restored.
+    """The known parts of the field in one problem.
+
+    `steps` are removed, unless a variable's mark says that it is done, and then restored. `marks`
+    are the reductions that the user removed and did not pass: results stay residuals of those.
+    `in_dataset` has the description of each of either sort that the Dataset carries.
 
     `marks` are the reductions that the user removed and did not pass: results stay residuals of
     those. `in_dataset` has the description of each of either sort that the Dataset carries.
@@ -118,14 +124,14 @@ class Reductions:
         given = {step.kind: step.checksum for step in steps}
         require_same_reductions(sources, given)
         marks = common_marks(sources, [kind for kind in KINDS if kind not in given])
-        found = {kind: kind.described_in(ds, mark) for kind, mark in (given | marks).items()}
+        described = {kind: kind.described_in(ds, mark) for kind, mark in (given | marks).items()}
         datum = Datum.common(sources) if reference is None else field_datum(reference)
         heights = Positions.from_dataset(ds).height_surface(ds)
         if heights is None and TERRAIN in given | marks:
             heights = "sea_level"
         datum = datum.for_sources(sources, heights)
         steps = tuple(in_datum(step, datum) for step in steps)
-        made = cls(datum, steps, marks, {kind: about for kind, about in found.items() if about})
+        made = cls(datum, steps, marks, {kind: about for kind, about in described.items() if about})
         if steps:
             _require_hills_to_count_once(made.descriptions)
         return made
@@ -153,7 +159,7 @@ class Reductions:
         return {kind.coordinate: kind.scalar_coord(about) for kind, about in described.items()}
 
     def require_fits(self, sources: Sequence[Source]) -> None:
-        """For observations that join those which these reductions were made for."""
+        """Require that new observations are reduced as the earlier ones were."""
         given = {step.kind: step.checksum for step in self.steps}
         require_same_reductions(sources, dict.fromkeys(KINDS, "") | given | self.marks)
         for kind in self.marks:
@@ -166,23 +172,25 @@ class Reductions:
     def residuals(self, observations: Observations) -> Observations:
         values = self.datum.converted(observations).values
         for source, rows in observations.by_source():
-            own = observations.functionals[rows]
-            lon, lat = own.sites.lon, own.sites.lat
-            require_sound_benchmarks(source, own.sites, values[rows])
+            functionals = observations.functionals[rows]
+            lon, lat = functionals.sites.lon, functionals.sites.lat
+            require_sound_benchmarks(source, functionals.sites, values[rows])
             for kind in self.marks:
                 require_no_stale_mark(kind, source, lon, lat, observations.values[rows])
             for step in self.steps:
                 if step.kind in source.removed:
                     k = rows_to_test(lon, lat)
                     given = observations.values[rows[k]]
-                    require_true_mark(step, source, lon[k], lat[k], given, step.effect(own[k]))
+                    require_true_mark(
+                        step, source, lon[k], lat[k], given, step.effect(functionals[k])
+                    )
                     continue
-                effect = step.effect(own)
+                effect = step.effect(functionals)
                 if step.kind in self.in_dataset:
                     require_no_lost_mark(step, source, lon, lat, values[rows], effect)
                 values[rows] -= effect
         return observations.with_values(values)
 
     def __call__(self, functionals: Functionals) -> Array:
-        """What is restored."""
+        """Compute the sum of the reductions, which is restored to a result."""
         return sum((step.effect(functionals) for step in self.steps), np.zeros(len(functionals)))

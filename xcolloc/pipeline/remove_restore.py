@@ -116,8 +116,8 @@ def restore(
             )
         changed = {}
         for source in marked or sources:
-            own = _for_source(step, ds, source, field)
-            effect = _effect(ds, source, own, require_true_mark if marked else None)
+            reduction = _for_source(step, ds, source, field)
+            effect = _effect(ds, source, reduction, require_true_mark if marked else None)
             attrs = (
                 field_datum(field).attrs
                 if field and kind == FIELD and source.quantity.has_datum
@@ -188,7 +188,7 @@ def _places(ds: xr.Dataset, source: Source) -> dict[str, xr.Variable]:
 def _effect(
     ds: xr.Dataset, source: Source, step: Reduction, check: Callable[..., None] | None
 ) -> xr.Variable:
-    """At the variable's own sites. The check of its mark is as lazy as its values are."""
+    """Evaluate a reduction at a variable's sites. Its mark is checked as lazily as its values."""
     name = source.quantity.name
     effect = Request(name, own_target(ds, source.name)).evaluated(step.effect).variables[name]
     if check is None:

@@ -29,7 +29,7 @@ from xcolloc.reference.dynamic_topography import LEVELLED_TO, DynamicTopography
 
 
 def without_dynamic_topography(ds: xr.Dataset, given: Any) -> xr.Dataset:
-    """`given` is a DataArray, a file, a name, or None for no change."""
+    """Subtract the model that is `given` as a DataArray, a file or a name. None does nothing."""
     if given is None:
         return ds
     ds, model = with_azimuths(ds), DynamicTopography.from_argument(given)
@@ -41,7 +41,7 @@ def without_dynamic_topography(ds: xr.Dataset, given: Any) -> xr.Dataset:
 
 
 def with_dynamic_topography(ds: xr.Dataset, given: Any) -> xr.Dataset:
-    """Added to the variables that it was removed from, or else to a geoid."""
+    """Add the model to the variables that it was removed from, or else to a geoid."""
     if given is None:
         return ds
     ds, model = with_azimuths(ds), DynamicTopography.from_argument(given)
@@ -67,7 +67,7 @@ def _lowered(ds: xr.Dataset, name: str, model: DynamicTopography) -> xr.Variable
 
 
 def _raised(ds: xr.Dataset, name: str, model: DynamicTopography) -> xr.Variable:
-    """What was removed is put back with the offset that it had then, which in da1e49b was none."""
+    """Add the model with the offset that it was removed with. Early releases stored none."""
     attrs = ds[name].attrs
     if DYNAMIC.mark in attrs:
         model = replace(model, offset=attrs.get(TOPOGRAPHY_OFFSET))
@@ -79,9 +79,9 @@ def _raised(ds: xr.Dataset, name: str, model: DynamicTopography) -> xr.Variable:
 
 
 def removed_checksums(ds: xr.Dataset) -> dict[str, str]:
-    """By the names of the variables that have one removed."""
-    found = {str(name): each.attrs.get(DYNAMIC.mark) for name, each in ds.data_vars.items()}
-    return {name: str(checksum) for name, checksum in found.items() if checksum}
+    """Return the checksum of the removed dynamic topography, by variable."""
+    marks = {str(name): variable.attrs.get(DYNAMIC.mark) for name, variable in ds.data_vars.items()}
+    return {name: str(checksum) for name, checksum in marks.items() if checksum}
 
 
 def _marked(ds: xr.Dataset, model: DynamicTopography) -> list[str]:
@@ -95,11 +95,13 @@ def _marked(ds: xr.Dataset, model: DynamicTopography) -> list[str]:
 
 
 def _of_the_sea(ds: xr.Dataset) -> list[str]:
-    """Slopes, and sea surface heights; if none are labelled so, all geoid heights."""
-    found = {name: quantity.name for name, quantity in observed(ds).items()}
-    heights = [name for name, each in found.items() if each == GEOID.name]
+    """List the slopes and sea surface heights; if none are labelled so, all geoid heights."""
+    quantities = {name: quantity.name for name, quantity in observed(ds).items()}
+    heights = [name for name, quantity in quantities.items() if quantity == GEOID.name]
     labelled = [n for n in heights if ds[n].attrs.get("standard_name") == SEA_SURFACE_STANDARD_NAME]
-    names = (labelled or heights) + [name for name, each in found.items() if each == SLOPE.name]
+    names = (labelled or heights) + [
+        name for name, quantity in quantities.items() if quantity == SLOPE.name
+    ]
     if not names:
         raise CollocError(
             "A dynamic topography is removed from sea surface heights or their slopes, and "

@@ -57,7 +57,7 @@ _ABOVE_SUMMITS = 300.0
 _REACH_OF_A_STATION = 15e3
 _NEIGHBOURS = 6
 
-Ground = Callable[[Sites], Array]
+GroundHeights = Callable[[Sites], Array]
 
 
 def own_heights(sites: Sites) -> Array:
@@ -74,9 +74,9 @@ def likely_ground(sites: Sites) -> Array:
 
 @dataclass(frozen=True)
 class Separation:
-    """`ground` gives the height of the ground under sites. Densities are in kg/m³."""
+    """The gap N − ζ. `ground` gives the ground's height under sites, and densities are in kg/m³."""
 
-    ground: Ground = own_heights
+    ground: GroundHeights = own_heights
     density: float = CRUST_DENSITY
     density_error: float = DENSITY_ERROR
 
@@ -159,9 +159,9 @@ def _to_the_ground(sites: Sites, ground: Array, anomaly: Array) -> tuple[Array, 
     The anomaly that the global field lacks is carried on to the geoid, since `modelled_gap` lacks
     it too. Its growth on the way is not known, and counts as half of itself.
     """
-    change = _of_field(GEOID, replace(sites, height=ground)) - _of_field(GEOID, sites)
+    change = full_field(GEOID, replace(sites, height=ground)) - full_field(GEOID, sites)
     per_mgal = sites.height / _mean_gravity(sites.lat, sites.height)
-    rest = (anomaly - _of_field(ANOMALY, sites)) * per_mgal
+    rest = (anomaly - full_field(ANOMALY, sites)) * per_mgal
     error = np.hypot(np.nan_to_num(rest) / 2, _MODEL_ERROR * per_mgal / 2)
     return change + np.nan_to_num(rest), error
 
@@ -175,7 +175,7 @@ def modelled_gap(sites: Sites) -> Array:
     if on_land.any():
         sites = sites[on_land]
         ground = replace(sites, height=smooth_heights(sites))
-        bouguer = _of_field(ANOMALY, ground) - plate(CRUST_DENSITY) * ground.height
+        bouguer = full_field(ANOMALY, ground) - plate(CRUST_DENSITY) * ground.height
         gap[on_land] = bouguer * sites.height / _mean_gravity(sites.lat, sites.height)
     return gap
 
@@ -202,7 +202,8 @@ def _mean_gravity(lat: Array, height: Array) -> Array:
     return 1e5 * normal_gravity(lat, height / 2)
 
 
-def _of_field(quantity: Quantity, sites: Sites) -> Array:
+def full_field(quantity: Quantity, sites: Sites) -> Array:
+    """Evaluate the built-in field of full degree."""
     return field_reduction(ReferenceField.named(REBUILT)).effect(
         Functionals.from_quantity(quantity, sites)
     )

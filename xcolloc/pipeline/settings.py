@@ -1,4 +1,4 @@
-"""The settings of a solution by collocation, as one record.
+"""The settings of a solution by collocation, as one record, and the steps that store them.
 
 `predict`, the checks of observations, a plan, the report and the commands all pass this on, so that
 none of them can solve another problem than the others do.
@@ -23,7 +23,7 @@ Cap = float | Literal["auto"] | None
 
 @dataclass(frozen=True)
 class Settings:
-    """Each field is the keyword of `predict` with that name and that default."""
+    """The keywords of `predict` that define the solution, with the same names and defaults."""
 
     covariance: Model | AlreadyFitted | None = None
     reference: ReferenceField | None = None
@@ -51,7 +51,7 @@ class Settings:
 
     @classmethod
     def among(cls, arguments: Mapping[str, Any]) -> "Settings":
-        """From those of a function's arguments that are settings."""
+        """Pick the settings from a function's arguments."""
         return cls(**{f.name: arguments[f.name] for f in fields(cls) if f.name in arguments})
 
     @property

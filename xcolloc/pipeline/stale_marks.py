@@ -25,7 +25,7 @@ def _keys(lon: Array, lat: Array) -> Array:
 
 
 def sample_residuals(lon: Array, lat: Array, residuals: Array, effect: Array) -> Array:
-    """A few rows, flattened: the keys of their places, their residuals, and what was removed."""
+    """Pack a few rows into one array: their places' keys, their residuals, and the effect."""
     known = np.flatnonzero(np.isfinite(residuals))
     rows = known[rows_to_test(lon[known], lat[known])[:_SAMPLE_ROWS]]
     return np.concatenate([_keys(lon[rows], lat[rows]), residuals[rows], effect[rows]])
@@ -39,7 +39,7 @@ def rows_to_test(lon: Array, lat: Array) -> Array:
 def require_true_mark(
     reduction: Reduction, source: Source, lon: Array, lat: Array, values: Array, effect: Array
 ) -> None:
-    """For values that are marked as residuals. `effect` is the reduction's at the same rows."""
+    """Refuse marked residuals that contain the reduction, whose `effect` is at the same rows."""
     is_stale = _is_stale_by_sample(source, lon, lat, values)
     if is_stale is None:
         is_stale = _contains(reduction, source, lon, lat, values, effect)
@@ -50,7 +50,7 @@ def require_true_mark(
 def require_no_stale_mark(
     kind: ReductionKind, source: Source, lon: Array, lat: Array, values: Array
 ) -> None:
-    """Where the reduction itself is not at hand, only the stored sample can tell."""
+    """Refuse marked residuals by the stored sample alone, where the reduction is not at hand."""
     if _is_stale_by_sample(source, lon, lat, values):
         raise CollocError(_stale(kind, source, "so the model would not suit them"))
 
@@ -66,7 +66,7 @@ def _stale(kind: ReductionKind, source: Source, consequence: str) -> str:
 def require_no_lost_mark(
     reduction: Reduction, source: Source, lon: Array, lat: Array, values: Array, effect: Array
 ) -> None:
-    """For values with no mark, in a Dataset that still carries the reduction's description."""
+    """Refuse unmarked values that lack a reduction which their Dataset still describes."""
     if _contains(reduction, source, lon, lat, values - effect, -effect):
         kind = reduction.kind
         raise CollocError(
@@ -94,7 +94,7 @@ def _is_stale_by_sample(source: Source, lon: Array, lat: Array, values: Array) -
 def _contains(
     reduction: Reduction, source: Source, lon: Array, lat: Array, values: Array, effect: Array
 ) -> bool:
-    """Whether the effect accounts for most of the values, beyond what chance would do."""
+    """Tell whether the effect accounts for most of the values, beyond what chance would do."""
     known = np.isfinite(values + effect)
     if not known.any():
         return False

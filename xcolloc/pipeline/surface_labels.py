@@ -49,7 +49,7 @@ def _level_after(source: Source, labels: Labels) -> dict[str, Any]:
 
 
 def are_on_geoid_under_mountains(observations: Observations) -> bool:
-    """Return whether some are geoid heights of high ground, also where they give no heights."""
+    """Tell whether some rows are geoid heights of high ground, even if they give no heights."""
     for source, rows in observations.by_source():
         sites = observations.sites[rows]
         if is_on_geoid(source) and source.dynamic_topography is None:

@@ -44,6 +44,6 @@ def is_afloat(lon: Array, lat: Array, height: Array) -> Array:
 
 
 def water_below(lon: Array, lat: Array, height: Array, depth: Array) -> Array:
-    """Return its depth in metres: 0 ashore, and NaN afloat where `depth` is."""
+    """Return the water's depth in metres: 0 ashore, and NaN afloat where `depth` is."""
     is_sounded = np.isfinite(depth) & (np.abs(height) <= HIGHEST_DECK)
     return np.where(is_sounded, np.abs(depth), np.where(is_afloat(lon, lat, height), np.nan, 0.0))

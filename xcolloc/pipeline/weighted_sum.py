@@ -19,8 +19,10 @@ from xcolloc.support.threads import map_threads
 
 @dataclass(frozen=True, eq=False)
 class WeightedSum:
-    """`weights_at` gives a sparse or dense row of weights for each site, and any more columns for
-    the result. Errors follow by (9-52).
+    """The estimate Σ α l of one quantity, with its errors from `LinearEstimates`.
+
+    `weights_at` gives a sparse or dense row of weights α for each site, and any more columns for
+    the result. `batch` is how many nearby sites are treated at once.
 
     `batch` is how many nearby sites are treated at once.
     """
@@ -46,7 +48,7 @@ class WeightedSum:
 
 
 def in_nearby_batches(function: Callable[[Sites], Columns], sites: Sites, size: int) -> Columns:
-    """The function of all sites, from compact groups of them on the threads that are free."""
+    """Apply a function to compact groups of the sites, on the threads that are free."""
     groups = nearby_batches(sites.vectors, size)
     parts = map_threads(lambda rows: function(sites[rows]), groups)
     back = np.argsort(np.concatenate(groups))

@@ -25,19 +25,24 @@ Key = tuple[int, str]
 
 
 def with_places_along_arcs(runner: Runner, pieces: Sequence[Ref], rows: int) -> list[Ref]:
-    """The pieces with the column `ALONG`, in metres."""
+    """Add the column `ALONG`, each row's place on its whole arc in metres, to the pieces.
+
+    A tilt about the middle of the part that a task sees would be another parameter, with another
+    prior. Arcs may be spread over any chunks, so their positions are first brought together, some
+    arcs at a time.
+    """
     shares = -(-rows // _ROWS_A_SHARE)
     splits = runner.map("arc-split", _by_share, [(piece, shares) for piece in pieces])
     parts = [
         runner.map("arc-part", operator.getitem, [(split, share) for split in splits])
         for share in range(shares)
     ]
-    axes = runner.map("arc-axes", _axes, [(each,) for each in parts])
+    axes = runner.map("arc-axes", _axes, [(part,) for part in parts])
     return runner.map("along", _measured, [(piece, axes) for piece in pieces])
 
 
 def _arcs(piece: Observations) -> Iterator[tuple[Key, Array]]:
-    """A piece holds one quantity."""
+    """Yield the key and the rows of each arc in a piece, which holds one quantity."""
     if "arc" in piece.columns:
         names, codes = label_codes(piece.columns["arc"])
         for k, rows in enumerate(groups_of(codes)):
@@ -61,7 +66,7 @@ def _axes(parts: list[dict[Key, Array]]) -> dict[Key, ArcAxis]:
     for part in parts:
         for key, places in part.items():
             arcs.setdefault(key, []).append(places)
-    whole = {key: np.vstack(each) for key, each in arcs.items()}
+    whole = {key: np.vstack(arrays) for key, arrays in arcs.items()}
     return {
         key: ArcAxis.from_positions(places[:, :3], places[:, 3]) for key, places in whole.items()
     }

@@ -12,7 +12,7 @@ from xcolloc.geometry import METRES_PER_DEGREE, RADIUS, Array, normalised, separ
 
 @dataclass(frozen=True, eq=False)
 class ArcAxis:
-    """Metres from the middle of one arc: time at the mean speed, or else along its great circle.
+    """The metres from the middle of one arc: time at the mean speed, or along its great circle.
 
     It is made from the whole arc, and then measures any of its rows.
     """
@@ -43,18 +43,18 @@ class ArcAxis:
 
 
 def along_arc(arc: Observations) -> Array:
-    """For all the rows of one arc."""
+    """Measure all the rows of one arc along it, in metres from its middle."""
     vectors, time = arc.sites.vectors, arc.columns.get("time")
     return ArcAxis.from_positions(vectors, time)(vectors, time)
 
 
 def typical_step(steps: Array) -> float:
-    """The median, leaving out repeated rows."""
+    """Return the median step, leaving out repeated rows."""
     return float(np.median(steps[steps > 1e-10])) if np.any(steps > 1e-10) else np.inf
 
 
 def ordered_arcs(observations: Observations, needed_by: str) -> list[Array]:
-    """The rows of each arc, from its start to its end; arcs in the order of their labels."""
+    """List the rows of each arc from its start to its end, in the order of the arcs' labels."""
     return [_in_order(observations, rows) for rows in groups_of(observations.arcs(needed_by)[1])]
 
 
@@ -77,7 +77,7 @@ def _in_order(observations: Observations, rows: Array) -> Array:
 def steps_along_arcs(
     observations: Observations, max_gap: float | None, needed_by: str
 ) -> tuple[Array, Array]:
-    """The rows at the start and end of each step from a sample to the next, gaps left out.
+    """Return the rows at the start and end of each step to the next sample, without gaps.
 
     The default limit lies between two and three samples' spacing, so that cutting the data, which
     moves a median a little, changes no step.
@@ -90,10 +90,10 @@ def steps_along_arcs(
     steps = separation(vectors[starts], vectors[ends])
     if max_gap is None:
         counts = [len(arc) - 1 for arc in arcs]
-        own = [
+        usual = [
             typical_step(s) if len(s) >= 5 else 0.0 for s in np.split(steps, np.cumsum(counts)[:-1])
         ]
-        limit = 2.5 * np.maximum(np.repeat(own, counts), typical_step(steps))
+        limit = 2.5 * np.maximum(np.repeat(usual, counts), typical_step(steps))
     else:
         limit = positive("max_gap", max_gap)
     kept = (steps > 1e-10) & (steps <= limit)

@@ -96,20 +96,20 @@ def split_arcs(
     rows = order[placed]
     starts = np.zeros(len(rows), dtype=bool)
     # Each arc by its own steps, since missions differ in their spacing.
-    for own in groups_of(before[rows] + 1):
-        vectors = sites[rows[own]].vectors
-        steps, waits = separation(vectors[1:], vectors[:-1]), np.diff(time[rows[own]])
-        if not (has_time and np.isfinite(waits).any()) and len(own) > 10:
+    for arc in groups_of(before[rows] + 1):
+        vectors = sites[rows[arc]].vectors
+        steps, waits = separation(vectors[1:], vectors[:-1]), np.diff(time[rows[arc]])
+        if not (has_time and np.isfinite(waits).any()) and len(arc) > 10:
             _require_track(vectors, typical_step(steps))
-        found = np.arange(len(own)) == 0
+        is_break = np.arange(len(arc)) == 0
         for name, gaps, limit in ("max_gap", steps, max_gap), ("max_time_gap", waits, max_time_gap):
-            found[1:] |= gaps > (_GAP * _usual(gaps) if limit is None else positive(name, limit))
+            is_break[1:] |= gaps > (_GAP * _usual(gaps) if limit is None else positive(name, limit))
         if at_turns:
-            turns = found.copy()
-            _mark_turns(turns, sites.lat[rows[own]], _TURN * typical_step(steps))
+            turns = is_break.copy()
+            _mark_turns(turns, sites.lat[rows[arc]], _TURN * typical_step(steps))
             turns[_changes_of_course(vectors, turns, typical_step(steps))] = True
-            found[_at_jumps(np.flatnonzero(turns & ~found), steps)] = True
-        starts[own] = found
+            is_break[_at_jumps(np.flatnonzero(turns & ~is_break), steps)] = True
+        starts[arc] = is_break
     # A row with no position stays with the one before it.
     is_start, arcs = np.zeros(count, dtype=bool), np.empty(count, dtype=np.int32)
     is_start[placed] = starts
@@ -124,13 +124,13 @@ def split_arcs(
 
 
 def _usual(steps: Array) -> Array:
-    """The median step, or that of the neighbours where the track is sampled more sparsely."""
+    """Return the median step, or that of the neighbours where the track is sparser."""
     local = median_filter(np.nan_to_num(steps), 11, mode="mirror") if len(steps) > 11 else 0.0
     return np.asarray(np.maximum(typical_step(steps), local))
 
 
 def _at_jumps(starts: Array, steps: Array) -> Array:
-    """A turn beside a long step is the jump from one pass to the next, and belongs at that step."""
+    """Move each turn beside a long step to that step, which is the jump to the next pass."""
     if not len(starts):
         return starts
     near = np.clip(starts[:, None] + np.arange(-1, 2), 1, len(steps))
@@ -139,7 +139,7 @@ def _at_jumps(starts: Array, steps: Array) -> Array:
 
 
 def _changes_of_course(vectors: Array, starts: Array, step: float) -> Array:
-    """Each arc is simplified to its corners, so that neither jitter nor a slow turn misleads."""
+    """Find the sharp corners of the simplified arcs, so that jitter and slow turns make none."""
     corners, edges = [], np.append(np.flatnonzero(starts), len(starts))
     for first, stop in itertools.pairwise(edges):
         path = vectors[first:stop]
@@ -155,7 +155,7 @@ def _changes_of_course(vectors: Array, starts: Array, step: float) -> Array:
 
 @compiled
 def _simplified(path: Array, tolerance: float) -> Array:
-    """Douglas and Peucker's points, with distances from the great circle of each leg."""
+    """Mark Douglas and Peucker's points, with distances from the great circle of each leg."""
     kept = np.zeros(len(path), dtype=np.bool_)
     kept[0] = kept[-1] = True
     waiting = [(0, len(path) - 1)]
@@ -182,7 +182,7 @@ def _simplified(path: Array, tolerance: float) -> Array:
 
 
 def _require_track(vectors: Array, step: float) -> None:
-    """Along a track, a step is a small part of the way between two rows drawn at random."""
+    """Refuse rows whose usual step is nearly as long as that between two drawn at random."""
     across = np.median(separation(vectors, np.roll(vectors, len(vectors) // 3, axis=0)))
     if 0.6 * across < step < np.inf:
         raise CollocError(
@@ -192,7 +192,7 @@ def _require_track(vectors: Array, step: float) -> None:
 
 @compiled
 def _mark_turns(starts: Array, lat: Array, least: float) -> None:
-    """A turn counts once the track has come back by `least`, so that jitter makes none."""
+    """Mark each turn in latitude after which the track comes back by `least`, unlike jitter."""
     direction, extreme = 0.0, 0
     for row in range(len(lat)):
         if starts[row]:
@@ -206,13 +206,13 @@ def _mark_turns(starts: Array, lat: Array, least: float) -> None:
 
 
 def runs_of_arcs(codes: Array, rows: int) -> list[Array]:
-    """Whole arcs, in the order that they first appear, gathered into runs of about `rows` rows."""
-    arcs = sorted(groups_of(codes + 1), key=lambda each: int(each[0]))
+    """Gather whole arcs, in the order that they first appear, into runs of about `rows` rows."""
+    arcs = sorted(groups_of(codes + 1), key=lambda arc: int(arc[0]))
     return [np.concatenate(arcs[run]) for run in gathered(list(map(len, arcs)), rows)]
 
 
 def gathered(lengths: list[int], rows: int) -> list[slice]:
-    """Runs of these arcs, each with no more than so many rows unless it is one arc."""
+    """Slice the arcs into runs, each with no more than so many rows unless it is one arc."""
     starts, held = [], rows
     for number, length in enumerate(lengths):
         if held + length > rows:

@@ -26,7 +26,7 @@ def _kernel(a: Array, b: Array, power: int) -> Array:
 def mean_less_centre(
     members: Observations, mean: sparse.csr_array, centres: Sites, width: float
 ) -> Array:
-    """Its variance for each row of `mean`. `width` is the side of a cell in radians."""
+    """Compute the variance of each `mean` less its centre, in cells `width` radians wide."""
     variances, mean = np.zeros(mean.shape[0]), mean.copy()
     mean.eliminate_zeros()
     sizes, vectors = np.diff(mean.indptr), members.sites.vectors / width
@@ -39,16 +39,16 @@ def mean_less_centre(
         groups = [_some(mean.indices[mean.indptr[k] : mean.indptr[k + 1]], members) for k in cells]
         size, power = _fitted([members[rows] for rows in groups], width)
         for count in np.unique(sizes[(sources == number) & (sizes > 1)]) if size else ():
-            own = np.flatnonzero((sources == number) & (sizes == count))
+            alike = np.flatnonzero((sources == number) & (sizes == count))
             # A few dozen members show the shape of the mean as well as all do.
-            taken = mean.indptr[own, None] + np.linspace(0, count - 1, min(count, 32)).astype(int)
-            for some in np.array_split(np.arange(len(own)), -(-len(own) // 5_000)):
+            taken = mean.indptr[alike, None] + np.linspace(0, count - 1, min(count, 32)).astype(int)
+            for some in np.array_split(np.arange(len(alike)), -(-len(alike) // 5_000)):
                 weights, places = mean.data[taken[some]], vectors[mean.indices[taken[some]]]
                 weights = weights / weights.sum(axis=1, keepdims=True)
                 centre = np.einsum("ci,cik->ck", weights, places)[:, None]
                 among = np.einsum("ci,cij,cj->c", weights, _kernel(places, places, power), weights)
                 toward = np.einsum("ci,ci->c", weights, _kernel(places, centre, power)[..., 0])
-                variances[own[some]] = size * np.maximum(among - 2 * toward, 0)
+                variances[alike[some]] = size * np.maximum(among - 2 * toward, 0)
     return variances
 
 
@@ -58,11 +58,11 @@ def _some(rows: Array, members: Observations) -> Array:
 
 
 def _fitted(cells: list[Observations], width: float) -> tuple[float, int]:
-    """c and the power; c is 0 unless the scatter has clearly more structure than noise has."""
+    """Fit c and the power. c is 0 unless the scatter has clearly more structure than noise has."""
     cells = [cell for cell in cells if cell.noise.min() > 0]
     if not cells:
         return 0.0, 1
-    unit, found = float(np.median([cell.noise[0] for cell in cells])) ** 2, []
+    unit, fits = float(np.median([cell.noise[0] for cell in cells])) ** 2, []
     for power in _POWERS:
         ratios, squares = np.hstack([_contrasts(cell, width, power) for cell in cells])
         if not len(squares):
@@ -75,8 +75,8 @@ def _fitted(cells: list[Observations], width: float) -> tuple[float, int]:
             ]
         )
         best = np.unravel_index(np.argmin(costs), costs.shape)[1]
-        found.append((costs.min() - costs[:, 0].min(), np.append(0, _SIZES)[best] * unit, power))
-    gain, size, power = min(found)
+        fits.append((costs.min() - costs[:, 0].min(), np.append(0, _SIZES)[best] * unit, power))
+    gain, size, power = min(fits)
     return (float(size), power) if -gain > _WORTH_IT else (0.0, 1)
 
 
@@ -86,7 +86,7 @@ def _costs(noise: float, sizes: Array, ratios: Array, squares: Array) -> Array:
 
 
 def _contrasts(cell: Observations, width: float, power: int) -> Array:
-    """The kernel's variance and the square of each independent combination that a plane leaves."""
+    """Return the kernel's variance and the square of each contrast that is free of a plane."""
     sites, vectors = cell.sites, cell.sites.vectors / width
     axes = heading_vectors(sites.lon[0], sites.lat[0], np.array([0.0, 90.0]))
     # Gravity on land follows the height, which is averaged too.

@@ -31,7 +31,7 @@ _SMALLEST_LOOP = 5.0
 
 @dataclass(frozen=True, eq=False)
 class Crossings:
-    """`first` and `second` interpolate the observations to each crossing along its two arcs."""
+    """The crossings of arcs. `first` and `second` interpolate to each along its two arcs."""
 
     first: sparse.csr_array
     second: sparse.csr_array
@@ -61,28 +61,28 @@ class Crossings:
         height = (starts[:, 2] + ends[:, 2]) / 2
         order, calls = np.argsort(height, kind="stable"), []
         for low in range(0, len(order), _STEPS_A_BAND):
-            own = min(_STEPS_A_BAND, len(order) - low)
+            count = min(_STEPS_A_BAND, len(order) - low)
             high = np.searchsorted(
-                height[order], height[order[low + own - 1]] + reach, side="right"
+                height[order], height[order[low + count - 1]] + reach, side="right"
             )
             steps = order[low:high]
-            calls.append((steps, starts[steps], ends[steps], kinds[steps], own, reach, min_angle))
-        found = np.vstack(
+            calls.append((steps, starts[steps], ends[steps], kinds[steps], count, reach, min_angle))
+        crossings = np.vstack(
             [np.zeros((0, 5)), *runner.compute(runner.map("crossovers", _in_band, calls))]
         )
-        a, b = found[:, :2].astype(np.int64).T
+        a, b = crossings[:, :2].astype(np.int64).T
         # A ship that lies still crosses its own jitter all the time.
         is_real = arcs[a] != arcs[b]
         usual = float(np.median(lengths)) if len(lengths) else 0.0
         for k in np.flatnonzero(~is_real & (b - a > 2)):
             is_real[k] = np.ptp(starts[a[k] : b[k]], axis=0).max() > _SMALLEST_LOOP * usual
-        found, a, b = found[is_real], a[is_real], b[is_real]
-        order = np.lexsort([b + found[:, 3], a + found[:, 2], arcs[b], arcs[a]])
-        a, b, (s, t, angles) = a[order], b[order], found[order, 2:].T
+        crossings, a, b = crossings[is_real], a[is_real], b[is_real]
+        order = np.lexsort([b + crossings[:, 3], a + crossings[:, 2], arcs[b], arcs[a]])
+        a, b, (s, t, angles) = a[order], b[order], crossings[order, 2:].T
         is_new = np.ones(len(a), dtype=bool)
         is_new[1:] = np.abs(np.diff(a + s)) + np.abs(np.diff(b + t)) > 10 * _SLACK
         is_new[1:] |= (np.diff(arcs[a]) != 0) | (np.diff(arcs[b]) != 0)
-        a, b, s, t, angles = (each[is_new] for each in (a, b, s, t, angles))
+        a, b, s, t, angles = (column[is_new] for column in (a, b, s, t, angles))
 
         def interpolation(steps: Array, share: Array) -> sparse.csr_array:
             places = np.tile(np.arange(len(steps)), 2), np.append(i[steps], j[steps])
@@ -94,7 +94,7 @@ class Crossings:
 
     def __getitem__(self, kept: Array) -> "Crossings":
         rows = self.first_rows, self.second_rows, self.angles
-        return Crossings(self.first[kept], self.second[kept], *(each[kept] for each in rows))
+        return Crossings(self.first[kept], self.second[kept], *(column[kept] for column in rows))
 
     @property
     def difference(self) -> sparse.csr_array:
@@ -105,21 +105,27 @@ class Crossings:
 
 
 def _in_band(
-    steps: Array, starts: Array, ends: Array, arcs: Array, own: int, reach: float, min_angle: float
+    steps: Array,
+    starts: Array,
+    ends: Array,
+    arcs: Array,
+    count: int,
+    reach: float,
+    min_angle: float,
 ) -> Array:
     pairs = KDTree((starts + ends) / 2).query_pairs(reach, output_type="ndarray")
     normals = np.cross(starts, ends - starts)
     normals /= np.linalg.norm(normals, axis=1, keepdims=True)
-    found = _intersect(
-        pairs[pairs[:, 0] < own], starts, ends, normals, arcs, np.cos(np.radians(min_angle))
+    crossings = _intersect(
+        pairs[pairs[:, 0] < count], starts, ends, normals, arcs, np.cos(np.radians(min_angle))
     )
-    found[:, :2] = steps[found[:, :2].astype(np.int64)]
-    return found
+    crossings[:, :2] = steps[crossings[:, :2].astype(np.int64)]
+    return crossings
 
 
 @compiled_helper
 def _fraction(starts: Array, ends: Array, step: int, normals: Array, other: int) -> float:
-    """How far along a step it meets the plane of another's great circle."""
+    """Return the fraction of a step at which it meets the plane of another's great circle."""
     near = far = 0.0
     for k in range(3):
         near += normals[other, k] * (starts[step, k] - starts[other, k])
@@ -131,8 +137,8 @@ def _fraction(starts: Array, ends: Array, step: int, normals: Array, other: int)
 def _intersect(
     pairs: Array, starts: Array, ends: Array, normals: Array, arcs: Array, most_cosine: float
 ) -> Array:
-    """Rows of: the two steps, the lower arc first; how far along each; the angle."""
-    found, count = np.empty((len(pairs), 5)), 0
+    """List crossings as rows: the two steps, the lower arc first; their fractions; the angle."""
+    crossings, count = np.empty((len(pairs), 5)), 0
     for row in range(len(pairs)):
         a, b = pairs[row, 0], pairs[row, 1]
         if arcs[a] > arcs[b]:
@@ -146,10 +152,13 @@ def _intersect(
             continue
         s, t = _fraction(starts, ends, a, normals, b), _fraction(starts, ends, b, normals, a)
         if -_SLACK <= s <= 1 + _SLACK and -_SLACK <= t <= 1 + _SLACK:
-            found[count, 0], found[count, 1], found[count, 2], found[count, 3] = a, b, s, t
-            found[count, 4] = np.degrees(np.arccos(cosine))
+            crossings[count, 0] = a
+            crossings[count, 1] = b
+            crossings[count, 2] = s
+            crossings[count, 3] = t
+            crossings[count, 4] = np.degrees(np.arccos(cosine))
             count += 1
-    return found[:count].copy()
+    return crossings[:count].copy()
 
 
 def crossovers(
@@ -195,33 +204,37 @@ def crossovers(
     if other is None:
         data.require_arcs("crossovers")
         labels = [observations.columns["arc"]] * 2
-        found = Crossings.from_observations(
+        crossings = Crossings.from_observations(
             observations, data.runner(), max_gap, min_angle, with_itself=True
         )
     else:
         observations, labels, count = _side_by_side(observations, other)
-        found = Crossings.from_observations(observations, data.runner(), max_gap, min_angle)
-        found = found[(found.first_rows < count) & (found.second_rows >= count)]
-    lon, lat = lon_lat(found.first @ observations.sites.vectors)
-    lon = wrap(lon, observations.sites.lon[found.first_rows])
+        crossings = Crossings.from_observations(observations, data.runner(), max_gap, min_angle)
+        crossings = crossings[(crossings.first_rows < count) & (crossings.second_rows >= count)]
+    lon, lat = lon_lat(crossings.first @ observations.sites.vectors)
+    lon = wrap(lon, observations.sites.lon[crossings.first_rows])
     dim, unit, columns = "crossover", {"units": source.quantity.unit}, observations.columns
     variables = {
         "difference": (
             dim,
-            found.difference @ observations.values,
+            crossings.difference @ observations.values,
             unit | {"long_name": "value 1 less value 2"},
         ),
-        "angle": (dim, found.angles, {"units": "degree", "long_name": "angle between the arcs"}),
+        "angle": (
+            dim,
+            crossings.angles,
+            {"units": "degree", "long_name": "angle between the arcs"},
+        ),
     }
-    if all(each.has_noise for each in observations.sources):
+    if all(side.has_noise for side in observations.sources):
         variables["difference_error"] = (
             dim,
-            found.errors(observations),
+            crossings.errors(observations),
             unit | {"long_name": "noise of the difference"},
         )
     for side, interpolation, rows in (
-        (1, found.first, found.first_rows),
-        (2, found.second, found.second_rows),
+        (1, crossings.first, crossings.first_rows),
+        (2, crossings.second, crossings.second_rows),
     ):
         variables[f"arc_{side}"] = dim, labels[side - 1][rows], {"long_name": f"arc {side}"}
         variables[f"value_{side}"] = (
@@ -245,7 +258,7 @@ def crossovers(
 
 
 def _side_by_side(first: Observations, other: xr.Dataset) -> tuple[Observations, list[Array], int]:
-    """Both as one set with their arcs apart; each side's own labels by row; the first's length."""
+    """Join two sets with their arcs apart. Return that, each one's labels, and the first's size."""
     source = first.sources[0]
     name = source.name if source.name in observed(other) else None
     second = Input(other, [one_variable(other, name, source.quantity)]).load()
@@ -254,10 +267,10 @@ def _side_by_side(first: Observations, other: xr.Dataset) -> tuple[Observations,
     if source.ellipsoid or source.tide_system:
         ellipsoid = source.ellipsoid or second.sources[0].ellipsoid or DEFAULT_ELLIPSOID
         second = Datum(ellipsoid, source.tide_system).converted(second)
-    own = [each.columns.get("arc", np.zeros(len(each), dtype=int)) for each in (first, second)]
-    a, b = (label_codes(each)[1] for each in own)
+    given = [side.columns.get("arc", np.zeros(len(side), dtype=int)) for side in (first, second)]
+    a, b = (label_codes(side_labels)[1] for side_labels in given)
     arcs = np.where(np.append(a, b) < 0, np.nan, np.append(a, b + a.max() + 1))
     # Under another name, its noise is independent of the first's.
     both = first.followed_by(replace(second, sources=(replace(second.sources[0], name=""),)))
-    labels = [own[0], np.append(np.zeros(len(first), own[1].dtype), own[1])]
+    labels = [given[0], np.append(np.zeros(len(first), given[1].dtype), given[1])]
     return replace(both, columns=both.columns | {"arc": arcs}), labels, len(first)

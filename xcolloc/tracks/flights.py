@@ -29,7 +29,7 @@ _LONGEST_TURN = 300
 
 
 def flown_rows(sites: Sites, values: Array, times: Array | None, ground: Array | None) -> Array:
-    """In the order in which they are stored. `ground` is its height under each, where known."""
+    """Mark the flown rows, in their stored order. `ground` is its height under each, if known."""
     flown = np.zeros(len(sites), dtype=bool)
     if len(sites) < FEWEST_ROWS or not np.any(sites.height > _LOWEST):
         return flown
@@ -67,19 +67,20 @@ def flown_rows(sites: Sites, values: Array, times: Array | None, ground: Array |
 
 
 def flights_in(ds: xr.Dataset, terrain: Terrain | None) -> dict[str, Array]:
-    """For each variable that has some, which of its rows seem to have been flown."""
+    """Mark the rows that seem to have been flown, for each variable that has some."""
     layout = Positions.from_dataset(ds)
     names = [name for name, quantity in observed(ds).items() if quantity.radial_power]
     names = [name for name in names + gravity_variables(ds) if ds[name].dims == layout.dims(ds)]
     if layout.height is None or len(layout.dims(ds)) != 1 or not names:
         return {}
-    sites, found = Target(ds).sites, {}
+    sites, flights = Target(ds).sites, {}
     has_times = layout.time is not None and ds[layout.time].dims == layout.dims(ds)
     for name in (name for name in names if declared_platform(ds[name].attrs) is None):
         present, flown = ds[name].notnull().values, np.zeros(len(sites), dtype=bool)
-        own, times = sites[present], seconds(ds[layout.time].values)[present] if has_times else None
-        ground = None if terrain is None else surface_heights(terrain, own)
-        flown[present] = flown_rows(own, ds[name].values[present], times, ground)
+        observed_at = sites[present]
+        times = seconds(ds[layout.time].values)[present] if has_times else None
+        ground = None if terrain is None else surface_heights(terrain, observed_at)
+        flown[present] = flown_rows(observed_at, ds[name].values[present], times, ground)
         if flown.any():
-            found[name] = flown
-    return found
+            flights[name] = flown
+    return flights

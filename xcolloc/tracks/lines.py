@@ -1,4 +1,9 @@
-"""Rows that were measured along lines, and how those lines lie to one another."""
+"""Rows that were measured along lines: how the lines lie, and whether they are oversampled.
+
+Gravity from anything that moves is low-pass filtered, and sampled far more densely than the filter.
+Its noise is as smooth as a signal, and a fit would take it for one. Rows a filter's length apart
+hold the same information, and their noise is nearly independent.
+"""
 
 from dataclasses import dataclass
 
@@ -18,26 +23,26 @@ _NEIGHBOURS, _PROBES = 8, 200
 
 
 def steps_between(vectors: Array) -> Array:
-    """In metres."""
+    """Return the metres from each row to the next."""
     return np.asarray(RADIUS * np.linalg.norm(np.diff(vectors, axis=0), axis=1))
 
 
 def unbroken_runs(vectors: Array) -> list[slice]:
-    """Of rows that follow one another at about the usual step."""
+    """Find the runs of rows that follow one another at about the usual step."""
     steps = steps_between(vectors)
     runs = ndimage.find_objects(ndimage.label(steps < _GAP * typical_step(steps))[0])
     return [slice(r.start, r.stop + 1) for (r,) in runs if r.stop - r.start >= FEWEST_ROWS - 1]
 
 
 def steps_of_arcs(rows: Observations) -> Array:
-    """The usual step in metres of each arc that has rows enough to tell."""
+    """Return the usual step in metres of each arc that has rows enough to tell."""
     arcs = groups_of(rows.arcs("estimate")[1])
     arcs = [rows.sites.vectors[arc] for arc in arcs if len(arc) >= FEWEST_ROWS]
     return np.array([typical_step(steps_between(arc)) for arc in arcs])
 
 
 def is_lattice(vectors: Array) -> bool:
-    """A grid that is stored row by row has straight lines too, but they fill the plane."""
+    """Tell whether lines fill the plane, as those of a grid that is stored row by row do."""
     tree, step = KDTree(vectors), typical_step(steps_between(vectors)) / RADIUS
     probes = vectors[:: max(len(vectors) // _PROBES, 1)]
     near, far = (
@@ -48,7 +53,7 @@ def is_lattice(vectors: Array) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Lines:
-    """Each has its `values` in the order of its rows, which are usually `step` metres apart.
+    """The `values` of each line in the order of its rows, which are usually `step` metres apart.
 
     `spacing` is the usual distance to the next line that is no repeat, and `meetings` counts the
     crossings, and the stretches that were measured twice.

@@ -132,9 +132,9 @@ class Orbit:
         step = positive("spacing", spacing) / (
             speed[within].mean() if within.any() else speed.mean()
         )
-        found: list[Array] = []
+        passes: list[Array] = []
         half = misses = 0
-        while len(found) < wanted:
+        while len(passes) < wanted:
             start = self.period * (half / 2 - 0.25)
             seconds = step * np.arange(np.ceil(start / step), (start + self.period / 2) / step)
             inside = np.flatnonzero(box.holds(*self.ground_track(seconds)))
@@ -143,19 +143,19 @@ class Orbit:
                 for r in np.split(inside, np.flatnonzero(np.diff(inside) > 1) + 1)
                 if len(r) >= max(shortest, 1)
             ]
-            found += [seconds[run] for run in runs]
+            passes += [seconds[run] for run in runs]
             half, misses = half + 1, 0 if runs else misses + 1
             if misses > _MOST_MISSES:
                 raise CollocError(
                     f"The orbit does not pass over {tuple(region)}. Change the inclination or the "
                     "region."
                 )
-        seconds = np.concatenate(found[:wanted])
+        seconds = np.concatenate(passes[:wanted])
         lon, lat = self.ground_track(seconds)
         lon = wrap(lon, (box.west + box.east) / 2)
         ahead, behind = (unit_vectors(*self.ground_track(seconds + shift)) for shift in (0.5, -0.5))
         coords = site_coordinates(Sites(lon, lat, 0 * lon, azimuth_of(lon, lat, ahead - behind)))
-        labels = np.repeat(np.arange(wanted, dtype=np.int32), [len(run) for run in found[:wanted]])
+        labels = np.repeat(np.arange(wanted, dtype=np.int32), [len(run) for run in passes[:wanted]])
         coords["arc"] = xr.Variable(POINT, labels, {"long_name": "arc"})
         coords["time"] = xr.Variable(
             POINT, as_dates(seconds), {"long_name": "time", "standard_name": "time"}

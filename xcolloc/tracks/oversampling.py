@@ -40,14 +40,17 @@ _MEDIAN_SQUARE, _OF_THIRD_DIFFERENCES = 0.455, 20
 
 @dataclass(frozen=True)
 class Filtering:
-    """One row in `every` is enough. `scatter` is the noise that their roughness would be."""
+    """The filter of some lines, for which one row in `every` is enough.
+
+    `scatter` is the white noise that the roughness of those rows would be.
+    """
 
     every: int = 1
     scatter: float = 0.0
 
     @classmethod
     def from_lines(cls, lines: Lines, rough: float = _ROUGH) -> "Filtering":
-        """By default the rows that are kept still share some noise, which a fit must allow for."""
+        """Measure the filter. By default the rows that are kept still share some noise."""
         values = [line for line in lines.values if len(line) >= 4 * _FEWEST_A_LINE]
         if not values:
             return cls()
@@ -70,7 +73,7 @@ class Filtering:
 
 
 def harmless_step(lines: Lines, filtering: Filtering, most_lost: float) -> int:
-    """The filter's, or less if the kept rows would miss some by far more than the noise.
+    """Return the filter's step, or less if the kept rows would miss some by more than noise.
 
     The filter's length comes from medians, which a seamount on a smooth plain does not move.
     """
@@ -82,7 +85,7 @@ def harmless_step(lines: Lines, filtering: Filtering, most_lost: float) -> int:
 
 
 def _lost(line: Array, every: int) -> float:
-    """The worst miss in interpolating between the kept rows. Single blunders do not count."""
+    """Return the worst miss of a spline through the kept rows. Single blunders do not count."""
     line, kept = median_filter(line, 3, mode="nearest"), np.arange(0, len(line), every)
     if len(kept) < 2:
         return 0.0
@@ -91,27 +94,27 @@ def _lost(line: Array, every: int) -> float:
 
 
 def independent_step(rows: Observations) -> int:
-    """Every how many rows of their arcs to keep; 1 unless they are oversampled."""
+    """Return n such that every nth row of an arc has independent noise; 1 unless oversampled."""
     if "arc" not in rows.columns:
         return 1
     return Filtering.from_lines(Lines.from_labels(rows, rows.columns["arc"]), _INDEPENDENT).every
 
 
 def is_smooth(values: Array) -> bool:
-    """From each row to the next, which separate readings seldom are."""
+    """Tell whether values are smooth from row to row, which separate readings seldom are."""
     second, third = _squared_differences([values], 1)
     return third < _SMOOTH * second
 
 
 def has_white_noise(lines: Lines) -> bool:
-    """Differences of a high order show it even beside a strong and smooth signal."""
+    """Tell by differences of a high order, which show it even beside a strong, smooth signal."""
     values = [line for line in lines.values if len(line) > _FEWEST_A_LINE]
     fifth, sixth = _squared_differences(values, 1, order=6) if values else (0.0, 1.0)
     return sixth > _WHITE * fifth
 
 
 def _squared_differences(lines: list[Array], step: int, order: int = 3) -> tuple[float, float]:
-    """Of the order before this one, and of this one. As medians, which blunders do not move."""
+    """Return the median squared differences of the order before this one, and of this one."""
     sizes = []
     for _ in range(order):
         lines = [line[step:] - line[:-step] for line in lines]

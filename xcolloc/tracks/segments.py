@@ -17,7 +17,10 @@ FEWEST_SAMPLES = 8
 
 @dataclass(frozen=True, eq=False)
 class Segment:
-    """`resampling` turns the samples `rows` into values at the `nodes`, `spacing` degrees apart."""
+    """A stretch of an arc as an evenly spaced series, which is what a filter needs.
+
+    `resampling` turns the samples `rows` into values at the `nodes`, `spacing` degrees apart.
+    """
 
     rows: Array
     nodes: Array
@@ -25,7 +28,7 @@ class Segment:
     resampling: sparse.csr_array
 
     def extended(self, count: int) -> Array:
-        """The nodes, and `count` more at each end along the great circle that the end follows."""
+        """Return the nodes, and `count` more at each end along the great circle that it follows."""
         angles = np.radians(self.spacing) * np.arange(1, count + 1)[:, None]
         ends = []
         for nodes in self.nodes, self.nodes[::-1]:
@@ -36,7 +39,7 @@ class Segment:
 
 
 def _interpolation(wanted: Array, known: Array) -> sparse.csr_array:
-    """From values at the rising places `known` to those at `wanted`."""
+    """Build the matrix that interpolates linearly from the rising places `known` to `wanted`."""
     lower = np.clip(np.searchsorted(known, wanted, side="right") - 1, 0, len(known) - 2)
     steps = known[lower + 1] - known[lower]
     share = np.clip((wanted - known[lower]) / np.where(steps > 0, steps, 1.0), 0, 1)
@@ -50,7 +53,7 @@ def _interpolation(wanted: Array, known: Array) -> sparse.csr_array:
 
 
 def segments_of(observations: Observations) -> tuple[list[Segment], dict[str, int]]:
-    """The segments, and counts of what had to be done to get them."""
+    """Cut the arcs into segments. Return them, and counts of what had to be done."""
     counts = dict.fromkeys(
         ("segments_used", "segments_too_short", "segments_resampled", "gaps_bridged", "gaps_split"),
         0,

@@ -15,7 +15,7 @@ _FARTHEST = 8
 
 
 def lone_spikes(observations: Observations, is_confirmed: Array, spacing: float) -> Array:
-    """Rows far off the plane through their neighbours, in units of the neighbours' own scatter.
+    """Mark rows far off the plane through their neighbours, in units of the neighbours' scatter.
 
     A real peak lifts its neighbours too, or is seen again by another pass, and so widens the
     scatter. Slopes depend on their direction, and are not tested.
@@ -24,15 +24,15 @@ def lone_spikes(observations: Observations, is_confirmed: Array, spacing: float)
     for source, rows in observations.by_source():
         if len(rows) <= _NEIGHBOURS or source.quantity.needs_azimuth:
             continue
-        own = observations[rows]
-        places = own.sites.vectors * (1 + own.sites.height / RADIUS)[:, None]
+        variable = observations[rows]
+        places = variable.sites.vectors * (1 + variable.sites.height / RADIUS)[:, None]
         tree, doubtful = KDTree(places), np.flatnonzero(~is_confirmed[rows])
         for some in (doubtful[part] for part in batches(len(doubtful), 50_000)):
             distances, near = tree.query(places[some], _NEIGHBOURS + 1)
             # The row itself is not always first, if another lies at the same place.
             near = np.take_along_axis(near, np.argsort(near == some[:, None], kind="stable"), 1)
             is_close = distances[:, 2] * RADIUS < _FARTHEST * spacing * METRES_PER_DEGREE
-            is_spike[rows[some]] = is_close & _stand_out(own, some, near[:, :-1])
+            is_spike[rows[some]] = is_close & _stand_out(variable, some, near[:, :-1])
     return is_spike
 
 
@@ -43,7 +43,8 @@ def _stand_out(observations: Observations, rows: Array, near: Array) -> Array:
     # Gravity on land follows the height, so a summit is no spike.
     rise = (sites.height[near] - sites.height[rows, None])[..., None]
     columns = [np.ones_like(rise)] + [
-        each / (np.abs(each).max(axis=(1, 2), keepdims=True) + 1e-12) for each in (offsets, rise)
+        column / (np.abs(column).max(axis=(1, 2), keepdims=True) + 1e-12)
+        for column in (offsets, rise)
     ]
     design = np.concatenate(columns, axis=2)
     inverse = np.linalg.inv(design.transpose(0, 2, 1) @ design + np.diag([0, 1e-3, 1e-3, 1e-3]))

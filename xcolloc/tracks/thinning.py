@@ -92,7 +92,7 @@ def thin(ds: xr.Dataset, *, spacing: float, by_arc: bool = False) -> xr.Dataset:
         runner.map("part", list.__getitem__, [(s, band) for s in splits]) for band in range(bands)
     ]
     means = runner.compute(
-        runner.map("thin", _cell_means, [(each, spacing, by_arc) for each in parts])
+        runner.map("thin", _cell_means, [(part, spacing, by_arc) for part in parts])
     )
     thinned = Observations.join(means)
     if not len(thinned):
@@ -130,7 +130,7 @@ def thin(ds: xr.Dataset, *, spacing: float, by_arc: bool = False) -> xr.Dataset:
 
 
 def _rank_in_cell(thinned: Observations) -> Array:
-    """Tells apart the means of one variable in one cell, such as those of two arcs."""
+    """Number the means of one variable in one cell, such as those of two arcs."""
     cells = thinned.columns["row"] + (thinned.columns["row"].max() + 1) * thinned.columns[
         "source"
     ].astype(np.int64)
@@ -175,11 +175,9 @@ def _cell_means(parts: list[Observations], spacing: float, by_arc: bool) -> Obse
     for key in keys:
         is_first[1:] |= np.diff(key[order]) != 0
     starts, group = np.flatnonzero(is_first), np.cumsum(is_first) - 1
-    sizes, values, noise = (
-        np.diff(starts, append=len(order)),
-        observations.values,
-        observations.noise,
-    )
+    sizes = np.diff(starts, append=len(order))
+    values = observations.values
+    noise = observations.noise
     offsets = np.abs(values - _medians(values, group, starts, sizes)[group])
     spread = 1.4826 * _medians(offsets, group, starts, sizes)[group]
     # A few rows may agree by chance, so a cell is allowed at least the scatter that is usual.
@@ -227,7 +225,7 @@ def _cell_means(parts: list[Observations], spacing: float, by_arc: bool) -> Obse
 def _check_levels_of_arcs(
     observations: Observations, cells: Array, kept: Array, left: Array
 ) -> None:
-    """`left` is each row less its cell's mean. Noise alone would average out along an arc."""
+    """Warn if the arcs differ in level. `left` is each row less its cell's mean."""
     arcs, noise = observations.arcs("thin")[1], observations.noise
     is_mixed = np.bincount(cells, arcs != arcs[np.searchsorted(cells, cells)])[cells] > 0
     rows = np.flatnonzero(kept & is_mixed & (arcs >= 0) & (noise > 0))

@@ -56,7 +56,7 @@ def apply_step(name: str, /, *inputs: Any, **arguments: Any) -> Any:
 
 
 def _slice_by_slice(function: Callable[..., Any], given: dict[str, Any]) -> Any:
-    """Call it with each slice of a result and the observations of that slice, as a plan does."""
+    """Call a step with each slice of a result and that slice's observations, as a plan does."""
     extra = extra_dimensions(given["ds"]) if {"ds", "result"} <= given.keys() else ()
     if not extra:
         return function(**given)

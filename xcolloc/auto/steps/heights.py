@@ -17,7 +17,7 @@ from xcolloc.pipeline.separation import (
     DENSITY_ERROR,
     GEOID_LABELS,
     SEPARATION,
-    Ground,
+    GroundHeights,
     Separation,
     moved_by,
     own_heights,
@@ -101,7 +101,7 @@ def to_geoid(
     dropped if it was solved only for that. `follows_benchmarks` is whether some were moved
     from the geoid for the solution.
     """
-    ground: Ground = own_heights
+    ground: GroundHeights = own_heights
     if not is_on_ground:
         ground = functools.partial(_known_or_mean, KnownGround.from_stations(ds, stations, terrain))
     density = CRUST_DENSITY if terrain is None else terrain.density

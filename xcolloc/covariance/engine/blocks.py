@@ -33,14 +33,14 @@ class Rule:
 
 
 def rules(spectrum: Spectrum, quantity: Quantity, sites: Sites) -> Iterator[tuple[Rule, Array]]:
-    """Each block's rule, which depends on that block alone, and the rows that share it."""
+    """Yield each rule of integration with its rows. A block's rule depends on that block alone."""
     size = np.radians(np.maximum(*block_sides(sites.boxes)))
     level = np.ceil(2 * np.log2(np.maximum(size, 1e-9)))
     height = np.minimum(sites.height, 0) + 2 ** np.floor(np.log2(np.maximum(sites.height, 1))) - 1
     keys, inverse = np.unique(np.stack([level, height], axis=1), axis=0, return_inverse=True)
     chosen = [_rule(spectrum, quantity, 2 ** (k / 2), h, ALIASING) for k, h in keys]
     for rule in dict.fromkeys(chosen):
-        yield rule, np.flatnonzero(np.array([each == rule for each in chosen])[inverse.ravel()])
+        yield rule, np.flatnonzero(np.array([other == rule for other in chosen])[inverse.ravel()])
 
 
 @functools.lru_cache(maxsize=1024)
@@ -66,7 +66,7 @@ def _rule(
 
 
 def _gauss_error(count: int, radians_across: Array) -> Array:
-    """The typical error of a Gauss mean of a unit wave: none, then that of a random sample."""
+    """Estimate the error of a Gauss mean of a unit wave, at most that of a random sample."""
     phase = np.maximum(radians_across, 1e-30)
     logarithm = 4 * math.lgamma(count + 1) - 3 * math.lgamma(2 * count + 1)
     logarithm = logarithm - math.log(2 * count + 1) + 2 * count * np.log(phase)
@@ -74,7 +74,7 @@ def _gauss_error(count: int, radians_across: Array) -> Array:
 
 
 def smooth_node_count(spectrum: Spectrum, sites: Sites) -> int:
-    """Area nodes a side for blocks two sizes apart, where only a jump in the spectrum ripples."""
+    """Count the area nodes a side for distant blocks, where only a jump in the spectrum ripples."""
     size = float(np.radians(np.maximum(*block_sides(sites.boxes))).max())
     return 4 + math.ceil(spectrum._listed_degrees() * size / 2.5)
 
@@ -128,13 +128,16 @@ class _Edges:
         return term(spin, filter, self._nodes, weights)
 
     def _scalar(self, filter: DegreeFilter, scale: Array) -> Term:
-        """∫ T dσ = −∮ ∂/∂normal [T / n(n+1)] ds."""
+        """Apply Green's theorem: ∫ T dσ = −∮ ∂/∂normal [T / n(n+1)] ds."""
         weights = -scale * self._step * np.where(self._on_parallel, np.cos(self._phi), 1.0)
         azimuth = np.tile(np.where(self._on_parallel, 0.0, 90.0), len(self._sites))
         return term(1, filter * _INVERSE_LAPLACIAN, self._nodes, weights, azimuth)
 
     def _slope(self, filter: DegreeFilter, north: Array, east: Array) -> list[Term]:
-        """By parts: ∫ ∂T/∂φ dσ = [∫ T cos φ dλ] + ∫ T tan φ dσ, and the east slope is [∫ T dφ]."""
+        """Integrate slopes by parts.
+
+        To the north, ∫ ∂T/∂φ dσ = [∫ T cos φ dλ] + ∫ T tan φ dσ. To the east it is [∫ T dφ].
+        """
         terms = [self._term(0, filter, north * np.cos(self._phi), east)]
         if north.any():
             count = min(max(self._count // 3, _AREA_NODES), 24)
@@ -144,7 +147,7 @@ class _Edges:
         return terms
 
     def _shear(self, filter: DegreeFilter, plus: Array, cross: Array) -> list[Term]:
-        """The same, twice, for (T_nn − T_ee) / 2 (`plus`) and T_ne (`cross`)."""
+        """Integrate (T_nn − T_ee) / 2 (`plus`) and T_ne (`cross`) by parts, twice."""
         terms = [
             self._term(1, filter, plus * np.cos(self._phi), cross),
             self._term(0, filter, plus * np.sin(self._phi), cross * np.tan(self._phi)),

@@ -17,7 +17,10 @@ from xcolloc.geometry import Array
 
 @dataclass(frozen=True)
 class Rational:
-    """scale · Π(n − zero) / Π(n − pole) · exp(−decay · (n + 1)); poles are distinct and ≤ 2."""
+    """The rule scale · Π(n − zero) / Π(n − pole) · exp(−decay · (n + 1)).
+
+    Its poles are distinct, and at most 2.
+    """
 
     scale: float
     decay: float
@@ -39,7 +42,7 @@ class Rational:
         return top // Polynomial.fromroots(self.poles) * self.scale
 
     def pieces(self, degrees: Array) -> Array:
-        """What each piece of the closed sum holds of each degree, before the decay."""
+        """Evaluate the polynomial and each partial fraction at the degrees, before the decay."""
         fractions = [
             np.where(degrees > pole, residue / np.maximum(degrees - pole, 1), 0.0)
             for pole, residue in self.residues.items()
@@ -48,7 +51,7 @@ class Rational:
 
 
 def closed_sum(rational: Rational, lifts: Array, squared_chord: Array, order: int) -> Array:
-    """Shape (lift, distance). A lift adds to the decay."""
+    """Sum the series in closed form, with the shape (lift, distance). A lift adds to the decay."""
     exponent = (rational.decay + lifts)[:, None]
     s, gap = np.exp(-exponent), -np.expm1(-exponent)
     versine = _Taylor([squared_chord / 2, -1.0, *[0.0] * order][: order + 1])
@@ -67,7 +70,10 @@ def closed_sum(rational: Rational, lifts: Array, squared_chord: Array, order: in
 def _polynomial_sum(
     polynomial: Polynomial, s: Array, t_less_s: "_Taylor", squared: "_Taylor"
 ) -> "_Taylor":
-    """Σ binomial(n, k) sⁿ Pn is sᵏ Pk((t − s) / L) / L^(k+1); Newton's formula does the rest."""
+    """Sum p(n) sⁿ Pn by Newton's forward differences.
+
+    Each term uses Σ binomial(n, k) sⁿ Pn = sᵏ Pk((t − s) / L) / L^(k+1).
+    """
     differences = np.asarray(polynomial(np.arange(polynomial.degree() + 1.0)))
     now = squared.power(-0.5)
     before = now * 0.0
@@ -82,7 +88,7 @@ def _polynomial_sum(
 def _sum_above_pole(
     pole: int, s: Array, t: "_Taylor", one_less_st: "_Taylor", distance: "_Taylor"
 ) -> "_Taylor":
-    """Σ over n > pole of sⁿ Pn / (n − pole)."""
+    """Sum sⁿ Pn / (n − pole) over n > pole."""
     logarithm: _Taylor = (one_less_st + distance).log() * -1.0 + math.log(2)
     if pole == 0:
         return logarithm
@@ -98,7 +104,7 @@ def _sum_above_pole(
 def _sum_with_offset(
     offset: int, s: Array, gap: Array, t: "_Taylor", distance: "_Taylor"
 ) -> "_Taylor":
-    """Σ sⁿ Pn / (n + offset), from the recurrence for the integrals of xᵏ / L over (0, s)."""
+    """Sum sⁿ Pn / (n + offset), by the recurrence for the integrals of xᵏ / L over (0, s)."""
     now = (distance + (1 + s)).log() - (distance + gap).log()
     before = now * 0.0
     for k in range(1, offset):

@@ -53,7 +53,7 @@ def add_covariances(
     table: Packed,
     window: tuple[float, float],
 ) -> None:
-    """Add to the flat array `out`.
+    """Add the covariances of the jobs to the flat array `out`.
 
     A job is a functional of a, the first functional of b and their number, and where the results
     start in `out`. `shape` is the spins of a and b and their nodes per functional.
@@ -72,10 +72,10 @@ def add_covariances(
         x, y, z = b[0, j0:], b[1, j0:], b[2, j0:]
         lift, weight, result, total = b[LIFT, j0:], b[WEIGHT, j0:], out[start:], values[0]
         for i in range(row * per_a, (row + 1) * per_a):
-            px, py, pz, own_lift, own_weight = a[0, i], a[1, i], a[2, i], a[LIFT, i], a[WEIGHT, i]
+            px, py, pz, lift_a, weight_a = a[0, i], a[1, i], a[2, i], a[LIFT, i], a[WEIGHT, i]
             for j in range(nodes):
                 squared[j] = (x[j] - px) ** 2 + (y[j] - py) ** 2 + (z[j] - pz) ** 2
-                lifts[j] = lift[j] + own_lift
+                lifts[j] = lift[j] + lift_a
             if len(table.offsets):
                 _locate_blurred(squared, cells, nodes, functions, table, a[BLUR, i], b[BLUR, j0:])
             else:
@@ -87,28 +87,30 @@ def add_covariances(
             if is_windowed:
                 for j in range(nodes):
                     total[j] = total[j] if window[0] <= lifts[j] < window[1] else 0.0
-            _add_columns(result, count, per_b, own_weight, weight, total)
+            _add_columns(result, count, per_b, weight_a, weight, total)
 
 
 @inlined
 def _add_columns(
-    result: Array, count: int, per_b: int, own_weight: float, weight: Array, total: Array
+    result: Array, count: int, per_b: int, weight_a: float, weight: Array, total: Array
 ) -> None:
-    """Each of `count` columns gets the weighted sum over its `per_b` nodes."""
+    """Add to each of `count` columns the weighted sum over its `per_b` nodes."""
     if per_b == 1:
         for j in range(count):
-            result[j] += own_weight * weight[j] * total[j]
+            result[j] += weight_a * weight[j] * total[j]
     else:
         for column in range(count):
             part = 0.0
             for j in range(_U(column * per_b), _U((column + 1) * per_b)):
                 part += weight[j] * total[j]
-            result[column] += own_weight * part
+            result[column] += weight_a * part
 
 
 @compiled_helper
 def _locate(places: Array, cells: Array, count: int, functions: int, table: Packed) -> None:
-    """From squared chords in `places` to places within cells, and each cell's start and rows.
+    """Turn the squared chords in `places` into places within cells, and fill in the `cells`.
+
+    This is apart from the evaluation, so that the loop has no branch and is vectorised.
 
     Apart from the evaluation, so that this loop has no branch and is vectorised.
     """
@@ -121,12 +123,18 @@ def _locate(places: Array, cells: Array, count: int, functions: int, table: Pack
 
 @compiled_helper
 def _locate_blurred(
-    places: Array, cells: Array, count: int, functions: int, table: Packed, own: float, blurs: Array
+    places: Array,
+    cells: Array,
+    count: int,
+    functions: int,
+    table: Packed,
+    blur_a: float,
+    blurs: Array,
 ) -> None:
     octaves, offsets, starts = table.octaves, table.offsets, table.starts
     size = _U(functions * CELL_TERMS)
     for j in range(count):
-        pair = _U(own * BLURS + blurs[j])
+        pair = _U(blur_a * BLURS + blurs[j])
         first = starts[_U(2) * pair + _U(places[j] > 2.0)]
         places[j], cells[j] = _cell(places[j], offsets[pair], octaves, first, size)
 
@@ -210,7 +218,7 @@ def _turn(
 
 
 def _generate_cell_value(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    """One cell's polynomial, in vector instructions.
+    """Generate the vector instructions that evaluate one cell's polynomial.
 
     numba does not vectorise straight-line code, and with heights that vary this is most of the time
     that a matrix takes. LLVM narrows the vectors to whatever the processor has.

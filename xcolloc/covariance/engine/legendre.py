@@ -12,7 +12,7 @@ _BLOCK, _RUN = 128, 8
 
 
 def derivative_at_one(degrees: Array, order: int) -> Array:
-    """The `order`-th derivative of each Legendre polynomial at t = 1."""
+    """Compute the `order`-th derivative of each Legendre polynomial at t = 1."""
     values = np.ones(np.shape(degrees))
     for k in range(order):
         values = values * (degrees - k) * (degrees + k + 1.0) / (2 * k + 2)
@@ -20,16 +20,16 @@ def derivative_at_one(degrees: Array, order: int) -> Array:
 
 
 def legendre_sum(coefficients: Array, squared_chord: Array, order: int = 0) -> Array:
-    """Σ coefficients[n] · dᵏPn/dtᵏ at t = 1 − squared_chord / 2, for k = `order`."""
+    """Sum coefficients[n] · dᵏPn/dtᵏ at t = 1 − squared_chord / 2, for k = `order`."""
     return np.asarray(legendre_sums([coefficients], squared_chord, order)[0])
 
 
 def legendre_sums(series: Sequence[Array], squared_chord: Array, order: int = 0) -> Array:
-    """A row for each of several series, which share the work of making the polynomials."""
-    lengths = np.array([max(len(each) - order, 0) for each in series])
+    """Sum several Legendre series, a row each, which share the making of the polynomials."""
+    lengths = np.array([max(len(terms) - order, 0) for terms in series])
     scaled = np.zeros((len(series), -(-lengths.max() // _RUN) * _RUN))
-    for row, each, length in zip(scaled, series, lengths, strict=True):
-        row[:length] = each[order:]
+    for row, terms, length in zip(scaled, series, lengths, strict=True):
+        row[:length] = terms[order:]
     scaled *= derivative_at_one(np.arange(scaled.shape[1], dtype=float) + order, order)
     sums = np.empty((len(series), len(squared_chord)))
     far = squared_chord > 2
@@ -42,7 +42,7 @@ def legendre_sums(series: Sequence[Array], squared_chord: Array, order: int = 0)
 
 @compiled
 def _gegenbauer_sums(coefficients: Array, lengths: Array, versine: Array, order: int) -> Array:
-    """Of polynomials that are scaled to 1 at t = 1.
+    """Sum series of Gegenbauer polynomials that are scaled to 1 at t = 1.
 
     The recurrence runs on differences and on 1 − t (Reinsch's form): in t itself, round-off would
     cost eight digits at the short distances that matter most.
@@ -85,7 +85,7 @@ def _next_polynomials(
 
 @inlined
 def _add_terms(total: Array, coefficients: Array, run: Array) -> None:
-    """Written out, so that the coefficients stay in registers."""
+    """Add eight terms, written out so that the coefficients stay in registers."""
     a, b, c, d, e, f, g, h = coefficients
     for j in range(_BLOCK):
         low = a * run[j] + b * run[j + _BLOCK] + c * run[j + 2 * _BLOCK] + d * run[j + 3 * _BLOCK]
@@ -95,7 +95,7 @@ def _add_terms(total: Array, coefficients: Array, run: Array) -> None:
 
 @compiled
 def legendre_moments(weights: Array, t: Array, max_degree: int) -> Array:
-    """Σ weights · Pn(t) for every degree n up to `max_degree`."""
+    """Sum weights · Pn(t) over the points, for every degree n up to `max_degree`."""
     moments = np.zeros(max_degree + 1)
     before, now = np.zeros(len(t)), np.ones(len(t))
     for n in range(max_degree + 1):
@@ -106,7 +106,7 @@ def legendre_moments(weights: Array, t: Array, max_degree: int) -> Array:
 
 
 def cap_mean_factors(area: float, max_degree: int) -> Array:
-    """By degree, what is left of a harmonic in its mean over a cap of `area` steradians."""
+    """Compute Pellinen's factors by degree, for the mean over a cap of `area` steradians."""
     versine = area / (2 * np.pi)
     legendre = legendre_moments(np.ones(1), np.array([1 - versine]), max_degree + 1)
     factors = np.ones(max_degree + 1)

@@ -19,11 +19,11 @@ _NEAR = 3.3
 
 
 class Kernel(Protocol):
-    """What propagation needs of a covariance model."""
+    """A covariance model, as far as propagation needs it."""
 
     @property
     def _parts(self) -> tuple["Kernel", ...]:
-        """Independent fields whose sum it is, each of which sees the sites in one way."""
+        """The independent fields whose sum it is, each of which sees the sites in one way."""
 
     def _as_seen(self, sites: Sites) -> Sites: ...
 
@@ -32,7 +32,7 @@ class Kernel(Protocol):
     def _block_terms(
         self, quantity: Quantity, sites: Sites
     ) -> Iterator[tuple[Array, list[Term], list[Term] | None]]:
-        """Rows, their terms, and cheaper terms that serve between distant blocks."""
+        """Yield rows, their terms, and cheaper terms that serve between distant blocks."""
 
     def _add(self, out: Array, jobs: Array, a: Term, b: Term) -> None: ...
 
@@ -78,8 +78,8 @@ class Expansion:
             if form == "block":
                 radius = float(f"{np.sqrt(block_areas(sites.boxes).mean() / np.pi):.3g}")
                 terms = [
-                    replace(each, filter=each.filter * DegreeFilter(caps=(radius,)))
-                    for each in terms
+                    replace(term, filter=term.filter * DegreeFilter(caps=(radius,)))
+                    for term in terms
                 ]
             if form == "difference" and terms[0].spin:
                 ends, weights = sites.baseline_ends()
@@ -100,7 +100,7 @@ class Expansion:
         return out
 
     def lower_triangle(self) -> Array:
-        """The matrix with itself. What lies above the diagonal is not to be read."""
+        """Fill the covariances among the rows. What lies above the diagonal is not to be read."""
         out = scratch.zeros(len(self), len(self))
         for a, b in self._groups_with(self):
             if a.rows[-1] >= b.rows[0]:
@@ -108,16 +108,16 @@ class Expansion:
         return out
 
     def lower_blocks(self, sizes: list[int]) -> list[Array]:
-        """The lower triangles of blocks along the diagonal, in each of which rows are grouped."""
+        """Fill the lower triangles of blocks along the diagonal, whose rows are grouped by kind."""
         parts = np.split(self._flat_blocks(np.array(sizes)), np.cumsum(np.square(sizes))[:-1])
         return [part.reshape(n, n) for part, n in zip(parts, sizes, strict=True)]
 
     def variances_of_sums(self, sizes: Array, weights: Array) -> Array:
-        """Of the weighted sum of each such block of rows."""
+        """Compute wᵀ C w for each block of rows along the diagonal."""
         return _quadratic_forms(self._flat_blocks(sizes), sizes, weights)
 
     def _flat_blocks(self, lengths: Array) -> Array:
-        edges, offsets = (np.cumsum(np.append(0, each)) for each in (lengths, lengths**2))
+        edges, offsets = (np.cumsum(np.append(0, sizes)) for sizes in (lengths, lengths**2))
         out, blocks = scratch.zeros(offsets[-1]), np.repeat(np.arange(len(lengths)), lengths)
         for a, b in self._groups_with(self):
             jobs = _jobs_in_blocks(a.rows, b.rows, blocks, edges, offsets)
@@ -132,8 +132,8 @@ class Expansion:
     def variances(self) -> Array:
         out = np.zeros(len(self))
         for group in self._groups:
-            own = np.arange(len(group.rows))
-            out[group.rows] += self._pairs(group, own, group, own)
+            diagonal = np.arange(len(group.rows))
+            out[group.rows] += self._pairs(group, diagonal, group, diagonal)
         return out
 
     def _fill(self, out: Array, a: _Group, b: _Group, lower: bool) -> None:
@@ -179,7 +179,7 @@ class Expansion:
 
 @compiled
 def _jobs_in_blocks(a: Array, b: Array, blocks: Array, edges: Array, offsets: Array) -> Array:
-    """Each of the rows `a` with those of the rows `b` that come no later in its own block."""
+    """List the jobs that pair each row of `a` with the rows of `b` up to it in its block."""
     jobs, count, first, stop = np.empty((len(a), 4), dtype=np.int64), 0, 0, 0
     for k in range(len(a)):
         block = blocks[a[k]]

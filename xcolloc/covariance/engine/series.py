@@ -28,28 +28,28 @@ _ENDLESS = 2**62
 
 
 class Spectrum(Protocol):
-    """Degree variances of the potential on the sphere R. Hashable."""
+    """The degree variances of the potential on the sphere R, as a hashable object."""
 
     def __hash__(self) -> int: ...
 
     def _variances(self, degrees: Array) -> Array: ...
 
     def _listed_degrees(self) -> int:
-        """How many low degrees are given one by one and follow no smooth rule."""
+        """Count the low degrees that are given one by one, and follow no smooth rule."""
 
     def _rational(self) -> Rational | None:
-        """The rule above the listed degrees, if it has a closed sum."""
+        """Return the rule above the listed degrees, if it has a closed sum."""
 
     def _is_formula(self) -> bool:
-        """Whether that rule is smooth, and holds between whole degrees too."""
+        """Tell whether that rule is smooth, and holds between whole degrees too."""
 
     def _last_degree(self) -> float:
-        """By which it must have ended."""
+        """Return the degree by which the series must have ended."""
 
 
 @dataclass(frozen=True)
 class DegreeFilter:
-    """Π(n − zero) / Π(n − pole) for first ≤ n ≤ last, and zero elsewhere.
+    """The factor Π(n − zero) / Π(n − pole) for first ≤ n ≤ last, and zero elsewhere.
 
     Each of `caps` is a radius in radians over which the field is also averaged. Each of `blurs`
     is the standard deviation of a kernel that does nearly the same, but ends the series early.
@@ -90,7 +90,7 @@ class DegreeFilter:
 
 @functools.lru_cache(maxsize=64)
 def sampled_spectrum(spectrum: Spectrum) -> tuple[Array, Array, Array]:
-    """Degrees, how many degrees each stands for, and their variances: enough to size things by."""
+    """Sample a spectrum for estimates of size: degrees, the count each stands for, variances."""
     dense = max(spectrum._listed_degrees() + 1, 256)
     last = spectrum._last_degree()
     count = 400 + round(40 * math.log(last / MAX_SERIES_DEGREE))
@@ -116,7 +116,7 @@ def damped(values: Array, degrees: Array, lift: Array | float) -> Array:
 
 @dataclass(frozen=True)
 class Series:
-    """Σ variance(n) · filter(n) · exp(−(n + 1) lift) · dᵏPn/dtᵏ, with k = `order`."""
+    """The series Σ variance(n) · filter(n) · exp(−(n + 1) lift) · dᵏPn/dtᵏ, with k = `order`."""
 
     spectrum: Spectrum
     filter: DegreeFilter
@@ -131,13 +131,13 @@ class Series:
         return degrees, widths * variances * factors
 
     def size(self, lift: float, spins: int) -> float:
-        """About the product of the standard deviations of two functionals with these spins."""
+        """Estimate the product of the standard deviations of two functionals with these spins."""
         degrees, terms = self._sampled
         per_degree = np.maximum(degrees, 1) ** spins / 2.0**spins
         return float(np.sum(damped(terms * per_degree, degrees, lift)))
 
     def length(self, lift: float) -> int:
-        """How many degrees matter."""
+        """Count the degrees that matter."""
         degrees, terms = self._sampled
         terms = damped(terms * derivative_at_one(degrees, self.order), degrees, lift)
         tails = np.cumsum(terms[::-1])[::-1]
@@ -155,7 +155,7 @@ class Series:
         return min(int(degrees[last + 1]), self.filter.last + 1)
 
     def __call__(self, lifts: Array, squared_chord: Array, plain: bool = False) -> Array:
-        """Shape (lift, distance). With `plain`, no closed expression is used."""
+        """Sum the series, with the shape (lift, distance). `plain` forbids closed expressions."""
         longest = self.length(float(lifts.min()))
         rational = None if plain else self._usable_rational(float(lifts.max()), longest)
         if rational is None and self._has_smooth_end(longest):

@@ -44,11 +44,11 @@ class Handover:
 
     @property
     def reach(self) -> float:
-        """Radians beyond which the transform's share cancels."""
+        """The distance in radians beyond which the transform's share cancels."""
         return 2.2 * _WIDTHS / self._width
 
     def share(self, degrees: Array) -> Array:
-        """Of each degree, for the transform."""
+        """Return the share of each degree that goes to the transform."""
         return np.asarray(erfc(_WIDTHS - (degrees - self.first) / self._width) / 2)
 
 
@@ -59,7 +59,7 @@ def short_wave_sums(
     squared_chord: Array,
     order: int,
 ) -> Array:
-    """Of the transform's share, to about `length` degrees. `coefficients` has a row a series."""
+    """Sum the transform's share to about `length` degrees. `coefficients` has a row a series."""
     lowest = max(float(handover.first), _NARROWEST_HANDOVER / 2)
     ratios = np.exp(np.arange(0, math.log(1.3 * length / lowest), _STEP))
     halves = np.sqrt((lowest * ratios) ** 2 + (order**2 - 0.25) / 3)
@@ -72,22 +72,22 @@ def short_wave_sums(
     near = angles < handover.reach
     angles = np.maximum(angles[near], 1e-4 / length)
     curvature = (angles / np.sin(angles)) ** (order + 0.5)
-    found = _interpolated(tilted, np.log(lowest * angles) * _FINER / _STEP)
+    transformed = _interpolated(tilted, np.log(lowest * angles) * _FINER / _STEP)
     sums = np.zeros((len(tilted), len(squared_chord)))
-    sums[:, near] = found * curvature / (lowest * angles) ** _TILT
+    sums[:, near] = transformed * curvature / (lowest * angles) ** _TILT
     return sums
 
 
 @functools.cache
 def _mellin_transform(order: int) -> Array:
-    """Of k! (2 / z)^k J_k(z), at the frequencies of the FFT."""
+    """Compute the Mellin transform of k! (2 / z)^k J_k(z), at the frequencies of the FFT."""
     s = _TILT + 2j * np.pi * fft.rfftfreq(_COUNT, _STEP)
     logarithm = (s - 1) * math.log(2) + loggamma(s / 2) - loggamma(order + 1 - s / 2)
     return np.asarray(math.factorial(order) * np.exp(logarithm))
 
 
 def _interpolated(periodic: Array, places: Array) -> Array:
-    """Each row at these fractional indices, by Lagrange's polynomial in its barycentric form."""
+    """Interpolate each row at fractional indices, by the barycentric form of Lagrange's formula."""
     nodes = np.floor(places).astype(int)[:, None] + np.arange(1, _STENCIL + 1) - _STENCIL // 2
     signs = [(-1) ** k * math.comb(_STENCIL - 1, k) for k in range(_STENCIL)]
     weights = signs / (places[:, None] - nodes + 1e-200)

@@ -30,12 +30,12 @@ _HIGHEST_SHARED_LIFT = 2.0**-8
 
 
 class IrregularModelError(CollocError):
-    """A fit steps back from such a model; a user who gave it is told."""
+    """A model cannot be tabulated. A fit steps back from it, and a user who gave it is told."""
 
 
 @functools.cache
 def _chebyshev(count: int) -> tuple[Array, Array, Array]:
-    """Nodes on [−1, 1], values to Chebyshev coefficients, and those to falling powers."""
+    """Return nodes on [−1, 1], and matrices from values to Chebyshev series and on to powers."""
     nodes = chebyshev.chebpts1(count)
     to_powers = np.zeros((count, count))
     for k in range(count):
@@ -89,7 +89,7 @@ class CovarianceTable:
             return self._packed
 
     def blurred(self, a: frozenset[int], b: frozenset[int], squared_chord: float) -> Packed:
-        """Tables for each pair of these blurs, and for all that were asked for before."""
+        """Pack the tables for each pair of these blurs, and for all that were asked for before."""
         with self._lock:
             if self._joined is not None:
                 old_a, old_b, reach, packed = self._joined
@@ -149,13 +149,15 @@ class CovarianceTable:
         return np.asarray(4 - x if far else x)
 
     def _cell_polynomials(self, nodes: Array, values: Array) -> tuple[Array, float]:
-        """The coefficients, and how many times the tolerance their error is."""
+        """Fit each cell. Return the coefficients, and their error over the tolerance."""
         values = values.reshape(len(self._series), len(self._lifts), *nodes.shape)
         series = _chebyshev(len(self._lifts))[1] @ values.transpose(2, 0, 1, 3)
         series = series @ _chebyshev(_CELL_NODES)[1].T
         # Higher derivatives reach the covariance through powers of sin ψ.
         sine = np.sqrt(np.max(nodes * (1 - nodes / 4)))
-        reach = np.array([sine ** (2 * each.order - self._spin_sum) for each in self._series])
+        reach = np.array(
+            [sine ** (2 * derivative.order - self._spin_sum) for derivative in self._series]
+        )
         sizes = np.abs(series).max(axis=0) * reach[:, None, None] / self._tolerance
         matters = np.flatnonzero(sizes.max(axis=(0, 2)) > 1)
         terms = int(matters[-1]) + 1 if len(matters) else 1
@@ -183,7 +185,7 @@ def _end_to_end(tables: dict[tuple[int, int], Packed]) -> Packed:
         first_octave += len(table.octaves)
         first_coefficient += len(table.coefficients)
     return table._replace(
-        coefficients=np.concatenate([each.coefficients for each in tables.values()]),
+        coefficients=np.concatenate([packed.coefficients for packed in tables.values()]),
         octaves=np.concatenate(octaves),
         offsets=offsets.ravel(),
         starts=starts.ravel(),
@@ -191,7 +193,7 @@ def _end_to_end(tables: dict[tuple[int, int], Packed]) -> Packed:
 
 
 def _probe(series: Series, spins: tuple[int, int], band: tuple[float, float]) -> Array:
-    """At zero distance all terms add up, so the dependence on the lift is hardest there."""
+    """Sample the series over the band at zero distance, where it changes most with the lift."""
     lifts = _lift_nodes(*band, _MOST_LIFT_TERMS + 4 if band[1] > band[0] else 1)
     return np.array([series.size(lift, sum(spins)) for lift in lifts])
 
@@ -205,7 +207,7 @@ def _lift_terms(probe: Array, tolerance: float) -> int:
 def _table(
     spectrum: Spectrum, filter: DegreeFilter, spins: tuple[int, int], low: float, high: float
 ) -> CovarianceTable | int:
-    """The table; or 0 if the series vanishes, and −1 if the band is too wide for one table."""
+    """Make the table. Return 0 if the series vanishes, and −1 if the band is too wide for one."""
     series = Series(spectrum, filter, max(spins))
     if series.length(low) == 0 or series.size(low, sum(spins)) < 1e-200:
         return 0
@@ -219,7 +221,7 @@ def _table(
 
 @functools.lru_cache(maxsize=256)
 def _least_exponent(spectrum: Spectrum) -> int:
-    """Of 2, for a lift over which the covariance of the shortest waves changes only a few times."""
+    """Return log₂ of a lift over which the shortest waves' covariance changes a few times."""
     degrees, widths, variances = sampled_spectrum(spectrum)
     tails = np.cumsum((widths * variances * degrees**2)[::-1])[::-1]
     last = degrees[np.count_nonzero(tails[1:] > 1e-6 * tails[0])]
@@ -227,7 +229,7 @@ def _least_exponent(spectrum: Spectrum) -> int:
 
 
 def _rounded_down(lift: float, bits: int, least_exponent: int) -> float:
-    """Few distinct bands means that tiles share their tables."""
+    """Round a lift down to a few bits, so that tiles share their bands and their tables."""
     step = 2.0 ** (max(math.frexp(lift)[1] if lift else least_exponent, least_exponent) - bits)
     return math.floor(lift / step) * step
 
@@ -243,7 +245,7 @@ def tables_for(
     *,
     shared: bool = False,
 ) -> Iterator[tuple[CovarianceTable, tuple[float, float]]]:
-    """Tables for every sum of two lifts, each with the half-open window of sums that it serves.
+    """Yield tables for every sum of two lifts, each with the half-open window that it serves.
 
     The lifts are sorted. With `shared`, all heights of the ground get one of very few bands.
     """

@@ -54,7 +54,7 @@ class Term:
 def term(
     spin: int, filter: DegreeFilter, nodes: Sites, weights: Array, azimuth: Array | float = 0.0
 ) -> Term:
-    """`weights` has a row for each functional and a column for each of its nodes."""
+    """Pack nodes into a term. `weights` has the shape (functional, node)."""
     packed = np.zeros((NODE_ROWS if spin else ALONG, len(nodes)))
     packed[:3] = nodes.vectors.T
     packed[LIFT] = np.log1p(nodes.height / RADIUS)
@@ -69,7 +69,7 @@ def term(
 def point_terms(
     quantity: Quantity, nodes: Sites, weights: Array, degrees: DegreeFilter = ALL_DEGREES
 ) -> list[Term]:
-    """A weighted sum of the quantity itself; the weights include the quantity's scale."""
+    """Make the terms of a weighted sum of a quantity. The weights include its scale."""
     return [
         term(
             part.spin,

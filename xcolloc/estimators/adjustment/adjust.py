@@ -116,10 +116,8 @@ def adjust(
         f"A basis of {len(basis):,} functions",
         "Use a smaller one, or predict.",
     )
-    alpha, weights = (
-        positive("alpha", alpha),
-        None if prior is None or isinstance(prior, Model) else _weights(prior, len(basis)),
-    )
+    alpha = positive("alpha", alpha)
+    weights = None if prior is None or isinstance(prior, Model) else _weights(prior, len(basis))
     one_of("space", space, ("auto", "parameter", "data"))
     job = Job(
         ds,
@@ -140,13 +138,20 @@ def adjust(
     if space == "data" and prior is None:
         raise CollocError('space="data" needs a prior; give prior=, or leave space out.')
     runner = job.runner
-    shared, own = runner.share("basis", basis), runner.share("parameters", job.parameters)
+    shared = runner.share("basis", basis)
+    shared_parameters = runner.share("parameters", job.parameters)
     root = runner.call("prior", _prior_root, shared, model, weights)
     if space == "data":
-        estimate = runner.call("solve", in_data_space, job.joined(), shared, own, root, alpha)
+        estimate = runner.call(
+            "solve", in_data_space, job.joined(), shared, shared_parameters, root, alpha
+        )
     else:
-        estimate = runner.call("solve", in_parameter_space, _normals(job, shared, own), root, alpha)
-    state = runner.call("method", _Fitted, estimate, shared, own, job.quantities, job.errors)
+        estimate = runner.call(
+            "solve", in_parameter_space, _normals(job, shared, shared_parameters), root, alpha
+        )
+    state = runner.call(
+        "method", _Fitted, estimate, shared, shared_parameters, job.quantities, job.errors
+    )
     kind = "none" if prior is None else "covariance model" if model else "weights"
     about = {
         "basis": repr(basis),
@@ -204,7 +209,7 @@ def _prior_root(basis: Basis, model: Model | None, weights: Array | None) -> Arr
 
 
 def _normals(job: Job, basis: Ref, parameters: Ref) -> Ref:
-    """Piece by piece, unless arcs or correlated noise tie the pieces together."""
+    """Sum the normal equations piece by piece, unless arcs or correlated noise tie the pieces."""
     is_tied = job.parameters.needs_whole_arcs or any(
         s.correlation_length
         or s.shared_noise
@@ -262,7 +267,7 @@ class _Fitted:
 
 
 def _tables(estimate: Estimate, count: int) -> dict[str, Array]:
-    """Parameters are sorted by name, since the order in which pieces met them depends on chunks."""
+    """Split the estimate into arrays. Parameters are sorted by name, so chunks do not matter."""
     errors, order = np.sqrt(np.maximum(np.diag(estimate.covariance), 0)), np.argsort(estimate.names)
     return {
         "coefficient": estimate.values[:count],

@@ -36,11 +36,11 @@ class Basis:
         raise NotImplementedError
 
     def _design(self, functionals: Functionals) -> Array:
-        """Each functional of each basis function."""
+        """Evaluate the basis functions, with the shape (functional, basis function)."""
         raise NotImplementedError
 
     def _covariance(self, model: Model) -> Array:
-        """Of the coefficients, under a model of the field."""
+        """Compute the covariance of the coefficients under a model of the field."""
         raise NotImplementedError
 
     def _labels(self) -> dict[str, tuple[Array, dict[str, str]]]:
@@ -71,7 +71,7 @@ class _AtSites(Basis):
 
 @dataclass(frozen=True)
 class _StokesSpectrum(CovarianceModel):
-    """With these degree variances, the covariance with a gravity anomaly is Stokes' kernel."""
+    """The degree variances whose covariance with a gravity anomaly is Stokes' kernel."""
 
     def potential_degree_variances(self, degrees: Array) -> Array:
         return np.where(
@@ -152,19 +152,19 @@ class AnomalyBlocks(_AtSites):
         )
 
     def _shares(self, sites: Sites) -> Array:
-        """How much of each site lies in each block. A point on an edge is shared."""
-        own = (sites.boxes + np.where(sites.is_block[:, None], 0, [-1e-6, 1e-6, -1e-4, 1e-4])).T[
+        """Compute the share of each site that lies in each block. A point on an edge is shared."""
+        box = (sites.boxes + np.where(sites.is_block[:, None], 0, [-1e-6, 1e-6, -1e-4, 1e-4])).T[
             :, :, None
         ]
         west, east, south, north = self._sites.boxes.T
-        turn = wrap(own[0] / 2 + own[1] / 2, (west + east) / 2) - (own[0] + own[1]) / 2
-        across = np.minimum(own[1] + turn, east) - np.maximum(own[0] + turn, west)
-        low, high = (np.sin(np.radians(np.clip(edge, -90, 90))) for edge in own[2:])
+        turn = wrap(box[0] / 2 + box[1] / 2, (west + east) / 2) - (box[0] + box[1]) / 2
+        across = np.minimum(box[1] + turn, east) - np.maximum(box[0] + turn, west)
+        low, high = (np.sin(np.radians(np.clip(edge, -90, 90))) for edge in box[2:])
         up = np.minimum(high, np.sin(np.radians(north))) - np.maximum(
             low, np.sin(np.radians(south))
         )
         return np.asarray(
-            np.maximum(across, 0) * np.maximum(up, 0) / ((own[1] - own[0]) * (high - low))
+            np.maximum(across, 0) * np.maximum(up, 0) / ((box[1] - box[0]) * (high - low))
         )
 
     def _covariance(self, model: Model) -> Array:
@@ -205,12 +205,10 @@ class PointMasses(_AtSites):
         )
 
     def _at_points(self, quantity: Quantity, sites: Sites) -> Array:
-        """A degree n acts on a harmonic function as −1 − r ∂/∂r does."""
-        r, deep, masses = (
-            (RADIUS + sites.height)[:, None],
-            RADIUS + self._sites.height,
-            self._sites.vectors,
-        )
+        """Differentiate G / distance. On a harmonic function, the degree n acts as −1 − r ∂/∂r."""
+        r = (RADIUS + sites.height)[:, None]
+        deep = RADIUS + self._sites.height
+        masses = self._sites.vectors
         sideways = r * deep * cdist(sites.vectors, masses, "sqeuclidean")
         inverse = 1 / ((r - deep) ** 2 + sideways)
         total = 0.0
@@ -229,7 +227,7 @@ class PointMasses(_AtSites):
         return np.asarray(total * quantity.scale(sites)[:, None])
 
     def _covariance(self, model: Model) -> Array:
-        """Of the masses that reproduce the model's potential at the surface above them."""
+        """Compute the covariance of masses that give the model's potential at the surface."""
         above = Functionals.from_quantity(POTENTIAL, Sites.at(self._sites.lon, self._sites.lat))
         inverse = np.linalg.pinv(self._design(above), rcond=1e-8)
         return np.asarray(inverse @ Expansion(model, above).symmetric() @ inverse.T)
@@ -274,7 +272,7 @@ class Harmonics(Basis):
 
     @property
     def _indices(self) -> tuple[Array, Array]:
-        """Degrees and orders; a negative order stands for the sine."""
+        """The degrees and orders, where a negative order stands for the sine."""
         number = np.arange(len(self)) + int(self.min_degree) ** 2
         degrees = np.sqrt(number + 0.5).astype(int)
         return degrees, number - degrees * (degrees + 1)
@@ -296,16 +294,12 @@ class Harmonics(Basis):
             if self.spherical
             else geocentric(sites.lat, sites.height, DEFAULT_ELLIPSOID)
         )
-        (n, signed), last, spin = (
-            self._indices,
-            int(self.max_degree),
-            max(part.spin for part in quantity.parts),
-        )
+        n, signed = self._indices
+        last = int(self.max_degree)
+        spin = max(part.spin for part in quantity.parts)
         # East derivatives divide by sin θ; six metres from a pole they are still good to 1e-4.
-        m, theta = (
-            np.abs(signed),
-            np.clip(np.radians(90 - lat), 1e-6 * bool(spin), np.pi - 1e-6 * bool(spin)),
-        )
+        m = np.abs(signed)
+        theta = np.clip(np.radians(90 - lat), 1e-6 * bool(spin), np.pi - 1e-6 * bool(spin))
         legendre = sph_legendre_p_all(last, last, theta, diff_n=min(spin, 1))[:, n, m]
         phases = np.outer(np.arange(last + 1), np.radians(sites.lon))
         waves = np.vstack([np.cos(phases), np.sin(phases[:0:-1])])
@@ -340,7 +334,7 @@ class Harmonics(Basis):
         )
 
     def _labels(self) -> dict[str, tuple[Array, dict[str, str]]]:
-        degrees, orders = (each.astype(np.int32) for each in self._indices)
+        degrees, orders = (index.astype(np.int32) for index in self._indices)
         return {
             "degree": (degrees, {"long_name": "degree"}),
             "order": (orders, {"long_name": "order, negative for the sine"}),

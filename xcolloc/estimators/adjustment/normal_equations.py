@@ -86,12 +86,10 @@ class Normals:
 
     @staticmethod
     def total(parts: list["Normals"]) -> "Normals":
-        """Pieces may know different parameters, such as the biases of different quantities."""
+        """Add the pieces' normal equations, which may have different parameters."""
         parameters = {name: sigma for part in parts for name, sigma in part.parameters.items()}
-        common, places = (
-            len(parts[0].lower) - len(parts[0].parameters),
-            {name: k for k, name in enumerate(parameters)},
-        )
+        common = len(parts[0].lower) - len(parts[0].parameters)
+        places = {name: k for k, name in enumerate(parameters)}
         lower = np.zeros((common + len(places),) * 2)
         for part in parts:
             index = np.append(
@@ -111,7 +109,10 @@ def _whitened(block: Array, observations: Observations) -> Array:
 
 
 def in_parameter_space(normals: Normals, root: Array | None, alpha: float) -> Estimate:
-    """(3.4); or with a prior covariance root · rootᵀ, (3.6) and Argentiero and Lowrey's (13)."""
+    """Solve the normal equations, by (3.4) with no prior.
+
+    With the prior covariance root · rootᵀ, it is (3.6), and Argentiero and Lowrey's (13).
+    """
     if not normals.count:
         raise nothing_usable()
     names, whole = tuple(normals.parameters), (normals.lower + np.tril(normals.lower, -1).T) / alpha
@@ -143,12 +144,13 @@ def in_parameter_space(normals: Normals, root: Array | None, alpha: float) -> Es
 def in_data_space(
     observations: Observations, basis: Basis, parameters: Parameters, root: Array, alpha: float
 ) -> Estimate:
-    """Argentiero and Lowrey's (15)."""
+    """Solve a system as large as the data, s = C Bᵀ (B C Bᵀ + α D)⁻¹ (y − A x).
+
+    That is Argentiero and Lowrey's (15), with C = root · rootᵀ.
+    """
     require_exact_system(len(observations))
-    design, rows = (
-        parameters(observations),
-        batches(len(observations), ENTRIES_AT_ONCE / len(basis)),
-    )
+    design = parameters(observations)
+    rows = batches(len(observations), ENTRIES_AT_ONCE / len(basis))
     seen = np.vstack([basis._design(observations.functionals[some]) for some in rows]) @ root
     factor = seen @ seen.T
     add_noise(factor, observations, alpha)
@@ -157,14 +159,17 @@ def in_data_space(
             "The basis cannot meet these observations exactly. Declare a larger noise."
         )
     gain, columns, white = (
-        lapack.solve_rows(factor, each.T.copy())
-        for each in (seen, design.matrix.toarray(), observations.values)
+        lapack.solve_rows(factor, matrix.T.copy())
+        for matrix in (seen, design.matrix.toarray(), observations.values)
     )
-    own = inverse_root(
+    parameter_root = inverse_root(
         columns @ columns.T + np.diag(design.sigmas**-2.0), design.names, UNDETERMINED
     )
-    estimates = own @ (own.T @ (columns @ white))
-    gain, loss = root @ gain, np.vstack([-root @ (gain @ (columns.T @ own)), own])
+    estimates = parameter_root @ (parameter_root.T @ (columns @ white))
+    gain, loss = (
+        root @ gain,
+        np.vstack([-root @ (gain @ (columns.T @ parameter_root)), parameter_root]),
+    )
     covariance = loss @ loss.T
     covariance[: len(basis), : len(basis)] += root @ root.T - gain @ gain.T
     return Estimate(

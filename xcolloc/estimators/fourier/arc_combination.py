@@ -31,7 +31,7 @@ _LARGEST_PART = 2.0
 
 
 @dataclass(frozen=True, eq=False)
-class Filtering:
+class FilterSettings:
     model: Model
     quantities: tuple[Quantity, ...]
     lags: int
@@ -53,23 +53,21 @@ class Filtering:
 
 
 class CombinedArcs:
-    """All filters, as a function of the target's sites."""
+    """The filters of all arcs, as a function of the target's sites."""
 
     def __init__(
-        self, observations: Observations, method: Filtering, combine: str, reach: float | None
+        self, observations: Observations, method: FilterSettings, combine: str, reach: float | None
     ) -> None:
-        self._observations, self._method, self._combine, self._reach = (
-            observations,
-            method,
-            combine,
-            reach,
-        )
+        self._observations = observations
+        self._method = method
+        self._combine = combine
+        self._reach = reach
         self._filters = method.filters(observations)
         if not self._filters:
             raise CollocError(NO_SEGMENTS)
         nodes = [arc.segment.nodes for arc in self._filters]
         self._tree = KDTree(np.vstack(nodes))
-        self._owners = np.repeat(np.arange(len(nodes)), [len(each) for each in nodes])
+        self._owners = np.repeat(np.arange(len(nodes)), [len(arc) for arc in nodes])
 
     def __call__(self, sites: Sites) -> Columns:
         size = 50 if self._combine == "optimal" else 400
@@ -109,15 +107,13 @@ class CombinedArcs:
     def _estimates(
         self, quantity: Quantity, sites: Sites, arcs: Array, targets: Array, priors: Array
     ) -> tuple[Any, Array]:
-        """Each pair's weights on the observations, and its error variance."""
-        variances, entries = (
-            np.empty(len(arcs)),
-            [(np.zeros(0), np.zeros(0, dtype=int), np.zeros(0, dtype=int))],
-        )
+        """Return the weights on the observations and the error variance of each arc and site."""
+        variances = np.empty(len(arcs))
+        entries = [(np.zeros(0), np.zeros(0, dtype=int), np.zeros(0, dtype=int))]
         for pairs in groups_of(arcs):
             arc = self._filters[arcs[pairs[0]]]
-            own = targets[pairs]
-            on_samples, variances[pairs] = arc.apply(quantity, sites[own], priors[own])
+            served = targets[pairs]
+            on_samples, variances[pairs] = arc.apply(quantity, sites[served], priors[served])
             i, j = np.nonzero(on_samples)
             entries.append((on_samples[i, j], pairs[i], arc.segment.rows[j]))
         values, i, j = (np.concatenate(part) for part in zip(*entries, strict=True))
@@ -126,12 +122,12 @@ class CombinedArcs:
         ), variances
 
     def _pairs(self, sites: Sites, reach: Any) -> tuple[Array, Array]:
-        """Each arc and site that are within reach of one another."""
+        """List the arcs and sites that are within reach of one another."""
         near = [
             np.unique(self._owners[nodes])
             for nodes in self._tree.query_ball_point(sites.vectors, chord(reach))
         ]
-        return np.concatenate(near), np.repeat(np.arange(len(sites)), [len(each) for each in near])
+        return np.concatenate(near), np.repeat(np.arange(len(sites)), [len(arcs) for arcs in near])
 
     def _optimal(
         self,
@@ -142,8 +138,12 @@ class CombinedArcs:
         wanted: Expansion,
         priors: Array,
     ) -> tuple[Array, Array]:
-        """An arc's gravity has lost the long waves, which the arcs' geoids show across the tracks.
-        And one number says too little of an arc in a large block, so that is taken in parts."""
+        """Combine the arcs' estimates by collocation, with their true covariances.
+
+        An arc's gravity has lost the long waves, which the arcs' geoids show across the tracks, so
+        those enter too. One number says too little of an arc in a large block, so that is taken in
+        parts.
+        """
         parts, owners = _in_parts(sites)
         if len(parts) > len(sites):
             allowed = arcs * len(sites) + targets
@@ -157,9 +157,9 @@ class CombinedArcs:
         among, cross = estimates.covariance(), estimates.covariance_with(wanted)
         shares, variances = np.zeros(len(targets)), priors.copy()
         for pairs in groups_of(targets):
-            target, own = targets[pairs[0]], among[np.ix_(pairs, pairs)]
-            sizes = np.sqrt(np.diag(own))
-            inverse = scipy.linalg.pinvh(own / np.outer(sizes, sizes), rtol=1e-9)
+            target, covariance = targets[pairs[0]], among[np.ix_(pairs, pairs)]
+            sizes = np.sqrt(np.diag(covariance))
+            inverse = scipy.linalg.pinvh(covariance / np.outer(sizes, sizes), rtol=1e-9)
             shares[pairs] = inverse @ (cross[pairs, target] / sizes) / sizes
             variances[target] -= shares[pairs] @ cross[pairs, target]
         values = np.bincount(targets, shares * (weights @ self._observations.values), len(priors))
@@ -171,7 +171,7 @@ def automatic_reach(sites: Sites) -> Array:
 
 
 def _in_parts(sites: Sites) -> tuple[Sites, Array]:
-    """Large blocks cut into equal smaller ones, and the site that each belongs to."""
+    """Cut large blocks into equal smaller ones. Return them, and the site of each."""
     cuts = np.clip(
         np.ceil(np.maximum(*block_sides(sites.boxes)) / _LARGEST_PART - 1e-9), 1, 4
     ).astype(int)

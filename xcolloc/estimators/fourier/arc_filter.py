@@ -28,14 +28,14 @@ _SHARED = 24
 
 
 def spectra(covariances: Array) -> Array:
-    """(3.5) and (3.6), for rows with the lags −m to m. Smoothing by ¼ ½ ¼ is this lag window."""
+    """Transform rows with the lags −m to m by (3.5). The Hann window is the smoothing (3.6)."""
     m = covariances.shape[-1] // 2
     windowed = covariances * (1 + np.cos(np.pi * np.arange(-m, m + 1) / m)) / 2
     return np.fft.rfft(np.roll(windowed[..., :-1], -m, axis=-1))
 
 
 def weight_function(system_function: Array) -> Array:
-    """(3.8) and (3.9): rows with the lags −m − 1 to m + 1, so that h0 stands once and whole."""
+    """Transform back by (3.8) and (3.9), to the lags −m − 1 to m + 1, with h0 once and whole."""
     m = system_function.shape[-1] - 1
     raw = np.zeros((*system_function.shape[:-1], 2 * m + 3))
     raw[..., 1:-2] = np.roll(np.fft.irfft(system_function), m, axis=-1)
@@ -53,7 +53,7 @@ class ArcFilter:
     is_spectral: bool
 
     def apply(self, quantity: Quantity, sites: Sites, priors: Array) -> tuple[Array, Array]:
-        """Each site's weights on the segment's samples, and the variance of its error.
+        """Compute each site's weights on the segment's samples, and the variance of its error.
 
         Covariances are those of the true geometry, of which (4.1) is the planar form. A block is
         the mean over points inside it, as in (4.2) but with more than three. The error is (2.3),
@@ -98,7 +98,7 @@ class ArcFilter:
         return Expansion(self.model, Functionals.from_quantity(GEOID, Sites.at(*lon_lat(vectors))))
 
     def _points(self, sites: Sites) -> tuple[Sites, Array]:
-        """Points that stand for the sites, and the matrix that averages them."""
+        """Return points that stand for the sites, and the matrix that averages them."""
         sizes = np.maximum(*block_sides(sites.boxes)) / self.segment.spacing
         parts = sites.area_nodes_by_count(np.clip(np.ceil(2 + sizes / 4), 3, 16))
         owners = np.concatenate([np.repeat(rows, shares.shape[1]) for rows, _, shares in parts])
@@ -108,8 +108,11 @@ class ArcFilter:
         return Sites.join([part[1] for part in parts]), means
 
     def _spectral_weights(self, wanted: Expansion, feet: Array) -> Array:
-        """(3.4) to (3.9). Beyond an end of the segment zeros would be a step that the filter
-        amplifies, so the series is continued there by its own least-squares prediction."""
+        """Compute the weights by the spectra, (3.4) to (3.9).
+
+        Beyond an end of the segment zeros would be a step that the filter amplifies, so the series
+        is continued there by its own least-squares prediction.
+        """
         m, count = self._half_length, len(self.segment.nodes)
         nodes, noise = self.segment.extended(m + 1), np.mean(self.noise.diagonal())
         covariances = self.model.function(GEOID.name, self.segment.spacing * np.arange(2 * m + 2))

@@ -15,7 +15,12 @@ from xcolloc.data.results.assembly import Output, PatchResult
 from xcolloc.data.results.request import Request
 from xcolloc.data.results.target import Chunks, TargetPatch
 from xcolloc.errors import CollocError, one_of, positive, whole_number
-from xcolloc.estimators.fourier.arc_combination import ARCS, NO_SEGMENTS, CombinedArcs, Filtering
+from xcolloc.estimators.fourier.arc_combination import (
+    ARCS,
+    NO_SEGMENTS,
+    CombinedArcs,
+    FilterSettings,
+)
 from xcolloc.pipeline.job import Job
 from xcolloc.quantities import GEOID, Functionals, Quantity
 from xcolloc.reference.field import ReferenceField
@@ -130,23 +135,23 @@ def fourier(
     )
     pieces = job.whole(CombinedArcs, job.runner.share("method", method), combine, reach, size=400)
     more = [ARCS]
-    for each in job.quantities:
+    for wanted in job.quantities:
         about = {
-            "units": each.unit,
-            "long_name": f"mean of the arcs' estimates of {each.long_name}",
+            "units": wanted.unit,
+            "long_name": f"mean of the arcs' estimates of {wanted.long_name}",
         }
-        more.append(Output(f"{each.name}_arc_mean", about, each))
+        more.append(Output(f"{wanted.name}_arc_mean", about, wanted))
         more.append(
             Output(
-                f"{each.name}_spread",
-                about | {"long_name": f"spread of the arcs' estimates of {each.long_name}"},
+                f"{wanted.name}_spread",
+                about | {"long_name": f"spread of the arcs' estimates of {wanted.long_name}"},
             )
         )
     result = job.result("Fourier method", pieces, more, **settings, **counts)
     if combine != "optimal" and errors:
         result.attrs["error_comment"] = _INDEPENDENT
-        for each in job.quantities:
-            result[error_name(each.name)].attrs["comment"] = _INDEPENDENT
+        for wanted in job.quantities:
+            result[error_name(wanted.name)].attrs["comment"] = _INDEPENDENT
     return result if previous is None else _added(result, previous, job.quantities)
 
 
@@ -246,7 +251,7 @@ def _job(
     chunks: Chunks,
     progress: Progress,
     settings: dict[str, Any],
-) -> tuple[Job, Filtering, dict[str, int]]:
+) -> tuple[Job, FilterSettings, dict[str, int]]:
     lags = whole_number("lags", settings["lags"], 2, 5_000)
     is_spectral = one_of("weights", settings["weights"], ("exact", "spectral")) == "spectral"
     job = Job(
@@ -267,15 +272,23 @@ def _job(
         raise CollocError(NO_SEGMENTS)
     return (
         job,
-        Filtering(job.use_model(covariance, job.quantities), job.quantities, lags, is_spectral),
+        FilterSettings(
+            job.use_model(covariance, job.quantities), job.quantities, lags, is_spectral
+        ),
         counts,
     )
 
 
-def _filter_run(pieces: list[Observations], method: Filtering, patch: TargetPatch) -> PatchResult:
+def _filter_run(
+    pieces: list[Observations], method: FilterSettings, patch: TargetPatch
+) -> PatchResult:
     observations, rows, sites = Observations.join(pieces), np.asarray(patch.index[0]), patch.sites
     observations = observations[np.isin(observations.columns["row"], rows)]
-    names = [name for each in method.quantities for name in (each.name, error_name(each.name))]
+    names = [
+        name
+        for quantity in method.quantities
+        for name in (quantity.name, error_name(quantity.name))
+    ]
     columns = {name: np.full(len(rows), np.nan) for name in names} | {
         ARCS.name: np.zeros(len(rows))
     }
@@ -295,7 +308,7 @@ def _filter_run(pieces: list[Observations], method: Filtering, patch: TargetPatc
 
 
 def _added(new: xr.Dataset, old: xr.Dataset, quantities: tuple[Quantity, ...]) -> xr.Dataset:
-    """Weighted means, plain means and spreads all merge from their own summaries."""
+    """Merge two results, from their weighted means, plain means, spreads and counts."""
     fits = (
         all(name in old for name in new.data_vars)
         and all(

@@ -158,7 +158,7 @@ def _require_ground(heights: Any) -> None:
 
 
 def _affordable_errors(is_regular: bool, cells: int, parallels: int) -> int:
-    """How many exact errors take a few seconds."""
+    """Count the exact errors that can be computed in a few seconds."""
     return max(
         int(min(1e10 / (cells * (parallels if is_regular else cells / 5)), 5e7 / cells)),
         _FEWEST_ANCHORS**2,
@@ -293,18 +293,14 @@ def _prepare(observations: Observations, shared: tuple[Any, ...]) -> Callable[[S
         raise CollocError(
             "stokes states errors for uncorrelated noise only. Use predict, or errors=False."
         )
-    rows, given = (
-        observations.columns["row"],
-        (observations.values, observations.noise, observations.sites.height),
-    )
+    rows = observations.columns["row"]
+    given = (observations.values, observations.noise, observations.sites.height)
     if grid is None:
         columns = np.full((3, len(bounds)), np.nan)
         columns[:, rows] = given
     else:
-        bounds, columns = (
-            cell_bounds(grid.lon.edges, grid.lat.edges),
-            np.array([grid.filled(rows, c).ravel() for c in given]),
-        )
+        bounds = cell_bounds(grid.lon.edges, grid.lat.edges)
+        columns = np.array([grid.filled(rows, c).ravel() for c in given])
     holes = np.isnan(columns[0])
     if holes.any():
         warn(

@@ -36,7 +36,9 @@ class StokesCells:
 
 @dataclass(frozen=True)
 class StokesKernel:
-    """Less the degrees 2 to `degree`, as in Wong and Gore's kernel, and zero beyond `cap` degrees.
+    """Stokes' function less its degrees 2 to `degree` (Wong and Gore), and zero beyond `cap`.
+
+    `resolution` is the side of the smallest cell. It and `cap` are in degrees.
 
     `resolution` is the side of the smallest cell, in degrees.
     """
@@ -57,7 +59,7 @@ class StokesKernel:
         return np.asarray(remainder - legendre_sum(low, 4 * np.minimum(s, 1) ** 2))
 
     def weights(self, sites: Sites, cells: StokesCells) -> Array:
-        """Metres of geoid height at each point for each mGal in each cell (Rummel 1978, eq. 3)."""
+        """Compute the metres of geoid at each point per mGal in each cell (Rummel 1978, eq. 3)."""
         out = np.empty((len(sites), len(cells.areas)))
         frames = np.stack(
             [sites.vectors, *(heading_vectors(sites.lon, sites.lat, a) for a in (0, 90))], axis=1
@@ -108,7 +110,7 @@ def _weights(
 
 @compiled_helper
 def _harmonic_mean_chord(frames: Array, i: int, bounds: Array, j: int) -> float:
-    """The area of a cell over the integral of 1 / chord on it.
+    """Compute the area of a cell over the integral of 1 / chord on it.
 
     In the equal-area projection about the point, the radius is the chord, and the integral over a
     polygon has a closed form. That holds for the point's own cell and at the poles too.

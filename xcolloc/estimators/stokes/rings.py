@@ -16,7 +16,7 @@ _POORLY_SEEN = 0.04
 
 @compiled_helper
 def _shares_of_sectors(trust: Array) -> Array:
-    """Factors by ring and sector, so that each sector with data has the same say in its ring."""
+    """Return factors by ring and sector that give each sector with data the same weight."""
     shares = np.zeros(trust.shape)
     for ring in range(len(trust)):
         sectors = np.sum(trust[ring] > 0)
@@ -71,17 +71,17 @@ def add_ring_weights(
         # The paper needs a height at the point itself.
         sums[0, cells[nearest] // 4, cells[nearest] % 4] -= trust[nearest]
         sums[0, 0, 0], cells[nearest] = trust[nearest], 0
-    each = _shares_of_sectors(sums[0])
-    rings = np.flatnonzero(each.sum(axis=1) > 0)
-    knots = (each * sums[1]).sum(axis=1)[rings]
-    spreads = (each * sums[2]).sum(axis=1)[rings] - knots**2
+    sector_shares = _shares_of_sectors(sums[0])
+    rings = np.flatnonzero(sector_shares.sum(axis=1) > 0)
+    knots = (sector_shares * sums[1]).sum(axis=1)[rings]
+    spreads = (sector_shares * sums[2]).sum(axis=1)[rings] - knots**2
     if not stable:
         knots, spreads = np.maximum(rings - 0.5, 0.0) * width, 0 * spreads
     last = min(max(rings[-1] * width, inner, knots[-1]), outer)
     weights = _spline_weights(
         knots / width, spreads / width**2, width, 0.0 if stable else inner, last, stable
     )
-    of_ring, flat = np.zeros(count), each.ravel()
+    of_ring, flat = np.zeros(count), sector_shares.ravel()
     of_ring[rings] = share * weights
     for j in range(len(data)):
         if cells[j] >= 0:
@@ -91,7 +91,7 @@ def add_ring_weights(
         offsets = (
             np.ascontiguousarray(data[near] - frame[0]) @ np.ascontiguousarray(frame[1:].T) / width
         )
-        is_whole = (each > 0).sum(axis=1) == 4
+        is_whole = (sector_shares > 0).sum(axis=1) == 4
         out[near] += _balance(
             offsets, cells[near] // 4, flat[cells[near]] * trust[near], of_ring, is_whole
         )
@@ -99,7 +99,7 @@ def add_ring_weights(
 
 @compiled_helper
 def _balance(offsets: Array, rings: Array, shares: Array, of_ring: Array, is_whole: Array) -> Array:
-    """Changes of the weights that keep the geoid's slope and saddle out of the ring means.
+    """Compute changes of the weights that keep the geoid's slope and saddle out of the ring means.
 
     Both average to zero around a whole ring, but not over a few uneven samples, and near the point
     the kernel amplifies what is left. They are fitted in the ring itself, or in the next whole one.
@@ -143,7 +143,7 @@ def _kernel(psi: float) -> float:
 def _spline_weights(
     x: Array, spreads: Array, width: float, first: float, last: float, stable: bool
 ) -> Array:
-    """The weight of each ring's mean in (11), with the far zone. `x` is in ring widths.
+    """Compute the weight of each ring's mean in (11), with the far zone. `x` is in ring widths.
 
     The unknowns are the spline's values f and second derivatives M at the knots. The stable spline
     is even about the point, so it needs no inner cap, and its mean over a ring, f + M · spread / 2,

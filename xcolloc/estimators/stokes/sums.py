@@ -23,7 +23,7 @@ _ROWS_AT_ONCE = 24
 
 @dataclass(frozen=True, eq=False)
 class DirectSum:
-    """`observations` has a row for each cell, with zero in the `holes`."""
+    """Stokes' integral, cell by cell. `observations` has a row for each, with 0 in the `holes`."""
 
     kernel: StokesKernel
     observations: Observations
@@ -36,7 +36,7 @@ class DirectSum:
 
     @property
     def layers(self) -> list[Array]:
-        """Values are summed by the weights, variances by their squares, holes by their size."""
+        """The values, variances and holes, which are summed by w, w² and |w| for weights w."""
         return [self.observations.values, self.observations.noise**2, self.holes.astype(float)]
 
     @property
@@ -48,12 +48,12 @@ class DirectSum:
         return weights if layer == 0 else weights**2 if layer == 1 else np.abs(weights)
 
     def nodes(self, sites: Sites) -> list[tuple[Array, Sites, Array]]:
-        """Rows of the sites, points that stand for them, and the shares of those."""
+        """Return rows of the sites, points that stand for them, and the shares of those."""
         sizes = np.maximum(*block_sides(sites.boxes)) / self.kernel.resolution
         return sites.area_nodes_by_count(np.clip(np.ceil(sizes - 1e-6) + 1, 2, 8))
 
     def sums(self, sites: Sites, wanted: list[int]) -> Array:
-        """The wanted layers, as rows."""
+        """Sum the wanted layers, with the shape (layer, site)."""
         out = np.empty((len(wanted), len(sites)))
         for rows, nodes, shares in self.nodes(sites):
             out[:, rows] = (self._at_points(nodes, wanted).reshape(-1, *shares.shape) * shares).sum(
@@ -83,7 +83,10 @@ class DirectSum:
         return out
 
     def variances(self, model: CovarianceModel, sites: Sites, whole: bool) -> Array:
-        """(9-52). Unless `whole`, without the holes, and with the noise only if it is even."""
+        """Compute error variances by (9-52).
+
+        Unless `whole`, they leave out the holes, and any noise that is uneven.
+        """
         parts = []
         for rows in batches(len(sites), _WEIGHTS_AT_ONCE / len(self.bounds)):
             weights = self.weights(sites[rows], whole)
@@ -109,7 +112,7 @@ class DirectSum:
 
 @dataclass(frozen=True, eq=False)
 class ParallelSum(DirectSum):
-    """On a grid that is even in longitude, the sum along each parallel is a convolution."""
+    """Stokes' integral on a grid that is even in longitude, as a convolution along parallels."""
 
     grid: Grid
     use_fft: bool
@@ -131,7 +134,8 @@ class ParallelSum(DirectSum):
         direct = [np.zeros(0, dtype=int)]
         for rows in groups_of(np.unique(shifts, return_inverse=True)[1]):
             parallels = [
-                rows[each] for each in groups_of(np.unique(sites.lat[rows], return_inverse=True)[1])
+                rows[parallel]
+                for parallel in groups_of(np.unique(sites.lat[rows], return_inverse=True)[1])
             ]
             cost = 4 * len(parallels) * (self._shape[1] + np.ptp(columns[rows]))
             if not self.use_fft or len(rows) * self._shape[1] < cost:
@@ -151,14 +155,16 @@ class ParallelSum(DirectSum):
         columns: Array,
         shift: float,
     ) -> None:
-        (count, width), lat, own = self._shape, self.grid.lat, columns[np.concatenate(parallels)]
+        count, width = self._shape
+        lat = self.grid.lat
+        target_columns = columns[np.concatenate(parallels)]
         length = (
             width
             if self.grid.is_cyclic
-            else scipy.fft.next_fast_len(width + int(np.ptp(own)), real=True)
+            else scipy.fft.next_fast_len(width + int(np.ptp(target_columns)), real=True)
         )
         # The kernel for a target that lies `lags` columns east of a cell.
-        lags = own.max() - (own.max() - np.arange(length)) % length
+        lags = target_columns.max() - (target_columns.max() - np.arange(length)) % length
         # It is the same to the east and to the west.
         distances, mirrored = np.unique(np.abs(lags + shift), return_inverse=True)
         lon, distinct = (distances[:, None] + np.array([-0.5, 0.5])) * self._step, len(distances)
@@ -185,8 +191,8 @@ class ParallelSum(DirectSum):
             gain = GEOID.scale(sites[rows]) / GEOID.scale(site) if sites.height[rows].any() else 1.0
             sums = scipy.fft.irfft(totals, length)[:, columns[rows] % length]
             out[:, rows] = [
-                each * self._for_layer(np.asarray(gain), k)
-                for each, k in zip(sums, wanted, strict=True)
+                layer * self._for_layer(np.asarray(gain), k)
+                for layer, k in zip(sums, wanted, strict=True)
             ]
 
         map_threads(one_parallel, parallels)
@@ -194,8 +200,11 @@ class ParallelSum(DirectSum):
     def _signal_variances(
         self, model: CovarianceModel, weights: Array, wanted: Functionals
     ) -> Array:
-        """The covariance between two parallels is diagonal in frequency. Block means are taken as
-        means over caps of the cells' mean area, and all cells as lying at their mean height."""
+        """Compute (9-52) by frequency, in which the covariance of two parallels is diagonal.
+
+        Block means are taken as means over caps of the cells' mean area, and all cells as lying at
+        their mean height.
+        """
         (count, width), sites = self._shape, self.observations.sites
         height = float(sites.height.mean())
 
@@ -212,10 +221,8 @@ class ParallelSum(DirectSum):
             "ij,ij->i", Expansion(model, wanted).against(cells(sites.lon, sites.lat)), weights
         )
         length = width if self.grid.is_cyclic else 2 * scipy.fft.next_fast_len(width, real=True)
-        lags, turned = (
-            np.arange(length // 2 + 1),
-            np.empty((length // 2 + 1, count, 2 * len(weights))),
-        )
+        lags = np.arange(length // 2 + 1)
+        turned = np.empty((length // 2 + 1, count, 2 * len(weights)))
         for k, row in enumerate(weights):
             spectrum = scipy.fft.rfft(row.reshape(count, width), length).T
             turned[:, :, 2 * k], turned[:, :, 2 * k + 1] = spectrum.real, spectrum.imag
@@ -223,8 +230,9 @@ class ParallelSum(DirectSum):
 
         def some_parallels(rows: slice) -> Array:
             lat = self.grid.lat.centres
-            own, others = cells(0.0, lat[rows]), cells(lags * self._step, lat[: rows.stop, None])
-            block = own.against(others).reshape(len(own), rows.stop, -1)
+            meridian = cells(0.0, lat[rows])
+            others = cells(lags * self._step, lat[: rows.stop, None])
+            block = meridian.against(others).reshape(len(meridian), rows.stop, -1)
             block[:, : rows.start] *= 2
             if length % 2:
                 block = scipy.fft.rfft(np.concatenate([block, block[..., :0:-1]], axis=-1)).real
@@ -233,17 +241,17 @@ class ParallelSum(DirectSum):
             products = np.ascontiguousarray(block.transpose(2, 0, 1)) @ turned[:, : rows.stop]
             return np.asarray(np.einsum("k,kir,kir->r", repeats, products, turned[:, rows]))
 
-        own = (
+        of_estimates = (
             np.sum(map_threads(some_parallels, batches(count, _ROWS_AT_ONCE)[::-1]), axis=0)
             .reshape(-1, 2)
             .sum(axis=1)
         )
         prior = Expansion(model, wanted).variances()
-        return not_negative(prior - 2 * cross + own, prior + own)
+        return not_negative(prior - 2 * cross + of_estimates, prior + of_estimates)
 
 
 def cell_bounds(lon_edges: Array, lat_edges: Array) -> Array:
-    """Of a grid's cells, row by row."""
+    """List the west, east, south and north of a grid's cells, row by row."""
     lat_edges = np.clip(lat_edges, -90, 90)
     return np.hstack(
         [np.tile(lon_edges, (len(lat_edges), 1)), np.repeat(lat_edges, len(lon_edges), axis=0)]

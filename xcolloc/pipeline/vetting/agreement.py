@@ -33,14 +33,14 @@ class LevelPrior:
         return LevelPrior(tuple(abs(factor) * sigma for sigma in self.sigmas), self.weights)
 
     def log_density(self, levels: Array, variances: Array) -> Array:
-        """Return that of estimated levels, whose own errors have these variances."""
+        """Compute the log density of estimated levels, whose own errors have these variances."""
         totals = variances[..., None] + np.square(self.sigmas)
         terms = -(levels[..., None] ** 2 / totals + np.log(totals)) / 2
         return np.asarray(logsumexp(terms, -1, self.weights or 1 / len(self.sigmas)))
 
 
-class Layout:
-    """The places of one group, with each candidate for K factorised once."""
+class CandidateCovariances:
+    """The candidates for K at the places of one group, each factorised once."""
 
     def __init__(self, vectors: Array) -> None:
         distances, identity = cdist(vectors, vectors), np.eye(len(vectors))
@@ -53,7 +53,7 @@ class Layout:
         self._whitening = np.array(inverses)
 
     def log_likelihood(self, rests: Array, prior: LevelPrior, least_sigma: float) -> Array:
-        """Return one number for each row of `rests`, which has the shape (series, places)."""
+        """Compute the best log likelihood of each row of `rests`, of shape (series, places)."""
         count, middles = rests.shape[1], np.median(rests, axis=1)
         if count < FEWEST_ROWS:
             return prior.log_density(middles, rests.var(axis=1))

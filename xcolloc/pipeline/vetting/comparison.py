@@ -1,4 +1,4 @@
-"""One group beside the Earth and its fellows: as it stands, and as each slip would have it."""
+"""One group beside the Earth and its peers: as it stands, and as each slip would have it."""
 
 import copy
 import functools
@@ -10,7 +10,12 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from xcolloc.geometry import Array
-from xcolloc.pipeline.vetting.agreement import FEWEST_ROWS, Layout, LevelPrior, scatter
+from xcolloc.pipeline.vetting.agreement import (
+    FEWEST_ROWS,
+    CandidateCovariances,
+    LevelPrior,
+    scatter,
+)
 from xcolloc.pipeline.vetting.earth import expected_values
 from xcolloc.pipeline.vetting.groups import Rows
 from xcolloc.pipeline.vetting.slips import LOW, Slip
@@ -61,28 +66,30 @@ class Match:
 
 
 class Comparison:
-    """`rows` are a sample of the group, and `fields` name those that it is held against."""
+    """A sample of one group's `rows`, held against the named `fields` and the ground."""
 
     def __init__(self, rows: Rows, fields: Sequence[str]) -> None:
-        self.rows, self._fields, self._layout = rows, fields, Layout(rows.sites.vectors)
-        self._of_fellows: dict[Aspect, tuple[Array, Array]] = {}
+        self.rows = rows
+        self._fields = fields
+        self._covariances = CandidateCovariances(rows.sites.vectors)
+        self._of_peers: dict[Aspect, tuple[Array, Array]] = {}
         self._least_value = float(scatter(rows.anomalies)) or 1e-6
         self.stated = {aspect: self.match(rows, aspect) for aspect in ASPECTS}
 
-    def beside(self, fellows: Sequence["Comparison"]) -> "Comparison":
-        """Return one that also expects what the nearest rows of these groups hold."""
-        if not fellows:
+    def beside(self, peers: Sequence["Comparison"]) -> "Comparison":
+        """Return a comparison that also expects what the nearest rows of these groups hold."""
+        if not peers:
             return self
-        vectors = np.vstack([fellow.rows.sites.vectors for fellow in fellows])
+        vectors = np.vstack([peer.rows.sites.vectors for peer in peers])
         ranks = np.arange(min(4, len(vectors))) + 1
         distances, near = KDTree(vectors).query(self.rows.sites.vectors, ranks)
         weights = (distances + 1e-9) ** -2.0
         weights /= weights.sum(axis=1, keepdims=True)
         widened = copy.copy(self)
-        widened._of_fellows = {}
+        widened._of_peers = {}
         for aspect in ASPECTS:
-            series, rests = np.hstack([fellow._for_others[aspect] for fellow in fellows])[:, near]
-            widened._of_fellows[aspect] = (series * weights).sum(1), (rests * weights).sum(1)
+            series, rests = np.hstack([peer._for_others[aspect] for peer in peers])[:, near]
+            widened._of_peers[aspect] = (series * weights).sum(1), (rests * weights).sum(1)
         widened.stated = {aspect: widened.match(self.rows, aspect) for aspect in ASPECTS}
         return widened
 
@@ -103,7 +110,7 @@ class Comparison:
 
     @functools.cached_property
     def _for_others(self) -> dict[Aspect, Array]:
-        """Each series, and what the finest expectation leaves of it."""
+        """The series of each aspect, and what the finest expectation leaves of it."""
         pairs = {aspect: self._series(self.rows, aspect, self._fields) for aspect in ASPECTS}
         return {aspect: np.array([s, s - expected[-1]]) for aspect, (s, expected) in pairs.items()}
 
@@ -112,12 +119,12 @@ class Comparison:
     ) -> Match:
         """Compare one reading of the group. The stated series is `factor` times this one's.
 
-        With `fields`, it is held against those alone, and not against any fellows.
+        With `fields`, it is held against those alone, and not against any peers.
         """
         series, expected = self._series(rows, aspect, fields or self._fields)
-        if self._of_fellows and not fields:
-            of_fellows, their_rests = self._of_fellows[aspect]
-            expected = np.vstack([expected, expected[-1] + their_rests, of_fellows])
+        if self._of_peers and not fields:
+            of_peers, their_rests = self._of_peers[aspect]
+            expected = np.vstack([expected, expected[-1] + their_rests, of_peers])
         usual = USUAL_MISS[aspect if aspect == "heights" else rows.quantity.unit]
         # Simulated gravity may follow its own hills, as the Earth's does.
         hills = [0.0, plate(CRUST_DENSITY)] if aspect == "values" else [0.0]
@@ -126,9 +133,11 @@ class Comparison:
         any_level = _LEVEL_OF_MADE_UP_GRAVITY if is_bounded else _ANY_LEVEL
 
         def scores(rests: Array, prior: LevelPrior) -> Array:
-            """All readings are compared in the unit in which the series was stated."""
+            """Score residuals in the unit in which the series was stated, as all readings are."""
             least = 1e-3 * (usual if aspect == "heights" else self._least_value)
-            return self._layout.log_likelihood(factor * rests, prior.scaled(factor * usual), least)
+            return self._covariances.log_likelihood(
+                factor * rests, prior.scaled(factor * usual), least
+            )
 
         rests = series - expected
         of_earth = scores(rests, _LEVEL)
@@ -144,7 +153,7 @@ class Comparison:
     def odds_of(self, slip: Slip, real_in: Sequence[Aspect] = ()) -> float:
         """Return the log odds for the slip, or −∞ if the Earth does not positively show it.
 
-        In the aspects `real_in`, the group's fellows are the Earth's, so it is hardly unrelated.
+        In the aspects `real_in`, the group's peers are the Earth's, so it is hardly unrelated.
         """
         if (rows := slip.corrected(self.rows)) is None:
             return -np.inf

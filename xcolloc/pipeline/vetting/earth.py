@@ -66,7 +66,7 @@ def _field(name: str, quantity: Quantity, sites: Sites) -> Array:
 
 @functools.lru_cache(maxsize=1024)
 def _remembered_field(name: str, quantity: Quantity, places: bytes) -> Array:
-    """Most readings of a group leave its places as they are, and a run asks after its plan."""
+    """Evaluate a field with a cache, since most readings of a group leave its places alone."""
     sites = Sites(*np.frombuffer(places).reshape(3, -1).copy())
     return _reduction(name).effect(Functionals.from_quantity(quantity, sites))
 

@@ -25,7 +25,7 @@ Result = TypeVar("Result")
 def use_for(
     ds: xr.Dataset, wanted: Sequence[Quantity], at: xr.Dataset | None, terrain: Terrain | None
 ) -> Use:
-    """Grids have no heights by custom, so they never need any."""
+    """Tell what the rows are used for. Grids have no heights by custom, so they need none."""
     measured = {quantity for _, quantity in measured_in(ds).values()}
     alike = measured | (set(GRAVITY_KINDS) if measured & set(GRAVITY_KINDS) else set())
     converts = any(quantity not in alike and not quantity.is_gradient for quantity in wanted)
@@ -37,7 +37,7 @@ def use_for(
 def after_vetting(
     estimator: Callable[Concatenate[xr.Dataset, Arguments], Result],
 ) -> Callable[Concatenate[xr.Dataset, Arguments], Result]:
-    """A result's attribute ``put_right`` says what was done to its observations."""
+    """Make an estimator vet its observations first, and note any mends in ``put_right``."""
     signature = inspect.signature(estimator)
 
     @functools.wraps(estimator)

@@ -109,17 +109,17 @@ class Rows:
 
     @property
     def title(self) -> str:
-        """What a message calls them."""
+        """The name of these rows in a message."""
         return f"{self.variable!r} in {self.group}" if self.group else repr(self.variable)
 
     @property
     def width(self) -> float:
-        """In metres."""
+        """The diagonal of the box around the rows, in metres."""
         return float(RADIUS * np.linalg.norm(np.ptp(self.sites.vectors, axis=0)))
 
     @property
     def contents(self) -> tuple[object, ...]:
-        """All that a verdict on them depends on."""
+        """The data that a verdict on these rows depends on."""
         about = self.kind, self.surface, self.height_unit, self.trust, self.platform
         return about, self.sites.lon, self.sites.lat, self.sites.height, self.values
 
@@ -191,7 +191,7 @@ def runs_of(rows: Rows) -> list[Rows]:
 
 
 def sample_of(group: Rows, count: int = SAMPLE) -> Rows:
-    """Return some of its rows, without blunders."""
+    """Return some of a group's rows, without blunders."""
     sample = group.sample(count)
     is_kept = np.ones(len(sample), dtype=bool)
     for series in (sample.anomalies, sample.sites.height) if len(sample) >= FEWEST_ROWS else ():

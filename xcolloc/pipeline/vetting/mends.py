@@ -41,7 +41,7 @@ class Mending:
         self.has_lifted_ships = False
 
     def leave_out(self, rows: Rows, is_bad: Array, reason: str) -> Rows:
-        """Set those values to NaN, and return the other rows."""
+        """Set the bad values to NaN, and return the other rows."""
         if not is_bad.any():
             return rows
         numbers, variable = rows.numbers[is_bad], self.ds.variables[rows.variable]
@@ -61,7 +61,7 @@ class Mending:
         return self.leave_out(rows, is_no_data(heights, "height"), "with a mark for no height")
 
     def leave_out_zero_heights(self, group: Rows) -> Rows:
-        """A blank that was saved as 0 shows among stations that stand on high ground."""
+        """Leave out heights of 0 among stations on high ground, which were blanks."""
         is_zero = group.sites.height == 0
         if not 0 < is_zero.mean() < 0.5 or group.quantity.has_datum:
             return group
@@ -75,7 +75,7 @@ class Mending:
         return self.leave_out(group, is_zero, "with a height of 0 on high ground")
 
     def lift_ships(self, group: Rows) -> Rows:
-        """Archives give a ship's rows the depth as their height. Gravity tells if that is so."""
+        """Set heights to 0 where gravity shows that they are the depths under a ship."""
         sites, is_low = group.sites, group.sites.height < -LOW
         if group.quantity not in GRAVITY_KINDS or group.surface == "ellipsoid" or not is_low.any():
             return group
@@ -100,7 +100,7 @@ class Mending:
     def _keep_depths(
         self, dims: tuple[Hashable, ...], shape: tuple[int, ...], afloat: Rows
     ) -> None:
-        """A Bouguer anomaly needs them."""
+        """Store the depths in a variable of their own, since a Bouguer anomaly needs them."""
         if depth_variable(self.ds) is None:
             attrs = {"long_name": "depth of the water", "units": "m"}
             self.ds = self.ds.assign({WATER_DEPTH: (dims, np.full(shape, np.nan), attrs)})

@@ -28,7 +28,12 @@ _UNITS = {
 
 @dataclass(frozen=True)
 class Slip:
-    """`corrected` gives the rows as they were meant, or None if they cannot have this slip.
+    """A common mistake, with the reading that undoes it.
+
+    `corrected` gives the rows as they were meant, or None if they cannot have this slip. `cause`
+    has a place for the group's title. The stated values and heights are so many times the corrected
+    ones. With no `height_factor` the two kinds of heights cannot be compared, and only the values
+    tell.
 
     `cause` has a place for the group's title. The stated values and heights are so many times the
     corrected ones. With no `height_factor` the two kinds of heights cannot be compared, and only
@@ -147,7 +152,7 @@ _SWAPPED = Slip(
 
 
 def slips_of_values(rows: Rows) -> list[Slip]:
-    """Observed gravity has none, since in any other unit or sign it is impossible."""
+    """List the possible slips of unit and sign. In observed gravity those would be absurd."""
     if rows.is_observed_gravity or rows.trust == "unit":
         return []
     unit = rows.quantity.unit

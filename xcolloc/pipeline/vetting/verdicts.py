@@ -19,8 +19,8 @@ from xcolloc.pipeline.vetting.comparison import (
     Comparison,
 )
 from xcolloc.pipeline.vetting.earth import FULL_FIELD, LONG_WAVES
-from xcolloc.pipeline.vetting.fellows import FLOATS, GROSS, WIDE, Fellowship
 from xcolloc.pipeline.vetting.groups import SAMPLE, Rows, sample_of
+from xcolloc.pipeline.vetting.peers import ELLIPSOIDAL_ODDS, GROSS, WIDE, Peers
 from xcolloc.pipeline.vetting.slips import LOW, Slip
 from xcolloc.quantities import ANOMALY, GRAVITY_KINDS
 from xcolloc.reference.smooth_heights import mean_ground
@@ -34,7 +34,7 @@ _LEAST_LEVEL_ERROR = 0.3
 
 @dataclass(frozen=True)
 class Use:
-    """What the rows are for. A mistake that cannot reach the result is no reason to refuse them.
+    """The purpose of the rows. A mistake that cannot reach the result is no reason to refuse.
 
     `needs_heights` is false if only a map of the observed quantity is made, at no stated height.
     `converts` is whether another quantity is made from them, and `loads_full_field` whether the
@@ -46,22 +46,22 @@ class Use:
     loads_full_field: bool = False
 
 
-class Hearing:
-    """All groups of a Dataset beside the Earth. The full field is asked only if doubt is left."""
+class Assessment:
+    """The groups of a Dataset beside the Earth. The full field is asked only if doubt is left."""
 
     def __init__(self, groups: Sequence[Rows], use: Use, is_second_look: bool = False) -> None:
-        """A second look, at rows that were heard in other groups, seeks only the plainest slips."""
+        """Compare the groups. A second look, at rows regrouped, seeks only the plainest slips."""
         self._is_second_look = is_second_look
         count = int(np.clip(_ALL_SAMPLES / len(groups), 30, SAMPLE))
         self._use, self._samples = use, [sample_of(group, count) for group in groups]
         self._groups = groups
-        self._hear([LONG_WAVES])
+        self._compare([LONG_WAVES])
         if self._leaves_doubt():
-            self._hear([LONG_WAVES, FULL_FIELD])
+            self._compare([LONG_WAVES, FULL_FIELD])
 
-    def _hear(self, fields: Sequence[str]) -> None:
+    def _compare(self, fields: Sequence[str]) -> None:
         self._alone = [Comparison(sample, fields) for sample in self._samples]
-        self._among = Fellowship(self._groups, self._alone)
+        self._among = Peers(self._groups, self._alone)
         self._suspicions = [self._likeliest_slip(alone) for alone in self._alone]
 
     def _leaves_doubt(self) -> bool:
@@ -69,12 +69,14 @@ class Hearing:
         if odds > 3 * SURE:
             return False
         are_settled = all(alone.stated["values"].gain > SURE for alone in self._alone)
-        can_afford = self._use.loads_full_field or any(map(self._among.fellows_of, self._alone))
+        can_afford = self._use.loads_full_field or any(map(self._among.peers_of, self._alone))
         if self._is_second_look:
             return odds > 0 or (self._use.loads_full_field and not are_settled)
-        may_float = any(self._floats(alone, FLOATS / 10) for alone in self._alone)
-        may_float |= any(
-            not c.rows.surface and bool(self._among.fellows_of(c))
+        may_be_ellipsoidal = any(
+            self._seems_ellipsoidal(alone, ELLIPSOIDAL_ODDS / 10) for alone in self._alone
+        )
+        may_be_ellipsoidal |= any(
+            not c.rows.surface and bool(self._among.peers_of(c))
             for c in self._alone
             if c.stated["heights"].is_borne_out
         )
@@ -87,15 +89,18 @@ class Hearing:
             for c in self._alone
         )
         return (
-            odds > 0 or may_float or may_be_off or (can_afford and (may_be_ship or not are_settled))
+            odds > 0
+            or may_be_ellipsoidal
+            or may_be_off
+            or (can_afford and (may_be_ship or not are_settled))
         )
 
     def _likeliest_slip(self, alone: Comparison) -> tuple[float, Slip | None]:
-        fellows = self._among.fellows_of(alone)
-        if self._is_second_look and not _stands_out(alone, fellows):
+        peers = self._among.peers_of(alone)
+        if self._is_second_look and not _stands_out(alone, peers):
             return -np.inf, None
-        real_in = [a for a in ASPECTS if any(c.stated[a].is_borne_out for c in fellows)]
-        beside = alone.beside(fellows)
+        real_in = [a for a in ASPECTS if any(c.stated[a].is_borne_out for c in peers)]
+        beside = alone.beside(peers)
         odds = [(beside.odds_of(slip, real_in), slip) for slip in self._slips(alone, real_in)]
         odds = [(shown + _prior_odds(slip, bool(real_in)), slip) for shown, slip in odds]
         return max(odds, key=lambda pair: pair[0], default=(-np.inf, None))
@@ -131,7 +136,7 @@ class Hearing:
                 )
             if slip := self._among.slip_at_the_border(alone):
                 raise self._refusal(alone, slip)
-            if self._among.lacks_its_fellows_heights(alone):
+            if self._among.lacks_its_peers_heights(alone):
                 raise self._refusal(alone, slips.NO_HEIGHTS)
             if self._among.is_denied(alone):
                 raise CollocError(
@@ -141,19 +146,23 @@ class Hearing:
                 )
 
     def _refusal(self, alone: Comparison, slip: Slip) -> CollocError:
-        beside = ", and by the other groups" * bool(self._among.fellows_of(alone))
+        beside = ", and by the other groups" * bool(self._among.peers_of(alone))
         return CollocError(
             f"{slip.cause.format(alone.rows.title)}, to judge by the Earth's field and "
             f"ground{beside}. {slip.remedy}. {OVERRULE}"
         )
 
-    def floating(self) -> list[Rows]:
+    def ellipsoidal_groups(self) -> list[Rows]:
         """Return samples of the groups whose levels are off as ellipsoidal heights make them."""
         # Among many groups, one may well have such a level by chance.
-        odds = FLOATS + np.log(len(self._alone))
-        return [c.rows for c in self._alone if self._floats(c, odds) or self._among.steps_up(c)]
+        odds = ELLIPSOIDAL_ODDS + np.log(len(self._alone))
+        return [
+            c.rows
+            for c in self._alone
+            if self._seems_ellipsoidal(c, odds) or self._among.steps_up(c)
+        ]
 
-    def _floats(self, alone: Comparison, least_odds: float) -> bool:
+    def _seems_ellipsoidal(self, alone: Comparison, least_odds: float) -> bool:
         """Tell whether lowering the rows by the geoid's height explains their levels."""
         rows = alone.rows
         if rows.surface or rows.quantity not in GRAVITY_KINDS or np.median(rows.sites.height) < LOW:
@@ -165,7 +174,7 @@ class Hearing:
         odds, misses = dict.fromkeys(ASPECTS, 0.0), []
         for aspect, stated in alone.stated.items():
             # Before the full field is asked, gravity on the real ground is taken to be real too.
-            is_real = stated.is_borne_out or (aspect == "values" and least_odds < FLOATS)
+            is_real = stated.is_borne_out or (aspect == "values" and least_odds < ELLIPSOIDAL_ODDS)
             if is_real and (aspect == "values" or abs(stated.level) < 4):
                 # Stations keep to the valleys, so a share of the scatter never averages out.
                 error = np.hypot(_LEAST_LEVEL_ERROR, stated.scatter * np.sqrt(0.3**2 + 1 / cells))
@@ -176,19 +185,19 @@ class Hearing:
         return bool(is_shown and sum(odds.values()) > least_odds and np.abs(misses).max() < 3)
 
 
-def _stands_out(alone: Comparison, fellows: list[Comparison]) -> bool:
-    """Tell whether the group misses the Earth by more than is usual, and than its best fellows."""
+def _stands_out(alone: Comparison, peers: list[Comparison]) -> bool:
+    """Tell whether the group misses the Earth by more than is usual, and than its best peers."""
     for aspect in ASPECTS:
-        own, *others = (
-            np.hypot(c.stated[aspect].level, c.stated[aspect].scatter) for c in (alone, *fellows)
+        miss, *others = (
+            np.hypot(c.stated[aspect].level, c.stated[aspect].scatter) for c in (alone, *peers)
         )
-        if own > max(2.0, 2 * np.quantile(others, 0.25)):
+        if miss > max(2.0, 2 * np.quantile(others, 0.25)):
             return True
     return False
 
 
-def _prior_odds(slip: Slip, has_real_fellows: bool) -> float:
-    """Rows at height 0 under high ground are suspect. Some other place may well fit by chance."""
+def _prior_odds(slip: Slip, has_real_peers: bool) -> float:
+    """Return log prior odds: high for no heights, and low for a place that may fit by chance."""
     if slip is slips.NO_HEIGHTS:
         return SURE - LIKELY
-    return -LIKELY if slip.about == "place" and not has_real_fellows else 0.0
+    return -LIKELY if slip.about == "place" and not has_real_peers else 0.0

@@ -26,7 +26,7 @@ from xcolloc.pipeline.vetting.groups import (
 )
 from xcolloc.pipeline.vetting.mends import Mending, is_impossible
 from xcolloc.pipeline.vetting.strays import MainPart, are_few
-from xcolloc.pipeline.vetting.verdicts import Hearing, Use
+from xcolloc.pipeline.vetting.verdicts import Assessment, Use
 from xcolloc.support.threads import small_matrices
 from xcolloc.support.tokens import fingerprint
 from xcolloc.terrain.model import Terrain, checked_terrain
@@ -71,7 +71,7 @@ def vet(ds: xr.Dataset, *, terrain: Terrain | None = None) -> xr.Dataset:
 
 
 def with_notes(mending: Mending) -> xr.Dataset:
-    """Return its Dataset, with the notes after any earlier ones in an attribute."""
+    """Return the mended Dataset, with the notes after any earlier ones in an attribute."""
     lines = [*str(mending.ds.attrs.get(PUT_RIGHT, "")).splitlines(), *mending.notes]
     return mending.ds.assign_attrs({PUT_RIGHT: "\n".join(lines)}) if mending.notes else mending.ds
 
@@ -114,11 +114,11 @@ def _require_sound(ds: xr.Dataset, groups: list[Rows], others: list[list[Rows]],
     )
     if token in _passed:
         return
-    hearing = Hearing(groups, use)
-    hearing.require_no_slip()
-    _require_none_float(ds, hearing.floating())
+    assessment = Assessment(groups, use)
+    assessment.require_no_slip()
+    _require_levelled_heights(ds, assessment.ellipsoidal_groups())
     for division in others:
-        Hearing(division, use, is_second_look=True).require_no_slip()
+        Assessment(division, use, is_second_look=True).require_no_slip()
     _passed.append(token)
 
 
@@ -222,26 +222,26 @@ def _lower_to_the_terrain(mending: Mending, groups: list[Rows], terrain: Terrain
     """Take all heights as ellipsoidal if the terrain shows that, and tell whether it does."""
     stations = [group.sample(500) for group in groups if not group.is_aloft]
     offsets = [(rows, offset_by_the_geoid(rows.sites, terrain)) for rows in stations]
-    floating = [(rows, offset) for rows, offset in offsets if offset]
+    ellipsoidal = [(rows, offset) for rows, offset in offsets if offset]
     has_grounded = any(offset == 0 for _, offset in offsets)
     if stated := Positions.from_dataset(mending.ds).height_surface(mending.ds):
-        if has_grounded if stated == "ellipsoid" else floating:
+        if has_grounded if stated == "ellipsoid" else ellipsoidal:
             mending.notes.append(
                 f"heights: above {SURFACE_WORDS[stated]} as declared, though beside the terrain "
                 "model they are then off by the geoid's height"
             )
         return False
-    if floating and has_grounded:
-        raise _mixed_heights(floating[0][0], "the terrain model")
-    if floating:
-        mending.take_as_ellipsoidal(floating[0][1])
-    return bool(floating)
+    if ellipsoidal and has_grounded:
+        raise _mixed_heights(ellipsoidal[0][0], "the terrain model")
+    if ellipsoidal:
+        mending.take_as_ellipsoidal(ellipsoidal[0][1])
+    return bool(ellipsoidal)
 
 
-def _require_none_float(ds: xr.Dataset, floating: list[Rows]) -> None:
-    """The heights of flights are taken as ellipsoidal in any case."""
-    flown = flights_in(ds, None) if floating else {}
-    for rows in floating:
+def _require_levelled_heights(ds: xr.Dataset, ellipsoidal: list[Rows]) -> None:
+    """Refuse groups with undeclared ellipsoidal heights, but for flights, which usually have."""
+    flown = flights_in(ds, None) if ellipsoidal else {}
+    for rows in ellipsoidal:
         is_flown = rows.variable in flown and flown[rows.variable][rows.numbers].mean() > 0.5
         if not (rows.is_aloft or is_flown):
             raise _mixed_heights(rows, "the Earth's known field and ground")

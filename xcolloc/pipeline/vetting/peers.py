@@ -1,4 +1,4 @@
-"""What the other groups of the same quantity show of one group: its fellows."""
+"""What the other groups of the same quantity show of one group: its peers."""
 
 import functools
 from collections.abc import Sequence
@@ -28,21 +28,21 @@ from xcolloc.reference.undulation import lowered
 # In usual misses. Assumed: no gravity datum is off by more.
 GROSS = 12.0
 # Log odds. Assumed: unlabelled heights from GNSS are so common that twenty to one is enough.
-FLOATS = 3.0
-# So many rows of each group are searched for the border with its fellows. It is made of so many
+ELLIPSOIDAL_ODDS = 3.0
+# So many rows of each group are searched for the border with its peers. It is made of so many
 # pairs of rows, and fewer say nothing.
 _SEARCHED, _BORDER, _FEWEST_PAIRS = 2_000, 40, 10
 # Metres. Assumed: under a wider group the full field must show.
 WIDE = 30e3
 
 
-class Fellowship:
-    """All `groups` of a Dataset, with the comparison of each `alone` with the Earth."""
+class Peers:
+    """The `groups` of a Dataset, with the comparison of each `alone` with the Earth."""
 
     def __init__(self, groups: Sequence[Rows], alone: list[Comparison]) -> None:
         self._groups, self._alone = groups, alone
 
-    def fellows_of(self, alone: Comparison) -> list[Comparison]:
+    def peers_of(self, alone: Comparison) -> list[Comparison]:
         def sort(rows: Rows) -> tuple[bool, str]:
             is_gravity = rows.quantity in GRAVITY_KINDS
             return rows.kind == BOUGUER, "gravity" if is_gravity else rows.quantity.name
@@ -55,13 +55,13 @@ class Fellowship:
         return [sample_of(group, count) for group in self._groups]
 
     def _border(
-        self, alone: Comparison, fellows: list[Comparison], share: float
+        self, alone: Comparison, peers: list[Comparison], share: float
     ) -> tuple[Rows, Rows]:
         """Return the group's rows that are nearest to other groups, and their neighbours there.
 
         No pair is farther apart than that share of the group's width.
         """
-        rows, *others = (self._wider_samples[self._alone.index(c)] for c in (alone, *fellows))
+        rows, *others = (self._wider_samples[self._alone.index(c)] for c in (alone, *peers))
         sites = Sites.join([other.sites for other in others])
         distances, nearest = KDTree(sites.vectors).query(rows.sites.vectors)
         order = np.argsort(distances, kind="stable")
@@ -73,11 +73,11 @@ class Fellowship:
         return rows[border], theirs
 
     def gross_offset(self, alone: Comparison) -> float:
-        """Return that of real gravity on land, if it is absolute or its fellows have none."""
+        """Return a gross offset in mGal of gravity on land that is absolute or tied; else 0."""
         rows, match = alone.rows, alone.stated["values"]
         is_tied = rows.is_observed_gravity or any(
-            fellow.stated["values"].is_borne_out and abs(fellow.stated["values"].level) < GROSS / 3
-            for fellow in self.fellows_of(alone)
+            peer.stated["values"].is_borne_out and abs(peer.stated["values"].level) < GROSS / 3
+            for peer in self.peers_of(alone)
         )
         # A cruise has a bias of its own, and a small survey may be tied to a local base.
         is_free = rows.platform == "ship" or not rows.sites.height.any() or rows.width < WIDE
@@ -86,11 +86,11 @@ class Fellowship:
         return match.level * USUAL_MISS["mGal"] * is_off
 
     def slip_at_the_border(self, alone: Comparison) -> Slip | None:
-        """Where the Earth says little, as of a local survey, the nearest other rows still tell."""
-        fellows = self.fellows_of(alone)
-        if not fellows or alone.stated["values"].is_borne_out:
+        """Find a slip from the nearest rows of other groups, where the Earth says little."""
+        peers = self.peers_of(alone)
+        if not peers or alone.stated["values"].is_borne_out:
             return None
-        ours, theirs = self._border(alone, fellows, share=1 / 15)
+        ours, theirs = self._border(alone, peers, share=1 / 15)
         if len(ours) < _FEWEST_PAIRS:
             return None
         stated, spread = scatter(ours.values - theirs.values), scatter(theirs.values)
@@ -100,12 +100,12 @@ class Fellowship:
                 return slip
         return None
 
-    def lacks_its_fellows_heights(self, alone: Comparison) -> bool:
+    def lacks_its_peers_heights(self, alone: Comparison) -> bool:
         rows = alone.rows
         if rows.quantity.has_datum or np.abs(rows.sites.height).max() > LOW:
             return False
         return slips.on_the_ground(rows) is not None and any(
-            _stands_on_high_ground(fellow) for fellow in self.fellows_of(alone)
+            _stands_on_high_ground(peer) for peer in self.peers_of(alone)
         )
 
     def is_denied(self, alone: Comparison) -> bool:
@@ -114,7 +114,7 @@ class Fellowship:
             return False
 
         def is_rough(aspect: Aspect, least: float) -> bool:
-            matches = [fellow.stated[aspect] for fellow in self.fellows_of(alone)]
+            matches = [peer.stated[aspect] for peer in self.peers_of(alone)]
             real = [match.scatter for match in matches if match.gain > 2 * SURE]
             return bool(real and alone.stated[aspect].scatter > max(3 * np.median(real), least))
 
@@ -133,10 +133,10 @@ class Fellowship:
         Gravity then steps too, and far more sharply. Since a survey may have such an offset for
         other reasons, that counts only a little.
         """
-        fellows = [c for c in self.fellows_of(alone) if c.stated["heights"].is_borne_out]
-        if alone.rows.surface or not (fellows and alone.stated["heights"].is_borne_out):
+        peers = [c for c in self.peers_of(alone) if c.stated["heights"].is_borne_out]
+        if alone.rows.surface or not (peers and alone.stated["heights"].is_borne_out):
             return False
-        ours, theirs = self._border(alone, fellows, share=1 / 8)
+        ours, theirs = self._border(alone, peers, share=1 / 8)
         if len(ours) < _FEWEST_PAIRS:
             return False
         low = replace(ours, sites=lowered(ours.sites))
@@ -152,7 +152,7 @@ class Fellowship:
             )
         if alone.rows.kind == BOUGUER or not alone.stated["values"].is_borne_out:
             return bool(odds["heights"] > 2 * LIKELY)
-        return bool(odds["heights"] + min(odds["values"], FLOATS) > FLOATS + 2)
+        return bool(odds["heights"] + min(odds["values"], ELLIPSOIDAL_ODDS) > ELLIPSOIDAL_ODDS + 2)
 
 
 def _stands_on_high_ground(alone: Comparison) -> bool:
