@@ -48,8 +48,7 @@ from xcolloc.io.writing import write
 from xcolloc.pipeline.records import recorded
 from xcolloc.pipeline.remove_restore import remove, restore
 from xcolloc.pipeline.slices import Estimator, slice_by_slice
-from xcolloc.pipeline.vetting.estimators import after_vetting
-from xcolloc.pipeline.vetting.vet import vet
+from xcolloc.pipeline.vetting.vet import after_vetting, vet
 from xcolloc.plot.maps import plot
 from xcolloc.report.page import report
 from xcolloc.tracks.arcs import chunk_by_arc, split_arcs

@@ -161,7 +161,6 @@ GRAVITY_KINDS = ANOMALY, DISTURBANCE
 BY_CODE = {quantity.code: quantity for quantity in _TABLE}
 QUANTITIES = {quantity.name: quantity for quantity in _TABLE}
 QUANTITIES["height_anomaly"] = replace(GEOID, name="height_anomaly", long_name="height anomaly")
-DEFLECTION_NORTH = QUANTITIES["deflection_north"]
 
 
 def quantity_named(name: Any) -> Quantity:

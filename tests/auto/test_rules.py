@@ -9,7 +9,7 @@ import xcolloc as xc
 from tests.support import G, N
 from xcolloc.auto import rules
 from xcolloc.auto.evidence import Misfit
-from xcolloc.auto.ground import Placement
+from xcolloc.auto.known_ground import Placement
 from xcolloc.auto.survey import RowPattern, Survey, Variable
 from xcolloc.quantities import ANOMALY, DISTURBANCE, EAST_DEFLECTION, GEOID
 

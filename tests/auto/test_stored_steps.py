@@ -11,7 +11,7 @@ import xarray as xr
 import xcolloc as xc
 from tests.support import MODEL, G, stations
 from xcolloc.auto.stored import stored_steps
-from xcolloc.pipeline.step_text import checksum
+from xcolloc.pipeline.step import checksum
 
 AT = xc.points(12, 42)
 OLD = Path(__file__).parents[1] / "releases" / "da1e49b"

@@ -13,8 +13,7 @@ from tests.releases.stored_results import coarse_terrain
 from tests.support import rms, slow_except
 from xcolloc.auto.stored import stored_steps
 from xcolloc.cli import main
-from xcolloc.pipeline.settings import Settings
-from xcolloc.pipeline.settings_steps import settings_among
+from xcolloc.pipeline.settings import Settings, settings_among
 
 FOLDER = Path(__file__).parent / "da1e49b"
 BEFORE_PLANS = Path(__file__).parent / "06222ef"

@@ -21,7 +21,7 @@ from xcolloc.pipeline.problem import Problem
 from xcolloc.reference.field import ReferenceField
 from xcolloc.support.progress import Progress
 from xcolloc.terrain.model import Terrain
-from xcolloc.tracks.oversampling import independent_step
+from xcolloc.tracks.lines import independent_step
 
 
 def fit_covariance(

@@ -27,7 +27,7 @@ from xcolloc.ellipsoids import (
 )
 from xcolloc.errors import CollocError
 from xcolloc.geometry import Array
-from xcolloc.pipeline.geoid_values import IMPOSSIBLE
+from xcolloc.pipeline.geoid_checks import IMPOSSIBLE
 from xcolloc.pipeline.height_systems import NOT_NATIONAL, OF_THE_GRID, settled_geoid
 
 HEIGHT = "height"

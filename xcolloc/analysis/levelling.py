@@ -23,7 +23,7 @@ from xcolloc.errors import CollocError, one_of, positive, warn
 from xcolloc.fitting.corrector import Corrector, Misfits, with_blunders_found
 from xcolloc.fitting.trends import TRENDS, Trend, trend_columns
 from xcolloc.geometry import Array, Sites, rms
-from xcolloc.pipeline.benchmark_checks import (
+from xcolloc.pipeline.geoid_checks import (
     CLEAR_GAIN,
     LARGEST_DATUM_OFFSET,
     gain_from_gap,

@@ -9,7 +9,7 @@ import xarray as xr
 
 from xcolloc.covariance.interface import model_scalar_coord, parts_of, sites_as_seen
 from xcolloc.covariance.model import CovarianceModel
-from xcolloc.covariance.shared_noise import SharedNoise
+from xcolloc.covariance.noise import SharedNoise
 from xcolloc.data.conventions.declaring import declare
 from xcolloc.data.conventions.metadata import (
     MODEL,

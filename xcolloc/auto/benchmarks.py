@@ -3,7 +3,7 @@
 import numpy as np
 
 from xcolloc.auto import rules
-from xcolloc.auto.ground import KnownGround, Placement, some_sites
+from xcolloc.auto.known_ground import KnownGround, Placement, some_sites
 from xcolloc.auto.options import Options
 from xcolloc.auto.steps.heights import lift_benchmarks, take_as_quasigeoid, to_geoid
 from xcolloc.auto.survey import Survey, Variable
@@ -15,7 +15,7 @@ from xcolloc.data.observed.benchmarks import geoid_benchmarks, is_on_geoid
 from xcolloc.data.observed.reading import Input
 from xcolloc.data.results.request import is_on_land
 from xcolloc.data.results.target import Target
-from xcolloc.pipeline.benchmark_checks import CLEAR_GAIN, gain_from_gap, require_sound_benchmarks
+from xcolloc.pipeline.geoid_checks import CLEAR_GAIN, gain_from_gap, require_sound_benchmarks
 from xcolloc.pipeline.separation import modelled_gap
 from xcolloc.pipeline.step import Step, step
 from xcolloc.quantities import ANOMALY, GEOID, Functionals

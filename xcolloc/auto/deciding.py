@@ -8,7 +8,7 @@ import xarray as xr
 
 from xcolloc.auto import noise_rules, rules
 from xcolloc.auto.benchmarks import holds_sea_surface, step_to_geoid
-from xcolloc.auto.ground import Placement, some_sites
+from xcolloc.auto.known_ground import Placement, some_sites
 from xcolloc.auto.local_terrain import share_of_relief
 from xcolloc.auto.model_and_noise import (
     fit_what_is_unknown,
@@ -37,8 +37,7 @@ from xcolloc.fitting.patches import sample_of
 from xcolloc.geometry import METRES_PER_DEGREE, Array, chord_to_degrees
 from xcolloc.pipeline.parameters import Bias, Parameter, ReliefTrend
 from xcolloc.pipeline.problem import Problem
-from xcolloc.pipeline.settings import Settings
-from xcolloc.pipeline.settings_steps import parameters_step, solver_step
+from xcolloc.pipeline.settings import Settings, parameters_step, solver_step
 from xcolloc.pipeline.step import Step, remark, step
 from xcolloc.pipeline.water_depths import HIGHEST_DECK, depth_variable, is_afloat
 from xcolloc.quantities import ANOMALY, GRAVITY_KINDS, Quantity

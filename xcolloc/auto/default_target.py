@@ -6,14 +6,13 @@ import numpy as np
 import xarray as xr
 
 from xcolloc.auto import rules
-from xcolloc.auto.flags import occupied_places
 from xcolloc.auto.steps.targets import grid_step
 from xcolloc.data.observed.reading import Input
 from xcolloc.data.places.coordinate_systems import from_lon_lat, horizontal, spelled
 from xcolloc.data.places.map_coordinates import crs_of
 from xcolloc.errors import CollocError, positive
 from xcolloc.geometry import METRES_PER_DEGREE, Array, Box, Sites, lon_span, wrap
-from xcolloc.pipeline.coverage import Coverage
+from xcolloc.pipeline.coverage import Coverage, occupied_places
 from xcolloc.pipeline.step import Step
 from xcolloc.support.progress import Progress
 from xcolloc.support.runner import runner_for

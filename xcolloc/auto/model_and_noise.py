@@ -30,8 +30,7 @@ from xcolloc.fitting.families.noise import NoiseToFit, SharedParts
 from xcolloc.fitting.fitting import FitOptions
 from xcolloc.fitting.group_levels import factors_by_group
 from xcolloc.fitting.patches import sample_of
-from xcolloc.pipeline.settings import Settings
-from xcolloc.pipeline.settings_steps import model_step
+from xcolloc.pipeline.settings import Settings, model_step
 from xcolloc.pipeline.step import Step, remark, step
 from xcolloc.quantities import Quantity
 from xcolloc.tracks.lines import steps_of_arcs

@@ -13,8 +13,15 @@ from xcolloc.errors import CollocError
 from xcolloc.fitting.families.noise import SharedParts
 from xcolloc.pipeline.step import remark, step
 from xcolloc.quantities import GRAVITY_KINDS
-from xcolloc.tracks.lines import Lines, is_lattice, steps_of_arcs, unbroken_runs
-from xcolloc.tracks.oversampling import Filtering, harmless_step, is_smooth
+from xcolloc.tracks.lines import (
+    Filtering,
+    Lines,
+    harmless_step,
+    is_lattice,
+    is_smooth,
+    steps_of_arcs,
+    unbroken_runs,
+)
 
 # Assumed: with the first share of its rows on lines a variable is all lines, and with the second it
 # holds a survey from a boat or a car beside its stations.

@@ -7,8 +7,7 @@ from xcolloc.fitting.families.base import Unknown
 from xcolloc.fitting.families.noise import SharedParts
 from xcolloc.geometry import Array
 from xcolloc.quantities import GRAVITY_KINDS, Quantity
-from xcolloc.tracks.lines import Lines
-from xcolloc.tracks.oversampling import Filtering, has_white_noise
+from xcolloc.tracks.lines import Filtering, Lines, has_white_noise
 
 # mGal. Source: gravity from ships with GNSS is good to 1 mGal or better (Earth, Planets and Space,
 # doi:10.1186/s40623-021-01498-x). From aircraft it is good to between 0.6 mGal (Journal of Geodetic

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from xcolloc.auto.ground import FLAT, KnownGround, Placement, some_sites
+from xcolloc.auto.known_ground import FLAT, KnownGround, Placement, some_sites
 from xcolloc.auto.steps.heights import lower_target
 from xcolloc.auto.steps.targets import ground_step, height_step, put_on_the_water
 from xcolloc.auto.survey import Survey
 from xcolloc.auto.work import Work
-from xcolloc.covariance.drape import Drape
+from xcolloc.covariance.layers import Drape
 from xcolloc.data.observed.reading import Input
 from xcolloc.data.results.target import Target
 from xcolloc.errors import CollocError, warn

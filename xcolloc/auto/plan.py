@@ -8,7 +8,7 @@ from typing import Any
 
 import xarray as xr
 
-from xcolloc.auto.ground import Placement
+from xcolloc.auto.known_ground import Placement
 from xcolloc.auto.placing import holds_for, placement_of, steps_to_place
 from xcolloc.auto.size import Size
 from xcolloc.auto.survey import Survey
@@ -22,9 +22,9 @@ from xcolloc.errors import CollocError, one_call
 from xcolloc.pipeline.parameters import PLAIN_PARAMETERS
 from xcolloc.pipeline.records import CALL, SAME_AS, WARNINGS, warnings_so_far
 from xcolloc.pipeline.sea_level import without_dynamic_topography
-from xcolloc.pipeline.settings import Settings
-from xcolloc.pipeline.settings_steps import (
+from xcolloc.pipeline.settings import (
     SOLVER_OPTIONS,
+    Settings,
     can_be_stored,
     model_step,
     parameters_step,
@@ -32,8 +32,7 @@ from xcolloc.pipeline.settings_steps import (
     solver_step,
 )
 from xcolloc.pipeline.slices import slice_by_slice
-from xcolloc.pipeline.step import Step
-from xcolloc.pipeline.step_text import PLAN, to_text
+from xcolloc.pipeline.step import PLAN, Step, to_text
 from xcolloc.reference.field import ReferenceField
 from xcolloc.support.printing import printable
 from xcolloc.support.progress import Progress, checked_progress

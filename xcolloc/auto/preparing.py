@@ -6,7 +6,7 @@ import numpy as np
 
 from xcolloc.auto import rules
 from xcolloc.auto.benchmarks import look_at_benchmarks
-from xcolloc.auto.ground import KnownGround
+from xcolloc.auto.known_ground import KnownGround
 from xcolloc.auto.moving import noise_along_lines
 from xcolloc.auto.options import Options
 from xcolloc.auto.steps.bouguer import take_as_anomaly
@@ -42,8 +42,7 @@ from xcolloc.data.observed.reading import Input
 from xcolloc.data.places.heights import SURFACE_WORDS, Surface
 from xcolloc.data.places.positions import Positions
 from xcolloc.pipeline.step import remark, step
-from xcolloc.pipeline.vetting.estimators import use_for
-from xcolloc.pipeline.vetting.vet import vetted
+from xcolloc.pipeline.vetting.vet import use_for, vetted
 from xcolloc.reference.undulation import GEOID_MODEL, counted_from
 from xcolloc.tracks.flights import flights_in
 

@@ -9,7 +9,7 @@ from typing import Literal
 import numpy as np
 
 from xcolloc.auto.evidence import Misfit
-from xcolloc.auto.ground import Placement
+from xcolloc.auto.known_ground import Placement
 from xcolloc.auto.steps.observations import split_arcs
 from xcolloc.auto.survey import RowPattern, Survey, Variable
 from xcolloc.covariance.potential_models import DegreeVariances

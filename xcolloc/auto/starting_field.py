@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from xcolloc.auto import rules
 from xcolloc.auto.evidence import Evidence
-from xcolloc.auto.ground import Placement
+from xcolloc.auto.known_ground import Placement
 from xcolloc.auto.options import Options
 from xcolloc.auto.survey import Survey
 from xcolloc.auto.work import Work

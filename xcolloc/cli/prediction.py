@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from xcolloc import api
-from xcolloc.auto.ground import FLAT
+from xcolloc.auto.known_ground import FLAT
 from xcolloc.auto.starting_field import field_beside, field_by_evidence, field_removed
 from xcolloc.auto.steps.solving import reference_step
 from xcolloc.auto.steps.targets import ground_step, height_step
@@ -24,8 +24,7 @@ from xcolloc.errors import CollocError
 from xcolloc.pipeline.parameters import Parameter
 from xcolloc.pipeline.problem import AlreadyFitted
 from xcolloc.pipeline.settings import Settings
-from xcolloc.pipeline.vetting.estimators import use_for
-from xcolloc.pipeline.vetting.vet import vetted, with_notes
+from xcolloc.pipeline.vetting.vet import use_for, vetted, with_notes
 from xcolloc.quantities import quantities_named
 from xcolloc.support.printing import say
 from xcolloc.tracks.flights import flights_in

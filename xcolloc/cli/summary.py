@@ -15,7 +15,7 @@ from xcolloc.data.places.positions import Positions
 from xcolloc.data.results.target import Target
 from xcolloc.geometry import Box
 from xcolloc.io.tables.dataset import AS_READ
-from xcolloc.pipeline.step_text import PLAN
+from xcolloc.pipeline.step import PLAN
 from xcolloc.quantities import Quantity
 
 _TOO_LONG = ("Conventions", "title", "history", "choices", "same_as", "call", NOISE, PLAN)

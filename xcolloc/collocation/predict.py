@@ -25,8 +25,7 @@ from xcolloc.pipeline.input_checks import (
 from xcolloc.pipeline.job import SCALE, THINNED, USED, Job
 from xcolloc.pipeline.parameter_results import BIASES, biases_in_words, with_parameters
 from xcolloc.pipeline.sea_level import without_dynamic_topography
-from xcolloc.pipeline.settings import Cap, Settings
-from xcolloc.pipeline.settings_steps import settings_record
+from xcolloc.pipeline.settings import Cap, Settings, settings_record
 from xcolloc.reference.field import ReferenceField
 from xcolloc.support.progress import Progress
 from xcolloc.terrain.model import Terrain

@@ -29,11 +29,9 @@ from xcolloc.data.results.request import Labels, Request, is_on_land
 from xcolloc.data.results.target import Chunks, Target, functionals_at
 from xcolloc.errors import CollocError, one_call, positive
 from xcolloc.geometry import Array
-from xcolloc.pipeline.job import USED, in_patches
+from xcolloc.pipeline.job import USED, are_on_geoid_under_mountains, in_patches, with_surface
 from xcolloc.pipeline.parameters import Design, Parameters
-from xcolloc.pipeline.settings import Settings
-from xcolloc.pipeline.settings_steps import settings_record
-from xcolloc.pipeline.surface_labels import are_on_geoid_under_mountains, with_surface
+from xcolloc.pipeline.settings import Settings, settings_record
 from xcolloc.pipeline.vetting.verdicts import Use
 from xcolloc.pipeline.vetting.vet import vetted
 from xcolloc.quantities import Functionals, quantities_named

@@ -26,13 +26,12 @@ from xcolloc.data.observed.datum import Datum
 from xcolloc.data.observed.observations import Observations, Source
 from xcolloc.errors import CollocError
 from xcolloc.geometry import Sites
-from xcolloc.pipeline.datums import in_datum
 from xcolloc.pipeline.parameters import (
     PLAIN_PARAMETERS,
     Design,
     Parameters,
 )
-from xcolloc.pipeline.reductions import Reductions, steps_for
+from xcolloc.pipeline.reductions import Reductions, in_datum, steps_for
 from xcolloc.quantities import Functionals, quantity_named
 from xcolloc.reference.field import ReferenceField
 from xcolloc.reference.interface import field_coefficients, stored_field

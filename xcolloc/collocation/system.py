@@ -14,8 +14,13 @@ import numpy as np
 from xcolloc.covariance.engine.propagation import Expansion
 from xcolloc.covariance.linear_errors import not_negative
 from xcolloc.covariance.model import Model, require_outside_sphere, warn_below_base
-from xcolloc.covariance.noise import add_noise, is_correlated, noise_covariance
-from xcolloc.covariance.shared_noise import SharedNoise, group_offsets
+from xcolloc.covariance.noise import (
+    SharedNoise,
+    add_noise,
+    group_offsets,
+    is_correlated,
+    noise_covariance,
+)
 from xcolloc.data.observed.observations import Observations, groups_of
 from xcolloc.errors import CollocError, warn
 from xcolloc.fitting.heavy_tails import HeavyTails, Precision

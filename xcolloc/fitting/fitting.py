@@ -7,8 +7,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from xcolloc.covariance.drape import Drape
-from xcolloc.covariance.layers import Layers
+from xcolloc.covariance.layers import Drape, Layers
 from xcolloc.covariance.model import Model
 from xcolloc.covariance.potential_models import Dirichlet, Kaula, Tscherning1970
 from xcolloc.covariance.single_quantity import Markov, SingleQuantityModel

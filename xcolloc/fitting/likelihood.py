@@ -9,8 +9,7 @@ import numpy as np
 from xcolloc.covariance.engine.propagation import Expansion
 from xcolloc.covariance.engine.tables import IrregularModelError
 from xcolloc.covariance.model import Model
-from xcolloc.covariance.noise import paired_noise_covariance
-from xcolloc.covariance.shared_noise import SharedNoise, group_offsets
+from xcolloc.covariance.noise import SharedNoise, group_offsets, paired_noise_covariance
 from xcolloc.data.conventions.noise import Noise
 from xcolloc.data.observed.observations import Observations
 from xcolloc.errors import CollocError

@@ -6,9 +6,19 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
+from xcolloc.data.observed.observations import Observations, nothing_usable
 from xcolloc.data.observed.reading import Input
-from xcolloc.geometry import Array, Box, Sites, chord, chord_to_degrees, position_hash
-from xcolloc.support.runner import Runner
+from xcolloc.geometry import (
+    Array,
+    Box,
+    Sites,
+    cell_numbers,
+    chord,
+    chord_to_degrees,
+    position_hash,
+)
+from xcolloc.support.progress import Progress
+from xcolloc.support.runner import Runner, runner_for
 
 _SAMPLE = 200_000
 _LEAST_RATE = 1 / 64
@@ -81,3 +91,26 @@ class Coverage:
 def _sample(sites: Sites, rate: float) -> Sites:
     drawn = position_hash(sites.lon, sites.lat) < rate
     return Sites(sites.lon[drawn], sites.lat[drawn], sites.height[drawn])
+
+
+def occupied_places(data: Input, spacing: float, progress: Progress) -> Sites:
+    """Pick the site of one usable observation in each cell that has any."""
+    runner = runner_for(data.is_lazy, progress)
+    calls = [(piece, spacing) for piece in data.pieces(runner)]
+    places = _one_a_cell(Sites.join(runner.compute(runner.map("places", _places, calls))), spacing)
+    if not len(places):
+        raise nothing_usable()
+    return places
+
+
+def _places(piece: Observations, spacing: float) -> Sites:
+    return _one_a_cell(Sites(piece.sites.lon, piece.sites.lat, piece.sites.height), spacing)
+
+
+def _one_a_cell(sites: Sites, spacing: float) -> Sites:
+    """Keep one site of each cell, the same whatever the order of the rows or their chunks."""
+    if not len(sites):
+        return sites
+    order = np.lexsort([sites.lon % 360, sites.lat])
+    firsts = np.unique(cell_numbers(sites.lon, sites.lat, spacing)[order], return_index=True)[1]
+    return sites[order[firsts]]

@@ -38,7 +38,7 @@ from xcolloc.ellipsoids import (
 )
 from xcolloc.errors import CollocError
 from xcolloc.geometry import Array
-from xcolloc.pipeline.geoid_values import require_earths_geoid, without_impossible_values
+from xcolloc.pipeline.geoid_checks import require_earths_geoid, without_impossible_values
 from xcolloc.pipeline.separation import (
     GEOID_LABELS,
     Separation,

@@ -12,7 +12,6 @@ from xcolloc.data.observed.reading import Input
 from xcolloc.data.places.positions import float_array
 from xcolloc.errors import CollocError, finite, positive
 from xcolloc.geometry import HIGHEST_TERRAIN, Array, Sites, as_text, heading_vectors
-from xcolloc.pipeline.whole_arcs import ALONG
 from xcolloc.quantities import (
     ANOMALY,
     BY_CODE,
@@ -28,7 +27,7 @@ from xcolloc.quantities import (
 )
 from xcolloc.reference.smooth_heights import smooth_heights
 from xcolloc.support.design_matrix import DesignMatrix
-from xcolloc.tracks.along_track import along_arc
+from xcolloc.tracks.along_track import ALONG, along_arc
 
 # A parameter's name and unit, the rows that it acts on, and its coefficients there.
 Column = tuple[str, str, Array, Any]

@@ -31,12 +31,12 @@ from xcolloc.pipeline.coverage import Coverage
 from xcolloc.pipeline.input_checks import check_observations
 from xcolloc.pipeline.parameters import Parameters
 from xcolloc.pipeline.reductions import Reductions
-from xcolloc.pipeline.whole_arcs import with_places_along_arcs
 from xcolloc.quantities import Quantity
 from xcolloc.reference.field import ReferenceField
 from xcolloc.support.progress import Progress
 from xcolloc.support.runner import Ref, runner_for
 from xcolloc.terrain.model import Terrain
+from xcolloc.tracks.along_track import with_places_along_arcs
 
 
 @dataclass(frozen=True)

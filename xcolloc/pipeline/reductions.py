@@ -1,7 +1,8 @@
 """All that is removed from the observations of one problem, and restored to its results."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -20,20 +21,21 @@ from xcolloc.data.observed.datum import Datum
 from xcolloc.data.observed.observations import Observations, Source, common_marks
 from xcolloc.data.places.positions import Positions
 from xcolloc.data.results.target import Target
+from xcolloc.ellipsoids import normal_gravity_shift
 from xcolloc.errors import CollocError
 from xcolloc.geometry import LAST_LONG_DEGREE, Array
-from xcolloc.pipeline.benchmark_checks import require_sound_benchmarks
-from xcolloc.pipeline.datums import in_datum
+from xcolloc.pipeline.geoid_checks import require_sound_benchmarks
 from xcolloc.pipeline.stale_marks import (
     require_no_lost_mark,
     require_no_stale_mark,
     require_true_mark,
     rows_to_test,
 )
-from xcolloc.quantities import Functionals
+from xcolloc.quantities import GRAVITY_KINDS, Functionals
 from xcolloc.reference.field import ReferenceField
 from xcolloc.reference.interface import field_as_marked, field_datum, field_reduction
-from xcolloc.reference.undulation import count_target_from
+from xcolloc.reference.synthesis import normal_deflection
+from xcolloc.reference.undulation import at_sea_level_heights, count_target_from
 from xcolloc.terrain.interface import terrain_reduction, terrain_reduction_like
 from xcolloc.terrain.model import Terrain, checked_terrain
 
@@ -194,3 +196,26 @@ class Reductions:
     def __call__(self, functionals: Functionals) -> Array:
         """Compute the sum of the reductions, which is restored to a result."""
         return sum((step.effect(functionals) for step in self.steps), np.zeros(len(functionals)))
+
+
+def in_datum(step: Reduction, datum: Datum) -> Reduction:
+    """Adapt a reduction to the observations' heights and normal gravity.
+
+    `datum` has the ellipsoid of the reference field.
+    """
+    if step.kind == TERRAIN and datum.heights == "ellipsoid":
+        return replace(step, effect=functools.partial(at_sea_level_heights, step.effect))
+    if step.kind == FIELD and (datum.has_other_normal_gravity or not datum.has_bend):
+        return replace(step, effect=functools.partial(_field_in_datum, step.effect, datum))
+    return step
+
+
+def _field_in_datum(
+    effect: Callable[[Functionals], Array], datum: Datum, functionals: Functionals
+) -> Array:
+    values = effect(functionals)
+    if datum.normal_gravity is not None:
+        is_gravity = functionals.map_quantities(lambda quantity: quantity in GRAVITY_KINDS)
+        shift = normal_gravity_shift(functionals.sites.lat, datum.ellipsoid, datum.normal_gravity)
+        values = values + is_gravity * shift
+    return values if datum.has_bend else values - normal_deflection(functionals)

@@ -19,8 +19,7 @@ from xcolloc.data.places.positions import Positions, numeric, own_target
 from xcolloc.data.results.request import Request
 from xcolloc.errors import CollocError
 from xcolloc.geometry import Array
-from xcolloc.pipeline.datums import in_datum
-from xcolloc.pipeline.reductions import require_same_reductions, steps_for
+from xcolloc.pipeline.reductions import in_datum, require_same_reductions, steps_for
 from xcolloc.pipeline.sea_level import with_dynamic_topography, without_dynamic_topography
 from xcolloc.pipeline.stale_marks import require_no_lost_mark, require_true_mark, sample_residuals
 from xcolloc.reference.field import ReferenceField

@@ -14,7 +14,7 @@ from scipy.special import ive
 
 from xcolloc.ellipsoids import DEFAULT_ELLIPSOID, geocentric, plumb_line_bend
 from xcolloc.geometry import RADIUS, Array, Sites, block_sides
-from xcolloc.quantities import DEFLECTION_NORTH, GEOID, Functionals, Part, Quantity
+from xcolloc.quantities import GEOID, NORTH_DEFLECTION, Functionals, Part, Quantity
 from xcolloc.reference.transforms import SurfaceHarmonics
 from xcolloc.support.threads import batches
 
@@ -74,7 +74,7 @@ class Potential:
 
 def normal_deflection(functionals: Functionals) -> Array:
     """What the normal field adds to a deflection that is measured against the stars, in arcsec."""
-    is_north = functionals.codes == DEFLECTION_NORTH.code
+    is_north = functionals.codes == NORTH_DEFLECTION.code
     if not is_north.any():
         return np.zeros(len(functionals))
     bend = plumb_line_bend(functionals.sites.lat, functionals.sites.height)

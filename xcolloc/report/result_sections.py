@@ -13,7 +13,7 @@ from xcolloc.data.conventions.variables import observed
 from xcolloc.data.results.target import Target
 from xcolloc.geometry import lon_span
 from xcolloc.pipeline.records import CALL, WARNINGS
-from xcolloc.pipeline.step_text import PLAN
+from xcolloc.pipeline.step import PLAN
 from xcolloc.plot.frames import degree_label
 from xcolloc.plot.maps import mapped_variables
 from xcolloc.report import pictures

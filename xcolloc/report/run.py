@@ -19,8 +19,7 @@ from xcolloc.data.results.target import Target
 from xcolloc.errors import CollocError, warnings_to
 from xcolloc.geometry import Array
 from xcolloc.pipeline.reductions import steps_for
-from xcolloc.pipeline.settings import Settings
-from xcolloc.pipeline.settings_steps import settings_among
+from xcolloc.pipeline.settings import Settings, settings_among
 from xcolloc.pipeline.step import Step
 from xcolloc.quantities import GRAVITY_KINDS
 from xcolloc.reference.field import ReferenceField

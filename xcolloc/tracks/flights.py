@@ -11,8 +11,7 @@ from xcolloc.data.results.target import Target
 from xcolloc.geometry import RADIUS, Array, Sites, dot, normalised
 from xcolloc.terrain.interface import surface_heights
 from xcolloc.terrain.model import Terrain
-from xcolloc.tracks.lines import FEWEST_ROWS, is_lattice
-from xcolloc.tracks.oversampling import is_smooth
+from xcolloc.tracks.lines import FEWEST_ROWS, is_lattice, is_smooth
 
 # A flight line goes straight on at an even speed for at least so many metres.
 _SHORTEST = 10_000.0

@@ -7,7 +7,7 @@ observations. They are then the attraction of what lies underground, as harmonic
 import numpy as np
 import xarray as xr
 
-from xcolloc.auto.ground import some_sites
+from xcolloc.auto.known_ground import some_sites
 from xcolloc.data.conventions.metadata import error_name
 from xcolloc.data.conventions.variables import BOUGUER
 from xcolloc.data.places.positions import Positions

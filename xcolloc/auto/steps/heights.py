@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from xcolloc.analysis.geoid import geoid_separation
-from xcolloc.auto.ground import KnownGround
+from xcolloc.auto.known_ground import KnownGround
 from xcolloc.data.conventions.declaring import declare
 from xcolloc.data.conventions.metadata import FOLLOWS, SURFACE, error_name
 from xcolloc.data.places.positions import Positions

@@ -1,13 +1,14 @@
 """Steps that add to a solved result: its check, flags, comments, and what its errors lack."""
 
 import functools
+from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
+from scipy.spatial import KDTree
 
 from xcolloc.auto.check.checking import checked
 from xcolloc.auto.check.outcome import WIDENING
-from xcolloc.auto.flags import flags_at, occupied_places
 from xcolloc.auto.local_terrain import Hills, LocalTerrain
 from xcolloc.collocation.planning import signal_reach
 from xcolloc.covariance.interface import rebuilt_model
@@ -19,18 +20,27 @@ from xcolloc.data.conventions.surfaces import (
     without_level,
 )
 from xcolloc.data.observed.reading import Input
+from xcolloc.data.results.assembly import Columns, Output
 from xcolloc.data.results.request import Request
 from xcolloc.data.results.target import Chunks
-from xcolloc.geometry import Array, Sites
+from xcolloc.geometry import Array, Sites, block_sides, chord
+from xcolloc.pipeline.coverage import occupied_places
+from xcolloc.pipeline.job import in_patches
 from xcolloc.pipeline.settings import Settings
 from xcolloc.pipeline.step import gives
 from xcolloc.quantities import quantity_named
+from xcolloc.reference.land import is_land
 from xcolloc.support.progress import Progress
+from xcolloc.support.runner import runner_for
 
 _WITHOUT_TOPOGRAPHY = (
     "The geoid itself, from sea surface heights less a mean dynamic topography. The errors leave "
     "out those of that model."
 )
+
+ON_LAND = Output.count("on_land", "1 on land, where data from the sea say little")
+FAR = Output.count("far_from_data", "1 where the value is little more than the reference field's")
+_PATCH = 2**18
 
 
 @gives("result")
@@ -137,7 +147,7 @@ def add_flags(
     reach = min(max(reach, nearest), farthest)
     places = occupied_places(Input(ds), reach / 8, progress)
     request = Request("gravity_anomaly", at, chunks=chunks)
-    return result.assign(flags_at(request, places, reach, at_sea, bool(result.chunks)))
+    return result.assign(_flags_at(request, places, reach, at_sea, bool(result.chunks)))
 
 
 @gives("result")
@@ -160,3 +170,28 @@ def note_dynamic_topography(result: xr.Dataset, *, quantity: str, is_removed: bo
         # Heights along tracks that do not say so are taken for benchmarks by the solution.
         noted.attrs = without_level(noted.attrs)
     return result.assign({quantity: noted})
+
+
+@dataclass(frozen=True, eq=False)
+class _Flags:
+    places: Array
+    distance: float
+
+    def __call__(self, sites: Sites) -> Columns:
+        reach = chord(self.distance + np.hypot(*block_sides(sites.boxes)) / 2)
+        nearest = KDTree(self.places).query(sites.vectors, distance_upper_bound=reach.max())[0]
+        return {ON_LAND.name: is_land(sites.lon, sites.lat), FAR.name: nearest > reach}
+
+
+def _flags_at(
+    request: Request, places: Sites, distance: float, at_sea: bool, is_lazy: bool
+) -> dict[str, xr.Variable]:
+    runner, outputs = runner_for(is_lazy), [ON_LAND, FAR] if at_sea else [FAR]
+    flags = runner.share("flags", _Flags(places.vectors, distance))
+    arrays = request.assembled(runner, outputs, in_patches(runner, request.target, flags, _PATCH))
+    variables = {
+        output.name: xr.Variable(request.target.dims, arrays[output.name], dict(output.attrs))
+        for output in outputs
+    }
+    variables[FAR.name].attrs["distance"] = distance
+    return variables

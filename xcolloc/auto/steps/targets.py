@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from xcolloc.auto.ground import KnownGround
+from xcolloc.auto.known_ground import KnownGround
 from xcolloc.data.places.positions import POSITION_ATTRS, Positions, height_attrs
 from xcolloc.data.results.target import Target
 from xcolloc.data.results.target_builders import grid

@@ -17,9 +17,9 @@ from xcolloc.collocation.tiler import cube
 from xcolloc.collocation.tiler.group_noise import add_shared_noise, weigh_groups
 from xcolloc.collocation.tiler.resolution import whole_variance
 from xcolloc.collocation.tiler.stack import Stack
+from xcolloc.covariance.means import LEAST_MISMATCH
 from xcolloc.covariance.model import Model
 from xcolloc.covariance.noise import add_correlated_noise
-from xcolloc.covariance.stand_ins import LEAST_MISMATCH
 from xcolloc.geometry import Array
 from xcolloc.support import lapack, scratch
 

@@ -9,8 +9,8 @@ import numpy as np
 from xcolloc.collocation.tiler import cube
 from xcolloc.covariance.engine.fill import BLURS
 from xcolloc.covariance.engine.series import sampled_spectrum
+from xcolloc.covariance.means import roughness_by_blur
 from xcolloc.covariance.model import CovarianceModel, Model
-from xcolloc.covariance.stand_ins import roughness_by_blur
 from xcolloc.data.observed.observations import Observations
 from xcolloc.geometry import Array, blur_width
 from xcolloc.quantities import BY_CODE, Quantity

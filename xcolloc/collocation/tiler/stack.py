@@ -12,9 +12,8 @@ from xcolloc.collocation.tiler.resolution import (
     variance_of_differences,
     whole_variance,
 )
-from xcolloc.covariance.means import kind_keys
+from xcolloc.covariance.means import LEAST_MISMATCH, kind_keys, stand_ins_of
 from xcolloc.covariance.model import Model
-from xcolloc.covariance.stand_ins import LEAST_MISMATCH, stand_ins_of
 from xcolloc.data.observed.observations import Observations
 from xcolloc.geometry import METRES_PER_DEGREE, Array, separation
 from xcolloc.quantities import Functionals

@@ -13,9 +13,9 @@ from xcolloc.collocation.tiler.strength import StrengthMap
 from xcolloc.collocation.tiler.unknowns import Unknowns
 from xcolloc.collocation.tiler.varying_trend import WithVaryingTrend
 from xcolloc.collocation.tiler.weighing import weighed
+from xcolloc.covariance.means import LEAST_MISMATCH
 from xcolloc.covariance.model import Model
 from xcolloc.covariance.noise import add_noise
-from xcolloc.covariance.stand_ins import LEAST_MISMATCH
 from xcolloc.data.observed.observations import Observations
 from xcolloc.geometry import Array
 from xcolloc.pipeline.parameters import Parameters, is_height_trend

@@ -44,9 +44,9 @@ from xcolloc.data.places.positions import (
 from xcolloc.ellipsoids import ELLIPSOIDS, ellipsoid_name, tide_system_name
 from xcolloc.errors import CollocError, positive
 from xcolloc.quantities import (
-    DEFLECTION_NORTH,
     GEOID,
     GRAVITY_KINDS,
+    NORTH_DEFLECTION,
     QUANTITIES,
     Quantity,
     quantity_named,
@@ -181,7 +181,7 @@ def _source(ds: xr.Dataset, name: str, quantity: Quantity) -> Source:
         platform=declared_platform(attrs),
         trust=trust_in(attrs),
         normal_gravity=normal if quantity in GRAVITY_KINDS and not is_plain_residual else None,
-        lacks_bend=quantity == DEFLECTION_NORTH and is_plain_residual,
+        lacks_bend=quantity == NORTH_DEFLECTION and is_plain_residual,
         surface=surface_of(ds, name, quantity, _has_arcs(ds) if quantity.has_datum else False),
         is_simulated=quantity.is_geoid and (SIMULATED in attrs or is_drawn),
         level=level_of(ds, name) if quantity.has_datum and is_a_surface else None,

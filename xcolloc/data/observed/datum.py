@@ -12,14 +12,14 @@ from xcolloc.data.observed.observations import Observations, Source
 from xcolloc.data.places.heights import Surface
 from xcolloc.ellipsoids import DEFAULT_ELLIPSOID, ellipsoid_shift, normal_gravity_shift, tide_shift
 from xcolloc.geometry import METRES_PER_DEGREE
-from xcolloc.quantities import DEFLECTION_NORTH, GRAVITY_KINDS, Quantity
+from xcolloc.quantities import GRAVITY_KINDS, NORTH_DEFLECTION, Quantity
 
 
 def normal_field_attrs(
     quantity: Quantity, normal_gravity: str | None, has_bend: bool, is_residual: bool
 ) -> dict[str, Any]:
     attrs = storable({NORMAL_GRAVITY: normal_gravity if quantity in GRAVITY_KINDS else None})
-    is_concerned = bool(attrs) or (quantity == DEFLECTION_NORTH and has_bend)
+    is_concerned = bool(attrs) or (quantity == NORTH_DEFLECTION and has_bend)
     return attrs | ({NORMAL_FIELD_REMOVED: 1} if is_residual and is_concerned else {})
 
 

@@ -25,7 +25,7 @@ from xcolloc.geometry import Array, Sites
 from xcolloc.pipeline.job import Job, in_patches
 from xcolloc.pipeline.parameter_results import ERROR, ESTIMATE, with_parameters
 from xcolloc.pipeline.parameters import Parameters
-from xcolloc.pipeline.settings_steps import settings_record
+from xcolloc.pipeline.settings import settings_record
 from xcolloc.quantities import Functionals, Quantity
 from xcolloc.reference.field import ReferenceField
 from xcolloc.support.limits import require_memory

@@ -17,12 +17,11 @@ from xcolloc.data.conventions.metadata import error_name
 from xcolloc.data.observed.observations import Observations, groups_of
 from xcolloc.data.results.assembly import Columns, Output
 from xcolloc.errors import CollocError
-from xcolloc.estimators.fourier.arc_filter import ArcFilter
+from xcolloc.estimators.fourier.arc_filter import ArcFilter, segments_of
 from xcolloc.geometry import Array, Sites, block_sides, chord
 from xcolloc.pipeline.weighted_sum import in_nearby_batches
 from xcolloc.quantities import GEOID, Functionals, Quantity
 from xcolloc.support.threads import run_alone, single_threaded
-from xcolloc.tracks.segments import segments_of
 
 ARCS = Output.count("arc_count", "arc segments used")
 NO_SEGMENTS = "No arc has eight samples in a row. Check the arcs, or use predict."

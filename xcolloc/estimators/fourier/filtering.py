@@ -21,6 +21,7 @@ from xcolloc.estimators.fourier.arc_combination import (
     CombinedArcs,
     FilterSettings,
 )
+from xcolloc.estimators.fourier.arc_filter import segments_of
 from xcolloc.pipeline.job import Job
 from xcolloc.quantities import GEOID, Functionals, Quantity
 from xcolloc.reference.field import ReferenceField
@@ -29,7 +30,6 @@ from xcolloc.support.runner import TILE_STAGE
 from xcolloc.support.threads import batches
 from xcolloc.terrain.model import Terrain
 from xcolloc.tracks.arcs import arc_codes, runs_of_arcs
-from xcolloc.tracks.segments import segments_of
 
 _INDEPENDENT = "the arcs are treated as independent, which they are not; the true error is larger"
 _RUN = 20_000

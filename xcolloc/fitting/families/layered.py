@@ -7,8 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.spatial import KDTree
 
-from xcolloc.covariance.drape import Drape
-from xcolloc.covariance.layers import DEEPEST_LAYER, SHALLOWEST_LAYER, Layers
+from xcolloc.covariance.layers import DEEPEST_LAYER, SHALLOWEST_LAYER, Drape, Layers
 from xcolloc.covariance.model import CovarianceModel, Model
 from xcolloc.data.observed.observations import Observations
 from xcolloc.fitting.families.base import Unknown, Values

@@ -23,7 +23,7 @@ from xcolloc.io.grids.geoid_grids import GTX_UNKNOWN, gtx_description, isg_heigh
 from xcolloc.io.grids.gmt import read_netcdf_grid
 from xcolloc.io.grids.rasters import raster_dataset
 from xcolloc.io.tables.table import GRID_SUFFIXES
-from xcolloc.pipeline.geoid_values import without_impossible_values
+from xcolloc.pipeline.geoid_checks import without_impossible_values
 from xcolloc.quantities import GEOID, QUANTITIES
 from xcolloc.support.files import PathLike, existing_file
 from xcolloc.support.rasters import Raster

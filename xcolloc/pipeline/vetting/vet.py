@@ -1,9 +1,12 @@
 """Observations are right, are put right, or are refused."""
 
+import functools
+import inspect
 import math
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from typing import Concatenate, ParamSpec, TypeVar
 
 import numpy as np
 import xarray as xr
@@ -12,6 +15,7 @@ from xcolloc.data.conventions.metadata import OVERRULE, PUT_RIGHT
 from xcolloc.data.observed.reading import absurd_values
 from xcolloc.data.places.heights import SURFACE_WORDS
 from xcolloc.data.places.positions import Positions
+from xcolloc.data.results.target import Target
 from xcolloc.errors import CollocError
 from xcolloc.pipeline.input_checks import unused_heights
 from xcolloc.pipeline.vetting.agreement import FEWEST_ROWS
@@ -27,6 +31,8 @@ from xcolloc.pipeline.vetting.groups import (
 from xcolloc.pipeline.vetting.mends import Mending, is_impossible
 from xcolloc.pipeline.vetting.strays import MainPart, are_few
 from xcolloc.pipeline.vetting.verdicts import Assessment, Use
+from xcolloc.quantities import GRAVITY_KINDS, Quantity, quantities_named
+from xcolloc.reference.field import ReferenceField
 from xcolloc.support.threads import small_matrices
 from xcolloc.support.tokens import fingerprint
 from xcolloc.terrain.model import Terrain, checked_terrain
@@ -36,6 +42,9 @@ from xcolloc.tracks.flights import flights_in
 _MOST_LAZY_ROWS = 300_000
 # Digests of the last rows that passed, since a run follows its plan with the same ones.
 _passed: deque[str] = deque(maxlen=16)
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
 
 def vet(ds: xr.Dataset, *, terrain: Terrain | None = None) -> xr.Dataset:
@@ -268,3 +277,43 @@ def _leave_out_the_impossible(mending: Mending, group: Rows) -> None:
         )
     else:
         raise absurd_values(group.title, group.quantity, group.values)
+
+
+def use_for(
+    ds: xr.Dataset, wanted: Sequence[Quantity], at: xr.Dataset | None, terrain: Terrain | None
+) -> Use:
+    """Tell what the rows are used for. Grids have no heights by custom, so they need none."""
+    measured = {quantity for _, quantity in measured_in(ds).values()}
+    alike = measured | (set(GRAVITY_KINDS) if measured & set(GRAVITY_KINDS) else set())
+    converts = any(quantity not in alike and not quantity.is_gradient for quantity in wanted)
+    is_raised = terrain is not None or (at is not None and Target(at).has_heights)
+    is_list = len(Positions.from_dataset(ds).dims(ds)) == 1
+    return Use(is_list and (converts or is_raised), converts)
+
+
+def after_vetting(
+    estimator: Callable[Concatenate[xr.Dataset, Arguments], Result],
+) -> Callable[Concatenate[xr.Dataset, Arguments], Result]:
+    """Make an estimator vet its observations first, and note any mends in ``put_right``."""
+    signature = inspect.signature(estimator)
+
+    @functools.wraps(estimator)
+    def vetting(ds: xr.Dataset, /, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        given = signature.bind(ds, *args, **kwargs).arguments
+        # Dask-backed values are read in advance only by work that must fit a model to them.
+        fits_model = "covariance" in signature.parameters and given.get("covariance") is None
+        if fits_model or not any(ds.variables[name].chunks for name in measured_in(ds)):
+            wanted = quantities_named(given["quantity"]) if "quantity" in given else ()
+            terrain, field = checked_terrain(given.get("terrain")), given.get("reference")
+            use = use_for(ds, wanted, given.get("at"), terrain)
+            # With no reference field, anomalies of any kind are simply taken for the signal.
+            has_field = isinstance(field, ReferenceField)
+            use = replace(use, converts=use.converts and has_field)
+            ds = with_notes(vetted(ds, use, terrain))
+        result = estimator(ds, *args, **kwargs)
+        if isinstance(result, xr.Dataset) and PUT_RIGHT in ds.attrs:
+            lines = f"{ds.attrs[PUT_RIGHT]}\n{result.attrs.get(PUT_RIGHT, '')}".splitlines()
+            result.attrs[PUT_RIGHT] = "\n".join(dict.fromkeys(lines))
+        return result
+
+    return vetting
