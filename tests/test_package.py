@@ -126,7 +126,7 @@ def test_no_folder_uses_the_private_members_of_another():
         defined[folder] |= own
         used[folder] |= others
     ours = set().union(*defined.values())
-    assert "_reduction" in ours and "_reduction" in used["reference"]
+    assert "_harmonics" in ours and "_harmonics" in used["reference"]
     assert [(k, name) for k in used for name in (used[k] & ours) - defined[k]] == []
 
 

@@ -64,13 +64,13 @@ def test_a_result_records_no_folder_in_its_call_history_warnings_or_labels(folde
     parts = [xr.load_dataset(folder / f"s{k}.nc") for k in range(2)]
     both = xc.combine(*parts)
     assert both.file.paths.split() == ["s0.nc", "s1.nc"]
-    remove = xc.ReferenceField._reduction.fget
+    describe = xc.ReferenceField._description.fget
 
     def warning(field):
         warn(f"{(folder / 'mdt').absolute()} is doubted, and so is {folder / 'mdt'}.")
-        return remove(field)
+        return describe(field)
 
-    monkeypatch.setattr(xc.ReferenceField, "_reduction", property(warning))
+    monkeypatch.setattr(xc.ReferenceField, "_description", property(warning))
     options = {"covariance": MODEL, "dynamic_topography": str(folder / "mdt"), "check": False}
     result = parts[0].colloc.estimate(G, both, reference=xc.ReferenceField.builtin(2), **options)
     assert "mdt is doubted, and so is mdt." in result.warnings and "raw.nc" in result.history

@@ -17,7 +17,7 @@ from tests.rasters import on_a_map, to_wgs84, write_raster
 from tests.support import MODEL, G
 from xcolloc.cli import main
 from xcolloc.support import limits
-from xcolloc.terrain import interface, mosaic
+from xcolloc.terrain import model, mosaic
 
 D = "gravity_disturbance"
 LON, LAT = 10 + (np.arange(50) + 0.5) / 50, 47 - (np.arange(50) + 0.5) / 50
@@ -361,7 +361,7 @@ def test_a_global_netcdf_file_of_15_seconds(tmp_path):
 
 @pytest.mark.slow
 def test_the_command_and_a_stored_plan_take_a_file(tmp_path, monkeypatch, rng):
-    monkeypatch.setattr(interface, "_FEW_CELLS", 100)
+    monkeypatch.setattr(model, "_FEW_CELLS", 100)
     monkeypatch.chdir(tmp_path)
     write_raster("dem.tif", RAMP, "EPSG:4326", (10, 47, 0.02))
     lon, lat = rng.uniform(10.4, 10.6, 40), rng.uniform(46.4, 46.6, 40)

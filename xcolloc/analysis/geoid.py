@@ -22,8 +22,13 @@ from xcolloc.pipeline.separation import (
 )
 from xcolloc.quantities import GEOID, GRAVITY_KINDS
 from xcolloc.reference.undulation import counted_from
-from xcolloc.terrain.interface import ground_under, surface_heights
-from xcolloc.terrain.model import CRUST_DENSITY, Terrain, checked_terrain
+from xcolloc.terrain.model import (
+    CRUST_DENSITY,
+    Terrain,
+    checked_terrain,
+    ground_under,
+    surface_heights,
+)
 
 _REMEDY = 'Ask for both, as in estimate(["height_anomaly", "gravity_anomaly"], terrain=terrain).'
 

@@ -38,13 +38,14 @@ from xcolloc.pipeline.vetting.vet import vetted, with_notes
 from xcolloc.pipeline.water_depths import depth_variable, water_below
 from xcolloc.quantities import ANOMALY, DISTURBANCE
 from xcolloc.reference.undulation import GEOID_MODEL, counted_from
-from xcolloc.terrain.interface import water_density, water_over
 from xcolloc.terrain.model import (
     CRUST_DENSITY,
     SEA_DENSITY,
     Terrain,
     checked_density,
     checked_terrain,
+    water_density,
+    water_over,
 )
 from xcolloc.terrain.plate import plate
 from xcolloc.tracks.flights import flights_in

@@ -20,8 +20,7 @@ from xcolloc.pipeline.separation import modelled_gap
 from xcolloc.pipeline.step import Step, step
 from xcolloc.quantities import ANOMALY, GEOID, Functionals
 from xcolloc.reference.catalogue import REBUILT
-from xcolloc.reference.field import ReferenceField
-from xcolloc.reference.interface import field_reduction
+from xcolloc.reference.field import ReferenceField, field_reduction
 from xcolloc.reference.smooth_heights import mean_ground
 
 

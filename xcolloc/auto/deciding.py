@@ -42,8 +42,7 @@ from xcolloc.pipeline.step import Step, remark, step
 from xcolloc.pipeline.water_depths import HIGHEST_DECK, depth_variable, is_afloat
 from xcolloc.quantities import ANOMALY, GRAVITY_KINDS, Quantity
 from xcolloc.reference.field import ReferenceField
-from xcolloc.terrain.interface import finest_cell_size
-from xcolloc.terrain.model import SEA_DENSITY
+from xcolloc.terrain.model import SEA_DENSITY, finest_cell_size
 from xcolloc.terrain.plate import plate
 
 _ROWS_FOR_A_LEVEL = 200

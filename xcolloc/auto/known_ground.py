@@ -14,8 +14,7 @@ from xcolloc.geometry import RADIUS, Array, Sites, position_hash
 from xcolloc.reference.land import is_land
 from xcolloc.reference.smooth_heights import smooth_heights, smooth_relief
 from xcolloc.support.threads import batches
-from xcolloc.terrain.interface import ground_under, surface_heights
-from xcolloc.terrain.model import Terrain
+from xcolloc.terrain.model import Terrain, ground_under, surface_heights
 
 _NEIGHBOURS = 8
 # Metres. Less relief than this makes about 1 mGal, and a target so little too low is not buried.

@@ -17,8 +17,9 @@ from xcolloc.reference.catalogue import FIELD_NAMES, field_name
 from xcolloc.reference.field import ReferenceField
 from xcolloc.support.progress import Progress
 from xcolloc.terrain.catalogue import TILED_MODELS
-from xcolloc.terrain.interface import is_files, terrain_from_files, terrain_named_like
-from xcolloc.terrain.model import CRUST_DENSITY, Terrain
+from xcolloc.terrain.model import CRUST_DENSITY, Terrain, terrain_from_files
+from xcolloc.terrain.storage import terrain_named_like
+from xcolloc.terrain.tiles import is_files
 
 # Degrees beyond the data and the target. Assumed: about a wave of the coarsest usual smooth
 # surface, beyond which the hills and valleys of the residual terrain cancel.

@@ -15,7 +15,7 @@ from xcolloc.geometry import LAST_LONG_DEGREE
 from xcolloc.pipeline.parameters import HeightTrend
 from xcolloc.reference.catalogue import BUILTIN_FIELDS, REBUILT
 from xcolloc.reference.field import ReferenceField
-from xcolloc.terrain.interface import has_own_smooth_surface
+from xcolloc.terrain.model import has_own_smooth_surface
 
 
 @dataclass(frozen=True)

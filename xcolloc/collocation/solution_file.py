@@ -34,11 +34,15 @@ from xcolloc.pipeline.parameters import (
 from xcolloc.pipeline.reductions import Reductions, in_datum, steps_for
 from xcolloc.quantities import Functionals, quantity_named
 from xcolloc.reference.field import ReferenceField
-from xcolloc.reference.interface import field_coefficients, stored_field
+from xcolloc.reference.storage import field_coefficients, stored_field
 from xcolloc.support.files import PathLike, atomic
-from xcolloc.terrain.interface import terrain_as_described, terrain_reduction_like
 from xcolloc.terrain.model import Terrain
-from xcolloc.terrain.storage import stored_terrain, terrain_variables
+from xcolloc.terrain.storage import (
+    stored_terrain,
+    terrain_as_described,
+    terrain_reduction_like,
+    terrain_variables,
+)
 
 _KINDS: dict[str, Any] = PLAIN_PARAMETERS | {"Design": Design}
 _ROW = "observation"

@@ -3,8 +3,7 @@
 from xcolloc.covariance.model import CovarianceModel, Model
 from xcolloc.data.observed.observations import Observations
 from xcolloc.geometry import rms
-from xcolloc.reference.field import ReferenceField
-from xcolloc.reference.interface import field_reduction
+from xcolloc.reference.field import ReferenceField, field_reduction
 
 _LAST_LONG_DEGREE = 20
 

@@ -15,8 +15,7 @@ from xcolloc.fitting.trends import trend_columns
 from xcolloc.geometry import Array, Sites
 from xcolloc.quantities import GEOID, Functionals
 from xcolloc.reference.catalogue import REBUILT
-from xcolloc.reference.field import ReferenceField
-from xcolloc.reference.interface import field_reduction
+from xcolloc.reference.field import ReferenceField, field_reduction
 from xcolloc.reference.undulation import undulation
 
 # Metres. No geoid is farther from the ellipsoid.

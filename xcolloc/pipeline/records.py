@@ -12,7 +12,7 @@ from xcolloc.errors import current_caller
 from xcolloc.pipeline.parameters import Design, Parameter
 from xcolloc.pipeline.slices import Arguments, Estimator
 from xcolloc.reference.field import ReferenceField
-from xcolloc.reference.interface import is_named, named_code
+from xcolloc.reference.storage import is_named, named_code
 from xcolloc.support.folder_names import without_folders
 
 CALL, SAME_AS, WARNINGS = "call", "same_as", "warnings"

@@ -32,12 +32,12 @@ from xcolloc.pipeline.stale_marks import (
     rows_to_test,
 )
 from xcolloc.quantities import GRAVITY_KINDS, Functionals
-from xcolloc.reference.field import ReferenceField
-from xcolloc.reference.interface import field_as_marked, field_datum, field_reduction
+from xcolloc.reference.field import ReferenceField, field_datum, field_reduction
+from xcolloc.reference.storage import field_as_marked
 from xcolloc.reference.synthesis import normal_deflection
 from xcolloc.reference.undulation import at_sea_level_heights, count_target_from
-from xcolloc.terrain.interface import terrain_reduction, terrain_reduction_like
-from xcolloc.terrain.model import Terrain, checked_terrain
+from xcolloc.terrain.model import Terrain, checked_terrain, terrain_reduction
+from xcolloc.terrain.storage import terrain_reduction_like
 
 
 def steps_for(

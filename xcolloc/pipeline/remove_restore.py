@@ -22,8 +22,7 @@ from xcolloc.geometry import Array
 from xcolloc.pipeline.reductions import in_datum, require_same_reductions, steps_for
 from xcolloc.pipeline.sea_level import with_dynamic_topography, without_dynamic_topography
 from xcolloc.pipeline.stale_marks import require_no_lost_mark, require_true_mark, sample_residuals
-from xcolloc.reference.field import ReferenceField
-from xcolloc.reference.interface import field_datum
+from xcolloc.reference.field import ReferenceField, field_datum
 from xcolloc.terrain.model import Terrain
 
 

@@ -32,8 +32,7 @@ from xcolloc.ellipsoids import normal_gravity
 from xcolloc.geometry import RADIUS, Array, Sites
 from xcolloc.quantities import ANOMALY, DISTURBANCE, GEOID, QUANTITIES, Functionals, Quantity
 from xcolloc.reference.catalogue import REBUILT
-from xcolloc.reference.field import ReferenceField
-from xcolloc.reference.interface import field_reduction
+from xcolloc.reference.field import ReferenceField, field_reduction
 from xcolloc.reference.land import is_land
 from xcolloc.reference.smooth_heights import mean_ground, smooth_heights, smooth_relief
 from xcolloc.reference.undulation import counted_from, undulation

@@ -21,8 +21,7 @@ from xcolloc.geometry import Array, Sites
 from xcolloc.plot import layers
 from xcolloc.plot.colours import Scale, add_bar
 from xcolloc.plot.frames import Frame, frame_for
-from xcolloc.terrain.interface import surface_heights
-from xcolloc.terrain.model import Terrain
+from xcolloc.terrain.model import Terrain, surface_heights
 
 # Width over height from which the colour bar goes under the map.
 _WIDE = 1.6

@@ -24,7 +24,7 @@ _ICGEM = "https://icgem.gfz.de/getmodel/gfc/"
 
 @dataclass(frozen=True)
 class Published:
-    """A model that varies with time is taken at `epoch` if none is given, without its seasons."""
+    """A model to download. One that varies with time defaults to `epoch`, without its seasons."""
 
     address: str
     sha256: str
@@ -56,13 +56,13 @@ FIELD_NAMES = (*BUILTIN_FIELDS, REBUILT, *PUBLISHED)
 
 
 def field_name(given: Any) -> str | None:
-    """As the catalogue spells it, in whatever case it is given."""
+    """Return the name as the catalogue spells it, in whatever case it is given, or None."""
     return next((name for name in FIELD_NAMES if name.lower() == str(given).lower()), None)
 
 
 @functools.cache
 def builtin_coefficients(name: str) -> Coefficients:
-    """sample_data/make.py writes the file."""
+    """Load a model from the package's own file, which sample_data/make.py writes."""
     with (
         resources.files(__package__).joinpath(f"{name.lower()}.npz").open("rb") as file,
         np.load(file) as data,
@@ -74,7 +74,7 @@ def builtin_coefficients(name: str) -> Coefficients:
 
 
 def in_one_square(model: Coefficients) -> Array:
-    """C below the diagonal, and S transposed above it."""
+    """Pack C below the diagonal of one array, and S transposed above it."""
     both = model.cosine.copy()
     both[:-1] += model.sine[:, 1:].T
     return both
@@ -87,7 +87,7 @@ def _apart(both: Array) -> tuple[Array, Array]:
 
 
 def published_coefficients(name: str, epoch: Any, progress: Progress) -> Coefficients:
-    """The text is parsed once, and a binary copy is kept beside it."""
+    """Download and read a model. Its text is parsed once, and a binary copy kept beside it."""
     entry = PUBLISHED[name]
     year = None if epoch is None else decimal_year(epoch)
     text = cached_path(entry.address)

@@ -43,7 +43,7 @@ LEVELLED_TO = float(ELLIPSOIDS[DEFAULT_ELLIPSOID].reference_normal_gravity_poten
 
 @dataclass(frozen=True, eq=False)
 class DynamicTopography:
-    """Metres on rising axes, with each gap filled. `is_known` is near a value that was given.
+    """Heights in metres on rising axes, with gaps filled. `is_known` is near a given value.
 
     `offset` is added to the heights, to count them from the geoid of the potential `LEVELLED_TO`.
     It is None if the model's own level is not known.
@@ -61,12 +61,12 @@ class DynamicTopography:
         if isinstance(given, cls):
             return given
         if isinstance(given, xr.DataArray):
-            return cls._of(given.to_dataset(name="mdt"), "given grid")
+            return cls._from_dataset(given.to_dataset(name="mdt"), "given grid")
         if isinstance(given, str) and given.lower() in PUBLISHED:
             name = given.lower()
-            return fetched(PUBLISHED[name], lambda path: cls._of(load_netcdf(path), name))
+            return fetched(PUBLISHED[name], lambda path: cls._from_dataset(load_netcdf(path), name))
         if isinstance(given, str | os.PathLike) and Path(given).is_file():
-            return cls._of(load_netcdf(Path(given)), f"file {Path(given).name}")
+            return cls._from_dataset(load_netcdf(Path(given)), f"file {Path(given).name}")
         shown = repr(given) if isinstance(given, str | os.PathLike) else f"a {type(given).__name__}"
         raise CollocError(
             f"dynamic_topography is {shown}; give a DataArray on longitude and latitude, a netCDF "
@@ -74,7 +74,7 @@ class DynamicTopography:
         )
 
     @classmethod
-    def _of(cls, ds: xr.Dataset, name: str) -> "DynamicTopography":
+    def _from_dataset(cls, ds: xr.Dataset, name: str) -> "DynamicTopography":
         grid, heights, variable = _gridded(ds.squeeze(drop=True))
         if not np.isfinite(heights).any() or np.nanmax(np.abs(heights)) > _LARGEST:
             raise CollocError(
@@ -103,12 +103,12 @@ class DynamicTopography:
 
     @functools.cached_property
     def _spline(self) -> RectBivariateSpline:
-        """Cubic, since gravity would show each kink of a linear one."""
+        """Fit a cubic spline, since gravity would show each kink of a linear one."""
         down, across = (min(3, length - 1) for length in self.heights.shape)
         return RectBivariateSpline(self.lat, self.lon, self.heights, kx=down, ky=across)
 
     def __call__(self, functionals: Functionals) -> Array:
-        """Its share of heights and of slopes along tracks; NaN where it is not known."""
+        """Return its share of heights and of slopes along tracks, or NaN where it is unknown."""
         sites, values = functionals.sites, np.empty(len(functionals))
         is_slope = functionals.codes == SLOPE.code
         values[~is_slope] = self._heights(sites[~is_slope]) + (self.offset or 0.0)
@@ -160,13 +160,13 @@ def _offset(name: str, attrs: dict[Any, Any], file: str) -> float | None:
 
 
 def _nearest(axis: Array, values: Array) -> tuple[Array, Array]:
-    """The index of the nearest node, and whether the value is within half a step of the axis."""
+    """Return the nearest node's index, and whether the value is within half a step of the axis."""
     is_within = (values >= 1.5 * axis[0] - axis[1] / 2) & (values <= 1.5 * axis[-1] - axis[-2] / 2)
     return np.searchsorted((axis[1:] + axis[:-1]) / 2, values), is_within
 
 
 def _gridded(ds: xr.Dataset) -> tuple[Grid, Array, xr.DataArray]:
-    names = [str(name) for name, each in ds.data_vars.items() if each.ndim == 2]
+    names = [str(name) for name, variable in ds.data_vars.items() if variable.ndim == 2]
     names = names if len(names) < 2 else [name for name in names if name.lower() in ("mdt", "z")]
     if {"x", "y"} <= set(ds.dims) and not has_lon_and_lat(ds) and abs(ds["y"]).max() <= 90:
         # GMT calls longitude and latitude so.

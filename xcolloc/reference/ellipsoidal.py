@@ -43,7 +43,7 @@ class Spheroid:
         return cls(float(body.semimajor_axis), float(body.first_eccentricity**2))
 
     def coordinates(self, geocentric_lat: Array, radius: Array) -> tuple[Array, Array]:
-        """The reduced latitude in degrees, and ρ − a, which is nearly the height."""
+        """Return the reduced latitude in degrees, and ρ − a, which is nearly the height."""
         focus, angle = self.eccentricity_squared * self.axis**2, np.radians(geocentric_lat)
         across, up = radius * np.cos(angle), radius * np.sin(angle)
         half = (radius**2 - focus) / 2
@@ -52,7 +52,7 @@ class Spheroid:
         return np.degrees(np.arctan2(up * major, across * np.sqrt(minor))), major - self.axis
 
     def term_count(self, degree: int) -> int:
-        """Of the series between the two kinds, whose terms go as those of an exponential."""
+        """Count the terms of the series between the two kinds, which fall as an exponential's."""
         rate = self.eccentricity_squared * (degree + 30) / 4
         count, size = 1, np.exp(rate)
         while size > _NEGLIGIBLE or count < rate:
@@ -60,7 +60,7 @@ class Spheroid:
         return count
 
     def solid(self, spherical: SurfaceHarmonics, radius: float) -> SurfaceHarmonics:
-        """The same field, which takes some more degrees. `radius` is the spherical series' own."""
+        """Convert a spherical series of that radius to ellipsoidal harmonics, with more degrees."""
         last = spherical.max_degree + 2 * self.term_count(spherical.max_degree)
         degrees = np.arange(spherical.max_degree + 1.0)
         on_equator = spherical.filtered((radius / self.axis) ** (degrees + 1))
@@ -69,7 +69,7 @@ class Spheroid:
     def spherical(
         self, solid: SurfaceHarmonics, radius: float, last: int | None = None
     ) -> SurfaceHarmonics:
-        """The reverse of `solid`: to the degree `last`, or else as far as it takes."""
+        """Reverse `solid`, to the degree `last` or else as far as it takes."""
         last = solid.max_degree + 2 * self.term_count(solid.max_degree) if last is None else last
         on_equator = self._converted(solid, last, to_ellipsoidal=False)
         return on_equator.filtered((self.axis / radius) ** np.arange(1.0, last + 2))
@@ -86,7 +86,7 @@ class Spheroid:
         return SurfaceHarmonics(packed, last)
 
     def radial_factors(self, max_degree: int, rise: float = 0.0) -> Array:
-        """Packed, for the confocal ellipsoid whose ρ is a + rise."""
+        """Return (a / ρ)ⁿ⁺¹ F, packed, for the confocal ellipsoid whose ρ is a + rise."""
         ratio, terms = self.axis / (self.axis + rise), self.term_count(max_degree)
         factors = np.ones((max_degree + 1) * (max_degree + 2) // 2)
         degrees = np.arange(max_degree + terms + 1.0)
@@ -99,7 +99,7 @@ class Spheroid:
         return SurfaceHarmonics(solid.packed * factors, solid.max_degree)
 
     def cut(self, spherical: SurfaceHarmonics, radius: float, degree: int) -> SurfaceHarmonics:
-        """The spherical series of the ellipsoidal degrees up to this one.
+        """Return the spherical series of the ellipsoidal degrees up to this one.
 
         Up to that degree it is the given series. The terms beyond cancel what those would leave
         near the poles, which lie 21 km inside the sphere.
@@ -108,7 +108,7 @@ class Spheroid:
         return self.spherical(self.solid(low, radius).cut(degree), radius).with_low(low)
 
     def gain_of_variances(self, max_degree: int) -> Array:
-        """By degree: the variance on the ellipsoid over that of the spherical coefficients.
+        """Return each degree's variance on the ellipsoid over that of the spherical series.
 
         It is for coefficients that are independent and alike in ellipsoidal harmonics, as errors
         are taken to be. An order keeps exp(−2x) I₀(2x) of its variance, x = e² (n² − m²) / 4n.
@@ -136,7 +136,7 @@ def _sum_radially(
     inverses: Array,
     damping: Array,
 ) -> None:
-    """The hypergeometric series by Horner's rule, from factors that are 1."""
+    """Sum the hypergeometric series by Horner's rule, from factors that are 1."""
     start = 0
     for m in range(last + 1):
         sums = factors[start : start + last + 1 - m]
@@ -160,7 +160,7 @@ def _add_terms(
     inverses: Array,
     room: Array,
 ) -> None:
-    """Term k takes the degree n to n + 2k. The two directions differ in its sign and its divisor.
+    """Add Jekeli's terms: term k takes degree n to n + 2k, with the direction's sign and divisor.
 
     `inverses` are 1 / (n + 1/2). Each weight is indexed by the degree that it leads from.
     """

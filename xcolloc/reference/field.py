@@ -156,10 +156,12 @@ class ReferenceField:
             raise CollocError(f"{name} does not vary with time. Leave epoch out.")
         options = ellipsoid_name(ellipsoid), zero_degree, w0
         if name in PUBLISHED:
-            field = cls._of(published_coefficients(name, epoch, progress), *options)
+            field = cls._from_model(published_coefficients(name, epoch, progress), *options)
             field = replace(field, _is_published=options == ("WGS84", False, None))
         else:
-            field = cls._of(builtin_coefficients("EGM2008" if name == REBUILT else name), *options)
+            field = cls._from_model(
+                builtin_coefficients("EGM2008" if name == REBUILT else name), *options
+            )
         if name == REBUILT:
             last = rebuilt.LAST_DEGREE if max_degree is None else max_degree
             return with_short_waves(field, whole_number("max_degree", last, 0, rebuilt.LAST_DEGREE))
@@ -231,7 +233,7 @@ class ReferenceField:
         ):
             raise CollocError(f"{path} is {model.tide_system}. Convert it with in_tide_system.")
         model = replace(model, tide_system=tide_system_name(tide_system)) if tide_system else model
-        field = cls._of(model, ellipsoid, zero_degree, w0, normal_field)
+        field = cls._from_model(model, ellipsoid, zero_degree, w0, normal_field)
         if model.is_cut and LAST_LONG_DEGREE < field.max_degree < _LAST_ELLIPSOIDAL_DEGREE:
             return field._cut_ellipsoidally(field.max_degree)
         return field
@@ -297,7 +299,9 @@ class ReferenceField:
         size = positive("gm", gm), positive("radius", radius)
         tides = None if tide_system is None else tide_system_name(tide_system)
         coefficients = Coefficients(name, *size, tides, c, s, np.zeros(len(c)), None)
-        return cls._of(coefficients, ellipsoid_name(ellipsoid), zero_degree, w0, normal_field)
+        return cls._from_model(
+            coefficients, ellipsoid_name(ellipsoid), zero_degree, w0, normal_field
+        )
 
     @classmethod
     def builtin(
@@ -337,10 +341,12 @@ class ReferenceField:
         <ReferenceField EGM96 to degree 180, WGS84, tide_free>
         """
         model = builtin_coefficients(one_of("built-in field", str(name).upper(), BUILTIN_FIELDS))
-        return cls._of(model, ellipsoid_name(ellipsoid), zero_degree, w0).truncate(max_degree)
+        return cls._from_model(model, ellipsoid_name(ellipsoid), zero_degree, w0).truncate(
+            max_degree
+        )
 
     @classmethod
-    def _of(
+    def _from_model(
         cls,
         model: Coefficients,
         ellipsoid: str,
@@ -557,8 +563,8 @@ class ReferenceField:
         >>> round(lowest.geoid_height.item())
         -106
         """
-        attrs, reduction = global_attrs("harmonic synthesis", {}), self._reduction
-        labels = Labels(attrs, reduction.scalar_coords, self._datum)
+        attrs, reduction = global_attrs("harmonic synthesis", {}), field_reduction(self)
+        labels = Labels(attrs, reduction.scalar_coords, field_datum(self))
         effect = self._effect if self._has_normal_field else self._of_potential
         return Request(quantity, at, chunks=chunks).evaluated(effect, labels)
 
@@ -575,21 +581,6 @@ class ReferenceField:
             return potential(functionals)
         excess = self.w0 - ELLIPSOIDS[self.ellipsoid].reference_normal_gravity_potential
         return _above_level(potential, float(excess), functionals)
-
-    @property
-    def _reduction(self) -> Reduction:
-        return Reduction(
-            FIELD,
-            self.checksum,
-            self._description,
-            self._effect,
-            resolution=180 / max(self.max_degree, 1),
-            leftover=functools.partial(_largest_leftover, self.max_degree),
-        )
-
-    @property
-    def _datum(self) -> Datum:
-        return Datum(self.ellipsoid, self.tide_system)
 
     @property
     def _description(self) -> dict[str, Any]:
@@ -612,7 +603,7 @@ class ReferenceField:
         return self.checksum
 
     def __reduce_ex__(self, protocol: Any) -> Any:
-        """A worker takes the short waves from its own copy of the package."""
+        """Pickle without the short waves, which a worker takes from its own package."""
         if not self._is_rebuilt:
             return super().__reduce_ex__(protocol)
         return with_short_waves, (self._cut_spherically(LAST_LONG_DEGREE), self.max_degree)
@@ -628,6 +619,23 @@ class ReferenceField:
         return (
             f"<ReferenceField {self.name} to degree {self.max_degree}, {self.ellipsoid}, {tides}>"
         )
+
+
+def field_reduction(field: ReferenceField) -> Reduction:
+    """Return the field's effect on any functionals, with its checksum and description."""
+    return Reduction(
+        FIELD,
+        field.checksum,
+        field._description,
+        field._effect,
+        resolution=180 / max(field.max_degree, 1),
+        leftover=functools.partial(_largest_leftover, field.max_degree),
+    )
+
+
+def field_datum(field: ReferenceField) -> Datum:
+    """Return the ellipsoid and the tide system of the field's geoid."""
+    return Datum(field.ellipsoid, field.tide_system)
 
 
 def _require_the_earths(model: Coefficients, normal_field: bool) -> None:
@@ -653,7 +661,7 @@ def _require_the_earths(model: Coefficients, normal_field: bool) -> None:
 
 
 def _above_level(potential: Potential, excess: float, functionals: Functionals) -> Array:
-    """For a geoid whose potential is `excess` above the ellipsoid's.
+    """Evaluate the field for a geoid whose potential is `excess` above the ellipsoid's.
 
     Bruns's formula becomes N = (T − excess) / γ, and a gravity anomaly gains 2 · excess / r.
     """
@@ -665,7 +673,7 @@ def _above_level(potential: Potential, excess: float, functionals: Functionals) 
 
 
 def _largest_leftover(max_degree: int, quantity: Quantity) -> float:
-    """Ten times the rms that Kaula's rule gives the degrees beyond, and 3 m for a height datum."""
+    """Return ten times the rms of the degrees beyond by Kaula's rule, plus 3 m for a datum."""
     n = np.arange(max(max_degree + 1, 2), 4.0 * MAX_FIELD_DEGREE)
     potential = (1e-5 * ELLIPSOIDS["WGS84"].geocentric_grav_const / RADIUS / n**2) ** 2 * (
         2 * n + 1
@@ -675,7 +683,7 @@ def _largest_leftover(max_degree: int, quantity: Quantity) -> float:
 
 @functools.lru_cache(maxsize=2)
 def with_short_waves(long_waves: ReferenceField, max_degree: int) -> ReferenceField:
-    """EGM2008-rebuilt from its degrees up to 360, which hold all that its options change."""
+    """Make EGM2008-rebuilt from its degrees up to 360, which hold all that its options change."""
     # The error of gravity on the Earth's surface goes on at the variance that degree 360 has.
     errors = np.full(rebuilt.LAST_DEGREE + 1, long_waves.error_degree_variances[-1])
     errors[2:] /= long_waves._as_gravity(_WGS84.gain_of_variances(rebuilt.LAST_DEGREE))[2:]

@@ -17,7 +17,7 @@ _CELLS_A_DEGREE = 60
 
 @functools.cache
 def _changes() -> Array:
-    """The cells at which sea turns to land or back, counted row by row from the south-west."""
+    """Load the cells at which sea turns to land or back, counted by rows from the south-west."""
     with (
         resources.files(__package__).joinpath("land.npz").open("rb") as file,
         np.load(file) as data,
@@ -26,7 +26,7 @@ def _changes() -> Array:
 
 
 def is_land(lon: Any, lat: Any) -> Array:
-    """False where the position is NaN."""
+    """Tell which positions are on land. One that is NaN is not."""
     is_placed = np.isfinite(lon + lat)
     row, column = _cells(lon, lat)
     cells = row * 360 * _CELLS_A_DEGREE + column
@@ -34,7 +34,7 @@ def is_land(lon: Any, lat: Any) -> Array:
 
 
 def is_all(kind: Literal["land", "sea"], lon: Array, lat: Array, within: float = 0.0) -> Array:
-    """For a grid on these axes, whether all is of that kind within so many degrees of each node."""
+    """Tell for each node of a grid whether all within so many degrees is of that kind."""
     margin, width = round(within * _CELLS_A_DEGREE), 360 * _CELLS_A_DEGREE
     rows, columns = _cells(lon, lat)
     first, stop = max(rows.min() - margin, 0), min(rows.max() + margin + 1, width // 2)

@@ -49,7 +49,7 @@ class Lattice:
     def weighted_sum(
         self, series: Sequence[Series], weights: Array, lon: Array, lat: Array
     ) -> Array:
-        """Of the series at each site, which has a row of weights."""
+        """Sum the series at each site, with that site's row of weights."""
         rows, columns = np.radians(90 - lat) / self._ring_step, lon % 360 * self._width / 360
         band_height = max(_RINGS_AT_ONCE // len(series), 8 * _RINGS_A_STRIP)
         values = np.empty(len(lon))
@@ -65,8 +65,8 @@ class Lattice:
         tops = np.unique(rows.astype(np.int64)) + 1 - _REACH
         needed = np.unique((tops[:, None] + np.arange(2 * _REACH)) // _RINGS_A_STRIP)
         nodes = np.empty((len(series), len(needed), _RINGS_A_STRIP, self._width))
-        for k, each in enumerate(series):
-            nodes[k] = self._strips_of(each, needed.tolist())
+        for k, one_series in enumerate(series):
+            nodes[k] = self._strips_of(one_series, needed.tolist())
         rings = nodes.reshape(len(series), -1, self._width)
         # Strips that no site needs are left out, so each site's rows move up.
         strips = (rows // _RINGS_A_STRIP).astype(np.int64)
@@ -90,11 +90,11 @@ class Lattice:
                     _strips[name, k] = strip.copy()
             for k in numbers:
                 _strips.move_to_end((name, k))
-            found = [_strips[name, k] for k in numbers]
+            wanted = [_strips[name, k] for k in numbers]
             kept = sum(strip.nbytes for strip in _strips.values())
             while kept > _MOST_BYTES_KEPT:
                 kept -= _strips.popitem(last=False)[1].nbytes
-        return found
+        return wanted
 
 
 @compiled_helper
@@ -114,7 +114,7 @@ def _fill_kernel(taps: Array, fraction: float) -> None:
 def _interpolate(
     out: Array, nodes: Array, weights: Array, rows: Array, columns: Array, room: Array
 ) -> None:
-    """`nodes` is indexed by series, ring and longitude. `rows` and `columns` are in steps."""
+    """Interpolate `nodes` (series, ring, longitude) by a windowed sinc. Places are in steps."""
     down, across, width = room[0], room[1], nodes.shape[2]
     for site in range(len(out)):
         top, left = int(rows[site]), int(columns[site])

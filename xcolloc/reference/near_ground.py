@@ -32,7 +32,7 @@ _SLOPE_STEP = 0.005
 
 @dataclass(frozen=True, eq=False)
 class NearGroundPotential(Potential):
-    """`key` is a digest of the coefficients, under which their sums are kept."""
+    """A potential whose sums are cached under `key`, a digest of its coefficients."""
 
     key: str = ""
 
@@ -48,7 +48,7 @@ class NearGroundPotential(Potential):
             far = (column[~is_near] for column in (lon, lat, radius, azimuth))
             values[~is_near] = super()._along(part, *far)
         if is_near.any():
-            lon, lat, radius, azimuth = (each[is_near] for each in (lon, lat, radius, azimuth))
+            lon, lat, radius, azimuth = (column[is_near] for column in (lon, lat, radius, azimuth))
             scalar = _Scalar(self, part.zeros)
             if part.spin:
                 values[is_near] = part.factor * self._slope(scalar, lon, lat, radius, azimuth)
@@ -59,7 +59,7 @@ class NearGroundPotential(Potential):
     def _slope(
         self, scalar: "_Scalar", lon: Array, lat: Array, radius: Array, azimuth: Array
     ) -> Array:
-        """On the unit sphere."""
+        """Return the central difference along the azimuth, on the unit sphere."""
         angle = _SLOPE_STEP / self.harmonics.max_degree
         here, step = unit_vectors(lon, lat), np.tan(angle) * heading_vectors(lon, lat, azimuth)
         ends = np.concatenate([here + step, here - step]) * np.cos(angle)
@@ -97,7 +97,7 @@ class _Scalar:
         return values
 
     def _levels(self, slab: int, rise: Array) -> tuple[list[float], Array]:
-        """The surfaces to sum on, and their Lagrange weights at each site."""
+        """Return the surfaces to sum on, and their Lagrange weights at each site."""
         if slab == 0:
             return [0.0], np.ones((len(rise), 1))
         low, high = _SLAB_EDGES[slab - 1 : slab + 1]
@@ -108,7 +108,7 @@ class _Scalar:
         return ((low + high + nodes * (high - low)) / 2).tolist(), weights
 
     def _level_count(self, low: float, high: float) -> int:
-        """The Chebyshev coefficients of an exponential are Bessel functions."""
+        """Count the surfaces needed, from an exponential's Chebyshev (Bessel) coefficients."""
         harmonics, spheroid = self.potential.harmonics, self.potential._spheroid
         rates = np.arange(1.0, harmonics.max_degree + 2) / spheroid.axis
         variances = harmonics.degree_variances * spheroid.gain_of_variances(harmonics.max_degree)

@@ -17,7 +17,7 @@ LAST_ELLIPSOIDAL_DEGREE, LAST_DEGREE = 2159, 2190
 
 
 def _stored_order() -> tuple[Array, Array]:
-    """The places of the stored coefficients among packed ones, and their factors to gravity."""
+    """Return the stored coefficients' indices among packed ones, and their factors to gravity."""
     degrees = degrees_and_orders(LAST_ELLIPSOIDAL_DEGREE)[0]
     places = np.argsort(degrees.astype(np.int16), kind="stable")
     places = places[(LAST_LONG_DEGREE + 1) * (LAST_LONG_DEGREE + 2) // 2 :]
@@ -25,7 +25,7 @@ def _stored_order() -> tuple[Array, Array]:
 
 
 def encoded(surface: SurfaceHarmonics, rounding: float) -> dict[str, Array]:
-    """`surface` is the potential on the ellipsoid, and `rounding` the rms that is lost, in mGal."""
+    """Quantise the potential on the ellipsoid for the file, losing `rounding` mGal rms."""
     places, to_gravity = _stored_order()
     gravity = (surface.packed[places] * to_gravity).view(float)
     # Each real number adds its square over 2π to the variance.
@@ -48,7 +48,7 @@ def _short_waves_on_the_ellipsoid() -> Array:
 
 
 def with_short_waves(long_waves: SurfaceHarmonics, radius: float) -> SurfaceHarmonics:
-    """The spherical series to the last degree, from that of EGM2008 to degree 360."""
+    """Return the spherical series to the last degree, from that of EGM2008 to degree 360."""
     spheroid, last = Spheroid.named("WGS84"), LAST_ELLIPSOIDAL_DEGREE
     solid = SurfaceHarmonics(_short_waves_on_the_ellipsoid() / spheroid.radial_factors(last), last)
     solid = solid.with_low(spheroid.solid(long_waves, radius).cut(LAST_LONG_DEGREE))

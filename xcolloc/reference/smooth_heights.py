@@ -22,7 +22,7 @@ _MOST_NODES = 12
 
 
 def encoded(heights: Array, row_shifts: Array, column_shifts: Array) -> dict[str, Array]:
-    """From the north and from 180° W. The shifts say by how many cells each is out of place."""
+    """Pack heights from the north and 180° W. The shifts say by how many cells each is off."""
     codes = np.round((heights - _LOWEST) / _STEP).astype(np.uint8)
     changes = np.diff(codes, axis=1, prepend=np.uint8(0))
     return {"changes": changes, "shifts": np.array([row_shifts[[0, -1]], column_shifts[[0, -1]]])}
@@ -37,7 +37,7 @@ def _spline() -> tuple[Array, Array]:
 
 
 def smooth_heights(sites: Sites) -> Array:
-    """In metres above sea level. That of a block is its mean."""
+    """Return the heights in metres above sea level. That of a block is its mean."""
     heights, blocks = _at(sites.lon, sites.lat), sites.is_block
     if blocks.any():
         widest = np.diff(sites[blocks].boxes)[:, ::2].max()
@@ -48,7 +48,7 @@ def smooth_heights(sites: Sites) -> Array:
 
 
 def smooth_relief(sites: Sites) -> Array:
-    """The range of the heights within two cells of each site."""
+    """Return the range of the heights within two cells of each site."""
     east, north = (np.indices((5, 5)).reshape(2, -1, 1) - 2) / _CELLS_A_DEGREE
     lon, lat = sites.lon + east, np.clip(sites.lat + north, -90, 90)
     return np.asarray(np.ptp(_at(lon, lat), axis=0))

@@ -26,7 +26,7 @@ _LAYER_DEPTH = 16.0
 
 @dataclass(frozen=True, eq=False)
 class Potential:
-    """T in m²/s², expanded on the sphere of `radius`.
+    """The disturbing potential T in m²/s², expanded on the sphere of `radius`.
 
     With an ellipsoid, sites are geodetic; without, the spherical approximation holds.
     """
@@ -48,7 +48,7 @@ class Potential:
         return total * quantity.scale(sites, radius, self.ellipsoid or DEFAULT_ELLIPSOID)
 
     def _along(self, part: Part, lon: Array, lat: Array, radius: Array, azimuth: Array) -> Array:
-        """One part at geocentric positions, in the direction that it is taken in."""
+        """Evaluate one part at geocentric positions, in the direction that it is taken in."""
         rows = self._part(part, lon, lat, np.log(radius / self.radius))
         turn = np.radians(part.spin * azimuth)
         return np.asarray(rows[0] * np.cos(turn) + rows[1] * np.sin(turn) if part.spin else rows[0])
@@ -73,7 +73,7 @@ class Potential:
 
 
 def normal_deflection(functionals: Functionals) -> Array:
-    """What the normal field adds to a deflection that is measured against the stars, in arcsec."""
+    """Return what the normal field adds to an astronomical deflection, in arcsec."""
     is_north = functionals.codes == NORTH_DEFLECTION.code
     if not is_north.any():
         return np.zeros(len(functionals))
@@ -82,7 +82,7 @@ def normal_deflection(functionals: Functionals) -> Array:
 
 
 def _interpolation(lifts: Array, sizes: Array) -> Iterator[tuple[float, Array]]:
-    """Spheres to sum on, each with its Lagrange weight at every lift."""
+    """Yield spheres to sum on, each with its Lagrange weight at every lift."""
     low, high = lifts.min(), lifts.max()
     rates = np.arange(1, len(sizes) + 1)
     sizes = sizes * np.exp(-rates * low)
@@ -107,7 +107,7 @@ def sampled(
     max_degree: int,
     *trailing: int,
 ) -> Array:
-    """Functionals of every form, from a field that is known at points and ends at that degree.
+    """Evaluate functionals of any form on a field that is known at points, up to that degree.
 
     `trailing` is the shape of what each point has, if that is many fields at once.
     """
@@ -130,7 +130,7 @@ def sampled(
 def _band_limited_nodes(
     sites: Sites, max_degree: int, at_once: float
 ) -> Iterator[tuple[Array, Sites, Array]]:
-    """Rows of blocks, with nodes and weights that average a series of that degree exactly."""
+    """Yield rows of blocks, with nodes and weights that average a series of that degree exactly."""
     phases = (max_degree + 2) * np.radians(np.column_stack(block_sides(sites.boxes)))
     # An n-point Gauss rule follows a wave of about 4n radians.
     counts = np.ceil(phases.max(axis=1) / 4 + 2.6 * np.cbrt(phases.max(axis=1)) + 1).astype(int)

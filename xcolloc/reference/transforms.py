@@ -15,7 +15,7 @@ _ACCURACY = 1e-12
 
 @functools.lru_cache(maxsize=4)
 def degrees_and_orders(max_degree: int) -> tuple[Array, Array]:
-    """Of packed coefficients, which run through the degrees of each order in turn."""
+    """Return n and m of packed coefficients, which run through the degrees of each order."""
     numbers = np.arange(max_degree + 1, dtype=np.int32)
     return np.concatenate([numbers[m:] for m in numbers]), np.repeat(numbers, numbers[::-1] + 1)
 
@@ -33,7 +33,7 @@ class SurfaceHarmonics:
 
     @classmethod
     def from_real(cls, cosine: Array, sine: Array, max_degree: int) -> "SurfaceHarmonics":
-        """From packed, fully normalised coefficients."""
+        """Convert packed, fully normalised coefficients C and S."""
         orders = degrees_and_orders(max_degree)[1]
         return cls((cosine - 1j * sine * (orders > 0)) * _normalisation(orders), max_degree)
 
@@ -41,7 +41,7 @@ class SurfaceHarmonics:
     def from_grid(
         cls, values: Array, has_poles: bool, west: float, max_degree: int
     ) -> "SurfaceHarmonics":
-        """From a global grid with rows from the north, at the poles or half a step from them."""
+        """Analyse a global grid with rows from the north, at the poles or half a step from them."""
         packed = ducc0.sht.analysis_2d(
             map=np.ascontiguousarray(values)[None],
             spin=0,
@@ -53,7 +53,7 @@ class SurfaceHarmonics:
         return cls(packed[0], max_degree)
 
     def filtered(self, factors: Array) -> "SurfaceHarmonics":
-        """Times a factor for each degree, and cut off where the factors end."""
+        """Multiply by a factor for each degree, and cut off where the factors end."""
         last = min(len(factors) - 1, self.max_degree)
         return SurfaceHarmonics(self.cut(last).packed * factors[degrees_and_orders(last)[0]], last)
 
@@ -64,24 +64,24 @@ class SurfaceHarmonics:
         return SurfaceHarmonics(np.concatenate(orders), max_degree)
 
     def padded(self, max_degree: int) -> "SurfaceHarmonics":
-        """A copy that goes on with zeros to a degree that is no lower."""
+        """Return a copy that goes on with zeros to a degree that is no lower."""
         count = (max_degree + 1) * (max_degree + 2) // 2
         return SurfaceHarmonics(np.zeros(count, dtype=complex), max_degree).with_low(self)
 
     def with_low(self, low: "SurfaceHarmonics") -> "SurfaceHarmonics":
-        """With the coefficients of a shorter series in the place of its own."""
+        """Return a copy with the coefficients of a shorter series in the place of its own."""
         changed = SurfaceHarmonics(self.packed.copy(), self.max_degree)
         for m in range(low.max_degree + 1):
             changed.of_order(m)[: low.max_degree + 1 - m] = low.of_order(m)
         return changed
 
     def of_order(self, order: int) -> Array:
-        """A view of the coefficients of the degrees from `order` on."""
+        """Return a view of the coefficients of the degrees from `order` on."""
         start = order * (2 * self.max_degree + 3 - order) // 2
         return self.packed[start : start + self.max_degree + 1 - order]
 
     def on_rings(self, colatitudes: Array, width: int) -> Array:
-        """Values at so many longitudes from 0. A colatitude, in radians, may go on over a pole."""
+        """Evaluate at so many longitudes from 0. A colatitude, in radians, may pass a pole."""
         theta = np.abs((colatitudes + np.pi) % (2 * np.pi) - np.pi)
         waves = ducc0.sht.alm2leg(
             alm=self.packed[None], lmax=self.max_degree, theta=theta, nthreads=thread_count()
@@ -95,8 +95,11 @@ class SurfaceHarmonics:
         return np.bincount(degrees, np.abs(self.packed) ** 2 * (1 + (orders > 0))) / (4 * np.pi)
 
     def at(self, lon: Array, lat: Array, spin: int = 0) -> Array:
-        """Rows, on the unit sphere: the value (spin 0); the derivatives toward north and east
-        (spin 1); or (T_nn − T_ee) / 2 and T_ne (spin 2)."""
+        """Evaluate on the unit sphere, with a row for each component.
+
+        They are the value for spin 0, the derivatives toward north and east for spin 1, and (T_nn −
+        T_ee) / 2 and T_ne for spin 2.
+        """
         if self.max_degree < spin:
             return np.zeros((2, len(lon)))
         n = np.arange(self.max_degree + 1.0)

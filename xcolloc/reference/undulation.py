@@ -15,8 +15,7 @@ from xcolloc.data.places.positions import Positions, height_attrs
 from xcolloc.data.results.target import Target
 from xcolloc.geometry import Array, Sites
 from xcolloc.quantities import GEOID, Functionals
-from xcolloc.reference.field import ReferenceField
-from xcolloc.reference.interface import field_reduction
+from xcolloc.reference.field import ReferenceField, field_reduction
 
 GEOID_MODEL = "EGM2008"
 # What multiplies the undulation that is added to a height, to have it above each surface.
@@ -24,7 +23,7 @@ _SIGNS = {"sea_level": -1.0, "ellipsoid": 1.0}
 
 
 def undulation(lon: Array, lat: Array) -> Array:
-    """In metres, from the built-in EGM2008 to degree 360. NaN where the position is."""
+    """Return the geoid height in metres from EGM2008 to degree 360, or NaN for no position."""
     lon, lat = np.broadcast_arrays(np.asarray(lon, float), np.asarray(lat, float))
     is_placed, heights = np.isfinite(lon + lat), np.full(lon.shape, np.nan)
     if is_placed.any():
@@ -35,17 +34,17 @@ def undulation(lon: Array, lat: Array) -> Array:
 
 
 def lowered(sites: Sites) -> Sites:
-    """From heights above the ellipsoid to heights above sea level."""
+    """Turn heights above the ellipsoid into heights above sea level: H = h − N."""
     return replace(sites, height=sites.height - undulation(sites.lon, sites.lat))
 
 
 def at_sea_level_heights(effect: Callable[[Functionals], Array], functionals: Functionals) -> Array:
-    """An effect that needs heights above sea level, at sites that have them above the ellipsoid."""
+    """Evaluate an effect that needs heights above sea level at sites with ellipsoidal ones."""
     return effect(Functionals(functionals.codes, lowered(functionals.sites)))
 
 
 def counted_from(surface: Surface | None, ds: xr.Dataset) -> xr.Dataset:
-    """Unchanged, unless its heights say that they are above the other surface."""
+    """Convert a Dataset's heights to that surface, if they say that they are above the other."""
     layout = Positions.from_dataset(ds)
     if surface is None or layout.height is None or layout.height_surface(ds) in (None, surface):
         return ds
@@ -64,9 +63,9 @@ def count_target_from(surface: Surface | None, target: Target, has_terrain: bool
     Heights that say nothing are counted as the observations' are. Beside a terrain model, though,
     a target at height 0 is on the sea.
     """
-    own = target.layout.height_surface(target.dataset)
-    if own is None and has_terrain and not target.has_heights:
-        own = "sea_level"
-    if own is None or surface is None or own == surface:
+    stated = target.layout.height_surface(target.dataset)
+    if stated is None and has_terrain and not target.has_heights:
+        stated = "sea_level"
+    if stated is None or surface is None or stated == surface:
         return
     target.raise_sites(_SIGNS[surface] * undulation(target.columns["lon"], target.columns["lat"]))

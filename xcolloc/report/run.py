@@ -23,9 +23,9 @@ from xcolloc.pipeline.settings import Settings, settings_among
 from xcolloc.pipeline.step import Step
 from xcolloc.quantities import GRAVITY_KINDS
 from xcolloc.reference.field import ReferenceField
-from xcolloc.reference.interface import field_as_marked, named_like
-from xcolloc.terrain.interface import terrain_as_described, terrain_named_like
+from xcolloc.reference.storage import field_as_marked, named_like
 from xcolloc.terrain.model import Terrain
+from xcolloc.terrain.storage import terrain_as_described, terrain_named_like
 
 
 @dataclass(frozen=True, eq=False)

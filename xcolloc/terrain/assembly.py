@@ -15,13 +15,12 @@ from xcolloc.geometry import Array, Box
 from xcolloc.reference.undulation import undulation
 from xcolloc.support.limits import require_memory
 from xcolloc.terrain.earth_check import FOOT, Sample, Verdict, judged
-from xcolloc.terrain.frames import Frame
+from xcolloc.terrain.frames import Frame, warped
 from xcolloc.terrain.gaps import with_depths, without_gaps
 from xcolloc.terrain.height_grid import HeightGrid
 from xcolloc.terrain.mosaic import Mosaic, Window, joined
-from xcolloc.terrain.smoothing import sampled
+from xcolloc.terrain.smoothing import resampled
 from xcolloc.terrain.tiles import Tile, tiles_of
-from xcolloc.terrain.warping import warped
 
 # Degrees beyond a region: the 166.7 km of a terrain correction, and some room.
 REACH = 2.0
@@ -31,7 +30,7 @@ _GEOID_STEP, _GEOID_NODES = 0.1, 720
 
 @dataclass(frozen=True, eq=False)
 class Assembled:
-    """The grids run from fine to coarse. `conversions` says in words what was done to them."""
+    """Finished grids from fine to coarse. `conversions` says in words what was done to them."""
 
     grids: tuple[HeightGrid, ...]
     conversions: str = ""
@@ -40,7 +39,7 @@ class Assembled:
 
 @dataclass(frozen=True, eq=False)
 class _Piece:
-    """`is_covered` is None for a grid that was made earlier, and whose heights are final."""
+    """A grid to be finished. `is_covered` is None for one made earlier, whose heights are final."""
 
     grid: HeightGrid
     is_covered: Array | None = None
@@ -71,7 +70,7 @@ class _Reading:
         return [self.mosaic.frame.part(w.rows, w.columns, w.coarsening) for w in self.windows]
 
     def sample(self) -> Sample:
-        """Of the widest window, with the values that are possible only as feet."""
+        """Sample the widest window, keeping the values that are possible only as feet."""
         (heights, is_covered), tiles = self.cells[-1], self.mosaic.tiles
         # A tile that states its unit or its sign speaks for those that are joined to it.
         tile = max(tiles, key=lambda tile: tile.states_unit + tile.states_sign)
@@ -83,8 +82,8 @@ class _Reading:
         return self if factor == 1 else self.from_mosaic(self.mosaic.scaled(factor), self.windows)
 
 
-def sources_of(given: Any, crs: Any = None) -> list[Tile | HeightGrid]:
-    """Opened, and not yet read. `crs` is for grids that name none."""
+def opened_grids(given: Any, crs: Any = None) -> list[Tile | HeightGrid]:
+    """Open the grids without reading them. `crs` is for those that name none."""
     items = list(given) if isinstance(given, list | tuple) else [given]
     if not items:
         raise CollocError("The list of terrain grids is empty; give at least one.")
@@ -102,14 +101,17 @@ def assembled(
     *,
     as_in_0_3: bool = False,
 ) -> Assembled:
-    """With `as_in_0_3` nothing is held against the Earth, since stored checksums rest on that."""
+    """Read, check, warp and fill the grids, out to `reach` degrees from the region.
+
+    With `as_in_0_3` nothing is held against the Earth, since stored checksums rest on that.
+    """
     readings = []
-    for mosaic in _mosaics([each for each in sources if isinstance(each, Tile)], region):
+    for mosaic in _mosaics([source for source in sources if isinstance(source, Tile)], region):
         windows = [mosaic.whole] if region is None else list(mosaic.windows_around(region, reach))
         if windows:
             readings.append(_Reading.from_mosaic(replace(mosaic, keeps_voids=as_in_0_3), windows))
     verdicts = [Verdict()] * len(readings) if as_in_0_3 else judged([r.sample() for r in readings])
-    pieces, notes = [_Piece(each) for each in sources if isinstance(each, HeightGrid)], []
+    pieces, notes = [_Piece(source) for source in sources if isinstance(source, HeightGrid)], []
     for verdict in verdicts:
         reading = readings.pop(0).scaled(verdict.sign * verdict.unit)
         notes += verdict.notes + [n for tile in reading.mosaic.tiles for n in _conversions(tile)]
@@ -120,9 +122,9 @@ def assembled(
             f"The terrain lies more than {reach:g}° from the region {tuple(region or ())}. Check "
             "both; the order is (west, east, south, north)."
         )
-    empty = [each for each in pieces if np.isnan(each.grid.heights).all()]
-    pieces = [each for each in pieces if each not in empty]
-    if not pieces or min(min(each.grid.heights.shape) for each in pieces) < 2:
+    empty = [part for part in pieces if np.isnan(part.grid.heights).all()]
+    pieces = [part for part in pieces if part not in empty]
+    if not pieces or min(min(part.grid.heights.shape) for part in pieces) < 2:
         raise CollocError(
             "The terrain has no heights between −11,500 and 9,000 m, or only one row. Check the "
             "grid and its unit."
@@ -154,7 +156,7 @@ def _conversions(tile: Tile) -> list[str]:
 
 
 def _mosaics(tiles: list[Tile], region: Box | None) -> list[Mosaic]:
-    """Whole tiles of longitude and latitude stay apart, as the marks of residuals have them."""
+    """Join tiles. Whole tiles in degrees stay apart, as the marks of residuals have them."""
     apart = [tile for tile in tiles if tile.frame.system is None and region is None]
     return [Mosaic.from_tiles([tile]) for tile in apart] + joined(
         [t for t in tiles if t not in apart]
@@ -176,4 +178,4 @@ def _above_sea_level(grid: HeightGrid) -> HeightGrid:
     lat_step, lon_step = sides / shape
     geoid = HeightGrid(box.west, box.south, lon_step, lat_step, np.empty(shape))
     geoid.heights[:] = undulation(geoid.lon, geoid.lat[:, None].clip(-90, 90))
-    return replace(grid, heights=grid.heights - sampled(geoid, grid.lon, grid.lat))
+    return replace(grid, heights=grid.heights - resampled(geoid, grid.lon, grid.lat))

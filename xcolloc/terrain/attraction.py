@@ -67,7 +67,7 @@ def _along_row(heights: Floats, row: int, column: int, t: float) -> float:
 
 @compiled_helper
 def _height_at(heights: Floats, x: float, y: float) -> float:
-    """Cubic convolution through the centres of the cells."""
+    """Interpolate by cubic convolution through the centres of the cells."""
     column, row = math.floor(x - 0.5), math.floor(y - 0.5)
     t = x - 0.5 - column
     return _cubic(
@@ -89,7 +89,7 @@ def heights_at(heights: Floats, x: Floats, y: Floats) -> Floats:
 
 @compiled_helper
 def _add_face(sums: Floats, sides: Any, up: float, weight: float, wanted: int) -> None:
-    """A prism is its top face less its bottom face. `sides` are west, east, south and north."""
+    """Add a prism's top or bottom face by Nagy's kernels. `sides` are west, east, south, north."""
     up -= _CLEARANCE
     for corner in range(4):
         east, north = sides[corner % 2], sides[2 + corner // 2]
@@ -115,7 +115,7 @@ def _add_face(sums: Floats, sides: Any, up: float, weight: float, wanted: int) -
 def _add_rod(
     sums: Floats, radius: float, axis: Any, low: float, high: float, mass: float, wanted: int
 ) -> None:
-    """A rod along the unit vector `axis`, with `mass` a metre, seen from the site at `radius`.
+    """Add a rod along the unit vector `axis`, with `mass` a metre, for the site at `radius`.
 
     `low` and `high` are its ends, counted from its line's closest approach to the site. The
     integrals are arranged so that nothing cancels for a rod straight below the site.
@@ -152,7 +152,7 @@ def _add_rod(
 
 @compiled_helper
 def _cell(surface: Any, level: int, row: int, column: int) -> tuple[float, float, float, float]:
-    """Levels below 0 are parts of a fine cell."""
+    """Return a cell's mean, two slopes and twist. Levels below 0 are parts of a fine cell."""
     fine, coarse, levels = surface
     if level <= 0:
         return float(fine[row >> -level, column >> -level]), 0.0, 0.0, 0.0
@@ -164,9 +164,10 @@ def _cell(surface: Any, level: int, row: int, column: int) -> tuple[float, float
 def _add_rods(
     sums: Floats, site: Any, angles: Any, span: Any, top: Any, bottom: Any, rim: Any, wanted: int
 ) -> None:
-    """`angles` are a cell's sides in radians from the site, and `span` its nodes' ± in x and y.
+    """Add a cell as four rods at its Gauss points.
 
-    `rim` is the chord at which the masses end, and the width over which rods fade out there.
+    `angles` are its sides in radians from the site, and `span` its nodes' ± in x and y. `rim` is
+    the chord at which the masses end, and the width over which rods fade out there.
     """
     earth, height, sin_lat, cos_lat = site
     radius, wide, high = earth + height, angles[1] - angles[0], angles[3] - angles[2]
@@ -190,7 +191,7 @@ def _add_rods(
 def _add_level_face(
     sums: Floats, site: Any, angles: Any, level: float, sign: float, sinks: bool, wanted: int
 ) -> None:
-    """A face at the height `level` over the site's tangent plane. It may sink with the Earth."""
+    """Add a face at the height `level` over the tangent plane. It may sink with the Earth."""
     earth, height, _, cos_lat = site
     turns = 2 * math.pi * round((angles[0] + angles[1]) / (4 * math.pi))
     north = earth + height
@@ -205,7 +206,7 @@ def _add_level_face(
 def _add_innermost(
     sums: Floats, site: Any, place: Any, zone: Any, top: Floats, through: float, wanted: int
 ) -> None:
-    """The top of the zone, bent within a cell's width so that it has the height `through`."""
+    """Add the top of the zone, bent within a cell's width so that it has the height `through`."""
     x, y, lon_step, lat_step, unit = place
     misfit = through - _height_at(top, x, y)
     for j in range(len(_CUTS) - 1):
@@ -226,7 +227,7 @@ def _add_innermost(
 
 @compiled_helper
 def _side_in_zone(cell_size: float) -> float:
-    """The side of the squares next to a site, as a share of a cell of so many metres."""
+    """Return the side of the squares next to a site, as a share of a cell of so many metres."""
     side = 1.0
     while side * cell_size > _LARGEST_IN_ZONE:
         side /= 2

@@ -27,7 +27,7 @@ _COARSENINGS = (1, 2, 4, 8, 20, 40)
 
 @dataclass(frozen=True)
 class TiledModel:
-    """`addresses` gives those of the tiles that exist, and `side` is in degrees.
+    """A model to download. `addresses` finds the tiles that exist, and `side` is in degrees.
 
     With `has_nodes`, the first value of a tile lies on its north-west corner, and not half a cell
     within it. Without `has_sea_floor`, the sea is 0 and what lies lower is dry land.
@@ -61,7 +61,7 @@ def _copernicus(metres: int, corners: list[Corner]) -> dict[Corner, str]:
 
 
 def _tile_names(path: Path, wanted: dict[Corner, str]) -> set[str]:
-    """A tile that is not listed is taken for sea, so the list must not be cut short."""
+    """Read the list of tiles, and refuse one that is cut short: what it lacks is taken for sea."""
     names = set(path.read_text(encoding="ascii", errors="replace").split())
     if not names or not all(re.fullmatch(r"Copernicus_DSM_\w+_DEM", name) for name in names):
         raise CollocError(f"{path} is no whole list of Copernicus tiles.")
@@ -88,15 +88,15 @@ TILED_MODELS = {
 
 
 def downloaded_heights(name: str, box: Box, progress: Progress) -> HeightGrid:
-    """The cells that cover the box, with 0 where there is no tile."""
+    """Download the cells that cover the box, with 0 where there is no tile."""
     model = TILED_MODELS[name]
     require_gdal(f"The terrain model {name}", model.suffix)
     addresses = _addresses(name, box)
-    mosaic: _Mosaic | None = None
+    mosaic: _JoinedTiles | None = None
     # Tiles have fewer columns towards the poles, so the one with the most comes first.
     for corner in sorted(addresses, key=lambda corner: abs(corner[1] + model.side / 2)):
         tile = fetched(addresses[corner], _tile_heights, progress=progress) * model.scale
-        mosaic = mosaic or _Mosaic.covering(box, model, tile.shape)
+        mosaic = mosaic or _JoinedTiles.covering(box, model, tile.shape)
         mosaic.add(corner, tile)
     assert mosaic is not None
     return mosaic.grid
@@ -120,7 +120,7 @@ def _addresses(name: str, box: Box) -> dict[Corner, str]:
 
 
 def _tile_heights(path: Path) -> Array:
-    """From the north. The name of a tile says where it lies."""
+    """Read a tile's heights, with rows from the north. Its name says where it lies."""
     with quiet_gdal() as rasterio:
         try:
             with rasterio.open(path) as file:
@@ -130,8 +130,8 @@ def _tile_heights(path: Path) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class _Mosaic:
-    """Cells are counted eastward from Greenwich and southward from the equator.
+class _JoinedTiles:
+    """Tiles being joined, in cells counted east from Greenwich and south from the equator.
 
     `first` is the row and column of the north-west cell, and `shape` that of a tile as it came.
     """
@@ -143,7 +143,7 @@ class _Mosaic:
     heights: Array
 
     @classmethod
-    def covering(cls, box: Box, model: TiledModel, shape: tuple[int, int]) -> "_Mosaic":
+    def covering(cls, box: Box, model: TiledModel, shape: tuple[int, int]) -> "_JoinedTiles":
         cells = np.array([[-box.north, box.west], [-box.south, box.east]]) * shape / model.side
         count = np.prod(np.diff(cells, axis=0))
         coarsening = next((k for k in _COARSENINGS if count <= MOST_CELLS * k**2), _COARSENINGS[-1])

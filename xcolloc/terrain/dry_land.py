@@ -69,7 +69,7 @@ def _in_wet_basins(grid: HeightGrid) -> Array:
 
 
 def _in_polders(grid: HeightGrid) -> Array:
-    """Shallows that reach inland. Few grids resolve the dikes that part them from the sea."""
+    """Find shallows that reach inland. Few grids resolve the dikes that part them from the sea."""
     is_shallow = (grid.heights < 0) & (grid.heights >= _LOWEST_POLDER)
     if not is_shallow.any():
         return np.asarray(is_shallow)
@@ -85,7 +85,7 @@ def _in_polders(grid: HeightGrid) -> Array:
 
 
 def _lowest_cells(grid: HeightGrid, patches: Array, among: Array) -> tuple[Array, Array, Array]:
-    """The number of each patch that has such cells, and the row and column of its lowest."""
+    """Return the number of each patch that has such cells, and the row and column of its lowest."""
     rows, columns = np.nonzero(among)
     rising = np.argsort(grid.heights[rows, columns])
     numbers, first = np.unique(patches[rows, columns][rising], return_index=True)

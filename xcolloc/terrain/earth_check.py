@@ -15,12 +15,11 @@ from xcolloc.errors import CollocError
 from xcolloc.geometry import Array, Sites
 from xcolloc.quantities import ANOMALY, Functionals
 from xcolloc.reference.catalogue import REBUILT
-from xcolloc.reference.field import ReferenceField
-from xcolloc.reference.interface import field_reduction
+from xcolloc.reference.field import ReferenceField, field_reduction
 from xcolloc.reference.land import is_land
 from xcolloc.reference.smooth_heights import smooth_heights
-from xcolloc.terrain.fills import is_possible
 from xcolloc.terrain.frames import Frame
+from xcolloc.terrain.gaps import is_possible
 from xcolloc.terrain.tiles import Tile
 
 FOOT = 0.3048
@@ -50,7 +49,7 @@ _MISPLACEMENTS: dict[str, _Move] = {
 
 @dataclass(frozen=True)
 class Verdict:
-    """`sign` and `unit` multiply the heights as the grid states them.
+    """The `sign` and the `unit` that multiply the heights as the grid states them.
 
     `may_be_depths` is for heights that stand in the open sea, and whose sign nothing has shown.
     """
@@ -89,12 +88,12 @@ class Sample:
 
     @property
     def product(self) -> tuple[object, ...]:
-        """What the tiles of one product have in common."""
+        """Return what the tiles of one product have in common."""
         tile = self.tile
         return f"{tile.frame.steps[1]:.2g}", tile.scale, tile.states_unit, tile.states_sign
 
     def _means(self, values: Array, counts: Array) -> Array:
-        """Over boxes of 5′, of the nodes that count. NaN where under a third of a box does."""
+        """Average the nodes that count over boxes of 5′; NaN where under a third of one does."""
         sums = np.array([np.where(counts, values, 0), counts], dtype=float)
         for axis, size in enumerate(self.box, 1):
             sums = np.add.reduceat(sums, np.arange(0, sums.shape[axis], size), axis)
@@ -103,7 +102,7 @@ class Sample:
 
     @functools.cached_property
     def on_land(self) -> tuple[Array, Array]:
-        """The means of its own heights and of the package's."""
+        """Return the means on land of the grid's heights and of the package's."""
         counts = np.isfinite(self.heights) & is_land(self.lon, self.lat)
         known = np.zeros(counts.shape)
         if counts.any():
@@ -124,18 +123,18 @@ class Sample:
 
     @property
     def is_rough(self) -> bool:
-        """Real ground is rougher than a formula, and smoother than white noise, which has 3.16."""
+        """Tell real ground: it is rougher than a formula, and smoother than white noise (3.16)."""
         slopes, bends = (np.nansum(np.abs(np.diff(self.heights, order))) for order in (1, 3))
         return bool(0.7 * slopes < bends < 2.95 * slopes)
 
     def has_level(self, metres_up: float) -> bool:
-        """Whether in that unit it is as high as the land there. A small grid may be on a peak."""
-        own, known = (means[np.isfinite(means)] for means in self.on_land)
-        if not own.size:
+        """Tell whether in that unit it is as high as the land. A small grid may be on a peak."""
+        given, known = (means[np.isfinite(means)] for means in self.on_land)
+        if not given.size:
             return False
-        relief = 1.5 * abs(metres_up) * np.nanstd(self.heights) / np.sqrt(own.size)
+        relief = 1.5 * abs(metres_up) * np.nanstd(self.heights) / np.sqrt(given.size)
         slack = _ROUNDING + 0.06 * abs(known.mean()) + 0.4 * known.std() + relief
-        return bool(np.sqrt(np.mean((metres_up * own - known) ** 2)) < slack)
+        return bool(np.sqrt(np.mean((metres_up * given - known) ** 2)) < slack)
 
     @property
     def has_level_of_feet(self) -> bool:
@@ -143,33 +142,33 @@ class Sample:
 
     @property
     def level(self) -> float:
-        """The mean height of the land there; 0 if there is none."""
+        """Return the mean height of the land there, or 0 if there is none."""
         known = self.on_land[1]
         return float(np.nansum(known) / max(np.isfinite(known).sum(), 1))
 
     def likeness_to_gravity(self) -> float:
-        """At sea the short waves of gravity follow the floor, whose depths the package lacks."""
-        own, lon, lat = (
+        """Correlate the sea floor with gravity's short waves, since the package has no depths."""
+        floor, lon, lat = (
             self._means(values, self.in_open_sea) for values in (self.heights, self.lon, self.lat)
         )
-        rows, columns = (slice(max(n // 2 - 24, 0), n // 2 + 24) for n in own.shape)
-        own, lon, lat = (values[rows, columns] for values in (own, lon, lat))
-        if (is_known := np.isfinite(own)).sum() < _FEWEST_SLOPES:
+        rows, columns = (slice(max(n // 2 - 24, 0), n // 2 + 24) for n in floor.shape)
+        floor, lon, lat = (values[rows, columns] for values in (floor, lon, lat))
+        if (is_known := np.isfinite(floor)).sum() < _FEWEST_SLOPES:
             return 0.0
-        field, gravity = field_reduction(ReferenceField.named(REBUILT)), own.copy()
+        field, gravity = field_reduction(ReferenceField.named(REBUILT)), floor.copy()
         sites = Sites.at(lon[is_known], lat[is_known])
         gravity[is_known] = field.effect(Functionals.from_quantity(ANOMALY, sites))
-        return _likeness(own, gravity, _SURE_OF_GRAVITY)
+        return _likeness(floor, gravity, _SURE_OF_GRAVITY)
 
 
-def _likeness(own: Array, known: Array, sure: float = _SURE) -> float:
-    """The correlation of two grids' slopes, or 0 if it is not `sure` standard errors from chance.
+def _likeness(given: Array, known: Array, sure: float = _SURE) -> float:
+    """Correlate two grids' slopes. Return 0 unless that is `sure` standard errors from chance.
 
     Their heights would be alike wherever both rise the same way.
     """
     slopes = []
     for axis in 0, 1:
-        pairs = np.diff([own, known], axis=axis + 1).reshape(2, -1)
+        pairs = np.diff([given, known], axis=axis + 1).reshape(2, -1)
         pairs = pairs[:, np.isfinite(pairs).all(axis=0)]
         slopes.append(pairs - pairs.sum(axis=1, keepdims=True) / max(pairs.shape[1], 1))
     first, second = np.concatenate(slopes, axis=1)
@@ -183,7 +182,7 @@ def _likeness(own: Array, known: Array, sure: float = _SURE) -> float:
 
 
 def judged(samples: list[Sample]) -> list[Verdict]:
-    """A tile that shows nothing by itself follows the others of its product, and then its name."""
+    """Find each grid's sign and unit. If it shows none, its product decides, and then its name."""
     shown = _shared(
         samples, [1.0 if s.tile.states_sign else _sign_by_the_earth(s) for s in samples]
     )
@@ -201,16 +200,16 @@ def judged(samples: list[Sample]) -> list[Verdict]:
     ]
 
 
-def _shared(samples: list[Sample], found: list[float | None]) -> list[float | None]:
+def _shared(samples: list[Sample], findings: list[float | None]) -> list[float | None]:
     of_product = collections.defaultdict(set)
-    for sample, value in zip(samples, found, strict=True):
+    for sample, value in zip(samples, findings, strict=True):
         of_product[sample.product].update([value] if value else [])
     agreed = {product: values.pop() for product, values in of_product.items() if len(values) == 1}
-    return [value or agreed.get(s.product) for s, value in zip(samples, found, strict=True)]
+    return [value or agreed.get(s.product) for s, value in zip(samples, findings, strict=True)]
 
 
 def _sign_by_the_earth(sample: Sample) -> float | None:
-    """1 if the stated sign is right, −1 if it is wrong, and None if nothing tells."""
+    """Return 1 if the stated sign is right, −1 if it is wrong, and None if nothing tells."""
     if likeness := _likeness(*sample.on_land):
         return float(np.sign(likeness))
     if sample.has_level(-1) and _likeness(*sample.on_land, _SURE_WITH_LEVEL) < 0:
@@ -229,7 +228,7 @@ def _sign_by_the_earth(sample: Sample) -> float | None:
 
 
 def _sign_by_the_name(sample: Sample) -> float:
-    """Depths lie mostly below sea level. What is called bathymetry may be mostly land."""
+    """Return −1 for depths, which lie mostly at sea. So-called bathymetry may be mostly land."""
     is_up, word = sample.heights > 0, sample.tile.depth_word
     if word is None or is_up.sum() <= np.sum(sample.heights < 0):
         return 1.0
@@ -238,47 +237,47 @@ def _sign_by_the_name(sample: Sample) -> float:
 
 
 def _unit_by_the_earth(sample: Sample) -> float | None:
-    """In metres; None if nothing tells."""
-    own, known = sample.on_land
-    if not (np.nansum(own**2) and np.nansum(known**2)):
+    """Return the unit in metres that the Earth's heights show, or None if nothing tells."""
+    given, known = sample.on_land
+    if not (np.nansum(given**2) and np.nansum(known**2)):
         return None
     is_metres = sample.has_level(1)
-    scale = float(np.sqrt(np.nansum(known**2) / np.nansum(own**2)))
-    is_alike = _likeness(own, known, _SURE_WITH_LEVEL) > 0
+    scale = float(np.sqrt(np.nansum(known**2) / np.nansum(given**2)))
+    is_alike = _likeness(given, known, _SURE_WITH_LEVEL) > 0
     # A plain has no slopes to compare, but it may tilt as the Earth does.
-    is_alike |= np.isfinite(own).sum() >= _FEWEST_SLOPES and bool(
-        np.nanmean((FOOT * own - known) ** 2) < 0.2 * np.nanvar(known)
+    is_alike |= np.isfinite(given).sum() >= _FEWEST_SLOPES and bool(
+        np.nanmean((FOOT * given - known) ** 2) < 0.2 * np.nanvar(known)
     )
     if is_alike and not is_metres and abs(np.log(scale / FOOT)) < np.log(1.35):
         return FOOT
-    if _likeness(own, known) <= 0:
+    if _likeness(given, known) <= 0:
         return 1.0 if is_metres and not sample.has_level(FOOT) else None
     if not is_metres and abs(np.log(scale)) > np.log(1.7):
-        raise _unit_in_doubt(sample, f"they are {1 / scale:.3g} times those of the Earth there")
+        raise _unclear_unit(sample, f"they are {1 / scale:.3g} times those of the Earth there")
     return 1.0
 
 
 def _unit_by_the_grid(sample: Sample) -> float:
-    """Metres, unless there is a sign of another unit that the Earth's pattern has not confirmed."""
+    """Assume metres, unless the grid hints at a unit that the Earth has not confirmed."""
     if sample.tile.has_axes_in_feet:
         if sample.level > _LEAST_LEVEL and 2.2 < np.nanmean(sample.on_land[0]) / sample.level < 5:
             return FOOT
-        raise _unit_in_doubt(sample, "its axes are in feet")
+        raise _unclear_unit(sample, "its axes are in feet")
     heights = sample.heights[np.isfinite(sample.heights)]
     beyond = heights[~is_possible(heights)]
     # Marks for no data are a few values only.
     if len(np.unique(beyond)) > 20 and beyond.size > 0.05 * heights.size:
-        raise _unit_in_doubt(sample, f"they reach {max(beyond, key=abs):,.0f}, as no metres do")
+        raise _unclear_unit(sample, f"they reach {max(beyond, key=abs):,.0f}, as no metres do")
     # In a larger grid, the pattern would have shown them.
     is_small = np.isfinite(sample.on_land[0]).sum() < _FEWEST_SLOPES * 2
     if sample.has_level_of_feet and sample.is_rough and is_small:
-        raise _unit_in_doubt(sample, f"only as feet are they near the {sample.level:,.0f} m there")
+        raise _unclear_unit(sample, f"only as feet are they near the {sample.level:,.0f} m there")
     if sample.tile.is_bytes and not sample.has_level(1):
-        raise _unit_in_doubt(sample, "they are 8-bit values, as those of shaded relief are")
+        raise _unclear_unit(sample, "they are 8-bit values, as those of shaded relief are")
     return 1.0
 
 
-def _unit_in_doubt(sample: Sample, sign: str) -> CollocError:
+def _unclear_unit(sample: Sample, sign: str) -> CollocError:
     return CollocError(
         f"The heights of {sample.tile.name} state no unit, and {sign}. Say what they are, as with "
         'xc.Terrain(..., units="ft") or --terrain-units ft.'

@@ -1,6 +1,7 @@
-"""Where the cells of a grid lie on the Earth, in whatever coordinate system it has."""
+"""Where a grid's cells lie in its coordinate system, and its warping onto degrees by GDAL."""
 
 import functools
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -17,18 +18,32 @@ from xcolloc.data.places.coordinate_systems import (
 from xcolloc.data.places.map_coordinates import SAME_DATUM
 from xcolloc.errors import CollocError, warn
 from xcolloc.geometry import METRES_PER_DEGREE, Array, Box, lon_span, wrap
-from xcolloc.support.rasters import WGS84, Raster
+from xcolloc.support.extras import optional
+from xcolloc.support.limits import require_memory
+from xcolloc.support.rasters import WGS84, Raster, quiet_gdal
 
 _SAMPLES = 129
 # Metres. Assumed: smaller cells are degrees.
 _FINEST_CELL = 0.2
+_OPTIONS = {
+    # In cells. GDAL's own limit, an eighth of a cell, would move a steep slope by metres.
+    "tolerance": 1e-4,
+    # GDAL would widen its kernel where the grid is turned, and smooth the terrain.
+    "XSCALE": 1,
+    "YSCALE": 1,
+    # The outline of a polar grid does not show which cells it needs.
+    "SAMPLE_GRID": "YES",
+    "SAMPLE_STEPS": 65,
+    "SOURCE_EXTRA": 8,
+}
 
 
 @dataclass(frozen=True, eq=False)
 class Frame:
-    """`placement` turns (column, row, 1), counted from the first cell's corner, into x and y.
+    """The shape, the placement and the coordinate system of a grid.
 
-    `system` is a horizontal pyproj.CRS, or None for degrees on WGS84 along meridians and parallels.
+    `placement` turns (column, row, 1), counted from the first cell's corner, into x and y. `system`
+    is a horizontal pyproj.CRS, or None for degrees on WGS84 along meridians and parallels.
     """
 
     shape: tuple[int, int]
@@ -37,12 +52,12 @@ class Frame:
 
     @classmethod
     def upright(cls, shape: Any, corner: Any, steps: Any) -> "Frame":
-        """`corner` and `steps` are in x and y."""
+        """Make a frame that is not rotated. `corner` and `steps` are in x and y."""
         placement = np.array([[steps[0], 0, corner[0]], [0, steps[1], corner[1]]], dtype=float)
         return cls((int(shape[0]), int(shape[1])), placement)
 
     def in_system(self, system: Any, name: str) -> "Frame":
-        """With a pyproj.CRS, or with None for WGS84. One that makes no difference is dropped."""
+        """Attach a pyproj.CRS, or None for WGS84. One that makes no difference is dropped."""
         is_upright = not (self.placement[0, 1] or self.placement[1, 0])
         if system is None:
             return self if is_upright else replace(self, system=parsed_crs(WGS84))
@@ -66,7 +81,7 @@ class Frame:
         return self if np.all(shifts * METRES_PER_DEGREE < SAME_DATUM) else placed
 
     def part(self, rows: range, columns: range, coarsening: int = 1) -> "Frame":
-        """With cells that are means of so many rows and columns."""
+        """Return the frame of a window, whose cells are means of `coarsening` rows and columns."""
         corner = self.coordinates(columns.start, rows.start)
         placement = np.column_stack([self.placement[:, :2] * coarsening, corner])
         shape = -(-len(rows) // coarsening), -(-len(columns) // coarsening)
@@ -77,14 +92,14 @@ class Frame:
         return x, y
 
     def lon_lat(self, column: Any, row: Any) -> tuple[Array, Array]:
-        """NaN where the projection has no Earth."""
+        """Return the longitude and latitude, with NaN where the projection has no Earth."""
         x, y = self.coordinates(column, row)
         return (x, y) if self.system is None else lon_lat_if_any(self.system, x, y)
 
     def places(self, lon: Any, lat: Any) -> tuple[Array, Array]:
-        """The column and the row, as fractions."""
+        """Return the column and the row, as fractions."""
         x, y = (lon, lat) if self.system is None else from_lon_lat(self.system, lon, lat)
-        x, y = (np.where(np.isfinite(each), each, np.nan) for each in (x, y))
+        x, y = (np.where(np.isfinite(axis), axis, np.nan) for axis in (x, y))
         if self.system is None or self.system.is_geographic:
             unit = 1 if self.system is None else degrees_in_unit(self.system)
             x = wrap(x * unit, self.coordinates(*self._middle)[0] * unit) / unit
@@ -102,7 +117,7 @@ class Frame:
 
     @functools.cached_property
     def box(self) -> Box:
-        """The meridians and parallels that enclose all of it."""
+        """Return the meridians and parallels that enclose all of it."""
         lon, lat = self.lon_lat(*self._lattice(_SAMPLES))
         if self.system is None:
             return Box(lon.min(), lon.max(), lat.min(), lat.max())
@@ -122,7 +137,7 @@ class Frame:
 
     @functools.cached_property
     def steps(self) -> tuple[float, float]:
-        """The degrees of longitude and of latitude in which one cell is crossed."""
+        """Return the degrees of longitude and of latitude in which one cell is crossed."""
         if self.system is None:
             return float(self.placement[0, 0]), float(self.placement[1, 1])
         # The middle, and the edges, since a degree of longitude is longest nearest the equator.
@@ -139,12 +154,12 @@ class Frame:
 
 
 def degrees_in_unit(system: Any) -> float:
-    """Of the axes of a geographic system."""
+    """Return the unit of a geographic system's axes, in degrees."""
     return round(float(np.degrees(system.axis_info[0].unit_conversion_factor)), 12)
 
 
 def system_of_unnamed(frame: Frame, given: Any, name: str, is_usual: bool = False) -> Any:
-    """For a grid that names none: the one given, or None for degrees on WGS84.
+    """Choose the system of a grid that names none: the one given, or None for WGS84.
 
     With `is_usual`, its format has degrees as a rule, and they are assumed without a warning.
     """
@@ -168,7 +183,7 @@ def system_of_unnamed(frame: Frame, given: Any, name: str, is_usual: bool = Fals
 
 
 def _suits(system: Any, frame: Frame) -> bool:
-    """Whether small coordinates make sense on that map, as they do around a local origin."""
+    """Tell whether small coordinates make sense on that map, as they do around a local origin."""
     area, corner = area_of_use(system), frame.placement[:, 2:]
     if area is None or np.abs(frame.placement[:, :2]).max() < _FINEST_CELL:
         return False
@@ -176,7 +191,7 @@ def _suits(system: Any, frame: Frame) -> bool:
 
 
 def placed_raster(raster: Raster, given: Any) -> tuple[Raster, Any]:
-    """Return it in the unit of its system, and that system: its own, or else the one given.
+    """Return the raster in its system's unit, and that system: its own, or else the one given.
 
     None is WGS84, so that an SRTM tile needs no pyproj.
     """
@@ -195,3 +210,43 @@ def placed_raster(raster: Raster, given: Any) -> tuple[Raster, Any]:
 @functools.lru_cache(maxsize=16)
 def _parsed(crs: str) -> Any:
     return parsed_crs(crs)
+
+
+def warped(frame: Frame, heights: Array, is_covered: Array) -> tuple[Frame, Array, Array]:
+    """Warp a grid onto cells as fine as its own, which enclose it. It leaves their corners out."""
+    optional("rasterio.vrt", "gis", f"A terrain in {frame.system.name}")
+    box = frame.box
+    sides = np.array([box.east - box.west, box.north - box.south])
+    columns, rows = (max(math.ceil(count - 1e-3), 2) for count in sides / frame.steps)
+    require_memory(
+        2.0 * rows * columns,
+        f"A terrain of {rows * columns:,} cells of longitude and latitude",
+        "Read a part of it, with xc.Terrain(..., region=(west, east, south, north)).",
+    )
+    target = Frame.upright((rows, columns), (box.west, box.south), sides / [columns, rows])
+    coverage = _resampled(is_covered.astype(np.uint8), frame, target, "nearest", 0)
+    return target, _resampled(heights, frame, target, "bilinear", np.nan), coverage > 0
+
+
+def _resampled(values: Array, source: Frame, target: Frame, method: str, nodata: float) -> Array:
+    # GDAL would look for a longitude of 355° at −5°.
+    middle = source.coordinates(source.shape[1] / 2, source.shape[0] / 2)[0]
+    settings = {"CENTER_LONG": str(float(middle))} if source.system.is_geographic else {}
+    with quiet_gdal(**settings) as rasterio:
+
+        def layout(frame: Frame) -> dict[str, object]:
+            transform = rasterio.Affine(*frame.placement.ravel())
+            return {"height": frame.shape[0], "width": frame.shape[1], "transform": transform}
+
+        band = {"driver": "GTiff", "count": 1, "dtype": values.dtype, "nodata": nodata}
+        # It is given to the warp, and not to the file, which cannot hold every system.
+        systems = {"src_crs": rasterio.CRS.from_wkt(source.system.to_wkt()), "crs": WGS84}
+        options = _OPTIONS | {"resampling": rasterio.enums.Resampling[method]}
+        with rasterio.MemoryFile() as memory:
+            with memory.open(**band, **layout(source)) as file:
+                file.write(values, 1)
+            with (
+                memory.open() as file,
+                rasterio.vrt.WarpedVRT(file, **systems, **layout(target), **options) as view,
+            ):
+                return np.asarray(view.read(1))

@@ -16,12 +16,12 @@ from xcolloc.support.text import TextFile, read_text
 
 
 def is_netcdf_grid(path: Path) -> bool:
-    """A bathymetric attributed grid is HDF5 too, and GDAL reads it."""
+    """Tell a netCDF grid. A bathymetric attributed grid is HDF5 too, but GDAL reads it."""
     return path.is_file() and is_netcdf(path) and path.suffix.lower() != ".bag"
 
 
 def raster_or_text(path: Path, precision: type) -> Raster | TextFile:
-    """Text is a grid of GRAVSOFT, ICGEM or ISG, or is for their readers to refuse."""
+    """Open a raster, or return the text for the readers of GRAVSOFT, ICGEM and ISG."""
     if is_raster(path):
         return open_raster(path, precision)
     text = read_text(path)
@@ -50,12 +50,12 @@ def require_modern_netcdf(ds: xr.Dataset, path: Path) -> None:
 
 
 def is_on_scripps_mercator(ds: xr.Dataset) -> bool:
-    """GMT's img2grd -M gives x and y that look like degrees, and y is no latitude."""
+    """Recognise GMT's img2grd -M, whose x and y look like degrees, though y is no latitude."""
     return "y" in ds.dims and "Spherical Mercator" in str(ds["y"].attrs)
 
 
 def from_scripps_mercator(ds: xr.Dataset) -> xr.Dataset:
-    """Put it on longitudes and latitudes. The latter are not evenly spaced."""
+    """Invert the Mercator projection, φ = atan(sinh y). The latitudes are not evenly spaced."""
     x, y = ds["x"].values.astype(float), ds["y"].values.astype(float)
     starts_at_0 = all(0 <= axis.min() < np.ptp(axis) / (len(axis) - 1) for axis in (x, y))
     if starts_at_0 or re.search(r"from (?!0\b(?!\.))", f"{ds['x'].attrs} {ds['y'].attrs}"):

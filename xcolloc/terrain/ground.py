@@ -19,7 +19,7 @@ _SLACK, _SLACK_BY_SIZE, _MOST_BY_SIZE, _SLACK_BY_RELIEF = 25.0, 0.2, 250.0, 0.5
 
 @dataclass(frozen=True, eq=False)
 class Ground:
-    """Under some sites: the grid that holds each, the height of the rock, and how sure that is.
+    """The rock under some sites: the grid that holds each, its height, and how sure that is.
 
     Outside all grids the owner is −1, and the height and the slack are NaN. `is_dry` marks the
     sites on dry land below sea level, or at its edge, and `is_wet` those over the sea floor.
@@ -37,10 +37,10 @@ class Ground:
         heights, slack = np.full((2, len(sites)), np.nan)
         is_dry, is_wet = np.zeros((2, len(sites)), dtype=bool)
         for number, grid in enumerate(grids):
-            own = numbers == number
-            lon, lat = sites.lon[own], sites.lat[own]
-            heights[own] = heights_at(grid.heights, *grid.places(lon, lat))
-            low, high = heights[own], heights[own]
+            inside = numbers == number
+            lon, lat = sites.lon[inside], sites.lat[inside]
+            heights[inside] = heights_at(grid.heights, *grid.places(lon, lat))
+            low, high = heights[inside], heights[inside]
             for east, north in np.array(list(np.ndindex(3, 3))) - 1:
                 near = grid.cells(lon + east * grid.lon_step, lat + north * grid.lat_step)
                 low, high = (
@@ -48,21 +48,21 @@ class Ground:
                     np.maximum(high, grid.heights[near]),
                 )
                 if grid.is_dry is not None:
-                    is_dry[own] |= grid.is_dry[near]
+                    is_dry[inside] |= grid.is_dry[near]
             nearest = grid.cells(lon, lat)
-            is_wet[own] = grid.heights[nearest] < 0
+            is_wet[inside] = grid.heights[nearest] < 0
             if grid.is_dry is not None:
-                is_wet[own] &= ~grid.is_dry[nearest]
+                is_wet[inside] &= ~grid.is_dry[nearest]
             by_size = min(_SLACK_BY_SIZE * grid.cell_size, _MOST_BY_SIZE)
-            slack[own] = _SLACK + by_size + _SLACK_BY_RELIEF * (high - low)
+            slack[inside] = _SLACK + by_size + _SLACK_BY_RELIEF * (high - low)
         return cls(numbers, heights, slack, is_dry & ~is_wet, is_wet)
 
     def surface(self, has_sea: bool) -> Array:
-        """The height of the ground, or of the water over it."""
+        """Return the height of the ground, or of the water over it."""
         return np.where(has_sea & ~self.is_dry, np.maximum(self.heights, 0.0), self.heights)
 
     def buries(self, heights: Array) -> Array:
-        """Few measure underground, so a site gets twice the slack; but height 0 is a default."""
+        """Tell which sites are in the rock. Few are, so they get twice the slack, unless at 0."""
         return np.asarray(self.heights - heights > np.where(heights == 0, _SLACK, 2 * self.slack))
 
     def bears(self, heights: Array, has_sea: bool) -> Array:
@@ -73,7 +73,7 @@ class Ground:
 
 
 def is_under_water(grids: Sequence[HeightGrid], sites: Sites) -> Array:
-    """Where the grids have no negative height, the land mask tells."""
+    """Tell which sites are under water, by the land mask where no grid is negative."""
     is_low = sites.height < 0
     if is_low.any():
         low = sites[is_low]
@@ -83,11 +83,11 @@ def is_under_water(grids: Sequence[HeightGrid], sites: Sites) -> Array:
 
 
 def is_held(grids: Sequence[HeightGrid], sites: Sites) -> Array:
-    """Whether some grid has heights of its own around each site."""
+    """Tell whether some grid has heights of its own around each site."""
     numbers = owners(grids, sites.lon, sites.lat)
     held = numbers >= 0
     for number, grid in enumerate(grids):
         if grid.is_unknown is not None:
-            own = numbers == number
-            held[own] = ~grid.is_unknown[grid.cells(sites.lon[own], sites.lat[own])]
+            inside = numbers == number
+            held[inside] = ~grid.is_unknown[grid.cells(sites.lon[inside], sites.lat[inside])]
     return np.asarray(held)

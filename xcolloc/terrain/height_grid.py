@@ -31,7 +31,7 @@ class HeightGrid:
 
     @property
     def sea_floor(self) -> Array:
-        """The heights that lie under water, and 0 elsewhere."""
+        """Return the heights that lie under water, and 0 elsewhere."""
         floor = np.minimum(self.heights, 0)
         return floor if self.is_dry is None else floor * ~self.is_dry
 
@@ -43,7 +43,7 @@ class HeightGrid:
 
     @property
     def boxes(self) -> list[Box]:
-        """Of its parts, in degrees."""
+        """Return the boxes of its parts, in degrees."""
         corner, steps = np.repeat([[self.west, self.south], [self.lon_step, self.lat_step]], 2, 1)
         return [Box(*(corner + steps * part)) for part in self.parts] or [self.box]
 
@@ -61,14 +61,14 @@ class HeightGrid:
 
     @property
     def cell_size(self) -> float:
-        """Metres from south to north."""
+        """Return a cell's side in metres from south to north."""
         return float(self.lat_step * METRES_PER_DEGREE)
 
     def own_longitudes(self, lon: Array) -> Array:
         return np.asarray(wrap(lon, (self.west + self.box.east) / 2))
 
     def places(self, lon: Array, lat: Array) -> tuple[Array, Array]:
-        """In cells from the corner, eastward and northward."""
+        """Return positions in cells from the corner, eastward and northward."""
         east = (self.own_longitudes(lon) - self.west) / self.lon_step
         return east, (lat - self.south) / self.lat_step
 
@@ -87,40 +87,42 @@ class HeightGrid:
         return np.asarray(is_inside & counts[blocks[0] - 1, blocks[1] - 1])
 
     def cells(self, lon: Array, lat: Array) -> tuple[Array, Array]:
-        """The row and column of the nearest cell."""
+        """Return the row and column of the nearest cell."""
         (east, north), (rows, columns) = self.places(lon, lat), self.heights.shape
         return north.clip(0, rows - 1).astype(int), east.clip(0, columns - 1).astype(int)
 
 
 def owners(grids: Sequence[HeightGrid], lon: Array, lat: Array) -> Array:
-    """The number of the first grid that holds each position; −1 outside all."""
-    found = np.full(len(lon), -1)
+    """Return the number of the first grid that holds each position; −1 outside all."""
+    numbers = np.full(len(lon), -1)
     for number, grid in reversed(list(enumerate(grids))):
-        found[grid.holds(lon, lat)] = number
-    return found
+        numbers[grid.holds(lon, lat)] = number
+    return numbers
 
 
 def windows(grid: HeightGrid, finer: Sequence[HeightGrid]) -> list[Box]:
-    """Rectangles, in cells, that cover what the finer grids leave of this one."""
+    """Return rectangles, in cells, that cover what the finer grids leave of this one."""
     rows, columns = grid.heights.shape
     left = [
         Box(box.west, min(box.east, grid.west + 360), max(box.south, -90), min(box.north, 90))
         for box in grid.boxes
     ]
-    for other in (box for each in finer for box in each.boxes):
+    for other in (box for finer_grid in finer for box in finer_grid.boxes):
         for turn in -360, 0, 360:
             hole = Box(other.west + turn, other.east + turn, other.south, other.north)
-            left = [part for each in left for part in _without(each, hole)]
+            left = [part for piece in left for part in _without(piece, hole)]
     origin, steps = (
         np.repeat([grid.west, grid.south], 2),
         np.repeat([grid.lon_step, grid.lat_step], 2),
     )
     cut = [
-        np.clip((np.array(each) - origin) / steps, 0, np.repeat([columns, rows], 2))
-        for each in left
+        np.clip((np.array(piece) - origin) / steps, 0, np.repeat([columns, rows], 2))
+        for piece in left
     ]
-    cut = [np.where(np.abs(each - each.round()) < _ROUND_OFF, each.round(), each) for each in cut]
-    return [Box(*each) for each in cut if each[1] > each[0] and each[3] > each[2]]
+    cut = [
+        np.where(np.abs(edges - edges.round()) < _ROUND_OFF, edges.round(), edges) for edges in cut
+    ]
+    return [Box(*edges) for edges in cut if edges[1] > edges[0] and edges[3] > edges[2]]
 
 
 def _without(box: Box, hole: Box) -> list[Box]:
@@ -138,7 +140,7 @@ def _without(box: Box, hole: Box) -> list[Box]:
 
 
 def ends_within(grids: Sequence[HeightGrid], sites: Sites, distance: float) -> bool:
-    """Whether the grids leave ground uncovered within so many metres of some site."""
+    """Tell whether the grids leave ground uncovered within so many metres of some site."""
     angle = min(distance / METRES_PER_DEGREE, 180.0)
     if len(sites) > 20_000:
         # Only the outermost sites can be the first to reach an edge.

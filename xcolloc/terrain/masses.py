@@ -17,7 +17,7 @@ from xcolloc.terrain.attraction import EE, EN, EU, NN, NU, UU, E, N, U, V
 from xcolloc.terrain.ground import Ground, is_under_water
 from xcolloc.terrain.height_grid import HeightGrid, ends_within, windows
 from xcolloc.terrain.pyramid import Pyramid
-from xcolloc.terrain.smoothing import sampled
+from xcolloc.terrain.smoothing import resampled
 
 RESIDUAL, TOPOGRAPHY, CORRECTION = "residual", "topography", "correction"
 # Metres. With no radius given, a grid that ends closer than this to a site ends too soon.
@@ -70,7 +70,7 @@ class Masses:
         return values
 
     def surface(self, sites: Sites) -> Array:
-        """The height of the ground or the water; NaN outside. For a block it is the mean."""
+        """Return the height of the ground or the water (a block's mean), or NaN outside."""
         heights = np.empty(len(sites))
         for rows, nodes, weights in self._nodes(sites):
             ground = self._ground_or_water(nodes).reshape(weights.shape)
@@ -97,7 +97,7 @@ class Masses:
             )
 
     def _stands(self, sites: Sites) -> Array:
-        """Whether each site is on the ground."""
+        """Tell whether each site is on the ground."""
         if self.on_ground is False:
             return np.zeros(len(sites), dtype=bool)
         ground = Ground.under(self.grids, sites)
@@ -121,7 +121,7 @@ class Masses:
         return ground.bears(sites.height, self.water_density > 0)
 
     def _nodes(self, sites: Sites) -> Iterator[tuple[Array, Sites, Array]]:
-        """About one for each cell of the finest grid in a block."""
+        """Yield quadrature nodes for the sites, about one for each finest cell in a block."""
         cells = np.maximum(*block_sides(sites.boxes)) / self.grids[0].lat_step
         counts = np.where(sites.is_block, np.clip(np.ceil(cells) + 1, 3, _MOST_NODES_A_SIDE), 1)
         for some in batches(len(sites), _NODES_AT_ONCE / counts.max() ** 2):
@@ -129,7 +129,7 @@ class Masses:
                 yield rows + some.start, nodes, weights
 
     def _block_means(self, quantity: Quantity, sites: Sites) -> Array:
-        """A block on the ground is a mean over the ground, and any other a mean at its height."""
+        """Average over each block: on the ground if it lies there, and else at its height."""
         slack = Ground.under(self.grids, sites).slack
         follows = np.abs(sites.height - self.surface(sites)) <= slack
         follows = follows if self.on_ground is None else np.full(len(sites), self.on_ground)
@@ -163,22 +163,24 @@ class Masses:
         total, ground = np.zeros((len(sites), 10)), Ground.under(self.grids, sites)
         # The plate under a station has water in it only if the station is under water.
         is_dry = ~is_under_water(self.grids, sites) if self.kind == CORRECTION else ground.is_dry
-        for layer in (each for each in layers if self.water_density or not each.is_sea):
-            grid, own = self.grids[layer.number], ground.owners == layer.number
+        for layer in (
+            candidate for candidate in layers if self.water_density or not candidate.is_sea
+        ):
+            grid, inside = self.grids[layer.number], ground.owners == layer.number
             levels = np.array(
-                [np.where(stands & own, sites.height, np.nan), floor + 0 * sites.height]
+                [np.where(stands & inside, sites.height, np.nan), floor + 0 * sites.height]
             )
             if layer.is_sea:
-                levels, own = np.minimum(levels, 0.0) * ~is_dry, own & ~is_dry
+                levels, inside = np.minimum(levels, 0.0) * ~is_dry, inside & ~is_dry
             place = *grid.places(sites.lon, sites.lat), np.radians(sites.lat), sites.height
             table, sums = np.column_stack([*place, *levels]), np.zeros_like(total)
             steps = RADIUS, np.radians(grid.lon_step), np.radians(grid.lat_step)
-            top, bottom = (tuple(vars(each).values()) for each in (layer.top, layer.bottom))
+            top, bottom = (tuple(vars(pyramid).values()) for pyramid in (layer.top, layer.bottom))
             for window in layer.windows:
                 attraction.add_layer(sums, table, steps, window, top, bottom, reach, wanted)
             if self.kind == RESIDUAL and self.harmonic:
-                sums[own] += _harmonic_correction(
-                    replace(grid, heights=layer.bottom.fine), sites[own], self.is_stepped
+                sums[inside] += _harmonic_correction(
+                    replace(grid, heights=layer.bottom.fine), sites[inside], self.is_stepped
                 )
             total += sums * (-self.water_density if layer.is_sea else self.density)
         return total * GRAVITATIONAL_CONSTANT
@@ -186,7 +188,7 @@ class Masses:
 
 @dataclass(frozen=True, eq=False)
 class _Layer:
-    """Of one grid. Under the sea rock replaces water, whose mass a second layer takes off."""
+    """One grid's masses. Under the sea rock replaces water, whose mass a second layer takes off."""
 
     number: int
     is_sea: bool
@@ -209,7 +211,7 @@ class _Keyed:
 
 
 def _layers(keyed: _Keyed) -> list[_Layer]:
-    """Built once in each process, since they are several times as large as the heights."""
+    """Build the layers once in each process, as they are several times the size of the heights."""
     with _building:
         return _built(keyed)
 
@@ -230,11 +232,11 @@ def _built(keyed: _Keyed) -> list[_Layer]:
 def _on_cells_of(grid: HeightGrid, smooth: HeightGrid) -> HeightGrid:
     cells = smooth.cells(grid.lon, grid.lat[:, None])
     is_dry = None if smooth.is_dry is None else smooth.is_dry[cells]
-    return replace(grid, heights=sampled(smooth, grid.lon, grid.lat, order=1), is_dry=is_dry)
+    return replace(grid, heights=resampled(smooth, grid.lon, grid.lat, order=1), is_dry=is_dry)
 
 
 def _harmonic_correction(smooth: HeightGrid, sites: Sites, is_stepped: bool) -> Array:
-    """For sites under the smooth surface, with G·ρ = 1.
+    """Return the harmonic correction for sites under the smooth surface, with G·ρ = 1.
 
     Removing the residual terrain fills their valley with rock, and collocation needs the field
     that is harmonic down to them. At the depth d that differs from the true one by 2π d².

@@ -3,6 +3,7 @@
 import copy
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -21,19 +22,21 @@ from xcolloc.quantities import DISTURBANCE, Functionals
 from xcolloc.reference.undulation import count_target_from
 from xcolloc.support.progress import Progress
 from xcolloc.support.tokens import fingerprint
-from xcolloc.terrain.assembly import REACH, Assembled, assembled, sources_of
+from xcolloc.terrain.assembly import REACH, Assembled, assembled, opened_grids
 from xcolloc.terrain.catalogue import TILED_MODELS, downloaded_heights
 from xcolloc.terrain.dry_land import with_dry_land
-from xcolloc.terrain.ground import is_held
+from xcolloc.terrain.ground import Ground, is_held
 from xcolloc.terrain.height_grid import HeightGrid
 from xcolloc.terrain.masses import CORRECTION, RESIDUAL, TOPOGRAPHY, Masses
-from xcolloc.terrain.plate import curvature_correction
+from xcolloc.terrain.plate import curvature_correction, depth_of_water
 from xcolloc.terrain.smoothing import smooth_surface, with_dry_land_of
-from xcolloc.terrain.tiles import declared
+from xcolloc.terrain.tiles import Tile, declared
 
 CRUST_DENSITY, SEA_DENSITY = 2670, 1030
 # Degrees: that of the built-in reference fields.
 _USUAL_RESOLUTION = 0.5
+# Files of no more cells are read whole, which takes a second or two.
+_FEW_CELLS = 30_000_000
 _TERRAIN_CORRECTION = "terrain_correction"
 _CURVATURE_CORRECTION = "curvature_correction"
 
@@ -122,10 +125,10 @@ class Terrain:
         sign = None if positive is None else one_of("positive", positive, ("up", "down"))
         is_grid = not (_is_auto(smooth) or isinstance(smooth, int | float | np.number))
         with one_call():
-            sources = declared(sources_of(heights, crs), units, sign)
+            sources = declared(opened_grids(heights, crs), units, sign)
             read = assembled(sources, box, reach)
             self._set_grids(_with_dry_land(read.grids, water_density))
-            of_smooth = declared(sources_of(smooth, crs), units, sign) if is_grid else []
+            of_smooth = declared(opened_grids(smooth, crs), units, sign) if is_grid else []
             surface = assembled(of_smooth) if is_grid else None
             self._smooth = self._checked_smooth(smooth, surface)
         self._region = None if box is None else tuple(map(float, box))
@@ -142,7 +145,7 @@ class Terrain:
         self._residuals: dict[Any, Masses] = {}
 
     def _as_in_0_3(self) -> "Terrain":
-        """With the voids, unit and sign as they came, and water over all negative heights."""
+        """Copy it with voids, unit and sign as they came, and water over all negative heights."""
         released, grids = copy.copy(self), self._grids
         if self._sources is not None:
             sources, box, reach, of_smooth = self._sources
@@ -357,7 +360,7 @@ class Terrain:
         """
         target = Target(at)
         sites = replace(target.sites, height=np.zeros(target.size))
-        heights = self._heights(sites)
+        heights = surface_heights(self, sites)
         if (outside := np.isnan(heights) & sites.is_placed).any():
             raise CollocError(
                 f"{outside.sum():,} positions lie outside the terrain model, the first at "
@@ -366,13 +369,6 @@ class Terrain:
             )
         return target.with_heights(heights, height_attrs("sea_level"))
 
-    def _heights(self, sites: Sites) -> Array:
-        """Of the ground or the water; NaN outside the model."""
-        heights, placed = np.full(len(sites), np.nan), sites.is_placed
-        if placed.any():
-            heights[placed] = self._masses(TOPOGRAPHY).surface(sites[placed])
-        return heights
-
     def _masses(self, kind: str, smooth: HeightGrid | None = None, key: Any = None) -> Masses:
         densities = self._density, self._water_density
         key = fingerprint(self._digest, key)
@@ -380,7 +376,7 @@ class Terrain:
         return replace(masses, may_be_depths=self._may_be_depths)
 
     def _resolution(self, of_field: float | None) -> float | None:
-        """None if the smooth surface was given."""
+        """Return the smooth surface's resolution in degrees, or None if the surface was given."""
         if isinstance(self._smooth, HeightGrid):
             return None
         return self._smooth or of_field or _USUAL_RESOLUTION
@@ -410,34 +406,76 @@ class Terrain:
     def _checksum(self, of_field: float | None) -> str:
         return fingerprint(self._residual(of_field).key, self._settings, self._on_ground)
 
-    def _reduction(self, of_field: float | None) -> Reduction:
-        """Beside a reference field with that resolution in degrees, or beside none."""
-        masses = replace(self._residual(of_field), is_stepped=self._is_stepped)
-        checksum = self._checksum(of_field)
-        description = self._settings | {
-            "kind": "residual terrain",
-            "smooth": self._resolution(of_field) or "given surface",
-            "on_ground": "auto" if self._on_ground is None else str(self._on_ground),
-            "grids": "; ".join(map(_described, self._grids)),
-            "checksum": checksum,
-        }
-        if not self._is_stepped:
-            description[HARMONIC_DEPTH] = "interpolated"
-        if self._origin is not None:
-            description["name"], description["region"] = self._origin
-        if self._region is not None:
-            description["region"] = self._region
-        if self._conversions:
-            description["conversions"] = self._conversions
-        features = 10 * self._grids[0].lat_step
-        return Reduction(TERRAIN, checksum, description, masses, features, _no_bound)
-
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_residuals": {}, "_sources": None}
 
     def __repr__(self) -> str:
         parts = [*map(_described, self._grids), self._conversions, f"{self._density:g} kg/m³"]
         return f"<Terrain: {'; '.join(filter(None, parts))}>"
+
+
+def terrain_reduction(terrain: Terrain, field_resolution: float | None) -> Reduction:
+    """Return the residual terrain beside a field of that resolution in degrees, or beside none."""
+    masses = replace(terrain._residual(field_resolution), is_stepped=terrain._is_stepped)
+    checksum = terrain._checksum(field_resolution)
+    description = terrain._settings | {
+        "kind": "residual terrain",
+        "smooth": terrain._resolution(field_resolution) or "given surface",
+        "on_ground": "auto" if terrain._on_ground is None else str(terrain._on_ground),
+        "grids": "; ".join(map(_described, terrain._grids)),
+        "checksum": checksum,
+    }
+    if not terrain._is_stepped:
+        description[HARMONIC_DEPTH] = "interpolated"
+    if terrain._origin is not None:
+        description["name"], description["region"] = terrain._origin
+    if terrain._region is not None:
+        description["region"] = terrain._region
+    if terrain._conversions:
+        description["conversions"] = terrain._conversions
+    features = 10 * terrain._grids[0].lat_step
+    return Reduction(TERRAIN, checksum, description, masses, features, _no_bound)
+
+
+def surface_heights(terrain: Terrain, sites: Sites) -> Array:
+    """Return the height of the ground or the water, with NaN outside the model."""
+    heights, placed = np.full(len(sites), np.nan), sites.is_placed
+    if placed.any():
+        heights[placed] = terrain._masses(TOPOGRAPHY).surface(sites[placed])
+    return heights
+
+
+def ground_under(terrain: Terrain, sites: Sites) -> Ground:
+    """Return the height of the rock under the sites, and how sure that is."""
+    return Ground.under(terrain._grids, sites)
+
+
+def has_own_smooth_surface(terrain: Terrain) -> bool:
+    """Tell whether the user chose the smooth surface, which then does not follow the field."""
+    return terrain._smooth is not None
+
+
+def finest_cell_size(terrain: Terrain) -> float:
+    """Return the side of the finest grid's cells, in metres."""
+    return terrain._grids[0].cell_size
+
+
+def water_density(terrain: Terrain) -> float:
+    return terrain._water_density
+
+
+def water_over(terrain: Terrain | None, lon: Array, lat: Array, height: Array) -> Array:
+    """Return the metres of sea over each station, by the terrain's coast where there is one."""
+    return depth_of_water(lon, lat, height, () if terrain is None else terrain._grids)
+
+
+def terrain_from_files(
+    files: Any, region: Callable[[], Any], crs: Any = None, **options: Any
+) -> Terrain:
+    """Read a terrain, and call `region` for its limits only if the files are large."""
+    sources = opened_grids(files, crs)
+    count = sum(math.prod(source.frame.shape) for source in sources if isinstance(source, Tile))
+    return Terrain(sources, region=region() if count > _FEW_CELLS else None, **options)
 
 
 def checked_density(density: Any) -> float:
@@ -514,7 +552,7 @@ def _no_bound(quantity: Any) -> float:
 
 
 def _rounded(grid: HeightGrid) -> tuple[Any, ...]:
-    """So that round-off in the coordinates does not make another terrain."""
+    """Return what a grid's checksum is made of, free of round-off in the coordinates."""
     edges = [round(edge, 7) + 0.0 for edge in map(float, grid.box)]
     return edges, grid.heights, *grid.parts, *([] if grid.is_dry is None else [grid.is_dry])
 

@@ -9,8 +9,8 @@ from scipy.sparse.csgraph import connected_components
 
 from xcolloc.errors import warn
 from xcolloc.geometry import Array, Box, wrap
-from xcolloc.terrain.fills import blank_voids, in_metres
 from xcolloc.terrain.frames import Frame
+from xcolloc.terrain.gaps import blank_voids, in_metres
 from xcolloc.terrain.tiles import Tile
 
 # A terrain of more cells is averaged. This many take 0.6 GB, and several times that in use.
@@ -25,7 +25,7 @@ _ALIGNED = 0.02
 
 @dataclass(frozen=True)
 class Window:
-    """Columns beyond either end of a global grid go on around the Earth."""
+    """Rows and columns of a mosaic. Those beyond either end of a global grid wrap around."""
 
     rows: range
     columns: range
@@ -38,7 +38,7 @@ class Window:
 
 @dataclass(frozen=True, eq=False)
 class Mosaic:
-    """`starts` has the first row and column of each tile. `keeps_voids` reads as 0.3 did."""
+    """Tiles as one grid. `starts` has each one's first cell. `keeps_voids` reads as 0.3 did."""
 
     frame: Frame
     tiles: tuple[Tile, ...]
@@ -47,7 +47,7 @@ class Mosaic:
 
     @classmethod
     def from_tiles(cls, tiles: Sequence[Tile]) -> "Mosaic":
-        """Of tiles on one lattice."""
+        """Join tiles that lie on one lattice."""
         first = tiles[0].frame
         starts = np.round([_corners(tile.frame, first)[0] for tile in tiles]).astype(int)
         low, high = starts.min(axis=0), np.max(starts + [t.frame.shape for t in tiles], axis=0)
@@ -56,7 +56,7 @@ class Mosaic:
         )
 
     def scaled(self, factor: float) -> "Mosaic":
-        """With each tile's unit taken as so many times what it states."""
+        """Take each tile's unit as so many times what it states."""
         scales = (replace(t.scale, metres_up=t.scale.metres_up * factor) for t in self.tiles)
         tiles = (replace(t, scale=scale) for t, scale in zip(self.tiles, scales, strict=True))
         return replace(self, tiles=tuple(tiles))
@@ -71,7 +71,7 @@ class Mosaic:
         return self.frame.system is None and abs(self.frame.shape[1] * step - 360) < step / 2
 
     def windows_around(self, region: Box, reach: float) -> Iterator[Window]:
-        """From fine to coarse, and out to `reach` degrees from the region."""
+        """Yield windows from fine to coarse, out to `reach` degrees from the region."""
         cell = self.frame.steps[1]
         inner = self._windows(region.around(min(_CELLS_A_RING * cell, reach)))
         count = sum(window.cell_count for window in inner)
@@ -84,48 +84,48 @@ class Mosaic:
         margin, covered = 0.0, 0
         while margin < reach:
             margin = min(_CELLS_A_RING * coarsening * cell, reach)
-            found = self._windows(region.around(margin))
-            count = sum(window.cell_count for window in found)
-            for window in found if count > covered else []:
+            windows = self._windows(region.around(margin))
+            count = sum(window.cell_count for window in windows)
+            for window in windows if count > covered else []:
                 # A surrounding window leaves out a last, partial mean, which would overhang.
-                spare = [len(each) % coarsening for each in (window.rows, window.columns)]
+                spare = [len(span) % coarsening for span in (window.rows, window.columns)]
                 spare = [0, 0] if coarsening == finest else spare
                 rows, columns = (
-                    range(each.start, each.stop - less)
-                    for each, less in zip((window.rows, window.columns), spare, strict=True)
+                    range(span.start, span.stop - less)
+                    for span, less in zip((window.rows, window.columns), spare, strict=True)
                 )
                 if min(len(rows), len(columns)) > coarsening:
                     yield Window(rows, columns, coarsening)
             covered, coarsening = count, coarsening * _GROWTH
 
     def _windows(self, box: Box) -> list[Window]:
-        """Two if the box reaches both ends of a grid that spans most longitudes."""
-        frame, own, (rows, columns) = self.frame, self.frame.box, self.frame.shape
-        south, north = max(box.south, own.south), min(box.north, own.north)
-        turn = wrap(box.west, own.west + 180) - box.west
+        """List the box's window, or two if it reaches both ends of a nearly global grid."""
+        frame, extent, (rows, columns) = self.frame, self.frame.box, self.frame.shape
+        south, north = max(box.south, extent.south), min(box.north, extent.north)
+        turn = wrap(box.west, extent.west + 180) - box.west
         spans = [(box.west + turn + k, box.east + turn + k) for k in (0, -360)]
         if box.is_full_circle:
-            spans = [(own.west, own.east)]
-        elif own.is_full_circle or self._is_cyclic:
+            spans = [(extent.west, extent.east)]
+        elif extent.is_full_circle or self._is_cyclic:
             spans = spans[:1]
         else:
-            spans = [(max(west, own.west), min(east, own.east)) for west, east in spans]
-        found = []
+            spans = [(max(west, extent.west), min(east, extent.east)) for west, east in spans]
+        windows = []
         for west, east in spans:
             if west >= east or south >= north:
                 continue
             lon, lat = np.meshgrid(np.linspace(west, east, 65), np.linspace(south, north, 65))
             column, row = frame.places(lon, lat)
             if frame.system is None:
-                column = (lon - own.west) / frame.steps[0]
+                column = (lon - extent.west) / frame.steps[0]
             across = _covering(column, -columns, 2 * columns)
             if not self._is_cyclic or len(across) >= columns:
                 across = range(columns) if self._is_cyclic else _covering(column, 0, columns)
-            found.append(Window(_covering(row, 0, rows), across))
-        return [window for window in found if window.cell_count]
+            windows.append(Window(_covering(row, 0, rows), across))
+        return [window for window in windows if window.cell_count]
 
     def read(self, window: Window) -> tuple[Array, Array]:
-        """Metres upward with NaN for no data, and whether some tile covers each cell."""
+        """Return metres upward with NaN for no data, and whether some tile covers each cell."""
         size, rows = window.coarsening, window.rows
         if size == 1:
             return self._joined(rows, window.columns)
@@ -138,7 +138,7 @@ class Mosaic:
         return heights, is_covered
 
     def _joined(self, rows: range, columns: range) -> tuple[Array, Array]:
-        """Where tiles overlap, the first that has a height counts."""
+        """Read the cells from all tiles. Where they overlap, the first that has a height counts."""
         heights = np.full((len(rows), len(columns)), np.nan, dtype=np.float32)
         is_covered = np.zeros(heights.shape, dtype=bool)
         origin = np.array([rows.start, columns.start])
@@ -162,14 +162,14 @@ class Mosaic:
 
 
 def joined(tiles: Sequence[Tile]) -> list[Mosaic]:
-    """One for each set of tiles that share a lattice and touch each other."""
+    """Make a mosaic of each set of tiles that share a lattice and touch each other."""
     lattices: list[list[Tile]] = []
     for tile in tiles:
-        own = next((each for each in lattices if _shares_lattice(tile, each[0])), None)
-        if own is None:
+        fellows = next((group for group in lattices if _shares_lattice(tile, group[0])), None)
+        if fellows is None:
             lattices.append([tile])
         else:
-            own.append(tile)
+            fellows.append(tile)
     mosaics = []
     for alike in lattices:
         low, high = np.round([_corners(t.frame, alike[0].frame) for t in alike]).swapaxes(0, 1)
@@ -182,7 +182,7 @@ def joined(tiles: Sequence[Tile]) -> list[Mosaic]:
 
 
 def _corners(frame: Frame, lattice: Frame) -> Array:
-    """The first and the last, each as a row and a column of the lattice."""
+    """Return the frame's first and last corner, each as a row and a column of the lattice."""
     corners = np.array(frame.coordinates(*np.outer(frame.shape[::-1], [0, 1])))
     offsets = corners - lattice.placement[:, 2:]
     return np.asarray(np.linalg.solve(lattice.placement[:, :2], offsets)[::-1].T)
@@ -199,7 +199,7 @@ def _shares_lattice(tile: Tile, other: Tile) -> bool:
 
 
 def _covering(places: Array, least: int, most: int) -> range:
-    """With two cells to spare, for interpolation."""
+    """Return the range of cells that holds the places, with two to spare for interpolation."""
     places = places[np.isfinite(places)]
     if not places.size:
         return range(0)

@@ -12,21 +12,21 @@ from xcolloc.terrain.masses import HAYFORD, Masses
 
 
 def plate(density: float) -> float:
-    """2πGρ, the attraction of an endless plate in mGal for each metre of its thickness."""
+    """Return 2πGρ, the attraction of a Bouguer plate in mGal for each metre of its thickness."""
     return 2 * np.pi * GRAVITATIONAL_CONSTANT * density * 1e5
 
 
 def depth_of_water(
     lon: Array, lat: Array, height: Array, grids: Sequence[HeightGrid] = ()
 ) -> Array:
-    """Metres of sea over each station. Below sea level on land there is none."""
+    """Return the metres of sea over each station. Below sea level on land there is none."""
     lon, lat, height = np.broadcast_arrays(lon, lat, height)
     is_wet = is_under_water(grids, Sites(lon.ravel(), lat.ravel(), height.ravel()))
     return np.where(is_wet.reshape(height.shape), -height, 0.0 * height)
 
 
 def cap_less_plate(height: Array, radius: float) -> Array:
-    """Bullard's B, as the metres of plate that attract as much.
+    """Return Bullard's B, as the metres of plate that attract as much.
 
     It is a spherical cap from sea level to the station, of that radius in metres, less the flat
     plate. A thin cap of radius r pulls a point at z on its axis as (r/z)² (±1 + (r − z cos α) / l)
@@ -44,7 +44,7 @@ def cap_less_plate(height: Array, radius: float) -> Array:
 
 
 def curvature_correction(masses: Masses, functionals: Functionals) -> Array:
-    """What is added to a Bouguer anomaly, in mGal. The cap ends where Hayford's zones do."""
+    """Return what to add to a Bouguer anomaly, in mGal. The cap ends where Hayford's zones do."""
     sites = functionals.sites
     density = masses.density - masses.water_density * is_under_water(masses.grids, sites)
     radius = max(masses.radius or HAYFORD, HAYFORD)

@@ -20,7 +20,7 @@ _QUARTER = np.sqrt(3) / 2
 
 @dataclass(frozen=True, eq=False)
 class Pyramid:
-    """`levels` has for each level its rows, its columns, and where it starts in `coarse`."""
+    """A surface at every level. `levels` has each one's rows, columns and start in `coarse`."""
 
     fine: Array
     coarse: Array
@@ -44,7 +44,7 @@ class Pyramid:
 
 @compiled
 def _merge(below: Array, out: Array) -> None:
-    """Cells beyond the edge repeat the last ones; the sums never use their area."""
+    """Merge cells four into one. Beyond the edge the last ones repeat; their area is never used."""
     is_flat = below.shape[2] == 1
     for row in range(out.shape[0]):
         for column in range(out.shape[1]):

@@ -21,7 +21,7 @@ _EDGE_ROUNDS = 15
 def smooth_surface(
     grids: Sequence[HeightGrid], resolution: float, under_water: float
 ) -> HeightGrid:
-    """Without the waves shorter than twice the resolution, which is in degrees.
+    """Filter out the waves shorter than twice the resolution, which is in degrees.
 
     It is mass that the field has smoothed, so depths count only by the share `under_water`.
     """
@@ -34,7 +34,7 @@ def smooth_surface(
 
 
 def with_dry_land_of(grids: Sequence[HeightGrid], surface: HeightGrid) -> HeightGrid:
-    """A smooth surface is dry wherever the nearest negative height of the grids is."""
+    """Mark a smooth surface as dry wherever the nearest negative height of the grids is."""
     if all(grid.is_dry is None for grid in grids):
         return surface
     is_dry, place = np.full(surface.heights.shape, np.nan), (surface.lon, surface.lat[:, None])
@@ -45,8 +45,8 @@ def with_dry_land_of(grids: Sequence[HeightGrid], surface: HeightGrid) -> Height
     return replace(surface, is_dry=filled_from_nearest(is_dry) != 0)
 
 
-def sampled(grid: HeightGrid, lon: Array, lat: Array, order: int = 3) -> Array:
-    """On the axes `lat` and `lon`, both rising. Beyond the grid its edge goes on."""
+def resampled(grid: HeightGrid, lon: Array, lat: Array, order: int = 3) -> Array:
+    """Interpolate onto the rising axes `lat` and `lon`. Beyond the grid its edge goes on."""
     lon, axis, heights = grid.own_longitudes(lon), grid.lon, grid.heights
     if grid.is_cyclic:
         axis = grid.west + (np.arange(-3, len(axis) + 3) + 0.5) * grid.lon_step
@@ -67,7 +67,7 @@ def filled_from_nearest(heights: Array) -> Array:
 
 
 def _mosaic(grids: Sequence[HeightGrid], step: float, under_water: float) -> HeightGrid:
-    """All the grids as one of block means, in heights of rock, with NaN where there is none."""
+    """Join all grids into one of block means, in heights of rock, with NaN where there is none."""
     boxes = np.array([grid.box for grid in grids])
     middles = boxes[:, :2].mean(axis=1)
     boxes[:, :2] += (wrap(middles, middles[np.argmax(boxes[:, 1] - boxes[:, 0])]) - middles)[
@@ -82,12 +82,12 @@ def _mosaic(grids: Sequence[HeightGrid], step: float, under_water: float) -> Hei
         rock = np.where(grid.sea_floor < 0, grid.heights * np.float32(under_water), grid.heights)
         means = _block_means(replace(grid, heights=rock), lon_step, lat_step)
         inside = grid.holds(mosaic.lon, mosaic.lat[:, None]) & np.ones(shape, dtype=bool)
-        mosaic.heights[inside] = sampled(means, mosaic.lon, mosaic.lat)[inside]
+        mosaic.heights[inside] = resampled(means, mosaic.lon, mosaic.lat)[inside]
     return mosaic
 
 
 def _block_means(grid: HeightGrid, lon_step: float, lat_step: float) -> HeightGrid:
-    """Over cells of about these steps, or of the grid's own if those are larger."""
+    """Average over cells of about these steps, or of the grid's own if those are larger."""
     heights, steps = grid.heights, [grid.lat_step, grid.lon_step]
     for axis, wanted in enumerate((lat_step, lon_step)):
         length = heights.shape[axis]
@@ -100,7 +100,7 @@ def _block_means(grid: HeightGrid, lon_step: float, lat_step: float) -> HeightGr
 
 
 def _at_the_last_degree(degree: Array) -> Array:
-    """The filter's response; the degree is a share of the field's last."""
+    """Return a Butterworth filter's response. The degree is a share of the field's last."""
     return np.asarray(1 / (1 + degree**_STEEPNESS))
 
 
@@ -109,7 +109,7 @@ def _below_the_last_degree(degree: Array) -> Array:
 
 
 def _left_by_the_edges(residual: HeightGrid, resolution: float) -> Array:
-    """What the smooth surface must take up so that the residual terrain holds no long waves.
+    """Return what the smooth surface must take up for the residual to hold no long waves.
 
     The residual masses end at the grid's edge, and that step has waves of every length. The field
     knows the long ones better, and they would tilt a geoid.
@@ -130,11 +130,11 @@ def _left_by_the_edges(residual: HeightGrid, resolution: float) -> Array:
     for _ in range(_EDGE_ROUNDS):
         rest = replace(taken, heights=left - shares * taken.heights)
         taken.heights[:] += _low_pass(rest, resolution, _below_the_last_degree)
-    return sampled(taken, residual.lon, residual.lat)
+    return resampled(taken, residual.lon, residual.lat)
 
 
 def _low_pass(grid: HeightGrid, resolution: float, response: Callable[[Array], Array]) -> Array:
-    """The same in every direction. The cosine transform mirrors the terrain at its edges."""
+    """Filter alike in every direction, by a cosine transform, which mirrors the edges."""
     heights, lat = grid.heights, grid.lat
     margin = heights.shape[1] // 4 if grid.is_cyclic else 0
     heights, out = np.pad(heights, ((0, 0), (margin, margin)), "wrap"), 0 * heights

@@ -47,7 +47,7 @@ _EVEN = 0.01
 
 @dataclass(frozen=True, eq=False)
 class Tile:
-    """Unless the frame is rotated, x and y rise with the column and the row.
+    """A grid not yet read. Unless it is rotated, x and y rise with the column and the row.
 
     `read` gives the values in their own unit and sign, and `scale` is what the tile says of those.
     The rest is for judging a unit or a sign that it does not state. `depth_word` is "depth" or
@@ -66,7 +66,7 @@ class Tile:
 
 
 def declared(sources: list[Any], units: str | None, positive: str | None) -> list[Any]:
-    """The user's word is for the tiles that are silent. If none is, it overrules them all."""
+    """Apply the user's unit and sign to the tiles that state none, or to all if all do."""
     tiles = [source for source in sources if isinstance(source, Tile)]
     all_state_unit = all(tile.states_unit for tile in tiles)
     all_state_sign = all(tile.states_sign for tile in tiles)
@@ -83,8 +83,14 @@ def declared(sources: list[Any], units: str | None, positive: str | None) -> lis
     return [told(source) if isinstance(source, Tile) else source for source in sources]
 
 
+def is_files(given: Any) -> bool:
+    """Tell whether it is a path or a pattern, or a list of those."""
+    items = given if isinstance(given, list | tuple) and given else [given]
+    return all(isinstance(item, str | os.PathLike) for item in items)
+
+
 def terrain_paths(name: str | os.PathLike[str]) -> list[Path]:
-    """Some formats are folders. A pattern may match headers and world files too."""
+    """List a terrain's files or its folder, without the headers that a pattern matches too."""
     if (folder := Path(name).expanduser()).is_dir():
         return [folder]
     files = expand([os.fspath(name)])
@@ -92,13 +98,13 @@ def terrain_paths(name: str | os.PathLike[str]) -> list[Path]:
 
 
 def tiles_of(item: Any, crs: Any) -> list[Tile]:
-    """`crs` is for grids that name none."""
+    """Open a DataArray, a Dataset or files as tiles. `crs` is for grids that name none."""
     if isinstance(item, xr.DataArray):
-        return [_of_dataset(item.rename("heights").to_dataset(), crs, str(item.name))]
+        return [_tile_from_dataset(item.rename("heights").to_dataset(), crs, str(item.name))]
     if isinstance(item, xr.Dataset):
-        return [_of_dataset(item, crs)]
+        return [_tile_from_dataset(item, crs)]
     if isinstance(item, str | os.PathLike):
-        return [_named_after(path, _of_file(path, crs)) for path in terrain_paths(item)]
+        return [_named_after(path, _tile_from_file(path, crs)) for path in terrain_paths(item)]
     raise CollocError(
         f"The terrain is a {type(item).__name__}; give a DataArray on longitude and latitude, a "
         "file, or a list of those."
@@ -110,11 +116,11 @@ def _named_after(path: Path, tile: Tile) -> Tile:
     return replace(tile, name=str(path), depth_word=word)
 
 
-def _of_file(path: Path, crs: Any) -> Tile:
+def _tile_from_file(path: Path, crs: Any) -> Tile:
     if is_netcdf_grid(path):
         with open_groups(path)[""] as ds:
             require_modern_netcdf(ds, path)
-            tile = _of_dataset(ds, crs)
+            tile = _tile_from_dataset(ds, crs)
 
         def read(rows: slice, columns: slice) -> Array:
             # xarray opens the file again.
@@ -122,19 +128,19 @@ def _of_file(path: Path, crs: Any) -> Tile:
                 return tile.read(rows, columns)
 
         return replace(tile, read=read)
-    found = raster_or_text(path, np.float32)
-    if isinstance(found, Raster):
-        return _of_raster(found, crs)
+    opened = raster_or_text(path, np.float32)
+    if isinstance(opened, Raster):
+        return _tile_from_raster(opened, crs)
     if path.suffix.lower() in (".gdf", ".isg"):
         raise CollocError(f"{path} is a grid of ICGEM or ISG. Read it with xc.read_grid.")
     # Any further grids in a GRAVSOFT file are coarser copies, or errors.
-    first = grids_in(found)[0]
+    first = grids_in(opened)[0]
     (west, _, south, _), steps = first.region, first.steps
     frame = Frame.upright(first.values.shape, (west - steps[0] / 2, south - steps[1] / 2), steps)
     return Tile(frame, lambda rows, columns: first.values[rows, columns], HeightScale())
 
 
-def _of_raster(raster: Raster, crs: Any) -> Tile:
+def _tile_from_raster(raster: Raster, crs: Any) -> Tile:
     band, (raster, system) = _band_of_heights(raster), placed_raster(raster, crs)
     frame, read = Frame(raster.shape, raster.placement), band.read
     if not raster.is_rotated:
@@ -155,7 +161,7 @@ def _band_of_heights(raster: Raster) -> Band:
     return next(named, raster.bands[0])
 
 
-def _of_dataset(ds: xr.Dataset, crs: Any, label: str | None = None) -> Tile:
+def _tile_from_dataset(ds: xr.Dataset, crs: Any, label: str | None = None) -> Tile:
     ds = ds.squeeze()
     if is_on_scripps_mercator(ds):
         ds = from_scripps_mercator(ds).sortby("lat")
@@ -185,7 +191,7 @@ def _of_dataset(ds: xr.Dataset, crs: Any, label: str | None = None) -> Tile:
 
 
 def _variable_of_heights(ds: xr.Dataset) -> str:
-    names = [str(name) for name, each in ds.data_vars.items() if each.ndim == 2]
+    names = [str(name) for name, variable in ds.data_vars.items() if variable.ndim == 2]
     names = names if len(names) < 2 else [n for n in names if n.lower() in _HEIGHT_WORDS]
     names = [name for name in names if name.lower() != "depth"] or names
     if len(names) != 1:
@@ -197,7 +203,7 @@ def _variable_of_heights(ds: xr.Dataset) -> str:
 
 
 def _system_of_degrees(stated: Any) -> Any:
-    """Of a grid of longitude and latitude, which is read without pyproj too."""
+    """Return the system of a grid in degrees, or None for WGS84, which needs no pyproj."""
     if stated is None or str(stated).upper() == WGS84:
         return None
     try:
@@ -239,7 +245,7 @@ def _tile(frame: Frame, read: Reader, system: Any, attrs: dict[Any, Any], name: 
 
 
 def _depth_word(text: str) -> str | None:
-    """None for a name such as "heights and depths", which speaks of both."""
+    """Return "depth" or "bathymetry", or None. "Heights and depths" counts as bathymetry."""
     if re.search(r"(?i)depth", text) and not re.search(r"(?i)height|elev|topo|alti", text):
         return "depth"
     return "bathymetry" if re.search(r"(?i)depth|bathy", text) else None
@@ -253,7 +259,7 @@ def _in_degrees(ds: xr.Dataset, name: str) -> tuple[Frame, Reader]:
     # Each axis is looked at beside two cells of the other, since the whole may be billions.
     strips = [bare.isel({dim: slice(2)}) for dim in variable.dims]
     first, second = (
-        Grid.from_variable(each, "heights") if has_lon_and_lat(bare) else None for each in strips
+        Grid.from_variable(strip, "heights") if has_lon_and_lat(bare) else None for strip in strips
     )
     if first is None or second is None:
         raise CollocError(_NOT_EVEN)
@@ -273,7 +279,7 @@ def on_a_map(
     system: Any,
     precision: type = np.float32,
 ) -> tuple[Frame, Reader]:
-    """A variable along the axes x and y. The frame is in the system's unit, and lacks it."""
+    """Place a variable along the axes x and y. The frame is in the system's unit, but lacks it."""
     along = [ds.variables[name] for name in axes]
     if {axis.dims for axis in along} != {(dim,) for dim in variable.dims}:
         raise CollocError(_NOT_EVEN)
@@ -289,7 +295,7 @@ def on_a_map(
 
 
 def _evened(axis: xr.Variable) -> xr.Variable:
-    """The even axis that was meant, if single precision has made a fine one uneven."""
+    """Return the even axis that was meant, if single precision has made a fine one uneven."""
     values = axis.values
     if values.dtype.kind != "f" or len(values) < 3 or not np.all(values == np.float32(values)):
         return axis
@@ -305,7 +311,7 @@ def _evened(axis: xr.Variable) -> xr.Variable:
 
 
 def _along_axes(x: Array, y: Array, read: Reader, known_steps: Any = None) -> tuple[Frame, Reader]:
-    """From the cells' centres in any order. Only a tile one cell wide needs `known_steps`."""
+    """Place cells by their centres, in any order. Only a tile one cell wide needs `known_steps`."""
     columns, rows, corner, steps = np.argsort(x), np.argsort(y), [], []
     for k, centres in enumerate((x[columns], y[rows])):
         even, step = np.linspace(centres[0], centres[-1], len(centres), retstep=True)
@@ -319,21 +325,21 @@ def _along_axes(x: Array, y: Array, read: Reader, known_steps: Any = None) -> tu
 
 
 def _in_order(read: Reader, row_order: Array, column_order: Array, *wanted: slice) -> Array:
-    """The orders tell where each row and column is stored."""
+    """Read rows and columns in rising order. The orders tell where each is stored."""
     indices = row_order[wanted[0]], column_order[wanted[1]]
-    values = read(*(slice(int(each.min()), int(each.max()) + 1) for each in indices))
-    for axis, each in enumerate(indices):
-        if np.all(np.diff(each) == -1):
+    values = read(*(slice(int(index.min()), int(index.max()) + 1) for index in indices))
+    for axis, index in enumerate(indices):
+        if np.all(np.diff(index) == -1):
             values = np.flip(values, axis)
-        elif np.any(np.diff(each) != 1):
-            values = np.take(values, each - each.min(), axis)
+        elif np.any(np.diff(index) != 1):
+            values = np.take(values, index - index.min(), axis)
     return values
 
 
 def _decoded(
     variable: xr.Variable, x_is_first: bool, precision: type, rows: slice, columns: slice
 ) -> Array:
-    """A file may have been opened without decoding."""
+    """Read values, and decode them in case the file was opened without decoding."""
     stored = variable[columns, rows].values.T if x_is_first else variable[rows, columns].values
     heights: Array = stored.astype(precision)
     attrs = variable.attrs

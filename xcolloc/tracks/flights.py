@@ -9,8 +9,7 @@ from xcolloc.data.conventions.variables import gravity_variables, observed
 from xcolloc.data.places.positions import Positions, seconds
 from xcolloc.data.results.target import Target
 from xcolloc.geometry import RADIUS, Array, Sites, dot, normalised
-from xcolloc.terrain.interface import surface_heights
-from xcolloc.terrain.model import Terrain
+from xcolloc.terrain.model import Terrain, surface_heights
 from xcolloc.tracks.lines import FEWEST_ROWS, is_lattice, is_smooth
 
 # A flight line goes straight on at an even speed for at least so many metres.

@@ -14,16 +14,12 @@ from xcolloc.data.results.target import Chunks
 from xcolloc.errors import CollocError
 from xcolloc.pipeline.settings import Settings
 from xcolloc.pipeline.step import Step, gives, step
-from xcolloc.reference import interface as fields
+from xcolloc.reference import storage as fields
 from xcolloc.reference.field import ReferenceField
 from xcolloc.support.progress import Progress
-from xcolloc.terrain.interface import (
-    is_files,
-    terrain_as_planned,
-    terrain_named_like,
-    terrain_reduction,
-)
-from xcolloc.terrain.model import CRUST_DENSITY, Terrain, checked_terrain
+from xcolloc.terrain.model import CRUST_DENSITY, Terrain, checked_terrain, terrain_reduction
+from xcolloc.terrain.storage import terrain_as_planned, terrain_named_like
+from xcolloc.terrain.tiles import is_files
 
 
 def _reference_code(

@@ -9,8 +9,7 @@ from xcolloc.errors import warn
 from xcolloc.geometry import Array, Sites, cell_numbers
 from xcolloc.quantities import ANOMALY, Functionals
 from xcolloc.reference.catalogue import REBUILT
-from xcolloc.reference.field import ReferenceField
-from xcolloc.reference.interface import field_reduction
+from xcolloc.reference.field import ReferenceField, field_reduction
 
 # In the order of their codes in an MGD77 header, from 1.
 FORMULAS = ("1924", "1930", "1967", "GRS80")

@@ -17,8 +17,7 @@ from xcolloc.geometry import Array, Sites
 from xcolloc.io.tables.headings import Heading, Notes
 from xcolloc.io.tables.height_headings import HeightHeading
 from xcolloc.quantities import ANOMALY, QUANTITIES, Functionals
-from xcolloc.reference.field import ReferenceField
-from xcolloc.reference.interface import field_reduction
+from xcolloc.reference.field import ReferenceField, field_reduction
 
 # Metres: the geoid is nowhere farther from the ellipsoid, and no dry land is lower.
 _LARGEST_GEOID, _LOWEST_LAND = 110.0, -430.0

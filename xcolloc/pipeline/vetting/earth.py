@@ -11,13 +11,11 @@ from xcolloc.geometry import Array, Sites
 from xcolloc.pipeline.vetting.groups import Rows
 from xcolloc.quantities import GRAVITY_KINDS, Functionals, Quantity
 from xcolloc.reference.catalogue import REBUILT
-from xcolloc.reference.field import ReferenceField
-from xcolloc.reference.interface import field_reduction
+from xcolloc.reference.field import ReferenceField, field_reduction
 from xcolloc.reference.land import is_land
 from xcolloc.reference.smooth_heights import smooth_heights
 from xcolloc.reference.undulation import undulation
-from xcolloc.terrain.interface import surface_heights
-from xcolloc.terrain.model import CRUST_DENSITY, Terrain
+from xcolloc.terrain.model import CRUST_DENSITY, Terrain, surface_heights
 from xcolloc.terrain.plate import plate
 
 # The first is quick. The second takes seconds to load, and is asked only if the first leaves doubt.

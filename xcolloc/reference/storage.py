@@ -1,11 +1,9 @@
-"""What other folders may ask of a reference field, beyond its public methods."""
+"""A reference field made again, from what a result, a plan or a solution stores of it."""
 
 import math
 from collections.abc import Collection, Mapping
 from typing import Any
 
-from xcolloc.data.conventions.reduction import Reduction
-from xcolloc.data.observed.datum import Datum
 from xcolloc.geometry import LAST_LONG_DEGREE, Array
 from xcolloc.reference.catalogue import BUILTIN_FIELDS, PUBLISHED, REBUILT
 from xcolloc.reference.field import ReferenceField, with_short_waves
@@ -13,20 +11,11 @@ from xcolloc.reference.rebuilt import LAST_DEGREE
 from xcolloc.reference.transforms import SurfaceHarmonics
 
 
-def field_reduction(field: ReferenceField) -> Reduction:
-    """Its effect on any functionals, with its checksum and description."""
-    return field._reduction
-
-
-def field_datum(field: ReferenceField) -> Datum:
-    """The ellipsoid and tide system of its geoid."""
-    return field._datum
-
-
 def field_as_marked(field: ReferenceField, checksums: Collection[str]) -> ReferenceField:
-    """Releases cut high degrees spherically, and residuals of such a cut must still be restored.
+    """Return the field as the release that marked the residuals made it.
 
-    So must those of a model that 0.3 took with the seasons of its default epoch.
+    Releases cut high degrees spherically, and 0.3 took a model with the seasons of its default
+    epoch. Residuals of either must still be restored.
     """
     epoch = PUBLISHED[field.name].epoch if field._is_published and field.epoch is None else None
     if epoch is not None and checksums and field.checksum not in checksums:
@@ -39,14 +28,14 @@ def field_as_marked(field: ReferenceField, checksums: Collection[str]) -> Refere
 
 
 def field_coefficients(field: ReferenceField) -> tuple[Array, Array]:
-    """For storing: packed coefficients and error variances, less the short waves in the package."""
+    """Return the packed coefficients and error variances to store, less the package's own."""
     if field._is_rebuilt:
         field = field._cut_spherically(LAST_LONG_DEGREE)
     return field._harmonics.packed, field._error_variances
 
 
 def stored_field(about: Mapping[str, Any], packed: Array, error_variances: Array) -> ReferenceField:
-    """From its description, and from `field_coefficients`."""
+    """Make a field again from its description and from `field_coefficients`."""
     degree, stored = about["max_degree"], (math.isqrt(8 * len(packed) + 1) - 3) // 2
     is_rebuilt = about["name"] == REBUILT and stored == LAST_LONG_DEGREE <= degree
     field = ReferenceField(
@@ -66,7 +55,7 @@ def stored_field(about: Mapping[str, Any], packed: Array, error_variances: Array
 
 
 def named_like(about: Mapping[str, Any]) -> ReferenceField | None:
-    """The field of that description's name and degree with its usual settings, if there is one.
+    """Return the field of that description's name and degree with its usual settings, if any.
 
     A user's own file may have the name of a published model, and is no reason for a download.
     """
@@ -78,7 +67,7 @@ def named_like(about: Mapping[str, Any]) -> ReferenceField | None:
 
 
 def is_named(field: ReferenceField) -> bool:
-    """Whether `named_like` gives it again."""
+    """Tell whether `named_like` gives the field again."""
     return field._is_published or field == named_like(field._description)
 
 
