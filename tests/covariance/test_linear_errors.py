@@ -8,7 +8,7 @@ from xcolloc.data.results.target import functionals_at
 
 
 @pytest.mark.parametrize("share", [1.0, 0.02], ids=["dense", "sparse"])
-def test_error_covariance_is_formula_9_57(share, rng, monkeypatch):
+def test_errors_are_formula_9_52(share, rng, monkeypatch):
     monkeypatch.setattr(linear_errors, "_BLOCK", 70)
     ds, at = stations(200, noise=3.0), scatter(6, seed=5)
     weights = rng.normal(size=(6, 200)) * (rng.random((6, 200)) < share)
@@ -23,5 +23,4 @@ def test_error_covariance_is_formula_9_57(share, rng, monkeypatch):
         linear_errors.LinearEstimates(MODEL, Input(ds).load(), weights),
         functionals_at(G, at),
     )
-    assert estimates.error_covariance(wanted) == pytest.approx(expected, rel=1e-8)
     assert estimates.errors(wanted) ** 2 == pytest.approx(np.diag(expected), rel=1e-8)

@@ -107,7 +107,10 @@ def reduce_gravity(
     >>> round(reduced.gravity_anomaly.item(), 1), round(reduced.bouguer_anomaly.item(), 1)
     (38.6, -73.4)
     """
-    ellipsoid, density = ellipsoid_name(ellipsoid), _density(density, checked_terrain(terrain))
+    ellipsoid, density = (
+        ellipsoid_name(ellipsoid),
+        common_density(density, checked_terrain(terrain)),
+    )
     name, stated = _variable(ds, variable), Positions.from_dataset(ds).height_surface(ds)
     surface = heights and checked_surface("heights", heights)
     others = [other for other in measured_in(ds) if other != name]
@@ -227,7 +230,8 @@ def _variable(ds: xr.Dataset, chosen: str | None) -> str:
     return names[0]
 
 
-def _density(given: float, terrain: Terrain | None) -> float:
+def common_density(given: float, terrain: Terrain | None) -> float:
+    """Return the terrain's density, which a given one must not contradict, or else the given."""
     if terrain is not None and checked_density(given) not in (CRUST_DENSITY, terrain.density):
         raise CollocError(
             f"density is {given} and the terrain's is {terrain.density:g}. Give the same to both."

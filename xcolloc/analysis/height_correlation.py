@@ -19,13 +19,12 @@ from xcolloc.fitting.pairs import PlacedValues, binned_products
 from xcolloc.geometry import Array
 from xcolloc.pipeline.parameters import Bias, HeightTrend
 from xcolloc.pipeline.problem import Problem
-from xcolloc.quantities import ANOMALY, DISTURBANCE
+from xcolloc.quantities import GRAVITY_KINDS
 from xcolloc.reference.field import ReferenceField
 from xcolloc.support.threads import map_threads
 from xcolloc.terrain.plate import plate
 
 _GROUP = 3_000
-_GRAVITY = (ANOMALY, DISTURBANCE)
 
 
 def height_correlation(
@@ -68,18 +67,18 @@ def height_correlation(
     >>> round(found.b.item(), 1)
     0.1
     """
-    data = Input(ds, _GRAVITY)
+    data = Input(ds, GRAVITY_KINDS)
     if np.ptp(data.load().sites.height) == 0:
         raise CollocError(
             "All stations have one height. Give their heights in a variable 'height'."
         )
     parameters = [Bias(), HeightTrend()]
     if not data.has_noise:
-        unknown = Problem(ds, reference, only=_GRAVITY, parameters=parameters)
+        unknown = Problem(ds, reference, only=GRAVITY_KINDS, parameters=parameters)
         noise = unknown.fit(FitOptions(noise=NoiseToFit(tuple(range(len(data.sources)))))).noises
         for source in (source for source in data.sources if not source.has_noise):
             ds = declare(ds, source.name, noise=noise[source.name].white)
-    problem = Problem(ds, reference, only=_GRAVITY, parameters=parameters)
+    problem = Problem(ds, reference, only=GRAVITY_KINDS, parameters=parameters)
     observations = problem.load()
     weights = area_weights(problem.data, observations)
     gravity = PlacedValues.of(observations, weights)

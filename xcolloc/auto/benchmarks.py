@@ -16,11 +16,9 @@ from xcolloc.data.observed.reading import Input
 from xcolloc.data.results.request import is_on_land
 from xcolloc.data.results.target import Target
 from xcolloc.pipeline.geoid_checks import CLEAR_GAIN, gain_from_gap, require_sound_benchmarks
-from xcolloc.pipeline.separation import modelled_gap
+from xcolloc.pipeline.separation import full_field, modelled_gap
 from xcolloc.pipeline.step import Step, step
-from xcolloc.quantities import ANOMALY, GEOID, Functionals
-from xcolloc.reference.catalogue import REBUILT
-from xcolloc.reference.field import ReferenceField, field_reduction
+from xcolloc.quantities import ANOMALY, GEOID
 from xcolloc.reference.smooth_heights import mean_ground
 
 
@@ -38,8 +36,7 @@ def look_at_benchmarks(draft: Draft, survey: Survey) -> bool:
         if not (is_on_geoid(data.sources[0]) and is_on_land(rows.sites.height)):
             continue
         # Height anomalies often go by the name of geoid heights, and a global model can tell.
-        field = field_reduction(ReferenceField.named(REBUILT))
-        misfits = rows.values - field.effect(Functionals.from_quantity(GEOID, rows.sites))
+        misfits = rows.values - full_field(GEOID, rows.sites)
         gain = gain_from_gap(rows.sites, misfits, modelled_gap(rows.sites))
         is_geoid = data.sources[0].surface is not None or gain > 1 / CLEAR_GAIN
         if is_geoid:

@@ -37,7 +37,6 @@ class Placement:
     """The place of a target relative to the ground.
 
     `is_on_ground` is said only of known ground, and allows for summits.
-
     `is_aloft` is a sign that needs no ground: the target is level, or as high as the flights.
     `is_mixed` says that a part lies on the ground, and another surely in the air.
     """

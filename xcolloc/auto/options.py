@@ -5,13 +5,14 @@ from typing import Any, Literal
 
 import xarray as xr
 
+from xcolloc.analysis.gravity_reduction import common_density
 from xcolloc.covariance.model import Model
 from xcolloc.data.conventions.variables import BOUGUER, gravity_variables, observed, unreduced
 from xcolloc.errors import CollocError, finite, positive, warn
 from xcolloc.quantities import ANOMALY, Quantity, quantities_named, quantity_named
 from xcolloc.reference.dynamic_topography import DynamicTopography
 from xcolloc.reference.field import ReferenceField
-from xcolloc.terrain.model import CRUST_DENSITY, Terrain, checked_density, checked_terrain
+from xcolloc.terrain.model import CRUST_DENSITY, Terrain, checked_terrain
 
 Reference = ReferenceField | Literal["auto"] | None
 
@@ -108,15 +109,8 @@ def _warn_of_unused_reductions(reference: Reference, terrain: Terrain | None) ->
 
 
 def _density(given: Any, terrain: Terrain | None, is_used: bool) -> float:
-    density = checked_density(given)
-    if terrain is not None:
-        if density not in (CRUST_DENSITY, terrain.density):
-            raise CollocError(
-                f"density is {given} and the terrain's is {terrain.density:g}. Give the same to "
-                "both."
-            )
-        return terrain.density
-    if density != CRUST_DENSITY and not is_used:
+    density = common_density(given, terrain)
+    if terrain is None and density != CRUST_DENSITY and not is_used:
         warn(
             f"The density of {density:g} kg/m³ is not used, since there is no terrain model and no "
             "Bouguer anomaly is made from gravity. Leave it out."

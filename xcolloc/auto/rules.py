@@ -177,7 +177,7 @@ def follows_heights(
     return sum(variable.station_count for variable in stations) >= MOSTLY_GRAVITY * total
 
 
-def relief_trend(survey: Survey, wanted: Wanted, target: Placement) -> ReliefTrend | None:
+def relief_trend(survey: Survey, target: Placement) -> ReliefTrend | None:
     """Choose the trend that stands in for a terrain model beside a field of full degree."""
     moving = {variable.quantity for variable in survey.on("ship", "aircraft")}
     free = {variable.quantity for variable in survey.gravity_stations} - moving

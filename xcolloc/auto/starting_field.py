@@ -42,7 +42,7 @@ def start_for(work: Work, survey: Survey, options: Options, placement: Placement
         has_own_reference=isinstance(options.reference, ReferenceField),
     )
     by_height = HeightTrend() if follows_heights else None
-    by_relief = rules.relief_trend(survey, options.quantities, placement) if lacks_terrain else None
+    by_relief = rules.relief_trend(survey, placement) if lacks_terrain else None
     if not isinstance(options.reference, str):
         reference = options.reference
     elif removed := {

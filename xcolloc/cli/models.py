@@ -3,8 +3,7 @@
 from typing import Any
 
 from xcolloc import api
-from xcolloc.covariance.interface import model_kinds
-from xcolloc.covariance.model import Model
+from xcolloc.covariance.model import MODEL_KINDS, Model
 from xcolloc.errors import CollocError, one_of
 
 
@@ -13,7 +12,7 @@ def covariance_model(words: list[str] | None) -> Model | None:
         return None
     known = {
         name: kind
-        for name, kind in model_kinds().items()
+        for name, kind in MODEL_KINDS.items()
         if name in api.__all__ and name not in ("CovarianceModel", "DegreeVariances")
     }
     kind = known[one_of("covariance model", words[0], known)]

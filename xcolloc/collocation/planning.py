@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 
 from xcolloc.collocation.tiling import Tiling
-from xcolloc.covariance.interface import distance_to_fall, last_long_degree, own_quantity
+from xcolloc.covariance.curves import distance_to_fall
+from xcolloc.covariance.interface import last_long_degree, own_quantity
 from xcolloc.covariance.model import CovarianceModel, Model
 from xcolloc.data.observed.observations import Source
 from xcolloc.data.observed.reading import Input

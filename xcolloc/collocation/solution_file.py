@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xcolloc.covariance.interface import rebuilt_model
+from xcolloc.covariance.interface import model_in
 from xcolloc.covariance.model import Model
 from xcolloc.data.conventions.metadata import (
     MODEL,
@@ -205,7 +205,7 @@ def _stored(ds: xr.Dataset) -> SolutionInputs:
     observations = Observations(
         Functionals(codes, sites), arrays["residual"], arrays["noise"], columns, sources
     )
-    model = rebuilt_model(description_in(ds, MODEL) or {})
+    model = model_in(ds)
     field = (
         _field(description_in(ds, REFERENCE) or {}, arrays) if "reference_real" in arrays else None
     )

@@ -7,7 +7,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from xcolloc.covariance.model import CovarianceModel, Model
+from xcolloc.covariance.interface import rebuilt_model
+from xcolloc.covariance.model import CovarianceModel, Model, with_low_degrees
 from xcolloc.covariance.potential_models import low_degrees_alone
 from xcolloc.errors import CollocError
 from xcolloc.geometry import Array, Sites
@@ -45,7 +46,7 @@ class Sum(CovarianceModel):
 
     @functools.cached_property
     def _parts(self) -> tuple[CovarianceModel, ...]:
-        cut = [each._with_low(np.zeros(len(self.low_degrees))) for each in self.terms]
+        cut = [with_low_degrees(each, np.zeros(len(self.low_degrees))) for each in self.terms]
         return *low_degrees_alone(self), *(part for each in cut for part in each._parts)
 
     def _listed_degrees(self) -> int:
@@ -84,7 +85,7 @@ class Sum(CovarianceModel):
         terms: list[Any] = []
         while (prefix := f"term_{len(terms)}_") + "model" in attrs or len(terms) < 2:
             own = {k.removeprefix(prefix): v for k, v in attrs.items() if k.startswith(prefix)}
-            terms.append(Model._rebuilt(own))
+            terms.append(rebuilt_model(own))
         return cls(tuple(terms), low_degrees=attrs.get("low_degrees", ()))
 
 

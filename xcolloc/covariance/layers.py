@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 from scipy import ndimage
 
-from xcolloc.covariance.model import POTENTIAL_PER_MGAL, CovarianceModel
+from xcolloc.covariance.model import POTENTIAL_PER_MGAL, CovarianceModel, with_low_degrees
 from xcolloc.covariance.potential_models import low_degrees_alone
 from xcolloc.data.results.target import Target
 from xcolloc.errors import CollocError
@@ -35,8 +35,6 @@ class Drape:
 
     `heights` are by latitude and longitude, from edge to edge of the `box`. Beyond the box the
     ground goes on as at its edge.
-
-    Beyond the box the ground goes on as at its edge.
     """
 
     box: Box
@@ -197,7 +195,7 @@ class Layers(CovarianceModel):
         if not is_draped.any():
             return parts
         draped = dataclasses.replace(self, depths=depths[is_draped], variances=variances[is_draped])
-        return *parts, draped._with_low(np.zeros(len(self.low_degrees)))
+        return *parts, with_low_degrees(draped, np.zeros(len(self.low_degrees)))
 
     def _as_seen(self, sites: Sites) -> Sites:
         if not self.ground:

@@ -60,12 +60,6 @@ class LinearEstimates:
             total += weights @ wanted.against(expansion).T
         return total
 
-    def error_covariance(self, wanted: Functionals) -> Array:
-        """Compute the errors' covariance (9-57), where estimate i stands for row i of `wanted`."""
-        expansion = Expansion(self._model, wanted)
-        cross = self.covariance_with(expansion)
-        return np.asarray(expansion.symmetric() - cross - cross.T + self.covariance())
-
     def errors(self, wanted: Functionals) -> Array:
         """Compute standard errors by (9-52): m² = C₀ − 2 Σ α C + Σ Σ α α C."""
         expansion = Expansion(self._model, wanted)

@@ -6,10 +6,6 @@ exactly. The signal's P C Pᵀ would cost as much to fill as the whole matrix, s
 
 What the mean differs from it by is small and local. Its variance, the *mismatch*, follows from the
 model and the members' true sites, and joins the noise. That keeps the stated errors true.
-
-With P the averaging matrix, the noise and the design matrix of the means are P D Pᵀ and P A,
-exactly. The signal's P C Pᵀ would cost as much to fill as the whole matrix, so each mean has a
-stand-in.
 """
 
 import functools

@@ -4,18 +4,16 @@ import dataclasses
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, Literal, Protocol, Self
+from typing import Any, Literal, Protocol, Self, TypeVar
 
 import numpy as np
 import xarray as xr
-from scipy.optimize import brentq
 
-from xcolloc.covariance.curves import plot_model
+from xcolloc.covariance.curves import distance_to_fall, plot_model
 from xcolloc.covariance.engine import blocks
 from xcolloc.covariance.engine.closed_sums import Rational
 from xcolloc.covariance.engine.propagation import Expansion, covariance_matrix
 from xcolloc.covariance.engine.terms import Term, add_term_pair, point_terms
-from xcolloc.data.conventions.metadata import scalar_coord
 from xcolloc.data.results.target import functionals_at
 from xcolloc.errors import CollocError, finite, positive, warn, whole_number
 from xcolloc.geometry import METRES_PER_DEGREE, RADIUS, Array, Sites
@@ -32,6 +30,8 @@ from xcolloc.support.tokens import fingerprint
 
 # Potential in m²/s² per gravity anomaly in mGal, times (n − 1).
 POTENTIAL_PER_MGAL = RADIUS * 1e-5
+# Every class of model that has been defined, by its name.
+MODEL_KINDS: dict[str, type["Model"]] = {}
 
 
 class HasErrorDegreeVariances(Protocol):
@@ -43,10 +43,8 @@ class HasErrorDegreeVariances(Protocol):
 class Model:
     """A homogeneous and isotropic covariance model."""
 
-    _kinds: ClassVar[dict[str, type["Model"]]] = {}
-
     def __init_subclass__(cls) -> None:
-        Model._kinds[cls.__name__] = cls
+        MODEL_KINDS[cls.__name__] = cls
         # @dataclass would write one of its own, which hides that low degrees were cut.
         if "__repr__" not in vars(cls):
             cls.__repr__ = cls.__repr__  # type: ignore[method-assign]
@@ -76,7 +74,7 @@ class Model:
         if not isinstance(other, Model):
             return NotImplemented
         # It derives from this class, so it cannot be imported here.
-        kind: Any = Model._kinds["Sum"]
+        kind: Any = MODEL_KINDS["Sum"]
         total: CovarianceModel = kind.of(self, other)
         return total
 
@@ -199,19 +197,7 @@ class Model:
         >>> round(xc.Hirvonen(400, 30e3).correlation_length)
         30000
         """
-        return self._falls_to(self._own_quantity, 0.5) * METRES_PER_DEGREE
-
-    def _falls_to(self, quantity: Quantity, share: float) -> float:
-        """Find the degrees at which the covariance first drops below a share of the variance."""
-        level, near = share * float(self.function(quantity.name, 0.0)), 0.0
-        for far in 1.0, 10.0, 180.0:
-            distances = np.append(near, np.geomspace(max(near, 1e-4), far, 80))
-            below = np.flatnonzero(self.function(quantity.name, distances) < level)
-            if len(below):
-                ends = distances[below[0] - 1], distances[below[0]]
-                return float(brentq(lambda d: self.function(quantity.name, d) - level, *ends))
-            near = far
-        return 180.0
+        return distance_to_fall(self, self._own_quantity, 0.5) * METRES_PER_DEGREE
 
     def plot(
         self,
@@ -291,20 +277,6 @@ class Model:
     @classmethod
     def _parameter_names(cls) -> list[str]:
         return [item.name for item in dataclasses.fields(cls)]
-
-    def _scalar_coord(self, **notes: Any) -> xr.Variable:
-        attrs = {"model": type(self).__name__} | self._parameters() | notes
-        return scalar_coord("covariance model", attrs)
-
-    @staticmethod
-    def _rebuilt(attrs: dict[str, Any]) -> "Model":
-        kind = Model._kinds.get(str(attrs.get("model")))
-        if kind is None:
-            raise CollocError(
-                f"The covariance model {attrs.get('model')!r} is not known here. Import the "
-                "module that defines it."
-            )
-        return kind._from_parameters(attrs)
 
     @classmethod
     def _from_parameters(cls, attrs: dict[str, Any]) -> Self:
@@ -485,8 +457,8 @@ class CovarianceModel(Model):
         >>> round(xc.TscherningRapp().above(360).variance("gravity_anomaly"))
         636
         """
-        return self._with_low(
-            np.zeros(whole_number("degree", degree, 0, MAX_SERIES_DEGREE // 4) + 1)
+        return with_low_degrees(
+            self, np.zeros(whole_number("degree", degree, 0, MAX_SERIES_DEGREE // 4) + 1)
         )
 
     def residual_to(self, field: HasErrorDegreeVariances, error_scale: float = 1) -> Self:
@@ -517,10 +489,7 @@ class CovarianceModel(Model):
         if not hasattr(field, "error_degree_variances"):
             raise CollocError(f"The field is {field!r}; give an xc.ReferenceField.")
         scale = positive("error_scale", error_scale, or_zero=True)
-        return self._with_low(scale * field.error_degree_variances)
-
-    def _with_low(self, values: Array) -> Self:
-        return dataclasses.replace(self, low_degrees=(*values, *self.low_degrees[len(values) :]))
+        return with_low_degrees(self, scale * field.error_degree_variances)
 
     @property
     def _is_whole(self) -> bool:
@@ -528,11 +497,11 @@ class CovarianceModel(Model):
 
     def _given_reference(self, error_degree_variances: Array) -> Self:
         if self._is_whole:
-            return self._with_low(error_degree_variances)
+            return with_low_degrees(self, error_degree_variances)
         last = len(error_degree_variances) - 1
         if len(self.low_degrees) <= last and self._variances(np.array([float(last)])).any():
             # It is cut below the field's degree, and so would keep signal that was removed.
-            return self._with_low(error_degree_variances)
+            return with_low_degrees(self, error_degree_variances)
         return self
 
     def _variances(self, degrees: Array) -> Array:
@@ -587,6 +556,15 @@ class CovarianceModel(Model):
 
     def _add(self, out: Array, jobs: Array, a: Term, b: Term) -> None:
         add_term_pair(self, out, jobs, a, b)
+
+
+AnyModel = TypeVar("AnyModel", bound=CovarianceModel)
+
+
+def with_low_degrees(model: AnyModel, gravity_variances: Array) -> AnyModel:
+    """Replace a model's first degree variances by these, of gravity anomalies in mGal²."""
+    kept = model.low_degrees[len(gravity_variances) :]
+    return dataclasses.replace(model, low_degrees=(*gravity_variances, *kept))
 
 
 def checked_model(covariance: Any, *quantities: Quantity) -> Model:

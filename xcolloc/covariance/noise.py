@@ -132,8 +132,6 @@ class SharedNoise:
 
     Each node adds its weight times the noise at its place to the row that owns it. Nodes are sorted
     by group.
-
-    Nodes are sorted by group.
     """
 
     noise: Noise

@@ -143,8 +143,6 @@ def _unreduced_as_observed(
     """Label observed gravity as an anomaly, under a free name, so that it can be joined.
 
     The same goes for Bouguer anomalies, where a Dataset has no other observations.
-
-    So do Bouguer anomalies, where a Dataset has no other observations.
     """
     kinds: dict[str, str] = {}
     disguised, taken = [], {name for ds in datasets for name in observed(ds)}

@@ -13,9 +13,8 @@ from xcolloc.data.results.target import Target
 from xcolloc.errors import CollocError
 from xcolloc.fitting.trends import trend_columns
 from xcolloc.geometry import Array, Sites
-from xcolloc.quantities import GEOID, Functionals
-from xcolloc.reference.catalogue import REBUILT
-from xcolloc.reference.field import ReferenceField, field_reduction
+from xcolloc.pipeline.separation import full_field
+from xcolloc.quantities import GEOID
 from xcolloc.reference.undulation import undulation
 
 # Metres. No geoid is farther from the ellipsoid.
@@ -91,9 +90,7 @@ def mistake_against_earth(sites: Sites, values: Array, needs_proof: bool) -> str
     model = undulation(sites.lon, sites.lat)
     factor = _mending_factor(values, model)
     if factor is not None and needs_proof:
-        full = field_reduction(ReferenceField.named(REBUILT)).effect(
-            Functionals.from_quantity(GEOID, sites)
-        )
+        full = full_field(GEOID, sites)
         mended, *others = (_offset_and_scatter(f * values - full)[1] for f in (factor, 1.0, 0.0))
         factor = factor if mended < 0.6 * min(others) else None
     return None if factor is None else _in_words(factor, values, model)

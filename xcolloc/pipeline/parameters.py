@@ -15,9 +15,9 @@ from xcolloc.geometry import HIGHEST_TERRAIN, Array, Sites, as_text, heading_vec
 from xcolloc.quantities import (
     ANOMALY,
     BY_CODE,
-    DISTURBANCE,
     EAST_DEFLECTION,
     GEOID,
+    GRAVITY_KINDS,
     NORTH_DEFLECTION,
     QUANTITIES,
     SLOPE,
@@ -209,7 +209,7 @@ class HeightTrend(Parameter):
 
     reference_height: float = field(default=0.0, kw_only=True)
 
-    _acts_on: ClassVar[tuple[Quantity, ...]] = (ANOMALY, DISTURBANCE)
+    _acts_on: ClassVar[tuple[Quantity, ...]] = GRAVITY_KINDS
     _label: ClassVar[str] = "height trend"
 
     def __post_init__(self) -> None:

@@ -104,9 +104,6 @@ class Reductions:
     `steps` are removed, unless a variable's mark says that it is done, and then restored. `marks`
     are the reductions that the user removed and did not pass: results stay residuals of those.
     `in_dataset` has the description of each of either sort that the Dataset carries.
-
-    `marks` are the reductions that the user removed and did not pass: results stay residuals of
-    those. `in_dataset` has the description of each of either sort that the Dataset carries.
     """
 
     datum: Datum

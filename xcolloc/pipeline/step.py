@@ -21,8 +21,8 @@ from typing import Any, Literal, TypeVar, Union, get_args, get_origin
 
 import numpy as np
 
-from xcolloc.covariance.interface import model_description, model_kinds, rebuilt_model
-from xcolloc.covariance.model import Model
+from xcolloc.covariance.interface import model_description, rebuilt_model
+from xcolloc.covariance.model import MODEL_KINDS, Model
 from xcolloc.data.conventions.noise import Noise
 from xcolloc.errors import CollocError
 from xcolloc.pipeline.parameters import PLAIN_PARAMETERS, Parameter
@@ -239,7 +239,7 @@ def _read_model(pairs: list[Any]) -> Model:
         model = rebuilt_model(description)
     except CollocError as error:
         kinds = [kind for name, kind in description.items() if name.endswith("model")]
-        if any(isinstance(kind, str) and kind not in model_kinds() for kind in kinds):
+        if any(isinstance(kind, str) and kind not in MODEL_KINDS for kind in kinds):
             raise UnknownModelError(str(error)) from error
         raise
     if odd := sorted(description.keys() - model_description(model).keys()):

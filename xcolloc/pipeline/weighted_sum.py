@@ -23,8 +23,6 @@ class WeightedSum:
 
     `weights_at` gives a sparse or dense row of weights α for each site, and any more columns for
     the result. `batch` is how many nearby sites are treated at once.
-
-    `batch` is how many nearby sites are treated at once.
     """
 
     observations: Observations

@@ -11,8 +11,8 @@ from xcolloc.auto.check.departure import TARGET_SITES, departure_of_map
 from xcolloc.auto.check.measuring import Misses, Part
 from xcolloc.auto.check.outcome import RATIO, REFERENCE_RMS, RMS, SPLINE_RMS, WIDENING, Outcome
 from xcolloc.auto.check.sample import Sample
-from xcolloc.covariance.interface import rebuilt_model
-from xcolloc.data.conventions.metadata import CHECK, MODEL, description_in, error_name
+from xcolloc.covariance.interface import model_in
+from xcolloc.data.conventions.metadata import CHECK, error_name
 from xcolloc.data.conventions.reduction import FIELD
 from xcolloc.data.observed.observations import Observations
 from xcolloc.data.results.target import Target
@@ -116,7 +116,7 @@ class _Check:
     terrain_error: Callable[[Sites], Array] | None
 
     def __post_init__(self) -> None:
-        self._model = rebuilt_model(description_in(self.result, MODEL) or {})
+        self._model = model_in(self.result)
         self._parts: dict[Quantity, list[Part]] = {}
 
     def outcomes(self) -> dict[Quantity, Outcome | None]:

@@ -11,8 +11,8 @@ from xcolloc.auto.check.checking import checked
 from xcolloc.auto.check.outcome import WIDENING
 from xcolloc.auto.local_terrain import Hills, LocalTerrain
 from xcolloc.collocation.planning import signal_reach
-from xcolloc.covariance.interface import rebuilt_model
-from xcolloc.data.conventions.metadata import MODEL, description_in, error_name
+from xcolloc.covariance.interface import model_in
+from xcolloc.data.conventions.metadata import error_name
 from xcolloc.data.conventions.surfaces import (
     HEIGHT_SYSTEM,
     OF_BENCHMARKS,
@@ -143,7 +143,7 @@ def add_flags(
     nearest: float = 0.0,
 ) -> xr.Dataset:
     """Flag targets beyond the model's reach, held between `nearest` and `farthest` degrees."""
-    reach = signal_reach(rebuilt_model(description_in(result, MODEL) or {}))
+    reach = signal_reach(model_in(result))
     reach = min(max(reach, nearest), farthest)
     places = occupied_places(Input(ds), reach / 8, progress)
     request = Request("gravity_anomaly", at, chunks=chunks)

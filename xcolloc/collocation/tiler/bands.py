@@ -17,11 +17,9 @@ import numpy as np
 from xcolloc.collocation.tiler.strength import StrengthMap
 from xcolloc.collocation.tiler.wave_range import finest_spacing, last_even_degree
 from xcolloc.covariance.compound import LongerWaves
+from xcolloc.covariance.curves import distance_to_fall
 from xcolloc.covariance.engine.propagation import Expansion
-from xcolloc.covariance.interface import (
-    distance_to_fall,
-    own_quantity,
-)
+from xcolloc.covariance.interface import own_quantity
 from xcolloc.covariance.layers import Layers
 from xcolloc.covariance.model import CovarianceModel, Model
 from xcolloc.geometry import METRES_PER_DEGREE, Array, Sites

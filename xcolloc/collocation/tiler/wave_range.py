@@ -4,8 +4,8 @@ import functools
 
 import numpy as np
 
+from xcolloc.covariance.curves import distance_to_fall
 from xcolloc.covariance.interface import (
-    distance_to_fall,
     last_long_degree,
     listed_degrees,
     own_quantity,

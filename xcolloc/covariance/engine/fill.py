@@ -111,8 +111,6 @@ def _locate(places: Array, cells: Array, count: int, functions: int, table: Pack
     """Turn the squared chords in `places` into places within cells, and fill in the `cells`.
 
     This is apart from the evaluation, so that the loop has no branch and is vectorised.
-
-    Apart from the evaluation, so that this loop has no branch and is vectorised.
     """
     octaves, offset = table.octaves, table.offset
     far_side, size = _U(len(octaves) // 2), _U(functions * CELL_TERMS)

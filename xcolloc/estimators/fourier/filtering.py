@@ -6,9 +6,9 @@ import numpy as np
 import xarray as xr
 
 from xcolloc.covariance.engine.propagation import Expansion
-from xcolloc.covariance.interface import rebuilt_model
+from xcolloc.covariance.interface import model_in
 from xcolloc.covariance.model import Model
-from xcolloc.data.conventions.metadata import MODEL, REFERENCE, description_in, error_name
+from xcolloc.data.conventions.metadata import REFERENCE, error_name
 from xcolloc.data.observed.observations import Observations
 from xcolloc.data.observed.write_back import one_variable
 from xcolloc.data.results.assembly import Output, PatchResult
@@ -114,39 +114,21 @@ def fourier(
                 'previous= needs combine="weighted" and errors, in both the earlier call and this '
                 "one."
             )
-        covariance = (
-            rebuilt_model(description_in(previous, MODEL) or {})
-            if covariance is None
-            else covariance
-        )
+        covariance = model_in(previous) if covariance is None else covariance
     settings = {"lags": lags, "max_distance": max_distance, "combine": combine, "weights": weights}
-    job, method, counts = _job(
-        ds,
-        quantity,
-        at,
-        variable,
-        covariance,
-        reference,
-        terrain,
-        errors,
-        chunks,
-        progress,
-        settings,
+    request = Request(quantity, at, errors, chunks)
+    job = Job(
+        ds, request, reference, progress, terrain=terrain, only=[one_variable(ds, variable, GEOID)]
     )
+    method, counts = _filter_settings(job, covariance, lags, weights)
     pieces = job.whole(CombinedArcs, job.runner.share("method", method), combine, reach, size=400)
     more = [ARCS]
     for wanted in job.quantities:
-        about = {
-            "units": wanted.unit,
-            "long_name": f"mean of the arcs' estimates of {wanted.long_name}",
-        }
-        more.append(Output(f"{wanted.name}_arc_mean", about, wanted))
-        more.append(
-            Output(
-                f"{wanted.name}_spread",
-                about | {"long_name": f"spread of the arcs' estimates of {wanted.long_name}"},
-            )
-        )
+        of_arcs, unit = f"of the arcs' estimates of {wanted.long_name}", {"units": wanted.unit}
+        more += [
+            Output(f"{wanted.name}_arc_mean", unit | {"long_name": f"mean {of_arcs}"}, wanted),
+            Output(f"{wanted.name}_spread", unit | {"long_name": f"spread {of_arcs}"}),
+        ]
     result = job.result("Fourier method", pieces, more, **settings, **counts)
     if combine != "optimal" and errors:
         result.attrs["error_comment"] = _INDEPENDENT
@@ -212,19 +194,11 @@ def filter_arcs(
     200
     """
     settings = {"lags": lags, "weights": weights}
-    job, method, counts = _job(
-        ds,
-        quantity,
-        ds,
-        variable,
-        covariance,
-        reference,
-        terrain,
-        errors,
-        chunks,
-        progress,
-        settings,
+    request = Request(quantity, ds, errors, chunks)
+    job = Job(
+        ds, request, reference, progress, terrain=terrain, only=[one_variable(ds, variable, GEOID)]
     )
+    method, counts = _filter_settings(job, covariance, lags, weights)
     shared, edges = job.runner.share("method", method), job.data.piece_edges()
     runs = [np.sort(rows) for rows in runs_of_arcs(arc_codes(ds, "filter_arcs"), _RUN)]
     patches = [job.target.patch(rows) for rows in runs]
@@ -239,29 +213,12 @@ def filter_arcs(
     )
 
 
-def _job(
-    ds: xr.Dataset,
-    quantity: Any,
-    at: xr.Dataset,
-    variable: str | None,
-    covariance: Model | None,
-    reference: ReferenceField | None,
-    terrain: Terrain | None,
-    errors: bool,
-    chunks: Chunks,
-    progress: Progress,
-    settings: dict[str, Any],
-) -> tuple[Job, FilterSettings, dict[str, int]]:
-    lags = whole_number("lags", settings["lags"], 2, 5_000)
-    is_spectral = one_of("weights", settings["weights"], ("exact", "spectral")) == "spectral"
-    job = Job(
-        ds,
-        Request(quantity, at, errors, chunks),
-        reference,
-        progress,
-        terrain=terrain,
-        only=[one_variable(ds, variable, GEOID)],
-    )
+def _filter_settings(
+    job: Job, covariance: Model | None, lags: int, weights: str
+) -> tuple[FilterSettings, dict[str, int]]:
+    """Check the options and the arcs. Return the settings, and counts of the arcs' segments."""
+    lags = whole_number("lags", lags, 2, 5_000)
+    is_spectral = one_of("weights", weights, ("exact", "spectral")) == "spectral"
     job.data.require_arcs("The Fourier method")
     if not job.data.sources[0].quantity.is_geoid:
         raise CollocError(
@@ -270,13 +227,8 @@ def _job(
     counts = {} if job.data.is_lazy else segments_of(job.data.load())[1]
     if counts and not counts["segments_used"]:
         raise CollocError(NO_SEGMENTS)
-    return (
-        job,
-        FilterSettings(
-            job.use_model(covariance, job.quantities), job.quantities, lags, is_spectral
-        ),
-        counts,
-    )
+    model = job.use_model(covariance, job.quantities)
+    return FilterSettings(model, job.quantities, lags, is_spectral), counts
 
 
 def _filter_run(
@@ -316,8 +268,7 @@ def _added(new: xr.Dataset, old: xr.Dataset, quantities: tuple[Quantity, ...]) -
             for name in new.coords
         )
         and new[REFERENCE].attrs.get("checksum") == old[REFERENCE].attrs.get("checksum")
-        and rebuilt_model(description_in(new, MODEL) or {})
-        == rebuilt_model(description_in(old, MODEL) or {})
+        and model_in(new) == model_in(old)
     )
     if not fits:
         raise CollocError(

@@ -39,8 +39,6 @@ class StokesKernel:
     """Stokes' function less its degrees 2 to `degree` (Wong and Gore), and zero beyond `cap`.
 
     `resolution` is the side of the smallest cell. It and `cap` are in degrees.
-
-    `resolution` is the side of the smallest cell, in degrees.
     """
 
     resolution: float

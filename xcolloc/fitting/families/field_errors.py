@@ -7,8 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from xcolloc.covariance.interface import with_low_degrees
-from xcolloc.covariance.model import CovarianceModel, Model
+from xcolloc.covariance.model import CovarianceModel, Model, with_low_degrees
 from xcolloc.covariance.potential_models import DegreeVariances
 from xcolloc.covariance.tscherning_rapp import TscherningRapp
 from xcolloc.fitting.families.base import ANY_VARIANCE, Family, Unknown, Values

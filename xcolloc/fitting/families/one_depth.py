@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 
 from xcolloc.covariance.engine.series import sampled_spectrum
-from xcolloc.covariance.interface import with_low_degrees
-from xcolloc.covariance.model import CovarianceModel, Model
+from xcolloc.covariance.model import CovarianceModel, Model, with_low_degrees
 from xcolloc.covariance.potential_models import Kaula
 from xcolloc.covariance.tscherning_rapp import TscherningRapp, ratio_at
 from xcolloc.fitting.families.base import ANY_VARIANCE, VARIANCE, Unknown, Values

@@ -34,10 +34,6 @@ class Slip:
     has a place for the group's title. The stated values and heights are so many times the corrected
     ones. With no `height_factor` the two kinds of heights cannot be compared, and only the values
     tell.
-
-    `cause` has a place for the group's title. The stated values and heights are so many times the
-    corrected ones. With no `height_factor` the two kinds of heights cannot be compared, and only
-    the values tell.
     """
 
     about: Literal["values", "heights", "place"]
