@@ -261,6 +261,16 @@ def test_surveys_far_apart_are_checked(corners):
     assert result.check_spline_rms < 2.5 * result.check_rms
 
 
+def test_a_lone_station_far_away_does_not_decide_the_figures(few):
+    lone = few.assign_coords(lon=few.lon.copy(data=np.append(50, few.lon.values[1:])))
+    result, without = (held_against(ds, AT)[1] for ds in (lone, few))
+    assert result.check_spline_rms == pytest.approx(without.check_spline_rms, rel=0.2)
+
+
+def test_data_that_are_met_exactly_pass(few):
+    assert held_against(with_added(few, G, -few[G].values), AT)[1].check_rms == 0
+
+
 @pytest.fixture(scope="module")
 def heights():
     return xc.simulate(MODEL, scatter(900, REGION, seed=2), "geoid_height", noise=0.02, seed=1)
@@ -297,3 +307,10 @@ def test_a_lesser_quantity_widens_only_the_errors_of_its_like(stations, heights)
 def test_a_quantity_with_too_few_rows_is_named(stations, heights):
     result = held_against(xc.combine(heights, stations.isel(point=slice(3))), AT)[1]
     assert f"none of {G}" in result.check and result.check_ratio == pytest.approx(1, abs=0.15)
+
+
+def test_a_map_that_leaves_its_data_is_warned_of(few):
+    result = held_against(few, few)[0]
+    quilt = with_added(result, G, 2 * np.floor(4 * few.lon.values))
+    with pytest.warns(xc.CollocWarning, match="The map leaves its own data"):
+        checked(quilt, few, few, Settings(MODEL), quantities=(G,))

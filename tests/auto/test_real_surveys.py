@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 from scipy.spatial import KDTree
 
-import xcolloc as xc
 from tests import real_sets
 from tests.real_sets import BOUGUER, DEFLECTIONS, DISTURBANCE, Z, miss, true_over_stated
 from tests.support import G, as_published, close_to_published, normalised_errors, rms
@@ -56,13 +55,6 @@ def test_watches_of_one_cruise_that_are_held_out(data, reference, figure):
     # The map is off the ship's level by the bias that it names.
     bias = float(result.biases_removed.split(", ")[1].split()[0])
     assert (trials[0].truth[G] - result[G]).mean() == pytest.approx(bias, abs=0.3)
-
-
-def test_the_check_catches_the_quilt_of_tiles_that_each_find_a_bias(data):
-    ds, at = real_sets.ew0007(data), xc.grid((-46.2, -43, 44.3, 46.6), 0.025)
-    plan = ds.colloc.plan(G, at, reference="EGM2008", progress=False)
-    with pytest.warns(xc.CollocWarning, match="The map leaves its own data.*stepwise=True"):
-        plan.replace(stepwise=False, cap="auto").run(ds, at, progress=False)
 
 
 @pytest.mark.parametrize(("seed", "figure"), [(1, 1.52), (2, 2.54)])

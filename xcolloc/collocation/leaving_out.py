@@ -11,14 +11,20 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from xcolloc.collocation.planning import wants_exact
+from xcolloc.collocation.planning import paired_sources, wants_exact
 from xcolloc.collocation.system import System
 from xcolloc.collocation.tiler import cube
+from xcolloc.collocation.tiler.bands import Bands
 from xcolloc.collocation.tiler.pyramid import Pyramid
+from xcolloc.collocation.tiler.resolution import Resolution
+from xcolloc.collocation.tiler.selection import Selection
 from xcolloc.collocation.tiler.stack import Stack
-from xcolloc.collocation.tiler.stacking import numbered
+from xcolloc.collocation.tiler.stacking import Stacking, numbered
 from xcolloc.collocation.tiler.stages import WHOLE_SPHERE, Tiler
+from xcolloc.collocation.tiler.strength import StrengthMap
 from xcolloc.collocation.tiler.tile import TileWork
+from xcolloc.collocation.tiler.unknowns import Unknowns
+from xcolloc.collocation.tiler.weighing import weighed
 from xcolloc.collocation.tiling import Tile, Tiling
 from xcolloc.covariance.model import Model
 from xcolloc.data.observed.observations import Observations
@@ -74,6 +80,38 @@ def leave_out(
         columns[:, rows[1].astype(np.int64)] = rows[2:]
         results[source.name] = LeftOut(*columns.reshape(3, *shape))
     return results
+
+
+class SampleTile:
+    """A few residual rows of a problem, weighed and solved as one tile that holds nothing else.
+
+    It is for samples, where `leave_out` would take as long as the map. `excess` is the variance
+    that robust weights add to each row, whether or not the settings use them.
+    """
+
+    def __init__(
+        self, rows: Observations, problem: Problem, model: Model, settings: Settings
+    ) -> None:
+        paired, self._alpha = paired_sources(problem.data), settings.alpha
+        unknowns = Unknowns.from_parameters(
+            problem.parameters, rows.sources, (), self._alpha, True, paired
+        )
+        unknowns = replace(unknowns, local=Parameters())
+        stacking = Stacking(Resolution(model, ()), unknowns, True, merges=False, paired=paired)
+        stack = stacking.row_by_row(rows, cube.keys_of(rows.sites.vectors))
+        bands = Bands.of(model) if settings.local_scale else Bands(model)
+        weights = weighed(stack, bands, unknowns.local, True, StrengthMap.empty(bands.widths))
+        self.excess = weights.stack.column("excess")
+        self._stack = weights.stack if settings.robust else stack
+        everything = Selection(coarseness=0.0, limit=len(rows))
+        work = TileWork(
+            bands=bands, unknowns=unknowns, selection=everything, robust=settings.robust
+        )
+        self.system = work.system_with_parameters(self._stack, weights.strength)
+
+    def leave_out(self, folds: Array) -> LeftOut:
+        """Predict the rows of each fold from the others. A row with −1 is in none."""
+        return _with_weights(self._stack, self._alpha, *self.system.left_out(folds))
 
 
 @dataclass(frozen=True)
@@ -166,10 +204,16 @@ def _in_tile(
     lowest, highest = _fold_ranges(stack)
     folds = np.where((lowest == highest) & np.isin(lowest, leaving), lowest, 0)
     misses, errors = question.misses(work.system_with_parameters(stack, strength), folds)
-    white, excess = work.unknowns.alpha * stack.cells.noise**2, stack.column("excess")
-    errors = np.where(excess > 0, np.sqrt(np.maximum(errors**2 - excess, white)), errors)
+    result = _with_weights(stack, work.unknowns.alpha, misses, errors)
+    return _table(stack.cells, result)[:, are_owned(stack)]
+
+
+def _with_weights(stack: Stack, alpha: float, misses: Array, errors: Array) -> LeftOut:
+    white, excess = alpha * stack.cells.noise**2, stack.column("excess")
+    least = white + 1e-12 * errors**2
+    errors = np.where(excess > 0, np.sqrt(np.maximum(errors**2 - excess, least)), errors)
     weights = np.divide(white, white + excess, out=np.ones(len(stack)), where=excess > 0)
-    return _table(stack.cells, LeftOut(misses, errors, weights))[:, are_owned(stack)]
+    return LeftOut(misses, errors, weights)
 
 
 def _fold_ranges(stack: Stack) -> tuple[Array, Array]:

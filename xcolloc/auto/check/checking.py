@@ -163,14 +163,9 @@ class _Check:
         is_mapped = quantity.name in self.wanted and not self.result.chunks
         departure = departure_of_map(self.result, self.target, quantity, *run) if is_mapped else 0
         if departure > _FAR_FROM_ITS_DATA:
-            cause = (
+            messages.append(
+                f"The map leaves its own data by {departure:.1f} times what their noise allows. "
                 "Its cells may be too coarse: leave the cap and the tiles' size at their defaults, "
                 "or map the roughest part by itself."
-                if self.settings.stepwise
-                else "Its tiles probably differ on the biases: solve with stepwise=True."
-            )
-            messages.append(
-                f"The map leaves its own data by {departure:.1f} times what their noise "
-                f"allows. {cause}"
             )
         return [message for message in messages if message]

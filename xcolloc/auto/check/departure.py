@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 from scipy.spatial import KDTree
 
-from xcolloc.collocation.tiler.trial import Trial
+from xcolloc.collocation.leaving_out import SampleTile
 from xcolloc.covariance.model import Model
 from xcolloc.data.observed.observations import Observations
 from xcolloc.data.results.target import Target
@@ -48,8 +48,17 @@ def departure_of_map(
     rows = Observations.join(runner.compute(runner.map("beside", _beside, calls)))
     if len(rows := _beside(rows.in_order(), wanted, reach)) < _ROWS_A_SITE:
         return 0.0
-    trial = Trial(model, problem.reductions.residuals(rows), problem.parameters, settings)
-    values, errors = trial.predict(wanted)
+    system = SampleTile(problem.reductions.residuals(rows), problem, model, settings).system
+    design, parameters = system.design, problem.parameters
+    # Predict on the level of the largest group, so that the errors leave out the doubt of that.
+    trend, is_bias = (
+        parameters.trend(wanted, design.names),
+        ~np.isin(design.names, parameters.in_results(design.names)),
+    )
+    if (counts := np.isclose(design.matrix.toarray(), 1).sum(axis=0) * is_bias).any():
+        trend[:, np.lexsort([design.sigmas, counts])[-1]] = 1.0
+    values, errors = system.predict(wanted, trend)
+    assert errors is not None
     differences = mapped[near] - problem.reductions(wanted) - values
     allowed = np.hypot(errors, np.median(rows.total_noise)) + 1e-100
     shift = np.quantile(differences, 0.5, weights=1 / allowed, method="inverted_cdf")

@@ -8,10 +8,12 @@ import numpy as np
 
 from xcolloc.auto.check.rivals import misses_of_reference, misses_of_splines
 from xcolloc.auto.check.sample import Blocks
-from xcolloc.collocation.tiler.trial import Trial
+from xcolloc.collocation.leaving_out import LeftOut, SampleTile
+from xcolloc.collocation.tiler.unknowns import Unknowns
 from xcolloc.covariance.model import Model
 from xcolloc.data.observed.observations import Observations, groups_of, label_codes
 from xcolloc.geometry import RADIUS, Array, Sites
+from xcolloc.pipeline.parameters import Parameters
 from xcolloc.pipeline.problem import Problem
 from xcolloc.pipeline.settings import Settings
 from xcolloc.quantities import GRAVITY_KINDS, Quantity
@@ -59,11 +61,21 @@ class Part:
     ) -> None:
         self.rows, self.blocks = problem.reductions.residuals(raw), Blocks.across(raw.sites, gap)
         self.unreduced = problem.reductions.datum.converted(raw).values
-        self.trial = Trial(model, self.rows, problem.parameters, settings)
+        self.tile = SampleTile(self.rows, problem, model, settings)
+        self.is_set_aside = self.tile.excess > settings.alpha * raw.noise**2
+        noises = enumerate(source.shared_noise for source in raw.sources)
+        with_offsets = tuple(
+            number
+            for number, noise in noises
+            if noise and noise.offset and not raw.sources[number].shared_noise_is_of_heights
+        )
+        parameters = problem.parameters.for_tiles()
+        self.design = Unknowns(parameters, Parameters(), with_offsets, settings.alpha)(raw)
+        self.is_bias = ~np.isin(self.design.names, parameters.in_results(self.design.names))
 
     @cached_property
-    def _without_blocks(self) -> tuple[Array, Array]:
-        return self.trial.left_out(self.blocks.labels)
+    def _without_blocks(self) -> LeftOut:
+        return self.tile.leave_out(self.blocks.labels)
 
     def misses(
         self, quantity: Quantity, terrain_error: Callable[[Sites], Array] | None, by_lines: bool
@@ -71,7 +83,7 @@ class Part:
         """Leave out each block, or with `by_lines` each group that shares a noise."""
         chosen = self.rows.functionals.codes == quantity.code
         labels = label_codes(self.rows.columns["group"])[1] if by_lines else self.blocks.labels
-        misses, stated = self.trial.left_out(labels) if by_lines else self._without_blocks
+        misses, stated, _ = self.tile.leave_out(labels) if by_lines else self._without_blocks
         misses, stated, labels = misses[chosen], stated[chosen], labels[chosen]
         if terrain_error and quantity in GRAVITY_KINDS:
             stated = np.hypot(stated, terrain_error(self.rows.sites[chosen]))
@@ -84,7 +96,7 @@ class Part:
             blocks=labels,
             weights=self.blocks.weights[chosen],
             distances=RADIUS * self.blocks.distances[chosen],
-            is_set_aside=self.trial.is_set_aside[chosen],
+            is_set_aside=self.is_set_aside[chosen],
             stated=stated,
             of_run=misses,
             of_reference=of_reference,
@@ -99,11 +111,11 @@ class Part:
         Both get the run's offsets to solve for, and may drop its blunders. A spline also gets the
         weights and the trends, and for gravity a Bouguer plate of unknown density.
         """
-        rows, trial = self.rows[chosen], self.trial
+        rows, design = self.rows[chosen], self.design
         spread = 1.48 * np.median(np.abs(rows.values - np.median(rows.values))) + 1e-9
-        wide, design = 10 * (spread + abs(np.median(rows.values))), trial.design
+        wide = 10 * (spread + abs(np.median(rows.values)))
         effects = design.matrix.toarray()[chosen] * np.nan_to_num(design.sigmas, posinf=wide)
-        offsets, blunders = effects[:, trial.is_bias], trial.excess[chosen]
+        offsets, blunders = effects[:, self.is_bias], self.tile.excess[chosen]
         # Heights are never held against a field without taking out their level.
         level = wide * (quantity.is_geoid and effects.any())
         noise = offsets @ offsets.T + level**2 + np.diag(spread**2 + blunders)
@@ -115,7 +127,7 @@ class Part:
         noise = effects @ effects.T + np.diag(rows.noise**2 + (1e-4 * wide) ** 2)
         values = np.column_stack([rows.values, self.unreduced[chosen]])
         plain = cleaned = misses_of_splines(rows.sites.vectors, values, labels, noise)
-        if np.nansum(of_run[trial.is_set_aside[chosen]] ** 2) > _WORTH_CLEANING * np.nansum(
+        if np.nansum(of_run[self.is_set_aside[chosen]] ** 2) > _WORTH_CLEANING * np.nansum(
             of_run**2
         ):
             cleaned = misses_of_splines(

@@ -45,7 +45,7 @@ class Outcome:
         misses = misses[np.isfinite(misses.of_run + misses.stated + misses.of_splines.sum((1, 2)))]
         nearest = np.abs(misses.of_splines).min(axis=(1, 2))
         is_blunder = misses.is_set_aside & (nearest > np.abs(misses.of_run) / 2)
-        misses = misses[~is_blunder]
+        misses = misses[~is_blunder & (misses.weights > 0)]
         if len(np.unique(misses.blocks)) < _FEWEST_BLOCKS or len(misses) < _FEWEST_ROWS:
             return None
         return cls(quantity, misses, int(is_blunder.sum()), has_reference)
@@ -118,10 +118,11 @@ class Outcome:
         return beats and f"A plain spline {beats} {cause or self._why_it_loses}"
 
     def errors_too_large(self) -> str | None:
-        if not self._exceeds(np.ones(len(self.misses)), self._ratios, _TOO_LARGE):
+        ratios = self._ratios
+        if not (ratios.any() and self._exceeds(np.ones(len(ratios)), ratios, _TOO_LARGE)):
             return None
         return (
-            f"The stated errors of {self.quantity.name} are {1 / self._rms(self._ratios):.1f} "
+            f"The stated errors of {self.quantity.name} are {1 / self._rms(ratios):.1f} "
             "times the misses of left-out data. The noise or the model's variance is probably too "
             "large."
         )

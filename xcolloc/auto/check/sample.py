@@ -35,6 +35,8 @@ _SPARE = 10
 # Radians; 10 cm. Visits to one station always leave together.
 _SAME_PLACE = 1.6e-8
 _FEWEST_BLOCKS = 5
+# Assumed: a row that is so many times as far from the rest as is usual says nothing of the map.
+_REMOTE = 30.0
 
 
 # The centre and the radius of a ball.
@@ -163,9 +165,11 @@ class Blocks:
         labels, distances = with_side(_SAME_PLACE)
         weights = 1 / (chords < 2 * max(gap, np.quantile(distances, 0.75))).sum(axis=1)
 
+        def median(distances: Array) -> float:
+            return float(np.quantile(distances, 0.5, weights=weights, method="inverted_cdf"))
+
         def mismatch(distances: Array) -> float:
-            median = np.quantile(distances, 0.5, weights=weights, method="inverted_cdf")
-            return float(abs(np.log(median / gap)))
+            return float(abs(np.log(median(distances) / gap)))
 
         for side in gap * 2 ** np.arange(-4, 4.5, 0.5):
             wider = with_side(side)
@@ -173,4 +177,4 @@ class Blocks:
                 break
             if mismatch(wider[1]) < mismatch(distances) - 0.01:
                 labels, distances = wider
-        return cls(labels, weights, distances)
+        return cls(labels, weights * (distances < _REMOTE * median(distances)), distances)
