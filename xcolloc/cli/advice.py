@@ -33,7 +33,7 @@ _CONDITION = re.compile(r"(If|To|For|On) [^,]*, ")
 
 @dataclass(frozen=True)
 class Advice:
-    """Rewords messages for one command. `flags` are those of every command, by its name."""
+    """The rewording of messages for one command. `flags` are those of each command, by name."""
 
     command: str
     flags: Mapping[str, frozenset[str]]
@@ -88,7 +88,7 @@ class Advice:
         return None if PYTHON.search(word) else f"{flag} {word}".strip()
 
     def _followable_part(self, sentence: str, is_first: bool) -> str | None:
-        """The first clause of a message is its cause, which always stays."""
+        """Keep the clauses that the command can follow, and always the first: the cause."""
         first, *rest = _NEXT_CLAUSE.split(sentence.removesuffix("."))
         text = first if is_first or self.can_follow(first) else ""
         is_kept = bool(text)

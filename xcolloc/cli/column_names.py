@@ -22,7 +22,7 @@ _LEAST_GRAVITY, _MOST_GRAVITY = 970_000, 990_000
 
 
 def measured_variables(ds: xr.Dataset) -> list[str]:
-    """Those that could be observations: numbers that are no errors, and if possible no places."""
+    """Name what could be observed: numbers that are no errors, and if possible no places."""
     numbers = [
         str(k)
         for k, v in ds.data_vars.items()
@@ -36,21 +36,21 @@ def measured_variables(ds: xr.Dataset) -> list[str]:
 
 
 def variable_spelled(ds: xr.Dataset, text: str) -> str:
-    """From its name, or from the heading that it had, in any letter case."""
+    """Find a variable by its name, or by the heading that it had, in any letter case."""
     if text in ds:
         return text
     wanted = name_and_unit(text)[0]
-    found = [str(name) for name in ds.data_vars if str(name).lower() in (wanted, text.lower())]
-    if len(found) != 1:
+    names = [str(name) for name in ds.data_vars if str(name).lower() in (wanted, text.lower())]
+    if len(names) != 1:
         raise CollocError(f"There is no variable {text!r}; use one of {measured_variables(ds)}.")
-    return found[0]
+    return names[0]
 
 
 def customary_quantity(ds: xr.Dataset, name: str) -> str | None:
-    """What a name such as "FAA" or "CBA" stands for."""
+    """Return the quantity that a name such as "FAA" or "CBA" stands for, or None."""
     letters = re.sub(r"[\W_]|([muµ]gals?|gu|ums2)$", "", name.lower())
-    found = next((k for k, names in _CUSTOMARY.items() if re.fullmatch(names, letters)), None)
-    if found != GRAVITY:
-        return found
+    quantity = next((k for k, names in _CUSTOMARY.items() if re.fullmatch(names, letters)), None)
+    if quantity != GRAVITY:
+        return quantity
     level = float(ds[name].mean()) * (size_of(ds[name].attrs.get("units"), "mGal") or 0)
-    return found if _LEAST_GRAVITY < level < _MOST_GRAVITY else None
+    return quantity if _LEAST_GRAVITY < level < _MOST_GRAVITY else None

@@ -85,5 +85,5 @@ def _inputs(options: Namespace) -> list[Path]:
 
 
 def _is_part_of(file: Path, given: Path) -> bool:
-    """Some formats of terrain are folders."""
+    """Tell whether the file is the given one, or in it: some formats of terrain are folders."""
     return file.resolve().is_relative_to(given.resolve()) or file.samefile(given)

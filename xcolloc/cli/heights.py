@@ -45,7 +45,7 @@ def convert_table(options: Namespace) -> None:
 
 
 def _opened(file: Path, crs: str | None) -> xr.Dataset:
-    """A table is tried first, since GDAL would take its third column for the grid."""
+    """Open a geoid, first as a table, since GDAL would take its third column for the grid."""
     try:
         ds = open_files([str(file)], crs=crs)[0][1]
     except CollocError:
@@ -56,7 +56,7 @@ def _opened(file: Path, crs: str | None) -> xr.Dataset:
 
 
 def _as_geoid(ds: xr.Dataset, options: Namespace) -> xr.Dataset:
-    """The user gave the file as a geoid, which settles what a variable with no name holds."""
+    """Declare the file's one variable a geoid if it names no quantity: the user gave it as one."""
     quantities = observed(ds)
     numbers = [str(name) for name, values in ds.data_vars.items() if values.dtype.kind in "fiu"]
     unnamed = [name for name in numbers if ds[name].ndim and not name.endswith("_error")]

@@ -80,7 +80,7 @@ def _reference(options: Namespace) -> api.ReferenceField | None:
 
 
 def reach_of_data(field: api.ReferenceField | None, cap: float | None = None) -> float | None:
-    """Degrees from the region beyond which no tile looks; None if that may be anywhere."""
+    """Return the degrees from the region beyond which no tile looks, or None for no limit."""
     if cap is not None:
         # A tile is at most twice as wide as the cap.
         return 4.5 * positive("--cap", cap)
@@ -89,14 +89,14 @@ def reach_of_data(field: api.ReferenceField | None, cap: float | None = None) ->
 
 
 def observations(options: Namespace, reach: float | None) -> xr.Dataset:
-    """Files of tracks that do not come within `reach` of the region are left out."""
+    """Read and declare the inputs, less any tracks that stay `reach` away from the region."""
     box = region(options)
     box = box.around(reach) if box and reach else None
     declared: list[xr.Dataset] = []
     by_file = flags_by_file(options)
     noise, settled, has_heights = by_file["noise"], set(), False
     for files, ds in open_inputs(options, options.files, box):
-        _doubt_crs(ds, files, options)
+        _note_unused_crs(ds, files, options)
         for line in str(ds.attrs.get(AS_READ, "")).splitlines():
             if "no data" in line:
                 say(f"{files[0].name}: {line}")
@@ -127,7 +127,7 @@ def observations(options: Namespace, reach: float | None) -> xr.Dataset:
 
 
 def _as_declared(ds: xr.Dataset, options: Namespace) -> xr.Dataset:
-    """With only the chosen variable, and with what the flags for its file say of it."""
+    """Keep only the chosen variable, and declare what the flags for its file say of it."""
     known = _observations_in(ds)
     names = _chosen_variables(ds, known, options)
     ds = ds.drop_vars([name for name in known if name not in names])
@@ -164,7 +164,7 @@ def _chosen_variables(ds: xr.Dataset, known: list[str], options: Namespace) -> l
     return names
 
 
-def _doubt_crs(ds: xr.Dataset, files: list[Path], options: Namespace) -> None:
+def _note_unused_crs(ds: xr.Dataset, files: list[Path], options: Namespace) -> None:
     is_only_table = len(expand(options.files)) == 1 and is_text(files[0]) and not options.at
     if not (options.crs and is_only_table) or options.gravsoft or crs_of(ds) is not None:
         return
@@ -196,7 +196,7 @@ def terrain(options: Namespace, ds: xr.Dataset, at: xr.Dataset | None) -> api.Te
 
 
 def _with_noise(datasets: list[xr.Dataset], noise: float | api.Noise) -> list[xr.Dataset]:
-    """One number cannot serve two units. Among several, it is for the variables that have none."""
+    """Declare one noise. Among several units, it is for the variables that have none."""
     chosen = [(k, name) for k, ds in enumerate(datasets) for name in _observations_in(ds)]
 
     def units() -> set[tuple[str, float]]:

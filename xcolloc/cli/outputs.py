@@ -48,7 +48,7 @@ def require_fits_format(
     is_lon_lat_grid: bool,
     at: xr.Dataset | None,
 ) -> None:
-    """`at` is None where `estimate` will make a grid."""
+    """Refuse a result that the format cannot hold. `at` is None if `estimate` makes a grid."""
     suffix = Path(options.output).suffix.lower()
     if suffix in TIFF_SUFFIXES and at is not None:
         require_grid(at)
@@ -84,7 +84,7 @@ def deliver(
     observations: xr.Dataset,
     settings: Settings,
 ) -> None:
-    """Write the result, its map and its report, for which the observations and settings are."""
+    """Write the result, its map, and its report, which needs the observations and settings."""
     result = _written(result, output, options)
     result = with_worded_advice(result, options)
     # The warnings have just been printed, and so have the choices of estimate.

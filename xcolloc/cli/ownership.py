@@ -44,7 +44,7 @@ def is_replaceable(file: Path) -> bool:
 
 
 def _digest(file: Path) -> bytes:
-    """The name counts, since a copy under another name is the user's."""
+    """Hash the contents and the name, since a copy under another name is the user's."""
     with file.open("rb") as contents:
         digest = hashlib.file_digest(contents, lambda: hashlib.sha256(os.fsencode(file.name)))
     return digest.hexdigest()[:32].encode()

@@ -56,7 +56,7 @@ class PerFile:
 
 
 def _by_file(flag: str, pairs: list[tuple[str, str]], known: list[Path]) -> dict[Path, str]:
-    """A file's own name overrules a pattern."""
+    """Assign the values to files. A file's own name overrules a pattern."""
     by_pattern: dict[Path, str] = {}
     by_name: dict[Path, str] = {}
     for pattern, value in pairs:

@@ -27,7 +27,7 @@ from xcolloc.quantities import ANOMALY
 
 
 def target(ds: xr.Dataset, options: Namespace, suit_the_data: bool = False) -> xr.Dataset:
-    """With no spacing given, a grid has about 100 nodes across, unless it is to suit the data."""
+    """Make the target. A grid defaults to about 100 nodes across, unless it suits the data."""
     if options.at:
         if options.region or options.blocks or {options.spacing, options.height} != {None}:
             raise CollocError(
@@ -51,7 +51,7 @@ def target(ds: xr.Dataset, options: Namespace, suit_the_data: bool = False) -> x
 
 
 def is_on_a_map(ds: xr.Dataset, spacing: float | None) -> bool:
-    """Whether a grid with this spacing is one of the data's own map coordinates."""
+    """Tell whether a grid with this spacing is one of the data's own map coordinates."""
     crs = crs_of(ds)
     return crs is not None and is_in_map_units(spacing, _suitable_spacing(ds, extent(ds)), crs)
 
@@ -64,7 +64,7 @@ def _suitable_spacing(ds: xr.Dataset, box: Box) -> float:
 
 
 def _lattice_over(box: Box) -> Sites:
-    """The edges of a region are curves on a map."""
+    """Cover a region with sites, since its edges are curves on a map."""
     lon, lat = np.meshgrid(
         np.linspace(box.west, box.east, 21), np.linspace(box.south, box.north, 21)
     )

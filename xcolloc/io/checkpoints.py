@@ -137,7 +137,7 @@ class Checkpoints:
         return str(self.folder / f"{_BLOCK}{fingerprint(key)}.npz")
 
     def compute(self, progress: Progress) -> xr.Dataset:
-        """Compute what is missing. Returns the Dataset backed by the files."""
+        """Compute what is missing. Return the Dataset backed by the files."""
         lazy = {
             name: v.data
             for name, v in self._ds.variables.items()
@@ -174,7 +174,7 @@ class Checkpoints:
         return finished
 
     def _run(self, work: Delayed, total: int, progress: Progress) -> None:
-        """The bar counts files, which works under every scheduler."""
+        """Compute the work, with a bar that counts files, which suits every scheduler."""
         done = threading.Event()
         of_other_runs = len(list(self.folder.glob("*.npz"))) - self._finished_tiles()
         with progress_bar(total, "tiles", progress) as bar:
@@ -194,22 +194,24 @@ class Checkpoints:
 
 
 def _tile_names(graph: dict[Any, Any], tiles: list[Any]) -> dict[Any, str]:
-    """From their work and their input's values, of which a file's name and date say nothing."""
+    """Name tiles by their work and their input's values, not by a file's name and date."""
     chunks = {}
     for tile in tiles:
         if tile[0] not in chunks:
             chunks[tile[0]] = _input_chunks(graph, [key for key in tiles if key[0] == tile[0]])
-    keys = list(dict.fromkeys(key for each in chunks.values() for key in each))
+    keys = list(dict.fromkeys(key for inputs in chunks.values() for key in inputs))
     last = f"xcolloc-digests-{fingerprint([str(key) for key in keys])}"
     tasks = {(last, k): Task((last, k), fingerprint, TaskRef(key)) for k, key in enumerate(keys)}
     work = graph | tasks | {last: Task(last, list, List(*map(TaskRef, tasks)))}
     digests = dict(zip(keys, Delayed(last, work).compute() if keys else [], strict=True))
-    of_stage = {name: fingerprint([digests[key] for key in each]) for name, each in chunks.items()}
+    of_stage = {
+        name: fingerprint([digests[key] for key in inputs]) for name, inputs in chunks.items()
+    }
     return {key: fingerprint(portable(key), of_stage[key[0]]) for key in tiles}
 
 
 def _input_chunks(graph: dict[Any, Any], tiles: list[Any]) -> list[Any]:
-    """The chunks of dask arrays that these tiles read, in an order free of their names."""
+    """List the chunks of dask arrays that these tiles read, in an order free of their names."""
     seen, waiting = set(tiles), list(tiles)
     while waiting:
         needed = {key for key in graph[waiting.pop()].dependencies if is_stage(key)} - seen

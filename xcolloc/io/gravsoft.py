@@ -142,7 +142,7 @@ def write_grid(grid: Grid, values: Array, name: str, path: Path) -> None:
 
 
 def write_points(ds: xr.Dataset, columns: dict[str, Array], path: Path) -> None:
-    """`columns` are flat, in the order of the Dataset's own positions."""
+    """Write a point list. `columns` are flat, in the order of the Dataset's own positions."""
     sites = Target(own_target(ds, next(iter(columns)))).sites
     if not sites.is_placed.all():
         raise CollocError("A GRAVSOFT list cannot hold positions that are NaN. Drop those rows.")

@@ -13,7 +13,7 @@ import xarray as xr
 
 
 def reads_file(ds: xr.Dataset, file: Path) -> bool:
-    """Look through all that its tasks would carry to a worker, for a handle or a path."""
+    """Tell whether a lazy Dataset reads the file, by the handles and paths in its tasks."""
     finder = _PathFinder()
     for task in dict(ds.__dask_graph__() or {}).values():
         # A user's own task need not be fit to pickle.

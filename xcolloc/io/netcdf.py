@@ -75,7 +75,7 @@ def write_netcdf(ds: xr.Dataset, path: Path) -> None:
 
 
 def _for_gmt_and_gdal(ds: xr.Dataset) -> xr.Dataset:
-    """GMT tells a grid's registration and range by `actual_range`; GDAL needs its CRS."""
+    """Add `actual_range`, by which GMT tells a grid's registration, and a CRS for GDAL."""
     try:
         layout = Positions.from_dataset(ds)
     except CollocError:
@@ -114,7 +114,7 @@ def _plain(attrs: dict[Any, Any]) -> dict[Any, Any]:
 
 
 def _encoding(variable: xr.Variable) -> dict[str, Any]:
-    """Nothing of an inherited packing is kept: new values need not fit it."""
+    """Choose the encoding. No inherited packing is kept, since new values need not fit it."""
     encoding = {
         key: variable.encoding[key]
         for key in ("bounds", "grid_mapping")

@@ -37,7 +37,7 @@ def open_files(
     keywords: Callable[[Path], dict[str, Any]] = lambda file: {},
     prefer: Iterable[str] = (),
 ) -> list[tuple[list[Path], xr.Dataset]]:
-    """All track files that reach the region as one Dataset, and each other file as its own.
+    """Open all track files that reach the region as one Dataset, and each other as its own.
 
     A reader of text gets those of a file's `keywords` that it takes.
     """
@@ -60,12 +60,12 @@ def open_files(
 
 
 def is_text(file: Path) -> bool:
-    """Whether it would be read as a table or a GRAVSOFT file, whose columns can be named."""
+    """Tell whether a file is read as a table or as GRAVSOFT, whose columns can be named."""
     return file.is_file() and not is_netcdf(file) and not _is_grid(file)
 
 
 def may_lack_system(file: Path) -> bool:
-    """Whether it is a grid on a map, or a raster, for which a coordinate system can be given."""
+    """Tell whether a file is a raster or a grid on a map, which can be given a system."""
     if not is_netcdf_grid(file):
         return file.is_file() and _is_grid(file) and file.suffix.lower() not in GRID_SUFFIXES
     with opened(file) as groups:
@@ -110,7 +110,7 @@ def _reader_unless_tracks(ds: xr.Dataset, crs: str | None) -> Callable[[Path], x
         return open_netcdf
     # Whatever their names, a grid's positions each run along a dimension of their own.
     along, dims = {ds.variables[name].dims for name in names}, {str(dim).lower() for dim in ds.dims}
-    has_two_axes = len(along) == 2 and all(len(own) == 1 for own in along)
+    has_two_axes = len(along) == 2 and all(len(axis) == 1 for axis in along)
     axes = ("x", "y"), ("lon", "lat"), ("longitude", "latitude")
     is_grid = any(set(pair) <= dims for pair in axes) or has_two_axes or unread_netcdf_format(ds)
     return functools.partial(read_netcdf_grid, crs=crs) if is_grid else None

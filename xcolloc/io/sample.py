@@ -15,7 +15,7 @@ Sample = Literal["tracks", "table_6_1", "table_two", "stations", "terrain", "ben
 
 
 def _folder() -> Path:
-    """Inside the package when installed from a wheel, beside it in a checkout."""
+    """Find the sample: inside the package if installed from a wheel, beside it in a checkout."""
     here = Path(__file__).parent.parent
     return here / "sample_data" if (here / "sample_data").is_dir() else here.parent / "sample_data"
 

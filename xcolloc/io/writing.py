@@ -97,7 +97,9 @@ def write(
             _write_bands(as_expected(ds), variable, w0, temporary)
         elif suffix == ".dat":
             names = [variable] if variable else _candidates(ds)
-            listed = [each for name in names for each in (name, error_name(name)) if each in ds]
+            listed = [
+                column for name in names for column in (name, error_name(name)) if column in ds
+            ]
             order = Positions.from_dataset(ds).dims(ds)
             gravsoft.write_points(
                 ds,
@@ -134,7 +136,7 @@ def _write_geoid(ds: xr.Dataset, name: str, w0: float | None, path: Path) -> Non
 
 
 def _with_surface_columns(ds: xr.Dataset) -> xr.Dataset:
-    """A table has no attributes, so a column says where a result is not what its heading says."""
+    """Add a column for the surface where the heading misleads, as a table has no attributes."""
     for name in (name for name, quantity in observed(ds).items() if quantity.is_geoid):
         label = str(ds[name].attrs.get(SURFACE)).removeprefix("hybrid ")
         usual = "geoid" if observed(ds)[name] == GEOID else "quasigeoid"
@@ -144,19 +146,21 @@ def _with_surface_columns(ds: xr.Dataset) -> xr.Dataset:
 
 
 def _write_bands(ds: xr.Dataset, variable: str | None, w0: float | None, path: Path) -> None:
-    """A geoid comes first, where PROJ looks for it. A residual or a sea surface is a plain band."""
-    found = observed(ds)
+    """Write a GeoTIFF, with a geoid first for PROJ. A residual or sea surface is a plain band."""
+    quantities = observed(ds)
     names = (
         [variable] if variable else list(dict.fromkeys(_candidates(ds) + unreduced(ds, BOUGUER)))
     )
-    heights = [source_named(ds, k) for k in names if k in found and found[k].is_geoid]
-    geoids = [each for each in heights if not each.removed and each.surface != MEAN_SEA_SURFACE]
+    heights = [source_named(ds, k) for k in names if k in quantities and quantities[k].is_geoid]
+    geoids = [
+        source for source in heights if not source.removed and source.surface != MEAN_SEA_SURFACE
+    ]
     for source in heights:
         if source in geoids:
             ds = settled_geoid(ds, source, "a GeoTIFF", w0)
         elif source.surface == MEAN_SEA_SURFACE:
             ds = ds.assign({source.name: ds[source.name].assign_attrs(SEA_SURFACE_LABELS)})
-    names = list(dict.fromkeys([*(each.name for each in geoids), *names]))
+    names = list(dict.fromkeys([*(source.name for source in geoids), *names]))
     is_for_proj = bool(geoids) and suits_proj(ds)
     if geoids and not is_for_proj:
         warn(
@@ -165,9 +169,9 @@ def _write_bands(ds: xr.Dataset, variable: str | None, w0: float | None, path: P
             "target in degrees on WGS84."
         )
     layers = []
-    for name in (each for stem in names for each in (stem, error_name(stem)) if each in ds):
+    for name in (band for stem in names for band in (stem, error_name(stem)) if band in ds):
         stem = name.removesuffix("_error")
-        attrs = ds[name].attrs | ({"units": found[stem].unit} if stem in found else {})
+        attrs = ds[name].attrs | ({"units": quantities[stem].unit} if stem in quantities else {})
         values = xr.Variable(ds[stem if stem in ds else name].dims, _values(ds, name))
         layers.append(Layer(name, values, attrs))
     write_geotiff(ds, layers, is_for_proj, path)
@@ -197,12 +201,12 @@ def _the_one(ds: xr.Dataset, suffix: str) -> str:
 
 
 def _values(ds: xr.Dataset, name: str) -> Array:
-    """These formats have no units, so those of the table of quantities are used."""
-    found, stem = observed(ds), name.removesuffix("_error")
+    """Return a variable in the standard unit, since these formats state none."""
+    quantities, stem = observed(ds), name.removesuffix("_error")
     factor = (
         1.0
-        if stem not in found
-        else (value_factor if stem == name else noise_factor)(ds, stem, found[stem])
+        if stem not in quantities
+        else (value_factor if stem == name else noise_factor)(ds, stem, quantities[stem])
     )
     return np.asarray(
         numeric(ds.variables[name], name)

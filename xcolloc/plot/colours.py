@@ -13,7 +13,7 @@ _PRINTED = {"1e-9 s-2": "Eötvös", "m2 s-2": "m²/s²", "1": ""}
 
 @dataclass(frozen=True)
 class Scale:
-    """`extend` names the ends at which values lie beyond the scale."""
+    """A colour scale. `extend` names the ends at which values lie beyond it."""
 
     cmap: Any
     low: float
@@ -24,7 +24,7 @@ class Scale:
     def from_values(
         cls, values: Array, is_error: bool, cmap: Any, vmin: float | None, vmax: float | None
     ) -> "Scale":
-        """A few extreme values must not take the colours from all the others."""
+        """Choose a scale on which a few extreme values do not take the colours from the rest."""
         known = values[np.isfinite(values)]
         share = 0.5 if len(known) > 200 else 0.0
         low, high = np.percentile(known, [share, 100 - share])
@@ -49,7 +49,7 @@ class Scale:
 
 
 def add_bar(ax: Any, drawn: Any, scale: Scale, unit: str | None, is_wide: bool) -> None:
-    """Under a wide map and beside any other, as long as the map's side."""
+    """Add a colour bar under a wide map or beside any other, as long as the map's side."""
     from matplotlib.ticker import MaxNLocator
 
     ax.apply_aspect()

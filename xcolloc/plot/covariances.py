@@ -24,7 +24,7 @@ def model_curve(table: xr.Dataset, model: Any, distances: Array) -> Array:
 
 
 def plot_empirical(table: xr.Dataset, model: Any, ax: Any, shift: float = 0.0) -> None:
-    """`shift` is added to the model's curve."""
+    """Draw the empirical covariances, and the model's curve with `shift` added."""
     attrs, distances = table.covariance.attrs, table.distance.values
     ax.plot(distances, table.covariance.values, "o", markersize=4, label="empirical")
     if model is not None:

@@ -19,7 +19,7 @@ GRATICULE = {"color": "0.25", "linewidth": 0.4, "alpha": 0.35}
 
 
 def degree_label(angle: float, letters: str) -> str:
-    """Such as 34°W or 46°30′N. `letters` is "EW" or "NS"."""
+    """Write an angle such as 34°W or 46°30′N. `letters` is "EW" or "NS"."""
     angle = float(wrap(angle)) if letters == "EW" else angle
     minutes, seconds = divmod(round(abs(angle) * 3600), 60)
     degrees, minutes = divmod(minutes, 60)
@@ -34,15 +34,15 @@ def round_ticks(low: float, high: float, most: float) -> Array:
 
 
 def _samples(ax: Any) -> tuple[Array, Array]:
-    """A lattice over what the axes show."""
+    """Return a lattice over what the axes show."""
     x, y = np.meshgrid(
         *(np.linspace(low, high, 101) for low, high in (ax.get_xlim(), ax.get_ylim()))
     )
     return x, y
 
 
-class Frame:
-    """Data are drawn at `to_map`, with the `keywords`. `to_globe` starts from the axes' x, y."""
+class MapFrame:
+    """A map's axes. Data are drawn at `to_map` with the `keywords`; `to_globe` is the inverse."""
 
     aspect = 1.0
 
@@ -64,7 +64,7 @@ class Frame:
 
 
 @dataclass
-class Geographic(Frame):
+class Geographic(MapFrame):
     """Longitude and latitude, true to scale at the middle. Longitudes lie around `centre`."""
 
     centre: float
@@ -72,7 +72,7 @@ class Geographic(Frame):
 
     @classmethod
     def around(cls, lon: Array, lat: Array) -> "Geographic":
-        """In the data's own convention of longitude, where that has no jump among them."""
+        """Centre the map in the data's own convention of longitude, if that has no jump in them."""
         west, east = lon_span(lon)
         is_plain = np.ptp(lon) <= east - west + 1e-6 or east - west > 300
         centre = (lon.min() + lon.max()) / 2 if is_plain else wrap((west + east) / 2, 90)
@@ -92,7 +92,7 @@ class Geographic(Frame):
         from matplotlib.ticker import Locator
 
         class RoundDegrees(Locator):
-            """It asks the axis each time, so the labels follow a zoom or a new size."""
+            """Ticks that ask the axis each time, so that the labels follow a zoom or a new size."""
 
             def __call__(self) -> Any:
                 axis: Any = self.axis
@@ -106,12 +106,12 @@ class Geographic(Frame):
 
         for axis, letters in (ax.xaxis, "EW"), (ax.yaxis, "NS"):
             axis.set_major_locator(RoundDegrees())
-            axis.set_major_formatter(lambda angle, _, own=letters: degree_label(angle, own))
+            axis.set_major_formatter(lambda angle, _, sides=letters: degree_label(angle, sides))
 
 
 @dataclass
-class Polar(Frame):
-    """Stereographic, in units of about a degree. `sign` is 1 in the north and −1 in the south."""
+class Polar(MapFrame):
+    """A stereographic map in units of about a degree. `sign` is 1 in the north, −1 in the south."""
 
     sign: float
 
@@ -124,7 +124,7 @@ class Polar(Frame):
         return np.degrees(np.arctan2(x, -self.sign * y)), self.sign * (90 - colatitude)
 
     def label(self, ax: Any) -> None:
-        """Meridians are named where they leave the map, and parallels between two of those."""
+        """Name meridians where they leave the map, and parallels between two of those."""
         from matplotlib.patheffects import withStroke
 
         (left, right), (bottom, top) = ax.get_xlim(), ax.get_ylim()
@@ -159,7 +159,7 @@ class Polar(Frame):
 
 
 @dataclass
-class Projected(Frame):
+class Projected(MapFrame):
     """The Dataset's own eastings and northings."""
 
     crs: Any
@@ -181,7 +181,7 @@ class Projected(Frame):
 
 
 @dataclass
-class OnCartopy(Frame):
+class OnCartopy(MapFrame):
     """Axes that do their own projecting."""
 
     plain: Geographic
@@ -206,7 +206,7 @@ class OnCartopy(Frame):
         return places[..., 0], places[..., 1]
 
     def fit(self, ax: Any, limits: tuple[float, float, float, float]) -> None:
-        """An extent that the user has set stays."""
+        """Fit the axes to the limits, unless the user has set an extent."""
         if not ax.get_autoscale_on():
             return
         lon, lat = np.meshgrid(np.linspace(*limits[:2], 91), np.linspace(*limits[2:], 91))
@@ -228,8 +228,8 @@ class OnCartopy(Frame):
         ax.gridlines(draw_labels=["bottom", "left"], xlocs=meridians, **GRATICULE)
 
 
-def frame_for(lon: Array, lat: Array, crs: Any, projection: str, ax: Any) -> Frame:
-    """For positions that are all known. `ax` may be None."""
+def frame_for(lon: Array, lat: Array, crs: Any, projection: str, ax: Any) -> MapFrame:
+    """Choose the frame for positions that are all known. `ax` may be None."""
     if hasattr(ax, "set_extent"):
         return OnCartopy(Geographic.around(lon, lat), ax.projection)
     if projection == "auto" and crs is not None and crs.is_projected:

@@ -8,7 +8,7 @@ from scipy.ndimage import gaussian_filter
 
 from xcolloc.data.results.target import Target
 from xcolloc.geometry import Array, Sites
-from xcolloc.plot.frames import Frame, Geographic, OnCartopy
+from xcolloc.plot.frames import Geographic, MapFrame, OnCartopy
 from xcolloc.reference.land import is_land
 
 LAND_COLOUR = "#d9d4c7"
@@ -28,8 +28,8 @@ class Mesh:
     order: Array
 
     @classmethod
-    def from_target(cls, target: Target, sites: Sites, frame: Frame) -> "Mesh | None":
-        """None unless the positions form a mesh."""
+    def from_target(cls, target: Target, sites: Sites, frame: MapFrame) -> "Mesh | None":
+        """Return the target's cells on the map, or None unless its positions form a mesh."""
         if len(target.shape) != 2 or min(target.shape) < 2 or not sites.is_placed.all():
             return None
         order = np.arange(target.size).reshape(target.shape)
@@ -48,20 +48,20 @@ class Mesh:
         x, y = (x, y) if is_plain else frame.to_map(x, y)
         return cls(x, y, order)
 
-    def draw(self, ax: Any, frame: Frame, values: Array, **style: Any) -> Any:
+    def draw(self, ax: Any, frame: MapFrame, values: Array, **style: Any) -> Any:
         return ax.pcolormesh(
             self.x, self.y, values[self.order], rasterized=True, **style, **frame.keywords
         )
 
 
 def _edges(centres: Array) -> Array:
-    """Along the first axis."""
+    """Return the edges between and around the centres, along the first axis."""
     middles = (centres[:-1] + centres[1:]) / 2
     return np.concatenate([2 * centres[:1] - middles[:1], middles, 2 * centres[-1:] - middles[-1:]])
 
 
-def block_outlines(sites: Sites, frame: Frame) -> Array:
-    """(block, corner, x or y). Only a projection bends their sides, and needs points along them."""
+def block_outlines(sites: Sites, frame: MapFrame) -> Array:
+    """Return outlines as (block, corner, x or y), with more points where a projection bends."""
     is_plain = isinstance(frame, Geographic | OnCartopy)
     steps = np.linspace(0, 1, 1 if isinstance(frame, Geographic) else 8, endpoint=False)
     east = np.concatenate([steps, 1 + 0 * steps, 1 - steps, 0 * steps])
@@ -75,7 +75,7 @@ def block_outlines(sites: Sites, frame: Frame) -> Array:
     return np.stack(frame.to_map(lon, lat), -1)
 
 
-def draw_blocks(ax: Any, frame: Frame, sites: Sites, values: Array, **style: Any) -> Any:
+def draw_blocks(ax: Any, frame: MapFrame, sites: Sites, values: Array, **style: Any) -> Any:
     from matplotlib.collections import PolyCollection
 
     # Small blocks go on top of large ones.
@@ -93,8 +93,8 @@ def draw_blocks(ax: Any, frame: Frame, sites: Sites, values: Array, **style: Any
     return drawn
 
 
-def draw_points(ax: Any, frame: Frame, sites: Sites, values: Array, **style: Any) -> Any:
-    """A marker each, or for very many the mean in each pixel."""
+def draw_points(ax: Any, frame: MapFrame, sites: Sites, values: Array, **style: Any) -> Any:
+    """Draw a marker for each point, or for very many the mean in each pixel."""
     x, y = frame.to_map(sites.lon, sites.lat)
     if len(x) <= _MOST_MARKERS:
         area = float(np.clip(25_000 / len(x), 2.5, 40))
@@ -109,20 +109,20 @@ def draw_points(ax: Any, frame: Frame, sites: Sites, values: Array, **style: Any
     pixels = _pixels(x, y, side)
     counts = np.bincount(pixels, minlength=side**2)
     means = np.bincount(pixels, values, side**2) / np.where(counts, counts, np.nan)
-    corners = np.meshgrid(*(np.linspace(each.min(), each.max(), side + 1) for each in (x, y)))
+    corners = np.meshgrid(*(np.linspace(axis.min(), axis.max(), side + 1) for axis in (x, y)))
     cells = Mesh(corners[0], corners[1], np.arange(side**2).reshape(side, side))
     return cells.draw(ax, frame, means, **style)
 
 
 def _pixels(x: Array, y: Array, side: int) -> Array:
     column, row = (
-        ((each - each.min()) / (np.ptp(each) or 1) * side).astype(int).clip(0, side - 1)
-        for each in (x, y)
+        ((axis - axis.min()) / (np.ptp(axis) or 1) * side).astype(int).clip(0, side - 1)
+        for axis in (x, y)
     )
     return np.asarray(row * side + column)
 
 
-def draw_tracks(ax: Any, frame: Frame, sites: Sites) -> None:
+def draw_tracks(ax: Any, frame: MapFrame, sites: Sites) -> None:
     x, y = frame.to_map(sites.lon, sites.lat)
     kept = np.unique(_pixels(x, y, 2 * _PIXELS), return_index=True)[1]
     size = float(np.clip(90 / len(kept) ** 0.5, 0.6, 2.5))
@@ -137,26 +137,26 @@ def draw_tracks(ax: Any, frame: Frame, sites: Sites) -> None:
     ax.plot(x[kept], y[kept], "ko", zorder=3, **style, **frame.keywords)
 
 
-def draw_relief(ax: Any, frame: Frame, cells: Mesh, heights: Array) -> None:
-    """Lit from the upper left, as a veil of black and white, so that the colour bar stays true."""
+def draw_relief(ax: Any, frame: MapFrame, mesh: Mesh, heights: Array) -> None:
+    """Shade from the upper left, as a veil of black and white, so the colour bar stays true."""
     from matplotlib.colors import LinearSegmentedColormap
 
-    (z_row, z_column), steps = np.gradient(heights[cells.order]), []
+    (z_row, z_column), steps = np.gradient(heights[mesh.order]), []
     for axis in 0, 1:
-        dx, dy = (np.gradient(each, axis=axis)[:-1, :-1] for each in (cells.x, cells.y))
+        dx, dy = (np.gradient(corners, axis=axis)[:-1, :-1] for corners in (mesh.x, mesh.y))
         steps.append((dx - dy * frame.aspect) / (dx**2 + (dy * frame.aspect) ** 2 + 1e-300))
     light = np.empty(heights.size)
-    light[cells.order] = z_row * steps[0] + z_column * steps[1]
+    light[mesh.order] = z_row * steps[0] + z_column * steps[1]
     usual = np.percentile(np.abs(light[np.isfinite(light)]), 90) if np.isfinite(light).any() else 0
     shades = [(0, 0, 0, 0.45), (0, 0, 0, 0), (1, 1, 1, 0), (1, 1, 1, 0.45)]
     veil = LinearSegmentedColormap.from_list(
         "relief", list(zip((0, 0.5, 0.5, 1), shades, strict=True))
     )
-    cells.draw(ax, frame, np.tanh(light / (usual or 1)), cmap=veil, vmin=-1, vmax=1)
+    mesh.draw(ax, frame, np.tanh(light / (usual or 1)), cmap=veil, vmin=-1, vmax=1)
 
 
-def draw_land(ax: Any, frame: Frame, on_top: bool) -> None:
-    """Land in a neutral colour, and coastlines, from the package's own mask."""
+def draw_land(ax: Any, frame: MapFrame, on_top: bool) -> None:
+    """Draw land in a neutral colour, and coastlines, from the package's own mask."""
     x, y = (np.linspace(low, high, _PIXELS) for low, high in (ax.get_xlim(), ax.get_ylim()))
     lon, lat = frame.to_globe(*np.meshgrid(x, y))
     is_known = np.isfinite(lon + lat)

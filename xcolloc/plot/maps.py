@@ -125,7 +125,7 @@ def for_a_page(ds: xr.Dataset) -> xr.Dataset:
 def figure_of(
     ds: xr.Dataset, names: list[str], style: Style, new_figure: Callable[..., Any]
 ) -> Any:
-    """A row for each variable."""
+    """Draw a row of maps for each variable."""
     # A lazy result is computed once, and not again for each map.
     ds = for_a_page(ds).compute()
     with_errors = [name for name in names if error_name(name) in ds and _varies(ds, name)]
@@ -134,17 +134,17 @@ def figure_of(
     figure = new_figure(figsize=(width * columns, height * len(names)), layout="compressed")
     figure.get_layout_engine().set(w_pad=0.1, h_pad=0.1)
     axes = figure.subplots(len(names), columns, squeeze=False)
-    for name, own, row in zip(names, maps, axes, strict=True):
-        own.draw(row[0], name, style)
+    for name, its_map, row in zip(names, maps, axes, strict=True):
+        its_map.draw(row[0], name, style)
         if name in with_errors:
-            own.draw(row[1], error_name(name), style.for_errors())
+            its_map.draw(row[1], error_name(name), style.for_errors())
         elif with_errors:
             row[1].remove()
     return figure
 
 
 def panel_size(drawn: Map) -> tuple[float, float]:
-    """Inches for a map with its title, labels and colour bar."""
+    """Return the inches for a map with its title, labels and colour bar."""
     if drawn.is_wide:
         return 6.2, max(5.3 / drawn.proportion, 1.0) + 1.6
     height = float(np.clip(4.0 / drawn.proportion, 3.0, 5.0))

@@ -20,7 +20,7 @@ from xcolloc.errors import CollocError
 from xcolloc.geometry import Array, Sites
 from xcolloc.plot import layers
 from xcolloc.plot.colours import Scale, add_bar
-from xcolloc.plot.frames import Frame, frame_for
+from xcolloc.plot.frames import MapFrame, frame_for
 from xcolloc.terrain.model import Terrain, surface_heights
 
 # Width over height from which the colour bar goes under the map.
@@ -55,13 +55,13 @@ class Map:
             raise CollocError(
                 f"The positions of {name!r} are all NaN, so there is nothing to plot."
             )
-        self.frame: Frame = frame_for(placed.lon, placed.lat, crs_of(ds), projection, ax)
-        self._cells = layers.Mesh.from_target(self._target, sites, self.frame)
+        self.frame: MapFrame = frame_for(placed.lon, placed.lat, crs_of(ds), projection, ax)
+        self._mesh = layers.Mesh.from_target(self._target, sites, self.frame)
         self._limits = self._limits_of(placed)
 
     def _limits_of(self, placed: Sites) -> tuple[float, float, float, float]:
-        if self._cells:
-            x, y = self._cells.x, self._cells.y
+        if self._mesh:
+            x, y = self._mesh.x, self._mesh.y
             return x.min(), x.max(), y.min(), y.max()
         if placed.is_block.all():
             x, y = layers.block_outlines(placed, self.frame).T
@@ -75,7 +75,7 @@ class Map:
 
     @property
     def proportion(self) -> float:
-        """Width over height."""
+        """Return the map's width over its height."""
         left, right, bottom, top = self._limits
         return float((right - left) / (top - bottom) / self.frame.aspect)
 
@@ -108,7 +108,7 @@ class Map:
         if not np.isfinite(values[~(is_far | is_land)]).any():
             is_far = is_land = nowhere
         # On a grid the land is painted over the values, which gives a finer coast than its cells.
-        is_painted = bool(is_land.any() and style.coastlines and self._cells)
+        is_painted = bool(is_land.any() and style.coastlines and self._mesh)
         shown = np.where(is_far | (is_land & (not is_painted)), np.nan, values)
         is_error = name.endswith("_error")
         scale = Scale.from_values(shown[~is_land], is_error, style.cmap, style.vmin, style.vmax)
@@ -133,25 +133,25 @@ class Map:
         add_bar(ax, drawn, scale, attrs.get("units", _usual_unit(self._ds, name)), self.is_wide)
 
     def _draw_values(self, ax: Any, values: Array, scale: Scale) -> Any:
-        if self._cells:
-            return self._cells.draw(ax, self.frame, values, **scale.keywords)
+        if self._mesh:
+            return self._mesh.draw(ax, self.frame, values, **scale.keywords)
         known = np.isfinite(values)
         draw = layers.draw_blocks if self._sites[known].is_block.all() else layers.draw_points
         return draw(ax, self.frame, self._sites[known], values[known], **scale.keywords)
 
     def _draw_relief(self, ax: Any, values: Array, relief: bool | Terrain) -> None:
-        if self._cells is None:
+        if self._mesh is None:
             raise CollocError("Relief is drawn on grids only. Leave relief= out.")
         if isinstance(relief, Terrain):
             values = (
                 surface_heights(relief, replace(self._sites, height=np.zeros(len(values))))
                 + 0 * values
             )
-        layers.draw_relief(ax, self.frame, self._cells, values)
+        layers.draw_relief(ax, self.frame, self._mesh, values)
 
 
 def _measured_sites(ds: xr.Dataset) -> Sites:
-    """A cruise has many rows with a position and no gravity."""
+    """Return the sites that have a value. A cruise has many with a position and no gravity."""
     target = Target(ds)
     names = main_variables(ds)
     has_value = np.full(target.size, not names)
@@ -177,7 +177,7 @@ def _usual_unit(ds: xr.Dataset, name: str) -> str | None:
 
 
 def _explain_blanks(ax: Any) -> None:
-    """White is also the colour of zero, so the ground behind the blanks is grey."""
+    """Make the ground behind the blanks grey and say so, as white is the colour of zero."""
     ax.set_facecolor("0.8")
     box = {"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 1.5}
     place = {"transform": ax.transAxes, "ha": "right", "va": "bottom", "zorder": 5}

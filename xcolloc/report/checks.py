@@ -24,7 +24,7 @@ _TRUE_ERRORS = 0.7, 1.3
 
 @dataclass(frozen=True, eq=False)
 class VariableCheck:
-    """The arrays have a number for each row of the run, NaN where the variable has none."""
+    """One variable's check. The arrays have a number for each row, or NaN where it has none."""
 
     name: str
     unit: str
@@ -79,12 +79,12 @@ def check_variables(
 
 
 def residual_covariance(run: Run, check: VariableCheck) -> xr.Dataset:
-    """Of what the model describes: the residuals of the reductions, without the blunders."""
+    """Estimate the covariance of what the model describes: the residuals, without blunders."""
     target, reductions = Target(run.ds), (run.settings.reference, run.settings.terrain)
     ds = run.ds.drop_vars([name for name in observed(run.ds) if name != check.name])
     is_kept = xr.Variable(target.dims, ~check.is_low.reshape(target.shape))
     ds = ds.assign({check.name: ds[check.name].where(is_kept).assign_attrs(ds[check.name].attrs)})
-    if any(each is not None for each in reductions):
+    if any(reduction is not None for reduction in reductions):
         ds = remove(ds, reductions[0], terrain=reductions[1])
     # The short distances are those that decide a prediction.
     vectors = target.sites.vectors[np.isfinite(check.weights)]

@@ -49,7 +49,7 @@ def tag(name: str, *content: Any, kind: str | None = None) -> Html:
 
 
 def table(rows: Iterable[Sequence[Any]], heads: Sequence[str] = ()) -> Html:
-    head = [tag("tr", *(tag("th", each) for each in heads))] if heads else []
+    head = [tag("tr", *(tag("th", heading) for heading in heads))] if heads else []
     body = [tag("tr", *(tag("td", cell) for cell in row)) for row in rows]
     return tag("div", tag("table", *head, *body), kind="wide")
 

@@ -37,7 +37,7 @@ def observations(run: Run) -> Html:
 def checked(
     whole: Run, result: xr.Dataset, most_rows: int, progress: Progress
 ) -> tuple[list[Html], Html]:
-    """The findings for the top of the page, and the section itself."""
+    """Return the findings for the top of the page, and the section itself."""
     run = whole.around(result, most_rows)
     try:
         checks = check_variables(run, "arcs" if run.has_arcs else "blocks", progress)
@@ -69,14 +69,16 @@ def checked(
     has_errors = any(error_name(name) in result for name in result.data_vars)
     tests_result = has_errors and not findings
     findings += [
-        each for check in checks for each in _findings(check, run.settings.robust, tests_result)
+        finding
+        for check in checks
+        for finding in _findings(check, run.settings.robust, tests_result)
     ]
     parts = [_of_variable(run, check) for check in checks]
     return findings, joined(tag("h2", "Checks"), tag("p", about), *parts)
 
 
 def _findings(check: VariableCheck, is_robust: bool, tests_result: bool) -> list[Html]:
-    ratio, low, found = rms(check.kept_ratios), int(check.is_low.sum()), []
+    ratio, low, paragraphs = rms(check.kept_ratios), int(check.is_low.sum()), []
     if np.isfinite(ratio):
         verdict = "too small" if ratio > 1 else "on the large side"
         verdict = "true" if check.has_true_errors else verdict
@@ -86,16 +88,16 @@ def _findings(check: VariableCheck, is_robust: bool, tests_result: bool) -> list
             "times their stated error, where 1 is right."
         )
         kind = "doubt" if not check.has_true_errors else "good" if tests_result else "note"
-        found.append(tag("p", text, kind=kind))
+        paragraphs.append(tag("p", text, kind=kind))
     share = f"{low:,} of {check.count:,} values of {check.name} ({percent(low / check.count)})"
     if low and not is_robust:
         text = f"{share} look like blunders, and had their full weight. Pass robust=True."
-        found.append(tag("p", worded(text), kind="doubt"))
+        paragraphs.append(tag("p", worded(text), kind="doubt"))
     elif low:
         is_many = low > _MANY_BLUNDERS * check.count
         text = f"{share} were weighted down." + " That is many: check the noise." * is_many
-        found.append(tag("p", text, kind="doubt" if is_many else "note"))
-    return found
+        paragraphs.append(tag("p", text, kind="doubt" if is_many else "note"))
+    return paragraphs
 
 
 def _of_variable(run: Run, check: VariableCheck) -> Html:

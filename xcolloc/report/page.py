@@ -109,7 +109,7 @@ def report(
 
 
 def checked_page(path: PathLike) -> Path:
-    """Refuses at once what would fail after the work, or would replace a file of data."""
+    """Refuse at once what would fail after the work, or would replace a file of data."""
     file = writable_file(path)
     if file.suffix.lower() not in (".html", ".htm"):
         raise CollocError(

@@ -35,7 +35,7 @@ def model_curves(model: Model) -> Any:
 
 
 def residual_map(ds: xr.Dataset, check: VariableCheck) -> Any:
-    """The misses of the cross-validation, with a ring around each row that was weighted down."""
+    """Map the misses of the cross-validation, with a ring around each row weighted down."""
     target = Target(ds)
     attrs = {"long_name": f"{check.name} less its prediction", "units": check.unit}
     ds = ds.assign(miss=(target.dims, check.residuals.reshape(target.shape), attrs))
@@ -51,7 +51,7 @@ def residual_map(ds: xr.Dataset, check: VariableCheck) -> Any:
 
 
 def statistics(check: VariableCheck, table: xr.Dataset | None, model: Model) -> Any:
-    """The misses over their stated errors, and the empirical covariance if there is one."""
+    """Draw the misses over their stated errors, and the empirical covariance if there is one."""
     columns = 1 if table is None else 2
     figure = new_figure(figsize=(5.2 * columns, 3.4), layout="constrained")
     axes = figure.subplots(1, columns, squeeze=False)[0]

@@ -46,20 +46,22 @@ def findings(result: xr.Dataset, later_warnings: list[str]) -> list[Html]:
     messages = dict.fromkeys(
         [*str(result.attrs.get(WARNINGS, "")).splitlines(), *map(worded, later_warnings)]
     )
-    found = [tag("p", tag("b", "Warning."), message, kind="doubt") for message in messages]
+    paragraphs = [tag("p", tag("b", "Warning."), message, kind="doubt") for message in messages]
     if not messages and CALL in result.attrs:
-        found.append(tag("p", "No warning was recorded.", kind="good"))
+        paragraphs.append(tag("p", "No warning was recorded.", kind="good"))
     for line in str(result.attrs.get(CHECK, "")).splitlines():
-        found.append(tag("p", tag("b", "Check:"), line.removeprefix("check: "), kind="note"))
+        paragraphs.append(tag("p", tag("b", "Check:"), line.removeprefix("check: "), kind="note"))
     for name, meaning in _FLAGS.items():
         if name in result and (share := float((result[name] > 0).mean())):
-            found.append(tag("p", f"{percent(share)} of the positions {meaning}.", kind="note"))
+            paragraphs.append(
+                tag("p", f"{percent(share)} of the positions {meaning}.", kind="note")
+            )
     for name in mapped_variables(result):
         if comment := result[name].attrs.get("comment"):
-            found.append(tag("p", f"{name}: {comment}", kind="note"))
+            paragraphs.append(tag("p", f"{name}: {comment}", kind="note"))
         if error_name(name) not in result:
-            found.append(tag("p", f"{name} has no errors.", kind="note"))
-    return found
+            paragraphs.append(tag("p", f"{name} has no errors.", kind="note"))
+    return paragraphs
 
 
 def percent(share: float) -> str:
@@ -72,12 +74,12 @@ def values(result: xr.Dataset) -> Html:
     for flag in ("far_from_data", "on_land"):
         is_sound = is_sound & (result[flag] == 0) if flag in result else is_sound
     for name in mapped_variables(result):
-        for each in (each for each in (name, error_name(name)) if each in result):
-            known = result[each].where(is_sound).values
+        for shown in (shown for shown in (name, error_name(name)) if shown in result):
+            known = result[shown].where(is_sound).values
             known = known[np.isfinite(known)]
             spread = np.percentile(known, [0, 50, 100]) if len(known) else [np.nan] * 3
-            unit = result[each].attrs.get("units", getattr(observed(result).get(name), "unit", ""))
-            rows.append([each, unit, *(f"{number:.4g}" for number in spread)])
+            unit = result[shown].attrs.get("units", getattr(observed(result).get(name), "unit", ""))
+            rows.append([shown, unit, *(f"{number:.4g}" for number in spread)])
         if result[name].notnull().any():
             drawn.append(picture(pictures.maps(result, name), f"Maps of {name} and its error"))
     heads = "Variable", "Unit", "Least", "Median", "Greatest"

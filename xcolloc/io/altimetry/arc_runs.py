@@ -13,7 +13,7 @@ from xcolloc.tracks.arcs import CHUNK_ROWS, chunk_by_arc, gathered
 
 @dataclass(frozen=True, eq=False)
 class ArcRuns:
-    """`numbers` are the arcs', from 0 in the order of their labels."""
+    """Arcs as runs of rows, which spares a label for each. They are numbered by label from 0."""
 
     numbers: Array
     lengths: Array
@@ -26,14 +26,14 @@ class ArcRuns:
 
     @classmethod
     def join(cls, parts: Sequence["ArcRuns"]) -> "ArcRuns":
-        """Arcs of different parts are different arcs."""
+        """Concatenate runs. Arcs of different parts are different arcs."""
         firsts = np.cumsum([0, *(part.numbers.max(initial=-1) + 1 for part in parts[:-1])])
         numbers = [part.numbers + first for part, first in zip(parts, firsts, strict=True)]
         lengths = np.concatenate([part.lengths for part in parts])
         return cls(np.concatenate(numbers).astype(np.int32), lengths)
 
     def given_to(self, ds: xr.Dataset, dim: str) -> xr.Dataset:
-        """The Dataset with these arcs, in chunks that split none."""
+        """Return the Dataset with these arcs, in chunks that split none."""
         attrs = {"long_name": "arc"}
         if not len(self.numbers) or len(np.unique(self.numbers)) < len(self.numbers):
             # The rows of an arc lie scattered, and must be brought together.
@@ -41,7 +41,7 @@ class ArcRuns:
                 ds.assign_coords(arc=(dim, self.numbers.repeat(self.lengths), attrs))
             )
         runs = gathered(self.lengths.tolist(), CHUNK_ROWS)
-        chunks = tuple(int(self.lengths[each].sum()) for each in runs)
+        chunks = tuple(int(self.lengths[run].sum()) for run in runs)
         rows = dask.array.arange(sum(chunks), chunks=(chunks,))
         arcs = rows.map_blocks(self._numbers_at, meta=self.numbers[:0])
         return ds.chunk({dim: chunks}).assign_coords(arc=(dim, arcs, attrs))

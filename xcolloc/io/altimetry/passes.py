@@ -34,7 +34,7 @@ _USUAL = (
 def tracks_in(
     groups: dict[str, xr.Dataset], apply_flags: bool, ellipsoid: str | None, prefer: list[str]
 ) -> xr.Dataset:
-    """From a file's root and its `GROUPS`. It is backed by dask if they are."""
+    """Make tracks of a file's root and its `GROUPS`. They are backed by dask if those are."""
     root = groups[""]
     variables = {
         f"{group}/{name}".lstrip("/"): v
@@ -85,7 +85,7 @@ class _Pass:
         return [name for name in self.variables if re.fullmatch(pattern, name)]
 
     def read(self, path: str) -> xr.Variable:
-        """A swath's lines follow one another, and what a line has once is repeated along it."""
+        """Read a variable as rows. A swath's lines follow in turn, each repeating its constants."""
         variable = self.variables[path].to_base_variable()
         if self.swath:
             variable = variable.set_dims(self.swath)
@@ -98,19 +98,19 @@ class _Pass:
         return self.read(self.name(pattern, hints))
 
     def name(self, pattern: str, hints: str = "") -> str:
-        """`hints` is a text that may name the one that is meant."""
-        found = self.matching(pattern)
-        found = [n for n in found if {n, n.rpartition("/")[2]} & set(self.prefer)] or found
+        """Choose among the variables that match. `hints` may name the one that is meant."""
+        names = self.matching(pattern)
+        names = [n for n in names if {n, n.rpartition("/")[2]} & set(self.prefer)] or names
         words = re.findall(r"\w+", hints)
-        found = [name for name in found if name.rpartition("/")[2] in words] or found
-        found = [name for name in found if name == "sla"] or found
+        names = [name for name in names if name.rpartition("/")[2] in words] or names
+        names = [name for name in names if name == "sla"] or names
         for usual in _USUAL:
-            found = [name for name in found if re.search(usual, name)] or found
-        if len(found) > 1:
+            names = [name for name in names if re.search(usual, name)] or names
+        if len(names) > 1:
             raise CollocError(
-                f"it has {found}, and does not say which is meant. Choose with prefer=."
+                f"it has {names}, and does not say which is meant. Choose with prefer=."
             )
-        return found[0]
+        return names[0]
 
 
 def _height(file: _Pass, product: Product, names: list[str]) -> Any:
@@ -134,7 +134,7 @@ def _height(file: _Pass, product: Product, names: list[str]) -> Any:
 
 
 def _flag(file: _Pass, product: Product, anomaly: str) -> xr.Variable:
-    """One flag keeps its own bits; of several, each sets one."""
+    """Combine the quality flags. A single one keeps its own bits; of several, each sets one."""
     flag = xr.zeros_like(file.read(anomaly), dtype=np.int16)
     names = [name for pattern in product.flags for name in file.matching(pattern.format(anomaly))]
     for k, name in enumerate(names):
@@ -147,7 +147,7 @@ def _flag(file: _Pass, product: Product, anomaly: str) -> xr.Variable:
 
 
 def _hints_at_surface(file: _Pass, product: Product, anomaly: str) -> str:
-    """A text that may name the mean sea surface that was subtracted."""
+    """Return a text that may name the mean sea surface that was subtracted."""
     attrs = file.variables[anomaly].attrs
     if product.name != RADS:
         return str(attrs)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Product:
-    """Variables are regular expressions for their paths. The height is the sum of its `parts`.
+    """A file layout, with patterns for the variables' paths. The height is the sum of `parts`.
 
     A row is good if each of the `flags` that the file has is zero, in its `bits` if those are
     given. A file must also have the variable `sign`, where another product has the same layout,
@@ -133,6 +133,10 @@ PRODUCTS = (
 )
 
 GROUPS = sorted(
-    {path.rpartition("/")[0] for each in PRODUCTS for path in (each.lon, *each.parts, *each.flags)}
+    {
+        path.rpartition("/")[0]
+        for product in PRODUCTS
+        for path in (product.lon, *product.parts, *product.flags)
+    }
     - {""}
 )

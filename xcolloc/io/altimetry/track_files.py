@@ -107,7 +107,7 @@ def opened(file: Path) -> Iterator[dict[str, xr.Dataset]]:
 
 
 class TrackFiles:
-    """Collects the tracks of open files. The options are those of `open_tracks`."""
+    """A collector of the tracks of open files. The options are those of `open_tracks`."""
 
     def __init__(
         self,
@@ -134,7 +134,7 @@ class TrackFiles:
         self._tracks.append(ds.drop_vars("arc") if self._tracks else ds)
 
     def _read_again_later(self, file: Path, ds: xr.Dataset) -> xr.Dataset:
-        """One task reads all its variables. Its name follows from their contents."""
+        """Make the variables lazy. One task reads them all, and is named by their contents."""
         along = {
             k: v for k, v in ds.variables.items() if POINT in v.dims and k not in ("arc", POINT)
         }
@@ -168,7 +168,7 @@ def _read(file: Path, options: tuple[bool, str | None, list[str]]) -> dict[Any, 
 
 
 def _joined(tracks: list[xr.Dataset]) -> xr.Dataset:
-    """Without their arcs."""
+    """Concatenate the tracks of several files, without their arcs."""
     first = observed(tracks[0])
     for name in first:
         if any(

@@ -16,7 +16,7 @@ def _with(ds: xr.Dataset, key: str) -> str | None:
 
 
 def from_trajectories(ds: xr.Dataset) -> xr.Dataset:
-    """Contiguous, indexed, two-dimensional or single; other Datasets come back as they are."""
+    """Turn contiguous, indexed, two-dimensional or single trajectories into labelled rows."""
     label, counts, index = (
         _with(ds, key) for key in ("cf_role", "sample_dimension", "instance_dimension")
     )
@@ -72,7 +72,7 @@ def _unlabelled(ds: xr.Dataset, arc: str) -> xr.Dataset:
 
 
 def as_trajectories(ds: xr.Dataset) -> xr.Dataset:
-    """Tracks with arcs and dates as a contiguous ragged array; anything else as it is."""
+    """Turn tracks with arcs and dates into a contiguous ragged array. Leave others alone."""
     if _with(ds, "cf_role"):
         return ds
     layout = Positions.from_dataset(ds)

@@ -26,7 +26,7 @@ _CLEAR_OFFSET = 8.0
 
 @dataclass(frozen=True)
 class GravitySystem:
-    """None where it is not known."""
+    """A cruise's formula of normal gravity and its datum, each None where it is not known."""
 
     formula: str | None = None
     potsdam: bool | None = None
@@ -79,7 +79,7 @@ def _formula_in(lon: Array, lat: Array, normal: Array) -> str | None:
     known = np.isfinite(normal + lon + lat)
     if not known.any():
         return None
-    misses = [np.median(np.abs(normal - _normal(each, lon, lat))[known]) for each in FORMULAS]
+    misses = [np.median(np.abs(normal - _normal(formula, lon, lat))[known]) for formula in FORMULAS]
     return FORMULAS[int(np.argmin(misses))] if min(misses) < _CLOSURE else None
 
 

@@ -24,13 +24,13 @@ def is_mgd77(file: TextFile) -> bool:
 
 
 def system_of(formula: str, datum: str) -> GravitySystem:
-    """From the two codes of a header."""
+    """Read the gravity system from the two codes of a header."""
     named = dict(zip("1234", FORMULAS, strict=True))
     return GravitySystem(named.get(formula.strip()), {"2": True, "3": False}.get(datum.strip()))
 
 
 def as_mgd77t(file: TextFile) -> tuple[TextFile, dict[str, GravitySystem]]:
-    """Each line keeps its number, for messages. Also what each survey's header says of gravity."""
+    """Rewrite the records as MGD77T, each on its line, and read each survey's gravity system."""
     lines, systems, header_end = [], {}, 0
     for index, line in enumerate(file.lines):
         if line[9:14] == "MGD77":
@@ -48,7 +48,9 @@ def as_mgd77t(file: TextFile) -> tuple[TextFile, dict[str, GravitySystem]]:
                 index, "this is no MGD77 record of 120 characters. The file is corrupt."
             )
         else:
-            lines.append("\t".join("" if each is None else _cell(line, *each) for each in _COLUMNS))
+            lines.append(
+                "\t".join("" if field is None else _cell(line, *field) for field in _COLUMNS)
+            )
     return replace(file, lines=[*lines, ""]), systems
 
 

@@ -47,7 +47,7 @@ def is_cruise(file: TextFile) -> bool:
 
 
 def _systems(file: TextFile) -> tuple[TextFile, dict[str, GravitySystem]]:
-    """The file without any header of the survey, and what that says, here or in a .h77t file."""
+    """Strip the surveys' headers, and read their gravity systems, here or in a .h77t file."""
     lines, systems = list(file.lines), {}
     for source in filter(None, [file, companion(file.path, ".h77t")]):
         for index, line in enumerate(source.lines):
@@ -60,7 +60,7 @@ def _systems(file: TextFile) -> tuple[TextFile, dict[str, GravitySystem]]:
 
 
 def read_cruise(file: TextFile, given: GravitySystem) -> xr.Dataset:
-    """FREEAIR gives `gravity_anomaly`. All fields that hold something keep their names too."""
+    """Read a cruise. FREEAIR gives `gravity_anomaly`, and all filled fields keep their names."""
     file, systems = as_mgd77t(file) if is_mgd77(file) else _systems(file)
     if file.lines[-1].strip():
         # Rows may end early, so a cut is seen only by the missing end of the line.
@@ -88,7 +88,7 @@ def read_cruise(file: TextFile, given: GravitySystem) -> xr.Dataset:
         columns = np.array([*places.values(), anomalies, values.get("gra_obs", missing)])[:, rows]
         anomalies[rows], note = modern_anomalies(survey, columns, header, given)
         notes.append(note)
-    notes += [f"{name}: {note}" for name, own in reader.notes.items() for note in own]
+    notes += [f"{name}: {note}" for name, of_column in reader.notes.items() for note in of_column]
     coords["arc"] = POINT, surveys, {"long_name": "survey"}
     attrs = value_attrs(ANOMALY) | {"comment": "; ".join(notes)}
     variables = {ANOMALY.name: (POINT, anomalies, attrs)}
@@ -98,7 +98,7 @@ def read_cruise(file: TextFile, given: GravitySystem) -> xr.Dataset:
 
 
 def _times(reader: ColumnReader, zone: Array, date: Array, clock: Array) -> Array:
-    """The clock is hhmm with decimal minutes, and the zone is the hours to add for UTC."""
+    """Make UTC from the date, hhmm with decimal minutes, and the zone's hours to add."""
     digits = pd.Series(np.nan_to_num(date)).map("{:08.0f}".format)
     days = pd.to_datetime(digits, format="%Y%m%d", errors="coerce")
     hours, minutes = np.divmod(clock, 100)

@@ -86,7 +86,7 @@ def isg_height_system(height_datum: str) -> dict[str, Any]:
 
 
 def write_isg(grid: Grid, heights: Array, attrs: dict[Any, Any], name: str, path: Path) -> None:
-    """The limits are those of the nodes."""
+    """Write an ISG 2.0 grid, whose limits are those of the nodes."""
     today, lon, lat = datetime.date.today(), grid.lon.centres, grid.lat.centres
     usual = "quasigeoid" if attrs.get("quantity") == "height_anomaly" else "geoid"
     surface = str(attrs.get(SURFACE, usual))

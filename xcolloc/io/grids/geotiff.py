@@ -56,7 +56,7 @@ def require_rasterio() -> None:
 
 
 def require_grid(at: xr.Dataset) -> None:
-    """Refuses a target that a GeoTIFF cannot hold."""
+    """Refuse a target that a GeoTIFF cannot hold."""
     target = Target(at)
     blank = xr.Variable(target.dims, np.broadcast_to(np.float32(0), target.shape))
     _arranged(target.dataset, blank, is_geoid=False, with_values=False)
@@ -73,10 +73,10 @@ def suits_proj(ds: xr.Dataset) -> bool:
 
 
 def write_geotiff(ds: xr.Dataset, layers: list[Layer], is_geoid: bool, path: Path) -> None:
-    """With `is_geoid`, the first layer is one, in metres."""
+    """Write the layers as bands. With `is_geoid`, the first is a geoid in metres."""
     require_rasterio()
     arranged = [_arranged(ds, layer.values, is_geoid) for layer in layers]
-    frame, values = arranged[0][0], np.array([each[1][::-1] for each in arranged], dtype=float)
+    frame, values = arranged[0][0], np.array([pair[1][::-1] for pair in arranged], dtype=float)
     is_large = np.any(np.abs(values) > _LARGEST_IN_SINGLE) and not is_geoid
     values = np.where(np.isfinite(values), values, _NO_DATA).astype("f8" if is_large else "f4")
     are_blocks = "mean" in str(layers[0].attrs.get("cell_methods"))
@@ -107,7 +107,7 @@ def write_geotiff(ds: xr.Dataset, layers: list[Layer], is_geoid: bool, path: Pat
 def _arranged(
     ds: xr.Dataset, values: xr.Variable, is_geoid: bool, with_values: bool = True
 ) -> tuple[Frame, Array]:
-    """With the rows from the south."""
+    """Return a grid's frame, and its values with the rows from the south."""
     refusal = (
         "A GeoTIFF holds one evenly spaced grid, and these are points, an uneven grid or several "
         "slices. Write .csv or .nc, or estimate on a grid, as with at=xc.grid(...) or --spacing."
@@ -134,7 +134,7 @@ def _arranged(
 
 
 def _profile(rasterio: Any, frame: Frame, values: Array, is_geoid: bool) -> dict[str, Any]:
-    """As PROJ's own collection of grids has it."""
+    """Return the options of the file, as PROJ's own collection of grids has them."""
     (across, _, west), (_, up, south) = frame.placement
     count, rows, columns = values.shape
     usual = _WITH_ELLIPSOIDAL_HEIGHTS if is_geoid else WGS84
@@ -157,7 +157,7 @@ def _profile(rasterio: Any, frame: Frame, values: Array, is_geoid: bool) -> dict
 
 
 def _provenance(ds: xr.Dataset) -> dict[str, str]:
-    """How the result was made, for people. The plan is kept only by netCDF."""
+    """Make tags that tell people how the result was made. Only netCDF keeps the plan."""
     left_out = "Conventions", FORMAT, "xcolloc_plan", "TYPE", "bidx", "ns"
     tags = {str(key): str(value) for key, value in ds.attrs.items() if key not in left_out}
     for name in MODEL, *(kind.coordinate for kind in DESCRIBED):
@@ -169,5 +169,5 @@ def _provenance(ds: xr.Dataset) -> dict[str, str]:
     heights = Target(ds).columns.get("height", np.empty(0))
     if np.isfinite(heights).any():
         ends = np.unique([np.nanmin(heights), np.nanmax(heights)])
-        tags[HEIGHT_TAG] = " to ".join(f"{each:.9g}" for each in ends)
+        tags[HEIGHT_TAG] = " to ".join(f"{end:.9g}" for end in ends)
     return tags

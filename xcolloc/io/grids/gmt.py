@@ -75,7 +75,7 @@ def read_gmt_grid(path: PathLike) -> xr.Dataset:
 
 
 def read_netcdf_grid(path: Path, crs: Any = None) -> xr.Dataset:
-    """In degrees or on a map. `crs` is for one that names no system."""
+    """Read a grid in degrees or on a map. `crs` is for one that names no system."""
     with open_groups(path)[""] as ds:
         require_modern_netcdf(ds, path)
         axes, system = None if is_on_scripps_mercator(ds) else map_axes(ds), crs_of(ds)
@@ -91,16 +91,16 @@ def read_netcdf_grid(path: Path, crs: Any = None) -> xr.Dataset:
 
 
 def _loaded(path: PathLike) -> xr.Dataset:
-    """Or lazy, if it is large."""
+    """Load the file, or open it lazily if it is large."""
     with open_groups(path)[""] as ds:
-        is_large = any(each.size > MOST_CELLS_AT_ONCE for each in ds.variables.values())
+        is_large = any(variable.size > MOST_CELLS_AT_ONCE for variable in ds.variables.values())
     return (
         open_groups(path, chunks=CHUNK_SIDE)[""] if is_large else without_marks(load_netcdf(path))
     )
 
 
 def _with_sea_surface(ds: xr.Dataset) -> xr.Dataset:
-    """With a mean sea surface marked as sea surface heights, unless other things are observed."""
+    """Mark a mean sea surface as sea surface heights, unless other things are observed."""
     names = [str(k) for k, v in ds.data_vars.items() if v.ndim >= 2 and _is_mean_sea_surface(v)]
     is_product = any(re.fullmatch(r"(sla|ssha?|adt)(_\w+)?", str(name)) for name in ds.data_vars)
     if len(names) != 1 or is_product or set(observed(ds)) - set(names):

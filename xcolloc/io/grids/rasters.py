@@ -28,7 +28,7 @@ MOST_CELLS_AT_ONCE, CHUNK_SIDE = 100_000_000, 4096
 
 
 def raster_dataset(raster: Raster, crs: Any = None) -> xr.Dataset:
-    """`crs` is for a raster that names none."""
+    """Make a Dataset of a raster's bands. `crs` is for a raster that names none."""
     raster, system = placed_raster(raster, crs)
     frame = Frame(raster.shape, raster.placement).in_system(system, str(raster.path))
     dims = ("lat", "lon") if frame.system is None else ("northing", "easting")
@@ -69,8 +69,8 @@ def _values(band: Band, shape: tuple[int, int]) -> Any:
 
 
 def _described_bands(raster: Raster, system: Any) -> dict[str, tuple[Band, dict[str, Any]]]:
-    """Each under the name of its variable, and with that variable's attributes."""
-    found: dict[str, tuple[Band, dict[str, Any]]] = {}
+    """Return each band with its variable's attributes, under that variable's name."""
+    bands: dict[str, tuple[Band, dict[str, Any]]] = {}
     kind = raster.tags.get("TYPE")
     for number, band in enumerate(raster.bands, 1):
         words = re.sub(r"\W+", "_", band.description.lower()).strip("_")
@@ -81,14 +81,14 @@ def _described_bands(raster: Raster, system: Any) -> dict[str, tuple[Band, dict[
             attrs = {key: value for key, value in band.tags.items() if key in KEPT_ATTRS}
         elif words == GEOID_BAND or (number == 1 and not words and _is_geoid(raster)):
             name, attrs = GEOID.name, value_attrs(GEOID) | _surface_of(raster)
-        elif GEOID.name in found and re.search("accuracy|uncertainty|error|sigma|std", words):
+        elif GEOID.name in bands and re.search("accuracy|uncertainty|error|sigma|std", words):
             name, attrs = error_name(GEOID.name), error_attrs(GEOID)
         elif kind is None and number == 1:
             attrs |= vertical_attrs(system)
         if band.unit:
             attrs["units"] = "m" if band.unit in ("metre", "meter") else band.unit
-        found[f"{name}_{number}" if name in found else name] = band, attrs
-    return found
+        bands[f"{name}_{number}" if name in bands else name] = band, attrs
+    return bands
 
 
 def _is_geoid(raster: Raster) -> bool:
@@ -96,13 +96,13 @@ def _is_geoid(raster: Raster) -> bool:
 
 
 def _surface_of(raster: Raster) -> dict[str, str]:
-    """The format does not tell a geoid from a quasigeoid, but the description may."""
+    """Label a quasigeoid by its description, since the format does not tell it from a geoid."""
     is_quasigeoid = re.search("(?i)quasi", raster.tags.get("TIFFTAG_IMAGEDESCRIPTION", ""))
     return {SURFACE: "quasigeoid"} if is_quasigeoid else {}
 
 
 def _in_degrees(ds: xr.Dataset, frame: Frame, raster: Raster) -> xr.Dataset:
-    are_blocks = any("mean" in each.attrs.get("cell_methods", "") for each in ds.values())
+    are_blocks = any("mean" in variable.attrs.get("cell_methods", "") for variable in ds.values())
     for role, centres, step in zip(("lon", "lat"), raster.axes, frame.steps, strict=True):
         bounds = {"bounds": f"{role}_bounds"} if are_blocks else {}
         ds = ds.assign_coords({role: position_variable(role, role, centres.round(12), **bounds)})
@@ -130,7 +130,7 @@ def _on_a_map(ds: xr.Dataset, frame: Frame, raster: Raster) -> xr.Dataset:
 
 
 def _at_its_height(ds: xr.Dataset, raster: Raster) -> xr.Dataset:
-    """A GeoTIFF of ours gives the one height at which its values hold, or else their range."""
+    """Add the one height that a GeoTIFF of ours states, or warn if it states a range."""
     words = [] if height_name(ds) else raster.tags.get(HEIGHT_TAG, "").split(" to ")
     if len(words) == 1 and words[0]:
         return ds.assign_coords(height=position_variable("height", (), float(words[0])))

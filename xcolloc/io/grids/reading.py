@@ -144,7 +144,7 @@ def _read_isg(file: TextFile, end: int) -> xr.Dataset:
         if key not in header:
             raise file.error(end, f"the header has no {key!r}. Only geodetic ISG grids are read.")
         index, text = header[key]
-        parts = [file.number(index, each) for each in re.split(r"[°'\"\s]+", text) if each] or [
+        parts = [file.number(index, part) for part in re.split(r"[°'\"\s]+", text) if part] or [
             np.nan
         ]
         return float(np.copysign(np.abs(parts) @ 60.0 ** -np.arange(len(parts)), parts[0]))

@@ -45,7 +45,7 @@ def degrees(reader: ColumnReader, column: int, heading: Heading) -> Array:
     values = reader.numbers(cells[is_plain], role, role)
     if words is None:
         values, words = values * unit_factor(heading.unit, "degree", role), {}
-    letters = next((own for word, own in _OTHER_LETTERS.items() if re.search(word, said)), {})
+    letters = next((table for word, table in _OTHER_LETTERS.items() if re.search(word, said)), {})
     written = cells[~is_plain].str.upper().str.translate(str.maketrans(letters))
     values[written.index] = [_written_angle(cell, role) for cell in written.tolist()]
     if np.any(is_wrong := np.isnan(values[written.index])):
@@ -79,7 +79,7 @@ def degrees(reader: ColumnReader, column: int, heading: Heading) -> Array:
 
 
 def _written_angle(cell: str, role: str) -> float:
-    """Return NaN if it is no such angle, or contradicts itself."""
+    """Read an angle in degrees. Return NaN if the cell is none, or contradicts itself."""
     if (angle := ANGLE.fullmatch(cell)) is None:
         return np.nan
     letter = (angle["before"] or "") + (angle["after"] or "")

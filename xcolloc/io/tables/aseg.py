@@ -44,7 +44,7 @@ def data_file(path: Path) -> Path:
 
 
 def aseg_table(file: TextFile) -> TextTable | None:
-    """Return None if the file has no definition."""
+    """Read the cells by the file's definition, or return None if it has none."""
     is_data = re.search(r"\.(dat(\.gz)?|zip)$", file.path.name, re.IGNORECASE)
     if not is_data or (definition := companion(file.path, ".dfn")) is None:
         return None
@@ -80,7 +80,7 @@ def aseg_table(file: TextFile) -> TextTable | None:
 
 
 def _cells(file: TextFile, rows: dict[int, str], fields: list[_Field]) -> pd.DataFrame:
-    """Many files keep to no widths, and part their cells with blanks, tabs or commas."""
+    """Split the rows. Many files keep to no widths, and part cells by blanks, tabs or commas."""
     texts = list(rows.values())
     widths = [field.width for field in fields]
     # A cut within the last number leaves as many cells, but no line break.
@@ -106,7 +106,7 @@ def _cells(file: TextFile, rows: dict[int, str], fields: list[_Field]) -> pd.Dat
 
 
 def _heading(field: _Field, unit: str) -> str:
-    """A field's description may say that NORTH is the latitude, and what a height counts from."""
+    """Make a field's heading. Its description may mark a latitude, or a height's surface."""
     described = field.stated("NAME")
     is_angle = [role_named(text) in ("lon", "lat") for text in (described, field.name)]
     name = described if is_angle == [True, False] else field.name

@@ -41,14 +41,17 @@ def _marks_shown(cells: pd.Series) -> dict[str, int]:
     texts, rows = cells.tolist(), {}
     marks = "." if _as_plain_numbers(cells) is not None else ".,"
     for mark in marks if re.search("[.,]", "".join(texts)) else "":
-        own, other = _NUMBER[mark].fullmatch, _NUMBER[_OTHER_MARK[mark]].fullmatch
-        rows[mark] = next((k for k, text in enumerate(texts) if own(text) and not other(text)), -1)
+        fits, other = _NUMBER[mark].fullmatch, _NUMBER[_OTHER_MARK[mark]].fullmatch
+        rows[mark] = next((k for k, text in enumerate(texts) if fits(text) and not other(text)), -1)
     return {mark: row for mark, row in rows.items() if row >= 0}
 
 
 @dataclass(frozen=True, eq=False)
 class ColumnReader:
-    """`missing` is None if no number is a mark for no data. `notes` says what was put right."""
+    """A reader of a table's columns, whose `notes` say what was put right.
+
+    `missing` is None if no number is a mark for no data.
+    """
 
     table: TextTable
     decimal: str | None = None
@@ -69,7 +72,7 @@ class ColumnReader:
         return cells[np.array([cell.lower() not in words for cell in cells.tolist()])]
 
     def is_numeric(self, column: int) -> bool:
-        """Numbers with a few faults are still numbers, so that the faults are reported."""
+        """Tell whether most cells are numbers. A few faults then get reported, and make no text."""
         if _as_plain_numbers(cells := self.present(column)) is not None:
             return True
         fits = cells.str.fullmatch(f"{_NUMBER['.'].pattern}|{_NUMBER[','].pattern}")
@@ -77,11 +80,11 @@ class ColumnReader:
 
     def _decimal_mark(self, cells: pd.Series, name: str) -> str:
         used = set(_OTHER_MARK) & set("".join(cells.tolist()))
-        if len(own := _marks_shown(cells)) > 1:
-            wrong = np.arange(len(cells)) == max(own.values())
+        if len(shown := _marks_shown(cells)) > 1:
+            wrong = np.arange(len(cells)) == max(shown.values())
             raise self.error(cells, wrong, name, "has another decimal mark than the rows above it.")
-        if own or not used or not cells.str.fullmatch(_NUMBER["."].pattern).any():
-            return next(iter(own), ".")
+        if shown or not used or not cells.str.fullmatch(_NUMBER["."].pattern).any():
+            return next(iter(shown), ".")
         numeric = filter(self.is_numeric, self.table.cells)
         marks = {mark for column in numeric for mark in _marks_shown(self.present(column))}
         # "1.234" is a decimal unless something speaks for commas; "1,234" only if something does.

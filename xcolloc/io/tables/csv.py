@@ -21,7 +21,7 @@ from xcolloc.quantities import QUANTITIES
 
 
 def write_csv(ds: xr.Dataset, path: Path, delimiter: str) -> None:
-    """A row for each position. A name carries its unit unless a reader would assume it."""
+    """Write a row for each position. A name carries its unit unless a reader would assume it."""
     target = Target(ds)
     sites, layout = target.sites, target.layout
     sizes = dict(zip(target.dims, target.shape, strict=True))
@@ -49,14 +49,14 @@ def write_csv(ds: xr.Dataset, path: Path, delimiter: str) -> None:
 
 
 def _height_heading(target: Target) -> str:
-    """Results and grids on the ground keep the plain name, by which programs read them."""
+    """Head the heights. Results and grids on the ground keep the plain name that programs read."""
     surface = target.layout.height_surface(target.dataset)
     is_usual = surface == "sea_level" and ("method" in target.dataset.attrs or target.is_grid)
     return "height" if surface is None or is_usual else f"height ({height_note('m', surface)})"
 
 
 def _heading(ds: xr.Dataset, name: str) -> str:
-    """An error with no unit is read in that of its variable."""
+    """Head a variable, with its unit if needed. An error with none is read in its variable's."""
     stem, unit = name.removesuffix("_error"), ds[name].attrs.get("units")
     if COUNTED_FROM in ds[name].attrs and stem not in QUANTITIES:
         scale = HeightScale.from_attrs(ds[name].attrs, name)
@@ -75,7 +75,7 @@ def _cells(values: Array) -> Array:
 
 
 def _as_text(cell: Any) -> Any:
-    """An apostrophe keeps a spreadsheet from running it as a formula."""
+    """Put an apostrophe before a cell that a spreadsheet would run as a formula."""
     is_formula = isinstance(cell, str) and (
         cell.startswith(FORMULA_STARTS) or cell.lstrip().startswith(FORMULA_STARTS)
     )

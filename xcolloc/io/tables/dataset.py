@@ -27,7 +27,7 @@ _WHOLE_NUMBER = r"-?(0|[1-9][0-9]{0,14})(\.0*)?"
 
 
 def table_dataset(reader: ColumnReader, headings: list[Heading], crs: Any = None) -> xr.Dataset:
-    table, listed = reader.table, [each.name for each in headings if each.name]
+    table, listed = reader.table, [heading.name for heading in headings if heading.name]
     if len(set(listed)) < len(listed) or not has_positions(set(listed), crs is not None):
         problem = f"the columns {listed} must include lon and lat, and no name twice."
         raise table.file.error(None, f"{problem} Rename them with columns=.")

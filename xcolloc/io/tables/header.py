@@ -90,20 +90,25 @@ def in_line(text: str, header_text: str, header: list[str], delimiter: str) -> l
 
 
 def with_line_above(header: list[str], above: list[str]) -> list[str]:
-    """It may be a title, so it counts only where a heading is incomplete without it."""
+    """Complete the headings from the line above, only where needed, since it may be a title."""
     if sum(map(_is_unit, above)) > 1:
         return with_line_below(header, above)
     return [
-        _joined(upper, own, has_units=False)
-        if not own or _is_unit(own) or header.count(own) > 1 or _is_known(f"{upper} {own}")
-        else own
-        for upper, own in zip(above, header, strict=True)
+        _joined(upper, heading, has_units=False)
+        if not heading
+        or _is_unit(heading)
+        or header.count(heading) > 1
+        or _is_known(f"{upper} {heading}")
+        else heading
+        for upper, heading in zip(above, header, strict=True)
     ]
 
 
 def with_line_below(header: list[str], below: list[str]) -> list[str]:
     has_units = any(map(_is_unit, below))
-    return [_joined(own, lower, has_units) for own, lower in zip(header, below, strict=True)]
+    return [
+        _joined(heading, lower, has_units) for heading, lower in zip(header, below, strict=True)
+    ]
 
 
 def _joined(upper: str, lower: str, has_units: bool) -> str:
@@ -120,7 +125,7 @@ def _joined(upper: str, lower: str, has_units: bool) -> str:
 
 
 def _is_unit(cell: str) -> bool:
-    """A lone E is more often an easting than an Eötvös."""
+    """Tell whether a cell is a unit. A lone E is more often an easting than an Eötvös."""
     bare = cell.strip("()[] -").lower()
     return bare != "e" and (
         is_usual_unit(bare) or bool(re.match(r"deg|°|dd|(m|ft) ?a\.?[smb]", bare))

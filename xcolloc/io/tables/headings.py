@@ -64,7 +64,7 @@ _ABOVE = re.compile(
 
 @dataclass(frozen=True)
 class Heading:
-    """`text` is as the file or the user wrote it, and `in_file` is what the user's text replaced.
+    """A column's heading. `text` is as written, and `in_file` what the user's text replaced.
 
     A column with no `name` is skipped. One with a `second_name` is given under both.
     """
@@ -81,7 +81,7 @@ class Heading:
 
     @property
     def statement(self) -> str:
-        """What describes the column. A bare new name keeps what the file's heading said."""
+        """Return the text that describes the column. A bare new name keeps the file's."""
         is_bare = self.text.lower() in (self.name, *_ALIASES)
         return self.in_file if is_bare and self.in_file else self.text
 
@@ -91,10 +91,10 @@ class Heading:
 
 
 def stem_and_note(text: str) -> tuple[str, str | None]:
-    """The note is what stands in brackets at the end."""
+    """Split a heading into its stem and the note that stands in brackets at its end."""
     text = text.strip().removeprefix("'")
-    found = re.fullmatch(r"(.*?)\s*[(\[（［](.*)[)\]）］]", text)
-    return (found[1], found[2].strip()) if found else (text, None)
+    match = re.fullmatch(r"(.*?)\s*[(\[（［](.*)[)\]）］]", text)
+    return (match[1], match[2].strip()) if match else (text, None)
 
 
 def unit_within(text: str) -> str:
@@ -104,7 +104,7 @@ def unit_within(text: str) -> str:
 
 
 def name_and_unit(cell: str) -> tuple[str, str | None]:
-    """From forms such as "Gravity anomaly (mGal)", "lat [deg]" or "height_m"."""
+    """Read forms such as "Gravity anomaly (mGal)", "lat [deg]" or "height_m"."""
     text, unit = stem_and_note(cell)
     name = re.sub(r"[\s\-]+", "_", text.strip().lower()).strip("_.:*")
     for gap in re.finditer(r"_*(?:_in_|[_/,])_*", name) if unit is None else ():
@@ -126,7 +126,7 @@ def name_and_unit(cell: str) -> tuple[str, str | None]:
 
 
 class Vocabulary:
-    """Reads headings that consist only of known words, which may be run together as in "zWGS84".
+    """The known words of some headings, which may be run together as in "zWGS84".
 
     Each keyword is a kind of word, with its pattern. Of two that fit, the earlier is taken.
     """
@@ -135,7 +135,7 @@ class Vocabulary:
         self._word = re.compile("|".join(f"(?P<{kind}>{words})" for kind, words in kinds.items()))
 
     def words_in(self, text: str) -> dict[str, list[str]] | None:
-        """By their kind; None if anything else is there."""
+        """Return the text's words by their kind, or None if anything else is there."""
         plain = re.sub(
             r"[\u0300-\u036f]", "", unicodedata.normalize("NFKD", text.replace("º", "°"))
         )
@@ -145,7 +145,7 @@ class Vocabulary:
         plain = " ".join(plain.split())
         if self._word.sub("", plain).strip():
             return None
-        found: dict[str, list[str]] = {}
-        for each in self._word.finditer(plain):
-            found.setdefault(str(each.lastgroup), []).append(each[0])
-        return found
+        by_kind: dict[str, list[str]] = {}
+        for match in self._word.finditer(plain):
+            by_kind.setdefault(str(match.lastgroup), []).append(match[0])
+        return by_kind

@@ -40,7 +40,7 @@ _NOUNS = ("elevation", "altitude", "height", "depth", "letter")
 
 @dataclass(frozen=True)
 class HeightHeading:
-    """`noun` is "elevation", "altitude", "height", "depth", "h" or "z"."""
+    """A height's heading. `noun` is "elevation", "altitude", "height", "depth", "h" or "z"."""
 
     noun: str
     unit: str | None = None
@@ -52,30 +52,31 @@ class HeightHeading:
 
     @classmethod
     def from_heading(cls, heading: Heading) -> "HeightHeading | None":
-        """None if it is no height. What a new name leaves unsaid comes from the file's heading."""
-        found = _parsed(heading.text, heading.unit)
-        if found is None or not heading.in_file:
-            return found
+        """Read a height's heading, or return None. The file's fills in what a new name omits."""
+        parsed = _parsed(heading.text, heading.unit)
+        if parsed is None or not heading.in_file:
+            return parsed
         first = _parsed(heading.in_file, heading.unit)
-        first = first or cls(found.noun, surface=surface_named(heading.in_file))
+        first = first or cls(parsed.noun, surface=surface_named(heading.in_file))
         own_unit = getattr(_parsed(heading.text, None), "unit", None)
         return replace(
-            found,
-            unit=own_unit or first.unit or found.unit,
-            surface=found.surface or first.surface,
-            is_down=found.is_down or first.is_down,
-            is_above_ground=found.is_above_ground or (first.is_above_ground and not found.surface),
+            parsed,
+            unit=own_unit or first.unit or parsed.unit,
+            surface=parsed.surface or first.surface,
+            is_down=parsed.is_down or first.is_down,
+            is_above_ground=parsed.is_above_ground
+            or (first.is_above_ground and not parsed.surface),
         )
 
     @property
     def attrs(self) -> dict[str, str]:
-        """Only what the heading states, so that a coordinate system can add the rest."""
+        """Return only what the heading states, so that a coordinate system can add the rest."""
         stated = {"units": self.unit, "positive": "down" if self.is_down else None}
         return {key: value for key, value in stated.items() if value} | surface_attrs(self.surface)
 
 
 def _parsed(text: str, unit: str | None) -> HeightHeading | None:
-    """`unit` is what was found by the rules for any column."""
+    """Read a heading as a height's, or return None. `unit` is from the rules for any column."""
     stem, note = stem_and_note(text)
     words, surface = _WORDS.words_in(f"{stem} {note or ''}"), None
     if words is None and unit and _WORDS.words_in(stem) and size_of(unit, "m"):
@@ -129,17 +130,23 @@ def _surface(words: dict[str, list[str]]) -> Surface | None:
 
 
 def height_note(unit: str, surface: Surface, is_down: bool = False) -> str:
-    """For the brackets of a heading that we write."""
+    """Word the unit and the surface, for the brackets of a heading that we write."""
     return f"{unit} {'below' if is_down else 'above'} {SURFACE_WORDS[surface]}"
 
 
 def with_heights_told_apart(headings: list[Heading]) -> list[Heading]:
-    """Two heights may differ only in their brackets, or as h and H do in geodesy."""
-    letters = {stem_and_note(each.text)[0].strip() for each in headings if each.name == "h"}
+    """Rename heights that differ only in their brackets, or as h and H do in geodesy."""
+    letters = {
+        stem_and_note(heading.text)[0].strip() for heading in headings if heading.name == "h"
+    }
     if letters == {"h", "H"}:
-        headings = [_spelled_out(each) if each.name == "h" else each for each in headings]
-    names = [each.name for each in headings]
-    heights = [HeightHeading.from_heading(each) if each.name else None for each in headings]
+        headings = [
+            _spelled_out(heading) if heading.name == "h" else heading for heading in headings
+        ]
+    names = [heading.name for heading in headings]
+    heights = [
+        HeightHeading.from_heading(heading) if heading.name else None for heading in headings
+    ]
     has_other = any(height and not height.is_above_ground for height in heights)
     told = []
     for heading, height in zip(headings, heights, strict=True):

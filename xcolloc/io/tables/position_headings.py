@@ -50,15 +50,15 @@ def has_positions(names: set[str], has_crs: bool) -> bool:
 
 
 def with_positions_named(headings: list[Heading], has_crs: bool) -> list[Heading]:
-    """Only a pair that is missing is looked for, so plain names always win."""
-    names = {each.name for each in headings}
+    """Name a missing pair of positions from their headings. Plain names always win."""
+    names = {heading.name for heading in headings}
     is_placed = has_positions(names, has_crs)
     for pairs in [_GEOGRAPHIC, _ON_A_MAP] if has_crs else [_GEOGRAPHIC]:
         is_there = any(set(pair) <= names for pair in pairs)
         # With a crs, the map coordinates are what it was given for.
         if not is_there and not (is_placed and has_crs and pairs is _GEOGRAPHIC):
             headings = _with_pair(headings, pairs, keeps_names=is_placed)
-    return [_without_datum_as_unit(each) for each in headings]
+    return [_without_datum_as_unit(heading) for heading in headings]
 
 
 def old_datum(headings: list[Heading]) -> str | None:
@@ -96,7 +96,11 @@ def _axis(text: str) -> _Axis | None:
 def _with_pair(
     headings: list[Heading], pairs: list[tuple[str, str]], keeps_names: bool
 ) -> list[Heading]:
-    axes = {k: axis for k, each in enumerate(headings) if each.name and (axis := _axis(each.text))}
+    axes = {
+        k: axis
+        for k, heading in enumerate(headings)
+        if heading.name and (axis := _axis(heading.text))
+    }
     if keeps_names:
         # Beside other positions, "N" is a geoid height and "north" the edge of a block.
         axes = {k: axes[k] for k in axes if headings[k].name not in ("e", "n", *EDGES)}
@@ -117,7 +121,7 @@ def _with_pair(
 
 
 def _without_datum_as_unit(heading: Heading) -> Heading:
-    """As in "Longitude (NAD27)" and "Easting (m, UTM 33N)"."""
+    """Drop the datum from a unit, as in "Longitude (NAD27)" and "Easting (m, UTM 33N)"."""
     words = POSITION_WORDS.words_in(heading.unit or "") or {}
     axis = _axis(heading.text)
     if axis and axis.role == heading.name and {"old_datum", "datum", "projection"} & set(words):

@@ -38,7 +38,7 @@ Heights = dict[str, HeightHeading]
 
 
 def with_station_heights(ds: xr.Dataset, headings: list[Heading], notes: Notes) -> xr.Dataset:
-    """Heights get what their headings state, and the stations' own is marked for `Positions`."""
+    """Give heights what their headings state, and mark the stations' own for `Positions`."""
     ds, heights = ds.copy(), {}
     for heading in headings:
         height = HeightHeading.from_heading(heading) if heading.name in ds.variables else None
@@ -63,7 +63,7 @@ def with_station_heights(ds: xr.Dataset, headings: list[Heading], notes: Notes) 
 
 
 def _ground_of_stations(ds: xr.Dataset, headings: list[Heading]) -> Heading | None:
-    """Stations with no other height stand on the ground, unless that is a model or a sea floor."""
+    """Find the column of the ground under the stations, which is no model or sea floor."""
     named = (h for h in headings if h.name.startswith("g") and _GROUND.fullmatch(h.name))
     return next((h for h in named if ds[h.name].dtype == float and ds[h.name].median() > 0), None)
 
@@ -111,12 +111,12 @@ def _is_height(ds: xr.Dataset, name: str, height: HeightHeading) -> bool:
     if height.noun == "h":
         return height.unit is not None
     # Beside longitudes and latitudes, z is as often the value or the water's depth.
-    has_values = any(each in ds for each in (*QUANTITIES, *UNREDUCED))
+    has_values = any(quantity in ds for quantity in (*QUANTITIES, *UNREDUCED))
     return "lon" not in ds and map_axes(ds) is not None and (has_values or bool(height.unit))
 
 
 def _described(ds: xr.Dataset, name: str, height: HeightHeading) -> HeightHeading:
-    """Sets the variable's attributes. Depths that are all negative are heights already."""
+    """Set the variable's attributes. Depths that are all negative are heights already."""
     if height.is_down and np.nanmax(ds[name].values) <= 0:
         height = replace(height, is_down=False)
     ds.variables[name].attrs = height.attrs
@@ -134,7 +134,7 @@ def _metres_up(ds: xr.Dataset, name: str) -> Array:
 
 
 def _rank(height: HeightHeading) -> tuple[int, int]:
-    """An elevation may be the ground's under an aircraft, and a bare letter may be anything."""
+    """Rank a height. An elevation may be the ground's under a flight, and a letter anything."""
     is_described = height.surface or height.is_flown or height.names_the_station
     tier = {"depth": 3, "elevation": 1}.get(height.noun, 0 if is_described else 2)
     return tier, ("sea_level", None, "ellipsoid").index(height.surface)
@@ -169,7 +169,7 @@ def _chosen(ds: xr.Dataset, heights: Heights, by_name: str | None) -> str | None
 
 
 def _is_better(other: HeightHeading, first: HeightHeading, rise: Array, metres: Array) -> bool:
-    """`rise` is how far the other lies above the first, which has these `metres`."""
+    """Tell whether the other height serves better. It lies `rise` above the first's `metres`."""
     if first.noun == "elevation" and _rank(other)[0] == 0 and np.median(rise) > _LARGEST_GEOID:
         return True
     # Levelled heights need no geoid model. They differ from ellipsoidal ones by a smooth surface.
@@ -182,7 +182,7 @@ def _is_better(other: HeightHeading, first: HeightHeading, rise: Array, metres: 
 
 
 def with_depths_on_the_floor(ds: xr.Dataset, headings: list[Heading]) -> xr.Dataset:
-    """A plain "depth" is the water's, unless observed gravity shows that the meter was there."""
+    """Take a plain "depth" as the stations' if observed gravity shows the meter was there."""
     heights = [(h.name, HeightHeading.from_heading(h)) for h in headings if h.name in ds]
     depths = [(name, height) for name, height in heights if height and height.noun == "depth"]
     if len(depths) != 1 or GRAVITY not in ds or height_name(ds):

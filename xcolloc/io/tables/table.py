@@ -42,7 +42,7 @@ _LOOKALIKES = {
 
 
 class IsGravsoftGrid(CollocError):
-    """Such files often have no suffix, and show what they are only when they fail as tables."""
+    """The error for a GRAVSOFT grid, which often has no suffix and shows by failing as a table."""
 
 
 def read_table(
@@ -142,7 +142,7 @@ def read_table(
 
 
 def _joined(tables: list[xr.Dataset]) -> xr.Dataset:
-    """`combine` joins observations, and no column may be declared yet. An empty one stands in."""
+    """Join tables by `combine`, which needs an observed column, so an empty one stands in."""
     empty = [(POINT, np.full(ds.sizes[POINT], np.nan), {"quantity": "potential"}) for ds in tables]
     ds = combine(*(ds.assign(_empty=column) for ds, column in zip(tables, empty, strict=True)))
     accounts = (line for table in tables for line in table.attrs.get(AS_READ, "").splitlines())
@@ -196,7 +196,7 @@ class _Naming:
         headings = with_positions_named(
             self._renamed(list(map(Heading.from_text, cells))), self.has_crs
         )
-        return has_positions({each.name for each in headings}, self.has_crs)
+        return has_positions({heading.name for heading in headings}, self.has_crs)
 
     def headings(self, table: TextTable) -> list[Heading]:
         width = table.cells.shape[1]
@@ -211,23 +211,27 @@ class _Naming:
         return with_heights_told_apart(with_positions_named(headings, self.has_crs))
 
     def _renamed(self, headings: list[Heading]) -> list[Heading]:
-        """A key that is spelled exactly as a heading means that one alone, as "h" beside "H"."""
-        spelled = {each.text for each in headings}
+        """Apply the renames. A key spelled exactly as a heading means that alone, as h beside H."""
+        spelled = {heading.text for heading in headings}
         by_name = {name_and_unit(k)[0]: new for k, new in self.renames.items() if k not in spelled}
         renames = by_name | {k: new for k, new in self.renames.items() if k in spelled}
-        keys = [each.text if each.text in self.renames else each.name for each in headings]
+        keys = [
+            heading.text if heading.text in self.renames else heading.name for heading in headings
+        ]
         pairs = zip(headings, keys, strict=True)
         return [old.renamed(renames[key]) if key in renames else old for old, key in pairs]
 
     def _from_header(self, table: TextTable, stated: list[Heading]) -> list[Heading]:
         if not table.header:
             raise self._no_header(table)
-        names = [each.name for each in stated]
+        names = [heading.name for heading in stated]
         if unknown := sorted({name_and_unit(old)[0] for old in self.renames} - set(names)):
             raise table.file.error(None, f"columns names {unknown}, but the header has {names}.")
         return [
-            replace(each, name=f"column_{k + 1}") if not names[k] and any(table.cells[k]) else each
-            for k, each in enumerate(self._renamed(stated))
+            replace(heading, name=f"column_{k + 1}")
+            if not names[k] and any(table.cells[k])
+            else heading
+            for k, heading in enumerate(self._renamed(stated))
         ]
 
     def _no_header(self, table: TextTable) -> CollocError:

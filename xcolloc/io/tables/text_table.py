@@ -39,8 +39,11 @@ class TextTable:
 def read_cells(
     file: TextFile, is_header: IsHeader, delimiter: str | None, *, ragged: int = 0, named: int = 0
 ) -> TextTable:
-    """With `ragged`, the number of columns, rows may end early; otherwise a row with too few cells
-    is an error. `named` is the number of columns that the user has named."""
+    """Find a table's header, and split its rows into cells.
+
+    With `ragged`, the number of columns, rows may end early; otherwise a row with too few cells is
+    an error. `named` is the number of columns that the user has named.
+    """
     records, delimiter = delimited(file, delimiter)
     try:
         header, rows = _Layout(file, records, delimiter, is_header, named).header_and_rows()

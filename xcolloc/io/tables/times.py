@@ -66,7 +66,7 @@ def times(reader: ColumnReader, column: int, heading: Heading, date: int | None)
 
 
 def _on_its_day(reader: ColumnReader, clock: Array, date: int | None, otherwise: Array) -> Array:
-    """A date that cannot be read stays a column like any other."""
+    """Put the clock on the row's date. A date that cannot be read stays a plain column."""
     with contextlib.suppress(CollocError):
         if date is not None and not np.isnat(days := _dates(reader, reader.present(date))).all():
             # A flight keeps the date on which it began.
