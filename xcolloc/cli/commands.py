@@ -11,11 +11,10 @@ import xarray as xr
 from xcolloc import api
 from xcolloc.cli import inputs
 from xcolloc.cli.demo import run_demo
-from xcolloc.cli.destinations import checked_output, claimed_output
+from xcolloc.cli.destinations import checked_output, claimed_output, record_as_written
 from xcolloc.cli.heights import convert_table
-from xcolloc.cli.models import covariance_model
+from xcolloc.cli.inputs import covariance_model
 from xcolloc.cli.outputs import chunks_for, deliver, require_fits_format, with_worded_advice
-from xcolloc.cli.ownership import record_as_written
 from xcolloc.cli.prediction import predicted
 from xcolloc.cli.reading import open_inputs
 from xcolloc.cli.summary import summary

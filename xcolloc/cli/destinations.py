@@ -1,12 +1,22 @@
-"""Where a command may write. Whatever would fail or do harm is refused before the work starts."""
+"""Where a command may write. Whatever would fail or do harm is refused before the work starts.
 
+A command replaces only files that a command wrote. Some formats have no room for a mark, and a mark
+would outlive an edit. So a digest of each output's name and contents is kept, in two places. A list
+in the user's own folder works on every file system. An extended attribute of the file also serves a
+container or a colleague.
+"""
+
+import hashlib
 import itertools
+import os
+import sys
 from argparse import Namespace
 from collections.abc import Collection, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from xcolloc.cli.ownership import is_replaceable
+import platformdirs
+
 from xcolloc.errors import CollocError, one_of
 from xcolloc.io.checkpoints import require_usable_folder
 from xcolloc.io.grids.geotiff import TIFF_SUFFIXES, require_rasterio
@@ -19,6 +29,7 @@ _OUTPUT_OPTIONS = "output", "plot", "report"
 _PICTURE_SUFFIXES = ".png", ".pdf", ".svg", ".jpg"
 # A header that is given stands for the values beside it too.
 _HEADER_SUFFIXES = ".dfn", ".hdr", ".ers"
+_ATTRIBUTE = "user.xcolloc.written"
 
 
 @contextmanager
@@ -87,3 +98,41 @@ def _inputs(options: Namespace) -> list[Path]:
 def _is_part_of(file: Path, given: Path) -> bool:
     """Tell whether the file is the given one, or in it: some formats of terrain are folders."""
     return file.resolve().is_relative_to(given.resolve()) or file.samefile(given)
+
+
+def record_as_written(file: Path) -> None:
+    """Keep the file's digest. Where it cannot be kept, the next run needs --overwrite."""
+    digest = _digest(file)
+    with suppress(OSError):
+        _list_of_digests().parent.mkdir(parents=True, exist_ok=True)
+        with _list_of_digests().open("ab") as digests:
+            digests.write(digest + b"\n")
+    if sys.platform == "linux":
+        with suppress(OSError):
+            os.setxattr(file, _ATTRIBUTE, digest)
+
+
+def is_replaceable(file: Path) -> bool:
+    """Tell whether nothing would be lost: the file is absent, empty, or as a command wrote it."""
+    if not os.path.lexists(file):
+        return True
+    if not (file.is_file() and os.access(file, os.R_OK)):
+        return False
+    recorded = b""
+    with suppress(OSError):
+        recorded += _list_of_digests().read_bytes()
+    if sys.platform == "linux":
+        with suppress(OSError):
+            recorded += os.getxattr(file, _ATTRIBUTE)
+    return file.stat().st_size == 0 or _digest(file) in recorded
+
+
+def _digest(file: Path) -> bytes:
+    """Hash the contents and the name, since a copy under another name is the user's."""
+    with file.open("rb") as contents:
+        digest = hashlib.file_digest(contents, lambda: hashlib.sha256(os.fsencode(file.name)))
+    return digest.hexdigest()[:32].encode()
+
+
+def _list_of_digests() -> Path:
+    return platformdirs.user_state_path("xcolloc", appauthor=False) / "written.txt"

@@ -1,7 +1,8 @@
-"""From the options of a command to its observations and its reductions."""
+"""From the options of a command to its observations, its reductions and its models."""
 
 import contextlib
 import importlib.util
+import re
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -10,13 +11,14 @@ import xarray as xr
 
 from xcolloc import api
 from xcolloc.auto.names import terrain_around, terrain_of_files
-from xcolloc.cli.column_names import customary_quantity, measured_variables, variable_spelled
-from xcolloc.cli.models import noise_model
 from xcolloc.cli.reading import flags_by_file, open_inputs
 from xcolloc.cli.unused import changes_degrees_or_heights, note_unused
+from xcolloc.covariance.model import MODEL_KINDS, Model
 from xcolloc.data.conventions.metadata import error_name
+from xcolloc.data.conventions.units import size_of
 from xcolloc.data.conventions.variables import (
     BOUGUER,
+    GRAVITY,
     gravity_variables,
     observed,
     unreduced,
@@ -24,18 +26,28 @@ from xcolloc.data.conventions.variables import (
 )
 from xcolloc.data.places.coordinate_systems import horizontal, parsed_crs
 from xcolloc.data.places.map_coordinates import crs_of
-from xcolloc.data.places.positions import height_name
+from xcolloc.data.places.positions import Positions, height_name, map_axes
 from xcolloc.data.results.target_builders import region_box
-from xcolloc.errors import CollocError, positive
+from xcolloc.errors import CollocError, one_of, positive
 from xcolloc.geometry import LAST_LONG_DEGREE, Box
 from xcolloc.io.opening import is_text
 from xcolloc.io.tables.dataset import AS_READ
+from xcolloc.io.tables.headings import name_and_unit
 from xcolloc.quantities import ANOMALY
 from xcolloc.reference.catalogue import BUILTIN_FIELDS, PUBLISHED, REBUILT, field_name
 from xcolloc.support.files import expand
 from xcolloc.support.printing import say
 from xcolloc.terrain.catalogue import TILED_MODELS
 from xcolloc.terrain.model import CRUST_DENSITY
+
+_ANOMALY = "(an|anom|anomaly)"
+_CUSTOMARY = {
+    ANOMALY.name: rf"[ge]?faa|fa{_ANOMALY}|freeair(gravity)?{_ANOMALY}?",
+    BOUGUER: rf"[cs]ba|(tc|complete|simple)?boug(uer|er)?(gravity)?{_ANOMALY}|bouguer",
+    GRAVITY: "og|gobs|obs(erved)?(g|grav|gravity)",
+}
+# mGal. A meter's own readings go by the same names as absolute gravity.
+_LEAST_GRAVITY, _MOST_GRAVITY = 970_000, 990_000
 
 
 def client(address: str | None) -> Any:
@@ -226,3 +238,70 @@ def region(options: Namespace) -> Box | None:
     except ValueError as error:
         raise CollocError(f"--region is {options.region}; give four numbers: W E S N.") from error
     return region_box(edges) if edges else None
+
+
+def measured_variables(ds: xr.Dataset) -> list[str]:
+    """Name what could be observed: numbers that are no errors, and if possible no places."""
+    numbers = [
+        str(k)
+        for k, v in ds.data_vars.items()
+        if v.dtype.kind == "f" and not str(k).endswith("_error")
+    ]
+    try:
+        places = {*Positions.from_dataset(ds).roles.values(), *(map_axes(ds) or ())}
+    except CollocError:
+        return numbers
+    return [name for name in numbers if name not in places] or numbers
+
+
+def variable_spelled(ds: xr.Dataset, text: str) -> str:
+    """Find a variable by its name, or by the heading that it had, in any letter case."""
+    if text in ds:
+        return text
+    wanted = name_and_unit(text)[0]
+    names = [str(name) for name in ds.data_vars if str(name).lower() in (wanted, text.lower())]
+    if len(names) != 1:
+        raise CollocError(f"There is no variable {text!r}; use one of {measured_variables(ds)}.")
+    return names[0]
+
+
+def customary_quantity(ds: xr.Dataset, name: str) -> str | None:
+    """Return the quantity that a name such as "FAA" or "CBA" stands for, or None."""
+    letters = re.sub(r"[\W_]|([muµ]gals?|gu|ums2)$", "", name.lower())
+    quantity = next((k for k, names in _CUSTOMARY.items() if re.fullmatch(names, letters)), None)
+    if quantity != GRAVITY:
+        return quantity
+    level = float(ds[name].mean()) * (size_of(ds[name].attrs.get("units"), "mGal") or 0)
+    return quantity if _LEAST_GRAVITY < level < _MOST_GRAVITY else None
+
+
+def covariance_model(words: list[str] | None) -> Model | None:
+    if words is None:
+        return None
+    known = {
+        name: kind
+        for name, kind in MODEL_KINDS.items()
+        if name in api.__all__ and name not in ("CovarianceModel", "DegreeVariances")
+    }
+    kind = known[one_of("covariance model", words[0], known)]
+    try:
+        return kind(**{key: float(value) for key, value in (word.split("=") for word in words[1:])})
+    except (TypeError, ValueError) as error:
+        raise CollocError(
+            f"--covariance {' '.join(words)}: {error}. Give the arguments as NAME=NUMBER."
+        ) from error
+
+
+def noise_model(text: str) -> float | api.Noise:
+    """Read a standard deviation, and the parts that may follow it."""
+    white, *words = text.split(",")
+    try:
+        parts: dict[str, Any] = {}
+        for name, value in (word.strip().split(":") for word in words):
+            parts[name] = float(value) if name != "by" else None if value == "none" else value
+        return api.Noise(float(white), **parts) if parts else float(white)
+    except (TypeError, ValueError) as error:
+        raise CollocError(
+            f"--noise is {text!r}. Give a number such as 0.5, or parts such as "
+            "0.5,correlated:2,length:5000,offset:3,by:arc."
+        ) from error

@@ -13,8 +13,7 @@ import xarray as xr
 from xcolloc.auto.plan import CHOICES
 from xcolloc.cli.advice import Advice
 from xcolloc.cli.arguments import flags_of_commands
-from xcolloc.cli.destinations import picture_beside, require_replaceable
-from xcolloc.cli.ownership import record_as_written
+from xcolloc.cli.destinations import picture_beside, record_as_written, require_replaceable
 from xcolloc.cli.summary import summary
 from xcolloc.data.conventions.metadata import CHECK
 from xcolloc.data.conventions.netcdf import open_netcdf

@@ -12,7 +12,7 @@ from xcolloc.auto.starting_field import field_beside, field_by_evidence, field_r
 from xcolloc.auto.steps.solving import reference_step
 from xcolloc.auto.steps.targets import ground_step, height_step
 from xcolloc.auto.work import Work
-from xcolloc.cli.models import covariance_model
+from xcolloc.cli.inputs import covariance_model
 from xcolloc.cli.outputs import chunks_for, require_fits_format
 from xcolloc.covariance.model import Model
 from xcolloc.data.conventions.metadata import SEA_SURFACE_STANDARD_NAME, error_name

@@ -1,6 +1,11 @@
 """Writing netCDF: atomic, compressed, streamed, and resumable."""
 
-from pathlib import Path
+import io
+import os
+import pickle
+from contextlib import suppress
+from pathlib import Path, PurePath
+from types import FunctionType
 from typing import Any
 
 import dask.config
@@ -13,7 +18,6 @@ from xcolloc.data.places.map_coordinates import mapping_name
 from xcolloc.data.places.positions import Positions, bounds_name, map_axes
 from xcolloc.errors import CollocError
 from xcolloc.io.checkpoints import Resume, checkpointed, partial_folder
-from xcolloc.io.lazy_sources import reads_file
 from xcolloc.support.files import PathLike, atomic, writable_file
 from xcolloc.support.progress import Progress
 
@@ -128,3 +132,27 @@ def _encoding(variable: xr.Variable) -> dict[str, Any]:
         if sizes and np.prod(sizes) <= _LARGEST_STORED_CHUNK:
             encoding["chunksizes"] = sizes
     return encoding
+
+
+def reads_file(ds: xr.Dataset, file: Path) -> bool:
+    """Tell whether a lazy Dataset reads the file, by the handles and paths in its tasks."""
+    finder = _PathFinder()
+    for task in dict(ds.__dask_graph__() or {}).values():
+        # A user's own task need not be fit to pickle.
+        with suppress(pickle.PicklingError, TypeError, AttributeError):
+            finder.dump(task)
+    return any(os.path.exists(path) and file.samefile(path) for path in finder.paths)
+
+
+class _PathFinder(pickle.Pickler):
+    def __init__(self) -> None:
+        super().__init__(io.BytesIO())
+        self.paths: set[str | PurePath] = set()
+
+    def persistent_id(self, thing: Any) -> int | None:
+        """Note a path. A number ends the search below this thing."""
+        if isinstance(thing, PurePath):
+            self.paths.add(thing)
+        elif isinstance(thing, xr.backends.CachingFileManager):
+            self.paths.update(name for name in thing._args[:1] if isinstance(name, str | PurePath))
+        return 0 if isinstance(thing, np.ndarray | FunctionType | type) else None

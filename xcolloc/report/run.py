@@ -117,7 +117,7 @@ class Run:
 
     @property
     def has_arcs(self) -> bool:
-        """Whether every row is on one, and there are enough to leave one out."""
+        """Tell whether every row is on one, and there are enough to leave one out."""
         arc = Positions.from_dataset(self.ds).arc
         if arc is None or self.ds[arc].isnull().any() or (self.ds[arc] == "").any():
             return False

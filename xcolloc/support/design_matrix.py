@@ -41,7 +41,7 @@ class DesignMatrix:
 
 
 def inverse_root(normal: Array, names: Sequence[str] | None = None, remedy: str = "") -> Array:
-    """S with S Sᵀ the inverse of a normal matrix.
+    """Return S such that S Sᵀ is the inverse of a normal matrix.
 
     With `names`, undetermined unknowns are an error. Without, the combinations that the data do
     not see are left at zero, which changes nothing that the data do see.

@@ -55,7 +55,7 @@ def cholesky(matrix: Array) -> int:
 
 
 def inverse_from_factor(factor: Array) -> Array:
-    """(L Lᵀ)⁻¹, whole."""
+    """Return the whole of (L Lᵀ)⁻¹."""
     inverse = scratch.zeros(*factor.shape)
     inverse[:] = factor
     _on_triangle("dpotri", inverse)
@@ -64,7 +64,7 @@ def inverse_from_factor(factor: Array) -> Array:
 
 @compiled
 def mirrored(matrix: Array) -> Array:
-    """The matrix, with its lower triangle copied onto the upper one in place."""
+    """Copy the lower triangle onto the upper one in place, and return the matrix."""
     for first in range(0, len(matrix), 16):
         for j in range(min(first + 16, len(matrix))):
             for i in range(max(first, j + 1), min(first + 16, len(matrix))):
@@ -73,7 +73,7 @@ def mirrored(matrix: Array) -> Array:
 
 
 def inverse_diagonal(factor: Array) -> Array:
-    """The diagonal of (L Lᵀ)⁻¹."""
+    """Return the diagonal of (L Lᵀ)⁻¹."""
     inverse = np.tril(factor)
     _on_triangle("dtrtri", inverse, "N")
     return np.asarray(np.einsum("ij,ij->j", inverse, inverse))

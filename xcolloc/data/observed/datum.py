@@ -25,7 +25,7 @@ def normal_field_attrs(
 
 @dataclass(frozen=True)
 class Datum:
-    """What values and heights refer to.
+    """The reference systems of values and heights.
 
     The first two are for geoid heights. `normal_gravity` is the ellipsoid of gravity anomalies, and
     `heights` the surface that the sites are counted from. `has_bend` is whether a reference field's

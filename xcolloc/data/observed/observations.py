@@ -17,7 +17,7 @@ from xcolloc.quantities import Functionals, Quantity
 
 @dataclass(frozen=True, eq=False)
 class Source:
-    """What holds for all the observations of one variable."""
+    """An observed variable, with what holds for all its rows."""
 
     name: str
     quantity: Quantity

@@ -20,7 +20,7 @@ from xcolloc.support.runner import Ref, Runner, runner_for
 
 @dataclass(frozen=True, eq=False)
 class Labels:
-    """What a result says of itself. `datum` and `marks` go on the values.
+    """The attributes and coordinates that describe a result. `datum` and `marks` go on the values.
 
     `is_on_benchmarks` is whether benchmarks on the geoid were taken as height anomalies. `level`
     has the attributes that give the level of geoid heights, unless it is the reference field's.

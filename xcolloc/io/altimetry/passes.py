@@ -17,8 +17,7 @@ from xcolloc.data.observed.write_back import POINT, as_dates
 from xcolloc.data.places.positions import POSITION_ATTRS, Positions, numeric
 from xcolloc.ellipsoids import ELLIPSOIDS, ellipsoid_name
 from xcolloc.errors import CollocError, warn
-from xcolloc.io.altimetry.products import PRODUCTS, RADS, Product
-from xcolloc.io.altimetry.rads import subtracted_surface
+from xcolloc.io.altimetry.products import PRODUCTS, RADS, Product, subtracted_surface
 from xcolloc.io.altimetry.trajectories import from_trajectories
 from xcolloc.tracks.arcs import row_dimension, split_arcs
 

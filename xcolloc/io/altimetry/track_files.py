@@ -1,12 +1,14 @@
 """Many files of tracks as one lazy Dataset."""
 
 import threading
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import dask.array
+import numpy as np
 import xarray as xr
 from dask.delayed import delayed
 
@@ -21,14 +23,13 @@ from xcolloc.data.observed.write_back import POINT, changed_by
 from xcolloc.data.results.target_builders import Region, region_box
 from xcolloc.ellipsoids import DEFAULT_ELLIPSOID, ellipsoid_name, ellipsoid_shift
 from xcolloc.errors import CollocError
-from xcolloc.geometry import Box
-from xcolloc.io.altimetry.arc_runs import ArcRuns
+from xcolloc.geometry import Array, Box
 from xcolloc.io.altimetry.passes import tracks_in
 from xcolloc.io.altimetry.products import GROUPS
 from xcolloc.support.files import PathLike, expand
 from xcolloc.support.progress import Progress, progress_bar
 from xcolloc.support.tokens import fingerprint
-from xcolloc.tracks.arcs import chunk_by_arc
+from xcolloc.tracks.arcs import CHUNK_ROWS, chunk_by_arc, gathered
 
 # What stays in memory also travels in every task graph. So beyond the first rows, only small files
 # do, which would take long to open again, and only up to the last number of rows.
@@ -212,3 +213,44 @@ def _on_default_ellipsoid(ds: xr.Dataset, name: str) -> xr.Variable:
         shift / unit_factor(ds[name].attrs.get("units"), "m", name),
         {"ellipsoid": DEFAULT_ELLIPSOID},
     )
+
+
+@dataclass(frozen=True, eq=False)
+class ArcRuns:
+    """The arcs as runs of rows, numbered from 0 in the order of their labels."""
+
+    numbers: Array
+    lengths: Array
+
+    @classmethod
+    def from_labels(cls, labels: Array) -> "ArcRuns":
+        numbers = np.unique(labels, return_inverse=True)[1].astype(np.int32)
+        starts = np.flatnonzero(np.diff(numbers, prepend=-1))
+        return cls(numbers[starts], np.diff(starts, append=len(numbers)))
+
+    @classmethod
+    def join(cls, parts: Sequence["ArcRuns"]) -> "ArcRuns":
+        """Concatenate runs. Arcs of different parts are different arcs."""
+        firsts = np.cumsum([0, *(part.numbers.max(initial=-1) + 1 for part in parts[:-1])])
+        numbers = [part.numbers + first for part, first in zip(parts, firsts, strict=True)]
+        lengths = np.concatenate([part.lengths for part in parts])
+        return cls(np.concatenate(numbers).astype(np.int32), lengths)
+
+    def given_to(self, ds: xr.Dataset, dim: str) -> xr.Dataset:
+        """Return the Dataset with these arcs, in chunks that split none."""
+        attrs = {"long_name": "arc"}
+        if not len(self.numbers) or len(np.unique(self.numbers)) < len(self.numbers):
+            # The rows of an arc lie scattered, and must be brought together.
+            return chunk_by_arc(
+                ds.assign_coords(arc=(dim, self.numbers.repeat(self.lengths), attrs))
+            )
+        runs = gathered(self.lengths.tolist(), CHUNK_ROWS)
+        chunks = tuple(int(self.lengths[run].sum()) for run in runs)
+        rows = dask.array.arange(sum(chunks), chunks=(chunks,))
+        arcs = rows.map_blocks(self._numbers_at, meta=self.numbers[:0])
+        return ds.chunk({dim: chunks}).assign_coords(arc=(dim, arcs, attrs))
+
+    def _numbers_at(self, rows: Array) -> Array:
+        return np.asarray(
+            self.numbers[np.searchsorted(np.cumsum(self.lengths), rows, side="right")]
+        )

@@ -13,7 +13,7 @@ from xcolloc.data.observed.write_back import POINT
 from xcolloc.data.places.positions import height_name
 from xcolloc.errors import CollocError, one_of
 from xcolloc.io.cruises.cruise_gravity import FORMULAS, GravitySystem
-from xcolloc.io.cruises.mgd77t import is_cruise, read_cruise
+from xcolloc.io.cruises.mgd77 import is_cruise, read_cruise
 from xcolloc.io.tables import geosoft
 from xcolloc.io.tables.aseg import aseg_table, data_file
 from xcolloc.io.tables.columns import ColumnReader
@@ -175,7 +175,7 @@ def _cells_and_headings(
 
 @dataclass(frozen=True)
 class _Naming:
-    """What `columns=` says: `names` for all the columns, or `renames` for some of the header's."""
+    """The user's `columns=`: `names` for all the columns, or `renames` for some of the header's."""
 
     names: list[str | None] | None
     renames: dict[str, str]
