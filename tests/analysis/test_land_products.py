@@ -4,6 +4,9 @@ import numpy as np
 import pyproj
 import pytest
 import xarray as xr
+from scipy.optimize import minimize
+from scipy.spatial.distance import cdist
+from scipy.stats import multivariate_normal, norm
 
 import xcolloc as xc
 from tests.support import MODEL, G, N, rms, scatter, stations, with_added
@@ -118,6 +121,28 @@ def test_the_hybrid_surface_meets_new_benchmarks_through_proj(model, tmp_path):
     assert rms(found - new[Z].values) < 0.018
     hybrid.colloc.write(tmp_path / "a.nc")
     assert xr.load_dataset(tmp_path / "a.nc").benchmark_blunder.sum() == 1
+
+
+def test_the_corrector_has_the_most_probable_shape(model):
+    """The oracle is the normal density of contrasts, times the priors, and a simplex search."""
+    marks = benchmarks(30)
+    hybrid = model.colloc.fit_levelling(marks, trend="constant")
+    lon, lat = np.radians([marks.lon, marks.lat])
+    places = 6371e3 * np.array([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
+    chords, contrasts = cdist(places.T, places.T), np.diff(np.eye(30), axis=0)
+    values, typical = contrasts @ hybrid.benchmark_misfit.values, np.log([0.03, 30e3, 0.015])
+
+    def cost(logarithms):
+        signal, length, noise = np.exp(logarithms)
+        matrix = signal**2 * (1 + chords / length) * np.exp(-chords / length) + noise**2 * np.eye(
+            30
+        )
+        density = multivariate_normal.logpdf(values, cov=contrasts @ matrix @ contrasts.T)
+        return -density - norm.logpdf(logarithms, typical, [1.5, 1.0, 0.8]).sum()
+
+    fitted = hybrid.corrector_signal, hybrid.corrector_length, hybrid.benchmark_noise
+    best = minimize(cost, typical, method="Nelder-Mead").x
+    np.testing.assert_allclose(fitted, np.exp(best), rtol=0.03)
 
 
 def test_one_benchmark_shifts_and_those_outside_are_reported(model):

@@ -5,6 +5,7 @@ from typing import Any, Literal
 import numpy as np
 import xarray as xr
 
+from xcolloc.analysis.corrector import Corrector, fit_corrector, misfits_at
 from xcolloc.analysis.surface_values import GeoidSurface, chosen_surface
 from xcolloc.data.conventions.metadata import (
     SURFACE,
@@ -20,7 +21,6 @@ from xcolloc.data.observed.observations import Observations, Source, is_copy
 from xcolloc.data.observed.reading import Input
 from xcolloc.ellipsoids import DEFAULT_ELLIPSOID
 from xcolloc.errors import CollocError, one_of, positive, warn
-from xcolloc.fitting.corrector import Corrector, Misfits, with_blunders_found
 from xcolloc.fitting.trends import TRENDS, Trend, trend_columns
 from xcolloc.geometry import Array, Sites, rms
 from xcolloc.pipeline.geoid_checks import (
@@ -100,14 +100,12 @@ def fit_levelling(
     used = _usable(marks, misfit)
     _require_like_the_surface(marks.values[used], model[used])
     used &= ~is_copy([marks.sites.lon, marks.sites.lat, marks.values, marks.noise])
-    noise = marks.total_noise if marks.sources[0].has_noise else np.full(len(marks), np.nan)
+    noise = marks.total_noise[used] if marks.sources[0].has_noise else None
     sites = marks.sites[used]
     trend = _automatic_trend(sites) if trend == "auto" else trend
     if used.sum() <= trend_columns(sites, trend).shape[1] and trend != "constant":
         raise CollocError(f'{used.sum()} benchmarks are too few for that trend; use "constant".')
-    corrector, is_blunder = with_blunders_found(
-        Misfits(sites, misfit[used], noise[used], trend), threshold
-    )
+    corrector, is_blunder = fit_corrector(misfits_at(sites, misfit[used], noise), trend, threshold)
 
     placed, added = target.sites.is_placed, np.full((2, target.size), np.nan)
     added[:, placed] = corrector.at(target.sites[placed])
@@ -120,8 +118,8 @@ def fit_levelling(
         "corrector_signal": corrector.shape.signal,
         "corrector_length": corrector.shape.length,
         "benchmark_noise": None if np.isnan(corrector.shape.noise) else corrector.shape.noise,
-        "benchmarks_used": len(corrector.misfits.values),
-        "leave_one_out_rms": rms(corrector.left_out()[0]),
+        "benchmarks_used": len(corrector.system),
+        "leave_one_out_rms": rms(corrector.system.left_out()[0]),
     }
     fitted = _variables(surface, kind, marks.sources[0], values + added[0], variances, added[0])
     history = global_attrs("fit to levelling", ds.attrs)["history"]
@@ -156,7 +154,7 @@ def _of_the_benchmarks_kind(surface: GeoidSurface, marks: Observations) -> tuple
     """Return the surface to fit, and whether the fit makes it a "geoid" or a "quasigeoid"."""
     ds, name, stated = surface.ds, surface.source.name, marks.sources[0]
     kind, wanted = (
-        "geoid" if is_on_geoid(each) else "quasigeoid" for each in (surface.source, stated)
+        "geoid" if is_on_geoid(source) else "quasigeoid" for source in (surface.source, stated)
     )
     if kind == wanted:
         return surface, kind
@@ -209,7 +207,7 @@ def _table(
     rows, flags = np.flatnonzero(used), np.zeros(len(marks), dtype=bool)
     blunders, (residual, error) = rows[is_blunder], np.full((2, len(marks)), np.nan)
     flags[blunders] = True
-    residual[rows[~is_blunder]], error[rows[~is_blunder]] = corrector.left_out()
+    residual[rows[~is_blunder]], error[rows[~is_blunder]] = corrector.system.left_out()
     predicted, variances = corrector.at(marks.sites[blunders])
     noise = np.fmax(marks.total_noise[blunders], corrector.shape.noise)
     residual[blunders], error[blunders] = (
@@ -238,7 +236,7 @@ def _table(
 
 
 def _variables(fitted: GeoidSurface, kind: str, marks: Source, *columns: Array) -> dict[str, Any]:
-    """The hybrid surface has the datum of the benchmarks, whatever its own was."""
+    """Label the hybrid surface, which has the benchmarks' datum, its error and the corrector."""
     target, source, surface = fitted.target, fitted.source, f"hybrid {kind}"
     name = source.name
     datum = {"ellipsoid": marks.ellipsoid or DEFAULT_ELLIPSOID, "tide_system": marks.tide_system}

@@ -16,9 +16,10 @@ from xcolloc.covariance.model import Model
 from xcolloc.errors import CollocError, positive, whole_number
 from xcolloc.geometry import METRES_PER_DEGREE, RADIUS, Array, Sites, block_sides
 from xcolloc.quantities import Quantity, quantity_named
-from xcolloc.support.threads import batches
+from xcolloc.support.compiled import compiled, compiled_helper
 
-_ENTRIES_AT_ONCE = 200_000
+# The forms of the function, as the compiled loop knows them. That of Markov is its order.
+_HIRVONEN, _GAUSS = 0, 1
 
 
 @dataclass(frozen=True, init=False)
@@ -39,11 +40,12 @@ class SingleQuantityModel(Model):
             quantity=quantity,
         )
 
-    def _correlation(self, ratio: Array) -> Array:
+    @property
+    def _form(self) -> int:
         raise NotImplementedError
 
     def _sample_of_rule(self) -> Array:
-        return self._correlation(np.geomspace(1e-3, 1e3, 200))
+        return np.asarray(_correlation(np.geomspace(1e-3, 1e3, 200), self._form))
 
     def _parameters(self) -> dict[str, Any]:
         parameters = super()._parameters()
@@ -82,7 +84,7 @@ class SingleQuantityModel(Model):
         """
         self._require(quantity_named(quantity), quantity_named(other or quantity))
         chord = 2 * RADIUS * np.sin(np.radians(np.asarray(distance, dtype=float)) / 2)
-        return np.asarray(self.c0 * self._correlation(np.abs(chord) / self.distance))
+        return np.asarray(self.c0 * _correlation(np.abs(chord) / self.distance, self._form))
 
     @property
     def gradient_variance(self) -> float:
@@ -149,15 +151,39 @@ class SingleQuantityModel(Model):
             yield rows, [term(0, ALL_DEGREES, *sites[rows].area_nodes(count, count))], None
 
     def _add(self, out: Array, jobs: Array, a: Term, b: Term) -> None:
-        per_a, per_b = a.per_functional, b.per_functional
-        for row, first, count, start in jobs.tolist():
-            nodes = a.nodes[:, row * per_a : (row + 1) * per_a]
-            for part in batches(count, _ENTRIES_AT_ONCE / (per_a * per_b)):
-                others = b.nodes[:, (first + part.start) * per_b : (first + part.stop) * per_b]
-                chords = np.sqrt(sum((nodes[k][:, None] - others[k]) ** 2 for k in range(3)))
-                sums = nodes[WEIGHT] @ self._correlation(chords * (RADIUS / self.distance))
-                sums = (sums * others[WEIGHT]).reshape(-1, per_b).sum(axis=1)
-                out[start + part.start : start + part.stop] += self.c0 * sums
+        rows_a, rows_b = (
+            side.nodes[[0, 1, 2, WEIGHT]].T.copy().reshape(-1, side.per_functional, 4)
+            for side in (a, b)
+        )
+        _add_sums(out, jobs, rows_a, rows_b, self.c0, RADIUS / self.distance, self._form)
+
+
+@compiled_helper
+def _correlation(x: Any, form: int) -> Any:
+    if form == _HIRVONEN:
+        return 1 / (1 + x**2)
+    if form == _GAUSS:
+        return np.exp(-(x**2))
+    return (1 + x + (form - 2) * x**2 / 3) * np.exp(-x)
+
+
+@compiled
+def _add_sums(
+    out: Array, jobs: Array, a: Array, b: Array, variance: float, rate: float, form: int
+) -> None:
+    """Do the jobs of `add_covariances`. `a` and `b` hold x, y, z and weight, by row and node."""
+    for job in range(len(jobs)):
+        row, first, count, start = jobs[job, 0], jobs[job, 1], jobs[job, 2], jobs[job, 3]
+        for k in range(count):
+            total = 0.0
+            for i in range(a.shape[1]):
+                for j in range(b.shape[1]):
+                    squared = 0.0
+                    for axis in range(3):
+                        squared += (a[row, i, axis] - b[first + k, j, axis]) ** 2
+                    weight = a[row, i, 3] * b[first + k, j, 3]
+                    total += weight * _correlation(rate * np.sqrt(squared), form)
+            out[start + k] += variance * total
 
 
 class Hirvonen(SingleQuantityModel):
@@ -182,8 +208,7 @@ class Hirvonen(SingleQuantityModel):
     array([337., 168.])
     """
 
-    def _correlation(self, ratio: Array) -> Array:
-        return np.asarray(1 / (1 + ratio**2))
+    _form = _HIRVONEN
 
 
 class Gauss(SingleQuantityModel):
@@ -207,8 +232,7 @@ class Gauss(SingleQuantityModel):
     array([400., 147.])
     """
 
-    def _correlation(self, ratio: Array) -> Array:
-        return np.asarray(np.exp(-(ratio**2)))
+    _form = _GAUSS
 
 
 @dataclass(frozen=True, init=False)
@@ -244,8 +268,9 @@ class Markov(SingleQuantityModel):
         super().__init__(variance, distance, quantity=quantity)
         self._set(order=whole_number("order", order, 2, 3))
 
-    def _correlation(self, ratio: Array) -> Array:
-        return np.asarray((1 + ratio + (self.order - 2) * ratio**2 / 3) * np.exp(-ratio))
+    @property
+    def _form(self) -> int:
+        return self.order
 
     def _curvature(self) -> float:
         return 1.0 if self.order == 2 else 1 / 3

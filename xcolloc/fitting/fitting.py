@@ -27,11 +27,10 @@ from xcolloc.fitting.families.layered import Layered
 from xcolloc.fitting.families.noise import NoiseFamily, NoiseToFit, noise_guess
 from xcolloc.fitting.families.one_depth import USUAL_STEEPNESS, OneDepth, depth_below
 from xcolloc.fitting.families.one_quantity import OneQuantity
-from xcolloc.fitting.likelihood import Best, fit_likelihood, prepared
+from xcolloc.fitting.likelihood import Best, DesignOf, Likelihood, Patch
 from xcolloc.fitting.long_waves import fitted_errors, levelled
 from xcolloc.fitting.patches import patches_by_variable, patches_of, sample_of
 from xcolloc.geometry import HIGHEST_TERRAIN, Array
-from xcolloc.support.design_matrix import DesignMatrix
 from xcolloc.support.progress import progress_bar
 from xcolloc.support.runner import Ref, Runner
 from xcolloc.support.threads import small_matrices
@@ -91,7 +90,7 @@ def fit_model(
     rows: int,
     variables: int,
     field_errors: Array | None,
-    design_of: Callable[[Observations], DesignMatrix],
+    design_of: DesignOf,
     options: FitOptions,
 ) -> Fitted:
     """The noise of each variable is in the unit of its quantity."""
@@ -130,7 +129,7 @@ class _Search:
     pieces: Sequence[Ref]
     rows: int
     groups: list[list[Observations]]
-    design_of: Callable[[Observations], DesignMatrix]
+    design_of: DesignOf
     options: FitOptions
     step_done: Callable[[], object]
 
@@ -187,8 +186,7 @@ class _Search:
         if (published := family.long_wave_errors) is None:
             return family
         level = [[levelled(patch, self.sample) for patch in each] for each in self.groups]
-        patches, robust = prepared(level, self.design_of), self.options.robust
-        first = fit_likelihood(family, self.noise, patches, self.step_done, robust)
+        first = self._fit(family, self._patches(level), self.options.robust)
         exact = family.model({**first.values, ERROR_SCALE: 0.0})
         wide = levelled(sample_of(self.runner, self.pieces, self.rows)[0], self.sample)
         wide = self.noise.applied_to(wide, first.noise)
@@ -196,25 +194,41 @@ class _Search:
 
     def _in_its_best_form(self, family: Family) -> Best:
         """A cut of low degrees or a taper takes away error, so each must earn its place."""
-        patches = prepared(self.groups, self.design_of)
-
-        def fit(family: Family, robust: bool = False) -> Best:
-            return fit_likelihood(family, self.noise, patches, self.step_done, robust)
-
-        best = fit(family, self.options.robust)
+        patches = self._patches(self.groups)
+        best = self._fit(family, patches, self.options.robust)
         if not isinstance(family, OneDepth):
             return best
         if family.presses_on_sea_level(best.values) and (raised := family.raised(self._lowest)):
-            family, best = raised, fit(raised, self.options.robust)
+            family, best = raised, self._fit(raised, patches, self.options.robust)
         forms: list[tuple[Callable[[OneDepth], OneDepth | None], float]] = [
             (OneDepth.sharply_cut, _WORTH_A_SHARP_CUT),
             (OneDepth.uncut, -_WORTH_A_CUT),
             (lambda each: each.tapered(best.values), _WORTH_A_TAPER),
         ]
         for form_of, handicap in forms:
-            if (other := form_of(family)) and (found := fit(other)).cost + handicap < best.cost:
-                family, best = other, found
+            other = form_of(family)
+            if other and (rival := self._fit(other, patches)).cost + handicap < best.cost:
+                family, best = other, rival
         return best
+
+    def _fit(self, family: Family, patches: list[Patch], robust: bool = False) -> Best:
+        return Likelihood(family, self.noise, patches, self.step_done).fit(robust=robust)
+
+    def _patches(self, groups: list[list[Observations]]) -> list[Patch]:
+        patches = []
+        for group in groups:
+            for rows in group:
+                ordered = rows[Patch.order_of(rows)]
+                # The last is the widest, and the model must answer for its mean too.
+                has_means = rows is not group[-1]
+                patches.append(Patch(ordered, self.design_of(ordered), has_means=has_means))
+        patches = [patch for patch in patches if patch.degrees_of_freedom > 0]
+        if not patches or not any(np.ptp(rows.values) > 1e-12 for g in groups for rows in g):
+            raise CollocError(
+                "The residuals do not vary, so no covariance model can be fitted. Give one with "
+                "covariance=."
+            )
+        return patches
 
     @functools.cached_property
     def _lowest(self) -> float:

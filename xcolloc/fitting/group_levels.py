@@ -3,18 +3,14 @@
 Each group is judged in a patch of its own rows and of their nearest neighbours in other groups.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 from scipy.spatial import KDTree
 
-from xcolloc.covariance.engine.propagation import Expansion
 from xcolloc.covariance.model import Model
 from xcolloc.data.observed.observations import Observations, groups_of, label_codes
-from xcolloc.fitting.likelihood import FitPatch, with_nugget
+from xcolloc.fitting.families.noise import NoiseFamily, NoiseToFit
+from xcolloc.fitting.likelihood import DesignOf, Patch, signal_matrices
 from xcolloc.geometry import Array, as_text, position_hash
-from xcolloc.support import lapack
-from xcolloc.support.design_matrix import DesignMatrix
 
 # Assumed: with fewer rows a group keeps the usual noise.
 _FEWEST = 30
@@ -28,24 +24,21 @@ _LOGARITHMS = np.linspace(-5, 9, 141)
 
 
 def factors_by_group(
-    model: Model,
-    rows: Observations,
-    labels: Array,
-    source: int,
-    design_of: Callable[[Observations], DesignMatrix],
+    model: Model, rows: Observations, labels: Array, source: int, design_of: DesignOf
 ) -> dict[str, float]:
-    """On the white noise's standard deviation, for that source's groups that clearly differ."""
+    """Return a factor on the white noise's standard deviation for each group that stands out."""
     names, codes = label_codes(labels)
     codes = np.where(rows.columns["source"] == source, codes, -1)
     groups = [group for group in groups_of(codes) if len(group) >= _FEWEST]
-    found, tree = {}, KDTree(rows.sites.vectors)
+    factors, tree = {}, KDTree(rows.sites.vectors)
     for group in sorted(groups, key=len)[-_MOST_GROUPS:] if len(groups) > 1 else ():
-        own = _some_runs(rows, group)
-        others = np.setdiff1d(tree.query(tree.data[own], min(24, tree.n))[1], group)
-        others = others[:: len(others) // len(own) + 1]
-        if (factor := _factor(model, rows, own, others, design_of)) != 1:
-            found[str(as_text(names)[codes[group[0]]])] = factor
-    return found
+        members = _some_runs(rows, group)
+        others = np.setdiff1d(tree.query(tree.data[members], min(24, tree.n))[1], group)
+        chosen = np.append(members, others[:: len(others) // len(members) + 1])
+        chosen = chosen[Patch.order_of(rows[chosen])]
+        if (factor := _factor(model, rows[chosen], np.isin(chosen, members), design_of)) != 1:
+            factors[str(as_text(names)[codes[group[0]]])] = factor
+    return factors
 
 
 def _some_runs(rows: Observations, group: Array) -> Array:
@@ -56,30 +49,25 @@ def _some_runs(rows: Observations, group: Array) -> Array:
     )
 
 
-def _factor(
-    model: Model,
-    rows: Observations,
-    own: Array,
-    others: Array,
-    design_of: Callable[[Observations], DesignMatrix],
-) -> float:
-    """Only those rows' variances change, so one eigenproblem gives the likelihood of any factor."""
-    chosen = np.append(own, others)
-    chosen = chosen[FitPatch.order_of(rows[chosen])]
-    some, is_own = rows[chosen], np.isin(chosen, own)
-    patch = FitPatch.of(some, design_of, sees_mean=False)
-    usual = np.ones(len(rows.sources)), {k: each.noise for k, each in patch.shared.items()}
-    signal = Expansion(model, some.functionals, as_caps=True).symmetric()
-    covariance = patch.with_noise(with_nugget(signal), *usual)
-    patch.weigh(covariance, *usual)
-    if (terms := patch.terms(covariance)) is None:
+def _factor(model: Model, rows: Observations, is_member: Array, design_of: DesignOf) -> float:
+    """Find the most probable factor on the standard deviations S of the members.
+
+    Let λ and V be the eigenvalues and eigenvectors of S P S, and z = Vᵀ S P y, over the members.
+    Multiplying their variances by 1 + t changes the cost of `likelihood` by
+
+        Σ ln(1 + tλ) − t z² / (1 + tλ),
+
+    so one factorisation gives the cost of every factor, and no search is needed.
+    """
+    patch, levels = Patch(rows, design_of(rows)), NoiseFamily(NoiseToFit(), rows).levels({})
+    covariance = signal_matrices(model, [patch])[0] + patch.noise(levels)
+    patch.find_blunders(covariance, levels)
+    if (cholesky_factor := patch.factorised(covariance)) is None:
         return 1.0
-    taken = lapack.solve_rows(terms[2], terms[3], transposed=True)
-    precision = lapack.inverse_from_factor(terms[2]) - taken.T @ taken
-    noise = some.noise[is_own]
-    sizes, patterns = np.linalg.eigh(precision[np.ix_(is_own, is_own)] * np.outer(noise, noise))
-    pulls = (noise * (precision @ patch.values)[is_own] @ patterns) ** 2
-    added = np.expm1(_LOGARITHMS)[:, None]
-    growth = 1 + added * np.clip(sizes, 0, 1)
-    costs = (np.log(growth) - added * pulls / growth).sum(axis=1) + (_LOGARITHMS / _SPREAD) ** 2
+    precision, noise = patch.precision(cholesky_factor), rows.noise[is_member]
+    of_members = precision.matrix[np.ix_(is_member, is_member)]
+    eigenvalues, vectors = np.linalg.eigh(of_members * np.outer(noise, noise))
+    z, t = noise * precision.weighted[is_member] @ vectors, np.expm1(_LOGARITHMS)[:, None]
+    growth = 1 + t * np.clip(eigenvalues, 0, 1)
+    costs = (np.log(growth) - t * z**2 / growth).sum(axis=1) + (_LOGARITHMS / _SPREAD) ** 2
     return float(np.exp(_LOGARITHMS[np.argmin(costs)] / 2)) if costs.min() < -_WORTH else 1.0

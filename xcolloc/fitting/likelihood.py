@@ -1,22 +1,32 @@
-"""A model by restricted maximum likelihood, summed over small patches of the data."""
+"""Restricted maximum likelihood with priors: the one fit of variances and lengths.
+
+The data come as small patches, which are taken to be independent. A patch has the values y, the
+design matrix X of its nuisance parameters, and the covariance C(θ) of signal and noise, where θ
+holds the logarithms of the unknowns. With P = C⁻¹ − C⁻¹X (XᵀC⁻¹X)⁻¹ XᵀC⁻¹, the fit minimises
+
+    cost(θ) = Σ (ln |C| + ln |XᵀC⁻¹X| + yᵀPy) + (θ − μ)ᵀ W (θ − μ) + excess(θ)²,
+
+which is −2 ln of the posterior. The sum is over the patches, μ and W are the mean and the weight
+matrix of the prior, and `_excess` penalises a variance that the patches cannot see.
+"""
 
 import functools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 
 from xcolloc.covariance.engine.propagation import Expansion
 from xcolloc.covariance.engine.tables import IrregularModelError
 from xcolloc.covariance.model import Model
 from xcolloc.covariance.noise import SharedNoise, group_offsets, paired_noise_covariance
-from xcolloc.data.conventions.noise import Noise
 from xcolloc.data.observed.observations import Observations
 from xcolloc.errors import CollocError
-from xcolloc.fitting.families.base import Family, Values
-from xcolloc.fitting.families.noise import NoiseFamily
+from xcolloc.fitting.families.base import Family, Values, named
+from xcolloc.fitting.families.noise import NoiseFamily, NoiseLevels
 from xcolloc.fitting.heavy_tails import HeavyTails, Precision
-from xcolloc.fitting.patches import nuisance
 from xcolloc.geometry import Array
 from xcolloc.quantities import Functionals
 from xcolloc.support import lapack
@@ -24,9 +34,13 @@ from xcolloc.support.compiled import compiled
 from xcolloc.support.design_matrix import DesignMatrix
 from xcolloc.support.threads import map_threads
 
+DesignOf = Callable[[Observations], DesignMatrix]
+
+# In θ, for the finite differences of C.
 _STEP = 0.02
 _ITERATIONS = 30
-_GOOD_ENOUGH = 0.1
+# The search ends when the cost falls by less: among many unknowns, and among two or three.
+_TOLERANCE, _FINE_TOLERANCE = 0.1, 1e-3
 # Keeps exact data from asking for a model so smooth that nothing can be solved with it.
 _NUGGET = 1e-7
 # Wider than in a prediction, since cutting into a normal tail makes the noise come out too small.
@@ -38,285 +52,94 @@ _SPARE_TERMS = 5
 _MOST_UNSEEN = 20.0
 
 
-@dataclass(frozen=True, eq=False)
-class FitPatch:
-    functionals: Functionals
-    values: Array
-    nuisance: Array
-    noises: list[Array]  # one matrix for each variable, without the shared parts
-    shared: dict[int, SharedNoise]  # by variable
-    sources: Array
-    squares: Array  # of the values, NaN for heights and potentials
-    tails: HeavyTails
+class Patch:
+    """The y, X and noise of one term of the likelihood. Only lower triangles of C are read.
 
-    @classmethod
-    def of(
-        cls,
-        observations: Observations,
-        design_of: Callable[[Observations], DesignMatrix],
-        sees_mean: bool,
-    ) -> "FitPatch":
-        observations = observations[cls.order_of(observations)]
-        noise, sources = (
-            paired_noise_covariance(observations).toarray(),
-            observations.columns["source"],
-        )
-        noises = [noise * (sources == k)[:, None] for k in range(len(observations.sources))]
-        shared = {
-            int(sources[each.owners[0]]): each for each in SharedNoise.by_variable(observations)
-        }
-        known = nuisance(observations, design_of, means=not sees_mean)
-        values = observations.values - known @ (known.T @ observations.values)
-        is_gradient = observations.functionals.map_quantities(
-            lambda quantity: quantity.radial_power > 0
-        )
-        squares = np.where(is_gradient, observations.values**2, np.nan)
-        tails = HeavyTails(
-            np.diag(noise), *group_offsets(shared.values(), len(values)), _BLUNDER_LIMIT
-        )
-        return cls(observations.functionals, values, known, noises, shared, sources, squares, tails)
+    Rows of one quantity and form must follow one another; see `order_of`. X is the design matrix,
+    and with `has_means` a constant for each quantity. `noise` replaces the rows' noise covariance.
+    """
+
+    def __init__(
+        self,
+        rows: Observations,
+        design: DesignMatrix,
+        *,
+        has_means: bool = True,
+        noise: Array | None = None,
+    ) -> None:
+        self.functionals, self._sources = rows.functionals, rows.columns["source"]
+        codes = rows.functionals.codes
+        constants = (codes[:, None] == np.unique(codes)) * has_means
+        columns = np.hstack([design.matrix.toarray(), constants])
+        lengths = np.linalg.norm(columns, axis=0)
+        # Xᵀ, with orthonormal rows.
+        self._nuisance = scipy.linalg.orth(columns / np.maximum(lengths, 1e-300), rcond=1e-7).T
+        self.values = rows.values - self._nuisance @ rows.values @ self._nuisance
+        self.degrees_of_freedom = len(rows) - len(self._nuisance)
+        self._noise = paired_noise_covariance(rows).toarray() if noise is None else noise
+        self._shared = list(SharedNoise.by_variable(rows)) if noise is None else []
+        offsets = group_offsets(self._shared, len(rows))
+        self._tails = HeavyTails(np.diag(self._noise), *offsets, _BLUNDER_LIMIT)
+        # A small survey's mean square says little about the variance of geoid heights.
+        self.shows_variance = rows.functionals.map_quantities(lambda q: q.radial_power > 0)
+        self.squares = rows.values**2
 
     @staticmethod
-    def order_of(observations: Observations) -> Array:
-        """In which a patch has them."""
-        return np.lexsort([observations.sites.is_difference, observations.functionals.codes])
+    def order_of(rows: Observations) -> Array:
+        """Return the order in which a patch needs these rows."""
+        return np.lexsort([rows.sites.is_difference, rows.functionals.codes])
 
-    @property
-    def freedom(self) -> int:
-        return len(self.values) - len(self.nuisance.T)
+    def _shared_at(self, levels: NoiseLevels) -> list[SharedNoise]:
+        return [replace(s, noise=levels.shared[self._sources[s.owners[0]]]) for s in self._shared]
 
-    def with_noise(self, matrix: Array, factors: Array, shared: dict[int, Noise]) -> Array:
-        for factor, noise in zip(factors, self.noises, strict=True):
-            lapack.add_multiple(matrix, factor, noise)
-        for number, each in self.shared.items():
-            replace(each, noise=shared[number]).add_to(matrix)
+    def noise(self, levels: NoiseLevels) -> Array:
+        """Return the covariance of the noise at these levels."""
+        matrix: Array = levels.white_factors[self._sources, None] * self._noise
+        for shared in self._shared_at(levels):
+            shared.add_to(matrix)
         return matrix
 
-    def weigh(self, covariance: Array, factors: Array, shared: dict[int, Noise]) -> None:
-        """Find the blunders under this covariance."""
-        tails = self.tails
-        tails.own = factors @ np.array([np.diag(noise) for noise in self.noises])
-        now = [replace(each, noise=shared[number]) for number, each in self.shared.items()]
-        tails.offset_variances = group_offsets(now, len(self.values))[1]
-        if not tails.of_rows.any():
-            tails.doubt_absurd(self.values, np.diag(covariance), self.sources)
-        if (terms := self.terms(covariance)) is not None:
-            no_prior = np.zeros((len(self.nuisance.T),) * 2)
-            tails.settle(Precision(terms[2], self.values, self.nuisance.T, no_prior))
-            self.squares[tails.weights < 0.1] = np.nan
+    def factorised(self, covariance: Array) -> Array | None:
+        """Add the blunders' variances, and factorise in place; None if C is not positive."""
+        self._tails.add_to(covariance)
+        return None if lapack.cholesky(covariance) else covariance
 
-    def terms(self, covariance: Array) -> tuple[float, float, Array, Array] | None:
-        """The log-determinant, the quadratic form, L, and whitened orthonormal nuisance rows."""
-        factor = covariance.copy()
-        self.tails.add_to(factor)
-        if lapack.cholesky(factor):
-            return None
-        white = lapack.solve_rows(factor, np.vstack([self.values, self.nuisance.T]).copy())
+    def cost(self, factor: Array) -> tuple[float, float]:
+        """Return ln |C| + ln |XᵀC⁻¹X|, and yᵀPy, from the Cholesky factor of C."""
+        white = lapack.solve_rows(factor, np.vstack([self.values, self._nuisance]).copy())
         q, r = np.linalg.qr(white[1:].T)
-        rest = white[0] - q @ (q.T @ white[0])
+        residuals = white[0] - q @ (q.T @ white[0])
         determinant = 2 * (np.log(np.diag(factor)).sum() + np.log(np.abs(np.diag(r))).sum())
-        return float(determinant), float(rest @ rest), factor, q.T.copy()
+        return float(determinant), float(residuals @ residuals)
+
+    def precision(self, factor: Array) -> Precision:
+        """Return P and Py, from the Cholesky factor of C."""
+        return Precision(factor, self.values, self._nuisance, np.zeros((len(self._nuisance),) * 2))
+
+    def find_blunders(self, covariance: Array, levels: NoiseLevels) -> None:
+        """Give more variance, from now on, to the rows and groups that stand out under this C."""
+        tails = self._tails
+        tails.own = levels.white_factors[self._sources] * np.diag(self._noise)
+        tails.offset_variances = group_offsets(self._shared_at(levels), len(self.values))[1]
+        if not tails.of_rows.any():
+            tails.doubt_absurd(self.values, np.diag(covariance), self._sources)
+        if (factor := self.factorised(covariance.copy())) is not None:
+            tails.settle(self.precision(factor))
+            self.shows_variance &= tails.weights >= 0.1
 
 
-class _Likelihood:
-    """−2 log of the posterior, as a function of the family's logarithms and those of the noise."""
-
-    def __init__(self, family: Family, noise: NoiseFamily, patches: list[FitPatch]) -> None:
-        self.family, self._noise, self.patches = family, noise, patches
-        self._own = len(family.unknowns)
-        unknowns = [*family.unknowns.values(), *noise.unknowns.values()]
-        self._mean, self.low, self.high = np.log([[u.typical, u.low, u.high] for u in unknowns]).T
-        ties = np.pad(family.ties(), ((0, 0), (0, len(noise.unknowns))))
-        self._weights = np.diag([unknown.spread**-2.0 for unknown in unknowns]) + ties.T @ ties
-        kept = len(self._terms_at(self.typical)) + _SPARE_TERMS
-        self._blocks = functools.lru_cache(kept)(_blocks)
-        moved = self._terms_at(self.typical + 0.1)
-        self._fixed = [term for term in self._terms_at(self.typical) if term in moved]
-
-    def _fixed_variances(self, patches: Sequence[FitPatch]) -> Array:
-        """Of the terms that no unknown changes, such as the given errors of a reference field."""
-        total = np.zeros(sum(len(patch.values) for patch in patches))
-        for factor, model in self._fixed:
-            total += factor * _variances(self._blocks(model, tuple(patches)))
-        return total
-
-    def _terms_at(self, point: Array) -> list[tuple[float, Model]]:
-        return self.family.terms(self.family.named(point[: self._own]))
-
-    def prior_cost(self, point: Array) -> float:
-        return float((point - self._mean) @ self._weights @ (point - self._mean))
-
-    def _noise_at(self, point: Array) -> tuple[Array, dict[int, Noise]]:
-        values = self._noise.named(point[self._own :])
-        return self._noise.white_factors(values), self._noise.shared(values)
-
-    def _covariances(self, point: Array, patches: Sequence[FitPatch]) -> list[Array]:
-        terms, noise = self._terms_at(point), self._noise_at(point)
-        blocks = [(factor, self._blocks(model, tuple(patches))) for factor, model in terms]
-
-        def of_patch(k: int) -> Array:
-            signal = with_nugget(_weighted_sum(blocks, k, len(patches[k].values)))
-            return patches[k].with_noise(signal, *noise)
-
-        return map_threads(of_patch, range(len(patches)))
-
-    def weigh(self, point: Array) -> None:
-        covariances, noise = self._covariances(point, self.patches), self._noise_at(point)
-        map_threads(
-            lambda k: self.patches[k].weigh(covariances[k], *noise), range(len(covariances))
-        )
-
-    @property
-    def typical(self) -> Array:
-        return np.asarray(np.clip(self._mean, self.low, self.high))
-
-    def cost(self, point: Array, patches: Sequence[FitPatch]) -> tuple[float, float]:
-        """Also the quadratic form per degree of freedom, which says how the amplitude is off."""
-        total, forms = self.prior_cost(point), 0.0
-        try:
-            covariances = self._covariances(point, patches)
-        except IrregularModelError:
-            return np.inf, 1.0
-        total += _excess(patches, _variances(covariances) - self._fixed_variances(patches)) ** 2
-        for terms in map_threads(lambda k: patches[k].terms(covariances[k]), range(len(patches))):
-            if terms is None:
-                return np.inf, 1.0
-            total, forms = total + terms[0] + terms[1], forms + terms[1]
-        return total, max(forms / sum(patch.freedom for patch in patches), 1e-30)
-
-    def start(self) -> Array:
-        few = self.patches[:: -max(len(self.patches) // 5, 1)]
-
-        def rescaled(own: Array) -> tuple[float, Array]:
-            point = np.append(own, self.typical[self._own :])
-            for _ in range(3):
-                cost, ratio = self.cost(point, few)
-                if 0.5 < ratio < 2:
-                    break
-                point[: self._own] = self.family.scaled(point[: self._own], ratio)
-            else:
-                cost = self.cost(point, few)[0]
-            return cost, point
-
-        return min(map_threads(rescaled, self.family.starts()), key=lambda each: each[0])[1]
-
-    def _change(self, point: Array, moved: Array) -> list[tuple[float, list[Array]]]:
-        """Of the signal, as a weighted sum. Most unknowns change the weight of only one term."""
-        factors: dict[Model, float] = {}
-        for sign, each in (1, moved), (-1, point):
-            for factor, model in self._terms_at(each):
-                factors[model] = factors.get(model, 0.0) + sign * factor
-        return [(f, self._blocks(model, tuple(self.patches))) for model, f in factors.items() if f]
-
-    def slope_and_curvature(self, point: Array) -> tuple[Array, Array]:
-        """The curvature is the average information, which needs no products of matrices."""
-        here, moved = self._covariances(point, self.patches), point + _STEP * np.eye(len(point))
-        signals = map_threads(functools.partial(self._change, point), moved[: self._own])
-        noise, *noises = map(self._noise_at, [point, *moved[self._own :]])
-
-        def effects(k: int, precision: Array, weights: Array) -> Iterator[Array]:
-            """For each change, in rows: it times the weights and the precision; its diagonal."""
-            patch = self.patches[k]
-            for terms in signals:
-                parts = (f * _effects_of_lower(b[k], precision, weights) for f, b in terms)
-                yield sum(parts, np.zeros((3, len(weights))))
-            before = patch.with_noise(np.zeros(here[k].shape), *noise)
-            for other in noises:
-                change = patch.with_noise(-before, *other)
-                yield np.array([change @ weights, np.vecdot(change, precision), np.diag(change)])
-
-        def of_patch(k: int) -> tuple[Array, Array, Array]:
-            patch, terms = self.patches[k], self.patches[k].terms(here[k])
-            assert terms is not None
-            taken = lapack.solve_rows(terms[2], terms[3], transposed=True)
-            precision = lapack.inverse_from_factor(terms[2]) - taken.T @ taken
-            weights = precision @ patch.values
-            pushes, traces, diagonals = np.stack(list(effects(k, precision, weights)), axis=1)
-            slope = (traces.sum(axis=1) - pushes @ weights) / _STEP
-            return slope, pushes @ precision @ pushes.T / _STEP**2, diagonals
-
-        slopes, curvatures, diagonals = zip(*map_threads(of_patch, range(len(here))), strict=True)
-        slope = sum(slopes) + 2 * self._weights @ (point - self._mean)
-        variances = _variances(here) - self._fixed_variances(self.patches)
-        excess = _excess(self.patches, variances)
-        others = [_excess(self.patches, variances + change) for change in np.hstack(diagonals)]
-        growth = (np.array(others) - excess) / _STEP
-        curvature = sum(curvatures) + 2 * self._weights + 2 * np.outer(growth, growth)
-        return slope + 2 * excess * growth, curvature
-
-
-@compiled
-def _effects_of_lower(lower: Array, precision: Array, weights: Array) -> Array:
-    """Of a signal's covariance and its nugget, in one pass over its lower triangle."""
-    found = np.zeros((3, len(weights)))
-    pushes = found[0]
-    for i in range(len(weights)):
-        row, inverse, push, trace = lower[i], precision[i], 0.0, 0.0
-        for j in range(i):
-            push += row[j] * weights[j]
-            trace += row[j] * inverse[j]
-            pushes[j] += row[j] * weights[i]
-        found[2, i] = row[i] * (1 + _NUGGET)
-        pushes[i] += push + found[2, i] * weights[i]
-        found[1, i] = 2 * trace + found[2, i] * inverse[i]
-    return found
-
-
-def _weighted_sum(terms: Sequence[tuple[float, list[Array]]], patch: int, size: int) -> Array:
-    total = np.zeros((size, size))
-    for factor, blocks in terms:
-        lapack.add_multiple(total, factor, blocks[patch])
-    return total
-
-
-def with_nugget(signal: Array) -> Array:
-    signal.reshape(-1)[:: len(signal) + 1] *= 1 + _NUGGET
-    return signal
-
-
-def _variances(covariances: Sequence[Array]) -> Array:
-    return np.concatenate([np.diag(covariance) for covariance in covariances])
-
-
-def _blocks(model: Model, patches: tuple[FitPatch, ...]) -> list[Array]:
-    functionals = Functionals.join([patch.functionals for patch in patches])
-    together = Expansion(model, functionals, as_caps=True)
-    return together.lower_blocks([len(patch.values) for patch in patches])
-
-
-def _excess(patches: Sequence[FitPatch], variances: Array) -> float:
-    """A penalty on a variance far above the data's mean square, which patches hardly see.
-
-    Without it, gravity that follows the terrain is fitted by an enormous field of long waves.
-    Geoid heights are left out: a small survey's mean square says little about their variance.
-    So is what the fit cannot change, or the penalty would push the signal into the noise.
-    """
-    squares = np.concatenate([patch.squares for patch in patches])
-    seen = np.isfinite(squares)
-    if not np.any(squares[seen] > 0):
-        return 0.0
-    return 50 * float(np.log(max(variances[seen].sum() / squares[seen].sum() / _MOST_UNSEEN, 1.0)))
-
-
-def prepared(
-    variables: Sequence[Sequence[Observations]], design_of: Callable[[Observations], DesignMatrix]
-) -> list[FitPatch]:
-    """From lists of patches that each end with the widest."""
-    # That one keeps its mean: the model must answer for that too.
-    patches = [FitPatch.of(p, design_of, p is each[-1]) for each in variables for p in each]
-    patches = [patch for patch in patches if patch.freedom > 0]
-    observations = [patch for each in variables for patch in each]
-    if not patches or not any(np.ptp(each.values) > 1e-12 for each in observations):
-        raise CollocError(
-            "The residuals do not vary, so no covariance model can be fitted. Give one with "
-            "covariance=."
-        )
-    return patches
+def signal_matrices(model: Model, patches: Sequence[Patch]) -> list[Array]:
+    """Return the lower triangle of the model's covariance in each patch, with the nugget."""
+    together = Expansion(model, Functionals.join([p.functionals for p in patches]), as_caps=True)
+    matrices = together.lower_blocks([len(patch.values) for patch in patches])
+    for matrix in matrices:
+        matrix.reshape(-1)[:: len(matrix) + 1] *= 1 + _NUGGET
+    return matrices
 
 
 @dataclass(frozen=True, eq=False)
 class Best:
-    """The best member of a family. `cost` is −2 log posterior, and `misfit` is the data's part."""
+    """The best member of a family. `misfit` is the `cost` without the prior's part."""
 
     family: Family
     logarithms: Array
@@ -329,58 +152,232 @@ class Best:
         return self.family.named(self.logarithms)
 
 
-def fit_likelihood(
-    family: Family,
-    noise: NoiseFamily,
-    patches: list[FitPatch],
-    step_done: Callable[[], object],
-    robust: bool = False,
-) -> Best:
-    """With `robust`, the patches' blunders are found along the way, and stay weighted down."""
-    likelihood = _Likelihood(family, noise, patches)
-    if robust:
-        likelihood.weigh(likelihood.typical)
-    point, cost = _descended(likelihood, likelihood.start(), step_done)
-    for _ in range(_ROBUST_ROUNDS if robust else 0):
-        likelihood.weigh(point)
-        before, (point, cost) = point, _descended(likelihood, point, step_done)
-        if np.abs(point - before).max() < 0.1:
-            break
-    own, of_noise = np.split(point, [len(family.unknowns)])
-    return Best(family, own, noise.named(of_noise), cost, cost - likelihood.prior_cost(point))
+class _Trial(NamedTuple):
+    """The cost at the `point` θ, and what was computed on the way.
+
+    `variance_factor` is yᵀPy per degree of freedom. `variance` is the argument of `_excess`.
+    """
+
+    point: Array
+    cost: float = np.inf
+    variance_factor: float = 1.0
+    variance: float = 0.0
+    factors: Sequence[Array] = ()
 
 
-def _descended(
-    likelihood: _Likelihood, point: Array, step_done: Callable[[], object]
-) -> tuple[Array, float]:
-    patches = likelihood.patches
-    cost = likelihood.cost(point, patches)[0]
-    if not np.isfinite(cost):
-        raise CollocError(
-            "No covariance model fits these data. Declare a larger noise, or thin them."
-        )
-    for _ in range(_ITERATIONS):
-        step_done()
+class Likelihood:
+    """The cost of some patches, and the search for its least value.
+
+    θ has the family's unknowns first, and then those of the noise. `step_done` counts progress.
+    """
+
+    def __init__(
+        self,
+        family: Family,
+        noise: NoiseFamily,
+        patches: Sequence[Patch],
+        step_done: Callable[[], object] = lambda: None,
+    ) -> None:
+        self._family, self._noise, self._patches = family, noise, tuple(patches)
+        self._signal_count, self._step_done = len(family.unknowns), step_done
+        unknowns = [*family.unknowns.values(), *noise.unknowns.values()]
+        self._mean, self._low, self._high = np.log([[u.typical, u.low, u.high] for u in unknowns]).T
+        ties = np.pad(family.ties(), ((0, 0), (0, len(noise.unknowns))))
+        self._weights = np.diag([unknown.spread**-2.0 for unknown in unknowns]) + ties.T @ ties
+        self._typical = np.clip(self._mean, self._low, self._high)
+        terms, moved = self._terms(self._typical), self._terms(self._typical + 0.1)
+        self._fixed_terms = [term for term in terms if term in moved]
+        self._matrices = functools.lru_cache(len(terms) + _SPARE_TERMS)(signal_matrices)
+
+    def fit(self, *, robust: bool = False) -> Best:
+        """Descend from the best start. With `robust`, blunders in the patches lose weight."""
+        if robust:
+            self._find_blunders(self._typical)
+        point, cost = self._descend(self._best_start(), _TOLERANCE)
+        for _ in range(_ROBUST_ROUNDS if robust else 0):
+            self._find_blunders(point)
+            before, (point, cost) = point, self._descend(point, _TOLERANCE)
+            if np.abs(point - before).max() < 0.1:
+                break
+        return self._best(point, cost)
+
+    def fit_from_every_start(self) -> Best:
+        """Descend from each start, which suits a few unknowns whose cost has several minima."""
+        ends = [self._descend(point, _FINE_TOLERANCE) for point in self._starts()]
+        return self._best(*min(ends, key=lambda end: end[1]))
+
+    def _best(self, point: Array, cost: float) -> Best:
+        signal, noise = np.split(point, [self._signal_count])
+        misfit = cost - self._prior_cost(point)
+        return Best(self._family, signal, named(self._noise.unknowns, noise), cost, misfit)
+
+    def _starts(self) -> list[Array]:
+        return [np.append(s, self._typical[self._signal_count :]) for s in self._family.starts()]
+
+    def _terms(self, point: Array) -> list[tuple[float, Model]]:
+        return self._family.terms(self._family.named(point[: self._signal_count]))
+
+    def _levels(self, point: Array) -> NoiseLevels:
+        return self._noise.levels(named(self._noise.unknowns, point[self._signal_count :]))
+
+    def _prior_cost(self, point: Array) -> float:
+        return float((point - self._mean) @ self._weights @ (point - self._mean))
+
+    def _covariances(self, point: Array, patches: tuple[Patch, ...]) -> list[Array]:
+        terms = [(weight, self._matrices(model, patches)) for weight, model in self._terms(point)]
+        levels = self._levels(point)
+
+        def of_patch(k: int) -> Array:
+            covariance = patches[k].noise(levels)
+            for weight, matrices in terms:
+                lapack.add_multiple(covariance, weight, matrices[k])
+            return covariance
+
+        return map_threads(of_patch, range(len(patches)))
+
+    def _find_blunders(self, point: Array) -> None:
+        pairs = zip(self._patches, self._covariances(point, self._patches), strict=True)
+        map_threads(lambda pair: pair[0].find_blunders(pair[1], self._levels(point)), pairs)
+
+    def _evaluate(self, point: Array, patches: tuple[Patch, ...]) -> _Trial:
         try:
-            slope, curvature = likelihood.slope_and_curvature(point)
+            covariances = self._covariances(point, patches)
         except IrregularModelError:
-            break
-        free = ~(
-            ((point <= likelihood.low) & (slope > 0)) | ((point >= likelihood.high) & (slope < 0))
+            return _Trial(point)
+        # A penalty on what the fit cannot change would push the signal into the noise.
+        variance = _total_variance(patches, covariances) - sum(
+            weight * _total_variance(patches, self._matrices(model, patches))
+            for weight, model in self._fixed_terms
         )
-        damping, gain = 0.0, 0.0
-        for _ in range(8):
-            step = np.zeros(len(point))
-            system = curvature[np.ix_(free, free)] + damping * np.eye(free.sum())
-            step[free] = -np.linalg.solve(system, slope[free])
-            step /= max(np.abs(step).max() / 1.5, 1.0)
-            trial = np.clip(point + step, likelihood.low, likelihood.high)
-            if (gain := cost - likelihood.cost(trial, patches)[0]) > 0:
-                point, cost = trial, cost - gain
+
+        def of_patch(k: int) -> tuple[float, float]:
+            factor = patches[k].factorised(covariances[k])
+            return (np.inf, 0.0) if factor is None else patches[k].cost(factor)
+
+        determinant, form = np.sum(map_threads(of_patch, range(len(patches))), axis=0)
+        if not np.isfinite(determinant):
+            return _Trial(point)
+        cost = determinant + form + self._prior_cost(point) + _excess(patches, variance) ** 2
+        count = max(sum(patch.degrees_of_freedom for patch in patches), 1)
+        return _Trial(point, float(cost), max(form / count, 1e-30), variance, covariances)
+
+    def _best_start(self) -> Array:
+        """Scale each start to a variance factor near 1 on a few patches, and take the best."""
+        few, signal = self._patches[:: -max(len(self._patches) // 5, 1)], slice(self._signal_count)
+
+        def scaled(point: Array) -> tuple[float, Array]:
+            trial = self._evaluate(point, few)
+            for _ in range(3):
+                if 0.5 < trial.variance_factor < 2:
+                    break
+                point[signal] = self._family.scaled(point[signal], trial.variance_factor)
+                trial = self._evaluate(point, few)
+            return trial.cost, point
+
+        return min(map_threads(scaled, self._starts()), key=lambda start: start[0])[1]
+
+    def _signal_change(self, point: Array, moved: Array) -> list[tuple[float, list[Array]]]:
+        """Return the change as a weighted sum. Most unknowns change the weight of only one term."""
+        weights: dict[Model, float] = {}
+        for sign, end in (1, moved), (-1, point):
+            for weight, model in self._terms(end):
+                weights[model] = weights.get(model, 0.0) + sign * weight
+        return [(w, self._matrices(model, self._patches)) for model, w in weights.items() if w]
+
+    def _gradient_and_hessian(self, trial: _Trial) -> tuple[Array, Array]:
+        """Differentiate the cost. With Cᵢ = ∂C/∂θᵢ and a = Py, a patch adds
+
+            gradientᵢ = tr(P Cᵢ) − aᵀCᵢa,    Hessianᵢⱼ = (Cᵢa)ᵀ P (Cⱼa).
+
+        That Hessian is the average information, which needs no product of two matrices.
+        """
+        point, patches = trial.point, self._patches
+        moved_signal, moved_noise = np.split(
+            point + _STEP * np.eye(len(point)), [self._signal_count]
+        )
+        signals = map_threads(functools.partial(self._signal_change, point), moved_signal)
+        levels, *moved_levels = map(self._levels, [point, *moved_noise])
+
+        def changes(k: int, matrix: Array, a: Array) -> Iterator[Array]:
+            for terms in signals:
+                parts = (weight * _products(matrices[k], matrix, a) for weight, matrices in terms)
+                yield sum(parts, np.zeros((3, len(a))))
+            before = patches[k].noise(levels)
+            for moved in moved_levels:
+                yield _products(patches[k].noise(moved) - before, matrix, a)
+
+        def of_patch(k: int) -> tuple[Array, Array, Array]:
+            precision = patches[k].precision(trial.factors[k])
+            matrix, a = precision.matrix, precision.weighted
+            times_a, traces, diagonals = np.stack(list(changes(k, matrix, a)), axis=1) / _STEP
+            gradient, hessian = traces.sum(axis=1) - times_a @ a, times_a @ matrix @ times_a.T
+            return gradient, hessian, diagonals @ patches[k].shows_variance
+
+        parts = zip(*map_threads(of_patch, range(len(patches))), strict=True)
+        gradient, hessian, of_variance = (np.sum(part, axis=0) for part in parts)
+        excess = _excess(patches, trial.variance)
+        of_excess = (_excess(patches, trial.variance + _STEP * of_variance) - excess) / _STEP
+        gradient += 2 * self._weights @ (point - self._mean) + 2 * excess * of_excess
+        return gradient, hessian + 2 * self._weights + 2 * np.outer(of_excess, of_excess)
+
+    def _descend(self, point: Array, tolerance: float) -> tuple[Array, float]:
+        """Take Newton steps within the bounds, damped as Levenberg's; return θ and the cost."""
+        best = self._evaluate(point, self._patches)
+        if not np.isfinite(best.cost):
+            raise CollocError(
+                "No covariance model fits these data. Declare a larger noise, or thin them."
+            )
+        for _ in range(_ITERATIONS):
+            self._step_done()
+            try:
+                gradient, hessian = self._gradient_and_hessian(best)
+            except IrregularModelError:
                 break
-            if -slope @ step < _GOOD_ENOUGH:
+            # The factors are large, and have served.
+            point, cost, best = best.point, best.cost, best._replace(factors=())
+            free = ~np.where(gradient > 0, point <= self._low, point >= self._high)
+            damping, step = 0.0, np.zeros(len(point))
+            for _ in range(8):
+                system = hessian[np.ix_(free, free)] + damping * np.eye(free.sum())
+                step[free] = -np.linalg.solve(system, gradient[free])
+                step /= max(np.abs(step).max() / 1.5, 1.0)
+                moved = np.clip(point + step, self._low, self._high)
+                best = min(best, self._evaluate(moved, self._patches), key=lambda t: t.cost)
+                if best.cost < cost or -gradient @ step < tolerance:
+                    break
+                steepness = np.linalg.norm(gradient[free]) / np.linalg.norm(step)
+                damping = max(6 * damping, steepness / 2, 1.0)
+            if cost - best.cost < tolerance:
                 break
-            damping = max(6 * damping, np.linalg.norm(slope[free]) / np.linalg.norm(step) / 2, 1.0)
-        if gain < _GOOD_ENOUGH:
-            break
-    return point, cost
+        return best.point, best.cost
+
+
+@compiled
+def _products(lower: Array, precision: Array, a: Array) -> Array:
+    """Return M a, terms that sum to tr(P M), and the diagonal of M, from its lower triangle."""
+    products = np.zeros((3, len(a)))
+    times_a = products[0]
+    for i in range(len(a)):
+        row, inverse, total, trace = lower[i], precision[i], 0.0, 0.0
+        for j in range(i):
+            total += row[j] * a[j]
+            trace += row[j] * inverse[j]
+            times_a[j] += row[j] * a[i]
+        times_a[i] += total + row[i] * a[i]
+        products[1, i] = 2 * trace + row[i] * inverse[i]
+        products[2, i] = row[i]
+    return products
+
+
+def _total_variance(patches: Sequence[Patch], matrices: Sequence[Array]) -> float:
+    return float(sum(np.diag(m) @ p.shows_variance for p, m in zip(patches, matrices, strict=True)))
+
+
+def _excess(patches: Sequence[Patch], variance: Array | float) -> Array:
+    """Return 50 ln(variance / (20 Σ y²)) where that is positive, and 0 elsewhere.
+
+    Patches hardly see a variance far above the data's mean square. Without this penalty, gravity
+    that follows the terrain is fitted by an enormous field of long waves.
+    """
+    squares = sum(patch.squares @ patch.shows_variance for patch in patches) or np.inf
+    return np.asarray(50 * np.log(np.maximum(variance / (_MOST_UNSEEN * squares), 1.0)))

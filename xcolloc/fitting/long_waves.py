@@ -9,44 +9,64 @@ surface never quite matches the field there, and stations favour the valleys. Th
 own, or it would raise the errors of the longest waves too, which the field knows best.
 """
 
-from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy.linalg
-from scipy.optimize import minimize
 
-from xcolloc.covariance.engine.propagation import Expansion
-from xcolloc.covariance.linear_errors import nearby_batches
 from xcolloc.covariance.means import Means
 from xcolloc.covariance.model import CovarianceModel, Model
 from xcolloc.covariance.potential_models import DegreeVariances
 from xcolloc.data.observed.observations import Observations
-from xcolloc.fitting.patches import nuisance
+from xcolloc.fitting.families.base import Family, Unknown, Values
+from xcolloc.fitting.families.noise import NoiseFamily, NoiseToFit
+from xcolloc.fitting.likelihood import DesignOf, Likelihood, Patch
+from xcolloc.fitting.patches import some_batches
 from xcolloc.geometry import Array, cell_numbers
 from xcolloc.quantities import Functionals
-from xcolloc.support.design_matrix import DesignMatrix
 
-_MEANS_A_GROUP, _MOST_GROUPS = 400, 6
 # Assumed: the added gravity degree variances grow with these powers of the degree.
 _POWERS = 3, 12
-# Assumed log-normal priors on the factors: on the published errors, and on each added term, whose
-# unit is the sum of the published errors.
-_TYPICAL, _SPREADS = np.log([1.0, 0.01, 0.1]), np.array([0.7, 3.0, 3.0])
+# Assumed priors of the factors. The unit of an added term is the sum of the published errors.
+_FACTORS = {
+    "published": Unknown(1.0, 0.7, np.exp(-12), np.exp(14)),
+    "rising": Unknown(0.01, 3.0, np.exp(-12), np.exp(14)),
+    "steep": Unknown(0.1, 3.0, np.exp(-12), np.exp(14)),
+}
 # Values farther from the median than so many of the usual deviations are blunders.
 _CLIP = 15.0
 
 
+@dataclass(frozen=True, eq=False)
+class _ScaledErrors(Family):
+    """The model `exact`, and a factor on each of the `errors`."""
+
+    exact: CovarianceModel
+    errors: list[DegreeVariances]
+
+    @property
+    def unknowns(self) -> dict[str, Unknown]:
+        return _FACTORS
+
+    def starts(self) -> list[Array]:
+        return list(self.prior[0] + np.array([[0, 0, 0], [0, 3, 5], [4, 0, 0]]))
+
+    def terms(self, values: Values) -> list[tuple[float, Model]]:
+        return [(1.0, self.exact), *zip(values.values(), self.errors, strict=True)]
+
+    def model(self, values: Values) -> Model:
+        return self.exact + DegreeVariances(self.error_degree_variances(values))
+
+    def error_degree_variances(self, values: Values) -> Array:
+        return np.asarray(np.dot(list(values.values()), [term.values for term in self.errors]))
+
+
 def fitted_errors(
-    exact: CovarianceModel,
-    published: Array,
-    sample: Observations,
-    design_of: Callable[[Observations], DesignMatrix],
+    exact: CovarianceModel, published: Array, sample: Observations, design_of: DesignOf
 ) -> Array:
-    """Gravity degree variances in place of the published ones. `exact` is the model with none."""
+    """Fit gravity degree variances in place of the published. `exact` is the model with none."""
     degrees = np.arange(len(published)) / (len(published) - 1) * (np.arange(len(published)) > 1)
-    terms = [published, *(degrees**p / np.sum(degrees**p) * published.sum() for p in _POWERS)]
-    models = [DegreeVariances(each) for each in terms]
+    added = [degrees**power / np.sum(degrees**power) * published.sum() for power in _POWERS]
+    family = _ScaledErrors(exact, [DegreeVariances(term) for term in (published, *added)])
     level = int(np.floor(np.log2(90 / len(published) * 1.01)))
     sample = _without_blunders(sample)
     cells = cell_numbers(sample.sites.lon, sample.sites.lat, 2.0**level)
@@ -55,25 +75,22 @@ def fitted_errors(
         return_index=True,
         return_inverse=True,
     )
-    groups = nearby_batches(sample.sites.vectors[firsts], _MEANS_A_GROUP)
-    systems = []
-    for group in groups[:: -(-len(groups) // _MOST_GROUPS)]:
-        rows = np.flatnonzero(np.isin(owners, group))
+    patches = []
+    for batch in some_batches(sample.sites.vectors[firsts]):
+        rows = np.flatnonzero(np.isin(owners, batch))
         rows = rows[np.argsort(owners[rows], kind="stable")]
         sizes = np.unique(owners[rows], return_counts=True)[1]
         means = Means.from_runs(exact, sample[rows], sizes, np.full(len(sizes), level))
-        systems.append(_contrasts(exact, models, means, design_of))
-    starts = [_TYPICAL, _TYPICAL + np.array([0, 3, 5]), _TYPICAL + np.array([4, 0, 0])]
-    options = {"args": (systems,), "jac": True, "bounds": [(-12, 14)] * 3, "tol": 1e-4}
-    best = min((minimize(_cost, start, **options) for start in starts), key=lambda each: each.fun)
-    return np.asarray(np.exp(np.round(best.x, 1)) @ np.array(terms))
+        patches.append(_patch_of_means(means, design_of))
+    best = Likelihood(family, NoiseFamily(NoiseToFit(), sample), patches).fit_from_every_start()
+    return family.error_degree_variances(family.named(np.round(best.logarithms, 1)))
 
 
 def levelled(rows: Observations, sample: Observations) -> Observations:
-    """Each variable at one height, and the lowest of them at 0. The sample's means decide."""
+    """Put each variable at its mean height in the sample, counted from the lowest of those."""
     levels = np.full(len(sample.sources), np.nan)
-    for source, own in sample.by_source():
-        levels[sample.sources.index(source)] = sample.sites.height[own].mean()
+    for source, members in sample.by_source():
+        levels[sample.sources.index(source)] = sample.sites.height[members].mean()
     heights = np.nan_to_num(np.round(levels - np.nanmin(levels), -2))[rows.columns["source"]]
     return replace(
         rows, functionals=Functionals(rows.functionals.codes, replace(rows.sites, height=heights))
@@ -89,38 +106,10 @@ def _without_blunders(sample: Observations) -> Observations:
     return sample.with_values(values)
 
 
-def _contrasts(
-    exact: Model,
-    terms: list[DegreeVariances],
-    means: Means,
-    design_of: Callable[[Observations], DesignMatrix],
-) -> tuple[Array, Array]:
-    """The means without their offsets, whitened under the exact model: values, and each term."""
-    rest, *matrices = (
-        Expansion(model, means.rows.functionals, as_caps=True).symmetric()
-        for model in (exact, *terms)
-    )
-    least = 1e-6 * np.diag(rest + matrices[0])
-    means.add_noise(rest)
-    rest = np.tril(rest) + np.tril(rest, -1).T + np.diag(means.mismatch + least)
-
-    def of_means(rows: Observations) -> DesignMatrix:
-        design = design_of(means.members)
-        return replace(design, matrix=means.matrix @ design.matrix)
-
-    seen = scipy.linalg.null_space(nuisance(means.rows, of_means).T).T
-    whitening = np.linalg.solve(np.linalg.cholesky(seen @ rest @ seen.T), seen)
-    return whitening @ means.rows.values, whitening @ np.array(matrices) @ whitening.T
-
-
-def _cost(point: Array, systems: list[tuple[Array, Array]]) -> tuple[float, Array]:
-    """−2 log of the posterior of the factors' logarithms, and its gradient."""
-    misses, factors = (point - _TYPICAL) / _SPREADS, np.exp(point)
-    cost, slope = misses @ misses, 2 * misses / _SPREADS
-    for values, matrices in systems:
-        covariance = np.eye(len(values)) + np.tensordot(factors, matrices, 1)
-        precision = np.linalg.inv(covariance)
-        weights = precision @ values
-        cost += np.linalg.slogdet(covariance)[1] + values @ weights
-        slope += factors * np.tensordot(matrices, precision - np.outer(weights, weights))
-    return float(cost), slope
+def _patch_of_means(means: Means, design_of: DesignOf) -> Patch:
+    design, noise = design_of(means.members), np.diag(means.mismatch)
+    means.add_noise(noise)
+    patch = Patch(means.rows, replace(design, matrix=means.matrix @ design.matrix), noise=noise)
+    # Means see the long waves themselves, so no variance needs a penalty.
+    patch.shows_variance[:] = False
+    return patch

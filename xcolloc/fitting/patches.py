@@ -1,15 +1,14 @@
 """Small sets of observations, at several scales, that stand for all of them in a fit."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
-import scipy.linalg
 from scipy.spatial import KDTree
 
+from xcolloc.covariance.linear_errors import nearby_batches
 from xcolloc.data.observed.observations import Observations
 from xcolloc.errors import CollocError
 from xcolloc.geometry import Array, position_hash
-from xcolloc.support.design_matrix import DesignMatrix
 from xcolloc.support.runner import Ref, Runner
 
 _PATCH = 240
@@ -18,6 +17,8 @@ _SAMPLE = 100_000
 _PATCHES_BY_LEVEL = (20, 8, 4, 2)
 _SPARSER = 8
 _FEWEST = 12
+# For a fit of a few unknowns to rows that are already sparse.
+_BATCH, _MOST_BATCHES = 400, 6
 # Radians. Rows this close see the same signal under any model.
 _NEAR = 2e-3
 
@@ -152,14 +153,7 @@ def _patches(
     return [patch for patch in patches if len(patch) > 1]
 
 
-def nuisance(
-    observations: Observations,
-    design_of: Callable[[Observations], DesignMatrix],
-    means: bool = True,
-) -> Array:
-    """Orthonormal columns for what a fit must not see: the parameters, and each quantity's mean."""
-    codes = observations.functionals.codes
-    constants = (codes[:, None] == np.unique(codes)) * means
-    columns = np.hstack([design_of(observations).matrix.toarray(), constants])
-    lengths = np.linalg.norm(columns, axis=0)
-    return np.asarray(scipy.linalg.orth(columns[:, lengths > 0] / lengths[lengths > 0], rcond=1e-7))
+def some_batches(vectors: Array) -> list[Array]:
+    """Cut the places into compact batches, and return the rows of a few from all over."""
+    batches = nearby_batches(vectors, _BATCH)
+    return batches[:: -(-len(batches) // _MOST_BATCHES)]

@@ -2,13 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from xcolloc.data.conventions.noise import Noise
 from xcolloc.data.observed.observations import Observations
-from xcolloc.fitting.families.base import Unknown, Values, named
+from xcolloc.fitting.families.base import Unknown, Values
 from xcolloc.geometry import Array
 
 # These priors are assumed.
@@ -35,7 +36,7 @@ class SharedParts:
 
 @dataclass(frozen=True)
 class NoiseToFit:
-    """By the number of the source: whose white noise is fitted, and whose shared parts.
+    """The numbers of the sources whose white noise is fitted, and whose shared parts are.
 
     The sources in `shared` must have been read with their groups.
     """
@@ -47,17 +48,24 @@ class NoiseToFit:
         return bool(self.white or self.shared)
 
 
-class NoiseFamily:
-    """White noise is a factor on that of the rows, and the shared parts are variances."""
+class NoiseLevels(NamedTuple):
+    """By the number of the source: a factor on its rows' variances, and its shared parts."""
 
-    def __init__(self, wanted: NoiseToFit, sample: Observations) -> None:
+    white_factors: Array
+    shared: dict[int, Noise]
+
+
+class NoiseFamily:
+    """The unknowns of the noise. `white` is the prior of the factor on the rows' variances."""
+
+    def __init__(self, wanted: NoiseToFit, sample: Observations, white: Unknown = _WHITE) -> None:
         self._wanted, self._sources = wanted, sample.sources
-        self._levels, self._scales = np.zeros((2, len(sample.sources)))
+        self._rms, self._scales = np.zeros((2, len(sample.sources)))
         for source, rows in sample.by_source():
             number, noise = sample.sources.index(source), sample.noise[rows]
-            self._levels[number] = np.sqrt(np.mean(noise**2))
+            self._rms[number] = np.sqrt(np.mean(noise**2))
             self._scales[number] = np.median(noise) or noise_guess(sample[rows])
-        self.unknowns = {f"white {k}": _WHITE for k in wanted.white}
+        self.unknowns = {f"white {k}": white for k in wanted.white}
         for k, parts in wanted.shared.items():
             unit = self._scales[k] ** 2 or 1e-100
             unknown = Unknown(unit, _SHARED.spread, unit * _SHARED.low, unit * _SHARED.high)
@@ -66,30 +74,24 @@ class NoiseFamily:
                 self.unknowns[f"length {k}"] = parts.length
             self.unknowns[f"offset {k}"] = parts.offset or unknown
 
-    def named(self, logarithms: Array) -> Values:
-        return named(self.unknowns, logarithms)
-
-    def white_factors(self, values: Values) -> Array:
-        """On each source's declared variance."""
-        return np.array([values.get(f"white {k}", 1.0) for k in range(len(self._sources))])
-
-    def shared(self, values: Values) -> dict[int, Noise]:
-        """Of each source that has shared parts, given or fitted."""
-        found = {k: s.shared_noise for k, s in enumerate(self._sources) if s.shared_noise}
+    def levels(self, values: Values) -> NoiseLevels:
+        """Return the noise at these values of the unknowns, and as declared where there is none."""
+        shared = {k: s.shared_noise for k, s in enumerate(self._sources) if s.shared_noise}
         for k, parts in self._wanted.shared.items():
-            found[k] = Noise(
+            shared[k] = Noise(
                 0.0,
                 correlated=values.get(f"correlated {k}", 0.0) ** 0.5,
                 length=values.get(f"length {k}"),
                 offset=values[f"offset {k}"] ** 0.5,
                 by=parts.by,
             )
-        return found
+        factors = [values.get(f"white {k}", 1.0) for k in range(len(self._sources))]
+        return NoiseLevels(np.array(factors), shared)
 
     def noises(self, values: Values) -> dict[str, Noise]:
-        """Of each variable that the fit saw, in the unit of its quantity. White noise is an rms."""
-        shared = self.shared(values)
-        whites = self._levels * np.sqrt(self.white_factors(values))
+        """Return the noise of each variable that was seen, in its quantity's unit, as an rms."""
+        factors, shared = self.levels(values)
+        whites = self._rms * np.sqrt(factors)
         return {
             source.name: replace(shared.get(k, Noise(0.0)), white=float(whites[k]))
             for k, source in enumerate(self._sources)
@@ -97,8 +99,9 @@ class NoiseFamily:
         }
 
     def applied_to(self, observations: Observations, values: Values) -> Observations:
-        """With this noise, the white part of each fitted variable being the same in all rows."""
-        noises, shared, white = self.noises(values), self.shared(values), observations.noise.copy()
+        """Give the rows this noise. A fitted variable's white part is the same in all its rows."""
+        noises, shared = self.noises(values), self.levels(values).shared
+        white = observations.noise.copy()
         for k in self._wanted.white:
             if fitted := noises.get(self._sources[k].name):
                 white[observations.columns["source"] == k] = fitted.white
@@ -107,7 +110,7 @@ class NoiseFamily:
 
 
 def noise_guess(observations: Observations) -> float:
-    """From the differences of nearest neighbours, which blunders do not move."""
+    """Guess the noise from the median difference of nearest neighbours, which is robust."""
     if len(observations) < 2:
         return float(np.abs(observations.values).sum()) * 0.05
     places = np.unique(np.column_stack([observations.sites.vectors, observations.values]), axis=0)

@@ -11,20 +11,22 @@ _DISTANCE = Unknown(4e4, 5.0, 1.0, 1e7, (1e3, 5e3, 2e4, 1e5, 5e5))
 
 @dataclass(frozen=True, eq=False)
 class OneQuantity(Family):
-    """`fixed` are the other arguments of the class `kind`."""
+    """The models of the class `kind`, whose other arguments are `fixed`."""
 
     kind: Any
     fixed: dict[str, Any]
+    variance: Unknown = ANY_VARIANCE
+    distance: Unknown = _DISTANCE
 
     @property
     def unknowns(self) -> dict[str, Unknown]:
-        return {VARIANCE: ANY_VARIANCE, "distance": _DISTANCE}
+        return {VARIANCE: self.variance, "distance": self.distance}
 
     def model(self, values: Values) -> Model:
         model: Model = self.kind(values[VARIANCE], values["distance"], **self.fixed)
         return model
 
     def on_a_bound(self, values: Values) -> str | None:
-        if _DISTANCE.is_lowest(values["distance"]):
+        if self.distance.is_lowest(values["distance"]):
             return "shorter waves"
-        return "longer waves" if _DISTANCE.is_highest(values["distance"]) else None
+        return "longer waves" if self.distance.is_highest(values["distance"]) else None
