@@ -249,6 +249,7 @@ def test_the_reference_gets_the_offsets_that_the_other_blocks_show(rng):
     np.testing.assert_allclose(misses, values - means, atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "corners", [[(0, 0), (20, 0)], [(0, 0), (180, 0)], [(0, 0), (9, 1), (4, 30)]]
 )
@@ -314,3 +315,14 @@ def test_a_map_that_leaves_its_data_is_warned_of(few):
     quilt = with_added(result, G, 2 * np.floor(4 * few.lon.values))
     with pytest.warns(xc.CollocWarning, match="The map leaves its own data"):
         checked(quilt, few, few, Settings(MODEL), quantities=(G,))
+
+
+def test_exact_rows_among_noisy_ones_are_checked(heights):
+    ds = heights.isel(point=slice(60))
+    exact = np.arange(60) % 2 == 0
+    ds = ds.assign(
+        geoid_height=ds.geoid_height.where(~exact, ds.geoid_height_true),
+        geoid_height_error=ds.geoid_height_error.where(~exact, 0),
+    )
+    result = held_against(ds, AT, "geoid_height")[1]
+    assert 0 < result.check_rms < result.check_spline_rms

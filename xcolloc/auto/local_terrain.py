@@ -47,7 +47,7 @@ _PATCH = 2**18
 
 @dataclass(frozen=True, eq=False)
 class LocalTerrain:
-    """Its variance is `everywhere`² + (`by_relief` · relief)², in mGal and mGal/m."""
+    """The error's variance is `everywhere`² + (`by_relief` · relief)², in mGal and mGal/m."""
 
     vectors: Array
     heights: Array
@@ -57,7 +57,7 @@ class LocalTerrain:
     output: ClassVar[Output] = LOCAL_TERRAIN
 
     def relief(self, sites: Sites, skipped: int = 0) -> Array:
-        """How much the nearest stations' heights differ from the site's."""
+        """Measure how much the nearest stations' heights differ from the site's."""
         ranks = np.arange(skipped, min(_NEIGHBOURS + skipped, len(self.heights))) + 1
         near = KDTree(self.vectors).query(sites.vectors, ranks)[1]
         return np.asarray(
@@ -75,7 +75,7 @@ class LocalTerrain:
 
 
 class Hills(LocalTerrain):
-    """What a trend with the relief takes out of gravity, and cannot put back into deflections."""
+    """Deflections lack the hills that a trend with the relief has taken out of gravity."""
 
     output = HILLS
 
@@ -85,12 +85,12 @@ class Hills(LocalTerrain):
         return cls(stations.vectors, above_means, by_relief=_DEFLECTION_OF_HILLS)
 
     def relief(self, sites: Sites, skipped: int = 0) -> Array:
-        """How far the nearest stations lie off the mean ground."""
+        """Measure how far the nearest stations lie off the mean ground."""
         return super().relief(replace(sites, height=np.zeros(len(sites))), skipped)
 
 
 def share_of_relief(ds: xr.Dataset, source: Source, stations: Sites, settings: Settings) -> float:
-    """The error for each metre of relief under which leave-one-out residuals are most likely."""
+    """Fit the error for each metre of relief to the leave-one-out misses, by their likelihood."""
     ds = _in_clusters(ds, source.name)
     with warnings_to(lambda message: None):
         rows = leave_out(settings.problem(ds), settings)[source.name]
@@ -113,7 +113,7 @@ def share_of_relief(ds: xr.Dataset, source: Source, stations: Sites, settings: S
 
 
 def _in_clusters(ds: xr.Dataset, name: str) -> xr.Dataset:
-    """A large survey is checked in a few places only."""
+    """Cut a large survey down to a few clusters of stations."""
     if ds[name].size <= _CLUSTERS * _CLUSTER:
         return ds
     target = Target(ds)

@@ -4,6 +4,7 @@ import numpy as np
 import xarray as xr
 from scipy.spatial import KDTree
 
+from xcolloc.auto.check.sample import gathered
 from xcolloc.collocation.leaving_out import SampleTile
 from xcolloc.covariance.model import Model
 from xcolloc.data.observed.observations import Observations
@@ -39,22 +40,19 @@ def departure_of_map(
     sites, mapped = some.sites[np.isfinite(mapped)], mapped[np.isfinite(mapped)]
     if not len(sites):
         return 0.0
-    tree, runner = problem.coverage.tree, problem.runner
+    tree = problem.coverage.tree
     gaps = tree.query(sites.vectors)[0].round(10)
     near = np.lexsort([position_hash(sites.lon, sites.lat), gaps])[:_SITES]
     reach = float(tree.query(sites.vectors[near], [min(_ROWS_A_SITE, tree.n)])[0].max()) + 1e-10
     wanted = Functionals.from_quantity(quantity, sites[near])
-    calls = [(piece, wanted, reach) for piece in problem.data.pieces(runner)]
-    rows = Observations.join(runner.compute(runner.map("beside", _beside, calls)))
-    if len(rows := _beside(rows.in_order(), wanted, reach)) < _ROWS_A_SITE:
+    rows = gathered(problem, _beside, wanted, reach)
+    if len(rows := _beside(rows, wanted, reach)) < _ROWS_A_SITE:
         return 0.0
     system = SampleTile(problem.reductions.residuals(rows), problem, model, settings).system
     design, parameters = system.design, problem.parameters
     # Predict on the level of the largest group, so that the errors leave out the doubt of that.
-    trend, is_bias = (
-        parameters.trend(wanted, design.names),
-        ~np.isin(design.names, parameters.in_results(design.names)),
-    )
+    trend = parameters.trend(wanted, design.names)
+    is_bias = ~np.isin(design.names, parameters.in_results(design.names))
     if (counts := np.isclose(design.matrix.toarray(), 1).sum(axis=0) * is_bias).any():
         trend[:, np.lexsort([design.sigmas, counts])[-1]] = 1.0
     values, errors = system.predict(wanted, trend)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from xcolloc.auto.check.sample import Blocks
 from xcolloc.collocation.leaving_out import LeftOut, SampleTile
 from xcolloc.collocation.tiler.unknowns import Unknowns
 from xcolloc.covariance.model import Model
-from xcolloc.data.observed.observations import Observations, groups_of, label_codes
+from xcolloc.data.observed.observations import Observations, Source, groups_of, label_codes
 from xcolloc.geometry import RADIUS, Array, Sites
 from xcolloc.pipeline.parameters import Parameters
 from xcolloc.pipeline.problem import Problem
@@ -22,6 +22,8 @@ from xcolloc.terrain.plate import plate
 
 # Assumed: blunders with less than this share of the squared misses hardly harm a spline.
 _WORTH_CLEANING = 0.25
+# A parameter with no prior gets one of so many times the spread of the values.
+_FREE = 30.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,12 +65,7 @@ class Part:
         self.unreduced = problem.reductions.datum.converted(raw).values
         self.tile = SampleTile(self.rows, problem, model, settings)
         self.is_set_aside = self.tile.excess > settings.alpha * raw.noise**2
-        noises = enumerate(source.shared_noise for source in raw.sources)
-        with_offsets = tuple(
-            number
-            for number, noise in noises
-            if noise and noise.offset and not raw.sources[number].shared_noise_is_of_heights
-        )
+        with_offsets = tuple(k for k, s in enumerate(raw.sources) if _has_offsets(s))
         parameters = problem.parameters.for_tiles()
         self.design = Unknowns(parameters, Parameters(), with_offsets, settings.alpha)(raw)
         self.is_bias = ~np.isin(self.design.names, parameters.in_results(self.design.names))
@@ -111,26 +108,37 @@ class Part:
         Both get the run's offsets to solve for, and may drop its blunders. A spline also gets the
         weights and the trends, and for gravity a Bouguer plate of unknown density.
         """
-        rows, design = self.rows[chosen], self.design
-        spread = 1.48 * np.median(np.abs(rows.values - np.median(rows.values))) + 1e-9
-        wide = 10 * (spread + abs(np.median(rows.values)))
-        effects = design.matrix.toarray()[chosen] * np.nan_to_num(design.sigmas, posinf=wide)
-        offsets, blunders = effects[:, self.is_bias], self.tile.excess[chosen]
-        # Heights are never held against a field without taking out their level.
-        level = wide * (quantity.is_geoid and effects.any())
-        noise = offsets @ offsets.T + level**2 + np.diag(spread**2 + blunders)
-        of_reference = misses_of_reference(rows.values, labels, noise)
+        rows, design, blunders = self.rows[chosen], self.design, self.tile.excess[chosen]
+        level = np.median(rows.values)
+        spread = 1.48 * np.median(np.abs(rows.values - level))
+        effects = design.matrix.toarray()[chosen] * np.nan_to_num(
+            design.sigmas, posinf=_FREE * spread
+        )
+        offsets, residuals = effects[:, self.is_bias], rows.values
+        if quantity.is_geoid and effects.any():
+            # Nobody holds heights against a field without taking out their level.
+            offsets = np.column_stack([offsets, np.full(len(rows), _FREE * spread)])
+            residuals = residuals - level
+        of_reference = misses_of_reference(residuals, labels, _noise(offsets, spread**2 + blunders))
 
         if quantity in GRAVITY_KINDS:
             heights = rows.sites.height - rows.sites.height.mean()
             effects = np.column_stack([effects, plate(CRUST_DENSITY) * heights])
-        noise = effects @ effects.T + np.diag(rows.noise**2 + (1e-4 * wide) ** 2)
         values = np.column_stack([rows.values, self.unreduced[chosen]])
-        plain = cleaned = misses_of_splines(rows.sites.vectors, values, labels, noise)
-        if np.nansum(of_run[self.is_set_aside[chosen]] ** 2) > _WORTH_CLEANING * np.nansum(
-            of_run**2
-        ):
-            cleaned = misses_of_splines(
-                rows.sites.vectors, values, labels, noise + np.diag(blunders)
-            )
+        splines = partial(misses_of_splines, rows.sites.vectors, values, labels)
+        plain = cleaned = splines(_noise(effects, rows.noise**2))
+        squares = np.nan_to_num(of_run**2)
+        if squares @ self.is_set_aside[chosen] > _WORTH_CLEANING * squares.sum():
+            cleaned = splines(_noise(effects, rows.noise**2 + blunders))
         return of_reference, np.concatenate([plain, cleaned], axis=2)
+
+
+def _has_offsets(source: Source) -> bool:
+    noise = source.shared_noise
+    return bool(noise and noise.offset and not source.shared_noise_is_of_heights)
+
+
+def _noise(effects: Array, variances: Array) -> Array:
+    """Return the covariance of independent effects and a white noise, which is never quite 0."""
+    least = 1e-5 * max(np.abs(effects).max(initial=0), variances.max() ** 0.5, 1e-4)
+    return np.asarray(effects @ effects.T + np.diag(np.maximum(variances, least**2)))

@@ -30,7 +30,7 @@ _MOSTLY = 0.5
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """It judges the misses of one quantity, from which the blunders have been dropped."""
+    """An outcome judges the misses of one quantity, from which the blunders have been dropped."""
 
     quantity: Quantity
     misses: Misses

@@ -1,6 +1,8 @@
 """Which rows are checked, and in which blocks they are left out."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -38,30 +40,26 @@ _FEWEST_BLOCKS = 5
 # Assumed: a row that is so many times as far from the rest as is usual says nothing of the map.
 _REMOTE = 30.0
 
-
 # The centre and the radius of a ball.
 Ball = tuple[Array, float]
 
 
 class Sample:
-    """It draws compact parts of the raw rows that lie near a target.
+    """A sample draws compact parts of the raw rows that lie near a target.
 
     `gap` is the target's median distance from the data. Distances are chords of the unit sphere.
     """
 
     def __init__(self, problem: Problem, target: Sites) -> None:
         self._problem, coverage = problem, problem.coverage
-        self._target = target.vectors[
-            np.argsort(position_hash(target.lon, target.lat), stable=True)
-        ]
+        order = np.argsort(position_hash(target.lon, target.lat), kind="stable")
+        self._target = target.vectors[order]
         widest = _WIDEST_GAP * float(np.linalg.norm(np.ptp(coverage.tree.data, axis=0)))
         gap = min(float(np.median(coverage.tree.query(self._target)[0])), widest)
         # Data that fill few cells are surveys far apart, and the space between them is no gap.
-        are_apart = _cells(coverage.sample, gap).max() < _FEW_CELLS
-        while (
-            are_apart and gap > _SAME_PLACE and _cells(coverage.sample, gap).max() < _ENOUGH_CELLS
-        ):
-            gap /= 2**0.5
+        if _cells(coverage.sample, gap).max() < _FEW_CELLS:
+            while gap > _SAME_PLACE and _cells(coverage.sample, gap).max() < _ENOUGH_CELLS:
+                gap /= 2**0.5
         self.gap = max(gap, _SAME_PLACE)
 
     def parts(self) -> list[Observations]:
@@ -72,17 +70,14 @@ class Sample:
 
     def parts_around(self, quantity: Quantity) -> list[Observations]:
         """Draw rows of a rare quantity, and fill up their parts with the other rows around them."""
-        runner, closest = self._problem.runner, _CLOSEST * self.gap
-        calls = [(piece, quantity.code) for piece in self._problem.data.pieces(runner)]
-        rare = Observations.join(runner.compute(runner.map("rare", _drawn, calls)))
-        if not len(rare := _drawn(rare.in_order(), quantity.code)):
+        closest, code = _CLOSEST * self.gap, quantity.code
+        if not len(rare := _drawn(gathered(self._problem, _drawn, code), code)):
             return []
         balls = self._balls(KDTree(rare.sites.vectors), 1.0, _RARE_PARTS, _RARE_PART)
-        rare = _evenly_thinned(
-            _in_balls(rare, balls, np.ones(len(balls))), closest, _RARE_PARTS * _RARE_PART
-        )
+        rare = _in_balls(rare, balls, np.ones(len(balls)))
+        rare = _evenly_thinned(rare, closest, _RARE_PARTS * _RARE_PART)
         others = self._read(balls)
-        others = others[others.functionals.codes != quantity.code]
+        others = others[others.functionals.codes != code]
         nearest, parts = KDTree(rare.sites.vectors).query(others.sites.vectors)[1], []
         for part in compact_parts(rare.sites.vectors, _RARE_PART):
             around = _evenly_thinned(others[np.isin(nearest, part)], closest, _PART - len(part))
@@ -104,11 +99,17 @@ class Sample:
 
     def _read(self, balls: list[Ball]) -> Observations:
         """Read a share of the rows in each ball."""
-        coverage, runner = self._problem.coverage, self._problem.runner
+        coverage = self._problem.coverage
         counts = [coverage.tree.query_ball_point(*ball, return_length=True) for ball in balls]
         shares = _SPARE * _PART * coverage.rate / np.maximum(counts, 1)
-        calls = [(piece, balls, shares) for piece in self._problem.data.pieces(runner)]
-        return Observations.join(runner.compute(runner.map("check", _in_balls, calls))).in_order()
+        return gathered(self._problem, _in_balls, balls, shares)
+
+
+def gathered(problem: Problem, select: Callable[..., Observations], *how: Any) -> Observations:
+    """Select rows from each piece of the raw data, and put them in an order of their own."""
+    runner = problem.runner
+    calls = [(piece, *how) for piece in problem.data.pieces(runner)]
+    return Observations.join(runner.compute(runner.map("check", select, calls))).in_order()
 
 
 def _drawn(rows: Observations, code: int) -> Observations:
@@ -147,7 +148,7 @@ def _cells(sites: Sites, side: float) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Blocks:
-    """The block of each row of a part. `weights` let each area count alike, however dense."""
+    """`labels` give each row's block, and `weights` let each area count alike, however dense."""
 
     labels: Array
     weights: Array
