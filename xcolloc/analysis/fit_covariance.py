@@ -107,7 +107,7 @@ def fit_covariance(
     fitted, noise, _ = problem.fit(FitOptions(model, method, wanted, robust, fixed=fixed))
     if not fit_noise:
         return fitted
-    return fitted, {name: each if is_shared(each) else each.white for name, each in noise.items()}
+    return fitted, {name: n if is_shared(n) else n.white for name, n in noise.items()}
 
 
 def _without_oversampling(ds: xr.Dataset) -> xr.Dataset:
@@ -124,19 +124,19 @@ def _without_oversampling(ds: xr.Dataset) -> xr.Dataset:
 
 
 def every_nth(ds: xr.Dataset, name: str, step: int) -> xr.Dataset:
-    """Rows where the variable has no value belong to others, and stay."""
+    """Keep one row in `step`. Rows where the variable has no value belong to others, and stay."""
     is_kept = ds[name].isnull().values | (np.arange(ds[name].size) % step == 0)
     return ds.isel({ds[name].dims[0]: is_kept})
 
 
 def may_have_parts(ds: xr.Dataset, source: Source) -> bool:
-    """Not if its noise is already declared as correlated in some way."""
+    """Tell whether the noise is not yet declared as correlated in some way."""
     attrs = ds[error_name(source.name)].attrs if source.has_noise else {}
     return not (source.correlation_length or CORRELATED_BY in attrs)
 
 
 def with_parts_to_fit(ds: xr.Dataset, groups: Mapping[str, str | None]) -> xr.Dataset:
-    """Declared with shared parts of any size, so that the rows are read with their groups."""
+    """Declare shared parts of any size, so that the rows are read with their groups."""
     for name, by in groups.items():
         white = error_name(name) if error_name(name) in ds.variables else 0.0
         ds = declare(ds, name, noise=Noise(white, offset=1.0, by=by))

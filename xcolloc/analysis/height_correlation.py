@@ -81,8 +81,10 @@ def height_correlation(
     problem = Problem(ds, reference, only=GRAVITY_KINDS, parameters=parameters)
     observations = problem.load()
     weights = area_weights(problem.data, observations)
-    gravity = PlacedValues.of(observations, weights)
-    heights = PlacedValues.of(observations.with_values(observations.sites.height), weights)
+    gravity = PlacedValues.from_observations(observations, weights)
+    heights = PlacedValues.from_observations(
+        observations.with_values(observations.sites.height), weights
+    )
     width, farthest = bins_for(gravity, bin_width, max_distance)
     of_heights = binned_products(heights, heights, width, farthest)
     # From the products of a sum, so that A and B are means over the same pairs.

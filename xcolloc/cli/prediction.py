@@ -113,7 +113,7 @@ def _with_method_flags(ds: xr.Dataset, settings: Settings, options: Namespace) -
             f"--bias, --robust, --local-scale, --stepwise and --cap do not apply to --method "
             f"{method}. Leave them out."
         )
-    standard_names = [each.attrs.get("standard_name") for each in ds.data_vars.values()]
+    standard_names = [variable.attrs.get("standard_name") for variable in ds.data_vars.values()]
     usual_bias = "constant" if SEA_SURFACE_STANDARD_NAME in standard_names else "none"
     return replace(
         settings,
@@ -129,7 +129,7 @@ def _with_method_flags(ds: xr.Dataset, settings: Settings, options: Namespace) -
 def _with_fitted_noise(
     ds: xr.Dataset, settings: Settings, options: Namespace
 ) -> tuple[xr.Dataset, Settings]:
-    """For the variables that have none. The model of that fit is kept if it suits the run."""
+    """Fit the noise of the variables that have none, and keep the model if it suits the run."""
     unknown = [name for name in observed(ds) if error_name(name) not in ds]
     if not unknown:
         return ds, settings

@@ -66,7 +66,7 @@ def compare(
     if not positive("risk", risk) < 1:
         raise CollocError(f"risk is {risk}; give a probability below 1, such as 0.05.")
     wanted = _shared(ds, other) if quantity is None else quantity_named(quantity)
-    mine, theirs = (_values(each, wanted) for each in (ds, other))
+    mine, theirs = (_values(side, wanted) for side in (ds, other))
     _require_same_places(mine, theirs)
     source = mine.sources[0]
     if source.removed != theirs.sources[0].removed:
@@ -121,7 +121,7 @@ def compare(
 
 
 def _without_trend(differences: Array, sites: Sites, trend: str) -> tuple[Array, int]:
-    """Also the number of its parameters."""
+    """Take the trend out by least squares; also return the number of its parameters."""
     columns = trend_columns(sites, one_of("trend", trend, TRENDS))
     if len(differences) <= columns.shape[1]:
         raise CollocError(
@@ -133,11 +133,11 @@ def _without_trend(differences: Array, sites: Sites, trend: str) -> tuple[Array,
 
 
 def _shared(ds: xr.Dataset, other: xr.Dataset) -> Quantity:
-    codes = {each.code for each in Input(other).quantities}
-    shared = [each for each in Input(ds).quantities if each.code in codes]
+    codes = {quantity.code for quantity in Input(other).quantities}
+    shared = [quantity for quantity in Input(ds).quantities if quantity.code in codes]
     if len(shared) != 1:
         raise CollocError(
-            f"The Datasets share the quantities {[each.name for each in shared]}. Declare the "
+            f"The Datasets share the quantities {[q.name for q in shared]}. Declare the "
             "same one in both, or choose with quantity=."
         )
     return shared[0]
@@ -166,7 +166,7 @@ def _require_same_places(mine: Observations, theirs: Observations) -> None:
             "The two Datasets are not at the same positions. Predict at the other's: "
             "ds.colloc.predict(quantity, at=other)."
         )
-    sides = [np.column_stack(block_sides(each.sites.boxes)) for each in (mine, theirs)]
+    sides = [np.column_stack(block_sides(rows.sites.boxes)) for rows in (mine, theirs)]
     if np.any(np.abs(sides[0] - sides[1]) > 0.01 * np.maximum(*sides) + _SAME_PLACE):
         raise CollocError(
             "The two are means over different blocks, or one has means and the other points. "

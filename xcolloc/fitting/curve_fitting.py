@@ -22,7 +22,7 @@ def by_empirical_function(
     white: Sequence[int],
     robust: bool,
 ) -> Best:
-    """`white` are the numbers of the sources whose noise is fitted too."""
+    """Fit the family, and a factor on the noise of the sources with the numbers `white`."""
     if robust or any(source.shared_noise for source in sample.sources):
         raise CollocError(
             'method="empirical" can allow neither for blunders nor for noise in parts. Use '
@@ -37,14 +37,14 @@ def by_empirical_function(
 
 
 def _fit_to_empirical(family: Family, sample: Observations, fit_noise: bool) -> tuple[Array, Array]:
-    """Least squares on the empirical function of the most numerous variable, as COVFIT does."""
-    source, rows = max(sample.by_source(), key=lambda each: len(each[1]))
+    """Fit the empirical function of the most numerous variable, as COVFIT does."""
+    source, rows = max(sample.by_source(), key=lambda pair: len(pair[1]))
     some = sample[rows]
     if some.sites.is_block.any():
         raise CollocError(
             'Block means are smoother than the field; fit them with method="likelihood".'
         )
-    placed = PlacedValues.of(some)
+    placed = PlacedValues.from_observations(some)
     table = binned_products(placed, placed, *natural_bins(placed))
     distances, covariances = table.mean_distances, table.covariances
     zero = np.flatnonzero(covariances < 0)
@@ -76,7 +76,7 @@ def _fit_to_empirical(family: Family, sample: Observations, fit_noise: bool) -> 
         np.append(bound, [side * 25.0] * fit_noise)
         for bound, side in zip(family.bounds, (-1, 1), strict=True)
     ]
-    start = min(starts, key=lambda each: float(np.sum(misfits(each) ** 2)))
+    start = min(starts, key=lambda point: float(np.sum(misfits(point) ** 2)))
     point = least_squares(misfits, start, bounds=bounds, diff_step=1e-4, xtol=1e-5, ftol=1e-5).x
     factors = np.ones(len(sample.sources))
     factors[sample.sources.index(source)] = np.exp(point[-1] if fit_noise else 0.0)

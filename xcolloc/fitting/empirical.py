@@ -77,30 +77,30 @@ def empirical_covariance(
     >>> stations.colloc.empirical_covariance(bin_width=0.1, max_distance=0.3).distance.size
     4
     """
-    found = observed(ds)
-    if quantity is None and len({each.code for each in found.values()}) > 1:
-        raise CollocError(f"The Dataset holds {list(found)}; say which with quantity=.")
+    variables = observed(ds)
+    if quantity is None and len({kind.code for kind in variables.values()}) > 1:
+        raise CollocError(f"The Dataset holds {list(variables)}; say which with quantity=.")
     names = [quantity or Input(ds).sources[0].quantity.name]
     names += [other] if other not in (None, names[0]) and other else []
     loaded = [_field(ds, name, remove_mean, whole_number("seed", seed)) for name in names]
     fields = [field for field, _ in loaded]
     if along_arcs:
         together = Observations.join(
-            [replace(each, sources=loaded[0][1].sources) for _, each in loaded]
+            [replace(rows, sources=loaded[0][1].sources) for _, rows in loaded]
         )
         arcs = np.split(together.arcs("along_arcs")[1], [len(fields[0])])
         # A row with no arc is an arc of its own.
         alone = [-1 - k - 2 * np.arange(len(codes)) for k, codes in enumerate(arcs)]
         fields = [
-            replace(f, groups=np.where(c < 0, own, c))
-            for f, c, own in zip(fields, arcs, alone, strict=False)
+            replace(f, groups=np.where(c < 0, single, c))
+            for f, c, single in zip(fields, arcs, alone, strict=False)
         ]
     width, farthest = bins_for(fields[0], bin_width, max_distance)
     table = binned_products(fields[0], fields[-1], width, farthest)
-    units = [each.functionals.quantities[0].unit for _, each in loaded]
+    units = [rows.functionals.quantities[0].unit for _, rows in loaded]
     kinds = [
-        n if n in _COMPONENTS else each.functionals.quantities[0].name
-        for n, (_, each) in zip(names, loaded, strict=True)
+        n if n in _COMPONENTS else rows.functionals.quantities[0].name
+        for n, (_, rows) in zip(names, loaded, strict=True)
     ]
     attrs = {
         "long_name": f"covariance of {' and '.join(names)}",
@@ -165,7 +165,7 @@ def _field(
         data, observations = read(
             name if name in observed(ds) and name not in QUANTITIES else quantity_named(name)
         )
-        return PlacedValues.of(
+        return PlacedValues.from_observations(
             observations, area_weights(data, observations), centred=centred, seed=seed
         ), observations
     (data, north), (_, east) = read(NORTH_DEFLECTION), read(EAST_DEFLECTION)
@@ -176,8 +176,8 @@ def _field(
         raise CollocError(f"The {name} part needs both deflections in the same rows.")
     north, east = north[in_north], east[in_east]
     first, second = (
-        PlacedValues.of(each, area_weights(data, north), centred=centred, seed=seed)
-        for each in (north, east)
+        PlacedValues.from_observations(rows, area_weights(data, north), centred=centred, seed=seed)
+        for rows in (north, east)
     )
     return first.with_east(second, north, name == "transverse"), north
 

@@ -57,7 +57,7 @@ _REMEDIES = {
 
 @dataclass(frozen=True, eq=False)
 class FitOptions:
-    """`kind` is the class to fit, or a model if only the noise is fitted.
+    """What to fit, and how. `kind` is a class, or a model if only the noise is fitted.
 
     `fixed` are the arguments of the class that are given. `lowest_target` is the least height at
     which the model will be used, if that is known. With `or_layers`, layers are taken in its place
@@ -76,7 +76,7 @@ class FitOptions:
 
 
 class Fitted(NamedTuple):
-    """`unknowns` are the values that were found for those of the model's family, by name."""
+    """A model, each variable's noise in its quantity's unit, and the values of the unknowns."""
 
     model: Model
     noises: dict[str, Noise]
@@ -93,7 +93,7 @@ def fit_model(
     design_of: DesignOf,
     options: FitOptions,
 ) -> Fitted:
-    """The noise of each variable is in the unit of its quantity."""
+    """Fit what `options` ask for to the `pieces`, which hold so many rows and variables."""
     is_empirical = one_of("method", options.method, ("likelihood", "empirical")) == "empirical"
     is_plain = not (options.robust or options.noise.shared)
     if is_empirical:
@@ -111,10 +111,10 @@ def fit_model(
             best = by_empirical_function(family, search.sample, design_of, white, options.robust)
         else:
             best = search.best(family)
-    if wish := best.family.on_a_bound(best.values):
+    if lack := best.family.on_a_bound(best.values):
         warn(
-            f"The fit of the covariance model ended on a bound: the data ask for {wish} than the "
-            f"model can have, so its errors may be wrong. {_REMEDIES[wish]}"
+            f"The fit of the covariance model ended on a bound: the data ask for {lack} than the "
+            f"model can have, so its errors may be wrong. {_REMEDIES[lack]}"
         )
     # Rounded, so that round-off in the data, which chunks can change, does not change the model.
     values = best.family.named(np.round(best.logarithms, 3))
@@ -123,7 +123,7 @@ def fit_model(
 
 @dataclass(eq=False)
 class _Search:
-    """For the most likely model, among one family after another. `groups` are lists of patches."""
+    """The search among one family after another. `groups` are lists of patches."""
 
     runner: Runner
     pieces: Sequence[Ref]
@@ -134,7 +134,7 @@ class _Search:
     step_done: Callable[[], object]
 
     def __post_init__(self) -> None:
-        self.sample = Observations.join([patch for each in self.groups for patch in each])
+        self.sample = Observations.join([patch for group in self.groups for patch in group])
         self.noise = NoiseFamily(self.options.noise, self.sample)
 
     def family(self, field_errors: Array | None) -> Family:
@@ -153,7 +153,7 @@ class _Search:
                     f"{kind.__name__} is fitted to point values of one quantity; select those."
                 )
             return OneQuantity(kind, {"quantity": quantities[0].name} | options.fixed)
-        errors = None if field_errors is None else FieldErrors.of(field_errors, options.real)
+        errors = None if field_errors is None else FieldErrors.split(field_errors, options.real)
         if kind is Layers:
             return self._layers(errors)
         if kind not in (TscherningRapp, Kaula, Tscherning1970, Dirichlet):
@@ -182,10 +182,10 @@ class _Search:
         return layered if is_stuck or layered.misfit + _WORTH_LAYERS < best.misfit else best
 
     def _with_long_wave_errors(self, family: HarmonicFamily) -> HarmonicFamily:
-        """With the reference field's errors as the long waves of the data show them."""
+        """Give the family the reference field's errors as the data's long waves show them."""
         if (published := family.long_wave_errors) is None:
             return family
-        level = [[levelled(patch, self.sample) for patch in each] for each in self.groups]
+        level = [[levelled(patch, self.sample) for patch in group] for group in self.groups]
         first = self._fit(family, self._patches(level), self.options.robust)
         exact = family.model({**first.values, ERROR_SCALE: 0.0})
         wide = levelled(sample_of(self.runner, self.pieces, self.rows)[0], self.sample)
@@ -193,7 +193,7 @@ class _Search:
         return family.with_long_wave_errors(fitted_errors(exact, published, wide, self.design_of))
 
     def _in_its_best_form(self, family: Family) -> Best:
-        """A cut of low degrees or a taper takes away error, so each must earn its place."""
+        """Fit the family and its variants. A cut or a taper takes away error, so must earn that."""
         patches = self._patches(self.groups)
         best = self._fit(family, patches, self.options.robust)
         if not isinstance(family, OneDepth):
@@ -203,7 +203,7 @@ class _Search:
         forms: list[tuple[Callable[[OneDepth], OneDepth | None], float]] = [
             (OneDepth.sharply_cut, _WORTH_A_SHARP_CUT),
             (OneDepth.uncut, -_WORTH_A_CUT),
-            (lambda each: each.tapered(best.values), _WORTH_A_TAPER),
+            (lambda form: form.tapered(best.values), _WORTH_A_TAPER),
         ]
         for form_of, handicap in forms:
             other = form_of(family)
@@ -232,13 +232,13 @@ class _Search:
 
     @functools.cached_property
     def _lowest(self) -> float:
-        """Of all stations and targets. Lines may have been flown, over ground at any height."""
+        """Find the lowest station or target. Lines may have been flown, over any ground."""
         target = self.options.lowest_target
         if target is None:
             target = 0.0 if "arc" in self.sample.columns else HIGHEST_TERRAIN
         calls = [(piece,) for piece in self.pieces]
-        found = self.runner.compute(self.runner.map("lowest", _lowest_site, calls))
-        return float(min(*found, HIGHEST_TERRAIN, target))
+        heights = self.runner.compute(self.runner.map("lowest", _lowest_site, calls))
+        return float(min(*heights, HIGHEST_TERRAIN, target))
 
 
 def _lowest_site(piece: Observations) -> float:
@@ -248,8 +248,8 @@ def _lowest_site(piece: Observations) -> float:
 def _with_some_noise(
     groups: list[list[Observations]], fitted: Sequence[int], is_plain: bool
 ) -> list[list[Observations]]:
-    """A factor on zero finds nothing, so variables with no noise start from a guess."""
-    sample = Observations.join([patch for each in groups for patch in each])
+    """Give a guessed noise to the variables with none, since a factor on zero finds nothing."""
+    sample = Observations.join([patch for group in groups for patch in group])
     guesses = np.zeros(len(sample.sources))
     for source, rows in sample.by_source():
         number = sample.sources.index(source)
@@ -257,5 +257,6 @@ def _with_some_noise(
             plain = 0.05 * np.std(sample.values[rows])
             guesses[number] = plain if is_plain else noise_guess(sample[rows])
     return [
-        [replace(p, noise=p.noise + guesses[p.columns["source"]]) for p in each] for each in groups
+        [replace(p, noise=p.noise + guesses[p.columns["source"]]) for p in group]
+        for group in groups
     ]

@@ -3,7 +3,7 @@
 Let r be a row less its prediction from all others, σ² its own noise and v the variance of that
 prediction. The row keeps its noise while r² ≤ k² (σ² + 5v). Beyond, its noise is raised until that
 holds, so its pull on the result falls as 1/r, as under Student's t. The factor 5 is for the signal,
-which has heavy tails too: a row is doubted for standing out of its noise, not for a rough field.
+which has heavy tails too: a row loses weight for standing out of its noise, not for a rough field.
 
 The offset of a whole group, such as a pass with a bad orbit, is treated in the same way.
 """
@@ -25,10 +25,10 @@ _ABSURD = 30.0
 
 
 class Precision:
-    """The inverse of a covariance matrix, less what the parameters take; and the data times it."""
+    """P = C⁻¹ − C⁻¹A (AᵀC⁻¹A + prior)⁻¹ AᵀC⁻¹ as `matrix`, and Py as `weighted`."""
 
     def __init__(self, factor: Array, values: Array, columns: Array, prior: Array) -> None:
-        """`columns` has a row for each parameter, and `prior` is their matrix of weights."""
+        """Take the Cholesky factor of C, y, Aᵀ, and the weight matrix of the parameters."""
         self.matrix = lapack.inverse_from_factor(factor)
         self.plain_diagonal = np.diag(self.matrix).copy()
         if len(columns):
@@ -62,11 +62,12 @@ class HeavyTails:
 
     @property
     def weights(self) -> Array:
-        """Each row's declared variance over that which it has now."""
+        """Return each row's declared variance over that which it has now."""
         extra = self.of_rows
         return np.where(extra > 0, self.own / np.where(extra > 0, self.own + extra, 1.0), 1.0)
 
     def doubt_absurd(self, values: Array, variances: Array, kinds: Array) -> None:
+        """Add variance to the rows that lie absurdly far from the median of their kind."""
         for kind in np.unique(kinds):
             rows = np.flatnonzero(kinds == kind)
             offsets = np.abs(values[rows] - np.median(values[rows]))
@@ -80,9 +81,10 @@ class HeavyTails:
             lapack.add_outer(matrix, self.of_groups[group], effect, effect)
 
     def settle(self, precision: Precision) -> int:
-        """Change the worst row, update the precision, and so on. Returns the number of changes.
+        """Change the worst row's variance, update P, and so on; return the number of changes.
 
-        One at a time, so that a blunder does not condemn its neighbours.
+        Adding δ along the vector u takes δ Pu (Pu)ᵀ / (1 + δ uᵀPu) off P. Rows are changed one at a
+        time, so that a blunder does not condemn its neighbours.
         """
         matrix, weighted, offsets = precision.matrix, precision.weighted, self._offsets
         count, of_groups = len(weighted), offsets @ matrix
@@ -115,6 +117,6 @@ class HeavyTails:
         return count
 
     def _squared_limit(self, squares: Array, variances: Array, count: int) -> float:
-        """If most rows stand out, the noise is understated, and that makes none a blunder."""
+        """Return k², widened if most rows stand out: the noise is then understated."""
         ratios = squares[:count] / np.maximum(variances[:count], 1e-300)
         return self._limit**2 * max(float(np.median(ratios)) / 0.455, 1.0)

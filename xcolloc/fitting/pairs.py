@@ -33,7 +33,7 @@ class PlacedValues:
     transverse: bool = False
 
     @classmethod
-    def of(
+    def from_observations(
         cls,
         observations: Observations,
         weights: Array | None = None,
@@ -54,7 +54,7 @@ class PlacedValues:
     def with_east(
         self, east: "PlacedValues", observations: Observations, transverse: bool
     ) -> "PlacedValues":
-        """This field of north components, and the east ones at the same places, as arrows."""
+        """Join these north components and the east ones at the same places into arrows."""
         lon, lat = observations.sites.lon, observations.sites.lat
         arrows = self.values[:, None] * heading_vectors(lon, lat, 0.0)
         arrows += east.values[:, None] * heading_vectors(lon, lat, 90.0)
@@ -64,7 +64,7 @@ class PlacedValues:
         return len(self.values)
 
     def packed(self, rows: Index) -> Array:
-        """Rows of: position (3), weight, group, value or arrow (3)."""
+        """Pack each row as position (3), weight, group, and value or arrow (3)."""
         last = self.values[:, None] * np.ones(3) if self.arrows is None else self.arrows
         return np.column_stack(
             [self.vectors[rows], self.weights[rows], self.groups[rows], last[rows]]
@@ -75,7 +75,7 @@ class PlacedValues:
         return 0 if self.arrows is None else 1 + self.transverse
 
     def expected(self, model: Any, distances: Array, height: float) -> Array:
-        """What a model says of the products of this field with itself, over all directions."""
+        """Compute the model's mean product of this field with itself, over all directions."""
         assert self.quantity is not None
         if self.quantity.is_scalar:
             return np.asarray(model.function(self.quantity.name, distances, height=height))
@@ -100,7 +100,7 @@ class Binned:
 
 
 def natural_bins(field: PlacedValues) -> tuple[float, float]:
-    """A bin width near the spacing of the data, and a greatest distance that suits their extent."""
+    """Choose a bin width near the spacing of the data, and a last distance from their extent."""
     places = np.unique(field.vectors, axis=0)
     if len(places) < 3:
         raise CollocError("An empirical covariance needs at least three different positions.")
@@ -114,7 +114,10 @@ def natural_bins(field: PlacedValues) -> tuple[float, float]:
 def binned_products(
     first: PlacedValues, second: PlacedValues, width: float, farthest: float
 ) -> Binned:
-    """Bin k is centred on k · width. Within one field, pairs and single rows count once each."""
+    """Average the products of the two fields' values in bins, of which k is centred on k · width.
+
+    Within one field, pairs and single rows count once each.
+    """
     bins = int(np.floor(min(farthest, 180) / width + 0.5 + 1e-9)) + 1
     if bins > _MOST_BINS:
         raise CollocError(f"That is {bins:,} bins. Both lengths are in degrees; widen the bins.")
@@ -135,11 +138,18 @@ def binned_products(
     share = min(MOST_PAIRS / max(tried.mean() * len(first), 1.0), 1.0)
     rows = np.flatnonzero(first.draws < share)
     rows = rows[np.argsort(keys_a[rows], kind="stable")]
-    own, kinds = first.packed(rows), (first.kind, second.kind)
+    packed, kinds = first.packed(rows), (first.kind, second.kind)
 
     def part(some: Array) -> Array:
         return _sum_products(
-            own[some], keys_a[rows[some]], others, keys_b, columns, kinds, np.radians(width), bins
+            packed[some],
+            keys_a[rows[some]],
+            others,
+            keys_b,
+            columns,
+            kinds,
+            np.radians(width),
+            bins,
         )
 
     sums = np.sum(
@@ -147,8 +157,8 @@ def binned_products(
     )
     if first is second:
         # Each pair was met from both ends, each row with itself once.
-        squares = (own[:, 5:] ** 2).sum(axis=1) / (2 if first.kind else 3)
-        sums[:3, 0] += (own[:, 3] ** 2 @ squares, own[:, 3] @ own[:, 3], len(own))
+        squares = (packed[:, 5:] ** 2).sum(axis=1) / (2 if first.kind else 3)
+        sums[:3, 0] += (packed[:, 3] ** 2 @ squares, packed[:, 3] @ packed[:, 3], len(packed))
         sums /= 2
     weights = np.where(sums[1] > 0, sums[1], np.nan)
     return Binned(
@@ -167,7 +177,7 @@ def _sum_products(
     width: float,
     bins: int,
 ) -> Array:
-    """Rows of: weighted products, weights, counts and weighted distances."""
+    """Sum the weighted products, the weights, the counts and the weighted distances by bin."""
     sums = np.zeros((4, bins))
     limit = (2 * np.sin(min((bins - 0.5) * width, np.pi) / 2)) ** 2 * (1 + 1e-12)
     for i in range(len(a)):
@@ -205,7 +215,7 @@ def _sum_products(
 def _component(
     rows: Array, j: int, a: Array, i: int, dx: float, dy: float, dz: float, kind: int
 ) -> float:
-    """The value; or the arrow along (1) or to the right of (2) the great circle from a[i] by d."""
+    """Return the value, or the arrow along (1) or across (2) the great circle from a[i] by d."""
     if kind == 0:
         return float(rows[j, 5])
     squared = dx * dx + dy * dy + dz * dz

@@ -41,7 +41,7 @@ def _in_balls(piece: Observations, balls: tuple[Array, Array, Array]) -> Observa
 def sample_of(
     runner: Runner, pieces: Sequence[Ref], rows: int, fewest: int = _FEWEST
 ) -> tuple[Observations, float]:
-    """A share of the observations that depends on their places alone, and that share."""
+    """Draw a share of the observations by their places alone; also return that share."""
     rate = min(_SAMPLE / rows, 1.0)
     while True:
         parts = runner.compute(runner.map("sample", _drawn, [(piece, rate) for piece in pieces]))
@@ -67,52 +67,49 @@ def _of_source(piece: Observations, number: int) -> Observations:
 
 def _by_variable(
     runner: Runner, pieces: Sequence[Ref], rows: int, variables: int
-) -> tuple[list[list[Ref]], list[tuple[Observations, float]]]:
-    """The pieces of each variable, and its `sample_of`."""
-    own = [runner.map("variable", _of_source, [(p, k) for p in pieces]) for k in range(variables)]
-    return own, [sample_of(runner, each, rows, fewest=0) for each in own]
+) -> list[tuple[list[Ref], Observations, float]]:
+    """Return each variable's pieces, its sample, and the share of its rows in that."""
+    apart = [runner.map("variable", _of_source, [(p, k) for p in pieces]) for k in range(variables)]
+    return [(some, *sample_of(runner, some, rows, fewest=0)) for some in apart]
 
 
 def patches_of_each_variable(
     runner: Runner, pieces: Sequence[Ref], rows: int, variables: int
 ) -> list[list[Observations]]:
-    """With no rows of the other variables. The widest is the last."""
-    own, samples = _by_variable(runner, pieces, rows, variables)
-    return [
-        _patches(runner, each, sample, rate)
-        for each, (sample, rate) in zip(own, samples, strict=True)
-        if len(sample) > 1
-    ]
+    """Choose each variable's patches, with no rows of the others."""
+    apart = _by_variable(runner, pieces, rows, variables)
+    return [_patches(runner, some, sample, rate) for some, sample, rate in apart if len(sample) > 1]
 
 
 def patches_by_variable(
     runner: Runner, pieces: Sequence[Ref], rows: int, variables: int
 ) -> list[list[Observations]]:
-    """Patches around each variable's own rows, so that a small one is seen as well as a large one.
+    """Choose patches around each variable's rows, so that a small one is seen as well as any.
 
-    Each also has the nearest rows of the other variables, which tell its noise from the signal.
+    A patch also has the nearest rows of the other variables, which tell its noise from the signal.
     """
-    own, samples = _by_variable(runner, pieces, rows, variables)
-    _require_enough(sum(len(sample) for sample, _ in samples))
-    if all(rate == 1 for _, rate in samples) and sum(len(s) for s, _ in samples) <= 2 * _PATCH:
-        return [[Observations.join([sample for sample, _ in samples])]]
-    others = [(sample, KDTree(sample.sites.vectors)) for sample, _ in samples if len(sample)]
+    apart = _by_variable(runner, pieces, rows, variables)
+    samples = [sample for _, sample, _ in apart]
+    _require_enough(count := sum(map(len, samples)))
+    if count <= 2 * _PATCH and all(rate == 1 for _, _, rate in apart):
+        return [[Observations.join(samples)]]
+    trees = [(sample, KDTree(sample.sites.vectors)) for sample in samples if len(sample)]
 
-    def with_others(patch: Observations, own: Observations) -> Observations:
+    def with_others(patch: Observations, origin: Observations) -> Observations:
         vectors, parts = patch.sites.vectors, [patch]
         radius = np.linalg.norm(vectors - vectors.mean(axis=0), axis=1).max()
-        for sample, tree in (each for each in others if each[0] is not own):
-            count = _PATCH // 2 // (len(others) - 1)
+        for sample, tree in (pair for pair in trees if pair[0] is not origin):
+            most = _PATCH // 2 // (len(trees) - 1)
             distances, near = tree.query(vectors, 8, distance_upper_bound=radius + _NEAR)
             # The first neighbours of all rows come before their second ones.
             near = near.T[np.isfinite(distances.T)]
-            near = near[np.sort(np.unique(near, return_index=True)[1])][:count]
+            near = near[np.sort(np.unique(near, return_index=True)[1])][:most]
             parts.append(sample[np.sort(near)])
         return Observations.join(parts)
 
     return [
-        [with_others(patch, sample) for patch in _patches(runner, each, sample, rate)]
-        for each, (sample, rate) in zip(own, samples, strict=True)
+        [with_others(patch, sample) for patch in _patches(runner, some, sample, rate)]
+        for some, sample, rate in apart
         if len(sample) > 1
     ]
 
@@ -124,6 +121,7 @@ def patches_of(runner: Runner, pieces: Sequence[Ref], rows: int) -> list[Observa
 def _patches(
     runner: Runner, pieces: Sequence[Ref], sample: Observations, rate: float
 ) -> list[Observations]:
+    """Choose the patches, from the densest to the widest. `sample` is the share `rate` of all."""
     if rate == 1 and len(sample) <= 2 * _PATCH:
         return [sample]
     plans, tree = [], KDTree(sample.sites.vectors)

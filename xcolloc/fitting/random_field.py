@@ -27,7 +27,7 @@ _AVERAGED_AWAY = 30.0
 
 
 def _degrees(count: int) -> tuple[Array, Array]:
-    """And how many each stands for, which is more than one only for sources metres deep."""
+    """Return degrees, and how many each stands for: several only for sources metres deep."""
     sparse = np.geomspace(MAX_SERIES_DEGREE, max(count, MAX_SERIES_DEGREE), 20_000)
     degrees = np.arange(float(min(count, MAX_SERIES_DEGREE)))
     degrees = np.append(degrees, np.unique(np.round(sparse)) if count > len(degrees) else [])

@@ -11,7 +11,7 @@ TRENDS: tuple[Trend, ...] = get_args(Trend)
 
 
 def trend_columns(sites: Sites, trend: str, around: Sites | None = None) -> Array:
-    """A row for each site. The axes lie at the middle of the sites `around`, or of these.
+    """Return the design matrix. The axes lie at the middle of the sites `around`, or of these.
 
     The four parameters are a constant and a shift of the ellipsoid's centre. They are taken along
     the local axes, since over a small area the Earth's own axes give nearly equal columns.

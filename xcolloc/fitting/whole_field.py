@@ -9,7 +9,7 @@ _LAST_LONG_DEGREE = 20
 
 
 def lacks_long_waves(model: Model) -> bool:
-    """True if their size in the model is less than half the Earth's."""
+    """Tell whether the model's long waves are less than half the size of the Earth's."""
     if not isinstance(model, CovarianceModel):
         return False
     earths = ReferenceField.builtin(_LAST_LONG_DEGREE).degree_variances
@@ -17,6 +17,6 @@ def lacks_long_waves(model: Model) -> bool:
 
 
 def is_whole_field(sample: Observations) -> bool:
-    """Residuals and simulated values do not follow the built-in field."""
+    """Tell whether the values follow the built-in field, as residuals and simulations do not."""
     rest = sample.values - field_reduction(ReferenceField.builtin()).effect(sample.functionals)
     return rms(rest) < 0.8 * rms(sample.values) and rest.std() < 0.95 * sample.values.std()

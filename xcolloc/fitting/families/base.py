@@ -43,6 +43,8 @@ def named(unknowns: Mapping[str, Unknown], logarithms: Array) -> Values:
 
 
 class Family(ABC):
+    """Covariance models as a function of some named, positive unknowns."""
+
     @property
     @abstractmethod
     def unknowns(self) -> dict[str, Unknown]: ...
@@ -51,19 +53,19 @@ class Family(ABC):
     def model(self, values: Values) -> Model: ...
 
     def terms(self, values: Values) -> list[tuple[float, Model]]:
-        """The model as a weighted sum. An unknown that changes only a weight costs little."""
+        """Return the model as a weighted sum. An unknown that changes only a weight is cheap."""
         return [(1.0, self.model(values))]
 
     def on_a_bound(self, values: Values) -> str | None:
-        """What the data wanted and could not have."""
+        """Say what the data asked for beyond a bound, if the values lie on one."""
         return None
 
     def is_variance(self, name: str) -> bool:
-        """Whether that unknown grows with the square of the data."""
+        """Tell whether that unknown grows with the square of the data."""
         return name == VARIANCE
 
     def ties(self) -> Array:
-        """Rows of combinations of the logarithms, each within about 1 of its typical value."""
+        """Return rows of combinations of the logarithms whose prior standard deviation is 1."""
         return np.zeros((0, len(self.unknowns)))
 
     def named(self, logarithms: Array) -> Values:
@@ -83,19 +85,19 @@ class Family(ABC):
 
     @property
     def prior(self) -> tuple[Array, Array]:
-        """Mean and standard deviation of the logarithms."""
+        """Return the means and standard deviations of the logarithms."""
         unknowns = self.unknowns.values()
         return np.log([u.typical for u in unknowns]), np.array([u.spread for u in unknowns])
 
     def scaled(self, logarithms: Array, factor: float) -> Array:
-        """The logarithms of the model that is `factor` times this one."""
+        """Return the logarithms of the model that is `factor` times this one."""
         is_variance = np.array([self.is_variance(name) for name in self.unknowns], dtype=bool)
         return self.clipped(logarithms + math.log(factor) * is_variance)
 
 
 @dataclass(frozen=True)
 class GivenModel(Family):
-    """No unknowns, for fitting the noise alone."""
+    """A family with no unknowns, for fitting the noise alone."""
 
     given: Model
 

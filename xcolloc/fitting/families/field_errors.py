@@ -39,7 +39,7 @@ class RealField:
     water_depth: float = 0.0
 
     def variance_above(self, degree: int) -> Unknown:
-        """The global model's variance is a mean, which mountains raise far above the usual."""
+        """Return the prior. The global model's variance is a mean, which mountains raise."""
         usual = TscherningRapp().above(degree).variance(ANOMALY.name) / 2
         usual *= math.exp(-2 * self.water_depth * max(degree - LAST_LONG_DEGREE, 0) / RADIUS)
         return replace(ANY_VARIANCE, typical=usual, spread=1.0)
@@ -54,8 +54,8 @@ class FieldErrors:
     factors: dict[str, Unknown]
 
     @classmethod
-    def of(cls, errors: Array, real: RealField | None) -> "FieldErrors":
-        """A field's long waves come from satellites, and its short ones from surveys or none."""
+    def split(cls, errors: Array, real: RealField | None) -> "FieldErrors":
+        """Split the errors: long waves come from satellites, short ones from surveys or none."""
         degrees, real = np.arange(len(errors)), real or RealField()
         is_short = degrees > LAST_LONG_DEGREE
         usual = TscherningRapp().degree_variances(len(errors) - 1)
@@ -74,8 +74,8 @@ class FieldErrors:
         return cls(len(errors) - 1, bands, factors)
 
     def with_long_waves(self, errors: Array) -> "FieldErrors":
-        """With those of the long waves given, and not scaled."""
-        factors = {name: each for name, each in self.factors.items() if name != ERROR_SCALE}
+        """Replace the errors of the long waves, which are then no longer scaled."""
+        factors = {name: prior for name, prior in self.factors.items() if name != ERROR_SCALE}
         return FieldErrors(self.last_degree, self.bands | {ERROR_SCALE: errors}, factors)
 
     def terms(self, values: Values, base: float) -> list[tuple[float, Model]]:
@@ -103,7 +103,7 @@ class HarmonicFamily(Family):
 
     @property
     def long_wave_errors(self) -> Array | None:
-        """The reference field's error degree variances that a fitted scale multiplies, if any."""
+        """Return the error degree variances that a fitted scale multiplies, if any."""
         has_scale = self.errors is not None and ERROR_SCALE in self.errors.factors
         return self.errors.bands[ERROR_SCALE] if self.errors and has_scale else None
 

@@ -29,7 +29,7 @@ _FADED = 8.0
 
 @dataclass(frozen=True, eq=False)
 class Layered(HarmonicFamily):
-    """`level` has the depths, the base or ground, and the variances that are typical."""
+    """Layers with unknown variances. `level` has their depths, base and typical variances."""
 
     level: Layers
 
@@ -41,7 +41,7 @@ class Layered(HarmonicFamily):
         lowest: float,
         ground: Drape | None,
     ) -> "Layered":
-        """`sample` holds some patches at the data's full density. No site is under `lowest`."""
+        """Choose the depths. `sample` has the data's full density; no site is under `lowest`."""
         clearance = sample.sites.height - (ground.at(sample.sites) if ground else lowest)
         finest = max(_FINEST * _spacing(sample), np.quantile(clearance, 0.1) / 2, SHALLOWEST_LAYER)
         deepest = RADIUS * float(np.linalg.norm(np.ptp(sample.sites.vectors, axis=0)))
@@ -60,7 +60,7 @@ class Layered(HarmonicFamily):
 
     def _as_strong_as(self, sample: Observations) -> "Layered":
         model = self.level.above(self.errors.last_degree) if self.errors else self.level
-        source, rows = max(sample.by_source(), key=lambda each: len(each[1]))
+        source, rows = max(sample.by_source(), key=lambda pair: len(pair[1]))
         scatter = np.quantile(np.abs(sample.values[rows] - np.median(sample.values[rows])), 0.9)
         factor = float(f"{scatter**2 / model.variance(source.quantity.name):.1g}") or 1.0
         variances = factor * np.array(self.level.variances)
@@ -72,8 +72,8 @@ class Layered(HarmonicFamily):
 
     @functools.cached_property
     def unknowns(self) -> dict[str, Unknown]:
-        own = [Unknown(each, _SPREAD, 1e-10 * each, 1e8 * each) for each in self.level.variances]
-        return dict(zip(self._names, own, strict=True)) | (
+        layers = [Unknown(v, _SPREAD, 1e-10 * v, 1e8 * v) for v in self.level.variances]
+        return dict(zip(self._names, layers, strict=True)) | (
             self.errors.factors if self.errors else {}
         )
 
@@ -88,17 +88,17 @@ class Layered(HarmonicFamily):
         return self.errors.in_place_of_low_degrees(model, values) if self.errors else model
 
     def terms(self, values: Values) -> list[tuple[float, Model]]:
-        own = [(values[name], unit) for name, unit in zip(self._names, self._units, strict=True)]
-        return own + (self.errors.terms(values, self.level.base_height) if self.errors else [])
+        layers = [(values[name], unit) for name, unit in zip(self._names, self._units, strict=True)]
+        return layers + (self.errors.terms(values, self.level.base_height) if self.errors else [])
 
     @functools.cached_property
     def _units(self) -> list[Model]:
         units = [replace(self.level, depths=depth, variances=1) for depth in self.level.depths]
-        return [each.above(self.errors.last_degree) if self.errors else each for each in units]
+        return [unit.above(self.errors.last_degree) if self.errors else unit for unit in units]
 
 
 def _spacing(sample: Observations) -> float:
-    """Metres between close neighbours. Visits to one station are no neighbours."""
+    """Measure the metres between close neighbours. Visits to one station are no neighbours."""
     sites = sample.sites
     places = np.unique(np.round(sites.vectors, 10), axis=0)
     if len(places) < 2:

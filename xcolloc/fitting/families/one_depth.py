@@ -29,9 +29,9 @@ USUAL_STEEPNESS, _SHARP = 2, 12
 
 
 def depth_below(lowest: float) -> Unknown:
-    """Geoid heights say little about it, yet it sets the short waves of gravity and so its error.
+    """Return the prior of the depth, from the global model's 1.2 km to the deep ocean floor.
 
-    The prior spans the global model (1.2 km) and the deep ocean floor.
+    Geoid heights say little about it, yet it sets the short waves of gravity and so its error.
     """
     shallowest = _SHALLOWEST - min(lowest, 0.0)
     return Unknown(2500.0 + shallowest, 1.0, shallowest, 1e6, (1.5e3, 6e3, 25e3, 100e3))
@@ -39,7 +39,7 @@ def depth_below(lowest: float) -> Unknown:
 
 @dataclass(frozen=True, eq=False)
 class OneDepth(HarmonicFamily):
-    """Of the class `kind`, with its `fixed` arguments. The variance is that above the low degrees.
+    """The class `kind` with its `fixed` arguments. The variance is that above the low degrees.
 
     With a `steepness` the data are residuals of an unknown field: the degrees up to a cut keep a
     share of their variance, which grows with that power of the degree.
@@ -55,34 +55,34 @@ class OneDepth(HarmonicFamily):
 
     @functools.cached_property
     def unknowns(self) -> dict[str, Unknown]:
-        found = {VARIANCE: self.variance, DEPTH: self.depth}
-        found |= {KEPT_SHARE: _KEPT_SHARE, CUT: _CUT} if self.steepness else {}
-        found |= self.errors.factors if self.errors else {}
+        unknowns = {VARIANCE: self.variance, DEPTH: self.depth}
+        unknowns |= {KEPT_SHARE: _KEPT_SHARE, CUT: _CUT} if self.steepness else {}
+        unknowns |= self.errors.factors if self.errors else {}
         if self.taper is None:
-            return found
+            return unknowns
         # With every start of every unknown, the search would take long.
-        fewer = {name: replace(u, starts=u.starts[1:2] or u.starts) for name, u in found.items()}
+        fewer = {name: replace(u, starts=u.starts[1:2] or u.starts) for name, u in unknowns.items()}
         return fewer | {TAPER: self.taper}
 
     def presses_on_sea_level(self, values: Values) -> bool:
         return values[DEPTH] <= 2 * _SHALLOWEST
 
     def raised(self, lowest: float) -> "OneDepth | None":
-        """The models whose base is the lowest site."""
+        """Return the family whose base is the lowest site, if that is above sea level."""
         base = 10.0 * math.floor(lowest / 10)
         depth = replace(depth_below(0.0), starts=(400.0, 1500.0))
         return replace(self, base=base, depth=depth) if base > 0 else None
 
     def uncut(self) -> "OneDepth | None":
-        """With no reference field known, the model that keeps all its low degrees."""
+        """Return the family that keeps all its low degrees, if no reference field is known."""
         return replace(self, steepness=None) if self.steepness else None
 
     def sharply_cut(self) -> "OneDepth | None":
-        """Residuals of a field whose errors are negligible."""
+        """Return the family for residuals of an unknown field whose errors are negligible."""
         return replace(self, steepness=_SHARP) if self.steepness else None
 
     def tapered(self, values: Values) -> "OneDepth | None":
-        """A Bjerhammar sphere deep in the mantle is the sign of band-limited data."""
+        """Return the family for band-limited data, if a sphere in the mantle suggests those."""
         if self.kind is not TscherningRapp or TAPER in self.fixed:
             return None
         last = RADIUS / values[DEPTH]
@@ -116,7 +116,7 @@ class OneDepth(HarmonicFamily):
         return [(values[VARIANCE], unit), *self.errors.terms(values, self.base)]
 
     def _whole_model(self, variance: float, values: Values) -> CovarianceModel:
-        """With that variance above the low degrees."""
+        """Build the model of all degrees that has that variance above the low ones."""
         cut = self.errors.last_degree if self.errors else values.get(CUT, 1.0)
         fixed = self.fixed | ({TAPER: max(values[TAPER], 1.05 * cut)} if self.taper else {})
         s = max(ratio_at(values[DEPTH]), math.exp(-_DEEPEST_DAMPING / max(cut, 1.0)))
