@@ -119,6 +119,6 @@ def test_only_listed_functions_can_be_named(results):
 
 
 def test_a_model_that_is_not_imported_is_no_damage(results):
-    text = results["estimate"].xcolloc_plan.replace(f'"{type(MODEL).__name__}"', '"Mine"')
-    with pytest.raises(xc.CollocError, match=r"^The covariance model 'Mine' is not known"):
+    text = results["estimate"].xcolloc_plan.replace(f'"{type(MODEL).__name__}"', '"NotImported"')
+    with pytest.raises(xc.CollocError, match=r"^The covariance model 'NotImported' is not known"):
         _ = with_record(results["estimate"], json.loads(text)).colloc.plan_used

@@ -125,8 +125,8 @@ def _own_level(draft: Draft, problem: Problem, extent: float) -> tuple[Parameter
         return ()
     text = f"the data lie {level:.3g} mGal off the reference field, and the result keeps that"
     if has_field:
-        doubt = "" if extent < rules.WIDEST_LOCAL_SURVEY else "; check their datum"
-        draft.take(remark(f"level: {text}{doubt}"))
+        advice = "" if extent < rules.WIDEST_LOCAL_SURVEY else "; check their datum"
+        draft.take(remark(f"level: {text}{advice}"))
     return (Bias(data.sources[0].quantity.name, in_result=True),)
 
 
