@@ -90,8 +90,7 @@ def simulate(
     fields = [(part, RandomField.drawn(part, random)) for part in parts_of(covariance)]
     attrs = global_attrs("simulation", {}, comment="Simulated data", seed=seed)
     result = request.evaluated(
-        functools.partial(_summed, fields),
-        Labels(attrs, {MODEL: model_scalar_coord(covariance)}),
+        functools.partial(_summed, fields), Labels(attrs, {MODEL: model_scalar_coord(covariance)})
     ).compute()
     truths = {kind.name: result[kind.name].values for kind in quantities}
     if isinstance(noise, dict) and (unknown := set(noise) - {kind.name for kind in quantities}):

@@ -21,12 +21,7 @@ from xcolloc.auto.steps.observations import (
     take_as_arcs,
     vet,
 )
-from xcolloc.auto.survey import (
-    RowPattern,
-    Survey,
-    Variable,
-    reduced_name,
-)
+from xcolloc.auto.survey import RowPattern, Survey, Variable, reduced_name
 from xcolloc.auto.work import Draft
 from xcolloc.data.conventions.metadata import Platform, declared_platform, error_name
 from xcolloc.data.conventions.noise import CORRELATED_BY, IN_PARTS

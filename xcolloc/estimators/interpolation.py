@@ -89,9 +89,8 @@ def interpolate(
     one_of("method", method, ("triangles", "nearest", "zero"))
     wanted = quantities_named(quantity)
     only = None if method == "zero" else wanted
-    job = Job(
-        ds, Request(quantity, at, errors, chunks), reference, progress, terrain=terrain, only=only
-    )
+    request = Request(quantity, at, errors, chunks)
+    job = Job(ds, request, reference, progress, terrain=terrain, only=only)
     for observed in only or ():
         Input(ds, [observed])
         if observed.needs_azimuth:

@@ -100,13 +100,9 @@ def spectral(
     -100.0
     """
     alpha = positive("alpha", alpha, or_zero=True)
+    request = Request(quantity, at, errors, chunks)
     job = Job(
-        ds,
-        Request(quantity, at, errors, chunks),
-        reference,
-        progress,
-        terrain=terrain,
-        only=[variable] if variable else _SCALARS,
+        ds, request, reference, progress, terrain=terrain, only=[variable] if variable else _SCALARS
     )
     if not all(kind.is_scalar for kind in job.quantities + job.data.quantities):
         raise CollocError(

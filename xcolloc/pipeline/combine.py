@@ -8,16 +8,8 @@ import numpy as np
 import xarray as xr
 
 from xcolloc.data.conventions.foreign import as_expected, with_plain_columns
-from xcolloc.data.conventions.metadata import (
-    error_name,
-    global_attrs,
-    with_format,
-)
-from xcolloc.data.conventions.reduction import (
-    CARRIED,
-    scalar_coords_of_marks,
-    with_row_marks,
-)
+from xcolloc.data.conventions.metadata import error_name, global_attrs, with_format
+from xcolloc.data.conventions.reduction import CARRIED, scalar_coords_of_marks, with_row_marks
 from xcolloc.data.conventions.variables import (
     BOUGUER,
     GRAVITY,

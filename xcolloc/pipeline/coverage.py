@@ -8,15 +8,7 @@ from scipy.spatial import KDTree
 
 from xcolloc.data.observed.observations import Observations, nothing_usable
 from xcolloc.data.observed.reading import Input
-from xcolloc.geometry import (
-    Array,
-    Box,
-    Sites,
-    cell_numbers,
-    chord,
-    chord_to_degrees,
-    position_hash,
-)
+from xcolloc.geometry import Array, Box, Sites, cell_numbers, chord, chord_to_degrees, position_hash
 from xcolloc.support.progress import Progress
 from xcolloc.support.runner import Runner, runner_for
 

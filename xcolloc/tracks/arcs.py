@@ -12,12 +12,7 @@ from xcolloc.data.observed.observations import groups_of, label_codes, missing_a
 from xcolloc.data.places.positions import Positions, labels, seconds
 from xcolloc.data.results.target import Target
 from xcolloc.errors import CollocError, positive, whole_number
-from xcolloc.geometry import (
-    Array,
-    dot,
-    normalised,
-    separation,
-)
+from xcolloc.geometry import Array, dot, normalised, separation
 from xcolloc.support.compiled import compiled
 from xcolloc.tracks.along_track import typical_step
 

@@ -68,14 +68,10 @@ def _fitted(cells: list[Observations], width: float) -> tuple[float, int]:
         if not len(squares):
             return 0.0, 1
         # The declared noise may be too small, and that must not be taken for the field.
-        costs = np.array(
-            [
-                _costs(factor, np.append(0, _SIZES) * unit, ratios, squares)
-                for factor in _NOISE_FACTORS
-            ]
-        )
+        sizes = np.append(0, _SIZES) * unit
+        costs = np.array([_costs(factor, sizes, ratios, squares) for factor in _NOISE_FACTORS])
         best = np.unravel_index(np.argmin(costs), costs.shape)[1]
-        fits.append((costs.min() - costs[:, 0].min(), np.append(0, _SIZES)[best] * unit, power))
+        fits.append((costs.min() - costs[:, 0].min(), sizes[best], power))
     gain, size, power = min(fits)
     return (float(size), power) if -gain > _WORTH_IT else (0.0, 1)
 

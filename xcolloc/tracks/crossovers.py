@@ -1,6 +1,7 @@
 """Where arcs cross, and by how much their values differ there."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -213,42 +214,29 @@ def crossovers(
         crossings = crossings[(crossings.first_rows < count) & (crossings.second_rows >= count)]
     lon, lat = lon_lat(crossings.first @ observations.sites.vectors)
     lon = wrap(lon, observations.sites.lon[crossings.first_rows])
-    dim, unit, columns = "crossover", {"units": source.quantity.unit}, observations.columns
+    dim, columns = "crossover", observations.columns
+
+    def column(values: Array, long_name: str, unit: str = source.quantity.unit) -> Any:
+        return dim, values, {"units": unit, "long_name": long_name}
+
     variables = {
-        "difference": (
-            dim,
-            crossings.difference @ observations.values,
-            unit | {"long_name": "value 1 less value 2"},
-        ),
-        "angle": (
-            dim,
-            crossings.angles,
-            {"units": "degree", "long_name": "angle between the arcs"},
-        ),
+        "difference": column(crossings.difference @ observations.values, "value 1 less value 2"),
+        "angle": column(crossings.angles, "angle between the arcs", "degree"),
     }
     if all(side.has_noise for side in observations.sources):
-        variables["difference_error"] = (
-            dim,
-            crossings.errors(observations),
-            unit | {"long_name": "noise of the difference"},
-        )
+        errors = crossings.errors(observations)
+        variables["difference_error"] = column(errors, "noise of the difference")
     for side, interpolation, rows in (
         (1, crossings.first, crossings.first_rows),
         (2, crossings.second, crossings.second_rows),
     ):
+        values = interpolation @ observations.values
         variables[f"arc_{side}"] = dim, labels[side - 1][rows], {"long_name": f"arc {side}"}
-        variables[f"value_{side}"] = (
-            dim,
-            interpolation @ observations.values,
-            unit | {"long_name": f"value on arc {side}"},
-        )
+        variables[f"value_{side}"] = column(values, f"value on arc {side}")
         if "time" in columns:
             time = interpolation @ columns["time"]
-            variables[f"time_{side}"] = (
-                dim,
-                as_dates(time) if has_dates(ds, ds if other is None else other) else time,
-                {"long_name": f"time on arc {side}"},
-            )
+            time = as_dates(time) if has_dates(ds, ds if other is None else other) else time
+            variables[f"time_{side}"] = dim, time, {"long_name": f"time on arc {side}"}
     coords = {"lon": position_variable("lon", dim, lon), "lat": position_variable("lat", dim, lat)}
     return xr.Dataset(
         variables,

@@ -12,14 +12,7 @@ from xcolloc.data.observed.observations import Observations, label_codes
 from xcolloc.data.observed.reading import Input
 from xcolloc.data.observed.write_back import one_variable, point_dataset
 from xcolloc.errors import CollocError
-from xcolloc.geometry import (
-    METRES_PER_DEGREE,
-    Sites,
-    azimuth_of,
-    lon_lat,
-    separation,
-    wrap,
-)
+from xcolloc.geometry import METRES_PER_DEGREE, Sites, azimuth_of, lon_lat, separation, wrap
 from xcolloc.quantities import GEOID, SLOPE, Functionals
 from xcolloc.tracks.along_track import steps_along_arcs
 

@@ -119,22 +119,13 @@ def adjust(
     alpha = positive("alpha", alpha)
     weights = None if prior is None or isinstance(prior, Model) else _weights(prior, len(basis))
     one_of("space", space, ("auto", "parameter", "data"))
-    job = Job(
-        ds,
-        Request(quantity, at, errors, chunks),
-        reference,
-        progress,
-        terrain=terrain,
-        parameters=parameters,
-    )
+    request = Request(quantity, at, errors, chunks)
+    job = Job(ds, request, reference, progress, terrain=terrain, parameters=parameters)
     job.data.require_noise()
     model = job.use_model(prior, job.quantities) if isinstance(prior, Model) else None
     if space == "auto":
-        space = (
-            "data"
-            if prior is not None and sum(map(np.prod, job.data.shapes)) < len(basis)
-            else "parameter"
-        )
+        has_few_rows = sum(map(np.prod, job.data.shapes)) < len(basis)
+        space = "data" if prior is not None and has_few_rows else "parameter"
     if space == "data" and prior is None:
         raise CollocError('space="data" needs a prior; give prior=, or leave space out.')
     runner = job.runner
@@ -164,13 +155,8 @@ def adjust(
     result = job.result(
         "least-squares adjustment", in_patches(runner, job.target, state, 5_000), **about
     )
-    return _with_coefficients(
-        result,
-        job,
-        basis,
-        runner.call("coefficients", _tables, estimate, len(basis)),
-        full_covariance,
-    )
+    tables = runner.call("coefficients", _tables, estimate, len(basis))
+    return _with_coefficients(result, job, basis, tables, full_covariance)
 
 
 def _weights(prior: Any, count: int) -> Array:
@@ -218,12 +204,8 @@ def _normals(job: Job, basis: Ref, parameters: Ref) -> Ref:
         for s in job.data.sources
     )
     pieces = [job.joined()] if is_tied else job.pieces
-    sums = job.runner.map(
-        "normals",
-        Normals.from_observations,
-        [(piece, basis, parameters) for piece in pieces],
-        long=True,
-    )
+    calls = [(piece, basis, parameters) for piece in pieces]
+    sums = job.runner.map("normals", Normals.from_observations, calls, long=True)
     while len(sums) > 1:
         sums = job.runner.map(
             "sum", Normals.total, [(sums[some],) for some in batches(len(sums), _SUMMED_AT_ONCE)]
@@ -291,11 +273,8 @@ def _with_coefficients(
         wanted["coefficient_covariance"] = tuple(sizes), basis._unit + "2" * (basis._unit != "1")
     for name, (dims, unit) in wanted.items():
         array = job.runner.array(name, [tables], tuple((sizes[dim],) for dim in dims), float)
-        result[name] = (
-            dims,
-            array,
-            {"long_name": name.replace("_", " ")} | ({"units": unit} if unit else {}),
-        )
+        attrs = {"long_name": name.replace("_", " ")} | ({"units": unit} if unit else {})
+        result[name] = dims, array, attrs
     if job.parameters.items and not job.data.is_lazy:
         design = job.parameters(job.data.load())
         units = dict(zip(design.names, design.units, strict=True))

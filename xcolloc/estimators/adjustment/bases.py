@@ -136,12 +136,8 @@ class AnomalyBlocks(_AtSites):
             return self._shares(sites)
         kernel, cells = self._stokes
         degree = int(4 / np.radians(kernel.resolution))
-        geoid = sampled(
-            lambda _, at: kernel.weights(at, cells),
-            Functionals.from_quantity(GEOID, sites),
-            degree,
-            len(self),
-        )
+        wanted = Functionals.from_quantity(GEOID, sites)
+        geoid = sampled(lambda _, at: kernel.weights(at, cells), wanted, degree, len(self))
         if quantity.is_geoid:
             return geoid
         potential = geoid / GEOID.scale(sites)[:, None]
@@ -326,12 +322,8 @@ class Harmonics(Basis):
                 "A prior for harmonics needs degree variances; give a model such as xc.Kaula()."
             )
         n = self._indices[0].astype(float)
-        return np.diag(
-            potential_variances(model, n)
-            / (2 * n + 1)
-            * (RADIUS / self._radius) ** (2 * n + 2)
-            / self._scale**2
-        )
+        per_order = potential_variances(model, n) / (2 * n + 1)
+        return np.diag(per_order * (RADIUS / self._radius) ** (2 * n + 2) / self._scale**2)
 
     def _labels(self) -> dict[str, tuple[Array, dict[str, str]]]:
         degrees, orders = (index.astype(np.int32) for index in self._indices)

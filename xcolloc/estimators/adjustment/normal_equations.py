@@ -69,13 +69,8 @@ class Normals:
             lower = np.zeros((size, size))
             for rows in share:
                 some = observations[rows]
-                block = np.hstack(
-                    [
-                        some.values[:, None],
-                        basis._design(some.functionals),
-                        design.matrix[rows].toarray(),
-                    ]
-                )
+                of_basis = basis._design(some.functionals)
+                block = np.hstack([some.values[:, None], of_basis, design.matrix[rows].toarray()])
                 lapack.add_gram(lower, np.ascontiguousarray(_whitened(block, some)))
             return lower
 
@@ -173,7 +168,5 @@ def in_data_space(
     covariance = loss @ loss.T
     covariance[: len(basis), : len(basis)] += root @ root.T - gain @ gain.T
     return Estimate(
-        np.append(gain @ (white - estimates @ columns), estimates),
-        covariance,
-        design.names,
+        np.append(gain @ (white - estimates @ columns), estimates), covariance, design.names
     )

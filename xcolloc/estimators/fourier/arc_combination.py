@@ -39,16 +39,11 @@ class FilterSettings:
     # On matrices this small, the BLAS library's threads cost more than they give.
     @single_threaded()
     def filters(self, observations: Observations) -> list[ArcFilter]:
-        return [
-            ArcFilter(
-                self.model,
-                segment,
-                noise_covariance(observations[segment.rows]),
-                self.lags,
-                self.is_spectral,
-            )
-            for segment in segments_of(observations)[0]
-        ]
+        filters = []
+        for segment in segments_of(observations)[0]:
+            noise = noise_covariance(observations[segment.rows])
+            filters.append(ArcFilter(self.model, segment, noise, self.lags, self.is_spectral))
+        return filters
 
 
 class CombinedArcs:

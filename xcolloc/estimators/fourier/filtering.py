@@ -298,13 +298,8 @@ def _added(new: xr.Dataset, old: xr.Dataset, quantities: tuple[Quantity, ...]) -
         )
         weight = weights[0] + weights[1]
         value = (weights[0] * values[0] + weights[1] * values[1]) / weight
-        merged |= dict(
-            zip(
-                names,
-                (value, weight**-0.5, mean, (squares / (shares[0] + shares[1])) ** 0.5),
-                strict=True,
-            )
-        )
+        spread = (squares / (shares[0] + shares[1])) ** 0.5
+        merged |= dict(zip(names, (value, weight**-0.5, mean, spread), strict=True))
     tallies = ("rows_", "observations_", "segments_", "gaps_")
     attrs = {k: v + old.attrs.get(k, 0) for k, v in new.attrs.items() if k.startswith(tallies)}
     return new.copy(data={name: variable.data for name, variable in merged.items()}).assign_attrs(

@@ -109,14 +109,8 @@ def stokes(
     """
     name = one_of("kernel", str(kernel).lower().replace("-", "_"), ("stokes", "wong_gore"))
     ds = as_grid_if_lattice(ds)
-    job = Job(
-        ds,
-        Request(GEOID.name, at, errors, chunks),
-        reference,
-        progress,
-        terrain=terrain,
-        only=[ANOMALY],
-    )
+    request = Request(GEOID.name, at, errors, chunks)
+    job = Job(ds, request, reference, progress, terrain=terrain, only=[ANOMALY])
     _require_ground(job.target.columns.get("height", 0.0))
     variable = job.data.only_source("stokes").name
     grid, bounds = _cells(ds, variable)
@@ -237,12 +231,8 @@ class _Anchors:
             else (bounds[0, 0], bounds[-1, 1])
         )
         edges = np.array([[west, east], [bounds[:, 2].min(), bounds[:, 3].max()]])
-        shell = cls(
-            Sites.at(0, 0),
-            (np.zeros(0), np.zeros(0)),
-            edges,
-            float(np.ptp(edges, axis=1).min() / 40),
-        )
+        softness = float(np.ptp(edges, axis=1).min() / 40)
+        shell = cls(Sites.at(0, 0), (np.zeros(0), np.zeros(0)), edges, softness)
         count, axes = min(int(np.sqrt(affordable)), _MOST_ANCHORS), []
         for axis, role in enumerate(("lon", "lat")):
             known = target.along_axis(role)

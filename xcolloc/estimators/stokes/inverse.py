@@ -103,14 +103,8 @@ def inverse_stokes(
             f"Give inner_cap ≤ ring_width ≤ outer_cap ≤ 180, in degrees, and at most {_MOST_RINGS} "
             "rings."
         )
-    job = Job(
-        ds,
-        Request(ANOMALY.name, at, errors, chunks),
-        reference,
-        progress,
-        terrain=terrain,
-        only=[GEOID],
-    )
+    request = Request(ANOMALY.name, at, errors, chunks)
+    job = Job(ds, request, reference, progress, terrain=terrain, only=[GEOID])
     job.target.require_surface("inverse_stokes")
     model = job.runner.share("model", job.model_for_errors(covariance))
     pieces = job.whole(_prepare, rings, model, size=1_000)

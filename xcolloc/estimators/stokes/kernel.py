@@ -64,17 +64,8 @@ class StokesKernel:
         )
         gains = RADIUS * 1e-5 / (4 * np.pi * normal_gravity(sites.lat, sites.height))
         limit = chord(self.cap) ** 2 * (1 + 1e-9)
-        _weights(
-            out,
-            frames,
-            gains,
-            cells.vectors,
-            cells.bounds,
-            cells.areas,
-            cells.sides,
-            self._remainder,
-            limit,
-        )
+        geometry = cells.vectors, cells.bounds, cells.areas, cells.sides
+        _weights(out, frames, gains, *geometry, self._remainder, limit)
         return out
 
 

@@ -95,12 +95,8 @@ class DirectSum:
                 if whole or self.has_even_noise
                 else 0.0
             )
-            parts.append(
-                self._signal_variances(
-                    model, weights, Functionals.from_quantity(GEOID, sites[rows])
-                )
-                + noise
-            )
+            wanted = Functionals.from_quantity(GEOID, sites[rows])
+            parts.append(self._signal_variances(model, weights, wanted) + noise)
         return np.concatenate(parts)
 
     def _signal_variances(

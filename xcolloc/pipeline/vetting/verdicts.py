@@ -10,14 +10,7 @@ from xcolloc.data.conventions.variables import BOUGUER
 from xcolloc.errors import CollocError
 from xcolloc.geometry import cell_numbers
 from xcolloc.pipeline.vetting import slips
-from xcolloc.pipeline.vetting.comparison import (
-    ASPECTS,
-    LIKELY,
-    NARROW,
-    SURE,
-    Aspect,
-    Comparison,
-)
+from xcolloc.pipeline.vetting.comparison import ASPECTS, LIKELY, NARROW, SURE, Aspect, Comparison
 from xcolloc.pipeline.vetting.earth import FULL_FIELD, LONG_WAVES
 from xcolloc.pipeline.vetting.groups import SAMPLE, Rows, sample_of
 from xcolloc.pipeline.vetting.peers import ELLIPSOIDAL_ODDS, GROSS, WIDE, Peers
