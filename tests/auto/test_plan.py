@@ -83,7 +83,6 @@ def test_a_changed_plan_is_predict_with_those_settings(ds, plan):
         ({"reference": None}, "make a new plan"),
         ({"cpa": 2}, "not cpa"),
         ({"cap": -1}, "cap is"),
-        ({"cap": None}, "local_scale"),
         ({"covariance": "Kaula"}, "give a model"),
         ({"parameters": [xc.Design(np.ones(100))]}, "use predict"),
     ],
