@@ -151,11 +151,9 @@ class SingleQuantityModel(Model):
             yield rows, [term(0, ALL_DEGREES, *sites[rows].area_nodes(count, count))], None
 
     def _add(self, out: Array, jobs: Array, a: Term, b: Term) -> None:
-        rows_a, rows_b = (
-            side.nodes[[0, 1, 2, WEIGHT]].T.copy().reshape(-1, side.per_functional, 4)
-            for side in (a, b)
-        )
-        _add_sums(out, jobs, rows_a, rows_b, self.c0, RADIUS / self.distance, self._form)
+        nodes_a, nodes_b = (side.nodes[[0, 1, 2, WEIGHT]] for side in (a, b))
+        shape = self._form, a.per_functional, b.per_functional
+        _add_sums(out, jobs, nodes_a, nodes_b, shape, self.c0, RADIUS / self.distance)
 
 
 @compiled_helper
@@ -169,21 +167,25 @@ def _correlation(x: Any, form: int) -> Any:
 
 @compiled
 def _add_sums(
-    out: Array, jobs: Array, a: Array, b: Array, variance: float, rate: float, form: int
+    out: Array, jobs: Array, a: Array, b: Array, shape: tuple[int, ...], c0: float, rate: float
 ) -> None:
-    """Do the jobs of `add_covariances`. `a` and `b` hold x, y, z and weight, by row and node."""
+    """Do the jobs of `add_covariances`. The rows of `a` and `b` are x, y, z and weight."""
+    (form, per_a, per_b), terms = shape, np.empty(b.shape[1])
     for job in range(len(jobs)):
-        row, first, count, start = jobs[job, 0], jobs[job, 1], jobs[job, 2], jobs[job, 3]
-        for k in range(count):
-            total = 0.0
-            for i in range(a.shape[1]):
-                for j in range(b.shape[1]):
-                    squared = 0.0
-                    for axis in range(3):
-                        squared += (a[row, i, axis] - b[first + k, j, axis]) ** 2
-                    weight = a[row, i, 3] * b[first + k, j, 3]
-                    total += weight * _correlation(rate * np.sqrt(squared), form)
-            out[start + k] += variance * total
+        row, first, count, start = jobs[job, 0], jobs[job, 1] * per_b, jobs[job, 2], jobs[job, 3]
+        x, y, z, weights = b[0, first:], b[1, first:], b[2, first:], b[3, first:]
+        for i in range(row * per_a, (row + 1) * per_a):
+            xi, yi, zi, weight = a[0, i], a[1, i], a[2, i], c0 * a[3, i]
+            # Separate loops, so that the square roots are vectorised.
+            for j in range(count * per_b):
+                terms[j] = rate * np.sqrt((x[j] - xi) ** 2 + (y[j] - yi) ** 2 + (z[j] - zi) ** 2)
+            for j in range(count * per_b):
+                terms[j] = weights[j] * _correlation(terms[j], form)
+            for k in range(count):
+                total = 0.0
+                for j in range(per_b):
+                    total += terms[k * per_b + j]
+                out[start + k] += weight * total
 
 
 class Hirvonen(SingleQuantityModel):
