@@ -152,6 +152,13 @@ def test_one_benchmark_shifts_and_those_outside_are_reported(model):
     np.testing.assert_allclose(hybrid.corrector, datum(marks)[0], atol=0.01)
 
 
+def test_a_plane_through_benchmarks_on_one_line_is_refused(model):
+    marks = benchmarks(12)
+    marks = marks.assign_coords(lon=marks.lon.copy(data=np.full(12, marks.lon.values[0])))
+    with pytest.raises(xc.CollocError, match="on one line"):
+        model.colloc.fit_levelling(marks, trend="plane")
+
+
 def test_compare_takes_out_a_plane_or_four_parameters():
     marks = benchmarks(30)
     lon, lat = np.radians([marks.lon, marks.lat])

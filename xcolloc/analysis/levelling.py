@@ -105,6 +105,8 @@ def fit_levelling(
     trend = _automatic_trend(sites) if trend == "auto" else trend
     if used.sum() <= trend_columns(sites, trend).shape[1] and trend != "constant":
         raise CollocError(f'{used.sum()} benchmarks are too few for that trend; use "constant".')
+    if trend != "constant" and _breadth(sites) < 1e-3:
+        raise CollocError('The benchmarks lie on one line, which fixes no tilt; use "constant".')
     corrector, is_blunder = fit_corrector(misfits_at(sites, misfit[used], noise), trend, threshold)
 
     placed, added = target.sites.is_placed, np.full((2, target.size), np.nan)
@@ -197,8 +199,13 @@ def _usable(marks: Observations, misfit: Array) -> Array:
 def _automatic_trend(sites: Sites) -> Trend:
     if len(sites) < _FEWEST_FOR_A_PLANE:
         return "constant"
+    return "plane" if _breadth(sites) > 0.15 else "constant"
+
+
+def _breadth(sites: Sites) -> float:
+    """Return the sites' spread across their main direction, over that along it."""
     long, short = np.linalg.svd(trend_columns(sites, "plane")[:, 1:], compute_uv=False)
-    return "plane" if short > 0.15 * long else "constant"
+    return float(short / (long or 1.0))
 
 
 def _table(

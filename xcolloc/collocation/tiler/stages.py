@@ -99,6 +99,9 @@ class Tiler:
         self.unknowns = Unknowns.from_parameters(
             problem.parameters, data.sources, wanted, settings.alpha, all_parameters, paired
         )
+        # Plain tiles solve the same problem as the exact system does.
+        is_adaptive = settings.stepwise or settings.local_scale
+        self.unknowns = replace(self.unknowns, trend_varies=is_adaptive)
         if folds is not None:
             self.unknowns = replace(self.unknowns, with_offsets=())
         self._has_overall = folds is None and self.unknowns.has_overall

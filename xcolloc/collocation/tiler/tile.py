@@ -59,7 +59,7 @@ class TileWork:
         """Return the cells' covariances. `names` are the parameters, the cells' own first."""
         cells, noise = stack.cells, noise_of(stack, repeats)
         banded = BandedRows(self.bands, strength, cells.functionals, noise, self.robust)
-        if not (trends := _trends_among(names)).any():
+        if not (self.unknowns.trend_varies and (trends := _trends_among(names)).any()):
             return banded
         heights = _padded(repeats.design, len(names))[:, trends]
         return WithVaryingTrend(banded, cells.sites.vectors, heights, self.heights_for(names))
@@ -164,5 +164,6 @@ class TileSolution:
         if not work.errors:
             return np.zeros(len(wanted)), None
         prior = variances_under(work.bands, self._strength, wanted) + (restoring**2).sum(axis=1)
-        prior += variances_of_change(work.heights_for(self._names)(wanted))
+        if work.unknowns.trend_varies:
+            prior += variances_of_change(work.heights_for(self._names)(wanted))
         return np.zeros(len(wanted)), np.sqrt(prior)

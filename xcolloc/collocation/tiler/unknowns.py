@@ -20,13 +20,15 @@ class Unknowns:
     `overall` are found once, and so is the offset of each group of the sources `with_offsets`.
 
     `local` are found in each tile. That is the level of the sea, which is constant only over a
-    small area, and which does not show in gravity.
+    small area, and which does not show in gravity. With `trend_varies`, a trend with height also
+    changes from place to place (see `varying_trend`).
     """
 
     overall: Parameters
     local: Parameters
     with_offsets: tuple[int, ...]
     alpha: float
+    trend_varies: bool = True
 
     @classmethod
     def from_parameters(
