@@ -61,3 +61,15 @@ def test_only_the_tiles_near_some_sites_are_solved():
     is_solved = np.isfinite(some.misses)
     assert is_solved[0] and is_solved.mean() < 0.2
     assert some.misses[is_solved] == pytest.approx(left_out(ds, "row", cap=1).misses[is_solved])
+
+
+def test_a_tight_limit_leaves_no_row_unchecked():
+    ds = xc.simulate(
+        ROUGH, xc.points(*np.random.default_rng(0).uniform(0, 2, (2, 300))), G, noise=1
+    )
+    assert np.isfinite(left_out(ds, "row", cap=2.5, max_tile_observations=100).misses).all()
+
+
+def test_a_row_at_the_very_edge_of_a_tile_is_checked():
+    ds = xc.simulate(ROUGH, xc.points(np.cumsum(np.full(10, 0.1)), 0.5), G, noise=1)
+    assert ds.lon[-1] < 1 and np.isfinite(left_out(ds, "row", cap=1).misses).all()

@@ -43,7 +43,7 @@ def cross_validate(
     ----------
     by : {"blocks", "arcs", "points"}, default "blocks"
         What is left out at a time. An arc's own bias and tilt, if among the parameters, are fitted
-        to its residuals.
+        to its residuals, within each tile.
     block_size : float, optional
         In degrees. By default it is the width that holds about 25 observations.
     covariance : covariance model, optional

@@ -3,7 +3,7 @@
 With P = (C + αD)⁻¹, less what the parameters take, the rows g miss their prediction from all other
 rows by (P_gg)⁻¹ (P y)_g, and (P_gg)⁻¹ is the covariance of those misses. So one factorisation for
 each tile serves any number of groups. The systems are those that `predict` would build under the
-same settings, except that no rows are merged in or beside the tile.
+same settings, except that no rows are merged in the tile.
 """
 
 from dataclasses import dataclass, replace
@@ -128,7 +128,7 @@ class _Question:
         return cell_numbers(rows.sites.lon, rows.sites.lat, self.by) + 1
 
     def misses(self, system: System, folds: Array) -> tuple[Array, Array]:
-        """Return them and their errors, for the rows of the system, which are in these folds."""
+        """Return each row's miss and its error, given its fold."""
         if self.by != "row":
             return system.left_out(np.where(folds, np.unique(folds, return_inverse=True)[1], -1))
         if self.threshold is None:

@@ -73,7 +73,8 @@ def predict(
         offset of sea surface heights that clearly have one.
     cap : float, None or "auto", default "auto"
         A number solves tile by tile, with at least the data within so many degrees. None is one
-        exact system. "auto" is exact up to 8,000 rows, and else suits the model.
+        system, which is exact unless `stepwise` merges rows. "auto" is exact up to 8,000 rows, and
+        else suits the model.
     alpha : float, default 1
         A factor on the noise covariance.
     reference : ReferenceField or str, optional

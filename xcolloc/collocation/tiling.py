@@ -60,7 +60,8 @@ class Tile:
     def owns(self, lon: Array, lat: Array) -> Array:
         """Mark the places in the box. Every place belongs to exactly one tile."""
         west, east, south, north = self.box
-        lon = lon % 360 % 360
+        # Rounded as the cells are, so that a row and its cell have the same tile.
+        lon = np.round(lon % 360, 10) % 360
         return np.asarray(
             (lon >= west) & (lon < east) & (lat >= south) & ((lat < north) | (north == 90))
         )

@@ -1,7 +1,7 @@
 """Where the cells will lie: what planning must know before any value is stacked.
 
 The sphere is cut into *buckets*, which are squares of the cube with about equal numbers of rows.
-Their number does not follow that of the rows, and nothing here depends on the chunks.
+Nothing here depends on the chunks.
 """
 
 import operator
@@ -42,7 +42,8 @@ class _Census:
 class Layout:
     """The buckets that have rows, and how densely their cells lie.
 
-    `starts` has the first key of each bucket that has rows, and `touched` those of each piece.
+    `starts` has the first key of each bucket that has rows, and `touched` lists the
+    indices of the buckets of each piece.
 
     Each bucket lies within `radii` degrees of its centre. `cells` is the density of the finest.
     """

@@ -78,7 +78,7 @@ class Pyramid:
         return np.asarray(np.maximum(gaps, 0))
 
     def around(
-        self, gaps: Array, cap: float, faint: float, coarseness: float, least: float
+        self, gaps: Array, cap: float, faint: float, coarseness: float, least: Array | float
     ) -> Array:
         """Choose cells within the cap, each no wider than `least` plus its gap times `coarseness`.
 

@@ -1,6 +1,5 @@
 """Which cells of the pyramids make the system of one tile."""
 
-import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -20,20 +19,27 @@ class Selection:
 
     `coarseness` is the greatest side of a cell over its distance. `limit` bounds the rows.
 
-    A tile takes finer cells as long as it keeps within `cheap_rows`. For `faint`, see `Pyramid`.
+    A tile takes finer cells as long as it keeps within `cheap_rows`. For `faint`, see
+    `Pyramid.around`. With `keeps_core`, no limit merges the cells in the tile itself.
     """
 
     coarseness: float
     limit: int
     cheap_rows: int = 0
     faint: float = 1.0
+    keeps_core: bool = False
 
     def cells(self, pyramids: list[Pyramid], core: Box, cap: float) -> tuple[Stack | None, int]:
-        """Return the cells, and how many rows were merged away although the coarseness is 0."""
-        choosers = [functools.partial(p.around, p.gaps_to(core), cap, self.faint) for p in pyramids]
+        """Return the cells, and how many the limit merged away if no averaging was asked for."""
+        all_gaps = [pyramid.gaps_to(core) for pyramid in pyramids]
 
         def around(coarseness: float, least: float) -> list[Array]:
-            return [choose(coarseness, least) for choose in choosers]
+            return [
+                pyramid.around(
+                    gaps, cap, self.faint, coarseness, least * (gaps > 0 if self.keeps_core else 1)
+                )
+                for pyramid, gaps in zip(pyramids, all_gaps, strict=True)
+            ]
 
         chosen = self._within_limit(around, core)
         parts = [p.stack[rows] for p, rows in zip(pyramids, chosen, strict=True) if len(rows)]

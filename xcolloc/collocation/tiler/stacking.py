@@ -1,4 +1,4 @@
-"""From the rows of one bucket to its finest cells. This is the only work that sees each row."""
+"""From the rows of one bucket to its finest cells. Later stages see only cells."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace

@@ -107,6 +107,7 @@ class Tiler:
         self._has_overall = folds is None and self.unknowns.has_overall
         self.bands = Bands.of(model) if settings.local_scale else Bands(model)
         self.selection = self._selection(settings, integrates=integrates, blocks=blocks)
+        self.selection = replace(self.selection, keeps_core=folds is not None)
         self._stacking = Stacking(resolution, self.unknowns, settings.robust, merges, paired, folds)
         self._bucket_work = BucketWork(
             resolution,

@@ -47,7 +47,7 @@ class TileWork:
     def gather(
         self, pyramids: Sequence[Pyramid | None], core: Box, cap: float
     ) -> tuple[Stack | None, StrengthMap, int]:
-        """Return a tile's cells, the strength around it, and the count of `Selection.cells`."""
+        """Return a tile's cells, the strength around it, and how many the limit merged away."""
         filled = [pyramid for pyramid in pyramids if pyramid is not None]
         maps = [StrengthMap.empty(self.bands.widths), *(p.strength.near(core) for p in filled)]
         stack, merged_away = self.selection.cells(filled, core, cap)
