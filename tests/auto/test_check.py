@@ -208,9 +208,24 @@ def test_in_hills_too_smooth_a_model_loses_to_a_spline_of_bouguer_anomalies(few)
     hilly = with_added(few, G, 0.1119 * heights).assign_coords(height=("point", heights))
     options = {"covariance": xc.Layers([1e6], [100.0]), "parameters": [xc.HeightTrend()]}
     with pytest.warns(xc.CollocWarning, match="A plain spline"):
-        result = held_against(hilly, AT, robust=False, **options)[1]
-    flat = held_against(few, AT)[1]
+        result = held_against(hilly, hilly, robust=False, **options)[1]
+    flat = held_against(few, few)[1]
     assert result.check_spline_rms == pytest.approx(flat.check_spline_rms, rel=0.05)
+
+
+@pytest.mark.parametrize(
+    ("wanted", "rise", "count"),
+    [([G], 6000, 0), (["geoid_height"], 0, 0), ([G, "geoid_height"], 0, 1)],
+)
+def test_hills_are_blamed_only_for_gravity_on_the_ground(wanted, rise, count):
+    ds = xc.open_sample("stations").isel(point=slice(120)).colloc.reduce_gravity()[[G, "height"]]
+    at = xc.points(ds.lon.values, ds.lat.values, ds.height.values + rise)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        held_against(
+            ds.colloc.declare(G, noise=9), at, wanted, covariance=xc.Layers([8e3], [1700.0])
+        )
+    lost = [str(warning.message) for warning in caught if "spline" in str(warning.message)]
+    assert len(lost) == count and all("follows the hills" in message for message in lost)
 
 
 @pytest.mark.filterwarnings("ignore:The residuals are far larger", "ignore:The map leaves")

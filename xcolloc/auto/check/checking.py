@@ -18,11 +18,14 @@ from xcolloc.data.observed.observations import Observations
 from xcolloc.data.results.target import Target
 from xcolloc.errors import CollocError, warn, warnings_to
 from xcolloc.geometry import Array, Sites
+from xcolloc.pipeline.parameters import HeightTrend
 from xcolloc.pipeline.problem import Problem
 from xcolloc.pipeline.settings import Settings
 from xcolloc.quantities import GRAVITY_KINDS, Quantity, quantity_named
 from xcolloc.support.progress import Progress
 from xcolloc.support.threads import small_matrices
+from xcolloc.terrain.model import CRUST_DENSITY
+from xcolloc.terrain.plate import plate
 
 # Assumed: a quantity with fewer rows in the common sample gets one of its own.
 _ENOUGH_ROWS = 100
@@ -117,14 +120,20 @@ class _Check:
 
     def __post_init__(self) -> None:
         self._model = model_in(self.result)
+        sites, heights = self.target.some_sites(TARGET_SITES), self.problem.coverage.sample.height
+        self._sites = sites[sites.is_placed]
+        # A plate helps to grid gravity on the ground, but not to continue or to convert it.
+        low, high = heights.min(initial=np.inf), heights.max(initial=-np.inf)
+        is_level = (low <= self._sites.height) & (self._sites.height <= high)
+        wants_gravity = any(quantity_named(name) in GRAVITY_KINDS for name in self.wanted)
+        self._has_plate = wants_gravity and bool(is_level.sum() > len(is_level) / 2)
         self._parts: dict[Quantity, list[Part]] = {}
 
     def outcomes(self) -> dict[Quantity, Outcome | None]:
         """Check each observed quantity, the commonest first. One that is wanted counts tenfold."""
-        sites = self.target.some_sites(TARGET_SITES)
-        if not (sites.is_placed.any() and len(self.problem.coverage.sample)):
+        if not (len(self._sites) and len(self.problem.coverage.sample)):
             return {}
-        sample = Sample(self.problem, sites[sites.is_placed])
+        sample = Sample(self.problem, self._sites)
         common = self._solved(sample.parts(), sample.gap)
         counts = Counter(code for part in common for code in part.rows.functionals.codes.tolist())
         ranks = {
@@ -142,12 +151,25 @@ class _Check:
 
     def _outcome(self, quantity: Quantity, by_lines: bool = False) -> Outcome | None:
         misses = [
-            part.misses(quantity, self.terrain_error, by_lines)
+            part.misses(quantity, self.terrain_error, by_lines=by_lines, has_plate=self._has_plate)
             for part in self._parts[quantity]
             if np.sum(part.rows.functionals.codes == quantity.code) > 1
         ]
         has_reference = FIELD in self.problem.reductions.descriptions
         return Outcome.from_misses(quantity, Misses.join(misses), has_reference) if misses else None
+
+    def _blame_on_hills(self, outcome: Outcome) -> str | None:
+        """Beside other wanted quantities, gravity gets no trend with height."""
+        problem = self.problem
+        has_hills = problem.reductions.has_terrain or any(
+            isinstance(item, HeightTrend) for item in problem.parameters.items
+        )
+        is_hilly = (
+            plate(CRUST_DENSITY) * problem.coverage.sample.height.std() > outcome.numbers()[RMS]
+        )
+        if self._has_plate and len(self.wanted) > 1 and is_hilly and not has_hills:
+            return "Gravity probably follows the hills. Give terrain=, or estimate gravity alone."
+        return None
 
     def warnings(self, outcome: Outcome) -> list[str]:
         quantity, problem = outcome.quantity, self.problem
@@ -155,7 +177,7 @@ class _Check:
         along_lines = max((noise.correlated for noise in noises if noise and noise.by), default=0)
         # That of an altimeter is the sea's level, which no map of the field wants.
         is_blind = quantity.radial_power > 0 and outcome.is_blind_to(along_lines)
-        lost = outcome.lost_to_reference() or outcome.lost_to_spline()
+        lost = outcome.lost_to_reference() or outcome.lost_to_spline(self._blame_on_hills(outcome))
         if is_blind and not lost and (of_lines := self._outcome(quantity, by_lines=True)):
             lost = of_lines.lost_to_spline(_LINES_LOSE)
         messages = [lost, None if is_blind else outcome.errors_too_large()]

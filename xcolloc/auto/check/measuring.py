@@ -75,7 +75,12 @@ class Part:
         return self.tile.leave_out(self.blocks.labels)
 
     def misses(
-        self, quantity: Quantity, terrain_error: Callable[[Sites], Array] | None, by_lines: bool
+        self,
+        quantity: Quantity,
+        terrain_error: Callable[[Sites], Array] | None,
+        *,
+        by_lines: bool,
+        has_plate: bool,
     ) -> Misses:
         """Leave out each block, or with `by_lines` each group that shares a noise."""
         chosen = self.rows.functionals.codes == quantity.code
@@ -84,7 +89,7 @@ class Part:
         misses, stated, labels = misses[chosen], stated[chosen], labels[chosen]
         if terrain_error and quantity in GRAVITY_KINDS:
             stated = np.hypot(stated, terrain_error(self.rows.sites[chosen]))
-        of_reference, of_splines = self._rivals(quantity, chosen, labels, misses)
+        of_reference, of_splines = self._rivals(quantity, chosen, labels, misses, has_plate)
         for line in groups_of(labels) if by_lines else ():
             # Nobody is asked to know the offset of a line that is left out.
             for column in misses, of_reference, of_splines:
@@ -101,12 +106,12 @@ class Part:
         )
 
     def _rivals(
-        self, quantity: Quantity, chosen: Array, labels: Array, of_run: Array
+        self, quantity: Quantity, chosen: Array, labels: Array, of_run: Array, has_plate: bool
     ) -> tuple[Array, Array]:
         """Return the misses of the reference field and of the splines.
 
         Both get the run's offsets to solve for, and may drop its blunders. A spline also gets the
-        weights and the trends, and for gravity a Bouguer plate of unknown density.
+        weights and the trends, and with `has_plate` a Bouguer plate of unknown density.
         """
         rows, design, blunders = self.rows[chosen], self.design, self.tile.excess[chosen]
         level = np.median(rows.values)
@@ -121,7 +126,7 @@ class Part:
             residuals = residuals - level
         of_reference = misses_of_reference(residuals, labels, _noise(offsets, spread**2 + blunders))
 
-        if quantity in GRAVITY_KINDS:
+        if has_plate and quantity in GRAVITY_KINDS:
             heights = rows.sites.height - rows.sites.height.mean()
             effects = np.column_stack([effects, plate(CRUST_DENSITY) * heights])
         values = np.column_stack([rows.values, self.unreduced[chosen]])
