@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy.spatial import KDTree
 
+import xcolloc as xc
 from tests import real_sets
 from tests.real_sets import BOUGUER, DEFLECTIONS, DISTURBANCE, Z, miss, true_over_stated
 from tests.support import G, as_published, close_to_published, normalised_errors, rms
@@ -30,6 +31,14 @@ def test_saral_against_the_ship(data):
     # The ship's own error is taken as 2 mGal.
     ratio = rms(with_mean / np.hypot(results[0][f"{G}_error"].values, 2))
     assert ratio > 0.7 and close_to_published(ratio, 0.85)
+
+
+def test_saral_against_the_ship_with_a_field_to_degree_360(data):
+    """The altimetry must then give the seamounts, which the full field would hide."""
+    trials = real_sets.ship_line(data)
+    field = xc.ReferenceField.named("EGM2008-rebuilt").truncate(360)
+    results = [trials[0].estimate(reference=field)]
+    assert miss(trials, results) <= 3.25 and 0.8 < true_over_stated(trials, results) < 1.2
 
 
 def test_depths_help_saral_at_the_equator(data):

@@ -99,7 +99,8 @@ class SampleTile:
         unknowns = replace(unknowns, local=Parameters())
         stacking = Stacking(Resolution(model, ()), unknowns, True, merges=False, paired=paired)
         stack = stacking.row_by_row(rows, cube.keys_of(rows.sites.vectors))
-        bands = Bands.of(model) if settings.local_scale else Bands(model)
+        observed = problem.data.quantities
+        bands = Bands.from_model(model, observed) if settings.local_scale else Bands(model)
         weights = weighed(stack, bands, unknowns.local, True, StrengthMap.empty(bands.widths))
         self.excess = weights.stack.column("excess")
         self._stack = weights.stack if settings.robust else stack
@@ -107,7 +108,7 @@ class SampleTile:
         work = TileWork(
             bands=bands, unknowns=unknowns, selection=everything, robust=settings.robust
         )
-        self.system = work.system_with_parameters(self._stack, weights.strength)
+        self.system = work.system_with_parameters(self._stack, weights.strength.near(WHOLE_SPHERE))
 
     def leave_out(self, folds: Array) -> LeftOut:
         """Predict the rows of each fold from the others. A row with −1 is in none."""

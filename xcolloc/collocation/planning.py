@@ -53,8 +53,11 @@ def is_textbook(rows: int, values: int, settings: Settings) -> bool:
 
 
 def merges_rows(values: int, settings: Settings) -> bool:
-    """Tell whether close rows are stacked. A small survey has no need of that."""
-    return settings.stepwise and values > _ONE_SYSTEM
+    """Tell whether close rows are stacked. A small survey needs that only for a local strength.
+
+    There the disagreement of rows in nearly one place would pass for a rough field.
+    """
+    return settings.stepwise and (values > _ONE_SYSTEM or settings.local_scale)
 
 
 def fits_one_system(cells: float, settings: Settings) -> bool:

@@ -118,3 +118,26 @@ class LongerWaves(CovarianceModel):
 
     def _last_degree(self) -> float:
         return self.model._last_degree()
+
+
+@dataclass(frozen=True)
+class RootOfBand(CovarianceModel):
+    """The convolution root ψ of the degrees that `LongerWaves` has beyond `kept`.
+
+    The mean of ψ(x, y) ψ(x′, y) over all places y is the band's covariance of x and x′. By the
+    addition theorem, a degree variance c of the band makes one of √((2n + 1) c).
+    """
+
+    model: CovarianceModel
+    last: float
+    kept: int
+
+    def potential_degree_variances(self, degrees: Array) -> Array:
+        band = LongerWaves(self.model, self.last)._variances(degrees) * (degrees > self.kept)
+        return np.asarray(np.sqrt((2 * degrees + 1) * band))
+
+    def _as_seen(self, sites: Sites) -> Sites:
+        return self.model._as_seen(sites)
+
+    def _listed_degrees(self) -> int:
+        return max(self.model._listed_degrees(), self.kept + 1)

@@ -6,6 +6,7 @@ import xarray as xr
 
 import xcolloc as xc
 from tests.support import G, N, normalised_errors, repeat_passes, rms, scatter, with_added
+from xcolloc.collocation.tiler import resolution
 
 ROUGH = xc.TscherningRapp().above(360)
 REGION, AT = (0, 2.4, 0, 2.4), xc.grid((0.4, 2.0, 0.4, 2.0), 0.1)
@@ -64,8 +65,20 @@ CASES = {
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(("observed", "noise"), [(N, 0.05), (N, 0.15), (G, 10.0)])
+def test_a_small_job_loses_next_to_nothing_by_stacking(observed, noise):
+    """The excess over the exact estimate is independent of its error, so their squares add."""
+    ds = land(2500, observed, noise)
+    exact = ds.colloc.predict(G, AT, covariance=ROUGH, cap=None)
+    excess = rms(ds.colloc.predict(G, AT, **STEPWISE)[G] - exact[G]) / rms(exact[f"{G}_error"])
+    assert np.hypot(1, excess) < 1.015
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(("make", "name", "options", "figure"), CASES.values(), ids=CASES)
-def test_it_costs_little_accuracy(make, name, options, figure):
+def test_it_costs_little_accuracy(make, name, options, figure, monkeypatch):
+    # With the cells of a large job, which no exact system could be held against.
+    monkeypatch.setattr(resolution, "_MANY_VALUES", 1)
     ds = make()
     found = ds.colloc.predict(name, AT, **STEPWISE, **options)
     exact = ds.colloc.predict(name, AT, covariance=ROUGH, cap=None, **options)

@@ -1,30 +1,36 @@
 """A signal whose strength changes from place to place, as a sum of bands of waves.
 
-    covariance = long waves + Σ a(x) a(x′) · band
+    covariance = long waves + Σ a(x) a(x′) · band + bumps
 
 Each band spans an octave, and its amplitude a is the root of a strength that is smooth over the
 band's own waves. So the quantities stay nearly those of one harmonic field, and the covariance of
 two places is the same in every tile. The long waves, such as a reference field's errors, have
 nothing to do with the local roughness.
+
+Nearly harmonic is not enough to turn heights or slopes into gravity. For such data the first two
+octaves are one band, whose strength may change within its waves. Its amplitude takes only the
+gentle part of that strength, and `bumps` take the rest.
 """
 
 import functools
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.spatial import KDTree
 
+from xcolloc.collocation.tiler.bumps import Lattice
 from xcolloc.collocation.tiler.strength import StrengthMap
 from xcolloc.collocation.tiler.wave_range import finest_spacing, last_even_degree
-from xcolloc.covariance.compound import LongerWaves
+from xcolloc.covariance.compound import LongerWaves, RootOfBand
 from xcolloc.covariance.curves import distance_to_fall
 from xcolloc.covariance.engine.propagation import Expansion
 from xcolloc.covariance.interface import own_quantity
 from xcolloc.covariance.layers import Layers
 from xcolloc.covariance.model import CovarianceModel, Model
-from xcolloc.geometry import METRES_PER_DEGREE, Array, Sites
-from xcolloc.quantities import Functionals
-from xcolloc.support import scratch
+from xcolloc.geometry import METRES_PER_DEGREE, Array, Box, Sites, chord_to_degrees
+from xcolloc.quantities import GEOID, SLOPE, Functionals, Quantity
+from xcolloc.support import lapack, scratch
 from xcolloc.support.compiled import compiled
 
 # Experiment (the seamount of the tests, and the benchmark "scoreboard"): the standard deviation of
@@ -37,88 +43,190 @@ _WINDOW_BY_DEPTH = 8.0
 # A band whose strength differs from the last one's by less than this factor is taken with it.
 _ALIKE = 1.08
 
+# Band 0 then has no waves. Its wide window only gives the level from which the bumps start.
+BUMP_BAND = 1
+# Altimetry resolves little beyond this degree, so bumps end there, after one or two octaves.
+_LAST_BUMP_DEGREE = 1440
+# Experiment (simulated seamounts, and SARAL): the bumps' window in steps of their lattice; and the
+# factor by which the bands after them, which are not harmonic, have wider windows than usual.
+_BUMP_WINDOW, _WIDER_AFTER_BUMPS = 0.9, 3.0
+# Up to so many times the weakest strength around, an amplitude is harmless and saves bumps.
+_GENTLE = 2.0
+# In longest waves from the rows and from the tile: where bumps begin to fade, and where they end.
+_BUMPS_FADE, _BUMPS_END = 0.25, 1.25
+# One system takes only the strongest bumps, and none if its rows are spread over too many nodes.
+_MOST_BUMPS, _MOST_NODES = 1_200, 20_000
+
 
 @dataclass(frozen=True)
 class Bands:
     """Band k has the window `widths[k]`, and `longer[k]` is the model of all the waves before it.
 
-    A model of one quantity is not split, and follows the narrowest window.
+    With a `lattice`, the band `BUMP_BAND` has bumps. A model of one quantity is not split, and
+    follows the narrowest window.
     """
 
     model: Model
     widths: tuple[float, ...] = ()
     longer: tuple[Model, ...] = ()
+    lattice: Lattice | None = None
 
     @classmethod
-    def of(cls, model: Model) -> "Bands":
+    def from_model(cls, model: Model, observed: Iterable[Quantity]) -> "Bands":
         length = distance_to_fall(model, own_quantity(model), 0.5)
         if not isinstance(model, CovarianceModel):
             return cls(model, (8 * length, 4 * length, 2 * length))
         kept = last_even_degree(model, _LONG * length)
-        widest = _WINDOW * 360 / kept
-        finest = finest_spacing(model)
-        if isinstance(model, Layers):
-            # Their spectrum may be so steep that the long waves of one last band would rule it.
-            finest = min(finest, _WINDOW_BY_DEPTH * min(model.depths) / METRES_PER_DEGREE)
-        count = max(int(np.log2(widest / finest) + 1.5), 1)
+        has_heights = any(quantity.code in (GEOID.code, SLOPE.code) for quantity in observed)
+        if not has_heights or 1.5 * kept > _LAST_BUMP_DEGREE:
+            return cls(model, *_octaves(model, kept, kept))
+        last = int(np.clip(_LAST_BUMP_DEGREE, 2 * kept, 4 * kept))
+        lattice, (widths, longer) = (
+            Lattice(RootOfBand(model, last, kept)),
+            _octaves(model, last, kept),
+        )
+        long_waves = LongerWaves(model, float(kept), kept)
         return cls(
             model,
-            tuple(widest / 2**k for k in range(count)),
-            tuple(LongerWaves(model, kept * 2.0**k, kept) for k in range(count)),
+            (
+                _WINDOW * lattice.longest_wave,
+                _BUMP_WINDOW * lattice.spacing,
+                *(_WIDER_AFTER_BUMPS * width for width in widths),
+            ),
+            (long_waves, long_waves, *longer),
+            lattice,
         )
 
+    @property
+    def first(self) -> int:
+        """The first band that has waves."""
+        return BUMP_BAND if self.lattice else 0
+
     def that_differ(self, strengths: Array) -> list[int]:
-        """The bands that need an amplitude of their own, given the strengths at some places."""
+        """List the bands that need an amplitude of their own, given strengths (bands, places)."""
         starts, before = [], np.ones(strengths.shape[1])
-        for band, strength in enumerate(strengths):
+        for band, strength in enumerate(strengths[self.first :], self.first):
             if np.abs(np.log(strength / before)).max(initial=0) > np.log(_ALIKE):
                 starts.append(band)
                 before = strength
         return starts
 
     def expansions(self, starts: Sequence[int], functionals: Functionals) -> list[Expansion]:
-        """For the waves before each of these bands, and lastly for all."""
+        """Expand the functionals for the waves before each of these bands, and lastly for all."""
         longer = [self.longer[band] for band in starts] if self.longer else []
         return [Expansion(model, functionals) for model in (*longer, self.model)]
 
     def amplitudes(self, starts: Sequence[int], strengths: Array) -> Array:
-        """For the waves that each of the `expansions` adds to the one before it."""
-        with_long = np.vstack([np.ones(strengths.shape[1]), strengths])
+        """Return a for the waves that each of the `expansions` adds to the one before it."""
+        with_long = np.vstack(
+            [np.ones((self.first + 1, strengths.shape[1])), strengths[self.first :]]
+        )
         return np.asarray(np.sqrt(with_long[[*starts, -1] if self.longer else [-1]]))
 
 
+def _octaves(
+    model: CovarianceModel, first: int, kept: int
+) -> tuple[tuple[float, ...], tuple[Model, ...]]:
+    """Return the windows of the bands from degree `first` on, and the waves before each band."""
+    widest, finest = _WINDOW * 360 / first, finest_spacing(model)
+    if isinstance(model, Layers):
+        # Their spectrum may be so steep that the long waves of one last band would rule it.
+        finest = min(finest, _WINDOW_BY_DEPTH * min(model.depths) / METRES_PER_DEGREE)
+    factors = [2.0**k for k in range(max(int(np.log2(widest / finest) + 1.5), 1))]
+    return (
+        tuple(widest / factor for factor in factors),
+        tuple(LongerWaves(model, first * factor, kept) for factor in factors),
+    )
+
+
 class BandedRows:
-    """The covariances of some rows under a map of strength, with their `noise` matrix."""
+    """The covariances of some rows under a map of strength, with their `noise` matrix.
+
+    There are bumps only if the map was cut out for an area (`StrengthMap.near`).
+    """
 
     def __init__(
         self, bands: Bands, strength: StrengthMap, rows: Functionals, noise: Array, is_robust: bool
     ) -> None:
         self._bands, self._strength, self._noise, self.is_robust = bands, strength, noise, is_robust
-        strengths = strength.at(rows.sites.vectors)
+        self._peaks: _Peaks | None = None
+        if bands.lattice and strength.area:
+            self._peaks = _Peaks(bands.lattice, strength, strength.area, rows)
+        strengths = self._strengths_at(rows.sites)
         self._starts = bands.that_differ(strengths)
         self._expansions = bands.expansions(self._starts, rows)
         self._amplitudes = bands.amplitudes(self._starts, strengths)
 
+    def _strengths_at(self, sites: Sites) -> Array:
+        """Return a² by band and site, which leaves out what the bumps take."""
+        strengths = self._strength.at(sites.vectors)
+        if self._peaks:
+            strengths[BUMP_BAND] -= self._peaks.excess(sites, strengths[BUMP_BAND])
+        return strengths
+
     def of_rows(self) -> Array:
-        parts = (each.lower_triangle() for each in self._expansions)
-        return _summed(self._noise, parts, self._amplitudes, self._amplitudes)
+        parts = (expansion.lower_triangle() for expansion in self._expansions)
+        matrix = _summed(self._noise, parts, self._amplitudes, self._amplitudes)
+        if self._peaks:
+            lapack.add_gram(matrix, self._peaks.on_rows)
+        return matrix
 
     def with_rows(self, wanted: Functionals) -> tuple[Array, Callable[[], Array]]:
         expansions = self._bands.expansions(self._starts, wanted)
-        amplitudes = self._bands.amplitudes(self._starts, self._strength.at(wanted.sites.vectors))
+        amplitudes = self._bands.amplitudes(self._starts, self._strengths_at(wanted.sites))
         parts = (a.against(b) for a, b in zip(expansions, self._expansions, strict=True))
-        cross = _summed(None, parts, amplitudes, self._amplitudes)
-        return cross, functools.partial(_variances, expansions, amplitudes)
+        cross, of_bumps = None, 0.0
+        if self._peaks:
+            effects = self._peaks.bumps.effects(wanted)
+            cross, of_bumps = effects.T @ self._peaks.on_rows, (effects**2).sum(axis=0)
+        cross = _summed(cross, parts, amplitudes, self._amplitudes)
+        return cross, lambda: _variances(expansions, amplitudes) + of_bumps
+
+
+class _Peaks:
+    """The bumps that take the strength above a ceiling, near the rows and the area of a system.
+
+    They are only ever added, so the covariances stay positive definite on any lattice.
+    """
+
+    def __init__(
+        self, lattice: Lattice, strength: StrengthMap, area: Box, rows: Functionals
+    ) -> None:
+        self._area, self._wave = area, lattice.longest_wave
+        self._rows, reach = KDTree(rows.sites.vectors), _BUMPS_END * self._wave
+        is_near = area.distance(rows.sites.lon, rows.sites.lat) < reach + self._wave * _BUMPS_FADE
+        bumps = lattice.near(rows.sites.vectors[is_near], reach)
+        bumps = bumps[np.flatnonzero(area.distance(bumps.sites.lon, bumps.sites.lat) < reach)]
+        self.bumps = bumps[np.arange(0)]
+        if not 0 < len(bumps) <= _MOST_NODES:
+            return
+        strengths = strength.at(bumps.sites.vectors, BUMP_BAND + 1)[BUMP_BAND]
+        self._ceiling = max(_GENTLE * strengths.min(), np.sort(strengths)[-_MOST_BUMPS:][0])
+        excess = self.excess(bumps.sites, strengths)
+        self.bumps = replace(bumps, variances=bumps.variances * excess)[np.flatnonzero(excess)]
+        if self:
+            self.on_rows = self.bumps.effects(rows)
+
+    def __len__(self) -> int:
+        return len(self.bumps)
+
+    def excess(self, sites: Sites, strengths: Array) -> Array:
+        """Return the part of the strengths at these sites that the bumps take."""
+        from_rows = chord_to_degrees(self._rows.query(sites.vectors)[0])
+        waves = np.maximum(self._area.distance(sites.lon, sites.lat), from_rows) / self._wave
+        share = np.clip((_BUMPS_END - waves) / (_BUMPS_END - _BUMPS_FADE), 0, 1)
+        return np.asarray(np.sin(np.pi / 2 * share) ** 2 * np.maximum(strengths - self._ceiling, 0))
 
 
 def variances_under(bands: Bands, strength: StrengthMap, wanted: Functionals) -> Array:
-    starts = range(len(bands.longer))
+    """Return the signal's variances where no row is in reach."""
+    starts = range(bands.first, len(bands.longer))
     amplitudes = bands.amplitudes(starts, strength.at(wanted.sites.vectors))
     return _variances(bands.expansions(starts, wanted), amplitudes)
 
 
 def scale_at(bands: Bands, strength: StrengthMap, sites: Sites) -> Array:
-    """The factor on the variance of gravity, or of the one quantity that the model has."""
+    """Return the factor on the variance of gravity, or of the one quantity that the model has."""
     strengths = strength.at(sites.vectors)
     return np.asarray(_shares(bands) @ strengths if bands.longer else strengths[-1])
 
@@ -126,20 +234,20 @@ def scale_at(bands: Bands, strength: StrengthMap, sites: Sites) -> Array:
 @functools.lru_cache(maxsize=16)
 def _shares(bands: Bands) -> Array:
     name = own_quantity(bands.model).name
-    parts = np.diff([each.variance(name) for each in (*bands.longer, bands.model)])
+    parts = np.diff([model.variance(name) for model in (*bands.longer, bands.model)])
     return np.asarray(np.maximum(parts, 1e-300) / np.maximum(parts, 1e-300).sum())
 
 
 def _variances(expansions: Sequence[Expansion], amplitudes: Array) -> Array:
-    added = np.diff([each.variances() for each in expansions], axis=0, prepend=0)
+    added = np.diff([expansion.variances() for expansion in expansions], axis=0, prepend=0)
     return np.asarray((amplitudes**2 * added).sum(axis=0))
 
 
 def _summed(total: Array | None, parts: Iterable[Array], left: Array, right: Array) -> Array:
-    """Each part holds the waves of those before it, so it takes back what they were given."""
+    """Add Σ (aₖ aₖ′ − aₖ₊₁ aₖ₊₁′) partₖ to the total, since part k + 1 holds part k again."""
     for k, part in enumerate(parts):
         last = k + 1 == len(left)
-        left_next, right_next = (0 * each[k] if last else each[k + 1] for each in (left, right))
+        left_next, right_next = (0 * side[k] if last else side[k + 1] for side in (left, right))
         if total is None:
             total = scratch.zeros(*part.shape)
         _add_scaled(total, part, left[k], right[k], left_next, right_next)

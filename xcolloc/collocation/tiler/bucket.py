@@ -15,7 +15,7 @@ from xcolloc.collocation.tiler.overall import (
 from xcolloc.collocation.tiler.pyramid import Pyramid
 from xcolloc.collocation.tiler.resolution import USUAL_SHARE, Resolution
 from xcolloc.collocation.tiler.stack import Stack
-from xcolloc.collocation.tiler.strength import StrengthMap
+from xcolloc.collocation.tiler.strength import Evidence, StrengthMap
 from xcolloc.collocation.tiler.unknowns import Unknowns
 from xcolloc.collocation.tiler.weighing import Weighed, weighed
 from xcolloc.geometry import Array, compact_parts
@@ -62,18 +62,15 @@ class BucketWork:
                 found[-1] = self._weighed(
                     Stack.join([own[block[~is_split]], parts]), rim, found[-1].strength
                 )
-        own, evidence = Stack.join([f.stack for f in found]), np.hstack([f.evidence for f in found])
-        keys, vectors = own.column("key"), own.cells.sites.vectors
-        return Pyramid.from_finest(
-            model, own, StrengthMap.of(self.bands.widths, keys, vectors, evidence)
-        )
+        evidence = Evidence.join([block.evidence for block in found])
+        strength = StrengthMap.from_evidence(self.bands.widths, evidence)
+        return Pyramid.from_finest(model, Stack.join([block.stack for block in found]), strength)
 
     def _weighed(self, block: Stack, rim: Stack, start: StrengthMap) -> Weighed:
         stack = Stack.join([block, rim])
         order = stack.in_kinds()
-        found = weighed(stack[order], self.bands, self.unknowns.local, self.robust, start)
-        inner = np.argsort(order)[: len(block)]
-        return Weighed(found.stack[inner], found.evidence[:, inner], found.strength)
+        with_rim = weighed(stack[order], self.bands, self.unknowns.local, self.robust, start)
+        return with_rim[np.argsort(order)[: len(block)]]
 
     def coarse_part(self, pyramid: Pyramid | None) -> CoarsePart | None:
         if pyramid is None:

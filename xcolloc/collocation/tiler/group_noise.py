@@ -62,6 +62,20 @@ def noise_of_means(noise: Array, weights: Array, sizes: Array) -> Array:
     return means
 
 
+def with_even_offsets(noise: Array, order: Array, sizes: Array) -> Array:
+    """Give all entries of a group its largest offset. In `order`, each group makes a run.
+
+    Blocks widen the offset of a bad pass each by itself, and an uneven one would hold no constant.
+    """
+    offsets = noise[order, OFFSET]
+    largest = np.repeat(np.maximum.reduceat(offsets, np.cumsum(sizes) - sizes), sizes)
+    if np.all(largest <= 1.001 * offsets):
+        return noise
+    noise = noise.copy()
+    noise[order, OFFSET] = largest
+    return noise
+
+
 @compiled
 def add_shared_noise(matrix: Array, noise: Array, order: Array, sizes: Array) -> None:
     """Add it to both triangles. In `order`, the entries of each group make a run."""

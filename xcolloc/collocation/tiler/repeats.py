@@ -14,7 +14,7 @@ import functools
 import numpy as np
 
 from xcolloc.collocation.tiler import cube
-from xcolloc.collocation.tiler.group_noise import add_shared_noise, weigh_groups
+from xcolloc.collocation.tiler.group_noise import add_shared_noise, weigh_groups, with_even_offsets
 from xcolloc.collocation.tiler.resolution import whole_variance
 from xcolloc.collocation.tiler.stack import Stack
 from xcolloc.covariance.means import LEAST_MISMATCH
@@ -43,6 +43,7 @@ class Repeats:
         uneven = np.maximum(uneven, least)
         self._white = entries.variances + uneven[self._owners] / entries.shares
         self._order, self._sizes = cube.runs_of(entries.groups)
+        self._noise_rows = with_even_offsets(entries.noise, self._order, self._sizes)
         self._columns = np.column_stack([entries.values, entries.design.matrix.toarray()])
         has_few = len(entries) <= _FEW_ENTRIES * len(stack)
         self._pulls: Array | None = None
@@ -72,7 +73,7 @@ class Repeats:
         """Correct the heaviest entry of each cell by how the others differ from it."""
         entries, sizes = self._stack.entries, self._stack.column("entries")
         noise = scratch.zeros(len(entries), len(entries))
-        add_shared_noise(noise, entries.noise, self._order, self._sizes)
+        add_shared_noise(noise, self._noise_rows, self._order, self._sizes)
         noise.reshape(-1)[:: len(entries) + 1] += self._white
         self._pulls = np.zeros(self._columns.shape)
         if len(entries) == len(sizes):
@@ -102,7 +103,7 @@ class Repeats:
 
     def _weighted(self, columns: Array, precision: Array) -> Array:
         order, weighted = self._order, np.empty(columns.shape)
-        noise, white = self._stack.entries.noise.take(order, axis=0), self._white[order]
+        noise, white = self._noise_rows.take(order, axis=0), self._white[order]
         weighted[order] = weigh_groups(
             noise, white, self._sizes, self._owners[order], columns.take(order, axis=0), precision
         )

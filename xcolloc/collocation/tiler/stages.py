@@ -75,7 +75,8 @@ class Tiler:
     ) -> None:
         data, paired = problem.data, paired_sources(problem.data)
         merges = folds is None and merges_rows(data.value_count, settings)
-        resolution, integrates = Resolution(model, wanted), problem.reaches_far(wanted)
+        resolution = Resolution.for_job(model, wanted, data.value_count, settings.local_scale)
+        integrates = problem.reaches_far(wanted)
         self._problem, self._is_cap_free = problem, settings.cap == "auto"
         self._layout = layout = Layout.from_data(
             data,
@@ -105,7 +106,9 @@ class Tiler:
         if folds is not None:
             self.unknowns = replace(self.unknowns, with_offsets=())
         self._has_overall = folds is None and self.unknowns.has_overall
-        self.bands = Bands.of(model) if settings.local_scale else Bands(model)
+        self.bands = (
+            Bands.from_model(model, data.quantities) if settings.local_scale else Bands(model)
+        )
         self.selection = self._selection(settings, integrates=integrates, blocks=blocks)
         self.selection = replace(self.selection, keeps_core=folds is not None)
         self._stacking = Stacking(resolution, self.unknowns, settings.robust, merges, paired, folds)

@@ -1,8 +1,8 @@
 """The map of local strength: smooth factors on the model, one for each band of waves.
 
-Each cell gives *evidence* on each band: its `freedom`, which is how much of the band it resolves,
-and its `power`, which is expected to be the freedom times the strength. Evidence adds up, so that
-tasks can find it apart, and sums over a moving window give one map for all tiles.
+Each cell or bump gives *evidence* on a band: the degrees of freedom of the band that it resolves,
+and a power, which is expected to be those times the strength. Evidence adds up, so that tasks can
+find it apart, and sums over a moving window give one map for all tiles.
 
 The windows shrink by halves, as the bands' waves do. Each band starts from the strength of the one
 before it. That changes first by the evidence of this band and the shorter ones together, and then
@@ -11,7 +11,7 @@ by its own, each time only as far as the evidence is significant.
 
 import functools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import softmax
@@ -21,7 +21,9 @@ from xcolloc.geometry import Array, Box, chord, normalised
 from xcolloc.support.compiled import compiled, compiled_helper
 
 # SCATTER is that of the data over a band's waves, and EXPECTED is what the band gives of that.
-POWER, FREEDOM, SCATTER, EXPECTED, COLUMNS = range(5)
+# DISCOUNT is the share of the shorter bands' evidence at a place that this band passes over.
+POWER, FREEDOM, SCATTER, EXPECTED, DISCOUNT, COLUMNS = range(6)
+_SUMS = DISCOUNT
 # A window falls to zero at so many of its standard deviations.
 WINDOW_RADIUS = 10**0.5
 # Assumed: from one band to the next, the logarithm of the strength changes by the first standard
@@ -34,7 +36,7 @@ _MOST_UNSEEN = 1.5
 # This much of the shorter bands' scatter counts too, so that no step is left where its own ends.
 _OF_THE_POOL = 0.01
 # Assumed: no place differs from the model by more than this factor.
-_FARTHEST = 100.0
+_FARTHEST = 1000.0
 # A step fades where the evidence has a lower mean weight than this. Amid data that is 0.57.
 _FADING = 0.3
 
@@ -44,7 +46,7 @@ _LEAST_FREEDOM, _LEAST_RATIO, _SPACING = -6.0, -3.0, 0.1
 
 @functools.cache
 def _likely_steps() -> Array:
-    """The posterior mean of a step's logarithm, by a window's freedom and its ratio.
+    """Tabulate the posterior mean of a step's logarithm, by a window's freedom and its ratio.
 
     That is its power over what the strength so far lets one expect. The power is χ², with twice
     the freedom, since a window holds most of its cells at under their full weight.
@@ -61,44 +63,61 @@ def _likely_steps() -> Array:
 
 
 @dataclass(frozen=True, eq=False)
+class Evidence:
+    """Places with their keys on the cube, and a `table` of the shape (bands, places, columns)."""
+
+    keys: Array
+    vectors: Array
+    table: Array
+
+    def __getitem__(self, places: Array) -> "Evidence":
+        return Evidence(self.keys[places], self.vectors[places], self.table[:, places])
+
+    @classmethod
+    def join(cls, parts: Sequence["Evidence"]) -> "Evidence":
+        keys, vectors, tables = zip(*((p.keys, p.vectors, p.table) for p in parts), strict=True)
+        return cls(np.concatenate(keys), np.vstack(vectors), np.hstack(tables))
+
+
+@dataclass(frozen=True, eq=False)
 class StrengthMap:
     """Evidence at nodes, each for the window of its band in `bands`.
 
     `widths` are the windows' standard deviations in degrees. `sums` is by node, then pooled with
-    the shorter bands or not, and then by column.
+    the shorter bands or not, and then by column. `area` is what the map was cut out for, if it was.
     """
 
     widths: tuple[float, ...]
     bands: Array
     vectors: Array
     sums: Array
+    area: Box | None = None
 
     @classmethod
-    def of(
-        cls, widths: tuple[float, ...], keys: Array, vectors: Array, evidence: Array
-    ) -> "StrengthMap":
-        """From cells, with `evidence` by band, cell and column. Close ones make one node."""
+    def from_evidence(cls, widths: tuple[float, ...], evidence: Evidence) -> "StrengthMap":
+        """Pool each band with the shorter ones, and make one node of places that are close."""
+        keys, vectors = evidence.keys, evidence.vectors
         order, parts = np.argsort(keys, kind="stable"), [cls.empty(widths)]
-        pooled = np.zeros((len(keys), COLUMNS))
+        pooled = np.zeros((len(keys), _SUMS))
         for band in reversed(range(len(widths))):
-            own = evidence[band]
-            pooled = own + _NEXT_BAND * pooled
+            alone, discounts = np.hsplit(evidence.table[band], [DISCOUNT])
+            pooled = alone + _NEXT_BAND * (1 - discounts) * pooled
             if len(used := order[pooled[order, FREEDOM] > 0]):
                 starts = cube.run_starts(cube.squares(keys[used], cube.depth_for(widths[band])))
                 centres = normalised(np.add.reduceat(vectors[used], starts))
-                sums = np.add.reduceat(np.stack([pooled[used], own[used]], axis=1), starts)
+                sums = np.add.reduceat(np.stack([pooled[used], alone[used]], axis=1), starts)
                 parts.append(cls(widths, np.full(len(starts), band), centres, sums))
         return cls.join(parts)
 
     @classmethod
     def empty(cls, widths: tuple[float, ...]) -> "StrengthMap":
-        return cls(widths, np.zeros(0, dtype=int), np.zeros((0, 3)), np.zeros((0, 2, COLUMNS)))
+        return cls(widths, np.zeros(0, dtype=int), np.zeros((0, 3)), np.zeros((0, 2, _SUMS)))
 
     @classmethod
     def join(cls, parts: Sequence["StrengthMap"]) -> "StrengthMap":
         columns = zip(*((part.bands, part.vectors, part.sums) for part in parts), strict=True)
         bands, vectors, sums = map(np.concatenate, columns)
-        return cls(parts[0].widths, bands, vectors, sums)
+        return cls(parts[0].widths, bands, vectors, sums, parts[-1].area)
 
     def __getitem__(self, nodes: Array) -> "StrengthMap":
         return StrengthMap(self.widths, self.bands[nodes], self.vectors[nodes], self.sums[nodes])
@@ -108,25 +127,27 @@ class StrengthMap:
         return np.asarray(WINDOW_RADIUS * np.array(self.widths))
 
     def reaching(self, degrees: float) -> "StrengthMap":
-        """Without the nodes whose windows are narrower."""
+        """Drop the nodes whose windows reach less far than so many degrees."""
         return self[self._radii_by_band[self.bands] >= degrees]
 
     def near(self, box: Box) -> "StrengthMap":
-        """The same in the box and for a window's radius around it, and smoother beyond."""
+        """Cut out a map that is the same in the box and a window around it, and smoother beyond."""
         centre, radius = box.cap
         reaches = np.cos(np.radians(np.minimum(radius + 2 * self._radii_by_band, 180)))
-        return self[np.flatnonzero(self.vectors @ centre >= reaches[self.bands] - 1e-15)]
+        nodes = np.flatnonzero(self.vectors @ centre >= reaches[self.bands] - 1e-15)
+        return replace(self[nodes], area=box)
 
-    def at(self, vectors: Array) -> Array:
-        """The strength by band and place."""
-        found, logarithms = np.ones((len(self.widths), len(vectors))), np.zeros(len(vectors))
-        for band, width in enumerate(self.widths):
+    def at(self, vectors: Array, band_count: int | None = None) -> Array:
+        """Return the strength by band and place, for all bands or for the first so many."""
+        widths = self.widths[:band_count]
+        strengths, logarithms = np.ones((len(widths), len(vectors))), np.zeros(len(vectors))
+        for band, width in enumerate(widths):
             nodes = np.flatnonzero(self.bands == band)
             if len(nodes):
                 radius, centres = chord(WINDOW_RADIUS * width), self.vectors[nodes].T.copy()
                 _step(logarithms, vectors, centres, self.sums[nodes], radius, _likely_steps())
-            found[band] = np.exp(logarithms)
-        return found
+            strengths[band] = np.exp(logarithms)
+        return strengths
 
 
 @compiled
@@ -135,7 +156,7 @@ def _step(
 ) -> None:
     """Change the logarithm of the strength at each place by the evidence in its window."""
     x, y, z, scale, farthest = nodes[0], nodes[1], nodes[2], radius**-2, np.log(_FARTHEST)
-    closeness, window = np.empty(len(x)), np.empty((2, COLUMNS))
+    closeness, window = np.empty(len(x)), np.empty((2, _SUMS))
     for i in range(len(vectors)):
         a, b, c = vectors[i, 0], vectors[i, 1], vectors[i, 2]
         for j in range(len(x)):
@@ -160,14 +181,14 @@ def _step(
 
 @compiled_helper
 def _window_sums(window: Array, closeness: Array, sums: Array) -> float:
-    """Returns the mean weight of the evidence, which is low if that lies far off."""
+    """Fill the window, and return the mean weight of the evidence, which is low if it is far."""
     nearness = 0.0
     window[:] = 0.0
     for j in range(len(closeness)):
         if closeness[j] > 0:
             weight = closeness[j] ** 3
             nearness += weight**2 * sums[j, 0, FREEDOM]
-            for k in range(COLUMNS):
+            for k in range(_SUMS):
                 window[0, k] += weight * sums[j, 0, k]
                 window[1, k] += weight * sums[j, 1, k]
     return float(nearness / max(window[0, FREEDOM], 1e-300))

@@ -1,0 +1,54 @@
+"""The harmonic local strength that turns heights into gravity. All data are simulated."""
+
+import numpy as np
+import pytest
+from scipy.special import eval_legendre, j0
+
+import xcolloc as xc
+from tests.support import G, N, normalised_errors, rms
+from xcolloc.collocation.tiler.bumps import Lattice
+from xcolloc.covariance.compound import RootOfBand
+from xcolloc.geometry import RADIUS, Sites
+from xcolloc.quantities import ANOMALY, Functionals
+
+
+@pytest.mark.parametrize(("lon", "lat"), [(20, 10), (180, -60), (0, 87)])
+def test_bumps_of_one_strength_add_up_to_their_band(lon, lat):
+    model, degrees = xc.TscherningRapp(), np.arange(31, 400)
+    sites = Sites.at(lon + np.array([0, 0.7, -2]), lat - np.array([0, 0.4, 1.5]))
+    bumps = Lattice(RootOfBand(model, 120, 30)).near(sites.vectors, 60)
+    effects = bumps.effects(Functionals.from_quantity(ANOMALY, sites))
+    band = model.degree_variances(399)[degrees] * np.exp(-((degrees / 120) ** 4))
+    cosines = np.minimum(sites.vectors @ sites.vectors.T, 1)
+    expected = eval_legendre(degrees, cosines[..., None]) @ band
+    assert effects.T @ effects == pytest.approx(expected, abs=0.1 * band.sum())
+
+
+def point_mass(at, peak=400.0, depth=0.1):
+    """The geoid and gravity beyond degree 360 of a mass so many degrees down, by Hankel sums."""
+    degrees, depth = np.arange(361.0, 7000, 2), np.radians(depth)
+    distances = np.radians(np.hypot(at.lon.values - 10.07, at.lat.values - 0.13))
+    waves = 2 * j0(np.outer(distances, degrees)) * peak * depth**2 * np.exp(-degrees * depth)
+    return waves.sum(axis=1) * RADIUS / 9.78e5, waves @ degrees
+
+
+@pytest.mark.slow
+def test_gravity_around_a_seamount_is_far_better_than_with_one_strength():
+    along, across = np.arange(-1.8, 1.8, 0.06), np.arange(-1.6, 1.7, 0.4)
+    x = np.append(across.repeat(len(along)), np.tile(along, len(across)))
+    tracks = xc.points(x + 10, np.roll(x, len(x) // 2))
+    model = xc.TscherningRapp(40, 24, 0.9983).residual_to(xc.ReferenceField.builtin())
+    ds = xc.simulate(model, tracks, N, noise=0.01)
+    ds[N].values[:] += point_mass(tracks)[0]
+    at = xc.points(*np.random.default_rng(0).uniform([9.2, -0.8], [10.8, 0.8], (400, 2)).T)
+    truth = xc.simulate(model, at, G)
+    truth[G].values[:] += point_mass(at)[1]
+    even, local = (
+        ds.colloc.predict(G, at, covariance=model, robust=True, local_scale=is_local)
+        for is_local in (False, True)
+    )
+    print(
+        rms(local[G] - truth[G]), rms(even[G] - truth[G]), rms(normalised_errors(local, truth, G))
+    )
+    assert rms(local[G] - truth[G]) < 0.6 * rms(even[G] - truth[G])
+    assert 0.6 < rms(normalised_errors(local, truth, G)) < 1.3
