@@ -26,13 +26,13 @@ def sea():
 
 @pytest.mark.slow
 def test_many_cycles_give_a_better_map_from_far_fewer_than_ten_times_the_rows(sea, monkeypatch):
-    rows, cells = [], TileWork.cells
-    monkeypatch.setattr(TileWork, "cells", lambda *a: rows.append(cells(*a)) or rows[-1])
+    rows, cells = [], TileWork.gather
+    monkeypatch.setattr(TileWork, "gather", lambda *a: rows.append(cells(*a)) or rows[-1])
     work, misses = [], []
     for cycles in 2, 20:
         found = sea.cycles(cycles).colloc.estimate(G, AT, progress=False)
         misses.append(float((found[G] - sea.truth(AT)[G]).std()))
-        work.append(sum(map(len, rows)))
+        work.append(sum(len(stack) for stack, *_ in rows))
         rows.clear()
     assert misses[1] < 0.8 * misses[0] and work[1] < 3.5 * work[0]
 

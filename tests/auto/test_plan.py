@@ -42,8 +42,7 @@ def hills(density=2670):
 def test_a_plan_solves_nothing_and_knows_the_size_of_the_job(ds, plan, result):
     with mock.patch("xcolloc.auto.steps.solving.solve", side_effect=AssertionError):
         assert ds.colloc.plan(G, AT, reference=None, progress=False) == plan
-    size = f"100 rows to 16 positions, in {result.tiles} tiles with a cap of {result.cap:g}"
-    assert size in str(plan)
+    assert "100 rows to 16 positions, in one exact system" in str(plan) and result.solver == "exact"
     with pytest.raises(dataclasses.FrozenInstanceError):
         plan._size = None
 

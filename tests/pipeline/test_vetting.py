@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 import xcolloc as xc
 from tests import spoiling
+from tests.drawn import Drawn
 from tests.real_sets import BOUGUER, REAL_SETS
 from tests.spoiling import as_observed, spoiled, strips, survey
 from tests.support import G, rms
@@ -295,3 +296,9 @@ def test_simulated_surveys_that_are_unrelated_to_the_earth_pass():
 def test_real_surveys_pass_as_they_are(data, name):
     ds = REAL_SETS[name](data)[0].ds
     assert ds.colloc.vet().identical(ds)
+
+
+@pytest.mark.slow
+def test_a_level_that_another_expectation_explains_shows_no_slip():
+    """Simulated stations on hills in the open sea, whose gravity holds no plate of rock."""
+    assert np.isfinite(Drawn.of(2029).estimate(check=False).gravity_disturbance).all()

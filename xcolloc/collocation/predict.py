@@ -178,7 +178,7 @@ def solve(
     if not is_exact:
         attrs["stepwise"] = True if settings.stepwise else None
         attrs |= {"local_scale": settings.local_scale, "average_distant": settings.average_distant}
-        attrs["tiles"] = 1
+        attrs |= {"tiles": 1, "cap": 180.0}
         outputs += [THINNED, SCALE] if settings.local_scale else [THINNED]
     if solved.tiling is not None:
         attrs |= {"solver": "tiled", "cap": solved.tiling.cap, "tiles": len(solved.pieces)}

@@ -47,7 +47,8 @@ class Match:
     """The logarithm of a series' probability if it is the Earth's, and if it is unrelated to it.
 
     `level` and `scatter` are those of what the best expectation leaves, in usual misses, and
-    `share` is that scatter over the series' own.
+    `share` is that scatter over the series' own. `least_level` is the size of the smallest level
+    that any expectation leaves.
     """
 
     of_earth: float
@@ -55,6 +56,7 @@ class Match:
     level: float = np.inf
     scatter: float = np.inf
     share: float = np.inf
+    least_level: float = np.inf
 
     @property
     def gain(self) -> float:
@@ -148,6 +150,7 @@ class Comparison:
             float(np.median(rest)) / usual,
             float(scatter(rest)) / usual,
             float(scatter(rest) / (scatter(series) or np.nan)),
+            float(np.abs(np.median(rests, axis=1)).min()) / usual,
         )
 
     def odds_of(self, slip: Slip, real_in: Sequence[Aspect] = ()) -> float:
@@ -180,7 +183,7 @@ class Comparison:
     def _shows(self, rows: Rows, match: Match, stated: Match, handicap: float) -> bool:
         """Tell whether the reading makes real data of the rows, by their shape or their level."""
         has_shape = match.share < _EXPLAINS and match.gain > -handicap
-        has_level = 4 * (abs(match.level) + 1) < abs(stated.level) and match.gain > -LIKELY
+        has_level = 4 * (abs(match.level) + 1) < stated.least_level and match.gain > -LIKELY
         is_plausible = max(match.scatter, abs(match.level)) < _WIDEST
         return is_plausible and (
             has_level or (has_shape and len(rows) >= FEWEST_ROWS and rows.width > NARROW)
