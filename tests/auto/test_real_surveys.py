@@ -95,12 +95,13 @@ def test_one_draped_flight_against_its_three_repeats(data):
     assert close_to_published(true_over_stated(trials, results, DISTURBANCE), 0.96)
 
 
-def test_a_boat_survey_does_not_spoil_the_stations_around_it(data):
+@pytest.mark.parametrize(("draw", "figure"), [(0, 2.12), (1, 1.52), (2, 2.54)])
+def test_a_boat_survey_does_not_spoil_the_stations_around_it(data, draw, figure):
     alone, with_boat = (
         miss(trials, estimates(trials), BOUGUER)
-        for trials in (real_sets.blackfoot(data), real_sets.blackfoot(data, has_boat=True))
+        for trials in (real_sets.blackfoot(data, has_boat, draw) for has_boat in (False, True))
     )
-    assert with_boat == pytest.approx(alone, rel=0.05) and as_published(alone, 2.12)
+    assert with_boat == pytest.approx(alone, rel=0.05) and as_published(alone, figure)
 
 
 def test_levelling_and_deflections_from_gravity_and_terrain(data):

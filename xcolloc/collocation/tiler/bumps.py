@@ -20,9 +20,6 @@ from xcolloc.covariance.engine.propagation import Expansion
 from xcolloc.geometry import Array, Sites, chord, lon_lat
 from xcolloc.quantities import POTENTIAL, Functionals
 
-# The band's cut is soft, so it has shorter waves too. With this its variance ripples by under 10%.
-_NODES_BY_HALF_WAVE = 1.15
-
 
 @dataclass(frozen=True, eq=False)
 class Bumps:
@@ -48,7 +45,11 @@ class Bumps:
 
 @dataclass(frozen=True)
 class Lattice:
-    """Nodes on evenly spaced parallels, a little under half of the band's last wave apart."""
+    """Nodes on evenly spaced parallels, half of the band's last wave apart both ways.
+
+    The band's cut is soft, so it has shorter waves too. Under a flat spectrum those make the bumps'
+    variance ripple by about a tenth. A finer lattice costs time, and gives no better values.
+    """
 
     root: RootOfBand
 
@@ -64,7 +65,7 @@ class Lattice:
 
     @property
     def _parallel_count(self) -> int:
-        return round(_NODES_BY_HALF_WAVE * self.root.last)
+        return round(self.root.last)
 
     def near(self, vectors: Array, reach: float) -> Bumps:
         """Return the bumps within `reach` degrees of any of these places."""

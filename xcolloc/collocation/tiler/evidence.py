@@ -95,7 +95,7 @@ class BlockSignal:
         # From the shortest waves on, and without the long ones.
         for k, band in enumerate(self._starts[::-1] or range(len(strengths))[-1:], start=1):
             if band == BUMP_BAND and self._bumps is not None:
-                self._fill_in_bumps(table, self._bumps, strengths, precision)
+                self._fill_in_bumps(table, self._bumps @ weighted, strengths)
                 continue
             covariance = scratch.zeros(*self._parts[-k].shape)
             np.multiply(self._parts[-k], amplitudes[-k], out=covariance)
@@ -110,14 +110,14 @@ class BlockSignal:
             )
         return Evidence(self._keys, self.vectors, table)
 
-    def _fill_in_bumps(
-        self, table: Array, effects: Array, strengths: Array, precision: Precision
-    ) -> None:
-        """Enter the power (s uᵀ P y)² and the freedom s uᵀ P u of each bump u of strength s."""
+    def _fill_in_bumps(self, table: Array, pulls: Array, strengths: Array) -> None:
+        """Enter the power (s uᵀ P y)² and the freedom s E (uᵀ P y)² of each bump u of strength s.
+
+        `pulls` has uᵀ P y by bump, first for the data and then for each draw.
+        """
         bumps, of_bumps = (part[BUMP_BAND, len(self._stack) :] for part in (table, strengths))
-        information = np.einsum("ij,ij->i", effects @ precision.matrix, effects)
-        bumps[:, FREEDOM] = bumps[:, EXPECTED] = of_bumps * np.maximum(information, 0)
-        bumps[:, POWER] = (of_bumps * (effects @ precision.weighted)) ** 2
+        bumps[:, FREEDOM] = bumps[:, EXPECTED] = of_bumps * (pulls[:, 1:] ** 2).mean(axis=1)
+        bumps[:, POWER] = (of_bumps * pulls[:, 0]) ** 2
         bumps[:, SCATTER] = _UNLIMITED * bumps[:, EXPECTED]
         # A seamount must not raise the level of the plain around it.
         table[0, :, DISCOUNT] = np.maximum(1 - strengths[0] / strengths[BUMP_BAND], 0)
