@@ -27,7 +27,7 @@ _BLOCK_ALLOWANCE = 1.75
 # integrates, so distant data weigh more: they get finer cells, and are sought farther out.
 _COARSENESS, _INTEGRAL_COARSENESS = 0.7, 0.2
 # Automatic caps in correlation lengths: where each row in reach costs time; where far ones come as
-# a few means; and for an integral over such means.
+# a few stacked means; and for an integral over such means.
 _NEAR, _FAR, _FARTHEST = 3, 8, 20
 # Degrees. So a local survey is seen whole, even if a fit has made too little of its long waves.
 _LEAST_CAP = 2.0
@@ -95,7 +95,7 @@ def tiling_for(
     allowance = _BLOCK_ALLOWANCE if blocks else 1.0
     cap, limit = settings.cap, _tile_limit(settings, allowance)
     if not isinstance(cap, float):
-        if settings.average_distant and not is_paired:
+        if settings.stepwise and settings.average_distant and not is_paired:
             noises = [
                 source.shared_noise.length or 0.0 for source in sources if source.shared_noise
             ]
