@@ -50,8 +50,8 @@ _LAST_BUMP_DEGREE = 1440
 # Experiment (simulated seamounts, and SARAL): the bumps' window in steps of their lattice; and the
 # factor by which the bands after them, which are not harmonic, have wider windows than usual.
 _BUMP_WINDOW, _WIDER_AFTER_BUMPS = 0.8, 3.0
-# Up to so many times the weakest strength around, an amplitude is harmless and saves bumps.
-_GENTLE = 2.0
+# Experiment (simulated swaths): up to so many times the weakest strength, an amplitude is harmless.
+_GENTLE = 1.3
 # In longest waves from the rows and from the tile: where bumps begin to fade, and where they end.
 _BUMPS_FADE, _BUMPS_END = 0.25, 1.25
 # One system takes only the strongest bumps, and none if its rows are spread over too many nodes.
