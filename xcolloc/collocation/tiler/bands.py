@@ -7,7 +7,7 @@ band's own waves. So the quantities stay nearly those of one harmonic field, and
 two places is the same in every tile. The long waves, such as a reference field's errors, have
 nothing to do with the local roughness.
 
-Nearly harmonic is not enough to turn heights or slopes into gravity. For such data the first two
+Nearly harmonic is not enough to turn heights or slopes into gravity. For such data the first few
 octaves are one band, whose strength may change within its waves. Its amplitude takes only the
 gentle part of that strength, and `bumps` take the rest.
 """
@@ -45,17 +45,18 @@ _ALIKE = 1.08
 
 # Band 0 then has no waves. Its wide window only gives the level from which the bumps start.
 BUMP_BAND = 1
-# Altimetry resolves little beyond this degree, so bumps end there, after one or two octaves.
-_LAST_BUMP_DEGREE = 1440
-# Experiment (simulated seamounts, and SARAL): the bumps' window in steps of their lattice; and the
-# factor by which the bands after them, which are not harmonic, have wider windows than usual.
-_BUMP_WINDOW, _WIDER_AFTER_BUMPS = 0.8, 3.0
+# Altimetry resolves little beyond this degree, so bumps end there. They end no later than at so
+# many times their first degree, since a bump is as wide as its longest wave.
+_LAST_BUMP_DEGREE, _WIDEST_BUMP_BAND = 1440, 12
+# Experiment (simulated seamounts, and SARAL): in steps of the lattice, the bumps' window and the
+# widest one for their level; and the factor on the windows of the bands after them.
+_BUMP_WINDOW, _LEVEL_WINDOW, _WIDER_AFTER_BUMPS = 0.8, 3.5, 3.0
 # Experiment (simulated swaths): up to so many times the weakest strength, an amplitude is harmless.
 _GENTLE = 1.3
 # In longest waves from the rows and from the tile: where bumps begin to fade, and where they end.
 _BUMPS_FADE, _BUMPS_END = 0.25, 1.25
 # One system takes only the strongest bumps, and none if its rows are spread over too many nodes.
-_MOST_BUMPS, _MOST_NODES = 1_200, 20_000
+_MOST_BUMPS, _MOST_NODES = 2_000, 20_000
 
 
 @dataclass(frozen=True)
@@ -80,7 +81,7 @@ class Bands:
         has_heights = any(quantity.code in (GEOID.code, SLOPE.code) for quantity in observed)
         if not has_heights or 1.5 * kept > _LAST_BUMP_DEGREE:
             return cls(model, *_octaves(model, kept, kept))
-        last = int(np.clip(_LAST_BUMP_DEGREE, 2 * kept, 4 * kept))
+        last = int(np.clip(_LAST_BUMP_DEGREE, 2 * kept, _WIDEST_BUMP_BAND * kept))
         lattice, (widths, longer) = (
             Lattice(RootOfBand(model, last, kept)),
             _octaves(model, last, kept),
@@ -89,7 +90,7 @@ class Bands:
         return cls(
             model,
             (
-                _WINDOW * lattice.longest_wave,
+                min(_WINDOW * lattice.longest_wave, _LEVEL_WINDOW * lattice.spacing),
                 _BUMP_WINDOW * lattice.spacing,
                 *(_WIDER_AFTER_BUMPS * width for width in widths),
             ),
