@@ -46,12 +46,14 @@ def test_the_miss_of_an_arc_follows_its_values_one_for_one():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("by", ["row", "arc", 0.3])
-def test_slopes_in_tiles_agree_with_the_exact_system(by):
+@pytest.mark.parametrize(("by", "apart"), [("row", 0.5), ("arc", 0.2), (0.3, 0.2)])
+def test_slopes_in_tiles_agree_with_the_exact_system(by, apart):
+    """One slope follows in part from the sum of all others on its arc, which a tile cuts short."""
     ds = passes().colloc.slopes()
     tiled, exact = (left_out(ds, by, cap=cap) for cap in (1, None))
-    assert rms((tiled.misses - exact.misses) / exact.errors) < 0.2
-    assert np.nanmean(tiled.errors / exact.errors) == pytest.approx(1, abs=0.03)
+    assert rms((tiled.misses - exact.misses) / exact.errors) < apart
+    ratios = [rms(rows.misses / rows.errors) for rows in (tiled, exact)]
+    assert ratios[0] == pytest.approx(ratios[1], abs=0.03)
 
 
 def test_only_the_tiles_near_some_sites_are_solved():

@@ -159,7 +159,7 @@ class System:
         shared = SharedNoise.by_variable(rows) if self._given is None else ()
         offsets = group_offsets(shared, len(rows), self.alpha)
         tails = HeavyTails(self.alpha * rows.noise**2, *offsets)
-        tails.doubt_absurd(rows.values, np.diag(matrix), rows.columns["source"])
+        tails.downweight_absurd(rows.values, np.diag(matrix), rows.columns["source"])
         tails.add_to(trial := matrix.copy())
         tails.settle(Precision(factorised(trial, rows), rows.values, columns, prior))
         return tails
@@ -303,7 +303,9 @@ class System:
         if self._tails is None:
             return errors
         added = self._tails.of_rows
-        return np.where(added > 0, np.sqrt(np.maximum(errors**2 - added, self._tails.own)), errors)
+        return np.where(
+            added > 0, np.sqrt(np.maximum(errors**2 - added, self._tails.white)), errors
+        )
 
 
 def factorised(corner: Array, rows: Observations, variances: Array | None = None) -> Array:

@@ -26,7 +26,7 @@ class Sum(CovarianceModel):
         self._set(base_height=min(each.base_height for each in self.terms))
 
     @classmethod
-    def of(cls, *models: Model) -> "Sum":
+    def from_models(cls, *models: Model) -> "Sum":
         terms: list[CovarianceModel] = []
         for each in models:
             if not isinstance(each, CovarianceModel):

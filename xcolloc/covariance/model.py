@@ -75,7 +75,7 @@ class Model:
             return NotImplemented
         # It derives from this class, so it cannot be imported here.
         kind: Any = MODEL_KINDS["Sum"]
-        total: CovarianceModel = kind.of(self, other)
+        total: CovarianceModel = kind.from_models(self, other)
         return total
 
     def _set(self, **checked: Any) -> None:

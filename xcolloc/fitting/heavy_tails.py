@@ -42,31 +42,31 @@ class Precision:
 class HeavyTails:
     """The variance that is added to each row, and to the offset of each group.
 
-    `own` is each row's independent variance. `offsets` has a row for each group, with the effect
+    `white` is each row's independent variance. `offsets` has a row for each group, with the effect
     of its offset on each row; `offset_variances` are their declared variances.
     """
 
     def __init__(
-        self, own: Array, offsets: Array, offset_variances: Array, limit: float = LIMIT
+        self, white: Array, offsets: Array, offset_variances: Array, limit: float = LIMIT
     ) -> None:
-        self.own, self._offsets, self.offset_variances = own, offsets, offset_variances
-        self._limit, self._extra = limit, np.zeros(len(own) + len(offsets))
+        self.white, self._offsets, self.offset_variances = white, offsets, offset_variances
+        self._limit, self._extra = limit, np.zeros(len(white) + len(offsets))
 
     @property
     def of_rows(self) -> Array:
-        return self._extra[: len(self.own)]
+        return self._extra[: len(self.white)]
 
     @property
     def of_groups(self) -> Array:
-        return self._extra[len(self.own) :]
+        return self._extra[len(self.white) :]
 
     @property
     def weights(self) -> Array:
         """Return each row's declared variance over that which it has now."""
         extra = self.of_rows
-        return np.where(extra > 0, self.own / np.where(extra > 0, self.own + extra, 1.0), 1.0)
+        return np.where(extra > 0, self.white / np.where(extra > 0, self.white + extra, 1.0), 1.0)
 
-    def doubt_absurd(self, values: Array, variances: Array, kinds: Array) -> None:
+    def downweight_absurd(self, values: Array, variances: Array, kinds: Array) -> None:
         """Add variance to the rows that lie absurdly far from the median of their kind."""
         for kind in np.unique(kinds):
             rows = np.flatnonzero(kinds == kind)
@@ -88,7 +88,7 @@ class HeavyTails:
         """
         matrix, weighted, offsets = precision.matrix, precision.weighted, self._offsets
         count, of_groups = len(weighted), offsets @ matrix
-        declared = np.append(self.own, self.offset_variances)
+        declared = np.append(self.white, self.offset_variances)
         diagonal = np.append(np.diag(matrix), np.einsum("ij,ij->i", of_groups, offsets))
         # What alone determines a parameter has no prediction from others.
         whole = np.append(precision.plain_diagonal, offsets**2 @ precision.plain_diagonal)

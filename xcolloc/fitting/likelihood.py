@@ -119,10 +119,10 @@ class Patch:
     def find_blunders(self, covariance: Array, levels: NoiseLevels) -> None:
         """Give more variance, from now on, to the rows and groups that stand out under this C."""
         tails = self._tails
-        tails.own = levels.white_factors[self._sources] * np.diag(self._noise)
+        tails.white = levels.white_factors[self._sources] * np.diag(self._noise)
         tails.offset_variances = group_offsets(self._shared_at(levels), len(self.values))[1]
         if not tails.of_rows.any():
-            tails.doubt_absurd(self.values, np.diag(covariance), self._sources)
+            tails.downweight_absurd(self.values, np.diag(covariance), self._sources)
         if (factor := self.factorised(covariance.copy())) is not None:
             tails.settle(self.precision(factor))
             self.shows_variance &= tails.weights >= 0.1

@@ -94,7 +94,7 @@ class _Block:
             np.append(variances, sigmas[has_prior] ** 2),
         )
         total = np.diag(repeats.noise) + signal.variances
-        self._tails.doubt_absurd(self._values, total, stack.column("source"))
+        self._tails.downweight_absurd(self._values, total, stack.column("source"))
 
     def evidence(self, strengths: Array) -> Evidence:
         """Settle the robust weights under these strengths, and return the evidence under both."""
@@ -103,7 +103,7 @@ class _Block:
         matrix[:] = self._repeats.noise
         matrix.reshape(-1)[:: len(matrix) + 1] += mismatch
         self._signal.add_to(matrix, strengths)
-        self._tails.own = self._white + mismatch
+        self._tails.white = self._white + mismatch
         self._tails.add_to(matrix)
         factor = factorised(matrix, self._stack.cells)
         draws = np.tril(factor) @ np.random.default_rng(0).normal(size=(len(factor), DRAWS))
