@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 import xcolloc as xc
-from tests.benchmarks.measuring import RELEASE, apart, checked_out, report, seconds
+from tests.benchmarks.measuring import RELEASE, apart, checked_out, for_any_release, report, seconds
 from tests.benchmarks.tiles import simulated_tracks
 from tests.support import ROOT, G, N, R, run_python
 
@@ -31,8 +31,8 @@ result.assign_attrs(seconds=time.perf_counter() - start).to_netcdf("result.nc")
 def _now_and_then(ds, at, name, cap):
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
-        ds.to_netcdf(folder / "ds.nc")
-        at.to_netcdf(folder / "at.nc")
+        for_any_release(ds).to_netcdf(folder / "ds.nc")
+        for_any_release(at).to_netcdf(folder / "at.nc")
         results = []
         for code in ROOT, checked_out(RELEASE, folder):
             run_python("-c", JOB, json.dumps([name, cap]), cwd=folder, PYTHONPATH=str(code))

@@ -17,7 +17,7 @@ from scipy.linalg import blas, lapack
 from tests.support import ROOT
 
 # The last release, which some benchmarks run beside today's code.
-RELEASE = "06222ef"
+RELEASE = "da1e49b"
 
 
 def real_data():
@@ -81,3 +81,10 @@ def floor(observations, targets):
 
 def report(label, value, unit, note=""):
     print(f"  {label:<46}{value:>9.3g} {unit:<3} {note}", flush=True)
+
+
+def for_any_release(ds):
+    """Without the format's number, by which an earlier release would refuse it."""
+    plain = ds.copy()
+    plain.attrs.pop("xcolloc_format", None)
+    return plain

@@ -16,6 +16,7 @@ from tests.benchmarks.measuring import (
     RELEASE,
     apart,
     checked_out,
+    for_any_release,
     peak_gigabytes,
     real_data,
     report,
@@ -37,8 +38,8 @@ result.assign_attrs(seconds=time.perf_counter() - start).to_netcdf("result.nc")
 
 
 def _estimated(ds, at, code, folder, **variables):
-    ds.to_netcdf(folder / "ds.nc")
-    at.to_netcdf(folder / "at.nc")
+    for_any_release(ds).to_netcdf(folder / "ds.nc")
+    for_any_release(at).to_netcdf(folder / "at.nc")
     run_python("-c", JOB, cwd=folder, PYTHONPATH=str(code), **variables)
     return xr.load_dataset(folder / "result.nc")
 
