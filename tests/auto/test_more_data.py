@@ -30,7 +30,9 @@ def test_many_cycles_give_a_better_map_from_far_fewer_than_ten_times_the_rows(se
     monkeypatch.setattr(TileWork, "gather", lambda *a: rows.append(cells(*a)) or rows[-1])
     work, misses = [], []
     for cycles in 2, 20:
-        found = sea.cycles(cycles).colloc.estimate(G, AT, progress=False)
+        ds = sea.cycles(cycles)
+        # In one system, so that each cell counts once.
+        found = ds.colloc.plan(G, AT, progress=False).replace(cap=None).run(ds, AT, progress=False)
         misses.append(float((found[G] - sea.truth(AT)[G]).std()))
         work.append(sum(len(stack) for stack, *_ in rows))
         rows.clear()

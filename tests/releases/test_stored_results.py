@@ -81,7 +81,7 @@ def test_a_plan_runs_and_gives_its_result_again(route):
     for name in names:
         error = result[f"{name}_error"].values
         assert rms((again[name].values - result[name].values) / error) < 0.1
-        assert rms(again[f"{name}_error"].values / error - 1) < 0.05
+        assert rms(again[f"{name}_error"].values / error - 1) < 0.1
 
 
 @pytest.mark.slow

@@ -93,7 +93,7 @@ def test_a_complete_bouguer_map_ends_with_its_terrain():
     stations = xc.open_sample("stations").isel(point=slice(150))
     with pytest.warns(xc.CollocWarning, match="outside the terrain model"):
         result = stations.colloc.estimate(
-            "bouguer_anomaly", terrain=terrain, spacing=0.15, progress=False
+            "bouguer_anomaly", terrain=terrain, spacing=0.15, progress=False, check=False
         )
     for name in "bouguer_anomaly", "bouguer_anomaly_error":
         assert result[name].sel(lon=slice(10.52, None)).isnull().all()

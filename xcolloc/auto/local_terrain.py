@@ -93,7 +93,8 @@ def share_of_relief(ds: xr.Dataset, source: Source, stations: Sites, settings: S
     """Fit the error for each metre of relief to the leave-one-out misses, by their likelihood."""
     ds = _in_clusters(ds, source.name)
     with warnings_to(lambda message: None):
-        rows = leave_out(settings.problem(ds), settings)[source.name]
+        # A local strength has seen the rows that leave, and would take their misses for its own.
+        rows = leave_out(settings.problem(ds), replace(settings, local_scale=False))[source.name]
     target = Target(ds)
     residuals, errors = (target.flat(xr.Variable(ds[source.name].dims, part)) for part in rows[:2])
     sites = target.sites

@@ -28,7 +28,7 @@ from xcolloc.collocation.tiler.weighing import weighed
 from xcolloc.collocation.tiling import Tile, Tiling
 from xcolloc.covariance.model import Model
 from xcolloc.data.observed.observations import Observations
-from xcolloc.geometry import Array, Sites, cell_numbers
+from xcolloc.geometry import Array, Box, Sites, cell_numbers
 from xcolloc.pipeline.parameters import Parameters
 from xcolloc.pipeline.problem import Problem
 from xcolloc.pipeline.settings import Settings
@@ -128,6 +128,10 @@ class _Question:
             return numbered(rows.columns[self.by], 0)
         return cell_numbers(rows.sites.lon, rows.sites.lat, self.by) + 1
 
+    def core(self, tile: Tile) -> Box:
+        """Return where rows stay rows. A line leaves the means around it thin, and needs more."""
+        return tile.extent if self.by in ("arc", "group") else tile.box
+
     def misses(self, system: System, folds: Array) -> tuple[Array, Array]:
         """Return each row's miss and its error, given its fold."""
         if self.by != "row":
@@ -166,7 +170,7 @@ def _in_tiles(
         tiles = (
             _tiles_with_data(problem, tiler.tiling) if near is None else tiler.tiling.holding(near)
         )
-    inputs, _ = tiler.prepare([tile.box for tile in tiles])
+    inputs, _ = tiler.prepare([question.core(tile) for tile in tiles])
     work = TileWork(
         bands=tiler.bands,
         unknowns=tiler.unknowns,
@@ -197,7 +201,7 @@ def _in_tile(
         sites = stack.cells.sites
         return np.asarray(tile.owns(sites.lon, sites.lat) & (stack.column("count") == 1))
 
-    stack, strength, _ = work.gather(pyramids, tile.box, cap)
+    stack, strength, _ = work.gather(pyramids, question.core(tile), cap)
     if stack is None or not are_owned(stack).any():
         return np.zeros((5, 0))
     leaving = np.setdiff1d(_fold_ranges(stack)[0][are_owned(stack)], [0])
