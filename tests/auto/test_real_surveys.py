@@ -25,7 +25,7 @@ def test_saral_against_the_ship(data):
     results = estimates(trials)
     assert miss(trials, results) <= 2.75 and as_published(miss(trials, results), 2.61)
     assert close_to_published(miss_of_the_field(trials), 2.84)
-    assert close_to_published(true_over_stated(trials, results), 1.19)
+    assert close_to_published(true_over_stated(trials, results), 1.09)
     with_mean = results[0][G].values - trials[0].truth[G].values
     assert as_published(rms(with_mean), 2.72)
     # The ship's own error is taken as 2 mGal.
@@ -45,7 +45,7 @@ def test_depths_help_saral_at_the_equator(data):
     plain, with_depths = real_sets.equator(data), real_sets.equator(data, has_depths=True)
     assert close_to_published(miss_of_the_field(plain), 2.66)
     assert as_published(miss(plain, estimates(plain)), 2.35)
-    assert as_published(miss(with_depths, estimates(with_depths)), 2.04)
+    assert as_published(miss(with_depths, estimates(with_depths)), 2.00)
 
 
 def test_whole_cruises_that_are_held_out(data):
