@@ -35,8 +35,8 @@ from xcolloc.pipeline.settings import Settings
 from xcolloc.support.runner import TILE_STAGE, Ref
 from xcolloc.support.threads import small_matrices, threads_for
 
-# What leaves at a time: a row; the rows with one label in a column; or a square of so many degrees.
-By = Literal["row", "arc", "group"] | float
+# What leaves at a time: a row; an arc; or a square of so many degrees.
+By = Literal["row", "arc"] | float
 
 
 class LeftOut(NamedTuple):
@@ -130,7 +130,7 @@ class _Question:
 
     def core(self, tile: Tile) -> Box:
         """Return where rows stay rows. A line leaves the means around it thin, and needs more."""
-        return tile.extent if self.by in ("arc", "group") else tile.box
+        return tile.extent if self.by == "arc" else tile.box
 
     def misses(self, system: System, folds: Array) -> tuple[Array, Array]:
         """Return each row's miss and its error, given its fold."""
