@@ -5,6 +5,7 @@ import xarray as xr
 
 from xcolloc.data.conventions.metadata import OVERRULE, trust_in
 from xcolloc.data.conventions.surfaces import MEAN_SEA_SURFACE, level_of
+from xcolloc.data.conventions.units import FOOT
 from xcolloc.data.conventions.variables import value_factor
 from xcolloc.data.observed.observations import Source
 from xcolloc.data.observed.write_back import changed_by
@@ -25,13 +26,12 @@ LARGEST_DATUM_OFFSET = 3.0
 _LEAST_TELLING_SCATTER = 0.1
 # Metres. Assumed: a global model to degree 360 may miss the shape of the geoid by so much.
 _MODEL_SCATTER = 0.7
-_FOOT = 0.3048
 # What benchmarks must be multiplied by to be right, and the fault that this shows.
 _MISTAKES = {
     -1.0: "have the wrong sign: give the ellipsoidal height less the levelled one",
-    _FOOT: 'are in feet: declare them with units="ft"',
-    -_FOOT: 'are in feet, with the wrong sign: negate them, and declare them with units="ft"',
-    1 / _FOOT: 'are in metres and not in feet: declare them with units="m"',
+    FOOT: 'are in feet: declare them with units="ft"',
+    -FOOT: 'are in feet, with the wrong sign: negate them, and declare them with units="ft"',
+    1 / FOOT: 'are in metres and not in feet: declare them with units="m"',
     0.01: 'are in centimetres: declare them with units="cm"',
     0.001: 'are in millimetres: declare them with units="mm"',
 }

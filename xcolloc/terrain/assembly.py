@@ -9,12 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from xcolloc.data.conventions.units import FOOT
 from xcolloc.data.places.heights import Surface
 from xcolloc.errors import CollocError
 from xcolloc.geometry import Array, Box
 from xcolloc.reference.undulation import undulation
 from xcolloc.support.limits import require_memory
-from xcolloc.terrain.earth_check import FOOT, Sample, Verdict, judged
+from xcolloc.terrain.earth_check import Sample, Verdict, judged
 from xcolloc.terrain.frames import Frame, warped
 from xcolloc.terrain.gaps import with_depths, without_gaps
 from xcolloc.terrain.height_grid import HeightGrid

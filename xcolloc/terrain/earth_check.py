@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from xcolloc.data.conventions.units import FOOT
 from xcolloc.errors import CollocError
 from xcolloc.geometry import Array, Sites
 from xcolloc.quantities import ANOMALY, Functionals
@@ -21,8 +22,6 @@ from xcolloc.reference.smooth_heights import smooth_heights
 from xcolloc.terrain.frames import Frame
 from xcolloc.terrain.gaps import is_possible
 from xcolloc.terrain.tiles import Tile
-
-FOOT = 0.3048
 
 _NODES_A_SIDE = 128
 # Degrees: a cell of the package's heights, and how far the mask's coast may be off.

@@ -9,6 +9,8 @@ from xcolloc.errors import CollocError
 
 # In radians.
 ARCSEC = math.pi / 180 / 3600
+# In metres.
+FOOT = 0.3048
 # The usual spellings, as `_spelling` leaves them. They spare most runs the import of pint, which
 # takes over half a second and knows neither the gravity unit nor most of the others.
 _SIZES: dict[str, dict[str, float]] = {
@@ -18,7 +20,7 @@ _SIZES: dict[str, dict[str, float]] = {
         "cm centimeter centimeters centimetre centimetres": 1e-2,
         "mm millimeter millimeters millimetre millimetres": 1e-3,
         "km kilometer kilometers kilometre kilometres": 1e3,
-        "ft foot feet pies pieds pés fuß": 0.3048,
+        "ft foot feet pies pieds pés fuß": FOOT,
         "ftus usft ussurveyfoot ussurveyfeet": 1200 / 3937,
     },
     "acceleration": {

@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from xcolloc.data.conventions.metadata import SURFACE, storable, value_attrs
+from xcolloc.data.conventions.units import FOOT
 from xcolloc.data.conventions.variables import observed
 from xcolloc.data.observed.grid import as_grid_if_lattice
 from xcolloc.data.places.heights import Surface
@@ -168,7 +169,7 @@ def _read_isg(file: TextFile, end: int) -> xr.Dataset:
         axes.append(np.linspace(low + inset, high - inset, count))
     if word("nodata", "---") != "---":
         values[values == number("nodata")] = np.nan
-    values *= 0.3048 if word("data units", word("units")).startswith("f") else 1.0
+    values *= FOOT if word("data units", word("units")).startswith("f") else 1.0
     is_quasigeoid = "quasi" in word("data type")
     surface = (
         "hybrid " * (word("model type") in ("hybrid", "geometric"))

@@ -6,6 +6,7 @@ from typing import Literal
 
 import numpy as np
 
+from xcolloc.data.conventions.units import FOOT
 from xcolloc.data.conventions.variables import BOUGUER
 from xcolloc.geometry import Array
 from xcolloc.pipeline.vetting.groups import Rows
@@ -13,7 +14,6 @@ from xcolloc.quantities import ANOMALY, EAST_DEFLECTION, GRAVITY_KINDS, NORTH_DE
 from xcolloc.reference.land import is_land
 from xcolloc.reference.smooth_heights import mean_ground
 
-_FOOT = 0.3048
 # Metres. Lower heights are much the same in any unit and with either sign.
 LOW = 10.0
 # Metres. Assumed: nothing higher is counted from the ground.
@@ -21,7 +21,7 @@ _HIGHEST_DRAPE = 200.0
 # The units that make a value so many times too large.
 _UNITS = {
     "mGal": {1e-5: "m s-2", 1e-3: "Gal", 10.0: "um s-2", 1e3: "uGal", 1e4: "nm s-2"},
-    "m": {1 / _FOOT: "ft", 1e2: "cm", 1e3: "mm"},
+    "m": {1 / FOOT: "ft", 1e2: "cm", 1e3: "mm"},
     "arcsec": {4.848: "microradian"},
 }
 
@@ -64,9 +64,7 @@ def _heights(cause: str, remedy: str, factor: float) -> Slip:
     def corrected(rows: Rows) -> Rows | None:
         heights = rows.sites.height
         # Nothing that was read as metres has been converted wrongly.
-        is_possible = np.median(np.abs(heights)) > LOW and (
-            factor != _FOOT or rows.height_unit != 1
-        )
+        is_possible = np.median(np.abs(heights)) > LOW and (factor != FOOT or rows.height_unit != 1)
         return rows.moved(height=heights / factor) if is_possible else None
 
     return Slip("heights", f"The heights of {{}} {cause}", remedy, corrected, height_factor=factor)
@@ -102,8 +100,8 @@ NO_HEIGHTS = Slip(
     height_factor=None,
 )
 OF_HEIGHTS = (
-    _heights("are in feet", "Multiply them by 0.3048, or write (ft) in their heading", 1 / _FOOT),
-    _heights("are in metres, and are read as feet", "Correct their unit", _FOOT),
+    _heights("are in feet", "Multiply them by 0.3048, or write (ft) in their heading", 1 / FOOT),
+    _heights("are in metres, and are read as feet", "Correct their unit", FOOT),
     _heights("have the wrong sign", "Count them upward", -1.0),
     Slip(
         "heights",
