@@ -317,8 +317,12 @@ class Numbers(tuple[float, ...]):
         return self._hash
 
 
+class _CheckedVariances(Numbers):
+    """Variances that need no second check, as when a fit makes one model from another."""
+
+
 def checked_variances(name: str, values: Any) -> tuple[float, ...]:
-    if isinstance(values, Numbers):
+    if isinstance(values, _CheckedVariances):
         return values
     try:
         array = np.atleast_1d(np.asarray(values, dtype=float))
@@ -327,7 +331,7 @@ def checked_variances(name: str, values: Any) -> tuple[float, ...]:
     if array.ndim != 1 or not np.all(np.isfinite(array) & (array >= 0)):
         raise CollocError(f"{name} must be finite, not negative, and indexed by degree from 0.")
     whole_number(f"The length of {name}", len(array), 0, MAX_SERIES_DEGREE // 4)
-    return Numbers(array.tolist())
+    return _CheckedVariances(array.tolist())
 
 
 @dataclass(frozen=True)

@@ -217,22 +217,20 @@ class _Check:
             return Outcome.from_misses(quantity, [*filter(None, misses)], has_reference)
 
         # Splines take most of the time, and are asked only where they can decide something.
-        groups = by_groups(is_blind)
-        is_behind = groups and groups.shrinking and not is_blind
-        return Finding(blocks, by_groups(True) if is_behind else groups, is_blind)
+        finding = Finding(blocks, by_groups(is_blind), is_blind)
+        if finding.groups and finding.behind_the_field is finding.groups and not is_blind:
+            return Finding(blocks, by_groups(True), is_blind)
+        return finding
 
     def behind_the_field(self, findings: list[Finding]) -> Outcome | None:
         """Find a test that the run loses to the field, of the main quantity or of a wanted one."""
         wanted = [quantity_named(name) for name in self.wanted]
         lost = (
-            outcome
+            finding.behind_the_field
             for finding in findings
             if finding is findings[0] or any(_are_alike(finding.quantity, q) for q in wanted)
-            for outcome in finding.outcomes
-            # Distant lines cannot bear one another out, and that does not make them noise.
-            if outcome.shrinking and not (outcome is finding.groups and outcome.is_out_of_reach)
         )
-        return next(lost, None)
+        return next(filter(None, lost), None)
 
     @property
     def keeps_a_level(self) -> bool:

@@ -48,6 +48,11 @@ class Misses:
     def __len__(self) -> int:
         return len(self.of_run)
 
+    @property
+    def added(self) -> Array:
+        """What the run adds to the reference field."""
+        return np.asarray(self.of_reference - self.of_run)
+
     def __getitem__(self, rows: Array) -> "Misses":
         return Misses(*(getattr(self, field.name)[rows] for field in fields(self)))
 

@@ -26,8 +26,9 @@ _TOO_SMALL, _CLEARLY_BETTER, _SURE = 1.15, 1.25, 2.0
 # Assumed: a run is shrunk if under this share of what it adds to the reference field is borne out,
 # and its misses are so many times what they then become.
 _HARDLY_AHEAD, _WORTH_SHRINKING = 0.6, 1.02
-# Assumed: a prediction that leaves the field by under this share of the residuals is no test.
-_LITTLE = 0.4
+# Assumed: groups share errors if this share of their rows, which the others predict best, is missed
+# by so many times the stated error.
+_BEST_PREDICTED, _CONTRADICTED = 0.1, 2.0
 # Assumed: errors that are too large by this factor mislead.
 _TOO_LARGE = 2.0
 # Assumed: if this share of the squared misses is at rows set aside, those were no blunders.
@@ -105,8 +106,7 @@ class Outcome:
 
         With under a half, the run is behind the field alone.
         """
-        misses = self.misses
-        added = misses.of_reference - misses.of_run
+        misses, added = self.misses, self.misses.added
         if not (self.has_reference and (size := misses.weights @ added**2)):
             return None
         best = (misses.weights * added) @ misses.of_reference / size
@@ -121,10 +121,11 @@ class Outcome:
         return Shrinking(*(float(f"{number:.2g}") for number in numbers))
 
     @property
-    def is_out_of_reach(self) -> bool:
-        """True if the rows lie so far from the rest that the run says little of them."""
-        added = self.misses.of_reference - self.misses.of_run
-        return self._rms(added) < _LITTLE * self._rms(self.misses.of_reference)
+    def is_contradicted(self) -> bool:
+        """True if the rows are missed even where the rest claim to know them, as at crossings."""
+        stated = self.misses.stated
+        is_known = stated <= np.quantile(stated, _BEST_PREDICTED)
+        return bool(np.sqrt(np.mean(self._ratios[is_known] ** 2)) > _CONTRADICTED)
 
     @property
     def is_predictable(self) -> bool:
@@ -133,7 +134,7 @@ class Outcome:
         return self._exceeds(self.misses.of_reference, spline, _CLEARLY_BETTER)
 
     def after_shrinking(self, shrinking: Shrinking) -> "Outcome":
-        added = self.misses.of_reference - self.misses.of_run
+        added = self.misses.added
         of_run = self.misses.of_reference - shrinking.factor * added
         stated = np.hypot(shrinking.share**0.5 * self.misses.stated, shrinking.lost * added)
         noise = np.sqrt(max(self._rms(of_run) ** 2 - self._rms(stated) ** 2, 0))
@@ -249,6 +250,17 @@ class Finding:
     @property
     def outcomes(self) -> list[Outcome]:
         return [*filter(None, [self.groups]), self.blocks]
+
+    @property
+    def behind_the_field(self) -> Outcome | None:
+        """The test that the run loses to the field, if any.
+
+        A few long lines can lose it by chance. Their waves are errors only if they contradict one
+        another.
+        """
+        if self.groups and self.groups.shrinking and self.groups.is_contradicted:
+            return self.groups
+        return self.blocks if self.blocks.shrinking else None
 
     @property
     def widening(self) -> float:

@@ -26,6 +26,7 @@ from xcolloc.pipeline.vetting.agreement import FEWEST_ROWS, scatter
 from xcolloc.quantities import ANOMALY, DISTURBANCE, EARTH, Quantity
 from xcolloc.terrain.model import SEA_DENSITY
 from xcolloc.terrain.plate import depth_of_water, plate
+from xcolloc.tracks.lines import unbroken_runs
 
 # Variables that say which survey a row belongs to.
 SURVEY_LABELS = ("survey", "source", FILE)
@@ -186,8 +187,23 @@ def divisions_by_label(ds: xr.Dataset, rows: Rows) -> Iterator[list[Rows]]:
 def runs_of(rows: Rows) -> list[Rows]:
     """Cut the rows in their stored order, since surveys that were joined follow one another."""
     count = min(len(rows) // _SHORTEST_RUN, _MOST_RUNS)
-    runs = [rows[part] for part in np.array_split(np.arange(len(rows)), count)] if count > 1 else []
+    if count < 2 or not len(breaks := _breaks(rows)):
+        return []
+    even = np.arange(1, count) * len(rows) // count
+    cuts = np.unique([breaks[np.argmin(np.abs(breaks - cut))] for cut in even])
+    runs = [rows[part] for part in np.split(np.arange(len(rows)), cuts)]
     return [replace(r, group=f"about rows {r.numbers[0]:,} to {r.numbers[-1]:,}") for r in runs]
+
+
+def _breaks(rows: Rows) -> Array:
+    """Find the rows at which a mistake could begin. On a line, it would make the values jump."""
+    changes = np.diff(rows.anomalies)
+    may_begin = np.ones(len(changes), dtype=bool)
+    for line in unbroken_runs(rows.sites.vectors):
+        along = slice(line.start, line.stop - 1)
+        may_begin[along] = np.abs(changes[along]) > _BLUNDER * scatter(changes[along])
+    breaks = 1 + np.flatnonzero(may_begin)
+    return np.asarray(breaks[(breaks >= FEWEST_ROWS) & (breaks <= len(rows) - FEWEST_ROWS)])
 
 
 def sample_of(group: Rows, count: int = SAMPLE) -> Rows:
