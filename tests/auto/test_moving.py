@@ -136,3 +136,21 @@ def test_a_smooth_field_under_lines_with_gaps_is_taken_for_no_filter_and_no_offs
     ds = at.assign({name: ("point", truth + noise)})
     result = ds.colloc.estimate(name, at.isel(point=slice(None, None, 5)), progress=False)
     assert rms(result[name].values - truth[::5]) < 0.6
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("seed", "count", "apart", "depth", "variance"),
+    [(13, 6, 40, 30000, 600), (39, 6, 20, 8000, 600), (23, 2, 30, 15000, 600)],
+    ids=["a line stands out", "lines mislead one another", "a stretch opposes the field"],
+)
+def test_chance_takes_nothing_from_sound_lines_that_never_cross(
+    seed, count, apart, depth, variance
+):
+    x, y = (axis.ravel() for axis in np.meshgrid(np.arange(150), apart * np.arange(count)))
+    at = xc.points(10 + x / 111.2, y / 111.2, 3000)
+    truth = xc.simulate(xc.Layers([4e3, depth], [30, variance]), at, DISTURBANCE, seed=seed)
+    truth = truth.colloc.restore(xc.ReferenceField.named("EGM2008"))[DISTURBANCE].values
+    noise = 0.55 * smooth(np.random.default_rng(0), len(x), 2)
+    ds = at.assign({DISTURBANCE: ("point", truth + noise)})
+    assert rms(ds.colloc.estimate(DISTURBANCE, at)[DISTURBANCE].values - truth) < 0.7

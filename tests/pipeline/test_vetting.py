@@ -302,3 +302,11 @@ def test_real_surveys_pass_as_they_are(data, name):
 def test_a_level_that_another_expectation_explains_shows_no_slip():
     """Simulated stations on hills in the open sea, whose gravity holds no plate of rock."""
     assert np.isfinite(Drawn.of(2029).estimate(check=False).gravity_disturbance).all()
+
+
+def test_a_slip_that_begins_within_a_line_is_found():
+    at = xc.points(np.linspace(-47, -39, 600), np.linspace(22, 28, 600))
+    ds = xc.ReferenceField.named("EGM2008-rebuilt").evaluate(G, at)[[G]]
+    ds[G] = "point", ds[G].values * np.where(np.arange(600) < 470, 1, 10)
+    with pytest.raises(xc.CollocError, match=r"about rows .* 10 times"):
+        ds.colloc.vet()

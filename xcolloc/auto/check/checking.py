@@ -48,6 +48,8 @@ from xcolloc.terrain.plate import plate
 _ENOUGH_ROWS = 100
 # Experiment (the benchmarks "drawn" and "scoreboard"): sound maps keep within a third of this.
 _FAR_FROM_ITS_DATA = 1.5
+# Assumed: a noise of under this share of a spline's miss cannot be why the spline wins.
+_SOME_OF_A_MISS = 0.5
 _TOO_FEW = "there are too few data to leave some out"
 _LINES_LOSE = (
     "Whole lines were left out. Signal is probably taken for their noise: declare a smaller "
@@ -207,7 +209,8 @@ class _Check:
             if is_smooth.any():
                 along_lines = max(along_lines, float(np.median(rows.noise[is_smooth])))
         # That of an altimeter is the sea's level, which no map of the field wants.
-        is_blind = quantity.radial_power > 0 and blocks.is_blind_to(along_lines)
+        along_lines *= quantity.radial_power > 0
+        is_blind = blocks.is_blind_to(along_lines)
 
         def by_groups(with_splines: bool) -> Outcome | None:
             misses = (
@@ -217,9 +220,9 @@ class _Check:
             return Outcome.from_misses(quantity, [*filter(None, misses)], has_reference)
 
         # Splines take most of the time, and are asked only where they can decide something.
-        finding = Finding(blocks, by_groups(is_blind), is_blind)
+        finding = Finding(blocks, by_groups(is_blind), along_lines)
         if finding.groups and finding.behind_the_field is finding.groups and not is_blind:
-            return Finding(blocks, by_groups(True), is_blind)
+            return Finding(blocks, by_groups(True), along_lines)
         return finding
 
     def behind_the_field(self, findings: list[Finding]) -> Outcome | None:
@@ -258,11 +261,13 @@ class _Check:
         quantity, problem, blocks = finding.quantity, self.problem, finding.blocks
         if finding.is_blind and finding.groups:
             # In the blocks, a spline gains by predicting the noise of the lines.
-            lost = finding.groups.lost_to_spline(_LINES_LOSE)
+            could_explain = finding.groups.is_blind_to(finding.noise_along_lines / _SOME_OF_A_MISS)
+            lost = finding.groups.lost_to_spline(_LINES_LOSE) if could_explain else None
         else:
             lost = blocks.lost_to_spline(self._blame_on_hills(blocks))
         lost = blocks.lost_to_reference() or lost
-        messages = [lost, None if finding.is_blind else blocks.errors_too_large()]
+        too_large = [outcome.errors_too_large() for outcome in finding.outcomes]
+        messages = [lost, too_large[-1] if all(too_large) and not finding.is_blind else None]
         run = problem, isotropic(self._model), self.settings
         is_mapped = quantity.name in self.wanted and not self.result.chunks
         is_mapped = is_mapped and not is_band(self.result, quantity.name)

@@ -235,13 +235,18 @@ class Outcome:
 class Finding:
     """The outcomes of one quantity when `blocks` are left out, and when whole `groups` are.
 
-    The blocks foretell the miss on the target. Only the groups show errors that rows share, and
-    `is_blind` is whether those could outweigh the misses of the blocks.
+    The blocks foretell the miss on the target. Only the groups show errors that rows share, whose
+    size by the model is `noise_along_lines`.
     """
 
     blocks: Outcome
     groups: Outcome | None
-    is_blind: bool
+    noise_along_lines: float
+
+    @property
+    def is_blind(self) -> bool:
+        """True if the shared errors could outweigh the misses of the blocks."""
+        return self.blocks.is_blind_to(self.noise_along_lines)
 
     @property
     def quantity(self) -> Quantity:
