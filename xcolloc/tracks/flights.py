@@ -11,10 +11,11 @@ from xcolloc.data.conventions.variables import gravity_variables, observed
 from xcolloc.data.observed.order import track_order
 from xcolloc.data.places.positions import Positions
 from xcolloc.data.results.target import Target
-from xcolloc.geometry import RADIUS, Array, Sites, dot, normalised
+from xcolloc.geometry import RADIUS, Array, Sites, dot, lon_lat, normalised
 from xcolloc.reference.smooth_heights import mean_ground
 from xcolloc.terrain.model import Terrain, surface_heights
 from xcolloc.tracks.arcs import line_codes, times_of
+from xcolloc.tracks.dropouts import Dropouts
 from xcolloc.tracks.lines import FEWEST_ROWS, is_smooth
 from xcolloc.tracks.patterns import are_mixed_up_lines, chains, is_grid
 
@@ -48,6 +49,20 @@ class _Track:
     is_gradient: bool
 
     def flown_rows(self) -> Array:
+        holes = Dropouts.from_track(self.sites.vectors)
+        filled = _Track(
+            Sites(
+                *lon_lat(holes.filled_vectors(self.sites.vectors)),
+                holes.filled_smoothly(self.sites.height),
+            ),
+            holes.filled_smoothly(self.values),
+            holes.filled(self.times),
+            holes.filled(self.ground),
+            self.is_gradient,
+        )
+        return np.asarray(filled._flown_on_even_lines()[holes.numbers])
+
+    def _flown_on_even_lines(self) -> Array:
         flown, step_of_line = np.zeros(len(self.sites), dtype=bool), np.zeros(len(self.sites))
         for line in _straight_lines(self.sites.vectors):
             flown[line] = self._is_flown(line)

@@ -11,6 +11,7 @@ from xcolloc.data.observed.observations import Observations, groups_of, label_co
 from xcolloc.data.observed.order import track_order
 from xcolloc.geometry import RADIUS, Array
 from xcolloc.tracks.along_track import typical_step
+from xcolloc.tracks.dropouts import Dropouts
 
 # A line has at least so many rows, and no step of over so many usual ones.
 FEWEST_ROWS, _GAP = 25, 3.0
@@ -77,6 +78,9 @@ class Lines:
         codes = label_codes(labels)[1]
         order = track_order(rows.sites.vectors, rows.columns.get("time"), codes)
         vectors, values, codes = rows.sites.vectors[order], rows.values[order], codes[order]
+        if (holes := Dropouts.from_track(vectors)).are_shown_by(values):
+            vectors, values = holes.filled_vectors(vectors), holes.filled_smoothly(values)
+            codes = codes[holes.rows_before]
         steps = steps_between(vectors)
         step = typical_step(steps[np.diff(codes) == 0])
         if not np.isfinite(step):

@@ -74,29 +74,61 @@ class Pyramid:
             self.stack[kept], numbers[self.parents[kept]], self.strength.reaching(radius)
         )
 
-    def gaps_to(self, core: Box, cap: float) -> Array:
-        """Return the degrees from the rim of each cell to the box, or 360 far beyond the cap."""
+    def near(self, core: Box, cap: float) -> "NearCells":
+        """Find the cells whose rim lies within `cap` degrees of the box."""
         sites, radii = self.stack.cells.sites, self.stack.column("radius")
         centre, width = core.cap
-        # No chord is longer than its arc.
-        near = 2 - sites.vectors @ (2 * centre) <= np.radians(width + cap + radii) ** 2 + 1e-12
-        gaps = np.full(len(radii), 360.0)
-        gaps[near] = np.maximum(core.distance(sites.lon[near], sites.lat[near]) - radii[near], 0)
-        return gaps
+        rows = _may_reach(sites.vectors, radii, centre, width + cap)
+        gaps = np.maximum(core.distance(sites.lon[rows], sites.lat[rows]) - radii[rows], 0)
+        rows, gaps = rows[gaps <= cap + 1e-9], gaps[gaps <= cap + 1e-9]
+        parents = self.parents[rows]
+        places = np.minimum(np.searchsorted(rows, parents), len(rows) - 1)
+        return NearCells(
+            rows,
+            gaps,
+            widths=cube.SIDE_BY_RADIUS * radii[rows],
+            has_parts=self._has_parts[rows],
+            is_faint=self.stack.column("is_faint")[rows],
+            parents=np.where(rows[places] == parents, places, -1),
+        )
 
-    def around(
-        self, gaps: Array, cap: float, faint: float, coarseness: float, least: Array | float
-    ) -> Array:
-        """Choose cells within the cap, each no wider than `least` plus its gap times `coarseness`.
+
+@dataclass(frozen=True, eq=False)
+class NearCells:
+    """The `rows` of a pyramid that a tile may take. `parents` counts among those, or is −1.
+
+    `gaps` are the degrees from each cell's rim to the tile.
+    """
+
+    rows: Array
+    gaps: Array
+    widths: Array
+    has_parts: Array
+    is_faint: Array
+    parents: Array
+
+    def chosen(self, faint: float, coarseness: float, least: Array | float) -> Array:
+        """Choose cells that are no wider than `least` plus their gap times `coarseness`.
 
         One that hides less of the field than it has of noise may be `faint` times as wide.
         """
-        widest = coarseness * gaps * np.where(self.stack.column("is_faint"), faint, 1.0) + least
-        is_whole = ~self._has_parts | (cube.SIDE_BY_RADIUS * self.stack.column("radius") < widest)
-        is_near = gaps <= cap + 1e-9
-        is_open = is_near & ~is_whole
+        widest = coarseness * self.gaps * np.where(self.is_faint, faint, 1.0) + least
+        is_whole = ~self.has_parts | (self.widths < widest)
+        is_open = ~is_whole
         _close_below_closed(is_open, self.parents)
-        return np.flatnonzero(is_near & is_whole & np.append(is_open, True)[self.parents])
+        return np.asarray(self.rows[is_whole & np.append(is_open, True)[self.parents]])
+
+
+@compiled
+def _may_reach(vectors: Array, radii: Array, centre: Array, degrees: float) -> Array:
+    """List the cells that may lie within so many degrees. No chord is longer than its arc."""
+    rows, count = np.empty(len(radii), dtype=np.int64), 0
+    for k in range(len(radii)):
+        cosine = vectors[k, 0] * centre[0] + vectors[k, 1] * centre[1] + vectors[k, 2] * centre[2]
+        if 2 - 2 * cosine <= np.radians(degrees + radii[k]) ** 2 + 1e-12:
+            rows[count] = k
+            count += 1
+    return rows[:count]
 
 
 @compiled

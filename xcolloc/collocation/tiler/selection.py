@@ -23,8 +23,8 @@ class Selection:
     `coarseness` is the greatest side of a cell over its distance. `limit` bounds the rows.
 
     A tile takes finer cells as long as it keeps within `cheap_rows`. For `faint`, see
-    `Pyramid.around`. With `keeps_core`, no limit merges the cells in the tile itself. `wave` is the
-    longest wavelength at which a wanted band ends, in degrees.
+    `NearCells.chosen`. With `keeps_core`, no limit merges the cells in the tile itself. `wave` is
+    the longest wavelength at which a wanted band ends, in degrees.
     """
 
     coarseness: float
@@ -36,14 +36,14 @@ class Selection:
 
     def cells(self, pyramids: list[Pyramid], core: Box, cap: float) -> tuple[Stack | None, int]:
         """Return the cells, and how many the limit merged away if no averaging was asked for."""
-        all_gaps = [pyramid.gaps_to(core, cap) for pyramid in pyramids]
+        in_reach = [pyramid.near(core, cap) for pyramid in pyramids]
 
         def around(coarseness: float, least: float) -> list[Array]:
             return [
-                pyramid.around(
-                    gaps, cap, self.faint, coarseness, least * (gaps > 0 if self.keeps_core else 1)
+                near.chosen(
+                    self.faint, coarseness, least * (near.gaps > 0 if self.keeps_core else 1)
                 )
-                for pyramid, gaps in zip(pyramids, all_gaps, strict=True)
+                for near in in_reach
             ]
 
         chosen = self._within_limit(around, core)
