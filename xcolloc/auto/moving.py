@@ -3,11 +3,13 @@
 from dataclasses import replace
 
 import numpy as np
+import xarray as xr
 
 from xcolloc.auto.grids import noise_of_a_grid
 from xcolloc.auto.priors import priors_of
 from xcolloc.auto.steps.filters import filter_step
 from xcolloc.auto.steps.observations import find_lines, splitting_step
+from xcolloc.auto.unlike_surveys import split_by_filter
 from xcolloc.auto.work import Draft
 from xcolloc.data.conventions.metadata import Platform
 from xcolloc.data.conventions.variables import line_label
@@ -28,6 +30,7 @@ from xcolloc.tracks.lines import (
     has_white_noise,
     is_lattice,
     is_smooth,
+    meetings_with,
     steps_of_arcs,
     unbroken_runs,
 )
@@ -56,8 +59,8 @@ _NEAR_A_FIELDS_END = 12e3
 
 def noise_along_lines(draft: Draft, platforms: dict[str, Platform]) -> dict[str, SharedParts]:
     """Find each variable's shared noise to fit. Those that are split off join `platforms`."""
-    shared_parts = {}
-    for source in Input(draft.work.ds).sources:
+    shared_parts, sources = {}, Input(draft.work.ds).sources
+    for source in sources:
         name, platform = source.name, platforms[source.name]
         rows = first_rows(draft.work.ds, source)
         if platform == "grid":
@@ -72,8 +75,17 @@ def noise_along_lines(draft: Draft, platforms: dict[str, Platform]) -> dict[str,
             if not (is_free and (vehicle := _vehicle_in(draft, name, rows))):
                 continue
             name, platforms[vehicle] = vehicle, platform
-        if parts := _parts_along(draft, name, platform):
-            shared_parts[name] = parts
+        names = [name] if platform == "ground" else split_by_filter(draft, source, platform)
+        platforms.update(dict.fromkeys(names, platform))
+        is_above_others = platform == "aircraft" and any(
+            other.quantity in GRAVITY_KINDS and platforms[other.name] in ("ground", "ship")
+            for other in sources
+        )
+        for k, name in enumerate(names):
+            if parts := _parts_along(
+                draft, name, platforms, is_beside_finer=k > 0 or is_above_others
+            ):
+                shared_parts[name] = parts
     return shared_parts
 
 
@@ -105,7 +117,10 @@ def _vehicle_in(draft: Draft, name: str, rows: Observations) -> str | None:
     return f"{name}_moving"
 
 
-def _parts_along(draft: Draft, name: str, platform: Platform) -> SharedParts | None:
+def _parts_along(
+    draft: Draft, name: str, platforms: dict[str, Platform], *, is_beside_finer: bool
+) -> SharedParts | None:
+    platform = platforms[name]
     try:
         ds = find_lines(draft.work.ds, variable=name)
     except CollocError:
@@ -121,15 +136,18 @@ def _parts_along(draft: Draft, name: str, platform: Platform) -> SharedParts | N
     if not lines.values:
         return None
     is_one_sampling = lines.share > _MOST or source.resolution
-    measured = (
-        filter_of_lines(lines, source.quantity, source.resolution) if is_one_sampling else None
-    )
+    measured, priors = None, priors_of(platform, source.quantity)
+    if is_one_sampling:
+        # Too short a filter would deny the short waves that finer data show.
+        soft_up_to = np.inf if is_beside_finer else priors.soft_up_to
+        measured = filter_of_lines(lines, source.quantity, source.resolution, soft_up_to=soft_up_to)
     if measured and not source.resolution and _is_edge_of_the_field(measured, rows, labels, lines):
         measured = None
-    priors = priors_of(platform, source.quantity)
     if measured and priors.correlated and not source.resolution:
         measured = _at_least_to_the_noise(measured, lines, priors.correlated.typical)
-    is_told = lines.meetings >= _ENOUGH_MEETINGS
+    moving = [n for n, on in platforms.items() if on in ("ship", "aircraft") and n != name]
+    of_others = (meetings_with(rows, others) for others in _rows_of(ds, moving))
+    is_told = lines.meetings + sum(of_others) >= _ENOUGH_MEETINGS
     if platform == "ground" and not (is_told or measured) and has_white_noise(lines):
         # Profiles of stations, where a fitted shared noise would take signal.
         return None
@@ -166,6 +184,11 @@ def _parts_along(draft: Draft, name: str, platform: Platform) -> SharedParts | N
         return SharedParts(line_label(name), None, None, priors.offset.squared(), noise.squared())
     length = replace(length, spread=1.0, high=2 * length.typical)
     return SharedParts(line_label(name), length, noise.squared(), priors.offset.squared())
+
+
+def _rows_of(ds: xr.Dataset, names: list[str]) -> list[Observations]:
+    sources = [source for source in Input(ds).sources if source.name in names]
+    return [*filter(None, (first_rows(ds, source, _ROWS_FOR_A_FILTER) for source in sources))]
 
 
 def _at_least_to_the_noise(measured: MeasuredFilter, lines: Lines, noise: float) -> MeasuredFilter:

@@ -110,6 +110,17 @@ def _meetings(vectors: Array, way: Array, step: float) -> int:
     return len(np.unique(way[meets] // _LONG_WAY)) // 2
 
 
+def meetings_with(rows: Observations, others: Observations) -> int:
+    """Count the places where the lines of two variables cross."""
+    sparse, dense = sorted(
+        (part.sites.vectors for part in (rows, others)),
+        key=lambda vectors: -typical_step(steps_between(vectors)),
+    )
+    reach = _MEETING / 2 * typical_step(steps_between(sparse)) / RADIUS
+    meets = np.isfinite(KDTree(dense).query(sparse, distance_upper_bound=reach)[0])
+    return len(np.unique(np.flatnonzero(meets) // _LONG_WAY))
+
+
 def is_smooth(*lines: Array) -> bool:
     """Tell whether values are smooth from row to row, which separate readings seldom are."""
     second, third = _squared_differences(list(lines))

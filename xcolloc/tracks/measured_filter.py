@@ -9,7 +9,7 @@ for each length and shape of filter, with variances that are not negative, and a
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -39,10 +39,15 @@ _CLEAR = 8.0
 # while one as much too short costs nothing. So softness has a price, and the length is cut.
 # Without that price, a field with a Gaussian spectrum would pass for a filter.
 _SOFTNESS, _CAUTION = 6.0, 0.85
+# Experiment (simulated lines): a Gaussian filter looks like a sharp one that is up to so many times
+# shorter.
+_SOFT_BY_SHARP = 2.8
 # Assumed: the power of the frequency by which gravity falls along a line on top of its sources.
 _SLOPE = 1.5
 # Assumed: nobody filters where the noise has less than this share of the signal's power.
 _LEAST_NOISE = 0.1
+# With under this share of values that repeat the last, rounding is a white noise.
+_REPEATED = 0.3
 # By the number of passes: the width of a running mean, over the wavelength that those halve.
 _HALF_WAY = {1: 0.603, 2: 0.443, 3: 0.366}
 
@@ -90,24 +95,49 @@ class MeasuredFilter:
 
 
 def filter_of_lines(
-    lines: Lines, quantity: Quantity, resolution: float | None = None
+    lines: Lines,
+    quantity: Quantity,
+    resolution: float | None = None,
+    *,
+    soft_up_to: float = 0.0,
 ) -> MeasuredFilter | None:
     """Return the filter of lines that show one, or whose `resolution` in metres is known.
 
     Values that are smooth from row to row have no white noise, and so have passed a filter even if
-    a strong field hides its edge. It then comes out too short, which loses nothing.
+    a strong field hides its edge. It then comes out too short, which loses nothing. Up to
+    `soft_up_to` metres, a soft filter is taken as the likelier.
     """
-    measured = measured_filter(lines.values, quantity, resolution and resolution / lines.step)
-    is_sure = measured and (resolution or measured.is_clear or is_smooth(*lines.values))
+    every = _rows_between_changes(lines.values)
+    values, step = [line[::every] for line in lines.values], every * lines.step
+    rows = resolution and resolution / step
+    measured = measured_filter(values, quantity, rows, soft_up_to=soft_up_to / step)
+    is_sure = measured and (resolution or measured.is_clear or is_smooth(*values))
+    measured = measured and replace(measured, rows=every * measured.rows)
     return measured if is_sure else None
 
 
+def _rows_between_changes(lines: list[Array]) -> int:
+    """Tell how far to thin rounded values, whose repeats would pass for a short filter."""
+    every = 1
+    while max(map(len, lines)) > 4 * every * _FEWEST_ROWS:
+        changes = np.concatenate([np.diff(line[::every]) for line in lines])
+        if np.mean(changes == 0) < _REPEATED:
+            break
+        every *= 2
+    return every
+
+
 def measured_filter(
-    lines: list[Array], quantity: Quantity, rows: float | None = None
+    lines: list[Array],
+    quantity: Quantity,
+    rows: float | None = None,
+    *,
+    soft_up_to: float = 0.0,
 ) -> MeasuredFilter | None:
     """Find the best filter of evenly spaced values, or None if the lines are too short.
 
-    If its length is known, as so many `rows`, only its shape is sought.
+    If its length is known, as so many `rows`, only its shape is sought. Of filters that fit
+    alike it takes a short and sharp one, but a long and soft one within `soft_up_to` rows.
     """
     if not (lines := [np.diff(line) for line in lines if len(line) >= _FEWEST_ROWS]):
         return None
@@ -122,6 +152,9 @@ def measured_filter(
         for length in lengths
     ]
     misfit, length, sharpness = min(fits, key=lambda fit: fit[0] - _SOFTNESS * np.log(fit[2]))
+    if length < soft_up_to:
+        alike = [fit for fit in fits if fit[1] < min(_SOFT_BY_SHARP * length, soft_up_to)]
+        misfit, length, sharpness = min(alike, key=lambda fit: fit[0] + _SOFTNESS * np.log(fit[2]))
     return MeasuredFilter(
         rows or _CAUTION * length, sharpness, spectrum.misfit(np.ones(1), 0.5) - misfit > _CLEAR
     )

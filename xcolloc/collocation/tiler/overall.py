@@ -16,7 +16,7 @@ from xcolloc.collocation.tiler.bands import BandedRows, Bands
 from xcolloc.collocation.tiler.repeats import Repeats
 from xcolloc.collocation.tiler.stack import Stack
 from xcolloc.collocation.tiler.strength import StrengthMap
-from xcolloc.fitting.heavy_tails import LIMIT, SIGNAL_ALLOWANCE
+from xcolloc.fitting.heavy_tails import LIMIT
 from xcolloc.geometry import Array
 from xcolloc.support import lapack
 from xcolloc.support.design_matrix import DesignMatrix, inverse_root
@@ -176,12 +176,13 @@ class Overall:
 
 
 def _widened(priors: Array, estimates: Array, variances: Array) -> Array:
-    """Widen the prior of a bias that the data put clearly beyond it, by the rule for a blunder.
+    """Widen the prior of a bias that the data put clearly beyond it, as for a blunder.
 
-    What is unknown of a line that nothing crosses is signal, so that gets the signal's allowance.
+    Under Student's t with two degrees of freedom, a bias that is x times its prior has the odds
+    1 / x². So the less the data can tell, as of a line that nothing crosses, the more it takes.
     """
     weights = np.maximum(1 / np.maximum(variances, 1e-300) - 1 / priors, 1e-100)
     from_data = estimates / np.maximum(variances, 1e-300) / weights
-    allowed = priors + SIGNAL_ALLOWANCE / weights
-    is_clear = (weights * priors > 1e-6) & ((from_data / LIMIT) ** 2 > allowed)
+    squared_limit = LIMIT**2 + 2 * np.log1p(1 / (weights * priors))
+    is_clear = (weights * priors > 1e-6) & (from_data**2 > squared_limit * (priors + 1 / weights))
     return np.where(is_clear, from_data**2, priors)

@@ -10,7 +10,7 @@ from xcolloc.geometry import Array
 _TOLERANCE = 0.04
 # Cells may be so many times as tall as wide, as those of longitude and latitude are at 72°.
 _TALLEST = 3.3
-_FEWEST_NODES, _PROBES = 100, 2_000
+FEWEST_NODES, _PROBES = 100, 2_000
 
 
 def is_a_node(vectors: Array) -> Array:
@@ -23,7 +23,7 @@ def is_a_node(vectors: Array) -> Array:
     changes = np.linalg.norm(np.diff(steps, axis=0), axis=1)
     middles = 1 + np.flatnonzero(changes < _TOLERANCE * lengths[1:])
     marked = np.zeros(len(vectors), dtype=bool)
-    if len(middles) < _FEWEST_NODES:
+    if len(middles) < FEWEST_NODES:
         return marked
     probes, tree = middles[:: len(middles) // _PROBES + 1], KDTree(vectors)
     near = vectors[tree.query(vectors[probes], 12)[1]] - vectors[probes, None]
@@ -33,7 +33,7 @@ def is_a_node(vectors: Array) -> Array:
     has_both = is_beside.sum(axis=1) >= 2
     # A grid is one stretch of the table, in which its edges and its holes have few neighbours.
     inside = probes[ndimage.uniform_filter1d(has_both * 1.0, 21) > 0.5]
-    if len(inside) * len(middles) < _FEWEST_NODES / 2 * len(probes):
+    if len(inside) * len(middles) < FEWEST_NODES / 2 * len(probes):
         return marked
     runs = ndimage.label(np.isin(np.arange(len(vectors)), middles))[0]
     usual = np.median(lengths[inside])
