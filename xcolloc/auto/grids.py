@@ -86,7 +86,9 @@ def _says_it_is_a_grid(ds: xr.Dataset, source: Source) -> bool:
     if not source.has_noise or source.shared_noise:
         return False
     rows, lines = _middle_of(ds, source)
-    return bool(lines.values) and lines.scatter(1) < _FAR_SMOOTHER * float(np.median(rows.noise))
+    return bool(lines.values) and lines.scatter(1, order=6) < _FAR_SMOOTHER * float(
+        np.median(rows.noise)
+    )
 
 
 def _middle_of(ds: xr.Dataset, source: Source) -> tuple[Observations, Lines]:

@@ -34,6 +34,9 @@ from xcolloc.fitting.patches import FEWEST_TO_FIT
 from xcolloc.pipeline.settings import Settings
 from xcolloc.pipeline.step import Step
 
+# Assumed: grids whose resolutions differ by less than this factor show nothing of each other's.
+_COARSER = 1.5
+
 
 class Fit(NamedTuple):
     """The model, the steps that declare the noise, and the values of all the fit's unknowns."""
@@ -83,10 +86,7 @@ def fit_what_is_unknown(
         terrain=UNSEEN_TERRAIN.squared(),
         offsets=levels.to_fit,
     )
-    # A grid's own spectrum shows its filter only roughly, and other data show it well.
-    has_others = len(survey.on("grid")) < len(sources)
-    unsure = [name for name, parts in survey.along_lines.items() if parts.is_filter_unsure]
-    stretched = tuple(k for k, source in enumerate(sources) if source.name in unsure and has_others)
+    stretched = _with_unsure_filters(survey, sources)
     by_name = {sources[k].name: parts.by for k, parts in shared.items()}
     problem = settings.problem(with_parts_to_fit(ds, by_name), work.progress)
     errors, model = problem.field_errors, given
@@ -115,6 +115,16 @@ def fit_what_is_unknown(
     if (stretch := unknowns.get(STRETCH, 1.0)) > 1:
         steps += [stretching_step(sources[k], stretch) for k in stretched]
     return Fit(model, steps, unknowns)
+
+
+def _with_unsure_filters(survey: Survey, sources: tuple[Source, ...]) -> tuple[int, ...]:
+    """Number the grids beside finer data, which show a filter better than its own spectrum does."""
+    unsure = [name for name, parts in survey.along_lines.items() if parts.is_filter_unsure]
+    numbers = [k for k, source in enumerate(sources) if source.name in unsure]
+    if len(survey.on("grid")) < len(sources):
+        return tuple(numbers)
+    finest = min(source.resolution or 0.0 for source in sources)
+    return tuple(k for k in numbers if (sources[k].resolution or 0.0) > _COARSER * finest)
 
 
 def _parts_to_fit(

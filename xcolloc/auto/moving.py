@@ -34,7 +34,7 @@ from xcolloc.tracks.lines import (
     steps_of_arcs,
     unbroken_runs,
 )
-from xcolloc.tracks.measured_filter import MeasuredFilter, filter_of_lines
+from xcolloc.tracks.measured_filter import BESIDE_FINER, Leaning, MeasuredFilter, filter_of_lines
 
 # Assumed: with the first share of its rows on lines a variable is all lines, and with the second it
 # holds a survey from a boat or a car beside its stations.
@@ -82,9 +82,8 @@ def noise_along_lines(draft: Draft, platforms: dict[str, Platform]) -> dict[str,
             for other in sources
         )
         for k, name in enumerate(names):
-            if parts := _parts_along(
-                draft, name, platforms, is_beside_finer=k > 0 or is_above_others
-            ):
+            parts = _parts_along(draft, name, platforms, is_beside_finer=k > 0 or is_above_others)
+            if parts:
                 shared_parts[name] = parts
     return shared_parts
 
@@ -138,9 +137,8 @@ def _parts_along(
     is_one_sampling = lines.share > _MOST or source.resolution
     measured, priors = None, priors_of(platform, source.quantity)
     if is_one_sampling:
-        # Too short a filter would deny the short waves that finer data show.
-        soft_up_to = np.inf if is_beside_finer else priors.soft_up_to
-        measured = filter_of_lines(lines, source.quantity, source.resolution, soft_up_to=soft_up_to)
+        leaning = BESIDE_FINER if is_beside_finer else _leaning(priors.correlated)
+        measured = filter_of_lines(lines, source.quantity, source.resolution, leaning)
     if measured and not source.resolution and _is_edge_of_the_field(measured, rows, labels, lines):
         measured = None
     if measured and priors.correlated and not source.resolution:
@@ -184,6 +182,11 @@ def _parts_along(
         return SharedParts(line_label(name), None, None, priors.offset.squared(), noise.squared())
     length = replace(length, spread=1.0, high=2 * length.typical)
     return SharedParts(line_label(name), length, noise.squared(), priors.offset.squared())
+
+
+def _leaning(noise: Unknown | None) -> Leaning | None:
+    """Lean toward a Gaussian filter that implies a noise which the prior allows."""
+    return noise and Leaning(noise.typical * np.exp(-2 * noise.spread), noise.high)
 
 
 def _rows_of(ds: xr.Dataset, names: list[str]) -> list[Observations]:

@@ -23,8 +23,7 @@ class Priors:
 
     `white`, `correlated`, `length` and `offset` are the parts of an `xc.Noise` for one line, pass
     or lesser survey, with the length in metres. None means that the data alone tell. `level` is the
-    offset of a whole cruise, or that of all the rows from the reference field. Of filters that the
-    rows cannot tell apart, a soft one is the likelier up to the resolution `soft_up_to`, in metres.
+    offset of a whole cruise, or that of all the rows from the reference field.
     """
 
     white: Unknown | None = None
@@ -32,7 +31,6 @@ class Priors:
     length: Unknown = ANY_LENGTH
     offset: Unknown | None = None
     level: Unknown = _LEVEL
-    soft_up_to: float = 0.0
 
 
 # Gravity from ships with GNSS is good to 1 mGal or better (Earth, Planets and Space,
@@ -48,13 +46,9 @@ PRIORS: dict[str, Priors] = {
     "ground": Priors(offset=Unknown(0.3, 2.3, 1e-5, 3e3)),
     # Assumed: a tie in port holds the level of a modern cruise. The spread reaches the archives,
     # where removing shifts and drifts took the crossings from 22 to 14 mGal (Wessel and Watts
-    # 1988), which is 12 for each cruise. Experiment (a real cruise, and simulated ones): a soft
-    # filter gives smaller misses and truer errors, unless it is so long that it takes real signal.
+    # 1988), which is 12 for each cruise.
     "ship": Priors(
-        correlated=_FILTERED_NOISE,
-        offset=_LINE_OFFSET,
-        level=Unknown(0.3, 2.0, 1e-2, 3e3),
-        soft_up_to=6e3,
+        correlated=_FILTERED_NOISE, offset=_LINE_OFFSET, level=Unknown(0.3, 2.0, 1e-2, 3e3)
     ),
     "aircraft": Priors(correlated=_FILTERED_NOISE, offset=_LINE_OFFSET),
     # Three grids from altimetry miss ships by 2.4 to 2.7 mGal (Zhu and others 2022,

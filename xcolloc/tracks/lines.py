@@ -1,5 +1,6 @@
 """Rows that were measured along lines: how the lines lie, and how smooth their values are."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -27,8 +28,8 @@ _WHITE = 3.0
 _FEWEST_A_LINE = 10
 # A step that is so many times longer or shorter than usual ends a stretch of even sampling.
 _UNEVEN = 1.6
-# The median square of the third differences of unit white noise: 20 times that of a normal deviate.
-_OF_THIRD_DIFFERENCES = 20 * 0.455
+# That of a normal deviate.
+_MEDIAN_SQUARE = 0.455
 
 
 def steps_between(vectors: Array) -> Array:
@@ -94,13 +95,14 @@ class Lines:
         long = [stretch for stretch in stretches if len(stretch) > 1]
         return cls(long, step, _meetings(vectors, way, step), float(np.mean(is_usual & ~is_gap)))
 
-    def scatter(self, lag: int) -> float:
-        """Measure the white noise that would be as rough as every so manyth row is."""
-        lines = [line for line in self.values if len(line) > 3 * lag]
-        for _ in range(3):
+    def scatter(self, lag: int, order: int = 3) -> float:
+        """Measure the white noise whose differences are as large as those of rows `lag` apart."""
+        lines = [line for line in self.values if len(line) > order * lag]
+        for _ in range(order):
             lines = [line[lag:] - line[:-lag] for line in lines]
         squares = np.concatenate([*lines, []]) ** 2
-        return float(np.sqrt(np.median(squares) / _OF_THIRD_DIFFERENCES)) if lines else 0.0
+        of_white = _MEDIAN_SQUARE * math.comb(2 * order, order)
+        return float(np.sqrt(np.median(squares) / of_white)) if lines else 0.0
 
 
 def _meetings(vectors: Array, way: Array, step: float) -> int:

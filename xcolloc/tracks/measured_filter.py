@@ -11,6 +11,7 @@ for each length and shape of filter, with variances that are not negative, and a
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -74,7 +75,8 @@ def _running_means(passes: int, frequencies: Array, length: float) -> Array:
     return np.asarray((np.where(phases < np.pi, sines, 0.75) / phases) ** passes)
 
 
-# Responses of real filters, each with the sharpness that is nearest in the waves that pass.
+# Responses of real filters, each with the sharpness that is nearest in the waves that pass. The
+# Gaussian comes first.
 _SHAPES: tuple[tuple[float, Callable[[Array, float], Array]], ...] = (
     *((min(power, SHARPEST), partial(_bell, power)) for power in (GAUSSIAN, 3, 5, 9)),
     *((GAUSSIAN, partial(_running_means, passes)) for passes in _HALF_WAY),
@@ -94,23 +96,41 @@ class MeasuredFilter:
     is_clear: bool
 
 
+@dataclass(frozen=True)
+class Leaning:
+    """When to take a longer, Gaussian filter. Under a short one its noise would pass for signal.
+
+    It is taken if it implies a noise between `least` and `most`, and its misfit is within
+    `allowance` of the best.
+    """
+
+    least: float
+    most: float
+    allowance: float = _SOFTNESS
+
+    def takes(self, noise: float, extra_misfit: float) -> bool:
+        return self.least < noise < self.most and extra_misfit < self.allowance
+
+
+# Too short a filter would deny the short waves that finer data show.
+BESIDE_FINER = Leaning(0.0, np.inf, 2 * _SOFTNESS)
+
+
 def filter_of_lines(
     lines: Lines,
     quantity: Quantity,
     resolution: float | None = None,
-    *,
-    soft_up_to: float = 0.0,
+    leaning: Leaning | None = None,
 ) -> MeasuredFilter | None:
     """Return the filter of lines that show one, or whose `resolution` in metres is known.
 
     Values that are smooth from row to row have no white noise, and so have passed a filter even if
-    a strong field hides its edge. It then comes out too short, which loses nothing. Up to
-    `soft_up_to` metres, a soft filter is taken as the likelier.
+    a strong field hides its edge. It then comes out too short, which loses nothing.
     """
     every = _rows_between_changes(lines.values)
     values, step = [line[::every] for line in lines.values], every * lines.step
     rows = resolution and resolution / step
-    measured = measured_filter(values, quantity, rows, soft_up_to=soft_up_to / step)
+    measured = measured_filter(values, quantity, rows, leaning)
     is_sure = measured and (resolution or measured.is_clear or is_smooth(*values))
     measured = measured and replace(measured, rows=every * measured.rows)
     return measured if is_sure else None
@@ -131,13 +151,12 @@ def measured_filter(
     lines: list[Array],
     quantity: Quantity,
     rows: float | None = None,
-    *,
-    soft_up_to: float = 0.0,
+    leaning: Leaning | None = None,
 ) -> MeasuredFilter | None:
     """Find the best filter of evenly spaced values, or None if the lines are too short.
 
     If its length is known, as so many `rows`, only its shape is sought. Of filters that fit
-    alike it takes a short and sharp one, but a long and soft one within `soft_up_to` rows.
+    alike it takes a short and sharp one, but for the `leaning`.
     """
     if not (lines := [np.diff(line) for line in lines if len(line) >= _FEWEST_ROWS]):
         return None
@@ -147,17 +166,26 @@ def measured_filter(
     count = int(8 * np.log2(spectrum.window / _SHORTEST))
     lengths = [rows] if rows else np.geomspace(_SHORTEST, spectrum.window, count).tolist()
     fits = [
-        (spectrum.misfit(shape(spectrum.frequencies, length), 1 / length), length, sharpness)
+        _Fit(*spectrum.fit(shape(spectrum.frequencies, length), 1 / length), length, sharpness)
         for sharpness, shape in _SHAPES
         for length in lengths
     ]
-    misfit, length, sharpness = min(fits, key=lambda fit: fit[0] - _SOFTNESS * np.log(fit[2]))
-    if length < soft_up_to:
-        alike = [fit for fit in fits if fit[1] < min(_SOFT_BY_SHARP * length, soft_up_to)]
-        misfit, length, sharpness = min(alike, key=lambda fit: fit[0] + _SOFTNESS * np.log(fit[2]))
-    return MeasuredFilter(
-        rows or _CAUTION * length, sharpness, spectrum.misfit(np.ones(1), 0.5) - misfit > _CLEAR
-    )
+    best = min(fits, key=lambda fit: fit.misfit - _SOFTNESS * np.log(fit.sharpness))
+    gaussian = min(fits[: len(lengths)])
+    is_longer = best.length < gaussian.length < _SOFT_BY_SHARP * best.length
+    if leaning and is_longer and leaning.takes(gaussian.noise, gaussian.misfit - min(fits).misfit):
+        best = gaussian
+    is_clear = spectrum.fit(np.ones(1), 0.5)[0] - best.misfit > _CLEAR
+    return MeasuredFilter(rows or _CAUTION * best.length, best.sharpness, is_clear)
+
+
+class _Fit(NamedTuple):
+    """One filter, with its cost and the standard deviation of the noise that it has let pass."""
+
+    misfit: float
+    noise: float
+    length: float
+    sharpness: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -194,8 +222,8 @@ class _Spectrum:
         fields = np.vstack([np.ones(len(frequencies)), sources])
         return cls(windows[0], frequencies, bands, powers, 1 / (1 / counts + _MISFIT), fields)
 
-    def misfit(self, amplitudes: Array, edge: float) -> float:
-        """Fit the variances, and return the cost. The filter halves the frequency `edge`."""
+    def fit(self, amplitudes: Array, edge: float) -> tuple[float, float]:
+        """Return the cost and the filtered noise. The filter halves the frequency `edge`."""
         at_edge = self.fields[:, np.argmin(np.abs(self.frequencies - edge)), None]
         fields = self.fields + _LEAST_NOISE * at_edge
         added = self.frequencies ** np.array([[0.0], [-2.0]])
@@ -210,7 +238,10 @@ class _Spectrum:
             fitted = design @ variances
             expected = fitted**0.75 * self.powers**0.25
         # Student's t, since a resonance or a second filter spoils a few bands.
-        return float(4 * np.log1p(self.weights * np.log(self.powers / fitted) ** 2 / 4).sum())
+        cost = 4 * np.log1p(self.weights * np.log(self.powers / fitted) ** 2 / 4).sum()
+        white = variances[0] + _LEAST_NOISE * variances[: len(fields)] @ at_edge[:, 0]
+        passed = np.sum(np.gradient(self.frequencies) * amplitudes**2) / 2
+        return float(cost), float(np.sqrt(white * passed))
 
 
 def _octave(
