@@ -186,7 +186,7 @@ def _parts_along(
 
 def _leaning(noise: Unknown | None) -> Leaning | None:
     """Lean toward a Gaussian filter that implies a noise which the prior allows."""
-    return noise and Leaning(noise.typical * np.exp(-2 * noise.spread), noise.high)
+    return Leaning(noise.typical * np.exp(-2 * noise.spread), noise.high) if noise else None
 
 
 def _rows_of(ds: xr.Dataset, names: list[str]) -> list[Observations]:
