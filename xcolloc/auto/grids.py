@@ -16,7 +16,7 @@ from xcolloc.fitting.families.base import Unknown
 from xcolloc.fitting.families.noise import SharedParts
 from xcolloc.geometry import Array
 from xcolloc.pipeline.step import step
-from xcolloc.tracks.lines import Lines, has_white_noise
+from xcolloc.tracks.lines import FEWEST_ROWS, Lines, has_white_noise
 from xcolloc.tracks.measured_filter import measured_filter
 
 # The filter is measured on so many nodes a side.
@@ -25,7 +25,7 @@ _WINDOW = 200
 _FINEST = 2.0
 # Nodes that scatter by under this share of their declared errors do not have those as white noise.
 _FAR_SMOOTHER = 0.25
-# Metres. Assumed: no published grid is finer, and nobody pegs out a wider lattice of stations.
+# Metres. Assumed: no published grid is finer, and a wider lattice of stations has heights.
 _FINEST_GRID, _WIDEST_LATTICE = 20.0, 500.0
 
 
@@ -50,7 +50,9 @@ def find_grids(draft: Draft) -> None:
         names[-1] = name if is_all else names[-1]
         for new_name, nodes in zip(names, grids, strict=True):
             if new_name != name:
-                draft.take(splitting_step(name, new_name, nodes, "the nodes of a grid"))
+                draft.take(
+                    splitting_step(draft.work.ds, name, new_name, nodes, "the nodes of a grid")
+                )
         for name in names:
             reason = f"platform of {name}: a grid, with a resolution and smooth errors of its own"
             draft.take(step(take_as_grid, reason, variable=name))
@@ -62,21 +64,29 @@ def _grids_in(ds: xr.Dataset, source: Source) -> list[Array]:
     if values.ndim > 1:
         return [] if is_block_mean(values.variable) else [np.ones(values.shape, dtype=bool)]
     left, grids = _in_stored_order(ds, source), []
+    count = sum(int(ds[other.name].count()) for other in Input(ds).sources)
     while not left.sites.is_block.any() and (is_node := is_a_node(left.sites.vectors)).any():
         # A node that comes again belongs to the next grid.
         firsts = np.unique(np.round(left.sites.vectors, 9)[is_node], axis=0, return_index=True)[1]
         if is_node.sum() - len(firsts) >= FEWEST_NODES:
             is_node[np.delete(np.flatnonzero(is_node), firsts)] = False
-        if not _are_stations(left[is_node]):
+        if not _are_stations(left[is_node], count - int(is_node.sum())):
             grids.append(np.isin(np.arange(values.size), left.columns["row"][is_node]))
         left = left[~is_node]
     return grids
 
 
-def _are_stations(nodes: Observations) -> bool:
-    """Tell a detail survey on a lattice, whose readings scatter from one node to the next."""
+def _are_stations(nodes: Observations, other_rows: int) -> bool:
+    """Tell a survey on a lattice. Its readings scatter from node to node, and it has heights.
+
+    A few `other_rows` beside such nodes are its base and its infill.
+    """
     lines = Lines.from_labels(nodes, np.zeros(len(nodes)))
-    return lines.step < _FINEST_GRID or (lines.step < _WIDEST_LATTICE and has_white_noise(lines))
+    may_be_pegged = lines.step < _WIDEST_LATTICE or nodes.sites.height.any()
+    is_nearly_all = nodes.sites.height.any() and other_rows < FEWEST_ROWS
+    return bool(
+        lines.step < _FINEST_GRID or is_nearly_all or (may_be_pegged and has_white_noise(lines))
+    )
 
 
 def _says_it_is_a_grid(ds: xr.Dataset, source: Source) -> bool:

@@ -9,7 +9,7 @@ from xcolloc.auto.grids import noise_of_a_grid
 from xcolloc.auto.priors import priors_of
 from xcolloc.auto.steps.filters import filter_step
 from xcolloc.auto.steps.observations import find_lines, splitting_step
-from xcolloc.auto.unlike_surveys import split_by_filter
+from xcolloc.auto.unlike_surveys import split_unlike_surveys
 from xcolloc.auto.work import Draft
 from xcolloc.data.conventions.metadata import Platform
 from xcolloc.data.conventions.variables import line_label
@@ -68,15 +68,16 @@ def noise_along_lines(draft: Draft, platforms: dict[str, Platform]) -> dict[str,
             continue
         if platform == "satellite" or not source.quantity.radial_power or rows is None:
             continue
-        if platform == "ship" and _are_unlike_ships(rows):
-            continue
         if platform == "ground":
             is_free = not (source.platform or source.has_noise) and source.quantity in GRAVITY_KINDS
             if not (is_free and (vehicle := _vehicle_in(draft, name, rows))):
                 continue
             name, platforms[vehicle] = vehicle, platform
-        names = [name] if platform == "ground" else split_by_filter(draft, source, platform)
-        platforms.update(dict.fromkeys(names, platform))
+        parted: dict[str, Platform] = {name: platform}
+        if platform != "ground":
+            parted = split_unlike_surveys(draft, source, platform)
+        platforms.update(parted)
+        names = [name for name, carrier in parted.items() if carrier == platform]
         is_above_others = platform == "aircraft" and any(
             other.quantity in GRAVITY_KINDS and platforms[other.name] in ("ground", "ship")
             for other in sources
@@ -112,7 +113,9 @@ def _vehicle_in(draft: Draft, name: str, rows: Observations) -> str | None:
     is_moving = np.zeros(draft.work.ds[name].size, dtype=bool)
     for run in unbroken_runs(rows.sites.vectors):
         is_moving[rows.columns["row"][run]] = True
-    draft.take(splitting_step(name, f"{name}_moving", is_moving, "measured on the move"))
+    draft.take(
+        splitting_step(draft.work.ds, name, f"{name}_moving", is_moving, "measured on the move")
+    )
     return f"{name}_moving"
 
 
@@ -120,6 +123,8 @@ def _parts_along(
     draft: Draft, name: str, platforms: dict[str, Platform], *, is_beside_finer: bool
 ) -> SharedParts | None:
     platform = platforms[name]
+    if platform == "ship" and any(map(_are_unlike_ships, _rows_of(draft.work.ds, [name], 20_000))):
+        return None
     try:
         ds = find_lines(draft.work.ds, variable=name)
     except CollocError:
@@ -189,9 +194,11 @@ def _leaning(noise: Unknown | None) -> Leaning | None:
     return Leaning(noise.typical * np.exp(-2 * noise.spread), noise.high) if noise else None
 
 
-def _rows_of(ds: xr.Dataset, names: list[str]) -> list[Observations]:
+def _rows_of(
+    ds: xr.Dataset, names: list[str], most: int = _ROWS_FOR_A_FILTER
+) -> list[Observations]:
     sources = [source for source in Input(ds).sources if source.name in names]
-    return [*filter(None, (first_rows(ds, source, _ROWS_FOR_A_FILTER) for source in sources))]
+    return [*filter(None, (first_rows(ds, source, most) for source in sources))]
 
 
 def _at_least_to_the_noise(measured: MeasuredFilter, lines: Lines, noise: float) -> MeasuredFilter:

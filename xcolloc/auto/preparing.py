@@ -31,14 +31,18 @@ from xcolloc.data.conventions.variables import (
     gravity_variables,
     observed,
 )
+from xcolloc.data.observed.first_rows import first_rows, has_times
 from xcolloc.data.observed.reading import Input
 from xcolloc.data.places.heights import SURFACE_WORDS, Surface
 from xcolloc.data.places.positions import Positions
 from xcolloc.pipeline.step import remark, step
 from xcolloc.pipeline.vetting.vet import use_for, vetted
-from xcolloc.quantities import ANOMALY, DISTURBANCE, EARTH
+from xcolloc.quantities import ANOMALY, DISTURBANCE, EARTH, GRAVITY_KINDS
 from xcolloc.reference.undulation import GEOID_MODEL, counted_from
-from xcolloc.tracks.flights import flights_in
+from xcolloc.tracks.flights import LOWEST_FLIGHT, flights_in
+from xcolloc.tracks.stops import repeats_at_rest
+
+_MOST_ROWS_WITH_STOPS = 1_000_000
 
 
 def prepare(draft: Draft, options: Options) -> Survey:
@@ -67,6 +71,7 @@ def prepare(draft: Draft, options: Options) -> Survey:
         draft.take(step(lower_observations, reason, variable=str(layout.height), unit=unit))
     for name in flown:
         draft.take(remark(f"flights: {name} lies along flight lines"))
+    _drop_rows_at_rest(draft)
     platforms = find_platforms(draft, flown)
     along_lines = noise_along_lines(draft, platforms)
     ds = draft.work.ds
@@ -143,6 +148,23 @@ def _drop_copies(draft: Draft) -> None:
         draft.take(step(drop_copies, reason, columns=columns))
 
 
+def _drop_rows_at_rest(draft: Draft) -> None:
+    """Keep one row of each long stop at sea. The others share its place and most of its noise."""
+    for source in Input(draft.work.ds).sources:
+        ds, name = draft.work.ds, source.name
+        if source.quantity not in GRAVITY_KINDS or source.platform not in (None, "ship"):
+            continue
+        rows = first_rows(ds, source, _MOST_ROWS_WITH_STOPS)
+        if rows is None or not has_times(rows) or np.median(rows.sites.height) > LOWEST_FLIGHT:
+            continue
+        if (is_repeat := repeats_at_rest(rows.sites.vectors)).any():
+            first = int(np.argmax(ds[name].notnull().values))
+            is_moved = np.isin(np.arange(ds[name].size), first + rows.columns["row"][is_repeat])
+            draft.take(splitting_step(ds, name, f"{name}_at_rest", is_moved, "logged at rest"))
+            reason = f"{name}_at_rest: not used, since one row stands for each stop"
+            draft.take(replace(dropping_step((f"{name}_at_rest",)), reason=reason))
+
+
 def _split_off_flights(draft: Draft) -> list[str]:
     """Give flown rows a variable of their own, and return the variables that were flown."""
     ds = draft.work.ds
@@ -151,7 +173,7 @@ def _split_off_flights(draft: Draft) -> list[str]:
     for name, is_flown in flights_in(counted_from("sea_level", ds), draft.work.terrain).items():
         if np.any(ds[name].notnull().values & ~is_flown):
             names.append(f"{name}_flown")
-            draft.take(splitting_step(name, names[-1], is_flown, "flown"))
+            draft.take(splitting_step(draft.work.ds, name, names[-1], is_flown, "flown"))
         else:
             names.append(name)
     return names

@@ -1,4 +1,4 @@
-"""A filter belongs to a survey. Surveys that were filtered differently become several variables."""
+"""A filter belongs to a survey. Surveys that were measured differently become several variables."""
 
 import numpy as np
 import xarray as xr
@@ -8,57 +8,73 @@ from xcolloc.auto.survey import survey_label
 from xcolloc.auto.work import Draft
 from xcolloc.data.conventions.metadata import Platform
 from xcolloc.data.conventions.variables import line_label
-from xcolloc.data.observed.first_rows import first_rows
+from xcolloc.data.observed.first_rows import first_rows, is_track
 from xcolloc.data.observed.observations import Source, groups_of, label_codes
 from xcolloc.data.places.positions import Positions, labels
 from xcolloc.errors import CollocError
 from xcolloc.geometry import Array
-from xcolloc.tracks.lines import Lines
+from xcolloc.tracks.arcs import times_of
+from xcolloc.tracks.lines import FEWEST_ROWS, Lines
 from xcolloc.tracks.measured_filter import filter_of_lines
+from xcolloc.tracks.patterns import are_mixed_up_lines
 
 # Experiment (simulated flights): one filter is measured to within a factor of 1.5.
 _UNLIKE = 1.8
-# Fewer rows show no filter, and measuring more surveys would take longer than the fit.
-_FEWEST_ROWS, _MOST_SURVEYS = 100, 12
+# Measuring more surveys would take longer than the fit.
+_MOST_SURVEYS = 12
+# Seconds. Assumed: flights that lie half a year apart are two surveys.
+_LONGEST_PAUSE = 180 * 86_400.0
 
 
-def split_by_filter(draft: Draft, source: Source, platform: Platform) -> list[str]:
-    """Return the variables that the source becomes. The finest surveys keep its name."""
+def split_unlike_surveys(draft: Draft, source: Source, platform: Platform) -> dict[str, Platform]:
+    """Return the variables that the source becomes. The finest lines come first, under its name."""
     ds, name = draft.work.ds, source.name
     surveys = [] if source.resolution else _surveys_of(ds, name, platform)
+    platforms = {name: platform}
     if not 1 < len(surveys) <= _MOST_SURVEYS:
-        return [name]
-    try:
-        resolutions = np.array([_resolution(ds, source, rows) for rows in surveys])
-    except CollocError:
-        # Rows in no order have no lines.
-        return [name]
-    order = np.argsort(resolutions)[: np.isfinite(resolutions).sum()]
-    cuts = 1 + np.flatnonzero(np.diff(np.log(resolutions[order])) > np.log(_UNLIKE))
-    names = [name]
-    for alike in np.split(order, cuts)[1:]:
+        return platforms
+    resolutions = np.array([_resolution(ds, source, rows) for rows in surveys])
+
+    def split_off(suffix: str, chosen: Array, how: str, carrier: Platform) -> None:
         is_moved = np.zeros(ds[name].size, dtype=bool)
-        is_moved[np.concatenate([surveys[k] for k in alike])] = True
-        names.append(f"{name}_smoother" + f"_{len(names)}" * (len(names) > 1))
-        draft.take(splitting_step(name, names[-1], is_moved, "filtered more heavily"))
-    return names
+        is_moved[np.concatenate([surveys[k] for k in chosen])] = True
+        draft.take(splitting_step(ds, name, f"{name}_{suffix}", is_moved, how))
+        platforms[f"{name}_{suffix}"] = carrier
+
+    order = np.array([k for k in np.argsort(resolutions) if resolutions[k] > 0], dtype=int)
+    if len(order) and len(scattered := np.flatnonzero(resolutions == 0)):
+        split_off("stations", scattered, "separate readings", "ground")
+    cuts = 1 + np.flatnonzero(np.diff(np.log(resolutions[order])) > np.log(_UNLIKE))
+    for k, alike in enumerate(np.split(order, cuts)[1:]):
+        split_off("smoother" + f"_{k + 1}" * bool(k), alike, "filtered more heavily", platform)
+    return platforms
 
 
 def _surveys_of(ds: xr.Dataset, name: str, platform: Platform) -> list[Array]:
     """List the rows of each cruise, or of each survey that was flown."""
     label = Positions.from_dataset(ds).arc if platform == "ship" else survey_label(ds, name)
-    if label is None or ds[label].dims != ds[name].dims:
-        return []
     rows = np.flatnonzero(ds[name].notnull().values)
-    groups = groups_of(label_codes(labels(ds[label].values[rows]))[1])
-    return [rows[group] for group in groups if len(group) >= _FEWEST_ROWS]
+    if label is not None and ds[label].dims == ds[name].dims:
+        codes = label_codes(labels(ds[label].values[rows]))[1]
+    else:
+        codes = np.append(0, np.cumsum(np.abs(np.diff(times_of(ds)[rows])) > _LONGEST_PAUSE))
+    return [rows[group] for group in groups_of(codes) if len(group) >= FEWEST_ROWS]
 
 
 def _resolution(ds: xr.Dataset, source: Source, numbers: Array) -> float:
-    """Measure the shortest wave that these rows hold, in metres."""
-    survey = find_lines(ds.isel({ds[source.name].dims[0]: numbers}), variable=source.name)
+    """Measure the shortest wave that these rows hold, in metres: 0 for stations, NaN if unknown."""
+    survey = ds.isel({ds[source.name].dims[0]: numbers})
     rows = first_rows(survey, source)
-    assert rows is not None
-    lines = Lines.from_labels(rows, survey[line_label(source.name)].values[rows.columns["row"]])
-    measured = filter_of_lines(lines, source.quantity) if lines.values else None
+    if rows is None or len(rows) < FEWEST_ROWS:
+        return np.nan
+    if not is_track(rows):
+        return np.nan if are_mixed_up_lines(rows.sites) else 0.0
+    try:
+        line_labels = find_lines(survey, variable=source.name)[line_label(source.name)].values
+    except CollocError:
+        return np.nan
+    lines = Lines.from_labels(rows, line_labels[rows.columns["row"]])
+    if not lines.values:
+        return np.nan
+    measured = filter_of_lines(lines, source.quantity)
     return lines.step * (measured.rows if measured else 2.0)

@@ -16,12 +16,19 @@ from xcolloc.data.conventions.declaring import declare
 from xcolloc.data.conventions.fields import holds_the_earths, without_variables
 from xcolloc.data.conventions.metadata import PUT_RIGHT, error_name
 from xcolloc.data.conventions.noise import Noise
-from xcolloc.data.conventions.variables import GRAVITY, group_labels, line_label, observed
+from xcolloc.data.conventions.variables import (
+    DECLARED_AS,
+    GRAVITY,
+    group_labels,
+    line_label,
+    observed,
+)
 from xcolloc.data.observed.observations import is_copy
 from xcolloc.data.places.heights import SURFACE_WORDS, Surface
 from xcolloc.data.places.positions import Positions, labels
+from xcolloc.data.results.target import Target
 from xcolloc.errors import CollocError
-from xcolloc.geometry import Array, as_text
+from xcolloc.geometry import Array, Sites, as_text, separation
 from xcolloc.pipeline.sea_level import removed_checksums, without_dynamic_topography
 from xcolloc.pipeline.step import Step, gives, step
 from xcolloc.pipeline.vetting.verdicts import Use
@@ -30,6 +37,9 @@ from xcolloc.reference.dynamic_topography import PUBLISHED
 from xcolloc.reference.field import ReferenceField
 from xcolloc.terrain.model import Terrain
 from xcolloc.tracks import arcs
+
+# Degrees: more than a file of single precision moves a row.
+_SAME_PLACE = 1e-4
 
 
 @gives("ds")
@@ -104,10 +114,12 @@ def split_off_rows(
     new_variable: str,
     row_count: int,
     spans: tuple[tuple[int, int], ...],
+    ends: tuple[tuple[float, float], ...] = (),
 ) -> xr.Dataset:
     """Move some rows to a new variable, since their noise is another.
 
-    `spans` has the first row of each stretch and the row after its last.
+    `spans` has the first row of each stretch and the row after its last. `ends` has the longitude
+    and latitude of the first and the last row that move, which show if the order has changed.
     """
     values = ds[variable]
     if values.shape != (row_count,):
@@ -115,12 +127,25 @@ def split_off_rows(
             f"The plan knows the rows of {new_variable!r} by their numbers among {row_count:,}, "
             f"and there are {values.size:,} rows. Make a plan for these."
         )
+    if (
+        ends
+        and separation(
+            *(Sites.at(*np.transpose(e)).vectors for e in (ends, _ends(ds, variable, spans)))
+        ).max()
+        > _SAME_PLACE
+    ):
+        raise CollocError(
+            f"The plan knows the rows of {new_variable!r} by their numbers, and other rows have "
+            "those now. Give the rows in their old order, or make a plan for these."
+        )
     is_moved = xr.DataArray(np.zeros(row_count, dtype=bool), dims=values.dims)
     for first, stop in spans:
         is_moved[first:stop] = True
     quantity = observed(ds)[variable].name if variable in observed(ds) else GRAVITY
     parts = {
-        new_variable: values.where(is_moved).assign_attrs(values.attrs, quantity=quantity),
+        new_variable: values.where(is_moved).assign_attrs(
+            values.attrs | {"quantity": quantity, DECLARED_AS: new_variable}
+        ),
         variable: values.where(~is_moved).assign_attrs(values.attrs),
     }
     if error_name(variable) in ds:
@@ -128,15 +153,27 @@ def split_off_rows(
     return ds.assign(parts)
 
 
-def splitting_step(variable: str, new_variable: str, is_moved: Array, how: str) -> Step:
+def _ends(
+    ds: xr.Dataset, variable: str, spans: tuple[tuple[int, int], ...]
+) -> tuple[tuple[float, float], ...]:
+    sites = Target(ds.isel({ds[variable].dims[0]: [spans[0][0], spans[-1][1] - 1]})).sites
+    places = np.nan_to_num(np.round([sites.lon, sites.lat], 6))
+    return tuple((lon, lat) for lon, lat in places.T.tolist())
+
+
+def splitting_step(
+    ds: xr.Dataset, variable: str, new_variable: str, is_moved: Array, how: str
+) -> Step:
     edges = np.flatnonzero(np.diff(np.pad(is_moved, 1))).reshape(-1, 2)
+    spans = tuple((first, stop) for first, stop in edges.tolist())
     return step(
         split_off_rows,
         f"{variable}: {is_moved.sum():,} rows were {how}, and become {new_variable}",
         variable=variable,
         new_variable=new_variable,
         row_count=len(is_moved),
-        spans=tuple(map(tuple, edges.tolist())),
+        spans=spans,
+        ends=_ends(ds, variable, spans),
     )
 
 

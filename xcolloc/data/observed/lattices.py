@@ -36,11 +36,12 @@ def is_a_node(vectors: Array) -> Array:
     if len(inside) * len(middles) < FEWEST_NODES / 2 * len(probes):
         return marked
     runs = ndimage.label(np.isin(np.arange(len(vectors)), middles))[0]
-    usual = np.median(lengths[inside])
+    usual = np.quantile(lengths[inside], 0.5, method="lower")
     sizes = np.bincount(runs[middles], lengths[middles]) / np.maximum(np.bincount(runs[middles]), 1)
     is_alike = np.abs(sizes / usual - 1) < 0.3
     reach = 3 * np.bincount(runs)[runs[inside]].max()
     first, last = inside.min() - reach, inside.max() + reach
     chosen = middles[is_alike[runs[middles]] & (middles >= first) & (middles <= last)]
-    marked[chosen.min() - 1 : chosen.max() + 2] = True
+    if len(chosen) >= FEWEST_NODES:
+        marked[chosen.min() - 1 : chosen.max() + 2] = True
     return marked
