@@ -65,16 +65,20 @@ def test_a_flight_with_a_quarter_of_its_rows_missing_is_the_same_flight(rng):
     assert "along flight lines" in edited[2].choices and "become" not in edited[2].choices
 
 
-@pytest.mark.parametrize(("height", "step", "resolution"), [(1500, 0.14, 6), (0, 0.3, 2)])
+@pytest.mark.parametrize(
+    ("height", "step", "resolution", "is_labelled"),
+    [(1500, 0.14, 6, True), (1500, 0.14, 6, False), (0, 0.3, 2, True)],
+)
 def test_an_older_survey_with_a_longer_filter_does_not_spoil_a_good_one(
-    rng, height, step, resolution
+    rng, height, step, resolution, is_labelled
 ):
     good, truth = lines(rng, step=step, resolution=resolution, noise=1.0, height=height)
     old, _ = lines(rng, step=1.8 * step, resolution=3.5 * resolution, noise=3.0, height=height)
     both = xc.combine(good, old.assign(time=old.time - np.timedelta64(9000, "D")))
+    both = both if is_labelled else both.drop_vars("file")
     miss, ratio, result = on_its_lines(both, good, truth)
     assert miss < 1.1 * on_its_lines(good, good, truth)[0] and 0.7 < ratio < 1.3
-    assert "filtered more heavily" in result.choices
+    assert "measured more coarsely" in result.choices
 
 
 def test_a_flight_does_not_deny_the_short_waves_of_stations(rng):
@@ -131,3 +135,52 @@ def test_a_lattice_of_stations_with_some_more_between_them_is_no_published_grid(
     at, name = xc.points(10 + x / 78e3, 45.5 + y / 111e3), "bouguer_anomaly"
     ds = at.assign({name: ("point", void + rng.normal(0, 0.005, len(x)))})
     assert rms(ds.colloc.estimate(name, at, progress=False)[name].values - void) < 0.003
+
+
+@pytest.mark.parametrize("infill", [1, "a lattice"])
+def test_a_wide_lattice_of_stations_with_heights_is_no_published_grid(rng, infill):
+    lattice = np.reshape(np.meshgrid(*[2.0 * np.arange(20)] * 2), (2, -1))
+    x, y = np.hstack([lattice, [[9.3], [9.4]] if infill == 1 else 10.1 + lattice / 5])
+    at, truth = sites(x, y, 1000), field(x, y, 1000)
+    ds = at.assign({G: ("point", truth + rng.normal(0, 0.05 if infill == 1 else 1, len(x)))})
+    result = ds.colloc.estimate(G, at, progress=False)
+    assert rms(result[G].values - truth) < 1.05 * rms(ds[G].values - truth)
+    assert "a grid" not in result.choices
+
+
+def sparse_cruise(rng, step, year):
+    ship, _ = lines(rng, step=step, resolution=4 * step, noise=2.0, count=2, ties=1)
+    return ship.assign(time=ship.time - np.timedelta64(365 * (2020 - year), "D"))
+
+
+@pytest.mark.parametrize("others", ["two old cruises", "stations", "its own stops"])
+def test_a_cruise_keeps_its_filter_beside_rows_of_another_kind(rng, others):
+    ship, truth = lines(rng, step=0.1, resolution=2.5, noise=1.0, count=5)
+    if others == "stations":
+        x, y = rng.uniform(0, 60, (2, 60))
+        ds = xc.combine(ship, sites(x, y, 0).assign({G: ("point", field(x, y, 0))}))
+    elif others == "two old cruises":
+        ds = xc.combine(ship, sparse_cruise(rng, 1.5, 1980), sparse_cruise(rng, 1.2, 1990))
+    else:
+        repeats = np.where(np.arange(len(truth)) % 500 == 250, 1200, 1)
+        ds = ship.isel(point=np.repeat(np.arange(len(truth)), repeats))
+        adrift = 5e-5 * rng.normal(size=(2, repeats.sum())) * np.repeat(repeats > 1, repeats)
+        ds = ds.assign_coords(lon=ds.lon + adrift[0], lat=ds.lat + adrift[1])
+        ds["time"] = (
+            "point",
+            ship.time.values[0] + np.arange(repeats.sum()) * np.timedelta64(20, "s"),
+        )
+    miss, ratio, result = on_its_lines(ds, ship, truth)
+    assert miss < 1.1 * on_its_lines(ship, ship, truth)[0] and 0.6 < ratio < 1.4
+    assert f"{G}: filtered along its lines" in result.choices
+
+
+def test_rows_that_become_a_variable_do_so_in_chunks_and_only_in_their_order(rng):
+    flight, _ = lines(rng, step=0.5, resolution=6, noise=1.0, height=1500, count=4)
+    ship, _ = lines(rng, step=0.5, resolution=3, noise=1.0, count=3)
+    ds, at = xc.combine(flight, ship), sites(*rng.uniform(0, 60, (2, 50)), 0)
+    result = ds.colloc.estimate(G, at, progress=False)
+    chunked = ds.chunk(point=500).colloc.estimate(G, at, progress=False)
+    assert rms(chunked[G] - result[G]) < 0.1 * rms(result[f"{G}_error"])
+    with pytest.raises(xc.CollocError, match="in their old order"):
+        result.colloc.plan_used.run(xc.combine(ship, flight), at)

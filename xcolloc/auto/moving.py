@@ -9,13 +9,13 @@ from xcolloc.auto.grids import noise_of_a_grid
 from xcolloc.auto.priors import priors_of
 from xcolloc.auto.steps.filters import filter_step
 from xcolloc.auto.steps.observations import find_lines, splitting_step
-from xcolloc.auto.unlike_surveys import split_unlike_surveys
+from xcolloc.auto.unlike_surveys import UNLIKE_STEPS, split_unlike_surveys
 from xcolloc.auto.work import Draft
 from xcolloc.data.conventions.metadata import Platform
 from xcolloc.data.conventions.variables import line_label
 from xcolloc.data.observed.filtered import ROWS_A_RESOLUTION
 from xcolloc.data.observed.first_rows import first_rows, is_track
-from xcolloc.data.observed.observations import Observations
+from xcolloc.data.observed.observations import Observations, Source
 from xcolloc.data.observed.reading import Input
 from xcolloc.errors import CollocError
 from xcolloc.fitting.families.base import Unknown
@@ -46,8 +46,8 @@ _USUAL_ROWS = 3.0
 # White noise that has passed a filter is correlated much as an `xc.Noise` with this many lengths
 # in one resolution.
 _LENGTHS_A_RESOLUTION = 6.0
-# Assumed: so many cruises, whose steps differ by this factor, are of several ships and decades.
-_MANY_CRUISES, _UNLIKE_STEPS = 3, 3.0
+# Assumed: so many cruises, whose steps are unlike, are of several ships and decades.
+_MANY_CRUISES = 3
 # Thinning leaves so many rows for the fit.
 _FEWEST_KEPT = 20
 _ROWS_FOR_A_FILTER = 200_000
@@ -95,7 +95,7 @@ def _are_unlike_ships(rows: Observations) -> bool:
     A fit along lines would find the short filter of the densest, and take the rest for signal.
     """
     steps = steps_of_arcs(rows)
-    return len(steps) >= _MANY_CRUISES and bool(steps.max() > _UNLIKE_STEPS * steps.min())
+    return len(steps) >= _MANY_CRUISES and bool(steps.max() > UNLIKE_STEPS * steps.min())
 
 
 def _vehicle_in(draft: Draft, name: str, rows: Observations) -> str | None:
@@ -139,15 +139,8 @@ def _parts_along(
     lines = Lines.from_labels(rows, labels)
     if not lines.values:
         return None
-    is_one_sampling = lines.share > _MOST or source.resolution
-    measured, priors = None, priors_of(platform, source.quantity)
-    if is_one_sampling:
-        leaning = BESIDE_FINER if is_beside_finer else _leaning(priors.correlated)
-        measured = filter_of_lines(lines, source.quantity, source.resolution, leaning)
-    if measured and not source.resolution and _is_edge_of_the_field(measured, rows, labels, lines):
-        measured = None
-    if measured and priors.correlated and not source.resolution:
-        measured = _at_least_to_the_noise(measured, lines, priors.correlated.typical)
+    priors = priors_of(platform, source.quantity)
+    measured = _filter_of(source, rows, labels, lines, priors.correlated, is_beside_finer)
     moving = [n for n, on in platforms.items() if on in ("ship", "aircraft") and n != name]
     of_others = (meetings_with(rows, others) for others in _rows_of(ds, moving))
     is_told = lines.meetings + sum(of_others) >= _ENOUGH_MEETINGS
@@ -169,7 +162,11 @@ def _parts_along(
         usual *= _USUAL_ROWS
     length = Unknown(float(f"{max(usual, spacing / 4):.2g}"), 1.5, spacing / 4, max(1e6, spacing))
     if is_told or priors.correlated is None or priors.offset is None:
-        return SharedParts(line_label(name), length)
+        white = None
+        if measured and measured.least_noise and priors.correlated:
+            low = min(measured.least_noise, priors.correlated.typical)
+            white = replace(priors.correlated, low=low, high=100.0).squared()
+        return SharedParts(line_label(name), length, white=white)
     if not source.has_noise:
         carrier = "a ship" if platform == "ship" else "an aircraft"
         text = (
@@ -189,9 +186,26 @@ def _parts_along(
     return SharedParts(line_label(name), length, noise.squared(), priors.offset.squared())
 
 
-def _leaning(noise: Unknown | None) -> Leaning | None:
-    """Lean toward a Gaussian filter that implies a noise which the prior allows."""
-    return Leaning(noise.typical * np.exp(-2 * noise.spread), noise.high) if noise else None
+def _filter_of(
+    source: Source,
+    rows: Observations,
+    labels: Array,
+    lines: Lines,
+    noise: Unknown | None,
+    is_beside_finer: bool,
+) -> MeasuredFilter | None:
+    """Measure the filter of lines that have one sampling, under the prior of their `noise`."""
+    if source.resolution:
+        return filter_of_lines(lines, source.quantity, source.resolution)
+    if lines.share <= _MOST:
+        return None
+    leaning = Leaning(noise.typical * np.exp(-2 * noise.spread), noise.high) if noise else None
+    measured = filter_of_lines(
+        lines, source.quantity, None, BESIDE_FINER if is_beside_finer else leaning
+    )
+    if measured is None or _is_edge_of_the_field(measured, rows, labels, lines):
+        return None
+    return _at_least_to_the_noise(measured, lines, noise.typical) if noise else measured
 
 
 def _rows_of(

@@ -20,10 +20,16 @@ from xcolloc.tracks.patterns import are_mixed_up_lines
 
 # Experiment (simulated flights): one filter is measured to within a factor of 1.5.
 _UNLIKE = 1.8
+# Assumed: steps that differ by this factor are of different ships or decades.
+UNLIKE_STEPS = 3.0
 # Measuring more surveys would take longer than the fit.
 _MOST_SURVEYS = 12
 # Seconds. Assumed: flights that lie half a year apart are two surveys.
 _LONGEST_PAUSE = 180 * 86_400.0
+# Metres. Sparser rows hardly show a filter. Experiment (real cruises): they are best fitted as one.
+_SPARSE = 1_000.0
+_OF_THE_ARCHIVES = 1e6, 1e6
+_UNKNOWN = np.nan, np.nan
 
 
 def split_unlike_surveys(draft: Draft, source: Source, platform: Platform) -> dict[str, Platform]:
@@ -33,7 +39,7 @@ def split_unlike_surveys(draft: Draft, source: Source, platform: Platform) -> di
     platforms = {name: platform}
     if not 1 < len(surveys) <= _MOST_SURVEYS:
         return platforms
-    resolutions = np.array([_resolution(ds, source, rows) for rows in surveys])
+    resolutions, steps = np.transpose([_resolution_and_step(ds, source, rows) for rows in surveys])
 
     def split_off(suffix: str, chosen: Array, how: str, carrier: Platform) -> None:
         is_moved = np.zeros(ds[name].size, dtype=bool)
@@ -44,10 +50,22 @@ def split_unlike_surveys(draft: Draft, source: Source, platform: Platform) -> di
     order = np.array([k for k in np.argsort(resolutions) if resolutions[k] > 0], dtype=int)
     if len(order) and len(scattered := np.flatnonzero(resolutions == 0)):
         split_off("stations", scattered, "separate readings", "ground")
-    cuts = 1 + np.flatnonzero(np.diff(np.log(resolutions[order])) > np.log(_UNLIKE))
-    for k, alike in enumerate(np.split(order, cuts)[1:]):
-        split_off("smoother" + f"_{k + 1}" * bool(k), alike, "filtered more heavily", platform)
+    for k, alike in enumerate(_alike(order, resolutions, steps)[1:]):
+        split_off("smoother" + f"_{k + 1}" * bool(k), alike, "measured more coarsely", platform)
     return platforms
+
+
+def _alike(order: Array, resolutions: Array, steps: Array) -> list[Array]:
+    """Group the surveys, which `order` lists from the finest, that can share one filter."""
+    groups = [order[:1]]
+    for k in order[1:]:
+        joined = np.append(groups[-1], k)
+        has_like_steps = steps[joined].max() < UNLIKE_STEPS * steps[joined].min()
+        if has_like_steps and resolutions[k] < _UNLIKE * resolutions[joined[-2]]:
+            groups[-1] = joined
+        else:
+            groups.append(joined[-1:])
+    return groups
 
 
 def _surveys_of(ds: xr.Dataset, name: str, platform: Platform) -> list[Array]:
@@ -61,20 +79,22 @@ def _surveys_of(ds: xr.Dataset, name: str, platform: Platform) -> list[Array]:
     return [rows[group] for group in groups_of(codes) if len(group) >= FEWEST_ROWS]
 
 
-def _resolution(ds: xr.Dataset, source: Source, numbers: Array) -> float:
-    """Measure the shortest wave that these rows hold, in metres: 0 for stations, NaN if unknown."""
+def _resolution_and_step(ds: xr.Dataset, source: Source, numbers: Array) -> tuple[float, float]:
+    """Measure both in metres. They are 0 for stations, and NaN if the rows do not tell."""
     survey = ds.isel({ds[source.name].dims[0]: numbers})
     rows = first_rows(survey, source)
     if rows is None or len(rows) < FEWEST_ROWS:
-        return np.nan
+        return _UNKNOWN
     if not is_track(rows):
-        return np.nan if are_mixed_up_lines(rows.sites) else 0.0
+        return _UNKNOWN if are_mixed_up_lines(rows.sites) else (0.0, 0.0)
     try:
         line_labels = find_lines(survey, variable=source.name)[line_label(source.name)].values
     except CollocError:
-        return np.nan
+        return _UNKNOWN
     lines = Lines.from_labels(rows, line_labels[rows.columns["row"]])
     if not lines.values:
-        return np.nan
+        return _UNKNOWN
+    if lines.step > _SPARSE:
+        return _OF_THE_ARCHIVES
     measured = filter_of_lines(lines, source.quantity)
-    return lines.step * (measured.rows if measured else 2.0)
+    return lines.step * (measured.rows if measured else 2.0), lines.step

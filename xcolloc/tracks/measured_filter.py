@@ -40,9 +40,9 @@ _CLEAR = 8.0
 # while one as much too short costs nothing. So softness has a price, and the length is cut.
 # Without that price, a field with a Gaussian spectrum would pass for a filter.
 _SOFTNESS, _CAUTION = 6.0, 0.85
-# Experiment (simulated lines): a Gaussian filter looks like a sharp one that is up to so many times
+# Experiment (simulated lines): a Gaussian filter looks like a sharp one that is so many times
 # shorter.
-_SOFT_BY_SHARP = 2.8
+_SOFT_BY_SHARP = 1.6, 2.8
 # Assumed: the power of the frequency by which gravity falls along a line on top of its sources.
 _SLOPE = 1.5
 # Assumed: nobody filters where the noise has less than this share of the signal's power.
@@ -89,11 +89,15 @@ _SHAPES: tuple[tuple[float, Callable[[Array, float], Array]], ...] = (
 
 @dataclass(frozen=True)
 class MeasuredFilter:
-    """`rows` is the wavelength of half amplitude, and `is_clear` whether an edge shows."""
+    """`rows` is the wavelength of half amplitude, and `is_clear` whether an edge shows.
+
+    `least_noise` is the filtered noise without which a `Leaning` would not have chosen it.
+    """
 
     rows: float
     sharpness: float
     is_clear: bool
+    least_noise: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -172,11 +176,12 @@ def measured_filter(
     ]
     best = min(fits, key=lambda fit: fit.misfit - _SOFTNESS * np.log(fit.sharpness))
     gaussian = min(fits[: len(lengths)])
-    is_longer = best.length < gaussian.length < _SOFT_BY_SHARP * best.length
+    is_longer = _SOFT_BY_SHARP[0] < gaussian.length / best.length < _SOFT_BY_SHARP[1]
+    least_noise = 0.0
     if leaning and is_longer and leaning.takes(gaussian.noise, gaussian.misfit - min(fits).misfit):
-        best = gaussian
+        best, least_noise = gaussian, gaussian.noise
     is_clear = spectrum.fit(np.ones(1), 0.5)[0] - best.misfit > _CLEAR
-    return MeasuredFilter(rows or _CAUTION * best.length, best.sharpness, is_clear)
+    return MeasuredFilter(rows or _CAUTION * best.length, best.sharpness, is_clear, least_noise)
 
 
 class _Fit(NamedTuple):
