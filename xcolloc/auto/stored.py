@@ -193,6 +193,7 @@ def _bring_up_to_date(kind: str, fields: dict[str, Any], stage: list[Any]) -> No
     """Turn the fields of an old step into the arguments of today's function."""
     if kind in _SPLIT_OFF:
         fields["new_variable"] = f"{fields['variable']}_{_SPLIT_OFF[kind]}"
+        fields["ends"] = []
     elif kind == "TakeAsQuasigeoid":
         fields["stations"] = []
     elif kind == "AddErrorOfCurrents":

@@ -42,7 +42,7 @@ _CLEAR = 8.0
 _SOFTNESS, _CAUTION = 6.0, 0.85
 # Experiment (simulated lines): a Gaussian filter looks like a sharp one that is so many times
 # shorter.
-_SOFT_BY_SHARP = 1.6, 2.8
+_SOFT_BY_SHARP = 1.4, 2.8
 # Assumed: the power of the frequency by which gravity falls along a line on top of its sources.
 _SLOPE = 1.5
 # Assumed: nobody filters where the noise has less than this share of the signal's power.

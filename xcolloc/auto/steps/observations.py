@@ -114,7 +114,7 @@ def split_off_rows(
     new_variable: str,
     row_count: int,
     spans: tuple[tuple[int, int], ...],
-    ends: tuple[tuple[float, float], ...] = (),
+    ends: tuple[tuple[float, float], ...],
 ) -> xr.Dataset:
     """Move some rows to a new variable, since their noise is another.
 
