@@ -21,6 +21,8 @@ _TOLERANCE = 0.25
 _STRAIGHT_ON = 0.98
 # Smooth values change twice as much across a hole as across a step, or more.
 _ACROSS_A_HOLE = 1.4
+# So small a share of holes leaves stretches that are long enough.
+_HARMLESS = 0.005
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,9 +48,13 @@ class Dropouts:
     def are_shown_by(self, values: Array) -> bool:
         """Tell holes from the uneven steps of rounded positions, by the values' changes."""
         changes, is_hole = np.abs(np.diff(values)), np.diff(self.numbers) > 1
-        if not is_hole.any():
+        if np.sum(is_hole) <= _HARMLESS * len(is_hole):
             return False
         return bool(np.median(changes[is_hole]) > _ACROSS_A_HOLE * np.median(changes[~is_hole]))
+
+    def stretches(self, values: Array) -> list[Array]:
+        """Cut the values at the holes."""
+        return np.split(values, 1 + np.flatnonzero(np.diff(self.numbers) > 1))
 
     @property
     def rows_before(self) -> Array:

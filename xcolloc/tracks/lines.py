@@ -79,7 +79,9 @@ class Lines:
         codes = label_codes(labels)[1]
         order = track_order(rows.sites.vectors, rows.columns.get("time"), codes)
         vectors, values, codes = rows.sites.vectors[order], rows.values[order], codes[order]
-        if (holes := Dropouts.from_track(vectors)).are_shown_by(values):
+        holes = Dropouts.from_track(vectors)
+        # Filling would smooth rough values, as if they had passed a filter.
+        if holes.are_shown_by(values) and is_smooth(*holes.stretches(values)):
             vectors, values = holes.filled_vectors(vectors), holes.filled_smoothly(values)
             codes = codes[holes.rows_before]
         steps = steps_between(vectors)
