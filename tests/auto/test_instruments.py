@@ -78,7 +78,7 @@ def test_an_older_survey_with_a_longer_filter_does_not_spoil_a_good_one(
     both = both if is_labelled else both.drop_vars("file")
     miss, ratio, result = on_its_lines(both, good, truth)
     assert miss < 1.1 * on_its_lines(good, good, truth)[0] and 0.7 < ratio < 1.3
-    assert "measured more coarsely" in result.choices
+    assert "measured in another way" in result.choices
 
 
 def test_a_flight_does_not_deny_the_short_waves_of_stations(rng):

@@ -26,14 +26,15 @@ UNLIKE_STEPS = 3.0
 _MOST_SURVEYS = 12
 # Seconds. Assumed: flights that lie half a year apart are two surveys.
 _LONGEST_PAUSE = 180 * 86_400.0
-# Metres. Sparser rows hardly show a filter. Experiment (real cruises): they are best fitted as one.
-_SPARSE = 1_000.0
-_OF_THE_ARCHIVES = 1e6, 1e6
-_UNKNOWN = np.nan, np.nan
+# Metres. Assumed: sparser rows are from old logs, where what looks like a filter is interpolation.
+_SPARSE = 500.0
+# Experiment (real cruises): those that show none are best fitted as one variable, which comes last.
+_UNFILTERED = 1e6, 1e6
+_UNKNOWN = _UNKNOWN = np.nan, np.nan
 
 
 def split_unlike_surveys(draft: Draft, source: Source, platform: Platform) -> dict[str, Platform]:
-    """Return the variables that the source becomes. The finest lines come first, under its name."""
+    """Return the variables that the source becomes. The shortest filter keeps its name."""
     ds, name = draft.work.ds, source.name
     surveys = [] if source.resolution else _surveys_of(ds, name, platform)
     platforms = {name: platform}
@@ -51,7 +52,7 @@ def split_unlike_surveys(draft: Draft, source: Source, platform: Platform) -> di
     if len(order) and len(scattered := np.flatnonzero(resolutions == 0)):
         split_off("stations", scattered, "separate readings", "ground")
     for k, alike in enumerate(_alike(order, resolutions, steps)[1:]):
-        split_off("smoother" + f"_{k + 1}" * bool(k), alike, "measured more coarsely", platform)
+        split_off("smoother" + f"_{k + 1}" * bool(k), alike, "measured in another way", platform)
     return platforms
 
 
@@ -94,7 +95,5 @@ def _resolution_and_step(ds: xr.Dataset, source: Source, numbers: Array) -> tupl
     lines = Lines.from_labels(rows, line_labels[rows.columns["row"]])
     if not lines.values:
         return _UNKNOWN
-    if lines.step > _SPARSE:
-        return _OF_THE_ARCHIVES
-    measured = filter_of_lines(lines, source.quantity)
-    return lines.step * (measured.rows if measured else 2.0), lines.step
+    measured = filter_of_lines(lines, source.quantity) if lines.step < _SPARSE else None
+    return (lines.step * measured.rows, lines.step) if measured else _UNFILTERED
