@@ -70,7 +70,11 @@ def _grids_in(ds: xr.Dataset, source: Source) -> list[Array]:
         firsts = np.unique(np.round(left.sites.vectors, 9)[is_node], axis=0, return_index=True)[1]
         if is_node.sum() - len(firsts) >= FEWEST_NODES:
             is_node[np.delete(np.flatnonzero(is_node), firsts)] = False
-        if not _are_stations(left[is_node], count - int(is_node.sum())):
+        if (
+            source.is_estimate
+            or source.resolution
+            or not _are_stations(left[is_node], count - int(is_node.sum()))
+        ):
             grids.append(np.isin(np.arange(values.size), left.columns["row"][is_node]))
         left = left[~is_node]
     return grids
@@ -96,9 +100,8 @@ def _says_it_is_a_grid(ds: xr.Dataset, source: Source) -> bool:
     if not source.has_noise or source.shared_noise:
         return False
     rows, lines = _middle_of(ds, source)
-    return bool(lines.values) and lines.scatter(1, order=6) < _FAR_SMOOTHER * float(
-        np.median(rows.noise)
-    )
+    declared = float(np.median(rows.noise))
+    return bool(lines.values) and lines.scatter(1, order=6) < _FAR_SMOOTHER * declared
 
 
 def _middle_of(ds: xr.Dataset, source: Source) -> tuple[Observations, Lines]:

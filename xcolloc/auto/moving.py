@@ -123,7 +123,7 @@ def _parts_along(
     draft: Draft, name: str, platforms: dict[str, Platform], *, is_beside_finer: bool
 ) -> SharedParts | None:
     platform = platforms[name]
-    if platform == "ship" and any(map(_are_unlike_ships, _rows_of(draft.work.ds, [name], 20_000))):
+    if platform == "ship" and any(map(_are_unlike_ships, _rows_of(draft.work.ds, [name]))):
         return None
     try:
         ds = find_lines(draft.work.ds, variable=name)
@@ -208,11 +208,9 @@ def _filter_of(
     return _at_least_to_the_noise(measured, lines, noise.typical) if noise else measured
 
 
-def _rows_of(
-    ds: xr.Dataset, names: list[str], most: int = _ROWS_FOR_A_FILTER
-) -> list[Observations]:
+def _rows_of(ds: xr.Dataset, names: list[str]) -> list[Observations]:
     sources = [source for source in Input(ds).sources if source.name in names]
-    return [*filter(None, (first_rows(ds, source, most) for source in sources))]
+    return [*filter(None, (first_rows(ds, source, _ROWS_FOR_A_FILTER) for source in sources))]
 
 
 def _at_least_to_the_noise(measured: MeasuredFilter, lines: Lines, noise: float) -> MeasuredFilter:

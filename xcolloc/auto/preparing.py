@@ -150,7 +150,8 @@ def _drop_copies(draft: Draft) -> None:
 
 def _drop_rows_at_rest(draft: Draft) -> None:
     """Keep one row of each long stop at sea. The others share its place and most of its noise."""
-    for source in Input(draft.work.ds).sources:
+    is_timed = Positions.from_dataset(draft.work.ds).time is not None
+    for source in Input(draft.work.ds).sources if is_timed else ():
         ds, name = draft.work.ds, source.name
         if source.quantity not in GRAVITY_KINDS or source.platform not in (None, "ship"):
             continue

@@ -26,11 +26,11 @@ UNLIKE_STEPS = 3.0
 _MOST_SURVEYS = 12
 # Seconds. Assumed: flights that lie half a year apart are two surveys.
 _LONGEST_PAUSE = 180 * 86_400.0
-# Metres. Assumed: sparser rows are from old logs, where what looks like a filter is interpolation.
-_SPARSE = 500.0
+# Metres. Assumed: sparser rows show no filter.
+_SPARSE = 1_000.0
 # Experiment (real cruises): those that show none are best fitted as one variable, which comes last.
 _UNFILTERED = 1e6, 1e6
-_UNKNOWN = _UNKNOWN = np.nan, np.nan
+_UNKNOWN = np.nan, np.nan
 
 
 def split_unlike_surveys(draft: Draft, source: Source, platform: Platform) -> dict[str, Platform]:

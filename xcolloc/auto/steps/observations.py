@@ -40,6 +40,7 @@ from xcolloc.tracks import arcs
 
 # Degrees: more than a file of single precision moves a row.
 _SAME_PLACE = 1e-4
+_Places = tuple[tuple[float, float], ...]
 
 
 @gives("ds")
@@ -114,7 +115,7 @@ def split_off_rows(
     new_variable: str,
     row_count: int,
     spans: tuple[tuple[int, int], ...],
-    ends: tuple[tuple[float, float], ...],
+    ends: _Places,
 ) -> xr.Dataset:
     """Move some rows to a new variable, since their noise is another.
 
@@ -127,13 +128,7 @@ def split_off_rows(
             f"The plan knows the rows of {new_variable!r} by their numbers among {row_count:,}, "
             f"and there are {values.size:,} rows. Make a plan for these."
         )
-    if (
-        ends
-        and separation(
-            *(Sites.at(*np.transpose(e)).vectors for e in (ends, _ends(ds, variable, spans)))
-        ).max()
-        > _SAME_PLACE
-    ):
+    if ends and _degrees_between(ends, _ends(ds, variable, spans)) > _SAME_PLACE:
         raise CollocError(
             f"The plan knows the rows of {new_variable!r} by their numbers, and other rows have "
             "those now. Give the rows in their old order, or make a plan for these."
@@ -153,12 +148,15 @@ def split_off_rows(
     return ds.assign(parts)
 
 
-def _ends(
-    ds: xr.Dataset, variable: str, spans: tuple[tuple[int, int], ...]
-) -> tuple[tuple[float, float], ...]:
+def _ends(ds: xr.Dataset, variable: str, spans: tuple[tuple[int, int], ...]) -> _Places:
     sites = Target(ds.isel({ds[variable].dims[0]: [spans[0][0], spans[-1][1] - 1]})).sites
     places = np.nan_to_num(np.round([sites.lon, sites.lat], 6))
     return tuple((lon, lat) for lon, lat in places.T.tolist())
+
+
+def _degrees_between(some: _Places, others: _Places) -> float:
+    a, b = (Sites.at(*np.transpose(places)).vectors for places in (some, others))
+    return float(separation(a, b).max())
 
 
 def splitting_step(
