@@ -64,28 +64,24 @@ def _grids_in(ds: xr.Dataset, source: Source) -> list[Array]:
     if values.ndim > 1:
         return [] if is_block_mean(values.variable) else [np.ones(values.shape, dtype=bool)]
     left, grids = _in_stored_order(ds, source), []
-    count = sum(int(ds[other.name].count()) for other in Input(ds).sources)
     while not left.sites.is_block.any() and (is_node := is_a_node(left.sites.vectors)).any():
         # A node that comes again belongs to the next grid.
         firsts = np.unique(np.round(left.sites.vectors, 9)[is_node], axis=0, return_index=True)[1]
         if is_node.sum() - len(firsts) >= FEWEST_NODES:
             is_node[np.delete(np.flatnonzero(is_node), firsts)] = False
-        if (
-            source.is_estimate
-            or source.resolution
-            or not _are_stations(left[is_node], count - int(is_node.sum()))
-        ):
+        if source.is_estimate or source.resolution or not _are_stations(ds, left[is_node]):
             grids.append(np.isin(np.arange(values.size), left.columns["row"][is_node]))
         left = left[~is_node]
     return grids
 
 
-def _are_stations(nodes: Observations, other_rows: int) -> bool:
+def _are_stations(ds: xr.Dataset, nodes: Observations) -> bool:
     """Tell a survey on a lattice. Its readings scatter from node to node, and it has heights.
 
-    A few `other_rows` beside such nodes are its base and its infill.
+    A few other rows beside such nodes are its base and its infill.
     """
     lines = Lines.from_labels(nodes, np.zeros(len(nodes)))
+    other_rows = sum(int(ds[source.name].count()) for source in Input(ds).sources) - len(nodes)
     may_be_pegged = lines.step < _WIDEST_LATTICE or nodes.sites.height.any()
     is_nearly_all = nodes.sites.height.any() and other_rows < FEWEST_ROWS
     return bool(

@@ -123,8 +123,6 @@ def _parts_along(
     draft: Draft, name: str, platforms: dict[str, Platform], *, is_beside_finer: bool
 ) -> SharedParts | None:
     platform = platforms[name]
-    if platform == "ship" and any(map(_are_unlike_ships, _rows_of(draft.work.ds, [name]))):
-        return None
     try:
         ds = find_lines(draft.work.ds, variable=name)
     except CollocError:
@@ -133,6 +131,8 @@ def _parts_along(
     (source,) = Input(ds, [name]).sources
     rows = first_rows(ds, source, _ROWS_FOR_A_FILTER)
     assert rows is not None
+    if platform == "ship" and _are_unlike_ships(rows):
+        return None
     first = int(np.argmax(ds[name].notnull().values))
     labels = ds[line_label(name)][first : first + rows.columns["row"].max() + 1].values
     labels = labels[rows.columns["row"]]
@@ -141,9 +141,9 @@ def _parts_along(
         return None
     priors = priors_of(platform, source.quantity)
     measured = _filter_of(source, rows, labels, lines, priors.correlated, is_beside_finer)
-    moving = [n for n, on in platforms.items() if on in ("ship", "aircraft") and n != name]
-    of_others = (meetings_with(rows, others) for others in _rows_of(ds, moving))
-    is_told = lines.meetings + sum(of_others) >= _ENOUGH_MEETINGS
+    is_told = lines.meetings >= _ENOUGH_MEETINGS or (
+        lines.meetings + _meetings_with_others(ds, name, rows, platforms) >= _ENOUGH_MEETINGS
+    )
     if platform == "ground" and not (is_told or measured) and has_white_noise(lines):
         # Profiles of stations, where a fitted shared noise would take signal.
         return None
@@ -208,9 +208,13 @@ def _filter_of(
     return _at_least_to_the_noise(measured, lines, noise.typical) if noise else measured
 
 
-def _rows_of(ds: xr.Dataset, names: list[str]) -> list[Observations]:
-    sources = [source for source in Input(ds).sources if source.name in names]
-    return [*filter(None, (first_rows(ds, source, _ROWS_FOR_A_FILTER) for source in sources))]
+def _meetings_with_others(
+    ds: xr.Dataset, name: str, rows: Observations, platforms: dict[str, Platform]
+) -> int:
+    """Count where the variable's `rows` cross the lines of the other ships and aircraft."""
+    moving = [n for n, on in platforms.items() if on in ("ship", "aircraft") and n != name]
+    others = (first_rows(ds, s, _ROWS_FOR_A_FILTER) for s in Input(ds).sources if s.name in moving)
+    return sum(meetings_with(rows, some) for some in others if some)
 
 
 def _at_least_to_the_noise(measured: MeasuredFilter, lines: Lines, noise: float) -> MeasuredFilter:

@@ -7,7 +7,7 @@ import numpy as np
 from xcolloc.auto.check.measuring import Misses
 from xcolloc.auto.check.sample import FEWEST_BLOCKS
 from xcolloc.auto.check.shrinking import Shrinking
-from xcolloc.geometry import Array
+from xcolloc.geometry import Array, rms
 from xcolloc.quantities import Quantity
 
 # The attributes of a result.
@@ -125,7 +125,7 @@ class Outcome:
         """True if the rows are missed even where the rest claim to know them, as at crossings."""
         stated = self.misses.stated
         is_known = stated <= np.quantile(stated, _BEST_PREDICTED)
-        return bool(np.sqrt(np.mean(self._ratios[is_known] ** 2)) > _CONTRADICTED)
+        return rms(self._ratios[is_known]) > _CONTRADICTED
 
     @property
     def is_predictable(self) -> bool:
