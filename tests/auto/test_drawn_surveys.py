@@ -39,7 +39,7 @@ def test_a_level_that_a_ship_and_a_grid_agree_on_is_kept():
 
 @pytest.mark.slow
 @pytest.mark.xfail(reason="known shortfalls: their errors are off by over a factor of two")
-@pytest.mark.parametrize("seed", [103, 1077])
+@pytest.mark.parametrize("seed", [103, 1077, 4099])
 def test_surveys_that_are_still_wrong(seed):
     assert not Drawn.of(seed).verdict().is_wrong
 
